@@ -1,0 +1,30 @@
+"""Differentiable hidden Markov models and speech recognisers on PyTorch."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that someone who wants one op pays for one op.
+_HOMES = {
+    "InputError": "errors",
+    "Graph": "ops.graph",
+    "log_likelihood": "ops.inference",
+    "posteriors": "ops.inference",
+    "viterbi": "ops.inference",
+    "FrontEnd": "features.front_end",
+    "HMM": "models.plain_hmm",
+    "Recognizer": "recognizer",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hmmtorch' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"hmmtorch.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

@@ -1,0 +1,1 @@
+"""Recognition, alignment, N-best lists and error rates."""

@@ -1,0 +1,48 @@
+"""What recognition and alignment return."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Word:
+    """A word or phone with its times in seconds.
+
+    `confidence` lies in [0, 1]. `score` is the log-likelihood of its frames, with any weighted grammar score.
+    """
+
+    text: str
+    start: float
+    end: float
+    confidence: float = 1.0
+    score: float = 0.0
+
+
+@dataclass
+class Recognition:
+    """`accepted` is None where the model has no verifier. `alternatives` is the N-best list, best first, if asked for."""
+
+    words: list[Word]
+    confidence: float = 0.0
+    score: float = 0.0
+    accepted: bool | None = None
+    alternatives: list["Recognition"] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        return " ".join(word.text for word in self.words)
+
+
+@dataclass
+class Alignment:
+    """Words and phones without the silences between them.
+
+    `fit` is the log-likelihood per frame less that of the best free sequence of units: near 0 for a true transcript.
+    `unknown` lists the words that the lexicon lacks, which were absorbed by a model of any speech.
+    """
+
+    words: list[Word]
+    phones: list[Word]
+    duration: float = 0.0
+    score: float = 0.0
+    fit: float = 0.0
+    unknown: list[str] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""Output distributions: feature vectors to state scores."""

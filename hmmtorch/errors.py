@@ -1,0 +1,5 @@
+"""The one exception that bad input raises."""
+
+
+class InputError(ValueError):
+    """Something that the caller supplied cannot be used. The message gives the place, the cause and a way out."""

@@ -1,0 +1,1 @@
+"""Compiling topologies, text and grammars to graphs."""

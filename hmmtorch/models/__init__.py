@@ -1,0 +1,1 @@
+"""The acoustic model, edits to it, and the plain HMM."""

@@ -1,0 +1,1 @@
+"""Graphs, the kernels that run on them, and their back ends."""

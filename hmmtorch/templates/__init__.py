@@ -1,0 +1,1 @@
+"""Recognition from a few examples by dynamic time warping."""

@@ -1,0 +1,1 @@
+"""Lightning modules for EM and gradient criteria, and the data that feeds them."""

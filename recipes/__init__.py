@@ -1,0 +1,1 @@
+"""The command line, and one module per recipe or tool."""
