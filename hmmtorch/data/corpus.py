@@ -1,0 +1,61 @@
+"""What every corpus is loaded into."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hmmtorch.formats.audio import AudioSource
+from hmmtorch.formats.lexicon import Lexicon
+
+
+class Segment(NamedTuple):
+    """Times are seconds from the start of the utterance."""
+
+    label: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Utterance:
+    """`words` are spelled as in the lexicon. `place` names the transcript in messages. Segments leave out pauses."""
+
+    id: str
+    audio: AudioSource
+    words: tuple[str, ...]
+    speaker: str
+    place: str
+    word_segments: tuple[Segment, ...] = ()
+    phone_segments: tuple[Segment, ...] = ()
+
+
+@dataclass
+class Corpus:
+    """Three disjoint sets of utterances, and what is needed to model them.
+
+    A corpus that is too small to spare any may have no validation or test utterances.
+    """
+
+    name: str
+    train: list[Utterance]
+    validation: list[Utterance]
+    test: list[Utterance]
+    lexicon: Lexicon
+    sample_rate: int
+    language: str | None = None
+    # Unit -> "vowel", "consonant", "initial" or "final".
+    unit_classes: dict[str, str] = field(default_factory=dict)
+    # Word -> syllables, for Mandarin.
+    syllables: Lexicon | None = None
+    # "loop", "isolated" or an ARPA file.
+    grammar: str | Path = "loop"
+    # Whether validation was taken out of the training set, so that a final model may be trained on both.
+    validation_from_train: bool = False
+    problems: list[str] = field(default_factory=list)
+    oov_root: Path | None = None
+    synthetic: bool = False
+    credit: str = ""
+    # Keyword arguments with which `pronounce` gives new words in the same units; empty if it cannot.
+    spelling: dict[str, Any] = field(default_factory=dict)
+    # The user's whole dictionary, of which `lexicon` holds the words that the transcripts use.
+    dictionary: Lexicon | None = None

@@ -1,0 +1,33 @@
+"""From the settings under `data.` to a corpus."""
+
+from dataclasses import replace
+
+from hmmtorch.data.an4 import load_an4
+from hmmtorch.data.config import DataConfig
+from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.fsdd import load_fsdd
+from hmmtorch.data.speech_commands import load_speech_commands
+from hmmtorch.data.splits import limit_examples
+from hmmtorch.errors import InputError
+
+__all__ = ["DataConfig", "load_corpus"]
+
+_LOADERS = {
+    "an4": load_an4,
+    "fsdd": load_fsdd,
+    "speech_commands": load_speech_commands,
+}
+
+
+def load_corpus(config: DataConfig) -> Corpus:
+    """Read and check a corpus. What cannot be used is left out and listed in `problems`."""
+    if config.name not in _LOADERS:
+        raise InputError(f"data={config.name}: is not a known corpus. Use one of {', '.join(_LOADERS)}.")
+    corpus = _LOADERS[config.name](config)
+    if not corpus.train:
+        raise InputError("\n".join([f"data.root={config.root}: has nothing to train on.", *corpus.problems]))
+    if config.examples_per_word is not None:
+        # Training on the validation set afterwards would break the limit.
+        train = limit_examples(corpus.train, config.examples_per_word, config.seed)
+        corpus = replace(corpus, train=train, validation_from_train=False)
+    return replace(corpus, sample_rate=config.sample_rate or corpus.sample_rate)

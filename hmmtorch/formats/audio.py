@@ -1,0 +1,267 @@
+"""Audio files of any format, depth, rate and channel count, as mono samples. The content decides the format."""
+
+import io
+import math
+import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import soundfile
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats import audio_headers
+from hmmtorch.formats.folders import walk_files
+
+MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1000, 768_000
+MAX_SECONDS = 6 * 3600
+MAX_SAMPLES = 1 << 30
+
+# Formats that cannot be read are listed too, so that their files are reported and not passed over.
+_AUDIO_SUFFIX = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|sph|nist|aif[fc]?|au|caf|w64|raw|pcm|m4a|aac|wma|amr|webm)")
+RAW_SAMPLE_TYPES = ("PCM_16", "PCM_24", "PCM_32", "PCM_U8", "PCM_S8", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_FLOAT_TYPES = ("FLOAT", "DOUBLE")
+_BLOCK_VALUES = 1 << 18
+_UNKNOWN_LENGTH = (1 << 63) - 1
+
+
+@dataclass(frozen=True)
+class RawFormat:
+    """How to read files that have no header of a known format. `header_size` bytes are skipped."""
+
+    sample_rate: int
+    byte_order: str = "little"
+    header_size: int = 0
+    channels: int = 1
+    sample_type: str = "PCM_16"
+
+    def __post_init__(self) -> None:
+        _check_rate(self.sample_rate, "Headerless audio")
+        if self.byte_order not in ("little", "big"):
+            raise InputError(f'Headerless audio: the byte order is "{self.byte_order}". Use little or big.')
+        if not 0 <= self.header_size < 1 << 31 or not 1 <= self.channels <= 1024:
+            raise InputError("Headerless audio: give a header size of 0 bytes or more, and 1 to 1024 channels.")
+        if self.sample_type not in RAW_SAMPLE_TYPES:
+            raise InputError(
+                f'Headerless audio: the sample type is "{self.sample_type}". Use one of {", ".join(RAW_SAMPLE_TYPES)}.'
+            )
+
+
+@dataclass(frozen=True)
+class AudioSource:
+    """A file, or its part from `start` to `end` in seconds. An end past the file's means the file's."""
+
+    path: Path
+    start: float | None = None
+    end: float | None = None
+    raw: RawFormat | None = None
+
+
+class Audio(NamedTuple):
+    samples: np.ndarray  # (N,) float32 in [-1, 1]
+    sample_rate: int
+
+
+class AudioInfo(NamedTuple):
+    sample_rate: int
+    sample_count: int
+    channels: int
+    duration: float
+
+
+AnySource = AudioSource | str | os.PathLike[str]
+
+
+def read_audio(source: AnySource, sample_rate: int | None = None) -> Audio:
+    """The mean of the channels, at `sample_rate` if one is given."""
+    source = _as_source(source)
+    with _open(source) as sound:
+        rate = sound.samplerate if sample_rate is None else sample_rate
+        _check_rate(rate, "Resampling")
+        blocks = _resampled(_blocks(sound, source), sound.samplerate, rate)
+        samples = np.concatenate([np.zeros(0, np.float32), *blocks])
+        # Float files may exceed full scale by any amount, and some hold 16-bit values unscaled.
+        if sound.subtype in _FLOAT_TYPES and samples.size and (peak := max(samples.max(), -samples.min())) > 1:
+            samples /= 32768 if 256 < peak <= 32768 else peak
+    return Audio(samples.clip(-1, 1, out=samples), rate)
+
+
+def audio_info(source: AnySource, verify: bool = False) -> AudioInfo:
+    """Size and rate, from the header. `verify` also decodes the formats in which only that shows damage."""
+    source = _as_source(source)
+    with _open(source) as sound:
+        fragile = sound.format in ("FLAC", "MP3") or sound.subtype in _FLOAT_TYPES
+        if sound.frames == _UNKNOWN_LENGTH or (verify and fragile):
+            count = sum(len(block) for block in _blocks(sound, source))
+        else:
+            first, last = _span(sound, source)
+            count = last - first
+        return AudioInfo(sound.samplerate, count, sound.channels, count / sound.samplerate)
+
+
+def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
+    """(N,) -> (N * to_rate / from_rate,) float32."""
+    _check_rate(from_rate, "Resampling")
+    _check_rate(to_rate, "Resampling")
+    return np.concatenate(list(_resampled(iter([np.ascontiguousarray(samples, np.float32)]), from_rate, to_rate)))
+
+
+def find_audio(folder: str | os.PathLike[str]) -> list[Path]:
+    """The files at any depth whose suffix or first bytes are those of audio, sorted."""
+    return [path for path in walk_files(folder) if is_audio(path)]
+
+
+def is_audio(path: Path) -> bool:
+    if _AUDIO_SUFFIX.fullmatch(path.suffix.lower()):
+        return True
+    try:
+        with _open_file(path) as file:
+            return audio_headers.has_header(file.read(audio_headers.HEAD_BYTES))
+    except InputError:
+        return False
+
+
+class _Sound(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        # Otherwise soundfile seeks after every read, which clicks in MP3 and fails in FLAC of unknown length.
+        return False
+
+
+class _Tail(io.RawIOBase):
+    """A file without its first bytes."""
+
+    def __init__(self, file: Any, offset: int) -> None:
+        self.file, self.offset = file, min(offset, file.seek(0, os.SEEK_END))
+        self.seek(0)
+
+    def seek(self, position: int, whence: int = os.SEEK_SET) -> int:
+        return self.file.seek(position + self.offset * (whence == os.SEEK_SET), whence) - self.offset
+
+    def readinto(self, buffer: Any) -> int:
+        return self.file.readinto(buffer)
+
+
+def _as_source(source: AnySource) -> AudioSource:
+    return source if isinstance(source, AudioSource) else AudioSource(Path(source))
+
+
+def _check_rate(rate: int, place: object) -> None:
+    if not MIN_SAMPLE_RATE <= rate <= MAX_SAMPLE_RATE:
+        raise InputError(
+            f"{place}: a sample rate of {rate} Hz is outside {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz. Correct it."
+        )
+
+
+def _open_file(path: Path) -> BinaryIO:
+    try:
+        # Opening a named pipe would wait for ever.
+        if stat.S_ISREG(os.stat(path).st_mode):
+            return open(path, "rb", buffering=0)
+        cause: object = "it is not a regular file"
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+    raise InputError(f"{path}: cannot be read ({cause}). Check the path and its permissions.")
+
+
+def _open_raw(file: BinaryIO, raw: RawFormat) -> _Sound:
+    tail = _Tail(file, raw.header_size)
+    return _Sound(tail, "r", raw.sample_rate, raw.channels, raw.sample_type, raw.byte_order.upper(), "RAW")
+
+
+@contextmanager
+def _open(source: AudioSource) -> Iterator[_Sound]:
+    path = Path(source.path)
+    with _open_file(path) as file, ExitStack() as stack:
+        head = file.read(audio_headers.HEAD_BYTES)
+        if source.raw and head and not audio_headers.has_header(head) and path.suffix.lower() != ".mp3":
+            yield stack.enter_context(_open_raw(file, source.raw))
+            return
+        file.seek(0)
+        try:
+            # Given a descriptor, which it closes, libsndfile cannot guess from the name.
+            sound = stack.enter_context(_Sound(os.dup(file.fileno())))
+        except soundfile.SoundFileError:
+            raise InputError(f"{path}: {audio_headers.explain_unreadable(head)}") from None
+        _check_rate(sound.samplerate, path)
+        position = file.tell()
+        header_only = sound.frames == 0 and sound.format != "OGG"
+        if not header_only and audio_headers.is_cut_short(file, head, sound.extra_info, sound.frames):
+            raise _cut_short(path, sound.frames / sound.samplerate)
+        file.seek(position)
+        if header_only and sound.subtype in RAW_SAMPLE_TYPES and (offset := audio_headers.unfinished_wav_offset(head)):
+            raw = RawFormat(sound.samplerate, "little", offset, sound.channels, sound.subtype)
+            sound = stack.enter_context(_open_raw(file, raw))
+        yield sound
+
+
+def _cut_short(path: Path, seconds: float) -> InputError:
+    return InputError(
+        f"{path}: is truncated or damaged: the audio breaks off after {seconds:.2f} s, before its declared end. "
+        "Copy it again, or save what is left from an audio editor."
+    )
+
+
+def _span(sound: _Sound, source: AudioSource) -> tuple[int, int]:
+    """The source's first sample and the one after its last."""
+    start, end, rate = source.start or 0.0, math.inf if source.end is None else source.end, sound.samplerate
+    if not 0 <= start <= end:
+        raise InputError(f"{source.path}: the part from {start} s to {end} s is not a stretch of time. Correct it.")
+    if start * rate > sound.frames:
+        raise InputError(
+            f"{source.path}: lasts {sound.frames / rate:.2f} s, but a part begins at {start:g} s. Correct the times."
+        )
+    first, last = round(start * rate), round(min(end * rate, sound.frames))
+    if last != _UNKNOWN_LENGTH:
+        _check_length(last - first, rate, source.path)
+    return first, last
+
+
+def _check_length(sample_count: int, rate: int, path: Path) -> None:
+    limit = min(MAX_SECONDS * rate, MAX_SAMPLES)
+    if sample_count > limit:
+        raise InputError(
+            f"{path}: declares {sample_count / rate / 3600:.1f} hours of audio, over the limit of "
+            f"{limit / rate / 3600:.1f} hours at its rate. Split it, or repair its header."
+        )
+
+
+def _blocks(sound: _Sound, source: AudioSource) -> Iterator[np.ndarray]:
+    """Mono blocks, so that memory follows the audio that is there and not the size that the header declares."""
+    first, last = _span(sound, source)
+    position, rate = first, sound.samplerate
+    try:
+        if 0 < first < last:
+            sound.seek(first)
+        while position < last:
+            block = sound.read(min(last - position, _BLOCK_VALUES // sound.channels), "float32", always_2d=True)
+            if not len(block):
+                break
+            # The comparison also fails for NaN. The bound leaves room for sums.
+            if sound.subtype in _FLOAT_TYPES and not np.abs(block).max() < 1e30:
+                raise InputError(f"{source.path}: holds NaN or infinite samples. Export it again from its source.")
+            position += len(block)
+            _check_length(position - first, rate, source.path)
+            yield block[:, 0] if sound.channels == 1 else block.mean(axis=1)
+    except soundfile.SoundFileError:
+        raise _cut_short(source.path, position / rate) from None
+    # The length of an MP3 file can be an estimate.
+    slack = max(rate // 8, sound.frames // 50) if sound.format == "MP3" else 0
+    if sound.frames != _UNKNOWN_LENGTH and position + slack < last:
+        raise _cut_short(source.path, position / rate)
+
+
+def _resampled(blocks: Iterator[np.ndarray], from_rate: int, to_rate: int) -> Iterator[np.ndarray]:
+    if from_rate == to_rate:
+        yield from blocks
+        return
+    import soxr
+
+    stream = soxr.ResampleStream(from_rate, to_rate, 1, dtype="float32")
+    for block in blocks:
+        yield stream.resample_chunk(block)
+    yield stream.resample_chunk(np.zeros(0, np.float32), last=True)

@@ -1,0 +1,79 @@
+"""What the first and last bytes of an audio file tell: its kind, and whether it was cut short."""
+
+import os
+import re
+from typing import BinaryIO
+
+HEAD_BYTES = 4096
+_MAGIC = re.compile(
+    rb"(RIFF|RIFX|RF64)....WAVE|riff\x2e\x91|fLaC|OggS|NIST_1A|FORM....AIF[FC]|\.snd|caff|ID3[\x02-\x04]"
+    rb"|\xff[\xe2\xe3\xf2\xf3\xfa\xfb].{4,60}(Xing|Info|LAME)",
+    re.DOTALL,
+)
+_FOREIGN = {
+    rb"....ftyp": "MP4, M4A or 3GP",
+    rb"\x1a\x45\xdf\xa3": "WebM or Matroska",
+    rb"\x30\x26\xb2\x75": "WMA",
+    rb"#!AMR": "AMR",
+}
+# Programs that write to a pipe cannot go back to the header, and declare about 2 or 4 GiB instead.
+_PLACEHOLDER_BYTES = 0x7E000000
+# Some writers count the header into the size of the data.
+_SLACK_BYTES = 128
+_LONGEST_OGG_PAGE = 65307
+
+
+def has_header(head: bytes) -> bool:
+    """Whether a file's first bytes are those of a format that describes itself."""
+    return _MAGIC.match(head) is not None
+
+
+def explain_unreadable(head: bytes) -> str:
+    """The cause and the way out for a file that libsndfile refused."""
+    if not head:
+        return "is empty (0 bytes). Record or copy it again."
+    if head.startswith(b"NIST_1A") and b"shorten" in head:
+        return "is SPHERE compressed with shorten, which is not supported. Convert it with sph2pipe."
+    if head.startswith(b"version https://git-lfs"):
+        return "is a Git LFS pointer, not the audio. Fetch it with `git lfs pull`."
+    for magic, name in _FOREIGN.items():
+        if re.match(magic, head, re.DOTALL):
+            return f"is {name} audio, which is not supported. Convert it to WAV or FLAC, for example with ffmpeg."
+    if has_header(head):
+        return "has a damaged header or an unsupported codec. Copy it again, or convert it to WAV or FLAC."
+    return (
+        "is not WAV, FLAC, Ogg, MP3, AIFF or SPHERE audio. If it is headerless PCM, state its rate with "
+        "--raw-rate or data.raw_rate."
+    )
+
+
+def is_cut_short(file: BinaryIO, head: bytes, log: str, sample_count: int) -> bool:
+    """Whether the file ends before its audio does. `log` and `sample_count` come from libsndfile."""
+    if head.startswith(b"OggS"):
+        return _last_page_is_partial(file)
+    if head.startswith(b"NIST_1A"):
+        declared = re.search(rb"sample_count -i (\d{1,18})", head)
+        channels = re.search(rb"channel_count -i (\d{1,4})", head)
+        # Some corpora count the samples of all channels together.
+        interleaved = sample_count * int(channels[1]) if channels else sample_count
+        return declared is not None and sample_count < int(declared[1]) != interleaved
+    sizes = re.search(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", log, re.MULTILINE)
+    return sizes is not None and int(sizes[2]) + _SLACK_BYTES < int(sizes[1]) < _PLACEHOLDER_BYTES
+
+
+def unfinished_wav_offset(head: bytes) -> int | None:
+    """Where the samples begin in a WAV file whose recorder stopped before it could write their number."""
+    position = head.find(b"data\0\0\0\0") if head.startswith(b"RIFF") else -1
+    rest = head[position + 8 :]
+    next_chunk = re.match(rb"LIST|[iI][dD]3 |cue |JUNK|bext|iXML", rest)
+    return position + 8 if position >= 0 and len(rest) > _SLACK_BYTES and not next_chunk else None
+
+
+def _last_page_is_partial(file: BinaryIO) -> bool:
+    file.seek(max(0, file.seek(0, os.SEEK_END) - _LONGEST_OGG_PAGE))
+    tail = file.read()
+    page = tail[tail.rfind(b"OggS\0") :]
+    if len(page) < 27:
+        return True
+    segments = page[26]
+    return len(page) < 27 + segments + sum(page[27 : 27 + segments])

@@ -1,0 +1,196 @@
+"""Pronunciation dictionaries in the dialects of CMUdict and Sphinx, HTK, Kaldi and the Montreal Forced Aligner."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.text import numbered_lines
+
+_APOSTROPHES = str.maketrans("’‘ʼ", "'''")
+_COMMENT = re.compile(r";;;|##|#\s|#$")
+_QUOTED_WORD = re.compile(r'"((?:\\.|[^"\\])+)"(?:\s+|$)')
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_OUTPUT = re.compile(r"\[(\S*)\](?:\s+|$)")
+_FRACTION = re.compile(r"-?(\d+[.,]\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]\d+")
+_ESCAPE = re.compile(r"""((?:\\[0-3][0-7]{2})+)|\\([\\"'])""")
+_STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Pronunciation:
+    """`output` is what a recogniser prints: None for the word itself, "" for nothing."""
+
+    units: tuple[str, ...]
+    probability: float = 1.0
+    output: str | None = None
+
+
+def fold_word(word: str) -> str:
+    """The form in which spellings that differ in case, normal form or kind of apostrophe are equal."""
+    return unicodedata.normalize("NFKC", word).casefold().translate(_APOSTROPHES)
+
+
+class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
+    """Words and their pronunciations, each a `Pronunciation` or a sequence of units. Repeats are dropped."""
+
+    def __init__(self, entries: Mapping[str, Iterable[Pronunciation | Sequence[str]]] | None = None) -> None:
+        self._entries = {word: _distinct(variants) for word, variants in (entries or {}).items()}
+
+    def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
+        return self._entries[word]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"Lexicon({len(self)} words, {len(self.units)} units)"
+
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        return {fold_word(word): word for word in reversed(self._entries)}
+
+    @cached_property
+    def units(self) -> list[str]:
+        """Every unit, sorted."""
+        return sorted({unit for variants in self.values() for variant in variants for unit in variant.units})
+
+    def find(self, word: str) -> str | None:
+        """The lexicon's spelling of a word: the exact one, else one that differs in case or normal form."""
+        return word if word in self._entries else self._folded.get(fold_word(word))
+
+    def merged(self, other: "Lexicon") -> "Lexicon":
+        """The words of both; a word in both has the pronunciations of both."""
+        return Lexicon({word: (*self.get(word, ()), *other.get(word, ())) for word in (*self, *other)})
+
+    def without_stress(self) -> "Lexicon":
+        """ARPAbet vowels without their stress digits. A lexicon in which other units end in digits is unchanged."""
+        numbered = [unit for unit in self.units if unit[-1].isdigit()]
+        if not numbered or not all(_STRESSED_VOWEL.fullmatch(unit) for unit in numbered):
+            return self
+        plain = {unit: unit.rstrip("012") for unit in self.units}
+        return Lexicon(
+            {
+                word: [replace(variant, units=tuple(plain[unit] for unit in variant.units)) for variant in variants]
+                for word, variants in self.items()
+            }
+        )
+
+    def to_dict(self) -> dict[str, list[list[Any]]]:
+        """For JSON: word -> [[units, probability, output], ...]."""
+        return {word: [[list(p.units), p.probability, p.output] for p in variants] for word, variants in self.items()}
+
+    @classmethod
+    def from_dict(cls, entries: Mapping[str, Any]) -> "Lexicon":
+        try:
+            return cls({word: [_checked(*variant) for variant in variants] for word, variants in entries.items()})
+        except (AttributeError, TypeError, ValueError):
+            raise InputError("The saved lexicon is damaged. Copy the model again, or train it again.") from None
+
+
+def read_lexicon(
+    path: str | os.PathLike[str], encoding: str | None = None, problems: list[str] | None = None
+) -> Lexicon:
+    """Lines of `WORD[(2)] [[OUTPUT]] [PROBABILITY] UNIT...`. Bad lines go to `problems` if given, else they raise."""
+    lines = [(number, line) for number, line in numbered_lines(path, encoding) if not _COMMENT.match(line)]
+    tabbed = all("\t" in line for _, line in lines)
+    fields = [(number, *_split_line(line, tabbed)) for number, line in lines]
+    # A bare 1 is a vowel in SAMPA, so it is a probability only in a file that has probabilities.
+    firsts = [rest[0] for *_, rest in fields if rest]
+    weighted = any(_FRACTION.fullmatch(first) for first in firsts) or set(firsts) == {"1"}
+    entries: dict[str, list[Pronunciation]] = {}
+    faults = []
+    for number, word, output, rest in fields:
+        probability, units = _split_probability(rest, weighted)
+        if not 0 < probability <= 1:
+            faults.append(f'{path}, line {number}: "{word}" has the probability {rest[0]}. Use one above 0, up to 1.')
+        elif not units and output is None:
+            faults.append(f'{path}, line {number}: "{word}" has no pronunciation. Add its units after a space.')
+        else:
+            entries.setdefault(word, []).append(Pronunciation(tuple(map(_unescape, units)), probability, output))
+    if faults and (problems is None or not entries):
+        raise InputError("\n".join(faults[:20] + [f"... and {len(faults) - 20} more."] * (len(faults) > 20)))
+    if not entries:
+        raise InputError(f"{path}: holds no pronunciations. Write one word on each line, followed by its units.")
+    if problems is not None:
+        problems += faults
+    return Lexicon(entries)
+
+
+def write_lexicon(path: str | os.PathLike[str], lexicon: Lexicon) -> None:
+    """Write the dialect that HTK reads, sorted by word."""
+    lines = []
+    for word in sorted(lexicon):
+        quoted = re.search(r"\s|^[#;]", word) or _VARIANT.search(word)
+        name = '"' + re.sub(r'(["\\])', r"\\\1", word) + '"' if quoted else _escape(word)
+        for variant in lexicon[word]:
+            fields = [] if variant.output is None else [f"[{_escape(variant.output)}]"]
+            if variant.probability != 1 or re.match(r"[\d.[]", "".join(variant.units)):
+                fields.append(repr(float(variant.probability)))
+            lines.append(f"{name}\t{' '.join([*fields, *map(_escape, variant.units)])}\n")
+    write_text(path, "".join(lines))
+
+
+def _distinct(variants: Iterable[Pronunciation | Sequence[str]]) -> tuple[Pronunciation, ...]:
+    kept: dict[tuple[tuple[str, ...], str | None], Pronunciation] = {}
+    for variant in variants:
+        if not isinstance(variant, Pronunciation):
+            variant = Pronunciation(tuple(variant.split() if isinstance(variant, str) else variant))
+        key = variant.units, variant.output
+        if key not in kept or variant.probability > kept[key].probability:
+            kept[key] = variant
+    return tuple(kept.values())
+
+
+def _checked(units: list[str], probability: float, output: str | None) -> Pronunciation:
+    named = isinstance(units, list) and all(unit and isinstance(unit, str) for unit in units)
+    if not (named and 0 < probability <= 1 and isinstance(output, str | None)):
+        raise ValueError
+    return Pronunciation(tuple(units), float(probability), output)
+
+
+def _split_line(line: str, tabbed: bool) -> tuple[str, str | None, list[str]]:
+    """The word, its output symbol and the other fields. Where every line has a tab, a word may hold single spaces."""
+    if quoted := _QUOTED_WORD.match(line):
+        word, rest = quoted[1], line[quoted.end() :]
+    else:
+        word, *others = re.split(r"\s*\t\s*|\s\s+|\s(?=\[)" if tabbed else r"\s+", line, maxsplit=1)
+        word, rest = _VARIANT.sub("", word), "".join(others)
+    output = _OUTPUT.match(rest)
+    rest = rest[output.end() if output else 0 :].split(" # ")[0]
+    return _unescape(word), _unescape(output[1]) if output else None, rest.split()
+
+
+def _split_probability(fields: list[str], weighted: bool) -> tuple[float, list[str]]:
+    if not (weighted and fields and (fields[0] in ("0", "1") or _FRACTION.fullmatch(fields[0]))):
+        return 1.0, fields
+    # The Montreal Forced Aligner adds three numbers about the silence around the word.
+    silence = len(fields) > 4 and all(field.isdigit() or _FRACTION.fullmatch(field) for field in fields[1:4])
+    return float(fields[0].replace(",", ".")), fields[4 if silence else 1 :]
+
+
+def _escape(name: str) -> str:
+    return re.sub(r"""^["']|\\""", r"\\\g<0>", name)
+
+
+def _unescape(name: str) -> str:
+    """Undo HTK's escapes, with which it also writes each byte of a letter outside ASCII. SAMPA's `r\\` stays."""
+
+    def character(match: re.Match[str]) -> str:
+        if match[2]:
+            return match[2]
+        data = bytes(int(octal, 8) for octal in match[1].split("\\")[1:])
+        try:
+            return data.decode()
+        except UnicodeError:
+            return data.decode("latin-1")
+
+    return _ESCAPE.sub(character, name) if "\\" in name else name
