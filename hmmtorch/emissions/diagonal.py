@@ -1,0 +1,93 @@
+"""Gaussian mixtures with diagonal covariances."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.emissions.base import Statistics, precise
+from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
+from hmmtorch.errors import InputError
+
+
+class DiagonalMixture(Mixture):
+    """Weights (P, M), means and variances (P, M, D). No variance goes below `variance_floor`, one value or (D,)."""
+
+    kind = "diagonal"
+    gaussian_parameters = ("mean_offsets", "unfloored_log_variances")
+
+    def __init__(
+        self,
+        weights: Tensor,
+        means: Tensor,
+        variances: Tensor,
+        variance_floor: Tensor | float = 1e-6,
+        rule: UpdateRule | None = None,
+    ) -> None:
+        weights, means, variances = (torch.as_tensor(values).detach() for values in (weights, means, variances))
+        super().__init__(weights, means, variances, variance_floor, rule)
+        variances = variances.to(self.scale).where(self.used[..., None], self.scale.square())
+        self.unfloored_log_variances = nn.Parameter(variances.maximum(self.variance_floor).log())
+
+    @property
+    def log_variances(self) -> Tensor:
+        """(P, M, D)."""
+        floor = self.variance_floor.log()
+        # Unlike `clamp`, this passes the whole gradient to a variance that EM left exactly on the floor.
+        return self.unfloored_log_variances.where(self.unfloored_log_variances >= floor, floor)
+
+    @property
+    def variances(self) -> Tensor:
+        return self.log_variances.exp()
+
+    def pdf_moments(self, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
+        """Each pdf's frames as one Gaussian: occupancy (P,), mean (P, D) and unfloored variance (P, D)."""
+        counts = statistics["occupancy"].sum(1)
+        first, second = (statistics[name].sum(1) / counts[:, None].clamp(min=1e-30) for name in ("first", "second"))
+        return counts, self.centre + first, (second - first.square()).clamp(min=0)
+
+    def _products(self, centred: Tensor) -> Tensor:
+        return centred.square()
+
+    def _coefficients(self) -> Tensor:
+        means, log_variances = precise(self.centred_means), precise(self.log_variances)
+        precisions = (-log_variances).exp()
+        log_normalizers = (math.log(2 * math.pi) + log_variances + means.square() * precisions).sum(2) / 2
+        return torch.cat([(self.log_weights - log_normalizers)[..., None], means * precisions, -precisions / 2], 2)
+
+    def _update_spread(self, counts: Tensor, means: Tensor, products: Tensor, seen: Tensor) -> None:
+        variances = self._smoothed_variances(counts, products - means.square())
+        log_variances = variances.to(self.scale.dtype).maximum(self.variance_floor).log()
+        self.unfloored_log_variances.copy_(log_variances.where(seen, self.unfloored_log_variances))
+
+    def _correlate(self, noise: Tensor, pdfs: Tensor, slots: Tensor) -> Tensor:
+        return noise * self.variances[pdfs, slots].sqrt()
+
+    @classmethod
+    def _standard(cls, like: Tensor, rule: UpdateRule) -> Self:
+        return cls(like.new_ones(like.shape[:2]), torch.zeros_like(like), torch.ones_like(like), rule=rule)
+
+    @classmethod
+    def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
+        mean, variance = (moment.to(frames.dtype) for moment in global_moments(frames))
+        means, variances = mean.expand(pdf_count, 1, -1), variance.expand(pdf_count, 1, -1)
+        return cls(
+            frames.new_ones(pdf_count, 1), means, variances, config.variance_floor * variance, UpdateRule.of(config)
+        )
+
+    @classmethod
+    def concatenate(cls, mixtures: Sequence["DiagonalMixture"]) -> Self:
+        """The pdfs of all `mixtures` in order, under the lowest of their floors and the first one's update rule."""
+        if len({mixture.dimension for mixture in mixtures}) != 1:
+            raise InputError("Emissions: cannot join these mixtures. Give one or more, all of one dimension.")
+        slots = max(mixture.used.shape[1] for mixture in mixtures)
+
+        def joined(name: str) -> Tensor:
+            parts = [getattr(mixture, name).movedim(1, -1) for mixture in mixtures]
+            return torch.cat([nn.functional.pad(part, (0, slots - part.shape[-1])) for part in parts]).movedim(-1, 1)
+
+        floor = torch.stack([mixture.variance_floor for mixture in mixtures]).amin(0)
+        return cls(*(joined(name).contiguous() for name in ("weights", "means", "variances")), floor, mixtures[0].rule)

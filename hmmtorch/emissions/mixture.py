@@ -1,0 +1,305 @@
+"""What diagonal and full-covariance Gaussian mixtures share.
+
+A Gaussian's log density is linear in a frame's monomials (1, x and products of two x), and its statistics are sums of
+the same monomials. So both scoring and gathering are one matrix product, here in float64.
+"""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.emissions.base import (
+    Emissions,
+    Statistics,
+    checked_probabilities,
+    checked_selection,
+    draw,
+    precise,
+    readable,
+    reestimated_logits,
+    rows_for,
+    without_padding,
+)
+from hmmtorch.emissions.config import MAX_COMPONENTS, EmissionsConfig
+from hmmtorch.errors import InputError
+
+LEAST_VARIANCE = 1e-20
+# Finite, so that a zero gradient times it is still zero.
+UNUSED_LOG_WEIGHT = -1e30
+SPLIT_DEVIATIONS = 0.2
+_CPU_CHUNK_VALUES = 1 << 20
+_DEVICE_CHUNK_VALUES = 1 << 25
+
+
+@dataclass(frozen=True)
+class UpdateRule:
+    """How a mixture guards against too little data. All are counts of frames."""
+
+    min_occupancy: float = 1e-3
+    split_occupancy: float = 0.0
+    variance_smoothing: float = 0.0
+    covariance_smoothing: float = 0.0
+
+    @classmethod
+    def of(cls, config: EmissionsConfig) -> Self:
+        return cls(config.min_occupancy, config.split_occupancy, config.variance_smoothing, config.covariance_smoothing)
+
+
+class Mixture(Emissions):
+    """P mixtures of up to M Gaussians. A weight of zero marks an unused slot.
+
+    Means are stored as offsets from `centre` in units of `scale`, so that a large offset in the features costs no
+    precision and one learning rate suits every dimension.
+    """
+
+    gaussian_parameters: ClassVar[tuple[str, ...]]
+    """The names of the parameters that are (P, M, ...), other than the weights."""
+    used: Tensor
+    centre: Tensor
+    scale: Tensor
+    variance_floor: Tensor
+
+    def __init__(
+        self, weights: Tensor, means: Tensor, variances: Tensor, variance_floor: Tensor | float, rule: UpdateRule | None
+    ) -> None:
+        """`variances` (P, M, D) are the diagonals."""
+        if means.ndim != 3 or weights.shape != means.shape[:2] or variances.shape != means.shape or not means.numel():
+            raise InputError(
+                f"Emissions: weights are {tuple(weights.shape)}, means {tuple(means.shape)} and variances "
+                f"{tuple(variances.shape)}. Give (pdfs, components) and twice (pdfs, components, dimension)."
+            )
+        super().__init__(means.shape[0], means.shape[2])
+        dtype = torch.promote_types(means.dtype, torch.float32)
+        weights = checked_probabilities("weights", precise(weights.detach()))
+        used = weights > 0
+        means, variances = (precise(values.detach()).where(used[..., None], 0) for values in (means, variances))
+        floor = torch.as_tensor(variance_floor, dtype=dtype, device=means.device).detach()
+        if floor.shape not in ((), (self.dimension,)):
+            raise InputError(
+                f"Emissions: the variance floor is {tuple(floor.shape)}. Give one value, or one a feature."
+            )
+        if readable(means) and not all(values.isfinite().all() for values in (means, variances, floor)):
+            raise InputError("Emissions: a mean, a variance or the variance floor is not finite. Give finite values.")
+        if readable(means) and ((variances < 0).any() or (floor < 0).any()):
+            raise InputError("Emissions: a variance or the variance floor is negative. Give positive values.")
+        self.rule = rule or UpdateRule()
+        self.register_buffer("used", used)
+        self.register_buffer("variance_floor", floor.clamp(min=LEAST_VARIANCE).expand(self.dimension).clone())
+        self.register_buffer("centre", (weights[..., None] * means).sum(1).mean(0).to(dtype))
+        typical_variance = (weights[..., None] * variances).sum(1).mean(0).to(dtype)
+        self.register_buffer("scale", typical_variance.maximum(self.variance_floor).sqrt())
+        self.weight_logits = nn.Parameter(weights.where(used, 1).log().to(dtype))
+        self.mean_offsets = nn.Parameter(((means - self.centre) / self.scale).where(used[..., None], 0).to(dtype))
+
+    @property
+    def log_weights(self) -> Tensor:
+        """(P, M), hugely negative in unused slots."""
+        return self.weight_logits.where(self.used, UNUSED_LOG_WEIGHT).log_softmax(1)
+
+    @property
+    def weights(self) -> Tensor:
+        """(P, M)."""
+        return self.log_weights.exp()
+
+    @property
+    def centred_means(self) -> Tensor:
+        """(P, M, D), less `centre`."""
+        return self.mean_offsets * self.scale
+
+    @property
+    def means(self) -> Tensor:
+        """(P, M, D)."""
+        return self.centre + self.centred_means
+
+    @property
+    def variances(self) -> Tensor:
+        """(P, M, D)."""
+        raise NotImplementedError
+
+    @property
+    def component_counts(self) -> Tensor:
+        """The Gaussians in each pdf, (P,)."""
+        return self.used.sum(1)
+
+    def _products(self, centred: Tensor) -> Tensor:
+        """The second-order monomials. (..., D) -> (..., Q)."""
+        raise NotImplementedError
+
+    def _coefficients(self) -> Tensor:
+        """What multiplies 1, x and the products in each weighted Gaussian's log density. (P, M, 1 + D + Q)."""
+        raise NotImplementedError
+
+    def _update_spread(self, counts: Tensor, means: Tensor, products: Tensor, seen: Tensor) -> None:
+        """Set (co)variances where `seen` (P, M, 1), from counts (P, M, 1) and the means of x and of its products."""
+        raise NotImplementedError
+
+    def _correlate(self, noise: Tensor, pdfs: Tensor, slots: Tensor) -> Tensor:
+        """Give unit `noise` (N, D) the covariances of these Gaussians."""
+        raise NotImplementedError
+
+    def _component_scores(
+        self, features: Tensor, lengths: Tensor, pdfs: Tensor | None
+    ) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+        """Piece by piece, to bound memory: utterances, frames, monomials (b, t, E) and scores (b, t, K, M)."""
+        coefficients = self._coefficients()
+        _, slots, width = coefficients.shape
+        batch, frames, _ = features.shape
+        columns = self.pdf_count if pdfs is None else pdfs.shape[1]
+        budget = _CPU_CHUNK_VALUES if features.is_cpu else _DEVICE_CHUNK_VALUES
+        frame_step = max(64, budget // (columns * slots + width))
+        batch_step = max(1, min(frame_step // max(frames, 1), budget // max(columns * slots * width, 1)))
+        centred = without_padding(precise(features) - precise(self.centre), lengths)
+        for first in range(0, max(batch, 1), batch_step):
+            rows = slice(first, first + batch_step)
+            own = rows_for(coefficients, None if pdfs is None else pdfs[rows]).flatten(1, 2).mT
+            for start in range(0, max(frames, 1), frame_step):
+                span = slice(start, start + frame_step)
+                x = centred[rows, span]
+                monomials = torch.cat([torch.ones_like(x[..., :1]), x, self._products(x)], -1)
+                yield rows, span, monomials, (monomials @ own).unflatten(2, (columns, slots))
+
+    def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+        pieces: dict[int, list[Tensor]] = {}
+        for rows, _, _, scores in self._component_scores(features, lengths, pdfs):
+            pieces.setdefault(rows.start, []).append(scores.logsumexp(3).to(features.dtype))
+        return without_padding(torch.cat([torch.cat(spans, 1) for spans in pieces.values()]), lengths, pdfs)
+
+    def component_occupancy(
+        self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Piece by piece: utterances, their frames' monomials (b, t, E) and each Gaussian's occupancy (b, t, K, M)."""
+        occupancy = without_padding(occupancy, lengths, pdfs)
+        for rows, span, monomials, scores in self._component_scores(features, lengths, pdfs):
+            yield rows, monomials, scores.softmax(3) * precise(occupancy[rows, span, :, None])
+
+    def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
+        total = self._empty_sums()
+        for rows, monomials, shares in self.component_occupancy(features, lengths, occupancy, pdfs):
+            sums = (shares.flatten(2).mT @ monomials).unflatten(1, shares.shape[2:])
+            if pdfs is None:
+                total += sums.sum(0)
+            else:
+                total.index_add_(0, pdfs[rows].clamp(min=0).flatten(), sums.flatten(0, 1))
+        return self._named(total)
+
+    def empty_statistics(self) -> Statistics:
+        """`occupancy` (P, M), and sums over frames less `centre`: `first` (P, M, D) and `second` (P, M, Q)."""
+        return self._named(self._empty_sums())
+
+    def _empty_sums(self) -> Tensor:
+        width = 1 + self.dimension + self._products(self.centre).shape[-1]
+        return precise(self.centre).new_zeros(*self.used.shape, width)
+
+    def _named(self, sums: Tensor) -> Statistics:
+        parts = sums[..., 0], sums[..., 1 : 1 + self.dimension], sums[..., 1 + self.dimension :]
+        return {name: part.contiguous() for name, part in zip(("occupancy", "first", "second"), parts, strict=True)}
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        counts = self._checked_occupancy(statistics)[..., None]
+        seen = counts > self.rule.min_occupancy
+        divisor = counts.where(seen, 1)
+        means = statistics["first"] / divisor
+        self.weight_logits.copy_(reestimated_logits(self.weight_logits, counts[..., 0], self.rule.min_occupancy))
+        self.mean_offsets.copy_((means / self.scale).where(seen, self.mean_offsets))
+        self._update_spread(counts.where(seen, 0), means, statistics["second"] / divisor, seen)
+
+    def _checked_occupancy(self, statistics: Statistics) -> Tensor:
+        occupancy = statistics["occupancy"]
+        if occupancy.shape != self.used.shape:
+            raise InputError(
+                f"Emissions: the statistics are of {tuple(occupancy.shape)} Gaussians and the model has "
+                f"{tuple(self.used.shape)}. Gather them again with this model."
+            )
+        return occupancy
+
+    def _smoothed_variances(self, counts: Tensor, variances: Tensor) -> Tensor:
+        """Add `variance_smoothing` frames' worth of each pdf's pooled variance. (P, M, 1), (P, M, D) -> (P, M, D)."""
+        if not self.rule.variance_smoothing:
+            return variances
+        pooled = (counts * variances).sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1e-30)
+        return variances.lerp(pooled, self.rule.variance_smoothing / (counts + self.rule.variance_smoothing))
+
+    @torch.no_grad()
+    def grow(self, components: int | Tensor, statistics: Statistics | None = None) -> Self:
+        """With `statistics`, no split leaves a Gaussian fewer than `rule.split_occupancy` frames."""
+        targets = torch.as_tensor(components, device=self.used.device)
+        if targets.shape not in ((), (self.pdf_count,)) or targets.is_floating_point():
+            raise InputError(
+                f"Emissions: components are {tuple(targets.shape)}. Give one integer, or one for each pdf."
+            )
+        if targets.min() < 1 or targets.max() > MAX_COMPONENTS:
+            raise InputError(f"Emissions: {targets.tolist()} components were asked for. Use 1 to {MAX_COMPONENTS}.")
+        frames = None if statistics is None else self._checked_occupancy(statistics).sum(1)
+        counts = self.component_counts
+        room = max(int(targets.max()) - self.used.shape[1], 0)
+        order = nn.functional.pad(self.used.byte().argsort(dim=1, descending=True, stable=True), (0, room))
+        every = torch.arange(self.pdf_count, device=order.device)
+        weights = self.weights.gather(1, order).where(torch.arange(order.shape[1]).to(order) < counts[:, None], 0)
+        shifts, depths = torch.zeros_like(weights), torch.zeros_like(weights)
+        for _ in range(int((targets - counts).max())):
+            heaviest, slots = weights.max(1)
+            splits = counts < targets
+            if frames is not None:
+                splits &= heaviest * frames >= 2 * self.rule.split_occupancy
+            old, new = (every[splits], slots[splits]), (every[splits], counts[splits])
+            depths[new] = depths[old] = depths[old] + 1
+            weights[new] = weights[old] = weights[old] / 2
+            order[new] = order[old]
+            # Halving the step keeps a Gaussian's grandchildren from landing on one another.
+            step = SPLIT_DEVIATIONS * 2 ** (1 - depths[old])
+            shifts[new] = shifts[old] - step
+            shifts[old] += step
+            counts = counts + splits
+        kept = slice(0, int(counts.max()))
+        grown = self._gathered(every[:, None], order[:, kept])
+        grown.used.copy_(torch.arange(kept.stop).to(order) < counts[:, None])
+        grown.weight_logits.copy_(weights[:, kept].clamp(min=1e-30).log().where(grown.used, 0))
+        grown.mean_offsets += shifts[:, kept, None] * grown.variances.sqrt() / self.scale
+        return grown
+
+    def select(self, pdfs: Tensor) -> Self:
+        pdfs = checked_selection(pdfs, self.pdf_count).to(self.used.device)
+        return self._gathered(pdfs[:, None], torch.arange(self.used.shape[1], device=pdfs.device))
+
+    def _gathered(self, pdfs: Tensor, slots: Tensor) -> Self:
+        state = self.state_dict()
+        for name in ("used", "weight_logits", *self.gaussian_parameters):
+            state[name] = state[name][pdfs, slots]
+        return self.restore(self.describe(), state)
+
+    @torch.no_grad()
+    def sample(self, pdfs: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        slots = draw(self.weights[pdfs], generator)
+        means = self.means[pdfs, slots]
+        noise = torch.randn(means.shape, generator=generator, dtype=means.dtype, device=means.device)
+        return means + self._correlate(noise, pdfs, slots)
+
+    def parameter_count(self) -> int:
+        return int(self.used.sum()) * self._empty_sums().shape[-1] - self.pdf_count
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "rule": asdict(self.rule)}
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], state: dict[str, Tensor]) -> Self:
+        mixture = cls._standard(state["mean_offsets"], UpdateRule(**description["rule"]))
+        mixture.load_state_dict(state)
+        return mixture
+
+    @classmethod
+    def _standard(cls, like: Tensor, rule: UpdateRule) -> Self:
+        """Standard normal Gaussians whose means are shaped as `like`."""
+        raise NotImplementedError
+
+
+def global_moments(frames: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and variance of `frames` (N, D). A constant feature gets variance 1, so that nothing collapses onto it."""
+    chunks = frames.split(1 << 14)
+    mean = torch.stack([precise(chunk).sum(0) for chunk in chunks]).sum(0) / len(frames)
+    variance = torch.stack([(chunk - mean).square().sum(0) for chunk in chunks]).sum(0) / len(frames)
+    rounding = (torch.finfo(frames.dtype).eps * mean).square().clamp(min=1e4 * LEAST_VARIANCE)
+    return mean, variance.where(variance > rounding, 1)
