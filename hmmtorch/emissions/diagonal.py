@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions.base import Statistics, precise
+from hmmtorch.emissions.base import Statistics, precise, readable
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
 from hmmtorch.errors import InputError
@@ -48,6 +48,28 @@ class DiagonalMixture(Mixture):
         counts = statistics["occupancy"].sum(1)
         first, second = (statistics[name].sum(1) / counts[:, None].clamp(min=1e-30) for name in ("first", "second"))
         return counts, self.centre + first, (second - first.square()).clamp(min=0)
+
+    def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+        if not self._suits_kernels(features):
+            return self.score_in_torch(features, lengths, pdfs)
+        from hmmtorch.emissions import diagonal_cpu
+
+        return diagonal_cpu.score(self, features, lengths, pdfs)
+
+    def score_in_torch(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+        """`score` without the CPU kernels."""
+        return super().score(features, lengths, pdfs)
+
+    def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
+        if not self._suits_kernels(features):
+            return super().accumulate(features, lengths, occupancy, pdfs)
+        from hmmtorch.emissions import diagonal_cpu
+
+        return diagonal_cpu.statistics(self, features, lengths, occupancy, pdfs)
+
+    def _suits_kernels(self, features: Tensor) -> bool:
+        tensors = features, self.weight_logits, self.mean_offsets, self.unfloored_log_variances
+        return all(readable(tensor) and tensor.dtype == torch.float32 for tensor in tensors)
 
     def _products(self, centred: Tensor) -> Tensor:
         return centred.square()

@@ -1,0 +1,166 @@
+"""Scores, statistics and gradients of a float32 `DiagonalMixture` on the CPU, through the Numba kernels."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.emissions.base import Statistics
+from hmmtorch.emissions.diagonal_kernels import BLOCK, LANES, accumulate_batch, score_batch, score_block
+from hmmtorch.ops.threads import run_over_batch
+
+if TYPE_CHECKING:
+    from hmmtorch.emissions.diagonal import DiagonalMixture
+
+__all__ = ["BLOCK", "aligned_zeros", "pack", "score", "score_block", "statistics"]
+
+_CACHE_LINE = 64
+
+
+def pack(mixture: "DiagonalMixture") -> tuple[np.ndarray, np.ndarray]:
+    """The `table` (float32) and `offsets` (P + 1,) that `score_block` reads."""
+    with torch.no_grad():
+        used = mixture.used.cpu().numpy()
+        parts = mixture.log_weights, mixture.centred_means, mixture.log_variances
+        log_weights, means, log_variances = (part.float().cpu().numpy()[used] for part in parts)
+    gaussians, dimension = means.shape
+    # The kernels read whole vectors and pairs of rows, and so a little past the last Gaussian.
+    table = np.zeros((gaussians + 1 + LANES // dimension, 2 * dimension + 1), np.float32)
+    table[:gaussians, :dimension] = inverse_deviations = np.exp(log_variances * -0.5)
+    table[:gaussians, dimension:-1] = -means * inverse_deviations
+    log_determinants = log_variances.sum(1, dtype=np.float64)
+    table[:gaussians, -1] = log_weights - (dimension * math.log(2 * math.pi) + log_determinants) / 2
+    return table, np.concatenate([[0], used.sum(1).cumsum()]).astype(np.int64)
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Float32 zeros that start on a cache line, where vector loads are up to twice as fast."""
+    memory = np.zeros(math.prod(shape) + _CACHE_LINE // 4, np.float32)
+    start = -memory.ctypes.data % _CACHE_LINE // 4
+    return memory[start : start + math.prod(shape)].reshape(shape)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """A mixture and a batch, as the kernels take them."""
+
+    table: np.ndarray
+    offsets: np.ndarray
+    centre: np.ndarray
+    features: np.ndarray
+    lengths: np.ndarray
+    pdfs: np.ndarray
+    used: np.ndarray
+
+    @classmethod
+    def of(cls, mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> "_Batch":
+        if pdfs is None:
+            pdfs = torch.arange(mixture.pdf_count).repeat(len(features), 1)
+        return cls(*pack(mixture), *map(_array, (mixture.centre, features, lengths, pdfs, mixture.used)))
+
+    def _run(self, kernel: Callable[..., None]) -> None:
+        costs = self.lengths * (self.pdfs >= 0).sum(1) * (self.table.size / len(self.offsets) / LANES)
+        run_over_batch(kernel, costs, self.table, self.offsets, self.centre, self.features, self.lengths, self.pdfs)
+
+    def scores(self) -> Tensor:
+        batch, frames, dimension = self.features.shape
+        scores = torch.empty(batch, frames, self.pdfs.shape[1], dtype=torch.float32)
+        out = scores.numpy()
+        self._run(lambda *span: score_batch(*span, out, aligned_zeros(dimension, BLOCK), aligned_zeros(BLOCK)))
+        return scores
+
+    def sums(self, occupancy: Tensor, slopes: Tensor | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each used Gaussian's weighted sums of 1 (G,), and of z and z^2 (G, D), for standardised frames z."""
+        gaussians, dimension = self.offsets[-1], len(self.centre)
+        width = -(-dimension // LANES) * LANES
+        weights = _array(occupancy.to("cpu", torch.float32))
+        out = np.empty((0, 0, 0), np.float32) if slopes is None else slopes.numpy()
+        parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+        def accumulate(first: int, *batch: Any) -> None:
+            parts[first] = np.zeros(gaussians), np.zeros((gaussians, 2, width))
+            shapes = (dimension, BLOCK), (BLOCK,), (self.used.shape[1] + 1, BLOCK), (2, BLOCK, width)
+            scratch = [aligned_zeros(*shape) for shape in (*shapes, (self.pdfs.shape[1] + LANES,))]
+            accumulate_batch(first, *batch, weights, *parts[first], out, *scratch, np.zeros(BLOCK, np.uint32))
+
+        self._run(accumulate)
+        # A fixed order keeps the result the same from run to run.
+        (counts, sums), *others = (parts[first] for first in sorted(parts))
+        for other_counts, other_sums in others:
+            counts += other_counts
+            sums[..., :dimension] += other_sums[..., :dimension]
+        return counts, sums[:, 0, :dimension], sums[:, 1, :dimension]
+
+    def by_slot(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Tensor:
+        """Values of these rows of the table, (G, ...), as (P, M, ...) with zero elsewhere."""
+        slots = np.zeros((self.used.size, *values.shape[1:]), values.dtype)
+        slots[np.flatnonzero(self.used)[rows]] = values
+        return torch.from_numpy(slots).unflatten(0, self.used.shape)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+def statistics(
+    mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
+) -> Statistics:
+    """As `Mixture.accumulate`."""
+    batch = _Batch.of(mixture, features, lengths, pdfs)
+    counts, linear, square = batch.sums(occupancy)
+    seen = np.flatnonzero(counts)
+    deviations = 1 / batch.table[seen, : mixture.dimension].astype(np.float64)
+    means = -batch.table[seen, mixture.dimension : -1] * deviations
+    about_means = linear[seen] * deviations
+    first = about_means + means * counts[seen, None]
+    second = square[seen] * deviations**2 + means * (about_means + first)
+    return {
+        "occupancy": batch.by_slot(counts),
+        "first": batch.by_slot(first, seen),
+        "second": batch.by_slot(second, seen),
+    }
+
+
+def score(mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+    """As `Mixture.score`."""
+    batch = _Batch.of(mixture, features, lengths, pdfs)
+    if not torch.is_grad_enabled():
+        return batch.scores()
+    parameters = mixture.weight_logits, mixture.mean_offsets, mixture.unfloored_log_variances
+    return _Scores.apply(mixture, batch, lengths, pdfs, features, *parameters)
+
+
+class _Scores(torch.autograd.Function):
+    """Keeps nothing per Gaussian for the backward pass, which is the statistics kernel with signed occupancy."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, mixture: "DiagonalMixture", batch: _Batch, lengths: Tensor, pdfs: Any, *inputs: Tensor
+    ) -> Tensor:
+        ctx.mixture, ctx.batch, ctx.lengths, ctx.pdfs = mixture, batch, lengths, pdfs
+        ctx.save_for_backward(*inputs)
+        return batch.scores()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        mixture, batch, needed = ctx.mixture, ctx.batch, ctx.needs_input_grad[4:]
+        features, logits, _, log_variances = inputs = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            # The gradient is itself to be differentiated, which only the plain-torch scores allow.
+            scores = mixture.score_in_torch(features, ctx.lengths, ctx.pdfs)
+            wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
+            gradients = iter(torch.autograd.grad(scores, wanted, gradient, create_graph=True))
+            return None, None, None, None, *(next(gradients) if need else None for need in needed)
+        slopes = torch.zeros(features.shape, dtype=torch.float32) if needed[0] else None
+        counts, linear, square = batch.sums(gradient, slopes)
+        by_weight = batch.by_slot(counts)
+        weights = logits.where(mixture.used, -math.inf).softmax(1)
+        by_logit = by_weight - weights * by_weight.sum(1, keepdim=True)
+        by_mean = batch.by_slot((linear * batch.table[: len(counts), : mixture.dimension]).astype(np.float32))
+        by_variance = batch.by_slot(((square - counts[:, None]) / 2).astype(np.float32))
+        by_variance *= log_variances >= mixture.variance_floor.log()
+        return None, None, None, None, slopes, by_logit.float(), by_mean * mixture.scale, by_variance
