@@ -1,0 +1,170 @@
+"""The front-end: waveforms in, feature vectors out."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.errors import InputError
+from hmmtorch.features import htk_settings
+from hmmtorch.features.analysis import build_analysis
+from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, zero_padding
+from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
+from hmmtorch.features.dynamics import modulation_spectrum, regression_deltas, simple_differences
+from hmmtorch.features.filter_bank import FilterBank
+from hmmtorch.features.framing import Framer
+from hmmtorch.features.normalization import frame_moments, log_energy, normalize, relative_to_peak
+from hmmtorch.features.splice import splice
+
+# Without gradients, frames are analysed this many samples at a time, so that memory stays flat.
+CPU_CHUNK_SAMPLES = 2**18
+GPU_CHUNK_SAMPLES = 2**25
+
+
+class FrontEnd(nn.Module):
+    """A batched, differentiable front-end of any kind in `FrontEndConfig`.
+
+    A frame's static values are the kind's coefficients, then C0, log energy and pitch where
+    those are on. Deltas repeat that order. Padding comes out as zeros.
+    """
+
+    def __init__(self, config: FrontEndConfig) -> None:
+        super().__init__()
+        if not isinstance(config, FrontEndConfig):
+            raise InputError("FrontEnd takes a FrontEndConfig: FrontEndConfig(sample_rate=16000).")
+        self.config = config
+        self.framer = Framer(config)
+        has_bank = config.kind in FILTER_BANK_KINDS
+        self.filter_bank = FilterBank(config, self.framer.length) if has_bank else None
+        self.analysis = build_analysis(config, self.framer.length, self.filter_bank)
+
+    @classmethod
+    def from_htk_config(cls, path: str | os.PathLike[str], sample_rate: int | None = None) -> "FrontEnd":
+        """The front-end that `HCopy -C path` applies to audio at this rate.
+
+        Without `sample_rate`, the file's SOURCERATE is used, or else 16 kHz.
+        """
+        config = htk_settings.read_front_end_config(path, sample_rate)
+        try:
+            return cls(config)
+        except InputError as error:
+            raise InputError(f"{path}: {htk_settings.in_htk_words(str(error))}") from None
+
+    def to_htk_config(self) -> dict[str, Any]:
+        """HCopy's settings for these same features. Raises InputError for what HTK lacks."""
+        return htk_settings.to_htk_settings(self.config)
+
+    @property
+    def htk_kind(self) -> str:
+        """HTK's name for these features, such as MFCC_0_D_A_Z; USER where it has none."""
+        return htk_settings.htk_kind(self.config)
+
+    @property
+    def sample_rate(self) -> int:
+        assert self.config.sample_rate is not None
+        return self.config.sample_rate
+
+    @property
+    def frame_shift(self) -> float:
+        """Seconds between frames, after rounding to whole samples."""
+        return self.framer.shift / self.sample_rate
+
+    @property
+    def frame_length(self) -> float:
+        """Seconds in a frame, after rounding to whole samples."""
+        return self.framer.length / self.sample_rate
+
+    @property
+    def static_dimension(self) -> int:
+        return self.analysis.dimension + self.config.energy
+
+    @property
+    def dimension(self) -> int:
+        config = self.config
+        blocks = 1 + config.deltas + config.modulation_terms
+        frame = self.static_dimension * blocks - config.drop_static_energy
+        return frame * (2 * config.splice + 1)
+
+    @property
+    def normalizes_by_speaker(self) -> bool:
+        return self.config.normalization == "speaker"
+
+    def forward(self, waves: Tensor, sample_counts: Counts = None) -> tuple[Tensor, Tensor]:
+        """(B, N) samples in [-1, 1] -> (B, T, dimension) features and (B,) frame counts.
+
+        An utterance shorter than one frame has no frames. Half precision gives float32.
+        """
+        x, frame_counts = self.statics(waves, sample_counts)
+        return self.finish(x, frame_counts), frame_counts
+
+    def statics(self, waves: Tensor, sample_counts: Counts = None) -> tuple[Tensor, Tensor]:
+        """(B, N) -> (B, T, static_dimension) values before normalisation, and frame counts."""
+        counts = checked_counts(waves, sample_counts)
+        frame_counts = self.framer.frame_counts(counts)
+        frames = self.framer.frames_in(waves.shape[1])
+        if frames == 0 or len(waves) == 0:
+            nothing = at_least_float32(waves[:, :0]).sum()
+            return nothing.expand(len(waves), frames, self.static_dimension), frame_counts
+        config = self.config
+        step = self._chunk_frames(waves, frames)
+        chunks = [self._analyse(waves, counts, start, min(start + step, frames)) for start in range(0, frames, step)]
+        x = torch.cat(chunks, 1)
+        if config.energy and config.energy_normalization == "peak":
+            energy = relative_to_peak(x[..., -1:], frame_counts, config.energy_range, config.energy_scale)
+            x = torch.cat([x[..., :-1], energy], -1)
+        return zero_padding(x, frame_counts), frame_counts
+
+    def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
+        """(B, T, D) statics -> (B, 3, D) float64, which add up over a speaker's utterances."""
+        return frame_moments(x, frame_counts.to(x.device))
+
+    def finish(self, x: Tensor, frame_counts: Tensor, moments: Tensor | None = None) -> Tensor:
+        """Normalises statics, adds deltas and splices. Without `moments`, each uses its own."""
+        config = self.config
+        frame_counts = frame_counts.to(x.device)
+        x = zero_padding(x, frame_counts)
+        energy_column = self.analysis.dimension + config.energy - 1
+        if config.normalization != "none":
+            moments = self.moments(x, frame_counts) if moments is None else moments.to(x.device)
+            exempt = config.energy and config.energy_normalization != "mean"
+            columns = torch.arange(x.shape[2], device=x.device) != (energy_column if exempt else -1)
+            x = normalize(x, moments, columns, config.normalize_variance)
+        blocks = [x, *self._dynamics(x, frame_counts)]
+        if config.drop_static_energy:
+            blocks[:1] = [x[..., :energy_column], x[..., energy_column + 1 :]]
+        features = torch.cat(blocks, -1)
+        if config.splice:
+            return splice(features, frame_counts, config.splice)
+        return zero_padding(features, frame_counts)
+
+    def _needs_gradient(self, waves: Tensor) -> bool:
+        inputs = (waves, *self.parameters())
+        return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+
+    def _chunk_frames(self, waves: Tensor, frames: int) -> int:
+        if self._needs_gradient(waves):
+            return frames
+        samples = CPU_CHUNK_SAMPLES if waves.device.type == "cpu" else GPU_CHUNK_SAMPLES
+        return max(samples // (len(waves) * self.framer.length), 16)
+
+    def _analyse(self, waves: Tensor, counts: Tensor, start: int, stop: int) -> Tensor:
+        """Coefficients and log energy of frames `start` to `stop`."""
+        values, energy = self.framer(waves, counts, start, stop)
+        if self.filter_bank is not None:
+            values = self.filter_bank(values)
+        x = (self.analysis(values) * self.config.scale).to(energy.dtype)
+        if self.config.energy:
+            x = torch.cat([x, log_energy(energy, self.config.energy_floor)[..., None]], -1)
+        return x
+
+    def _dynamics(self, x: Tensor, lengths: Tensor) -> list[Tensor]:
+        config = self.config
+        if config.modulation_terms:
+            return modulation_spectrum(x, lengths, config.modulation_radius, config.modulation_terms)
+        slope = simple_differences if config.simple_differences else regression_deltas
+        radii = (config.delta_radius, config.acceleration_radius, config.third_radius)
+        orders = [x]
+        for radius in radii[: config.deltas]:
+            orders.append(slope(orders[-1], lengths, radius))
+        return orders[1:]

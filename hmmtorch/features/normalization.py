@@ -1,0 +1,40 @@
+"""Normalising features by an utterance's or a speaker's own statistics."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from hmmtorch.features.batches import valid_frames, widened, zero_padding
+
+VARIANCE_FLOOR = 1e-6
+
+
+def frame_moments(x: Tensor, lengths: Tensor) -> Tensor:
+    """Each feature's frame count, sum and sum of squares. (B, T, D) -> (B, 3, D), float64."""
+    x = widened(zero_padding(x, lengths))
+    sums = x.sum(1)
+    return torch.stack([lengths[:, None].to(x).expand_as(sums), sums, x.square().sum(1)], 1)
+
+
+def normalize(x: Tensor, moments: Tensor, columns: Tensor, variance: bool) -> Tensor:
+    """Gives the chosen (D,) columns zero mean, and perhaps unit variance. (B, T, D) -> (B, T, D)."""
+    count = moments[:, :1].clamp(min=1)
+    mean = moments[:, 1:2] / count
+    x = x - torch.where(columns, mean, 0).to(x)
+    if variance:
+        spread = (moments[:, 2:] / count - mean.square()).clamp(min=VARIANCE_FLOOR).sqrt()
+        x = x / torch.where(columns, spread, 1).to(x)
+    return x
+
+
+def log_energy(energy: Tensor, floor: float) -> Tensor:
+    """The natural log, never below `floor`, with a finite gradient in silence."""
+    audible = energy > 1e-30
+    return torch.where(audible, torch.where(audible, energy, 1).log(), floor).clamp(min=floor)
+
+
+def relative_to_peak(energy: Tensor, lengths: Tensor, decibels: float, scale: float) -> Tensor:
+    """Log energy that is 1 at each utterance's peak, and falls by at most `decibels`. (B, T, 1)."""
+    peak = torch.where(valid_frames(energy, lengths), energy, -1e30).amax(1, keepdim=True)
+    return 1 + scale * (energy - peak).clamp(-decibels * math.log(10) / 10, 0)
