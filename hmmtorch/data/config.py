@@ -35,10 +35,10 @@ class DataConfig:
     raw_channels: int = 1
     raw_sample_type: str = "PCM_16"
 
-    train_voices: int = 48
-    validation_voices: int = 12
-    test_voices: int = 16
-    utterances_per_voice: int = 12
+    train_voices: int = 40
+    validation_voices: int = 10
+    test_voices: int = 12
+    utterances_per_voice: int = 16
     max_words: int = 7
     min_snr: float = 5.0
     max_snr: float = 25.0

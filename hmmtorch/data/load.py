@@ -8,11 +8,13 @@ from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.fsdd import load_fsdd
 from hmmtorch.data.speech_commands import load_speech_commands
 from hmmtorch.data.splits import limit_examples
+from hmmtorch.data.synthetic import load_synthetic
 from hmmtorch.errors import InputError
 
 __all__ = ["DataConfig", "load_corpus"]
 
 _LOADERS = {
+    "synthetic": load_synthetic,
     "an4": load_an4,
     "fsdd": load_fsdd,
     "speech_commands": load_speech_commands,
