@@ -40,8 +40,8 @@ class DataConfig:
     test_voices: int = 12
     utterances_per_voice: int = 16
     max_words: int = 7
-    min_snr: float = 5.0
-    max_snr: float = 25.0
+    min_snr: float = 10.0
+    max_snr: float = 30.0
 
     def __post_init__(self) -> None:
         limits = {

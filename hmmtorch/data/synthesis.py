@@ -113,13 +113,19 @@ def _true_times(
             for position, (phone, start) in enumerate(word.phones)
         ]
         edges = [
-            starts[0] if index == 0 or pauses[index - 1] else word.start,
+            starts[0] if index == 0 or pauses[index - 1] else _junction(spoken[index - 1], word),
             *starts[1 : len(phones)],
-            starts[len(phones)] if pauses[index] else spoken[index + 1].start,
+            starts[len(phones)] if pauses[index] else _junction(word, spoken[index + 1]),
         ]
         times = [float(edge / espeak.SAMPLE_RATE) for edge in edges]
         words.append([Segment(*segment) for segment in zip(phones, times[:-1], times[1:], strict=True)])
     return words
+
+
+def _junction(first: espeak.SpokenWord, second: espeak.SpokenWord) -> int:
+    """The sample at which two words meet. eSpeak's own mark comes before a final n or r that runs into a vowel."""
+    phone, start = second.phones[0]
+    return start if first.phones[-1][0] in ("n", "ɹ") and phone == "eɪ" else second.start
 
 
 def _record(path: Path, sound: np.ndarray, config: DataConfig, random: np.random.Generator) -> float:
