@@ -1,0 +1,149 @@
+"""Count word errors as HTK's HResults does."""
+
+import argparse
+import json
+import re
+import sys
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from hmmtorch.errors import InputError
+
+if TYPE_CHECKING:
+    from hmmtorch.decoding.scoring import Scores
+
+EXAMPLES = """\
+REF and HYP may each be "id words" lines, trn or Sphinx lines ("words (id)"), an MLF, a label file, or a folder of
+.lab, .rec or .txt files.
+
+examples:
+  hmmtorch score text run/hyp.txt
+  hmmtorch score an4/etc/an4_test.transcription run/hyp.txt --json
+  hmmtorch score ref.mlf rec.mlf --alignments --confusions --ignore sil --ignore sp
+"""
+
+
+def parse_arguments(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="hmmtorch score",
+        description=__doc__,
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("ref", metavar="REF", help="what was said")
+    add("hyp", metavar="HYP", help="what was recognised")
+    add("--json", action="store_true", help="print one JSON object")
+    add("-f", "--per-utterance", action="store_true", help="each utterance's counts")
+    add("-t", "--alignments", action="store_true", help="the alignment of each utterance with an error")
+    add("-p", "--confusions", action="store_true", help="which words were taken for which")
+    add("-c", "--ignore-case", action="store_true", help="compare words whatever their case")
+    add("-s", "--strip-contexts", action="store_true", help="read the triphone a-b+c as b")
+    add("-e", "--equate", nargs=2, action="append", default=[], metavar=("A", "B"), help="read B as A; ??? drops B")
+    add("--ignore", action="append", default=[], metavar="WORD", help="drop this word from both sides")
+    add("--characters", action="store_true", help="count characters, for scripts without spaces")
+    add("--level", type=int, default=0, choices=range(4), help="the column of HYP's labels to score (default: 0)")
+    add("--skip-missing", action="store_true", help="leave out references with no hypothesis, as HResults does")
+    add("--encoding", help="of files that are not Unicode, such as cp1252 or gb18030")
+    return parser.parse_args(argv)
+
+
+def main(argv: list[str]) -> int:
+    options = parse_arguments(argv)
+    from hmmtorch.decoding.scoring import score
+    from hmmtorch.formats.transcript_set import pair_ids, read_transcript_set
+
+    refs = read_transcript_set(options.ref, options.encoding)
+    hyps = read_transcript_set(options.hyp, options.encoding, options.level)
+    if not refs:
+        raise InputError(f"{options.ref}: holds no transcripts. Give the file of references first.")
+    ref_of = pair_ids(refs, hyps)
+    if hyps and not ref_of:
+        raise InputError(
+            f'{options.hyp}: none of its ids, such as "{next(iter(hyps))}", is in {options.ref}, whose first is '
+            f'"{next(iter(refs))}". Each line needs the same id in both files, as "id words" or "words (id)".'
+        )
+    answered = {ref_of[name]: words for name, words in hyps.items() if name in ref_of}
+    missing, extra = [name for name in refs if name not in answered], [name for name in hyps if name not in ref_of]
+    scores = score(
+        {
+            name: normalized(words, options)
+            for name, words in refs.items()
+            if name in answered or not options.skip_missing
+        },
+        {name: normalized(words, options) for name, words in answered.items()},
+    )
+    if not scores.total.words:
+        raise InputError(f'{options.ref}: there is no reference word to score. Write each line as "id words".')
+    for warning in warnings(scores, missing, extra, options):
+        print(f"warning: {warning}", file=sys.stderr)
+    if options.json:
+        print(json.dumps(as_json(scores, options) | {"missing": missing, "extra": extra}, ensure_ascii=False))
+    else:
+        print("\n".join(as_text(scores, options)))
+    return 0
+
+
+def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
+    fold = (lambda word: word.casefold().upper()) if options.ignore_case else str
+    if options.strip_contexts:
+        words = [re.sub(r"^[^-]+-(?=.)|(?<=.)\+[^+]+$", "", word) for word in words]
+    same = {fold(word): fold(name) for name, word in [*options.equate, *(("???", word) for word in options.ignore)]}
+    words = [word for word in (same.get(word, word) for word in map(fold, words)) if word != "???"]
+    return list("".join(words)) if options.characters else words
+
+
+def warnings(scores: "Scores", missing: list[str], extra: list[str], options: argparse.Namespace) -> list[str]:
+    """Whatever may make the counts mean something other than the user thinks."""
+    from hmmtorch.formats.word_network import is_sentence_mark
+
+    def some(names: list[str]) -> str:
+        return ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
+
+    found = []
+    if missing:
+        fate = "they are left out" if options.skip_missing else "their words count as deleted (see --skip-missing)"
+        found.append(f"{len(missing)} reference(s) are missing from {options.hyp} ({some(missing)}); {fate}.")
+    if extra:
+        found.append(f"{len(extra)} hypotheses have no reference in {options.ref} ({some(extra)}); they are left out.")
+    errors = scores.confusions
+    if count := sum(n for (ref, hyp), n in errors.items() if ref and hyp and ref.casefold() == hyp.casefold()):
+        found.append(f"{count} substitution(s) differ only in case. Pass --ignore-case to count them as hits.")
+    if marks := sorted({word for pair in errors for word in pair if word and is_sentence_mark(word)}):
+        found.append(f"sentence marks ({some(marks)}) count as errors. Drop each with --ignore.")
+    return found
+
+
+def as_json(scores: "Scores", options: argparse.Namespace) -> dict[str, Any]:
+    from hmmtorch.decoding.intervals import wer_interval
+
+    total = scores.total
+    result = asdict(total) | {name: getattr(total, name) for name in ("words", "wer", "correct", "accuracy")}
+    result["wer_interval"] = wer_interval(scores.per_utterance)
+    result["sentences"] = len(scores.per_utterance)
+    result["sentence_errors"] = sum(counts.errors > 0 for counts in scores.per_utterance.values())
+    if options.per_utterance:
+        result["per_utterance"] = {name: asdict(counts) for name, counts in scores.per_utterance.items()}
+    if options.alignments:
+        result["alignments"] = scores.alignments
+    if options.confusions:
+        result["confusions"] = [[ref, hyp, count] for (ref, hyp), count in scores.confusions.most_common()]
+    return result
+
+
+def as_text(scores: "Scores", options: argparse.Namespace) -> list[str]:
+    from hmmtorch.decoding import score_tables as tables
+    from hmmtorch.decoding.intervals import wer_interval
+
+    lines = tables.alignment_lines(scores) if options.alignments else []
+    lines += [tables.rule("Results Analysis", "="), f"  Ref : {options.ref}", f"  Rec : {options.hyp}"]
+    if options.per_utterance:
+        lines += [tables.rule("File Results"), *tables.utterance_lines(scores)]
+    low, high = wer_interval(scores.per_utterance)
+    lines += [tables.rule("Overall Results"), *tables.summary_lines(scores)]
+    lines.append(
+        f"{'CER' if options.characters else 'WER'}:  {scores.total.wer:.2f}% (95% interval {low:.2f} to {high:.2f})"
+    )
+    if options.confusions:
+        lines += [tables.rule("Confusion Matrix"), *tables.confusion_lines(scores)]
+    return [*lines, tables.rule(fill="=")]
