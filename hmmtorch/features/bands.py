@@ -23,7 +23,8 @@ def triangular_bands(config: FrontEndConfig, fft_size: int) -> Bands:
     # HTK lays out its bank for a whole sample period: 453 in place of 453.5 at 22.05 kHz.
     period = sample_period(config) if linear else math.floor(sample_period(config))
     rate = HTK_UNITS_PER_SECOND / period
-    low, high = config.low_frequency or 0.0, config.high_frequency or rate / 2
+    nyquist = rate / 2 if config.low_frequency is None else HTK_UNITS_PER_SECOND / sample_period(config) // 2
+    low, high = config.low_frequency or 0.0, config.high_frequency or nyquist
 
     def scaled(hertz: np.ndarray) -> np.ndarray:
         return hertz if linear else np.log1p(hertz / 700)

@@ -12,7 +12,7 @@ from hmmtorch.errors import InputError
 
 LINEAR_PREDICTION_KINDS = ("lpc", "rc", "lpcc")
 FILTER_BANK_KINDS = ("melspec", "fbank", "mfcc", "lfcc", "plp", "plp_bark")
-CEPSTRAL_KINDS = ("lpcc", "mfcc", "lfcc", "plp", "plp_bark")
+BAND_CEPSTRUM_KINDS = ("mfcc", "lfcc", "plp", "plp_bark")
 
 CHOICES = {
     "kind": (*FILTER_BANK_KINDS, *LINEAR_PREDICTION_KINDS, "quantized"),
@@ -122,7 +122,6 @@ class FrontEndConfig:
         nyquist = math.inf if self.sample_rate is None else self.sample_rate / 2
         high = self.high_frequency or nyquist
         bank_settings = {
-            "c0": self.c0,
             "learn_filter_bank": self.learn_filter_bank,
             "low_frequency": self.low_frequency is not None,
             "high_frequency": self.high_frequency is not None,
@@ -132,8 +131,15 @@ class FrontEndConfig:
         return [
             (
                 bool(misplaced) and not has_bank,
-                f"kind={self.kind} has no filter bank, so it cannot take {misplaced}. "
-                "Turn that off; for an energy term use c0=false energy=true.",
+                f"kind={self.kind} has no filter bank, so it cannot take {misplaced}. Remove that.",
+            ),
+            (
+                self.c0 and self.kind not in BAND_CEPSTRUM_KINDS,
+                f"kind={self.kind} has no c0. Set c0=false; for an energy term, set energy=true.",
+            ),
+            (
+                self.scale != 1 and self.kind not in BAND_CEPSTRUM_KINDS,
+                f"scale applies only to {', '.join(BAND_CEPSTRUM_KINDS)}, not to kind={self.kind}. Set it to 1.",
             ),
             (
                 self.kind in ("mfcc", "lfcc") and self.cepstra > self.channels,

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.config import FrontEndConfig
+from hmmtorch.features.config import BAND_CEPSTRUM_KINDS, FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.framing import HTK_UNITS_PER_SECOND, sample_period
 from hmmtorch.formats.htk_config import Setting, read_htk_config
 from hmmtorch.formats.htk_kind import ParameterKind
@@ -31,7 +31,6 @@ ANY_KIND: dict[str, tuple[str, Any]] = {
     "LPCORDER": ("lpc_order", 12),
     "NUMCEPS": ("cepstra", 12),
     "CEPLIFTER": ("lifter", 22),
-    "CEPSCALE": ("scale", 1.0),
     "RAWENERGY": ("raw_energy", True),
     "SILFLOOR": ("energy_range", 50.0),
     "ESCALE": ("energy_scale", 0.1),
@@ -50,6 +49,8 @@ WITH_FILTER_BANK: dict[str, tuple[str, Any]] = {
     "WARPUCUTOFF": ("warp_high_cutoff", 0.0),
     "COMPRESSFACT": ("compression", 0.33),
 }
+WITH_BAND_CEPSTRA: dict[str, tuple[str, Any]] = {"CEPSCALE": ("scale", 1.0)}
+RENAMED = ANY_KIND | WITH_FILTER_BANK | WITH_BAND_CEPSTRA
 TRANSLATED = {
     *("TARGETKIND", "SOURCEKIND", "SOURCERATE", "TARGETRATE", "WINDOWSIZE"),
     *("USEHAMMING", "DOUBLEFFT", "ENORMALISE"),
@@ -85,8 +86,7 @@ def read_front_end_config(path: str | os.PathLike[str], sample_rate: int | None)
         if name not in settings:
             raise InputError(f"{path}: {name} is not set. Add a line such as {name} = {example}.")
     fields = _kind_fields(settings["TARGETKIND"])
-    renamed = ANY_KIND | (WITH_FILTER_BANK if _has_bank(fields["kind"]) else {})
-    fields |= {field: value(name, default) for name, (field, default) in renamed.items()}
+    fields |= {field: value(name, default) for name, (field, default) in _renamed(fields["kind"]).items()}
     for cutoff in ("low_frequency", "high_frequency"):
         if fields.get(cutoff, 0) < 0:
             fields[cutoff] = None
@@ -107,15 +107,18 @@ def read_front_end_config(path: str | os.PathLike[str], sample_rate: int | None)
 
 def in_htk_words(message: str) -> str:
     """A message about our settings, with HTK's variable beside each one that it names."""
-    names = {field: name for name, (field, _) in (ANY_KIND | WITH_FILTER_BANK).items()}
+    names = {field: name for name, (field, _) in RENAMED.items()}
     names |= {"frame_length": "WINDOWSIZE", "frame_shift": "TARGETRATE"}
     names |= {"c0": "_0 in TARGETKIND", "drop_static_energy": "_N in TARGETKIND"}
     named = [f"{field} is {name}" for field, name in names.items() if re.search(rf"\b{field}\b", message)]
     return f"{message} (In HTK, {', '.join(named)}.)" if named else message
 
 
-def _has_bank(kind: str) -> bool:
-    return kind in ("mfcc", "fbank", "melspec", "plp")
+def _renamed(kind: str) -> dict[str, tuple[str, Any]]:
+    """The variables that HTK heeds for this kind."""
+    if kind in BAND_CEPSTRUM_KINDS:
+        return RENAMED
+    return ANY_KIND | WITH_FILTER_BANK if kind in FILTER_BANK_KINDS else ANY_KIND
 
 
 def _is_for_waves_only(name: str, setting: Setting) -> bool:
@@ -123,7 +126,7 @@ def _is_for_waves_only(name: str, setting: Setting) -> bool:
 
 
 def _refuse_unsupported(settings: dict[str, Setting]) -> None:
-    known = {*ANY_KIND, *WITH_FILTER_BANK, *TRANSLATED, *WITHOUT_EFFECT}
+    known = {*RENAMED, *TRANSLATED, *WITHOUT_EFFECT}
     for name, setting in settings.items():
         if name in SWITCHED_OFF:
             supported = setting.read_as(type(SWITCHED_OFF[name])) == SWITCHED_OFF[name]
@@ -223,7 +226,9 @@ def to_htk_settings(config: FrontEndConfig) -> dict[str, Any]:
         "normalize_variance": config.normalize_variance,
         "learn_preemphasis": config.learn_preemphasis,
         "learn_filter_bank": config.learn_filter_bank,
-        "cepstra above lpc_order": config.kind == "plp" and config.cepstra > config.lpc_order,
+        "cepstra above lpc_order": config.kind in ("plp", "lpcc") and config.cepstra > config.lpc_order,
+        "deltas of both c0 and energy": config.c0 and config.energy and config.deltas > 0,
+        "frame_length below frame_shift": config.frame_length < config.frame_shift,
     }
     names = _layout_that_htk_lacks(config) + [name for name, used in lacking.items() if used]
     if names:
@@ -242,6 +247,7 @@ def to_htk_settings(config: FrontEndConfig) -> dict[str, Any]:
         "DOUBLEFFT": config.fft_oversampling == 2,
         "ENORMALISE": config.energy_normalization == "peak",
     }
-    renamed = ANY_KIND | (WITH_FILTER_BANK if _has_bank(config.kind) else {})
-    values = {name: getattr(config, field) for name, (field, _) in renamed.items()}
+    values = {name: getattr(config, field) for name, (field, _) in _renamed(config.kind).items()}
+    if config.low_frequency is not None and config.high_frequency is None:
+        values["HIFREQ"] = HTK_UNITS_PER_SECOND / sample_period(config) // 2
     return settings | {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,143 @@
+"""Altered copies of training recordings: faster or slower, noisier, louder or softer."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from hmmtorch.errors import InputError
+
+MAX_COPIES = 100
+
+
+@dataclass(frozen=True)
+class AugmentConfig:
+    """Which copies of each recording to train on, besides the recording itself.
+
+    One copy is made for each of `speeds`. Each noisy copy draws its signal-to-noise ratio from the range
+    `noise_snr`, and each louder or softer copy its gain from the range `gain`, both in dB.
+    """
+
+    speeds: tuple[float, ...] = ()
+    noise_copies: int = 0
+    noise_snr: tuple[float, ...] = (10.0, 30.0)
+    gain_copies: int = 0
+    gain: tuple[float, ...] = (-12.0, 6.0)
+
+    def __post_init__(self) -> None:
+        for name, low, high in (("speeds", 0.5, 2), ("noise_snr", -20, 100), ("gain", -60, 60)):
+            values = getattr(self, name)
+            if not isinstance(values, Sequence) or not all(_is_between(value, low, high) for value in values):
+                raise InputError(f"augment.{name}={values} must be a list of numbers from {low} to {high}.")
+            if name != "speeds" and (len(values) != 2 or values[0] > values[1]):
+                raise InputError(f"augment.{name}={values} must be a range in dB, such as [10,30].")
+            object.__setattr__(self, name, tuple(float(value) for value in values))
+        for name in ("noise_copies", "gain_copies"):
+            copies = getattr(self, name)
+            if not isinstance(copies, int) or not _is_between(copies, 0, MAX_COPIES):
+                raise InputError(f"augment.{name}={copies} must be a whole number from 0 to {MAX_COPIES}.")
+
+
+class Augmentation(Protocol):
+    """One way to alter a (N,) waveform. The same seed gives the same copy."""
+
+    @property
+    def name(self) -> str:
+        """Tells this copy from every other, settings included."""
+
+    def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Speed:
+    """Plays the recording `factor` times as fast, which also shifts its pitch and formants."""
+
+    factor: float
+
+    @property
+    def name(self) -> str:
+        return f"speed{self.factor:g}"
+
+    def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
+        if len(wave) == 0:
+            return wave
+        # The resampler's filter grows with the terms of this ratio.
+        ratio = Fraction(self.factor).limit_denominator(200)
+        return _torchaudio().resample(wave, ratio.numerator, ratio.denominator).clamp(-1, 1)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Adds noise of a random colour, between white and brown, at a random signal-to-noise ratio in dB."""
+
+    lowest_snr: float
+    highest_snr: float
+    copy: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"noise{self.copy}_{self.lowest_snr:g}_{self.highest_snr:g}"
+
+    def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
+        if len(wave) == 0:
+            return wave
+        generator = _generator(self.name, seed)
+        snr, slope = _uniform(self.lowest_snr, self.highest_snr, generator), _uniform(0, 1, generator)
+        size = 1 << len(wave).bit_length()
+        # Flat below 100 Hz, or brown noise would spend its energy where there is no speech.
+        colour = torch.fft.rfftfreq(size, 1 / sample_rate).clamp(min=100) ** -slope
+        noise = torch.fft.irfft(torch.fft.rfft(torch.randn(size, generator=generator)) * colour)[: len(wave)]
+        return _torchaudio().add_noise(wave, noise.to(wave), wave.new_tensor(snr)).clamp(-1, 1)
+
+
+@dataclass(frozen=True)
+class Gain:
+    """Changes the level by a random number of dB, and clips as a recorder would."""
+
+    lowest: float
+    highest: float
+    copy: int = 1
+
+    @property
+    def name(self) -> str:
+        return f"gain{self.copy}_{self.lowest:g}_{self.highest:g}"
+
+    def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
+        decibels = _uniform(self.lowest, self.highest, _generator(self.name, seed))
+        return _torchaudio().gain(wave, decibels).clamp(-1, 1)
+
+
+def augmented_copies(config: AugmentConfig) -> list[Augmentation]:
+    """One augmentation for each copy. The unaltered recording is not among them."""
+    return [
+        *(Speed(factor) for factor in dict.fromkeys(config.speeds) if factor != 1),
+        *(Noise(config.noise_snr[0], config.noise_snr[1], copy + 1) for copy in range(config.noise_copies)),
+        *(Gain(config.gain[0], config.gain[1], copy + 1) for copy in range(config.gain_copies)),
+    ]
+
+
+def _is_between(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high
+
+
+def _generator(name: str, seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(zlib.crc32(f"{name} {seed}".encode()))
+
+
+def _uniform(low: float, high: float, generator: torch.Generator) -> float:
+    return low + (high - low) * torch.rand((), generator=generator).item()
+
+
+def _torchaudio() -> Any:
+    try:
+        import torchaudio.functional
+    except (ImportError, OSError, RuntimeError) as error:
+        raise InputError(
+            f"Augmentation needs torchaudio, which failed to load ({error}). Its PyPI wheel does not load beside a "
+            "CPU-only torch: install both from the same index, or pass augment=none."
+        ) from None
+    return torchaudio.functional

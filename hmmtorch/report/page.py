@@ -1,0 +1,89 @@
+"""A report as one self-contained HTML file."""
+
+import base64
+import html
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterable, Sequence
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from hmmtorch.formats.atomic import write_text
+from hmmtorch.report.style import printable, render
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
+.table { overflow-x: auto; margin: 1rem 0; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .8rem; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd; }
+th { border-bottom: 2px solid #888; } .number { text-align: right; }
+figure { margin: 1rem 0; } img { max-width: 100%; } figcaption { color: #555; font-size: .9rem; }
+"""
+NUMERIC = re.compile(r"[-+]?[\d.,]+%?( to [-+]?[\d.,]+%?)?|-?")
+
+
+class Report:
+    """Headings, text, tables and figures, in the order in which they are added. All text is escaped."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self._parts = [f"<h1>{_escaped(title)}</h1>"]
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{_escaped(text)}</h2>")
+
+    def text(self, text: str) -> None:
+        self._parts.append(f"<p>{_escaped(text)}</p>")
+
+    def table(self, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+        """Cells are shown by `cell_text`, and a column of numbers is aligned to the right."""
+        cells = [[cell_text(cell) for cell in row] for row in rows]
+        words = {column for row in cells for column, cell in enumerate(row) if not NUMERIC.fullmatch(cell)}
+
+        def line(tag: str, row: Sequence[object]) -> str:
+            opening = (f"<{tag}>" if column in words else f'<{tag} class="number">' for column in range(len(row)))
+            return "".join(f"{start}{_escaped(cell)}</{tag}>" for start, cell in zip(opening, row, strict=True))
+
+        lines = "\n".join(f"<tr>{text}</tr>" for text in [line("th", header), *(line("td", row) for row in cells)])
+        self._parts.append(f'<div class="table"><table>\n{lines}\n</table></div>')
+
+    def figure(self, figure: Figure, caption: str = "") -> None:
+        """Embeds the figure: as SVG where it holds other scripts, which the browser has fonts for, else as PNG."""
+        labels = "".join(text.get_text() for text in figure.findobj(Text))
+        if re.search(r"[^\W\x00-\u058f]", labels):
+            with matplotlib.rc_context({"svg.fonttype": "none"}):
+                media, image = "svg+xml", render(figure, "svg")
+        else:
+            media, image = "png", render(figure, "png")
+        source, caption = f"data:image/{media};base64,{base64.b64encode(image).decode()}", _escaped(caption)
+        self._parts.append(f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>')
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        head = (
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"<title>{_escaped(self.title)}</title><style>{STYLE}</style>"
+        )
+        body = "\n".join(self._parts)
+        write_text(path, f'<!DOCTYPE html>\n<html lang="en">\n<head>{head}</head>\n<body>\n{body}\n</body>\n</html>\n')
+
+
+def cell_text(value: object) -> str:
+    """Floats with two decimals (small ones with three digits), lists joined by commas, and a dash for nothing."""
+    if value is None:
+        return "-"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(cell_text, value))
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        number = float(value)
+        return "-" if math.isnan(number) else f"{number:.3g}" if 0 < abs(number) < 0.1 else f"{number:.2f}"
+    return str(value)
+
+
+def _escaped(text: object) -> str:
+    return html.escape(printable(text))

@@ -1,0 +1,46 @@
+import csv
+import json
+
+from hmmtorch.report.sweep import Run, summarize_sweep, sweep_figure
+
+
+def run_folder(folder, **metrics):
+    folder.mkdir()
+    (folder / "metrics.json").write_text(json.dumps(metrics))
+    return folder
+
+
+def test_table_ranks_runs_within_each_model_and_lists_failures(tmp_path):
+    runs = [
+        ("features=rc,data=an4,model=word", run_folder(tmp_path / "0", test_wer=30.0, test_wer_interval=[25, 35])),
+        ("features=rc,data=an4,model=phone", run_folder(tmp_path / "1", test_wer=5.0)),
+        ("features=lpc,data=an4,model=word", tmp_path / "missing"),
+        ("features=plp,data=an4,model=word", run_folder(tmp_path / "2", test_wer=10.0, test_wer_interval=[8, 12.5])),
+    ]
+    table = summarize_sweep(tmp_path, runs)
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines())
+    assert header == ["model", "features", "WER %", "95% interval"]
+    assert rows == [
+        ["word", "plp", "10.00", "8.0 to 12.5"],
+        ["word", "rc", "30.00", "25.0 to 35.0"],
+        ["word", "lpc", "failed", "-"],
+        ["phone", "rc", "5.00", "-"],
+    ]
+    assert (tmp_path / "summary.md").read_text() == table + "\n"
+    assert (tmp_path / "summary.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_labels_stay_text(tmp_path):
+    labels = ["a==1+1,b=[1,2]", r"a=<b>$\x$|,b=-20", "@plain"]
+    summarize_sweep(tmp_path, [(label, run_folder(tmp_path / str(at), test_wer=at)) for at, label in enumerate(labels)])
+    rows = list(csv.reader((tmp_path / "summary.csv").read_text().splitlines()))
+    assert [row[:3] for row in rows[1:]] == [["'=1+1", "[1,2]", ""], [r"<b>$\x$|", "-20", ""], ["", "", "'@plain"]]
+    assert "<b>" not in (tmp_path / "summary.html").read_text()
+
+
+def test_plot_has_a_row_of_panels_for_each_data_set():
+    metrics = {"test_wer": 9.0, "history": [{"loss": 1.0}, {"correct": 90.0, "accuracy": 80.0}]}
+    runs = [Run({"data": data, "features": kind}, metrics) for data in ("an4", "fsdd") for kind in ("plp", "rc")]
+    panels = sweep_figure(runs).axes
+    assert [panel.get_title("left") for panel in panels] == ["data=an4", "", "", "data=fsdd", "", ""]
+    assert [line.get_xydata().tolist() for line in panels[1].lines] == [[[2, 80]], [[2, 80]]]
