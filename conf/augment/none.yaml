@@ -1,0 +1,6 @@
+# Train on the recordings as they are.
+speeds: []
+noise_copies: 0
+noise_snr: [10.0, 30.0]  # dB
+gain_copies: 0
+gain: [-12.0, 6.0]  # dB
