@@ -5,7 +5,9 @@ from dataclasses import replace
 from hmmtorch.data.an4 import load_an4
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.folder import load_folder
 from hmmtorch.data.fsdd import load_fsdd
+from hmmtorch.data.kaldi import load_kaldi
 from hmmtorch.data.speech_commands import load_speech_commands
 from hmmtorch.data.splits import limit_examples
 from hmmtorch.data.synthetic import load_synthetic
@@ -13,11 +15,14 @@ from hmmtorch.errors import InputError
 
 __all__ = ["DataConfig", "load_corpus"]
 
+_MOST_PROBLEMS_IN_AN_ERROR = 100
 _LOADERS = {
     "synthetic": load_synthetic,
     "an4": load_an4,
     "fsdd": load_fsdd,
     "speech_commands": load_speech_commands,
+    "folder": load_folder,
+    "kaldi": load_kaldi,
 }
 
 
@@ -27,7 +32,10 @@ def load_corpus(config: DataConfig) -> Corpus:
         raise InputError(f"data={config.name}: is not a known corpus. Use one of {', '.join(_LOADERS)}.")
     corpus = _LOADERS[config.name](config)
     if not corpus.train:
-        raise InputError("\n".join([f"data.root={config.root}: has nothing to train on.", *corpus.problems]))
+        heading = f"data.root={config.root}: has no usable recording to train on."
+        unlisted = len(corpus.problems) - _MOST_PROBLEMS_IN_AN_ERROR
+        more = [f"... and {unlisted} more."] if unlisted > 0 else []
+        raise InputError("\n".join([heading, *corpus.problems[:_MOST_PROBLEMS_IN_AN_ERROR], *more]))
     if config.examples_per_word is not None:
         # Training on the validation set afterwards would break the limit.
         train = limit_examples(corpus.train, config.examples_per_word, config.seed)

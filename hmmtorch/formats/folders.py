@@ -1,6 +1,8 @@
 """Listing the files that a user means by a folder."""
 
 import os
+import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 from hmmtorch.errors import InputError
@@ -34,3 +36,14 @@ def child_named(folder: Path, *names: str) -> Path | None:
     except OSError:
         return None
     return next((folder / entries[name] for name in names if name in entries), None)
+
+
+def find_file(name: str, folders: Iterable[Path]) -> Path | None:
+    """The file that a list names from one of `folders`, in either normal form and with either kind of slash."""
+    spellings = dict.fromkeys([name, os.path.expanduser(name.strip("\"'").replace("\\", "/"))])
+    for folder in folders:
+        for spelling in spellings:
+            for form in dict.fromkeys([spelling, unicodedata.normalize("NFD", spelling)]):
+                if os.path.isfile(folder / form):
+                    return folder / form
+    return None

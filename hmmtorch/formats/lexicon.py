@@ -10,15 +10,16 @@ from typing import Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.htk_strings import quote, unquote
 from hmmtorch.formats.text import numbered_lines
 
 _APOSTROPHES = str.maketrans("’‘ʼ", "'''")
 _COMMENT = re.compile(r";;;|##|#\s|#$")
-_QUOTED_WORD = re.compile(r'"((?:\\.|[^"\\])+)"(?:\s+|$)')
+_QUOTED_WORD = re.compile(r'("(?:\\.|[^"\\])+")(?:\s+|$)')
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _OUTPUT = re.compile(r"\[(\S*)\](?:\s+|$)")
 _FRACTION = re.compile(r"-?(\d+[.,]\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]\d+")
-_ESCAPE = re.compile(r"""((?:\\[0-3][0-7]{2})+)|\\([\\"'])""")
+_HTK_STRING = re.compile(r"""\\[0-3][0-7]{2}|\\[\\"']|^".+"$""")
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]", re.IGNORECASE)
 
 
@@ -109,13 +110,18 @@ def read_lexicon(
     entries: dict[str, list[Pronunciation]] = {}
     faults = []
     for number, word, output, rest in fields:
+        place = f"{path}, line {number}"
         probability, units = _split_probability(rest, weighted)
-        if not 0 < probability <= 1:
-            faults.append(f'{path}, line {number}: "{word}" has the probability {rest[0]}. Use one above 0, up to 1.')
-        elif not units and output is None:
-            faults.append(f'{path}, line {number}: "{word}" has no pronunciation. Add its units after a space.')
-        else:
-            entries.setdefault(word, []).append(Pronunciation(tuple(map(_unescape, units)), probability, output))
+        try:
+            word, printed, *units = (_unescape(name, place, encoding) for name in (word, output or "", *units))
+            if not 0 < probability <= 1:
+                raise InputError(f'{place}: "{word}" has the probability {rest[0]}. Use one above 0, up to 1.')
+            if not units and output is None:
+                raise InputError(f'{place}: "{word}" has no pronunciation. Add its units after a space.')
+        except InputError as error:
+            faults.append(str(error))
+            continue
+        entries.setdefault(word, []).append(Pronunciation(tuple(units), probability, output and printed))
     if faults and (problems is None or not entries):
         raise InputError("\n".join(faults[:20] + [f"... and {len(faults) - 20} more."] * (len(faults) > 20)))
     if not entries:
@@ -129,13 +135,12 @@ def write_lexicon(path: str | os.PathLike[str], lexicon: Lexicon) -> None:
     """Write the dialect that HTK reads, sorted by word."""
     lines = []
     for word in sorted(lexicon):
-        quoted = re.search(r"\s|^[#;]", word) or _VARIANT.search(word)
-        name = '"' + re.sub(r'(["\\])', r"\\\1", word) + '"' if quoted else _escape(word)
+        name = quote(word, always=word.startswith(("#", ";")) or _VARIANT.search(word) is not None)
         for variant in lexicon[word]:
-            fields = [] if variant.output is None else [f"[{_escape(variant.output)}]"]
+            fields = [] if variant.output is None else ["[" + variant.output.replace("\\", "\\\\") + "]"]
             if variant.probability != 1 or re.match(r"[\d.[]", "".join(variant.units)):
                 fields.append(repr(float(variant.probability)))
-            lines.append(f"{name}\t{' '.join([*fields, *map(_escape, variant.units)])}\n")
+            lines.append(f"{name}\t{' '.join([*fields, *map(quote, variant.units)])}\n")
     write_text(path, "".join(lines))
 
 
@@ -166,7 +171,7 @@ def _split_line(line: str, tabbed: bool) -> tuple[str, str | None, list[str]]:
         word, rest = _VARIANT.sub("", word), "".join(others)
     output = _OUTPUT.match(rest)
     rest = rest[output.end() if output else 0 :].split(" # ")[0]
-    return _unescape(word), _unescape(output[1]) if output else None, rest.split()
+    return word, output[1] if output else None, rest.split()
 
 
 def _split_probability(fields: list[str], weighted: bool) -> tuple[float, list[str]]:
@@ -177,20 +182,6 @@ def _split_probability(fields: list[str], weighted: bool) -> tuple[float, list[s
     return float(fields[0].replace(",", ".")), fields[4 if silence else 1 :]
 
 
-def _escape(name: str) -> str:
-    return re.sub(r"""^["']|\\""", r"\\\g<0>", name)
-
-
-def _unescape(name: str) -> str:
-    """Undo HTK's escapes, with which it also writes each byte of a letter outside ASCII. SAMPA's `r\\` stays."""
-
-    def character(match: re.Match[str]) -> str:
-        if match[2]:
-            return match[2]
-        data = bytes(int(octal, 8) for octal in match[1].split("\\")[1:])
-        try:
-            return data.decode()
-        except UnicodeError:
-            return data.decode("latin-1")
-
-    return _ESCAPE.sub(character, name) if "\\" in name else name
+def _unescape(name: str, place: str, encoding: str | None) -> str:
+    """Only what HTK would write: in other dialects, `'N'` and SAMPA's `r\\` mean themselves."""
+    return unquote(name, place, encoding) if _HTK_STRING.search(name) else name

@@ -1,0 +1,162 @@
+"""From a user's recordings to a corpus: words, a lexicon, a list of problems, and the three sets."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from hmmtorch.data import mandarin
+from hmmtorch.data.config import DataConfig
+from hmmtorch.data.corpus import Corpus, Segment, Utterance
+from hmmtorch.data.recordings import Recording, with_unique_ids
+from hmmtorch.data.screening import Screening
+from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, pronounce
+from hmmtorch.data.splits import hold_out
+from hmmtorch.data.transcripts import Token, tokenize
+from hmmtorch.data.units import classify_units
+from hmmtorch.data.unspaced import is_running_text, split_by_library
+from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+
+
+def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems: list[str]) -> Corpus:
+    """`sets` holds "train", and "validation" and "test" where the user has them; the others are held out."""
+    dictionary = _read_dictionary(config, problems)
+    sets = _disjoint(sets, problems)
+    tokens = _tokenize_all([recording for recordings in sets.values() for recording in recordings], dictionary)
+    words = sorted({token.word for own in tokens.values() for token in own})
+    language = config.language or guess_language(words)
+    spelling: dict[str, Any] = {"language": language}
+    if mandarin.is_mandarin(language):
+        spelling |= {"tones": config.tones, "right_context": config.right_context}
+    known = pronounce(words, **spelling) if dictionary is None else dictionary
+
+    screening = Screening(problems)
+    usable: dict[str, list[Utterance]] = {}
+    for name, recordings in sets.items():
+        checked = (_utterance(recording, tokens[recording.id], known, config, screening) for recording in recordings)
+        usable[name] = [utterance for utterance in checked if utterance]
+    utterances = [utterance for own in usable.values() for utterance in own]
+    lexicon = Lexicon({word: known[word] for word in sorted({word for u in utterances for word in u.words})})
+    if dictionary is not None and not _agrees_with_spelling(lexicon, spelling):
+        spelling = {}
+
+    train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
+    if not test:
+        train, test = hold_out(train, config.test_share, config.seed)
+    validation_from_train = not validation
+    if validation_from_train:
+        train, validation = hold_out(train, config.validation_share, config.seed, keep=2)
+    in_pinyin = mandarin.is_mandarin(spelling.get("language"))
+    return Corpus(
+        config.name,
+        train,
+        validation,
+        test,
+        lexicon,
+        screening.sample_rate,
+        language=None if language == LETTERS else language,
+        unit_classes=_classes(lexicon, in_pinyin),
+        syllables=_syllables(lexicon, config.tones) if mandarin.is_mandarin(language) else None,
+        grammar="isolated" if all(len(utterance.words) == 1 for utterance in utterances) else "loop",
+        validation_from_train=validation_from_train,
+        problems=problems,
+        spelling=spelling,
+        dictionary=dictionary,
+    )
+
+
+def _read_dictionary(config: DataConfig, problems: list[str]) -> Lexicon | None:
+    if config.lexicon is None:
+        return None
+    path = Path(os.path.expanduser(config.lexicon))
+    if not os.path.exists(path) and os.path.exists(config.root_path() / path):
+        path = config.root_path() / path
+    dictionary = read_lexicon(path, config.encoding, problems)
+    return dictionary if config.stress else dictionary.without_stress()
+
+
+def _disjoint(sets: dict[str, list[Recording]], problems: list[str]) -> dict[str, list[Recording]]:
+    """No audio in two sets, and no id twice. The test set keeps its own ids, which hypotheses are listed by."""
+    seen: dict[tuple[str, float | None, float | None], str] = {}
+    kept: dict[str, list[Recording]] = {}
+    for name in sorted(sets, key=["train", "validation", "test"].index):
+        kept[name] = []
+        for recording in sets[name]:
+            audio = recording.audio
+            first = seen.setdefault((os.path.realpath(audio.path), audio.start, audio.end), name)
+            if first == name:
+                kept[name].append(recording)
+            else:
+                problems.append(f"{recording.place}: {audio.path} is in the {first} set too. Remove it from one set.")
+    taken: frozenset[str] = frozenset()
+    for name in reversed(kept):
+        kept[name] = with_unique_ids(kept[name], taken)
+        taken |= {recording.id for recording in kept[name]}
+    return kept
+
+
+def _tokenize_all(recordings: list[Recording], dictionary: Lexicon | None) -> dict[str, list[Token]]:
+    tokens = {recording.id: tokenize(recording.text, dictionary) for recording in recordings}
+    if dictionary is not None:
+        return tokens
+    written = [recording.id for recording in recordings if recording.transcript]
+    if is_running_text(token.spelling for name in written for token in tokens[name]):
+        for name in written:
+            tokens[name] = tokenize(" ".join(part for t in tokens[name] for part in split_by_library(t.spelling)))
+    # A word takes the user's commonest spelling; but a capital at the start of a sentence says little.
+    counts: Counter[Token] = Counter()
+    for own in tokens.values():
+        for position, token in enumerate(own):
+            counts[token] += 1 if position == 0 and token.spelling.istitle() else 1000
+    usual = {token.word: token.spelling for token, _ in reversed(counts.most_common())}
+    return {name: [Token(token.spelling, usual[token.word]) for token in own] for name, own in tokens.items()}
+
+
+def _utterance(
+    recording: Recording, tokens: list[Token], lexicon: Lexicon, config: DataConfig, screening: Screening
+) -> Utterance | None:
+    """None for a recording that cannot be used, with all its problems listed."""
+    duration = screening.duration(recording.audio, recording.listed_at or str(recording.audio.path))
+    unknown = dict.fromkeys(token.spelling for token in tokens if token.word not in lexicon)
+    if not tokens:
+        screening.problems.append(f"{recording.place}: the transcript is empty. Write what is said, or remove it.")
+    for spelling in unknown:
+        if config.lexicon is None:
+            cause = "cannot be pronounced from its spelling. Write it as it is said, or give data.lexicon=FILE."
+        else:
+            cause = f"is not in the lexicon. Add it to {config.lexicon}, or correct the transcript."
+        screening.problems.append(f'{recording.place_of(spelling)}: "{spelling}" {cause}')
+    if duration is None or unknown or not tokens:
+        return None
+    words = tuple(token.word for token in tokens)
+    segments = _word_segments(recording, words, duration)
+    return Utterance(recording.id, recording.audio, words, recording.speaker or recording.id, recording.place, segments)
+
+
+def _word_segments(recording: Recording, words: tuple[str, ...], duration: float) -> tuple[Segment, ...]:
+    """The labelled times, if each label is one word and begins within the audio."""
+    offset = recording.audio.start or 0.0
+    segments = tuple(
+        Segment(word, max(segment.start - offset, 0.0), min(segment.end - offset, duration))
+        for word, segment in zip(words, recording.word_segments, strict=False)
+    )
+    sound = len(recording.word_segments) == len(words) and all(segment.start < segment.end for segment in segments)
+    return segments if sound else ()
+
+
+def _agrees_with_spelling(lexicon: Lexicon, spelling: dict[str, Any]) -> bool:
+    """Whether a user's lexicon is in the units that `pronounce` gives, as one that was written out and edited is."""
+    sample = list(lexicon)[:: len(lexicon) // 100 + 1]
+    spelled = pronounce(sample, **spelling)
+    same = sum(spelled[word][0].units in [variant.units for variant in lexicon[word]] for word in spelled)
+    return 2 * same > len(sample)
+
+
+def _classes(lexicon: Lexicon, in_pinyin: bool) -> dict[str, str]:
+    if in_pinyin:
+        return {unit: mandarin.unit_class(unit) for unit in lexicon.units if unit != NOISE_UNIT}
+    return classify_units(lexicon.units)
+
+
+def _syllables(lexicon: Lexicon, tones: bool) -> Lexicon:
+    return Lexicon({word: [mandarin.to_syllables(word, tones) or [word]] for word in lexicon})

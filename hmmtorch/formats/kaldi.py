@@ -1,0 +1,99 @@
+"""Kaldi's data folders: `wav.scp` and `text`, with `segments` and `utt2spk` where they exist."""
+
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.folders import find_file
+from hmmtorch.formats.text import numbered_lines
+
+
+class KaldiUtterance(NamedTuple):
+    id: str
+    path: Path
+    start: float | None
+    end: float | None
+    text: str
+    speaker: str | None
+    text_line: int
+    audio_place: str
+
+
+class _Entry(NamedTuple):
+    value: str
+    line: int
+    place: str
+
+
+def read_kaldi_folder(folder: Path, encoding: str | None = None) -> tuple[list[KaldiUtterance], list[str]]:
+    """The utterances in the order of `text`, and a problem for each line that gives none. No command is ever run."""
+    problems: list[str] = []
+    segmented, has_speakers = (folder / "segments").exists(), (folder / "utt2spk").exists()
+    texts, scripts = (_read_entries(folder / name, encoding, problems) for name in ("text", "wav.scp"))
+    segments = _read_entries(folder / "segments", encoding, problems) if segmented else {}
+    speakers = _read_entries(folder / "utt2spk", encoding, problems) if has_speakers else {}
+    paths = {name: _audio_path(entry, folder, problems) for name, entry in scripts.items()}
+    parts, parts_name = (segments, "segments") if segmented else (scripts, "wav.scp")
+    problems += (
+        f'{entry.place}: "{name}" has no line in text. Add its transcript, or remove this line.'
+        for name, entry in parts.items()
+        if name not in texts
+    )
+
+    utterances = []
+    for name, text in texts.items():
+        if name not in parts:
+            problems.append(f'{text.place}: "{name}" has no line in {parts_name}. Add one, or remove this line.')
+            continue
+        try:
+            recording, start, end = _segment(parts[name], scripts) if segmented else (name, None, None)
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        if path := paths[recording]:
+            speaker = speakers[name].value if name in speakers else None
+            utterances.append(KaldiUtterance(name, path, start, end, text.value, speaker, text.line, parts[name].place))
+    return utterances, problems
+
+
+def _read_entries(path: Path, encoding: str | None, problems: list[str]) -> dict[str, _Entry]:
+    entries: dict[str, _Entry] = {}
+    for number, line in numbered_lines(path, encoding):
+        name, *rest = line.split(maxsplit=1)
+        place = f"{path}, line {number}"
+        if name in entries:
+            problems.append(f'{place}: "{name}" is already on line {entries[name].line}, which is used. Rename one.')
+        else:
+            entries[name] = _Entry("".join(rest), number, place)
+    return entries
+
+
+def _audio_path(entry: _Entry, folder: Path, problems: list[str]) -> Path | None:
+    if entry.value.endswith("|") or entry.value.startswith("|") or entry.value == "-":
+        problems.append(
+            f"{entry.place}: is a command, and commands in data files are never run, since they could do anything. "
+            "Write the path of the audio file instead; FLAC, SPHERE and MP3 are read directly, at any rate."
+        )
+    elif re.search(r"\.ark:\d+$", entry.value):
+        problems.append(f"{entry.place}: points into a Kaldi archive, which is not supported. Name an audio file.")
+    # Kaldi itself reads paths from the recipe's folder, two above data/train.
+    elif path := find_file(entry.value, [folder, folder / "..", folder / "../..", Path()]):
+        return path
+    else:
+        problems.append(f'{entry.place}: there is no file "{entry.value}". Give its path from {folder}, or in full.')
+    return None
+
+
+def _segment(entry: _Entry, scripts: dict[str, _Entry]) -> tuple[str, float, float | None]:
+    try:
+        recording, first, last = entry.value.split()
+        start, end = float(first.replace(",", ".")), float(last.replace(",", "."))
+    except ValueError:
+        raise InputError(f"{entry.place}: is not UTTERANCE RECORDING START END, in seconds. Correct it.") from None
+    if recording not in scripts:
+        raise InputError(f'{entry.place}: the recording "{recording}" has no line in wav.scp. Add one.')
+    if not 0 <= start < (math.inf if end == -1 else end):
+        raise InputError(f"{entry.place}: {first} to {last} is not a stretch of time. Correct it.")
+    return recording, start, None if end == -1 else end
