@@ -15,7 +15,7 @@ def run(op: str, trellis: Trellis, *arguments: Any) -> Any:
     """Run "forward_backward", "covariance" or "best_path"."""
     device, dtype = trellis.scores.device, trellis.scores.dtype
     backend = choose_backend(device)
-    if backend == "numba" and False:
+    if backend == "numba":
         from hmmtorch.ops import cpu
 
         return getattr(cpu, op)(trellis, *arguments)

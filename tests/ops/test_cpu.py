@@ -1,0 +1,63 @@
+"""The tuned CPU kernels against the plain-torch reference, on graphs too large to list every path."""
+
+import math
+
+import pytest
+import torch
+from graph_kinds import assortment, dense, left_to_right, results, word_loop
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from paths import random_graph
+from torch.testing import assert_close
+
+from hmmtorch.ops.graph import Graph
+
+
+def assert_matches_reference(scores, graph, lengths=None):
+    ours = results(scores, graph, lengths)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HMMTORCH_BACKEND", "torch")
+        expected = results(scores, graph, lengths)
+    tolerance = 1e-9 if scores.dtype == torch.float64 else 3e-5
+    # Tied best paths may differ, but they take the same weights.
+    compared = [name for name in ours if name not in ("states", "best by score")]
+    assert_close({k: ours[k] for k in compared}, {k: expected[k] for k in compared}, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("spread", [1, 40, 800])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda generator, spread: left_to_right(50, generator),
+        lambda generator, spread: dense(5, generator, spread),
+        lambda generator, spread: dense(16, generator, spread),
+        lambda generator, spread: dense(83, generator, spread),
+        lambda generator, spread: word_loop(33, generator, spread),
+    ],
+)
+def test_every_layout_is_exact_however_far_apart_the_weights(build, spread, dtype):
+    generator = torch.Generator().manual_seed(spread)
+    graph = build(generator, spread)
+    scores = spread * torch.randn(3, 70, len(graph.pdf), generator=generator, dtype=dtype)
+    assert_matches_reference(scores, graph, [70, 33, 1])
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 2**32), st.integers(1, 70), st.integers(0, 40), st.sampled_from([0.0, 0.2, 0.8]))
+def test_random_graphs(seed, states, degree, forbidden):
+    generator = torch.Generator().manual_seed(seed)
+    graph = random_graph(generator, states, states * degree, 7, forbidden=forbidden)
+    scores = 300 ** (seed % 2) * torch.randn(2, 6, 7, generator=generator, dtype=torch.float64)
+    assert_matches_reference(scores.masked_fill(scores < 0.7 * scores.min(), -math.inf), graph, [6, seed % 6])
+
+
+def test_threads_change_nothing(monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    graphs, scores = assortment(generator, 5), torch.randn(4, 40, 5, generator=generator)
+    for graph in Graph.batch(graphs), graphs[2]:
+        monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+        alone = results(scores, graph, [40, 7, 25, 31])
+        monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+        monkeypatch.setattr("hmmtorch.ops.threads.MIN_COST_PER_THREAD", 1)
+        assert_close(results(scores, graph, [40, 7, 25, 31]), alone, rtol=0, atol=0)
