@@ -12,7 +12,7 @@ _WIDTH = 67
 def rule(title: str = "", fill: str = "-") -> str:
     """A line across the page, around `title`."""
     title = f" {title} " if title else ""
-    return (fill * ((_WIDTH - len(title)) // 2) + title).ljust(_WIDTH, fill)
+    return (fill * ((_WIDTH - len(title) - 1) // 2) + title).ljust(_WIDTH, fill)
 
 
 def summary_lines(scores: Scores) -> list[str]:

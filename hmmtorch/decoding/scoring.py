@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -129,7 +130,7 @@ def _savings(first_row: np.ndarray, ref: list[int], hyp: np.ndarray) -> np.ndarr
     rows[0] = first_row
     matches = np.array(ref, dtype=np.int32)[:, None] == hyp
     rows[1:, 1:] = np.where(matches, np.int32(2 * GAP_COST), np.int32(2 * GAP_COST - SUBSTITUTION_COST))
-    for above, row in zip(rows, rows[1:], strict=False):
+    for above, row in pairwise(rows):
         row[1:] += above[:-1]
         np.maximum.accumulate(np.maximum(row, above), out=row)
     return rows

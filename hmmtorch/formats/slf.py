@@ -67,7 +67,7 @@ def _index(fields: dict[str, str], name: str, limit: int, place: str) -> int:
     value = fields.get(name, "")
     if not re.fullmatch(r"[0-9]{1,9}", value) or int(value) >= limit:
         raise InputError(
-            f'{place}: {name}= must be a whole number within the limit of {limit - 1:,}, not "{value[:20]}". Correct it.'
+            f'{place}: {name}= must be a whole number up to the limit of {limit - 1:,}, not "{value[:20]}".'
         )
     return int(value)
 

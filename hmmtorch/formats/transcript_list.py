@@ -25,9 +25,7 @@ def parse_transcript_list(text: str, place: str) -> dict[str, list[str]]:
     distinct_ids = len({match[1] for match in trailing_ids if match})
     # A note such as "(laughs)" may end any line of an "id words" file, but it does not tell the lines apart.
     distinct_first_words = len({line.split(maxsplit=1)[0] for _, line in lines})
-    is_trn = 2 * sum(map(bool, trailing_ids)) > len(lines) and (
-        distinct_ids == len(lines) or distinct_first_words < len(lines) or 2 * distinct_ids > len(lines) + 1
-    )
+    is_trn = 2 * distinct_ids > len(lines) or (all(trailing_ids) and distinct_first_words < len(lines))
     transcripts: dict[str, list[str]] = {}
     for (number, line), match in zip(lines, trailing_ids, strict=True):
         if not is_trn:
@@ -36,6 +34,8 @@ def parse_transcript_list(text: str, place: str) -> dict[str, list[str]]:
             name, words = match[1], line[: match.start()].split()
         else:
             raise InputError(f'{place}, line {number}: the other lines end in "(id)", but this one does not. Add it.')
+        if {"{", "/", "}"} <= set(words):
+            raise InputError(f"{place}, line {number}: alternatives in braces are not supported. Keep one of them.")
         if name in transcripts:
             raise InputError(
                 f'{place}, line {number}: the id "{name}" appears twice. Every line needs an id of its own, '
