@@ -167,16 +167,22 @@ def reestimated_logits(logits: Tensor, counts: Tensor, min_occupancy: float, flo
     return shares.log().to(logits.dtype).where(totals > min_occupancy, logits)
 
 
-def draw(probabilities: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One index from each row. (N, C) -> (N,)."""
-    return torch.multinomial(probabilities, 1, generator=generator)[:, 0]
+def draw(probabilities: Tensor, pdfs: Tensor, generator: torch.Generator | None) -> Tensor:
+    """For each of `pdfs` (N,), a column drawn from its row of `probabilities` (P, C)."""
+    pdfs = checked_selection(pdfs, len(probabilities)).to(probabilities.device)
+    # With the rows laid end to end, one search serves them all and no (N, C) table is made.
+    ends = precise(probabilities).flatten().cumsum(0)
+    bounds = nn.functional.pad(ends.view_as(probabilities)[:, -1], (1, 0))
+    uniform = torch.rand(len(pdfs), generator=generator, dtype=ends.dtype, device=ends.device)
+    places = torch.searchsorted(ends, bounds[pdfs].lerp(bounds[pdfs + 1], uniform), right=True)
+    return (places - pdfs * probabilities.shape[1]).clamp(0, probabilities.shape[1] - 1)
 
 
 def checked_probabilities(name: str, values: Tensor) -> Tensor:
     """The rows of `values` (P, C), normalised."""
     totals = values.sum(-1, keepdim=True)
     if readable(values) and not (values.isfinite().all() and (values >= 0).all() and (totals > 0).all()):
-        raise InputError(f"Emissions: some {name} are negative, not finite or all zero. Give each pdf probabilities.")
+        raise InputError(f"Some {name} are negative, not finite or all zero. Give each state probabilities.")
     return values / totals
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions.base import Statistics, precise, readable
+from hmmtorch.emissions.base import Statistics, precise, readable, rows_for
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
 from hmmtorch.errors import InputError
@@ -66,6 +66,25 @@ class DiagonalMixture(Mixture):
         from hmmtorch.emissions import diagonal_cpu
 
         return diagonal_cpu.statistics(self, features, lengths, occupancy, pdfs)
+
+    @torch.no_grad()
+    def frame_targets(
+        self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Per frame, the Gaussians' precisions and their precisions times centred means, summed by occupancy.
+
+        Both are (B, T, D) in float64. Feature transforms are estimated from them.
+        """
+        if self._suits_kernels(features):
+            from hmmtorch.emissions import diagonal_cpu
+
+            return diagonal_cpu.frame_targets(self, features, lengths, occupancy, pdfs)
+        precisions = 1 / precise(self.variances)
+        table = torch.cat([precisions, precisions * self.centred_means], 2)
+        sums = table.new_zeros(*features.shape[:2], 2 * self.dimension)
+        for rows, span, _, shares in self._component_occupancy(features, lengths, occupancy, pdfs):
+            sums[rows, span] = shares.flatten(2) @ rows_for(table, None if pdfs is None else pdfs[rows]).flatten(1, 2)
+        return sums[..., : self.dimension], sums[..., self.dimension :]
 
     def _suits_kernels(self, features: Tensor) -> bool:
         tensors = features, self.weight_logits, self.mean_offsets, self.unfloored_log_variances

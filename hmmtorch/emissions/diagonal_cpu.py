@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.emissions.base import Statistics
+from hmmtorch.emissions.base import Statistics, without_padding
 from hmmtorch.emissions.diagonal_kernels import BLOCK, LANES, accumulate_batch, score_batch, score_block
 from hmmtorch.ops.threads import run_over_batch
 
 if TYPE_CHECKING:
     from hmmtorch.emissions.diagonal import DiagonalMixture
 
-__all__ = ["BLOCK", "aligned_zeros", "pack", "score", "score_block", "statistics"]
+__all__ = ["BLOCK", "aligned_zeros", "frame_targets", "pack", "score", "score_block", "statistics"]
 
 _CACHE_LINE = 64
 
@@ -73,19 +73,22 @@ class _Batch:
         self._run(lambda *span: score_batch(*span, out, aligned_zeros(dimension, BLOCK), aligned_zeros(BLOCK)))
         return scores
 
-    def sums(self, occupancy: Tensor, slopes: Tensor | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each used Gaussian's weighted sums of 1 (G,), and of z and z^2 (G, D), for standardised frames z."""
+    def sums(self, occupancy: Tensor, planes: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tensor]:
+        """Each used Gaussian's weighted sums of 1 (G,), and of z and z^2 (G, D), for standardised frames z.
+
+        Last come `planes` of the kernel's per-frame sums, (planes, B, T, D).
+        """
         gaussians, dimension = self.offsets[-1], len(self.centre)
         width = -(-dimension // LANES) * LANES
         weights = _array(occupancy.to("cpu", torch.float32))
-        out = np.empty((0, 0, 0), np.float32) if slopes is None else slopes.numpy()
+        per_frame = np.zeros((planes, *self.features.shape), np.float32)
         parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
         def accumulate(first: int, *batch: Any) -> None:
             parts[first] = np.zeros(gaussians), np.zeros((gaussians, 2, width))
-            shapes = (dimension, BLOCK), (BLOCK,), (self.used.shape[1] + 1, BLOCK), (2, BLOCK, width)
+            shapes = (dimension, BLOCK), (BLOCK,), (self.used.shape[1] + 1, BLOCK), (3, BLOCK, width)
             scratch = [aligned_zeros(*shape) for shape in (*shapes, (self.pdfs.shape[1] + LANES,))]
-            accumulate_batch(first, *batch, weights, *parts[first], out, *scratch, np.zeros(BLOCK, np.uint32))
+            accumulate_batch(first, *batch, weights, *parts[first], per_frame, *scratch, np.zeros(BLOCK, np.uint32))
 
         self._run(accumulate)
         # A fixed order keeps the result the same from run to run.
@@ -93,7 +96,7 @@ class _Batch:
         for other_counts, other_sums in others:
             counts += other_counts
             sums[..., :dimension] += other_sums[..., :dimension]
-        return counts, sums[:, 0, :dimension], sums[:, 1, :dimension]
+        return counts, sums[:, 0, :dimension], sums[:, 1, :dimension], torch.from_numpy(per_frame)
 
     def by_slot(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Tensor:
         """Values of these rows of the table, (G, ...), as (P, M, ...) with zero elsewhere."""
@@ -111,7 +114,7 @@ def statistics(
 ) -> Statistics:
     """As `Mixture.accumulate`."""
     batch = _Batch.of(mixture, features, lengths, pdfs)
-    counts, linear, square = batch.sums(occupancy)
+    counts, linear, square, _ = batch.sums(occupancy)
     seen = np.flatnonzero(counts)
     deviations = 1 / batch.table[seen, : mixture.dimension].astype(np.float64)
     means = -batch.table[seen, mixture.dimension : -1] * deviations
@@ -123,6 +126,14 @@ def statistics(
         "first": batch.by_slot(first, seen),
         "second": batch.by_slot(second, seen),
     }
+
+
+def frame_targets(
+    mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """As `DiagonalMixture.frame_targets`."""
+    slopes, precisions = _Batch.of(mixture, features, lengths, pdfs).sums(occupancy, planes=2)[3].double()
+    return precisions, slopes.addcmul_(precisions, without_padding(features - mixture.centre, lengths))
 
 
 def score(mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
@@ -155,8 +166,8 @@ class _Scores(torch.autograd.Function):
             wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
             gradients = iter(torch.autograd.grad(scores, wanted, gradient, create_graph=True))
             return None, None, None, None, *(next(gradients) if need else None for need in needed)
-        slopes = torch.zeros(features.shape, dtype=torch.float32) if needed[0] else None
-        counts, linear, square = batch.sums(gradient, slopes)
+        counts, linear, square, per_frame = batch.sums(gradient, planes=int(needed[0]))
+        slopes = per_frame[0] if needed[0] else None
         by_weight = batch.by_slot(counts)
         weights = logits.where(mixture.used, -math.inf).softmax(1)
         by_logit = by_weight - weights * by_weight.sum(1, keepdim=True)

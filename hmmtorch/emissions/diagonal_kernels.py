@@ -198,7 +198,7 @@ def accumulate_batch(
     occupancy: np.ndarray,
     counts: np.ndarray,
     sums: np.ndarray,
-    slopes: np.ndarray,
+    per_frame: np.ndarray,
     frames_t: np.ndarray,
     block: np.ndarray,
     shares: np.ndarray,
@@ -208,12 +208,13 @@ def accumulate_batch(
 ) -> None:
     """Add each Gaussian's occupancy to `counts` (G,), and its weighted sums of z and z^2 to `sums` (G, 2, W).
 
-    W is D rounded up to whole vectors; lanes past D hold rubbish. `occupancy` (B, T, K) may be signed. Unless `slopes`
-    is empty, the gradient of `sum(occupancy * scores)` in the features is added to it (B, T, D). The rest is scratch.
+    W is D rounded up to whole vectors; lanes past D hold rubbish. `occupancy` (B, T, K) may be signed.
+    `per_frame` (0 to 2, B, T, D) takes the gradient of `sum(occupancy * scores)` in the features, and then the
+    Gaussians' precisions summed by occupancy. The rest is scratch.
     """
     mode = flush_denormals()
     _, frames, dimension = features.shape
-    columns, width = occupancy.shape[2], sums.shape[2]
+    columns, width, planes = occupancy.shape[2], sums.shape[2], len(per_frame)
     for utterance in range(first, last):
         length = lengths[utterance]
         _column_sizes(occupancy, utterance, 0, length, sizes)
@@ -233,7 +234,8 @@ def accumulate_batch(
                     store(
                         centred, t * width + d, load_first(features, base + t * dimension + d, dimension - d) - origin
                     )
-                    store(centred, (BLOCK + t) * width + d, splat(_ZERO))
+                    for plane in range(1, planes + 1):
+                        store(centred, (plane * BLOCK + t) * width + d, splat(_ZERO))
             for column in range(columns):
                 pdf = pdfs[utterance, column]
                 if pdf < 0 or sizes[column] <= negligible:
@@ -243,12 +245,12 @@ def accumulate_batch(
                 _share_out(table, offsets[pdf], offsets[pdf + 1], frames_t, block, shares)
                 for slot in range(offsets[pdf + 1] - offsets[pdf]):
                     row = offsets[pdf] + slot
-                    _add_gaussian(table, row, shares, slot, negligible, centred, active, counts, sums, slopes.size > 0)
-            if slopes.size:
+                    _add_gaussian(table, row, shares, slot, negligible, centred, active, counts, sums, planes)
+            for plane in range(planes):
                 for t in range(count):
                     for d in range(0, dimension, LANES):
-                        slope = load(centred, (BLOCK + t) * width + d)
-                        store_first(slopes, base + t * dimension + d, slope, dimension - d)
+                        values = load(centred, ((plane + 1) * BLOCK + t) * width + d)
+                        store_first(per_frame, plane * features.size + base + t * dimension + d, values, dimension - d)
     restore_denormals(mode)
 
 
@@ -263,9 +265,9 @@ def _add_gaussian(
     active: np.ndarray,
     counts: np.ndarray,
     sums: np.ndarray,
-    with_slopes: bool,
+    planes: int,
 ) -> None:
-    """One Gaussian's sums over a block. `centred` (2, BLOCK, W) holds the frames, and then their slopes."""
+    """One Gaussian's sums over a block. `centred` (3, BLOCK, W) holds the frames, and then `planes` per-frame sums."""
     early, late = load(shares, slot * BLOCK), load(shares, slot * BLOCK + LANES)
     kept = where(maximum(-early, early) <= negligible, 0, early) + where(maximum(-late, late) <= negligible, 0, late)
     found = 0
@@ -285,9 +287,12 @@ def _add_gaussian(
             weighted = z * shares[slot, t]
             linear += weighted
             square = fma(weighted, z, square)
-            if with_slopes:
+            if planes > 0:
                 place = (BLOCK + t) * width + d
                 store(centred, place, fma(-weighted, a, load(centred, place)))
+            if planes > 1:
+                place = (2 * BLOCK + t) * width + d
+                store(centred, place, fma(a * a, shares[slot, t], load(centred, place)))
         place = 2 * row * width + d
         store(sums, place, load(sums, place) + cast(linear, sums))
         store(sums, place + width, load(sums, place + width) + cast(square, sums))

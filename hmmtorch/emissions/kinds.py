@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emissions, Statistics, checked_selection
 from hmmtorch.emissions.config import EmissionsConfig
@@ -41,11 +41,18 @@ def register(kind: str) -> Callable[[EmissionsType], EmissionsType]:
     return decorate
 
 
-def from_description(description: dict[str, Any], state_dict: dict[str, Tensor]) -> Emissions:
-    """The emissions that gave this `describe()` and `state_dict()`, in evaluation mode."""
-    emissions_type = _named(description.get("kind"))
+def from_description(
+    description: dict[str, Any], state_dict: dict[str, Tensor], network: nn.Module | None = None
+) -> Emissions:
+    """The emissions that gave this `describe()` and `state_dict()`, in evaluation mode.
+
+    Neural emissions that wrap a module of your own load their weights into `network`.
+    """
+    emissions_type = _named(description.get("kind") if isinstance(description, dict) else None)
+    if network is not None and emissions_type.kind != "neural":
+        raise InputError(f"Emissions: these are {emissions_type.kind}, and have no network. Leave `network` out.")
     try:
-        emissions = emissions_type.restore(description, dict(state_dict))
+        emissions = emissions_type.restore(description, dict(state_dict), *([] if network is None else [network]))
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError, OverflowError) as error:

@@ -167,17 +167,17 @@ class Mixture(Emissions):
             pieces.setdefault(rows.start, []).append(scores.logsumexp(3).to(features.dtype))
         return without_padding(torch.cat([torch.cat(spans, 1) for spans in pieces.values()]), lengths, pdfs)
 
-    def component_occupancy(
+    def _component_occupancy(
         self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Piece by piece: utterances, their frames' monomials (b, t, E) and each Gaussian's occupancy (b, t, K, M)."""
+    ) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+        """As `_component_scores`, with each Gaussian's occupancy in place of its score."""
         occupancy = without_padding(occupancy, lengths, pdfs)
         for rows, span, monomials, scores in self._component_scores(features, lengths, pdfs):
-            yield rows, monomials, scores.softmax(3) * precise(occupancy[rows, span, :, None])
+            yield rows, span, monomials, scores.softmax(3) * precise(occupancy[rows, span, :, None])
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
         total = self._empty_sums()
-        for rows, monomials, shares in self.component_occupancy(features, lengths, occupancy, pdfs):
+        for rows, _, monomials, shares in self._component_occupancy(features, lengths, occupancy, pdfs):
             sums = (shares.flatten(2).mT @ monomials).unflatten(1, shares.shape[2:])
             if pdfs is None:
                 total += sums.sum(0)
@@ -199,7 +199,7 @@ class Mixture(Emissions):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        counts = self._checked_occupancy(statistics)[..., None]
+        counts = self.checked_occupancy(statistics)[..., None]
         seen = counts > self.rule.min_occupancy
         divisor = counts.where(seen, 1)
         means = statistics["first"] / divisor
@@ -207,7 +207,8 @@ class Mixture(Emissions):
         self.mean_offsets.copy_((means / self.scale).where(seen, self.mean_offsets))
         self._update_spread(counts.where(seen, 0), means, statistics["second"] / divisor, seen)
 
-    def _checked_occupancy(self, statistics: Statistics) -> Tensor:
+    def checked_occupancy(self, statistics: Statistics) -> Tensor:
+        """The occupancy (P, M) in statistics that must be this mixture's."""
         occupancy = statistics["occupancy"]
         if occupancy.shape != self.used.shape:
             raise InputError(
@@ -233,7 +234,7 @@ class Mixture(Emissions):
             )
         if targets.min() < 1 or targets.max() > MAX_COMPONENTS:
             raise InputError(f"Emissions: {targets.tolist()} components were asked for. Use 1 to {MAX_COMPONENTS}.")
-        frames = None if statistics is None else self._checked_occupancy(statistics).sum(1)
+        frames = None if statistics is None else self.checked_occupancy(statistics).sum(1)
         counts = self.component_counts
         room = max(int(targets.max()) - self.used.shape[1], 0)
         order = nn.functional.pad(self.used.byte().argsort(dim=1, descending=True, stable=True), (0, room))
@@ -273,7 +274,7 @@ class Mixture(Emissions):
 
     @torch.no_grad()
     def sample(self, pdfs: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        slots = draw(self.weights[pdfs], generator)
+        slots = draw(self.weights, pdfs, generator)
         means = self.means[pdfs, slots]
         noise = torch.randn(means.shape, generator=generator, dtype=means.dtype, device=means.device)
         return means + self._correlate(noise, pdfs, slots)
@@ -303,3 +304,16 @@ def global_moments(frames: Tensor) -> tuple[Tensor, Tensor]:
     variance = torch.stack([(chunk - mean).square().sum(0) for chunk in chunks]).sum(0) / len(frames)
     rounding = (torch.finfo(frames.dtype).eps * mean).square().clamp(min=1e4 * LEAST_VARIANCE)
     return mean, variance.where(variance > rounding, 1)
+
+
+def upper_products(x: Tensor) -> Tensor:
+    """The upper triangle of `x x'`, row by row. (..., D) -> (..., D (D + 1) / 2)."""
+    return torch.cat([x[..., row : row + 1] * x[..., row:] for row in range(x.shape[-1])], -1)
+
+
+def symmetric_from_upper(upper: Tensor, dimension: int) -> Tensor:
+    """The matrices whose triangles `upper_products` lists. (..., D (D + 1) / 2) -> (..., D, D)."""
+    index = torch.arange(dimension, device=upper.device)
+    row, column = index.minimum(index[:, None]), index.maximum(index[:, None])
+    places = row * (2 * dimension - row - 1) // 2 + column
+    return upper.index_select(-1, places.flatten()).unflatten(-1, (dimension, dimension))

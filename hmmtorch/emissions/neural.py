@@ -1,0 +1,162 @@
+"""Hybrid emissions: a network's state posteriors, divided by the states' priors."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.emissions.base import (
+    Emissions,
+    Statistics,
+    checked_batch,
+    checked_selection,
+    precise,
+    reestimated_logits,
+    sum_by_pdf,
+    without_padding,
+)
+from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.emissions.mixture import global_moments
+from hmmtorch.emissions.networks import FrameClassifier, TimeDelayNetwork
+from hmmtorch.errors import InputError
+
+NetworkBuilder = Callable[[EmissionsConfig, int, int], nn.Module]
+Builder = TypeVar("Builder", bound=NetworkBuilder)
+
+_BUILT_IN: dict[str, NetworkBuilder] = {"tdnn": TimeDelayNetwork, "linear": FrameClassifier}
+_REGISTERED: dict[str, NetworkBuilder] = {}
+_PRIOR_FLOOR = 0.01
+"""No prior falls under this share of a uniform one: dividing by a tiny prior would favour a pdf that was never seen."""
+
+
+def register_network(name: str) -> Callable[[Builder], Builder]:
+    """A decorator that makes `builder(config, dimension, pdf_count) -> nn.Module` known to configs and model files."""
+    if name in _BUILT_IN:
+        raise InputError(f"Emissions: {name!r} is a built-in network. Register yours under another name.")
+
+    def decorate(builder: Builder) -> Builder:
+        _REGISTERED[name] = builder
+        return builder
+
+    return decorate
+
+
+class NeuralEmissions(Emissions):
+    """Any `network` from frames (B, T, D) to logits (B, T, P). It also gets `lengths` if its `forward` names them.
+
+    A score is the log posterior less `prior_scale` times the log prior. `update` re-estimates only the priors.
+    """
+
+    kind = "neural"
+    mean: Tensor
+    deviation: Tensor
+    log_priors: Tensor
+    outputs: Tensor
+
+    def __init__(self, network: nn.Module, pdf_count: int, dimension: int, prior_scale: float = 1.0) -> None:
+        super().__init__(pdf_count, dimension)
+        self.network = network
+        self.prior_scale = float(prior_scale)
+        self.config: EmissionsConfig | None = None
+        self._takes_lengths = "lengths" in inspect.signature(network.forward).parameters
+        like = next(network.parameters(), torch.empty(0))
+        self.register_buffer("mean", like.new_zeros(dimension))
+        self.register_buffer("deviation", like.new_ones(dimension))
+        self.register_buffer("log_priors", like.new_zeros(pdf_count).log_softmax(0))
+        # Which of the network's outputs each pdf reads, so that `select` works on any network.
+        self.register_buffer("outputs", torch.arange(pdf_count, device=like.device))
+        self._output_count = pdf_count
+
+    def log_posteriors(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """What cross-entropy training needs. (B, T, D) -> (B, T, P)."""
+        features, lengths, _ = checked_batch(self, features, lengths, None)
+        return self._log_posteriors(features, lengths).index_select(2, self.outputs)
+
+    def _log_posteriors(self, features: Tensor, lengths: Tensor) -> Tensor:
+        inputs = (without_padding(features - self.mean, lengths) / self.deviation).to(self.mean.dtype)
+        logits = self.network(inputs, lengths=lengths) if self._takes_lengths else self.network(inputs)
+        expected = (*features.shape[:2], self._output_count)
+        if not isinstance(logits, Tensor) or logits.shape != expected:
+            given = tuple(logits.shape) if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
+            raise InputError(f"Emissions: the network returned {given}. Make it return logits, {expected}.")
+        return logits.to(features.dtype).log_softmax(2)
+
+    def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+        columns = self.outputs if pdfs is None else self.outputs[pdfs.clamp(min=0)][:, None]
+        scores = self._log_posteriors(features, lengths) - self.prior_scale * self.log_priors.to(features.dtype)
+        return without_padding(scores.gather(2, columns.expand(*features.shape[:2], -1)), lengths, pdfs)
+
+    def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
+        sums = precise(without_padding(occupancy, lengths, pdfs)).sum(1)
+        return {"occupancy": sum_by_pdf(sums, pdfs, self.pdf_count)}
+
+    def empty_statistics(self) -> Statistics:
+        """`occupancy` (P,)."""
+        return {"occupancy": precise(self.log_priors).new_zeros(self.pdf_count)}
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        counts = (
+            statistics["occupancy"].new_zeros(self._output_count).index_add_(0, self.outputs, statistics["occupancy"])
+        )
+        self.log_priors.copy_(reestimated_logits(self.log_priors, counts, 0, _PRIOR_FLOOR / self._output_count))
+
+    def select(self, pdfs: Tensor) -> Self:
+        """Copies of a pdf go on sharing one output of the network."""
+        selected = copy.deepcopy(self)
+        selected.outputs = self.outputs[checked_selection(pdfs, self.pdf_count)]
+        selected.pdf_count = len(selected.outputs)
+        return selected
+
+    def describe(self) -> dict[str, Any]:
+        config = None if self.config is None else asdict(self.config)
+        return {**super().describe(), "prior_scale": self.prior_scale, "config": config}
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], state: dict[str, Tensor], network: nn.Module | None = None) -> Self:
+        """The saved weights go into `network`, or else into the one that is registered under the saved name."""
+        dimension, output_count = len(state["mean"]), len(state["log_priors"])
+        config = None if description["config"] is None else EmissionsConfig(**description["config"])
+        if network is None:
+            if config is None:
+                raise InputError("Emissions: this model was saved with a network of your own. Pass one as `network`.")
+            least = {
+                "linear": dimension * output_count,
+                "tdnn": config.hidden_size * (dimension + output_count + config.hidden_size * (config.layers - 1)),
+            }.get(config.network, 0)
+            if least > sum(tensor.numel() for tensor in state.values()):
+                raise ValueError("the network's description is larger than its weights")
+            network = _build(config, dimension, output_count).to(state["mean"])
+        emissions = cls(network, output_count, dimension, description["prior_scale"])
+        emissions.config = config
+        emissions.outputs = checked_selection(state["outputs"], output_count).to(emissions.outputs.device).clone()
+        emissions.pdf_count = len(emissions.outputs)
+        emissions.load_state_dict(state)
+        return emissions
+
+    @classmethod
+    def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
+        """A seeded, untrained network, in evaluation mode, whose input is normalised by the moments of `frames`."""
+        network = _build(config, frames.shape[1], pdf_count)
+        emissions = cls(network, pdf_count, frames.shape[1], config.prior_scale).to(frames)
+        emissions.config = config
+        mean, variance = global_moments(frames)
+        emissions.mean.copy_(mean)
+        emissions.deviation.copy_(variance.sqrt())
+        return emissions.eval()
+
+
+def _build(config: EmissionsConfig, dimension: int, pdf_count: int) -> nn.Module:
+    builders = _BUILT_IN | _REGISTERED
+    if config.network not in builders:
+        raise InputError(
+            f"emissions.network is {config.network!r}. Use one of: {', '.join(builders)}; "
+            "or make your own known first, with hmmtorch.emissions.neural.register_network."
+        )
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config.seed)
+        return builders[config.network](config, dimension, pdf_count)
