@@ -20,6 +20,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200e\u200f\u2060\ufeff\ufe0f"))
 # Over the kinds that `_kind` gives: letters, digits, joiners, and joiners of digits.
 _WORD_KINDS = re.compile(r"[ld]+(?:(?:j|(?<=d)n(?=d))[ld]+)*")
 _TIMED_LINE = re.compile(r"(\d{1,15}(?:\.\d+)?)\s+(\d{1,15}(?:\.\d+)?)(?:\s+(.*))?")
+_TIMIT_SPAN = re.compile(r"^0 \d{5,6} (?=[A-Z])")
 _HTK_TICKS_PER_SECOND = 1e7
 _WORD_TIER = re.compile(r"(?:(.*) - )?(?:words?|ort(?:-mau)?)", re.IGNORECASE)
 _TEXT_TIER = re.compile(r"(utterance|sentence|phrase|transcript|transcription|text|orthography)s?", re.IGNORECASE)
@@ -69,7 +70,7 @@ def read_passages(path: str | os.PathLike[str], encoding: str | None = None) -> 
         return sorted(passages, key=lambda passage: passage.start or 0.0)
     text = read_text(path, encoding)
     intervals = _timed_lines(text)
-    return [Passage(text.rstrip())] if intervals is None else _passages(intervals, None)
+    return [Passage(_TIMIT_SPAN.sub("", text).rstrip())] if intervals is None else _passages(intervals, None)
 
 
 def _kind(character: str) -> str:

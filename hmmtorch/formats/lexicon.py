@@ -102,7 +102,8 @@ def read_lexicon(
 ) -> Lexicon:
     """Lines of `WORD[(2)] [[OUTPUT]] [PROBABILITY] UNIT...`. Bad lines go to `problems` if given, else they raise."""
     lines = [(number, line) for number, line in numbered_lines(path, encoding) if not _COMMENT.match(line)]
-    tabbed = all("\t" in line for _, line in lines)
+    heads = [line.partition("\t")[0] for _, line in lines if "\t" in line]
+    tabbed = len(heads) == len(lines) > 2 * sum(" " in head for head in heads)
     fields = [(number, *_split_line(line, tabbed)) for number, line in lines]
     # A bare 1 is a vowel in SAMPA, so it is a probability only in a file that has probabilities.
     firsts = [rest[0] for *_, rest in fields if rest]
@@ -163,7 +164,7 @@ def _checked(units: list[str], probability: float, output: str | None) -> Pronun
 
 
 def _split_line(line: str, tabbed: bool) -> tuple[str, str | None, list[str]]:
-    """The word, its output symbol and the other fields. Where every line has a tab, a word may hold single spaces."""
+    """The word, its output symbol and the other fields. Where a tab ends each word, one may hold single spaces."""
     if quoted := _QUOTED_WORD.match(line):
         word, rest = quoted[1], line[quoted.end() :]
     else:

@@ -51,12 +51,14 @@ def read_table(path: str | os.PathLike[str], encoding: str | None = None) -> tup
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in line for line in lines) > len(lines):
             rows = _rows(text, delimiter, path)
+            if _has_unknown_header(rows):
+                break
             # LJSpeech's third column is the text with its numbers spelled out.
             if delimiter == "|" and all(len(cells) == 3 for _, cells in rows) and _repeats_text(rows):
                 return _select(rows, {"audio": 0, "text": 2}, 3, path)
             width = min(3, min((len(cells) for _, cells in rows if len(cells) > 1), default=2))
             return _select(rows, dict(zip(("audio", "text", "speaker"), range(width), strict=False)), width, path)
-    raise InputError(f"{path}: is not a list of recordings. Write a CSV or TSV file with the columns path and text.")
+    raise InputError(f"{path}: has no columns that are known. Save a CSV or TSV file with the header path and text.")
 
 
 def _columns(cells: list[str]) -> dict[str, int] | None:
@@ -69,6 +71,12 @@ def _columns(cells: list[str]) -> dict[str, int] | None:
         if name in names
     }
     return columns if "audio" in columns and "text" in columns else None
+
+
+def _has_unknown_header(rows: list[tuple[int, list[str]]]) -> bool:
+    """Whether every row but the first begins with a file's name."""
+    named = [bool(os.path.splitext(cells[0])[1]) for _, cells in rows if len(cells) > 1]
+    return len(named) > 1 and not named[0] and all(named[1:])
 
 
 def _repeats_text(rows: list[tuple[int, list[str]]]) -> bool:

@@ -1,0 +1,113 @@
+import json
+from contextlib import suppress
+
+import pytest
+from damage import damaged
+from htk_tools import needs_htk, run_htk
+from hypothesis import given, settings
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.lexicon import Lexicon, Pronunciation, read_lexicon, write_lexicon
+
+HTK = 'SENT-END [] sil\nA [a] 0.25 ah sp\nA ey sp\n\\\'EM m\n"NEW YORK" n y\n\\344\\275\\240 n i\n'
+AWKWARD = Lexicon(
+    {
+        "'em": [Pronunciation(("@", "m"), 0.5), ["E", "m"]],
+        "#1": [["1", '"a', "r\\"]],
+        "f(2)": [Pronunciation(("f",), 1.0, "")],
+        "new york": [Pronunciation(("n",), 1e-5, "NY")],
+        "你": [["n_i", "i3"]],
+    }
+)
+
+
+def read(folder, text, encoding="utf-8", **options):
+    (folder / "dict").write_bytes(text.encode(encoding))
+    return read_lexicon(folder / "dict", **options)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_cmudict(tmp_path, encoding):
+    text = ";;; notes\r\nA  AH0\r\nA(1)  EY1\r\nA(2)  AH1 # weak\r\n\r\n'N'  N\r\n\"QUOTE  K\r\n#HASH  HH\r\n"
+    lexicon = read(tmp_path, text, encoding)
+    others = {"'N'": ["N"], '"QUOTE': ["K"], "#HASH": ["HH"]}
+    assert lexicon == Lexicon({"A": ["AH0", "EY1", "AH1"], **others})
+    assert lexicon.without_stress() == Lexicon({"A": ["AH", "EY"], **others})
+
+
+def test_tones_are_not_stress():
+    lexicon = Lexicon({"猫": ["m ao1"], "马": ["m a3"]})
+    assert lexicon.without_stress() == lexicon
+
+
+def test_htk(tmp_path):
+    assert read(tmp_path, HTK) == Lexicon(
+        {
+            "SENT-END": [Pronunciation(("sil",), 1, "")],
+            "A": [Pronunciation(("ah", "sp"), 0.25, "a"), "ey sp"],
+            "'EM": ["m"],
+            "NEW YORK": ["n y"],
+            "你": ["n i"],
+        }
+    )
+
+
+def test_montreal_forced_aligner(tmp_path):
+    text = "the\t0.99\t0.05\t1.0\t1.27\tð ə\nthe\t0.01\tð iː\na\t1\t0.1\t1\t1\tə\n[bracketed]\tspn\n"
+    the = [Pronunciation(("ð", "ə"), 0.99), Pronunciation(("ð", "iː"), 0.01)]
+    assert read(tmp_path, text) == Lexicon({"the": the, "a": ["ə"], "[bracketed]": ["spn"]})
+
+
+def test_sampa_digits_and_backslashes_are_units(tmp_path):
+    assert read(tmp_path, "eux 2\ny 1 r\\\n") == Lexicon({"eux": ["2"], "y": ["1 r\\"]})
+
+
+def test_a_tab_in_one_place_and_spaces_in_others(tmp_path):
+    assert read(tmp_path, "one w\tah n\ntwo\tt uw\n") == Lexicon({"one": ["w ah n"], "two": ["t uw"]})
+
+
+def test_a_tab_may_end_a_word_that_holds_a_space(tmp_path):
+    assert list(read(tmp_path, "a\tə\nnew york\tn j\nb\tb i\n")) == ["a", "new york", "b"]
+
+
+def test_every_bad_line_is_listed(tmp_path):
+    text = "a ah\nb\nc 1.5 s iy\n"
+    with pytest.raises(InputError, match=r'(?s)line 2: "b" has no pronunciation.*line 3: "c" has the probability 1\.5'):
+        read(tmp_path, text)
+    problems = []
+    assert list(read(tmp_path, text, problems=problems)) == ["a"]
+    assert len(problems) == 2
+
+
+def test_find_prefers_the_exact_spelling():
+    lexicon = Lexicon({"US": ["y"], "us": ["s"], "café": ["k"], "DON'T": ["d"]})
+    found = [lexicon.find(word) for word in ("us", "US", "CAFE\u0301", "don’t", "cafe")]
+    assert found == ["us", "US", "café", "DON'T", None]
+
+
+def test_merging_keeps_both_pronunciations():
+    merged = Lexicon({"a": ["x"]}).merged(Lexicon({"a": ["y", "x"], "b": ["z"]}))
+    assert (merged, merged.units) == (Lexicon({"a": ["x", "y"], "b": ["z"]}), ["x", "y", "z"])
+
+
+def test_saving_loses_nothing(tmp_path):
+    write_lexicon(tmp_path / "dict", AWKWARD)
+    assert read_lexicon(tmp_path / "dict") == AWKWARD
+    assert Lexicon.from_dict(json.loads(json.dumps(AWKWARD.to_dict()))) == AWKWARD
+    with pytest.raises(InputError, match="damaged"):
+        Lexicon.from_dict({"a": [[[3], 1, None]]})
+
+
+@needs_htk
+def test_htk_reads_what_we_write(tmp_path):
+    write_lexicon(tmp_path / "dict", AWKWARD)
+    run_htk("HBuild", "dict", "net", cwd=tmp_path)
+    words = {line.split("W=")[1].strip() for line in (tmp_path / "net").read_text().splitlines() if "W=" in line}
+    assert {"\\'em", "#1", "f(2)", "\\344\\275\\240"} <= words
+
+
+@settings(max_examples=150)
+@given(damaged(HTK + "the\t0.99\t0.05\t1.0\t1.27\tð ə\nA(2) EY1 # x\n"))
+def test_any_text_gives_a_lexicon_or_our_error(tmp_path, text):
+    with suppress(InputError):
+        assert all(0 < variant.probability <= 1 for variants in read(tmp_path, text).values() for variant in variants)

@@ -1,0 +1,44 @@
+"""Small folders of tones with transcripts, laid out as users lay out theirs."""
+
+import numpy as np
+import soundfile
+
+from hmmtorch.data.load import DataConfig, load_corpus
+
+
+def tone(seconds=0.3, rate=16000):
+    return 0.5 * np.sin(2 * np.pi * 440 * np.arange(round(seconds * rate)) / rate)
+
+
+def write_tone(path, seconds=0.3, rate=16000, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, tone(seconds, rate), rate, **options)
+    return path
+
+
+def write_pairs(root, transcripts):
+    """`transcripts` maps a transcript's path to its text or bytes; each gets a WAV file beside it."""
+    for name, text in transcripts.items():
+        write_tone((root / name).with_suffix(".wav"))
+        (root / name).write_bytes(text.encode() if isinstance(text, str) else text)
+
+
+def load(root, name="folder", **settings):
+    return load_corpus(DataConfig(name, str(root), **settings))
+
+
+def everything(corpus):
+    return {utterance.id: utterance for utterance in (*corpus.train, *corpus.validation, *corpus.test)}
+
+
+def words(corpus):
+    return {name: " ".join(utterance.words) for name, utterance in everything(corpus).items()}
+
+
+def speakers(utterances):
+    return {utterance.speaker for utterance in utterances}
+
+
+def problem_with(problems, *parts):
+    """Whether exactly one problem holds all of `parts`."""
+    return sum(all(part in problem for part in parts) for problem in problems) == 1
