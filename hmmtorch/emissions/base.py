@@ -101,16 +101,17 @@ def checked_batch(
     batch, frames, _ = features.shape
     if lengths is None:
         lengths = torch.full((batch,), frames, device=features.device)
-    lengths = _checked_integers("lengths", lengths, 1, batch, 0, frames).to(features.device)
+    lengths = checked_integers("lengths", lengths, 1, batch, 0, frames).to(features.device)
     if pdfs is not None:
-        pdfs = _checked_integers("pdfs", pdfs, 2, batch, -1, emissions.pdf_count - 1).to(features.device)
+        pdfs = checked_integers("pdfs", pdfs, 2, batch, -1, emissions.pdf_count - 1).to(features.device)
     expected = (batch, frames, emissions.pdf_count if pdfs is None else pdfs.shape[1])
     if occupancy is not None and occupancy.shape != expected:
         raise InputError(f"Emissions: occupancy is {tuple(occupancy.shape)}. Give the scores' shape, {expected}.")
     return features.to(torch.promote_types(features.dtype, torch.float32)), lengths, pdfs
 
 
-def _checked_integers(name: str, values: Tensor, axes: int, batch: int, least: int, most: int) -> Tensor:
+def checked_integers(name: str, values: Tensor, axes: int, batch: int, least: int, most: int) -> Tensor:
+    """`values` as longs with `axes` axes and `batch` rows. Their range is checked where that costs no sync."""
     values = torch.as_tensor(values)
     if values.ndim != axes or len(values) != batch or values.is_floating_point():
         shape = f"({batch},)" if axes == 1 else f"({batch}, columns)"
