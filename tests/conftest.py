@@ -29,3 +29,15 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HMMTORCH_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """A finished `hmmtorch train` folder, of monophones on a little synthetic speech. Leave it unchanged."""
+    from tiny import TINY_DATA, TINY_SCHEDULE
+
+    from hmmtorch.recipes.cli import main
+
+    folder = tmp_path_factory.mktemp("tiny") / "run"
+    assert main(["train", *TINY_DATA, *TINY_SCHEDULE, f"out={folder}"]) == 0
+    return folder

@@ -1,4 +1,5 @@
 # One linear layer, for a pretrained encoder's features. docs/emissions.md explains the settings.
+defaults: [diagonal, _self_]
 kind: neural
 network: linear
 dropout: 0.1

@@ -1,4 +1,5 @@
 # A small time-delay network. docs/emissions.md explains the settings.
+defaults: [diagonal, _self_]
 kind: neural
 network: tdnn
 hidden_size: 192

@@ -1,0 +1,4 @@
+# Minimum classification error.
+defaults: [none, _self_]
+name: mce
+epochs: 6

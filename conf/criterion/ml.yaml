@@ -1,0 +1,4 @@
+# Maximum likelihood by gradient.
+defaults: [none, _self_]
+name: ml
+epochs: 4

@@ -1,0 +1,5 @@
+# Maximum mutual information.
+defaults: [none, _self_]
+name: mmi
+epochs: 6
+boost: 0.1

@@ -1,0 +1,18 @@
+# One HMM per phone; for Mandarin, per initial and final. The other models start from this file.
+units: phone  # or syllable (whole words, where the language has no syllable list), or word
+states: 3
+states_by_class: {vowel: 3, consonant: 3, initial: 2, final: 4}
+states_per_phone: 0.0  # a word gets at least this many states for each of its phones
+topology: left_to_right  # or bakis, parallel_paths, ergodic
+topologies: null  # a file from `hmmtorch topology`, which overrides the above unit by unit
+start: flat  # or boundaries, from the corpus's labelled times
+learn_pronunciations: true  # weigh a word's pronunciations by how often each is heard
+
+context: none  # or word, or cross_word
+tied_states: 300  # at most
+min_tied_frames: 100.0
+questions: null  # a file of HTK's QS commands; null clusters the phones
+
+lda_dimension: null  # a number turns on LDA with MLLT
+lda_radius: 4  # frames spliced on each side
+fmllr: false  # train and decode with a transform per speaker

@@ -1,0 +1,3 @@
+# One HMM per whole word.
+defaults: [syllable, _self_]
+units: word

@@ -1,0 +1,44 @@
+# Train a recogniser, choose its search settings on held-out speakers, and score it on the test set.
+#
+# examples:
+#   hmmtorch train out=runs/demo                                  (synthetic digits; needs no data)
+#   hmmtorch train data=folder data.root=recordings data.language=en-us out=runs/mine
+#   hmmtorch train data=an4 model=triphone emissions.components=8 criterion=mmi out=runs/an4
+#   hmmtorch train experiment=adapt init=runs/an4/model data=folder data.root=me out=runs/me
+#   hmmtorch train --multirun features=mfcc,plp,lpcc out=runs/front_ends
+defaults:
+  - data: synthetic
+  - features: mfcc
+  - augment: none
+  - model: default/${data}
+  - emissions: diagonal
+  - criterion: none
+  - criterion@network: network
+  - trainer: default
+  - _self_
+  - optional experiment: null
+
+out: null
+seed: 0
+init: null  # a trained model to refine by a criterion or by MAP, in place of training from scratch
+refit: true  # once settings are chosen, train again with the held-out speakers too, if they came from the training set
+monitor: true  # recognise some held-out speech after every pass
+test: true  # false leaves the test set unscored, for choosing among settings
+
+schedule:
+  first_passes: 8  # with one Gaussian a state
+  passes_per_split: 3
+  final_passes: 4
+  growth: 2.0  # each split multiplies the Gaussians by this
+  bootstrap_components: 4  # Gaussians a state in stages that only lead to another
+  batch_frames: 20000  # padded frames in a batch, over all processes
+  map_passes: 0
+  map_prior_frames: 10.0  # in MAP adaptation, each old mean counts as this many frames
+
+decode:
+  grammar: auto  # the corpus's own; or loop, isolated, bigram, keywords, phone_loop, syllable_loop, or a file
+  keywords: []
+  language_weight: null  # null chooses it on held-out speakers
+  word_penalty: null
+  beam: null
+  speakers: true  # a model that adapts to a speaker may use all of that speaker's test speech

@@ -1,0 +1,4 @@
+# Four GPUs in one machine. Raise schedule.batch_frames to match.
+defaults: [default, _self_]
+accelerator: cuda
+devices: 4

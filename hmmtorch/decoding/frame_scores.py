@@ -1,0 +1,68 @@
+"""One utterance's emission scores, handed to the beam search a piece at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.decoding.beam_kernels import Gaussians
+from hmmtorch.emissions.base import Emissions
+from hmmtorch.emissions.diagonal import DiagonalMixture
+from hmmtorch.emissions.diagonal_cpu import BLOCK, pack
+
+CHUNK_FRAMES = 8192
+# Frames on each side of a chunk that a network may look at.
+CHUNK_MARGIN = 256
+_NO_MIXTURE = np.empty((0, 1), np.float32), np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class FrameScores:
+    """`blocks(start, stop)` gives (n, columns, BLOCK): scores, or centred features where there is a `mixture`."""
+
+    frame_count: int
+    pdf_count: int
+    blocks: Callable[[int, int], np.ndarray]
+    mixture: tuple[np.ndarray, np.ndarray] = _NO_MIXTURE
+
+    @classmethod
+    def from_table(cls, scores: Tensor) -> "FrameScores":
+        """Scores (T, P) that are already known, to be searched many times."""
+        blocks = _blocked(scores)
+        return cls(len(scores), scores.shape[1], lambda start, stop: blocks[start // BLOCK :])
+
+    def chunks(self) -> Iterator[tuple[int, int, np.ndarray, Gaussians]]:
+        """Each chunk's first frame, its length, its blocks, and an empty cache for Gaussians."""
+        for start in range(0, self.frame_count, CHUNK_FRAMES):
+            stop = min(start + CHUNK_FRAMES, self.frame_count)
+            cache = np.empty((self.pdf_count, BLOCK), np.float32), np.full(self.pdf_count, -1)
+            yield start, stop - start, self.blocks(start, stop), Gaussians(*self.mixture, *cache)
+
+
+def frame_scorer(emissions: Emissions) -> Callable[[Tensor], FrameScores]:
+    """Observations (T, D) -> their scores. On a CPU, diagonal Gaussians are scored only where the search asks."""
+    if type(emissions) is DiagonalMixture and emissions.centre.is_cpu:
+        mixture, centre = pack(emissions), emissions.centre
+        return lambda x: FrameScores(len(x), emissions.pdf_count, lambda a, b: _blocked(x[a:b] - centre), mixture)
+
+    @torch.no_grad()
+    def scores(observations: Tensor) -> FrameScores:
+        if len(observations) <= CHUNK_FRAMES:
+            return FrameScores.from_table(emissions(observations[None])[0])
+
+        @torch.no_grad()
+        def blocks(start: int, stop: int) -> np.ndarray:
+            first = max(start - CHUNK_MARGIN, 0)
+            return _blocked(emissions(observations[None, first : stop + CHUNK_MARGIN])[0, start - first : stop - first])
+
+        return FrameScores(len(observations), emissions.pdf_count, blocks)
+
+    return scores
+
+
+def _blocked(rows: Tensor) -> np.ndarray:
+    padded = np.zeros((-(-len(rows) // BLOCK), BLOCK, rows.shape[1]), np.float32)
+    padded.reshape(-1, rows.shape[1])[: len(rows)] = rows.detach().float().cpu().numpy()
+    return np.ascontiguousarray(padded.transpose(0, 2, 1))

@@ -1,0 +1,202 @@
+"""The first step of compiling: words become their pronunciations, with pauses between them."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
+from typing import NamedTuple
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.lexicon import Lexicon, Pronunciation
+from hmmtorch.formats.word_network import FILLER, WordNetwork
+from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet, name_in_context
+
+MAX_NODES = 2_000_000
+NO_TRANSITION = -1
+# Each unit of a filler costs this much, or a free loop of units would outscore every real word.
+FILLER_UNIT_LOG_WEIGHT = -10.0
+LONG_PAUSE_PROBABILITY = 0.1
+_TIE_BREAK = 1e-5
+
+
+class Mark(NamedTuple):
+    """What has just ended when a path passes a marked node. `kind` is "word", "unit" or "pause"; "" is not printed."""
+
+    kind: str
+    text: str
+
+
+class Node(NamedTuple):
+    """One use of a unit, or a null node where `hmm` is None. `word` indexes `UnitGraph.words`; -1 outside words."""
+
+    hmm: UnitHmm | None = None
+    unit: str = ""
+    word: int = -1
+    mark: Mark | None = None
+    context_free: bool = False
+
+
+class Arc(NamedTuple):
+    """Its log weight is a transition's, plus `fixed`, `grammar` times the language weight, and `words` penalties."""
+
+    src: int
+    dst: int
+    transition: int = NO_TRANSITION
+    fixed: float = 0.0
+    grammar: float = 0.0
+    words: int = 0
+
+
+@dataclass
+class UnitGraph:
+    """Every unit takes at least a frame here: one that can be skipped has an arc around it. Node 0 starts, 1 ends."""
+
+    nodes: list[Node] = field(default_factory=lambda: [Node(), Node()])
+    arcs: list[Arc] = field(default_factory=list)
+    words: list[str] = field(default_factory=list)
+
+    def add(self, node: Node) -> int:
+        if len(self.nodes) >= MAX_NODES:
+            raise InputError(f"The grammar expands to more than {MAX_NODES:,} nodes. Prune it or use fewer words.")
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+
+def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) -> UnitGraph:
+    """Replace each word by its pronunciations.
+
+    Optional silence is added at both ends and after each word, unless the grammar places silence itself through a
+    word that is pronounced `sil`. A pronunciation that ends in a pause gets no second one.
+    """
+    spoken = {word: _pronunciations(word, lexicon) for word in dict.fromkeys(grammar.words) if word is not None}
+    automatic = not any(p.units == (SILENCE,) for choices in spoken.values() for p in choices)
+    sounds_like = _homophones(spoken)
+    builder = _Builder(units)
+    graph = builder.graph
+    onward: dict[int, list[tuple[int, float]]] = defaultdict(list)
+    for src, dst, weight in zip(grammar.src.tolist(), grammar.dst.tolist(), grammar.log_weight.tolist(), strict=True):
+        onward[src].append((dst, weight))
+
+    entries = [graph.add(Node()) for _ in grammar.words]
+    # Words with the same continuations share one exit and one pause, which keeps a word loop small.
+    exits: dict[tuple[tuple[int, float], ...], int] = {}
+    pauses: dict[int, int] = {}
+    for index, word in enumerate(grammar.words):
+        continuations = tuple(onward[index])
+        leave = entries[index] if word is None else exits.get(continuations, -1)
+        if word is None or leave < 0:
+            if word is not None:
+                leave = exits[continuations] = graph.add(Node())
+            ties = _tie_breaks([grammar.words[dst] for dst, _ in continuations], sounds_like)
+            graph.arcs += [
+                Arc(leave, entries[dst], fixed=tie, grammar=weight, words=grammar.words[dst] is not None)
+                for (dst, weight), tie in zip(continuations, ties, strict=True)
+            ]
+        if word is None:
+            continue
+        graph.words.append(word)
+        for pronunciation in spoken[word]:
+            end = builder.word(entries[index], word, pronunciation)
+            if automatic and not set(pronunciation.units[-1:]) & set(PAUSES):
+                if leave not in pauses:
+                    pauses[leave] = builder.pause(leave)
+                graph.arcs.append(Arc(end, pauses[leave]))
+            else:
+                graph.arcs.append(Arc(end, leave))
+    for src, dst in (0, entries[grammar.start]), (entries[grammar.end], 1):
+        builder.optional_silence(src, dst, 0.5 if automatic else 0.0)
+    return graph
+
+
+def _homophones(spoken: dict[str, tuple[Pronunciation, ...]]) -> dict[str | None, tuple[str, ...]]:
+    """For each word that shares a pronunciation with another, the shared units."""
+    users = Counter(units for choices in spoken.values() for units in {p.units for p in choices})
+    return {word: p.units for word, choices in spoken.items() for p in choices if users[p.units] > 1}
+
+
+def _tie_breaks(words: list[str | None], sounds_like: dict[str | None, tuple[str, ...]]) -> Iterator[float]:
+    """Homophones score exactly alike. A trace of weight lets the first one listed win, as it does in HVite."""
+    earlier: dict[tuple[str, ...], Iterator[int]] = defaultdict(count)
+    return (-_TIE_BREAK * next(earlier[sounds_like[word]]) if word in sounds_like else 0.0 for word in words)
+
+
+def _pronunciations(word: str, lexicon: Lexicon) -> tuple[Pronunciation, ...]:
+    if word == FILLER:
+        return (Pronunciation((FILLER,), output=""),)
+    entry = lexicon.find(word)
+    if entry is None:
+        raise InputError(f'"{word}" is not in the lexicon. Add its pronunciation (--lexicon FILE), or leave it out.')
+    return lexicon[entry]
+
+
+class _Builder:
+    def __init__(self, units: UnitSet) -> None:
+        self.units = units
+        self.graph = UnitGraph()
+        self.skips = [
+            next((int(place) for src, dst, place in arcs if src == 0 and dst == topology.state_count + 1), None)
+            for arcs, topology in zip(units.arcs, units.topologies, strict=True)
+        ]
+
+    def word(self, entry: int, word: str, pronunciation: Pronunciation) -> int:
+        """Add one pronunciation after `entry`, and return the marked node at its end."""
+        graph, serial = self.graph, len(self.graph.words) - 1
+        here = graph.add(Node())
+        graph.arcs.append(Arc(entry, here, grammar=math.log(max(pronunciation.probability, 1e-30))))
+        spoken = [NO_CONTEXT, *(NO_CONTEXT if unit in PAUSES else unit for unit in pronunciation.units), NO_CONTEXT]
+        for index, unit in enumerate(pronunciation.units):
+            if unit == FILLER:
+                here = self._filler(here, serial)
+                continue
+            hmm = self.units.hmm(unit, spoken[index], spoken[index + 2])
+            if hmm is None:
+                name = unit if self.units.context == "none" else name_in_context(unit, *spoken[index : index + 3 : 2])
+                raise InputError(
+                    f'"{word}" is pronounced with "{name}", which is not a unit of the model. '
+                    f"Spell it with the model's units: {' '.join(self.units.speech_units[:80])}."
+                )
+            here = self._unit(here, Node(hmm, unit, serial, context_free=unit in PAUSES))
+        end = graph.add(Node(mark=Mark("word", word if pronunciation.output is None else pronunciation.output)))
+        graph.arcs.append(Arc(here, end))
+        return end
+
+    def pause(self, leave: int) -> int:
+        """Add a short pause, a silence or neither before `leave`, and return the node before them."""
+        before = self.graph.add(Node())
+        after = leave
+        if SHORT_PAUSE in self.units.hmms:
+            after = self.graph.add(Node())
+            self.graph.arcs.append(Arc(self._unit(after, self._pause_node(SHORT_PAUSE)), leave))
+        self.optional_silence(before, leave, LONG_PAUSE_PROBABILITY, otherwise=after)
+        return before
+
+    def optional_silence(self, src: int, dst: int, probability: float, otherwise: int | None = None) -> None:
+        graph = self.graph
+        if probability and SILENCE in self.units.hmms:
+            before = graph.add(Node())
+            graph.arcs.append(Arc(src, before, fixed=math.log(probability)))
+            graph.arcs.append(Arc(self._unit(before, self._pause_node(SILENCE)), dst))
+        else:
+            probability = 0.0
+        graph.arcs.append(Arc(src, dst if otherwise is None else otherwise, fixed=math.log1p(-probability)))
+
+    def _pause_node(self, unit: str) -> Node:
+        return Node(self.units.hmms[unit], unit, mark=Mark("pause", ""), context_free=True)
+
+    def _unit(self, before: int, node: Node, after: int | None = None, skippable: bool = True) -> int:
+        graph = self.graph
+        here = graph.add(node)
+        after = graph.add(Node()) if after is None else after
+        graph.arcs += [Arc(before, here), Arc(here, after)]
+        if skippable and node.hmm is not None and (skip := self.skips[node.hmm.topology]) is not None:
+            graph.arcs.append(Arc(before, after, skip))
+        return after
+
+    def _filler(self, before: int, serial: int) -> int:
+        graph = self.graph
+        top, bottom = graph.add(Node()), graph.add(Node())
+        graph.arcs += [Arc(before, top, fixed=FILLER_UNIT_LOG_WEIGHT), Arc(bottom, top, fixed=FILLER_UNIT_LOG_WEIGHT)]
+        for unit in self.units.speech_units:
+            self._unit(top, Node(self.units.hmm(unit), unit, serial, context_free=True), bottom, skippable=False)
+        return bottom

@@ -1,0 +1,164 @@
+"""The units of a model: which topology and which output distributions each has, in each context."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmmtorch.errors import InputError
+from hmmtorch.graphs.topology import Topology
+
+SILENCE = "sil"
+SHORT_PAUSE = "sp"
+PAUSES = (SILENCE, SHORT_PAUSE)
+NO_CONTEXT = ""
+CONTEXTS = ("none", "word", "cross_word")
+_NAME_IN_CONTEXT = re.compile(r"(?:([^-+]+)-)?([^-+]+)(?:\+([^-+]+))?")
+
+
+class UnitHmm(NamedTuple):
+    """An index into `UnitSet.topologies`, and the output distribution of each state."""
+
+    topology: int
+    pdfs: tuple[int, ...]
+
+
+class Split(NamedTuple):
+    """A node of a decision tree: is the neighbour on `side` ("left" or "right") one of `units`? Leaves are pdfs."""
+
+    side: str
+    units: frozenset[str]
+    no: "Split | int"
+    yes: "Split | int"
+
+
+class UnitTrees(NamedTuple):
+    """A topology, and for each of its states a tree that picks the pdf."""
+
+    topology: int
+    states: tuple[Split | int, ...]
+
+
+def name_in_context(unit: str, left: str, right: str) -> str:
+    """HTK's spelling, `l-u+r`."""
+    return f"{left}{'-' if left else ''}{unit}{'+' if right else ''}{right}"
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSet:
+    """Units by name. A unit in context is looked up as `l-u+r` in `hmms`, then in its `trees`, then as plain `u`.
+
+    `context` says which neighbours count: "none", those inside the "word", or those of a "cross_word" too.
+    The topologies give the arcs; a model's `Transitions` hold their current probabilities.
+    """
+
+    topologies: Sequence[Topology]
+    hmms: Mapping[str, UnitHmm]
+    trees: Mapping[str, UnitTrees] = field(default_factory=dict)
+    context: str = "none"
+
+    def __post_init__(self) -> None:
+        if self.context not in CONTEXTS:
+            raise InputError(f'context is "{self.context}". Use one of {", ".join(CONTEXTS)}.')
+        for name, (topology, states) in [*self.hmms.items(), *self.trees.items()]:
+            if not 0 <= topology < len(self.topologies) or self.topologies[topology].state_count != len(states):
+                raise InputError(f'unit "{name}" does not have as many states as its topology. Build the model again.')
+
+    @classmethod
+    def untied(cls, topologies: Mapping[str, Topology]) -> "UnitSet":
+        """One pdf per state, except that a one-state `sp` shares the middle of `sil`."""
+        hmms: dict[str, UnitHmm] = {}
+        count = 0
+        for index, (name, topology) in enumerate(topologies.items()):
+            hmms[name] = UnitHmm(index, ())
+            if not (name == SHORT_PAUSE and SILENCE in topologies and topology.state_count == 1):
+                hmms[name] = UnitHmm(index, tuple(range(count, count + topology.state_count)))
+                count += topology.state_count
+        if SHORT_PAUSE in hmms and not hmms[SHORT_PAUSE].pdfs:
+            silence = hmms[SILENCE].pdfs
+            hmms[SHORT_PAUSE] = hmms[SHORT_PAUSE]._replace(pdfs=(silence[len(silence) // 2],))
+        return cls(list(topologies.values()), hmms)
+
+    def hmm(self, unit: str, left: str = NO_CONTEXT, right: str = NO_CONTEXT) -> UnitHmm | None:
+        """The HMM that stands for a unit between two neighbours, or None if the model has none."""
+        if self.context != "none" and unit not in PAUSES and (name := name_in_context(unit, left, right)) in self.hmms:
+            return self.hmms[name]
+        if unit in self.trees:
+            topology, states = self.trees[unit]
+            return UnitHmm(topology, tuple(_leaf(tree, left, right) for tree in states))
+        if unit in self.hmms:
+            return self.hmms[unit]
+        parts = _NAME_IN_CONTEXT.fullmatch(unit)
+        return self.hmm(parts[2], parts[1] or "", parts[3] or "") if parts and parts[2] in self.trees else None
+
+    @cached_property
+    def speech_units(self) -> list[str]:
+        """The units other than pauses, without their variants in context where there is a plain one."""
+        plain = [*self.trees, *(name for name in self.hmms if name not in self.trees)]
+        if self.trees or self.context != "none":
+            plain = [name for name in plain if name in self.trees or not {"-", "+"} & set(name)] or plain
+        return [name for name in plain if name not in PAUSES]
+
+    @cached_property
+    def pdf_count(self) -> int:
+        pdfs = [pdf for hmm in self.hmms.values() for pdf in hmm.pdfs]
+        pdfs += [pdf for trees in self.trees.values() for tree in trees.states for pdf in leaves(tree)]
+        if min(pdfs) < 0:
+            raise InputError("a state has a negative pdf. Build the model again.")
+        return max(pdfs) + 1
+
+    @cached_property
+    def arcs(self) -> list[np.ndarray]:
+        """Per topology, (arcs, 3): source, destination, and the arc's place in the model's vector of transitions."""
+        tables, count = [], 0
+        for topology in self.topologies:
+            ends = np.argwhere(topology.matrix > 0)
+            tables.append(np.column_stack([ends, count + np.arange(len(ends))]))
+            count += len(ends)
+        return tables
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "context": self.context,
+            "topologies": [topology.matrix.tolist() for topology in self.topologies],
+            "hmms": {name: [hmm.topology, list(hmm.pdfs)] for name, hmm in self.hmms.items()},
+            "trees": {name: [t.topology, list(map(_tree_to_list, t.states))] for name, t in self.trees.items()},
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "UnitSet":
+        return cls(
+            [Topology(matrix) for matrix in stored["topologies"]],
+            {name: UnitHmm(int(index), tuple(map(int, pdfs))) for name, (index, pdfs) in stored["hmms"].items()},
+            {
+                name: UnitTrees(int(index), tuple(map(_tree_from_list, states)))
+                for name, (index, states) in stored["trees"].items()
+            },
+            stored["context"],
+        )
+
+
+def leaves(tree: Split | int) -> list[int]:
+    return [*leaves(tree.no), *leaves(tree.yes)] if isinstance(tree, Split) else [tree]
+
+
+def _leaf(tree: Split | int, left: str, right: str) -> int:
+    while isinstance(tree, Split):
+        tree = tree.yes if (left if tree.side == "left" else right) in tree.units else tree.no
+    return tree
+
+
+def _tree_to_list(tree: Split | int) -> Any:
+    if isinstance(tree, Split):
+        return [tree.side, sorted(tree.units), _tree_to_list(tree.no), _tree_to_list(tree.yes)]
+    return tree
+
+
+def _tree_from_list(stored: Any) -> Split | int:
+    if isinstance(stored, list):
+        side, units, no, yes = stored
+        return Split(side, frozenset(units), _tree_from_list(no), _tree_from_list(yes))
+    return int(stored)

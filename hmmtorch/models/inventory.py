@@ -1,0 +1,111 @@
+"""From a corpus's lexicon to a model's units: phones, syllables or whole words, and the topology of each."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from hmmtorch.data.corpus import Corpus
+from hmmtorch.errors import InputError
+from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.graphs import topology as presets
+from hmmtorch.graphs.topology import Topology
+from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
+
+PRESETS = {
+    "left_to_right": presets.left_to_right,
+    "bakis": presets.bakis,
+    "parallel_paths": presets.parallel_paths,
+    "ergodic": presets.ergodic,
+}
+_CHOICES = {
+    "units": ("phone", "syllable", "word"),
+    "topology": tuple(PRESETS),
+    "start": ("flat", "boundaries"),
+    "context": CONTEXTS,
+}
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    """The settings under `model.`; conf/model/monophone.yaml explains them."""
+
+    units: str = "phone"
+    states: int = 3
+    states_by_class: dict[str, int] = field(default_factory=dict)
+    states_per_phone: float = 0.0
+    topology: str = "left_to_right"
+    topologies: str | None = None
+    start: str = "flat"
+    learn_pronunciations: bool = True
+    context: str = "none"
+    tied_states: int = 300
+    min_tied_frames: float = 100.0
+    questions: str | None = None
+    lda_dimension: int | None = None
+    lda_radius: int = 4
+    fmllr: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"model.{name}={getattr(self, name)}: is not known. Use one of {', '.join(choices)}.")
+        if not 0 <= self.lda_radius <= 20 or (self.lda_dimension is not None and self.lda_dimension < 1):
+            raise InputError("model.lda_radius or model.lda_dimension is out of range. Use 0 to 20, and 1 or more.")
+
+
+def model_lexicon(config: ModelConfig, corpus: Corpus) -> Lexicon:
+    """Each word in the model's units. A word whose syllables, or which as a whole, was never heard is left out."""
+    phones = _without_pauses(corpus.lexicon if corpus.dictionary is None else corpus.dictionary.merged(corpus.lexicon))
+    if config.units == "phone":
+        return phones
+    if config.units == "syllable" and corpus.syllables is not None:
+        parts = corpus.syllables
+    else:
+        parts = Lexicon({word: [(_unit_name(word),)] for word in corpus.lexicon if word in phones})
+    heard = {
+        unit for u in corpus.train for word in u.words for variant in parts.get(word, ()) for unit in variant.units
+    }
+    return Lexicon({word: parts[word] for word in parts if all(set(variant.units) <= heard for variant in parts[word])})
+
+
+def model_units(
+    config: ModelConfig, corpus: Corpus, lexicon: Lexicon, topologies: Mapping[str, Topology] | None = None
+) -> UnitSet:
+    """Context-free units for `lexicon`, with `sil` and `sp`. `topologies` override the config's, unit by unit."""
+    phone_counts = {
+        variant.units[0]: len(corpus.lexicon[word][0].units)
+        for word, variants in lexicon.items()
+        for variant in variants
+        if config.units != "phone" and len(variant.units) == 1 and word in corpus.lexicon
+    }
+
+    def preset(unit: str) -> Topology:
+        classes = corpus.unit_classes if config.units == "phone" else {}
+        states = config.states_by_class.get(classes.get(unit, ""), config.states)
+        return PRESETS[config.topology](max(states, round(config.states_per_phone * phone_counts.get(unit, 0))))
+
+    chosen = {unit: preset(unit) for unit in lexicon.units if unit not in PAUSES}
+    chosen |= {SILENCE: presets.silence(), SHORT_PAUSE: presets.short_pause()}
+    return UnitSet.untied({unit: (topologies or {}).get(unit, own) for unit, own in chosen.items()})
+
+
+def _without_pauses(lexicon: Lexicon) -> Lexicon:
+    """The compiler adds pauses itself, so those at a pronunciation's end go, as do words that are only a pause."""
+    entries = {}
+    for word, variants in lexicon.items():
+        trimmed = []
+        for variant in variants:
+            units = list(variant.units)
+            while units and units[-1].lower() in PAUSES:
+                units.pop()
+            if units:
+                trimmed.append(replace(variant, units=tuple(units)))
+        if trimmed:
+            entries[word] = trimmed
+    return Lexicon(entries)
+
+
+def _unit_name(word: str) -> str:
+    """A word as a unit's name, clear of the pauses' names and of the marks that spell a context."""
+    name = re.sub(r"[-+\s_]", lambda mark: f"_{ord(mark[0]):x}", word)
+    return f"{name}_" if name in PAUSES else name

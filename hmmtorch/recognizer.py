@@ -1,0 +1,228 @@
+"""`Recognizer`: one way to use any saved model."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from importlib import import_module
+from typing import Any, Protocol, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.results import Alignment, Recognition
+from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import AudioSource, read_audio, resample
+from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+from hmmtorch.formats.model_folder import damage_named, read_model_folder
+from hmmtorch.formats.word_network import WordNetwork
+from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
+from hmmtorch.graphs.units import PAUSES
+from hmmtorch.graphs.vocabulary import checked_grammar, grammar_from_file, missing_words, unit_lexicon
+
+Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray
+Pronunciations = str | os.PathLike[str] | Mapping[str, Any]
+# By a model folder's kind. Imported on first use, so that a model pays only for its own.
+_ENGINES = {
+    "hmm": ("decoding.engine", "HmmEngine"),
+    "verified": ("verification.engine", "VerifiedEngine"),
+    "templates": ("templates.engine", "TemplateEngine"),
+}
+
+
+class Engine(Protocol):
+    @property
+    def sample_rate(self) -> int: ...
+
+    def recognize(self, waves: list[Tensor], speakers: Any = None, nbest: int = 1) -> list[Recognition]: ...
+
+    def save(self, path: str | os.PathLike[str]) -> None: ...
+
+    def to(self, device: torch.device | str) -> Any: ...
+
+
+class Recognizer:
+    """Audio is a path, or samples in [-1, 1] as a tensor or array: (N,), or (B, N) for a batch."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], device: torch.device | str = "cpu") -> "Recognizer":
+        """Open the `model/` folder of any recipe."""
+        description, tensors = read_model_folder(path)
+        if description["kind"] not in _ENGINES:
+            raise InputError(f'{path}: holds a "{description["kind"]}", not a recogniser. Give a run\'s model/ folder.')
+        module, name = _ENGINES[description["kind"]]
+        engine_type = getattr(import_module(f"hmmtorch.{module}"), name)
+        with damage_named(path):
+            engine = engine_type.from_stored(description, tensors)
+        try:
+            torch.empty(0, device=device)
+        except (RuntimeError, AssertionError, ImportError):
+            raise InputError(f'The device "{device}" is not available here. Use "cpu".') from None
+        engine.to(device)
+        return cls(engine)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self.engine.save(path)
+
+    @property
+    def sample_rate(self) -> int:
+        return self.engine.sample_rate
+
+    @overload
+    def recognize(self, audio: list[Any] | tuple[Any, ...], **options: Any) -> list[Recognition]: ...
+
+    @overload
+    def recognize(self, audio: Audio, **options: Any) -> Any: ...
+
+    def recognize(  # type: ignore[misc]
+        self,
+        audio: Audio | Sequence[Audio],
+        *,
+        nbest: int = 1,
+        speakers: Sequence[str] | None = None,
+        sample_rate: int | None = None,
+    ) -> Recognition | list[Recognition]:
+        """A result for one recording, or a list for a list or batch. Each stands alone unless `speakers` names them.
+
+        `sample_rate` is that of any samples given, if it is not the model's.
+        """
+        several = isinstance(audio, list | tuple) or getattr(audio, "ndim", 0) == 2
+        if isinstance(audio, Tensor | np.ndarray) and several and 0 < audio.shape[1] <= 8 < len(audio):
+            raise InputError(
+                f"Audio of shape {tuple(audio.shape)} looks like (samples, channels). Average its channels."
+            )
+        recordings: list[Any] = list(audio) if several else [audio]  # type: ignore[arg-type]
+        if speakers is not None and (isinstance(speakers, str) or len(speakers) != len(recordings)):
+            raise InputError(f"speakers must be a list that names one for each of the {len(recordings)} recordings.")
+        results = self.engine.recognize([self.wave(one, sample_rate) for one in recordings], speakers, nbest)
+        return results if several else results[0]
+
+    def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
+        """The times of the words of `text`, in its own spelling, and of their phones."""
+        from hmmtorch.data.transcripts import tokenize
+
+        engine = self.hmm_engine("align")
+        tokens = tokenize(text if isinstance(text, str) else " ".join(text), engine.lexicon)
+        alignment = engine.align(self.wave(audio, sample_rate), [token.word for token in tokens])
+        for word, token in zip(alignment.words, tokens, strict=True):
+            word.text = token.spelling
+        return alignment
+
+    def with_grammar(
+        self,
+        grammar: str | os.PathLike[str] | Iterable[str] | None = None,
+        *,
+        lexicon: Pronunciations | None = None,
+        loop: bool = False,
+        keywords: bool = False,
+        encoding: str | None = None,
+    ) -> "Recognizer":
+        """The same acoustic model, listening for something else.
+
+        `grammar` is a file, or a list of words and phrases: one is said, or any run of the words with `loop`, or any
+        among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the model's;
+        words in neither are pronounced as the training words were, where the model knows how.
+        """
+        engine = self.hmm_engine("take a grammar")
+        known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
+        if grammar is None:
+            network = engine.grammar
+        elif isinstance(grammar, str | os.PathLike):
+            network = grammar_from_file(grammar, known, encoding)
+            if loop or keywords:
+                network = _listed(network.vocabulary, loop, keywords)
+        else:
+            network = _listed(list(grammar), loop, keywords)
+        if engine.spelling and (missing := missing_words(network, known)):
+            from hmmtorch.data.spelling import pronounce
+
+            known = known.merged(pronounce(missing, **engine.spelling))
+        checked_grammar(network, known, grammar if isinstance(grammar, str | os.PathLike) else "The grammar")
+        return self._around(engine.with_grammar(network, known))
+
+    def with_phone_loop(self) -> "Recognizer":
+        """The same acoustic model, printing any sequence of its units."""
+        engine = self.hmm_engine("loop over phones")
+        units = engine.model.units.speech_units
+        looping = engine.with_grammar(word_loop(units), unit_lexicon(units))
+        # The penalty was chosen for words, which hold about three phones.
+        looping.settings = replace(looping.settings, word_penalty=looping.settings.word_penalty / 3)
+        return self._around(looping)
+
+    def with_search(
+        self, language_weight: float | None = None, word_penalty: float | None = None, beam: float | None = None
+    ) -> "Recognizer":
+        """The same recogniser, with these search settings in place of those chosen in training."""
+        engine = self.hmm_engine("take search settings")
+        given = {"language_weight": language_weight, "word_penalty": word_penalty, "beam": beam}
+        settings = replace(engine.settings, **{name: value for name, value in given.items() if value is not None})
+        return self._around(replace(engine, settings=settings))
+
+    def enroll(self, word: str, audio: Audio | Sequence[Audio], *, sample_rate: int | None = None) -> None:
+        """Teach a template recogniser a word, or more examples of one."""
+        if not hasattr(self.engine, "enroll"):
+            raise InputError(
+                "Only a model from `hmmtorch dtw` enrols words. Give this one a lexicon: see with_grammar."
+            )
+        recordings: list[Any] = list(audio) if isinstance(audio, list | tuple) else [audio]
+        self.engine.enroll(word, [self.wave(one, sample_rate) for one in recordings])
+
+    def wave(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
+        """One recording as (N,) float32 samples at the model's rate."""
+        if isinstance(audio, str | os.PathLike | AudioSource):
+            return torch.from_numpy(read_audio(audio, self.sample_rate).samples)
+        if not isinstance(audio, Tensor | np.ndarray):
+            raise InputError(f"Audio was given as a {type(audio).__name__}. Give a path, a tensor or an array.")
+        samples = audio.detach() if isinstance(audio, Tensor) else torch.from_numpy(np.array(audio))
+        if samples.ndim == 2 and len(samples) == 1:
+            samples = samples[0]
+        if samples.dtype == torch.int16:
+            samples = samples / 32768
+        if samples.ndim != 1 or not samples.is_floating_point() or not samples.isfinite().all():
+            raise InputError(
+                f"Audio is {tuple(samples.shape)}, {samples.dtype}. Give finite floats in [-1, 1], (samples,)."
+            )
+        if sample_rate is None or sample_rate == self.sample_rate:
+            return samples.float()
+        return torch.from_numpy(resample(samples.float().cpu().numpy(), sample_rate, self.sample_rate))
+
+    def hmm_engine(self, wish: str = "do that") -> HmmEngine:
+        """The HMM recogniser inside, without any verifier. `wish` completes the error for a model that has none."""
+        engine = getattr(self.engine, "base", self.engine)
+        if not isinstance(engine, HmmEngine):
+            raise InputError(f"A template model cannot {wish}. Use a model from `hmmtorch train`.")
+        return engine
+
+    def _around(self, engine: HmmEngine) -> "Recognizer":
+        """A recogniser like this one, verifier and all, on another base. Compiling now shows any fault at once."""
+        _ = engine.decoder
+        return Recognizer(self.engine.with_base(engine) if hasattr(self.engine, "with_base") else engine)
+
+
+def _listed(phrases: list[str], loop: bool, keywords: bool) -> WordNetwork:
+    if keywords:
+        return keywords_among_fillers(phrases)
+    return word_loop(word for phrase in phrases for word in phrase.split()) if loop else one_of(map(str.split, phrases))
+
+
+def _extended(engine: HmmEngine, given: Pronunciations, encoding: str | None) -> Lexicon:
+    """The engine's lexicon, in which the given words have the given pronunciations."""
+    if isinstance(given, str | os.PathLike):
+        new = read_lexicon(given, encoding)
+    else:
+        variants = {word: [said] if isinstance(said, str) else said for word, said in given.items()}
+        new = Lexicon({w: [v.split() if isinstance(v, str) else v for v in said] for w, said in variants.items()})
+    if not all(map(engine.model.units.hmm, new.units)):
+        # Dictionaries of one language differ in stress marks and in the case of their phones.
+        own = {unit.casefold(): unit for unit in (*engine.model.units.speech_units, *PAUSES)}
+        new = Lexicon(
+            {
+                word: [replace(v, units=tuple(own.get(unit.casefold(), unit) for unit in v.units)) for v in said]
+                for word, said in new.without_stress().items()
+            }
+        )
+    return Lexicon({**{word: said for word, said in engine.lexicon.items() if new.find(word) is None}, **new})

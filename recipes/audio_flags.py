@@ -1,0 +1,23 @@
+"""The flags that the tools share for reading headerless audio and legacy text."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hmmtorch.formats.audio import RawFormat
+
+
+def add_audio_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("unusual files").add_argument
+    add("--raw-rate", metavar="HZ", type=int, help="the sample rate of headerless 16-bit PCM")
+    add("--raw-byte-order", choices=["little", "big"], default="little", help="its byte order (default: little)")
+    add("--raw-header-size", metavar="BYTES", type=int, default=0, help="bytes to skip at its start")
+    add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252 or gb18030")
+
+
+def raw_format(options: argparse.Namespace) -> "RawFormat | None":
+    from hmmtorch.formats.audio import RawFormat
+
+    if options.raw_rate is None:
+        return None
+    return RawFormat(options.raw_rate, options.raw_byte_order, options.raw_header_size)

@@ -1,0 +1,85 @@
+"""The `hmmtorch` command. Nothing heavy is imported until a command needs it."""
+
+import gc
+import os
+import signal
+import sys
+from importlib import import_module
+from types import FrameType
+
+from hmmtorch import __version__
+from hmmtorch.errors import InputError
+
+RECIPES = {
+    "train": "train a recogniser, and score it on a test set",
+    "verifier": "teach a recogniser to reject what it is unsure of",
+    "topology": "search for each unit's HMM topology",
+    "dtw": "enrol a template recogniser from a few examples",
+}
+TOOLS = {
+    "recognize": "print the words of recordings",
+    "align": "find the times of words and phones",
+    "score": "count word errors",
+    "features": "write or plot features",
+    "convert": "move a model to or from HTK",
+    "info": "describe a model or any file that hmmtorch reads",
+}
+EXAMPLES = """\
+examples:
+  hmmtorch train out=runs/demo                                    (synthetic digits; needs no data)
+  hmmtorch train data=folder data.root=recordings out=runs/mine
+  hmmtorch recognize runs/mine/model call.wav
+  hmmtorch align runs/mine/model recordings --out grids
+
+`hmmtorch COMMAND --help` says more."""
+
+
+def usage() -> str:
+    recipes, tools = ("\n".join(f"  {name:<11}{job}" for name, job in group.items()) for group in (RECIPES, TOOLS))
+    return f"usage: hmmtorch COMMAND ...\n\nrecipes (take key=value):\n{recipes}\n\ntools:\n{tools}\n\n{EXAMPLES}"
+
+
+def main(argv: list[str]) -> int:
+    """Run one command and return its exit status."""
+    command, arguments = (argv or ["--help"])[0], argv[1:]
+    try:
+        if command in ("-h", "--help", "help", "--version"):
+            print(f"hmmtorch {__version__}" if command == "--version" else usage())
+            return 0
+        if command in TOOLS:
+            return import_module(f"hmmtorch.recipes.{command}").main(arguments)
+        if command in RECIPES:
+            return import_module("hmmtorch.recipes.launch").main(command, arguments)
+        print(f'hmmtorch: there is no command "{command}".\n\n{usage()}', file=sys.stderr)
+        return 2
+    except InputError as error:
+        print(f"hmmtorch {command}: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print(f"hmmtorch {command}: ran out of memory. Use shorter recordings or a smaller model.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"hmmtorch {command}: stopped. A recipe resumes if it is run again with the same out.", file=sys.stderr)
+        return 130
+
+
+def run() -> None:
+    """The console script."""
+    for stream in sys.stdout, sys.stderr:
+        # Words and file names of any script must print whatever the locale.
+        stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    signal.signal(signal.SIGTERM, _terminate)
+    # Importing torch makes about a million objects that live for ever; collecting among them is wasted time.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        status = main(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 141
+    gc.freeze()
+    sys.exit(status)
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    sys.exit(128 + number)

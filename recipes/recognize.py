@@ -1,0 +1,139 @@
+"""Print the words of recordings, one line each."""
+
+import argparse
+import json
+import math
+import re
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hmmtorch.errors import InputError
+from hmmtorch.recipes.audio_flags import add_audio_flags, raw_format
+
+if TYPE_CHECKING:
+    from hmmtorch.decoding.results import Recognition
+    from hmmtorch.recognizer import Recognizer
+
+EXAMPLES = """\
+examples:
+  hmmtorch recognize run/model a.wav b.flac
+  hmmtorch recognize run/model recordings --json
+  hmmtorch recognize run/model a.wav --grammar commands.jsgf --lexicon new_words.txt
+  hmmtorch recognize run/model a.wav --lm bigram.arpa --nbest 5
+"""
+# Recordings are recognised together until they add up to this many samples.
+GROUP_SAMPLES = 1 << 23
+
+
+def parse_arguments(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="hmmtorch recognize",
+        description=__doc__,
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("model", metavar="MODEL", help="a run's model/ folder")
+    add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio files, or folders of them")
+    one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse or SLF")
+    one_of("--lm", metavar="FILE", help="an ARPA model, up to trigrams")
+    one_of("--loop", metavar="FILE", help="a list of words, any number of which may be said")
+    one_of("--keywords", metavar="FILE", help="a list of words to find among other speech")
+    one_of("--phone-loop", action="store_true", help="print any sequence of the model's units")
+    add("--lexicon", metavar="FILE", help="pronunciations of new words")
+    add("--nbest", metavar="N", type=int, default=1, help="print up to N lines a recording, best first")
+    add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
+    add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
+    add("--language-weight", metavar="X", type=float, help="in place of the one chosen in training")
+    add("--word-penalty", metavar="X", type=float, help="likewise; lower gives fewer words")
+    add("--beam", metavar="X", type=float, help="likewise; inf searches every path")
+    add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
+    add_audio_flags(parser)
+    options = parser.parse_intermixed_args(argv)
+    if options.nbest < 1:
+        parser.error("--nbest must be 1 or more")
+    return options
+
+
+def main(argv: list[str]) -> int:
+    options = parse_arguments(argv)
+    from hmmtorch.formats.audio import AudioSource, find_audio
+
+    recognizer, raw = configured_recognizer(options), raw_format(options)
+    paths = [file for path in options.audio for file in (find_audio(path) if path.is_dir() else [path])]
+    if not paths:
+        raise InputError(f"{options.audio[0]}: holds no audio. Give audio files, or a folder with some.")
+    ids, failed = recording_ids(paths), 0
+    for indices in speaker_runs(paths, options.speakers is not None):
+        waves = {}
+        for index in indices:
+            try:
+                waves[index] = recognizer.wave(AudioSource(paths[index], raw=raw))
+            except InputError as error:
+                print(f"hmmtorch recognize: {error}", file=sys.stderr)
+                failed += 1
+            if waves and (
+                index == indices[-1] or (not options.speakers and sum(map(len, waves.values())) > GROUP_SAMPLES)
+            ):
+                speakers = ["folder"] * len(waves) if options.speakers else None
+                results = recognizer.recognize(list(waves.values()), nbest=options.nbest, speakers=speakers)
+                for done, result in zip(waves, results, strict=True):
+                    print(*output_lines(ids[done], result, options), sep="\n", flush=True)
+                waves = {}
+    return int(failed > 0)
+
+
+def configured_recognizer(options: argparse.Namespace) -> "Recognizer":
+    from hmmtorch.recognizer import Recognizer
+
+    recognizer = Recognizer.load(options.model, options.device)
+    grammar = options.grammar or options.lm or options.loop or options.keywords
+    if grammar or options.lexicon:
+        shape = {"loop": bool(options.loop), "keywords": bool(options.keywords)}
+        recognizer = recognizer.with_grammar(grammar, lexicon=options.lexicon, encoding=options.encoding, **shape)
+    if options.phone_loop:
+        recognizer = recognizer.with_phone_loop()
+    search = options.language_weight, options.word_penalty, options.beam
+    return recognizer.with_search(*search) if any(value is not None for value in search) else recognizer
+
+
+def recording_ids(paths: list[Path]) -> list[str]:
+    """File names without suffixes. Files that share one take as much of their path as tells them apart."""
+    files = [path.absolute() for path in paths]
+    bare = Counter(file.parent / file.stem for file in set(files))
+    parts = {
+        file: (*file.parent.parts, file.name if bare[file.parent / file.stem] > 1 else file.stem) for file in files
+    }
+    names = {file: own[-1] for file, own in parts.items()}
+    for depth in range(2, max(map(len, parts.values())) + 1):
+        counts = Counter(names.values())
+        names = {file: "/".join(parts[file][-depth:]) if counts[name] > 1 else name for file, name in names.items()}
+    return [names[file] for file in files]
+
+
+def speaker_runs(paths: list[Path], by_folder: bool) -> list[list[int]]:
+    groups: dict[Path | None, list[int]] = {}
+    for index, path in enumerate(paths):
+        groups.setdefault(path.absolute().parent if by_folder else None, []).append(index)
+    return list(groups.values())
+
+
+def output_lines(name: str, result: "Recognition", options: argparse.Namespace) -> Iterator[str]:
+    if not options.json:
+        for hypothesis in result.alternatives or [result]:
+            yield " ".join([re.sub(r"\s", "_", name), *(word.text for word in hypothesis.words)])
+        return
+    line = {"id": name, **as_json(result)}
+    if options.nbest > 1:
+        line["nbest"] = [as_json(alternative) for alternative in result.alternatives]
+    yield json.dumps(line, ensure_ascii=False)
+
+
+def as_json(result: "Recognition") -> dict[str, Any]:
+    words = [{"text": w.text, "start": w.start, "end": w.end, "confidence": w.confidence} for w in result.words]
+    line = {"text": result.text, "words": words, "confidence": result.confidence}
+    line["score"] = result.score if math.isfinite(result.score) else None
+    return line if result.accepted is None else line | {"accepted": result.accepted}
