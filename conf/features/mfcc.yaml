@@ -36,6 +36,7 @@ pitch: false
 
 normalization: utterance
 normalize_variance: false
+normalize_pitch: true
 
 deltas: 2
 delta_radius: 2

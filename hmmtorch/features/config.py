@@ -94,6 +94,7 @@ class FrontEndConfig:
 
     normalization: str = "utterance"
     normalize_variance: bool = False
+    normalize_pitch: bool = True
 
     deltas: int = 2
     delta_radius: int = 2

@@ -15,6 +15,7 @@ from hmmtorch.features.dynamics import modulation_spectrum, regression_deltas, s
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
 from hmmtorch.features.normalization import frame_moments, log_energy, normalize, relative_to_peak
+from hmmtorch.features.pitch import PitchTracker
 from hmmtorch.features.splice import splice
 
 # Without gradients, frames are analysed this many samples at a time, so that memory stays flat.
@@ -25,7 +26,7 @@ GPU_CHUNK_SAMPLES = 2**25
 class FrontEnd(nn.Module):
     """A batched, differentiable front-end of any kind in `FrontEndConfig`.
 
-    A frame's static values are the kind's coefficients, then C0, log energy and pitch where
+    A frame's static values are the kind's coefficients, then C0, log energy, voicing and log pitch where
     those are on. Deltas repeat that order. Padding comes out as zeros.
     """
 
@@ -38,6 +39,7 @@ class FrontEnd(nn.Module):
         has_bank = config.kind in FILTER_BANK_KINDS
         self.filter_bank = FilterBank(config, self.framer.length) if has_bank else None
         self.analysis = build_analysis(config, self.framer.length, self.filter_bank)
+        self.pitch = PitchTracker(self.framer, self.sample_rate) if config.pitch else None
 
     @classmethod
     def from_htk_config(cls, path: str | os.PathLike[str], sample_rate: int | None = None) -> "FrontEnd":
@@ -77,7 +79,7 @@ class FrontEnd(nn.Module):
 
     @property
     def static_dimension(self) -> int:
-        return self.analysis.dimension + self.config.energy
+        return self.analysis.dimension + self.config.energy + self.config.pitch * PitchTracker.dimension
 
     @property
     def dimension(self) -> int:
@@ -113,11 +115,17 @@ class FrontEnd(nn.Module):
         if config.energy and config.energy_normalization == "peak":
             energy = relative_to_peak(x[..., -1:], frame_counts, config.energy_range, config.energy_scale)
             x = torch.cat([x[..., :-1], energy], -1)
+        if self.pitch is not None:
+            x = torch.cat([x, self.pitch(waves, counts, frame_counts, frames)], -1)
         return zero_padding(x, frame_counts), frame_counts
 
     def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
         """(B, T, D) statics -> (B, 3, D) float64, which add up over a speaker's utterances."""
-        return frame_moments(x, frame_counts.to(x.device))
+        weights = None
+        if self.config.pitch:
+            # Where there is no voice, the pitch is only a guess.
+            weights = torch.cat([torch.ones_like(x[..., :-1]), x[..., -2:-1].square() + 1e-3], -1)
+        return frame_moments(x, frame_counts.to(x.device), weights)
 
     def finish(self, x: Tensor, frame_counts: Tensor, moments: Tensor | None = None) -> Tensor:
         """Normalises statics, adds deltas and splices. Without `moments`, each uses its own."""
@@ -127,9 +135,9 @@ class FrontEnd(nn.Module):
         energy_column = self.analysis.dimension + config.energy - 1
         if config.normalization != "none":
             moments = self.moments(x, frame_counts) if moments is None else moments.to(x.device)
-            exempt = config.energy and config.energy_normalization != "mean"
-            columns = torch.arange(x.shape[2], device=x.device) != (energy_column if exempt else -1)
-            x = normalize(x, moments, columns, config.normalize_variance)
+            x = normalize(
+                x, moments, torch.tensor(self._normalized_columns(), device=x.device), config.normalize_variance
+            )
         blocks = [x, *self._dynamics(x, frame_counts)]
         if config.drop_static_energy:
             blocks[:1] = [x[..., :energy_column], x[..., energy_column + 1 :]]
@@ -137,6 +145,11 @@ class FrontEnd(nn.Module):
         if config.splice:
             return splice(features, frame_counts, config.splice)
         return zero_padding(features, frame_counts)
+
+    def _normalized_columns(self) -> list[bool]:
+        config = self.config
+        energy, pitch = [config.energy_normalization == "mean"], [False, config.normalize_pitch]
+        return [True] * self.analysis.dimension + energy * config.energy + pitch * config.pitch
 
     def _needs_gradient(self, waves: Tensor) -> bool:
         inputs = (waves, *self.parameters())

@@ -10,16 +10,20 @@ from hmmtorch.features.batches import valid_frames, widened, zero_padding
 VARIANCE_FLOOR = 1e-6
 
 
-def frame_moments(x: Tensor, lengths: Tensor) -> Tensor:
-    """Each feature's frame count, sum and sum of squares. (B, T, D) -> (B, 3, D), float64."""
+def frame_moments(x: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Each feature's frame count, sum and sum of squares, perhaps weighted. (B, T, D) -> (B, 3, D), float64."""
     x = widened(zero_padding(x, lengths))
-    sums = x.sum(1)
-    return torch.stack([lengths[:, None].to(x).expand_as(sums), sums, x.square().sum(1)], 1)
+    if weights is None:
+        weighted, counts = x, lengths[:, None].to(x).expand(-1, x.shape[2])
+    else:
+        weights = zero_padding(weights, lengths).to(x)
+        weighted, counts = x * weights, weights.sum(1)
+    return torch.stack([counts, weighted.sum(1), (weighted * x).sum(1)], 1)
 
 
 def normalize(x: Tensor, moments: Tensor, columns: Tensor, variance: bool) -> Tensor:
     """Gives the chosen (D,) columns zero mean, and perhaps unit variance. (B, T, D) -> (B, T, D)."""
-    count = moments[:, :1].clamp(min=1)
+    count = moments[:, :1].clamp(min=1e-3)
     mean = moments[:, 1:2] / count
     x = x - torch.where(columns, mean, 0).to(x)
     if variance:
