@@ -10,6 +10,7 @@ from hmmtorch.data.recordings import SET_NAMES, Recording
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, RawFormat, find_audio
 from hmmtorch.formats.folders import find_file
+from hmmtorch.formats.lexicon import fold_word
 from hmmtorch.formats.table import TableRow, read_table
 
 LIST_SUFFIXES = (".csv", ".tsv")
@@ -22,6 +23,7 @@ def read_list(path: Path, encoding: str | None, raw: RawFormat | None) -> tuple[
     files = _AudioFiles(path.parent)
     sets = defaultdict(list)
     lines: dict[AudioSource, int] = {}
+    speakers: dict[str, str] = {}
     for row in rows:
         place = f"{path}, line {row.line}"
         try:
@@ -34,7 +36,8 @@ def read_list(path: Path, encoding: str | None, raw: RawFormat | None) -> tuple[
             problems.append(str(error))
             continue
         name = audio.path.stem if audio.start is None else f"{audio.path.stem}-{round(1000 * audio.start):07}"
-        recording = Recording(name, audio, row.text, row.speaker or None, path, row.line, listed_at=place)
+        speaker = speakers.setdefault(fold_word(row.speaker), row.speaker)
+        recording = Recording(name, audio, row.text, speaker or None, path, row.line, listed_at=place)
         sets[_SETS[row.split.lower()]].append(recording)
     return dict(sets), problems
 

@@ -15,6 +15,7 @@ from hmmtorch.data.splits import hold_out
 from hmmtorch.data.transcripts import Token, tokenize
 from hmmtorch.data.units import classify_units
 from hmmtorch.data.unspaced import is_running_text, split_by_library
+from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 
 
@@ -147,7 +148,11 @@ def _word_segments(recording: Recording, words: tuple[str, ...], duration: float
 def _agrees_with_spelling(lexicon: Lexicon, spelling: dict[str, Any]) -> bool:
     """Whether a user's lexicon is in the units that `pronounce` gives, as one that was written out and edited is."""
     sample = list(lexicon)[:: len(lexicon) // 100 + 1]
-    spelled = pronounce(sample, **spelling)
+    try:
+        spelled = pronounce(sample, **spelling)
+    except InputError:
+        # With a lexicon, the language need not be one that eSpeak knows.
+        return False
     same = sum(spelled[word][0].units in [variant.units for variant in lexicon[word]] for word in spelled)
     return 2 * same > len(sample)
 

@@ -27,6 +27,8 @@ _AUDIO_SUFFIX = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|sph|nist|aif[fc]?|au|
 RAW_SAMPLE_TYPES = ("PCM_16", "PCM_24", "PCM_32", "PCM_U8", "PCM_S8", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _FLOAT_TYPES = ("FLOAT", "DOUBLE")
 _BLOCK_VALUES = 1 << 18
+_MP3_BIT_RATE_RANGE = 20
+_MP3_PADDING_SAMPLES = 2304
 _UNKNOWN_LENGTH = (1 << 63) - 1
 
 
@@ -95,8 +97,8 @@ def audio_info(source: AnySource, verify: bool = False) -> AudioInfo:
     """Size and rate, from the header. `verify` also decodes the formats in which only that shows damage."""
     source = _as_source(source)
     with _open(source) as sound:
-        fragile = sound.format in ("FLAC", "MP3") or sound.subtype in _FLOAT_TYPES
-        if sound.frames == _UNKNOWN_LENGTH or (verify and fragile):
+        fragile = sound.format in ("FLAC", "MP3", "OGG") or sound.subtype in _FLOAT_TYPES
+        if sound.length == _UNKNOWN_LENGTH or (verify and fragile):
             count = sum(len(block) for block in _blocks(sound, source))
         else:
             first, last = _span(sound, source)
@@ -127,20 +129,28 @@ def is_audio(path: Path) -> bool:
 
 
 class _Sound(soundfile.SoundFile):
+    length_is_guess = False
+
+    @property
+    def length(self) -> int:
+        return _UNKNOWN_LENGTH if self.length_is_guess else self.frames
+
     def seekable(self) -> bool:
         # Otherwise soundfile seeks after every read, which clicks in MP3 and fails in FLAC of unknown length.
         return False
 
 
 class _Tail(io.RawIOBase):
-    """A file without its first bytes."""
+    """A file without its first `offset` bytes, which reports `overstated` more bytes than it has."""
 
-    def __init__(self, file: Any, offset: int) -> None:
-        self.file, self.offset = file, min(offset, file.seek(0, os.SEEK_END))
+    def __init__(self, file: Any, offset: int, overstated: int = 0) -> None:
+        self.file, self.offset, self.overstated = file, min(offset, file.seek(0, os.SEEK_END)), overstated
         self.seek(0)
 
     def seek(self, position: int, whence: int = os.SEEK_SET) -> int:
-        return self.file.seek(position + self.offset * (whence == os.SEEK_SET), whence) - self.offset
+        # The MP3 decoder also looks just before the end, for a tag, and must find bytes there.
+        shift = {os.SEEK_SET: self.offset, os.SEEK_END: 0 if position else self.overstated}.get(whence, 0)
+        return self.file.seek(position + shift, whence) - self.offset
 
     def readinto(self, buffer: Any) -> int:
         return self.file.readinto(buffer)
@@ -192,7 +202,15 @@ def _open(source: AudioSource) -> Iterator[_Sound]:
         header_only = sound.frames == 0 and sound.format != "OGG"
         if not header_only and audio_headers.is_cut_short(file, head, sound.extra_info, sound.frames):
             raise _cut_short(path, sound.frames / sound.samplerate)
+        guessed = sound.format == "MP3" and not audio_headers.mp3_states_length(file, head)
         file.seek(position)
+        if guessed:
+            # libsndfile guesses the length from the first frame's bit rate, and would stop reading at its guess.
+            try:
+                sound = stack.enter_context(_Sound(_Tail(file, 0, _MP3_BIT_RATE_RANGE * file.seek(0, os.SEEK_END))))
+            except soundfile.SoundFileError:
+                raise InputError(f"{path}: {audio_headers.explain_unreadable(head)}") from None
+            sound.length_is_guess = True
         if header_only and sound.subtype in RAW_SAMPLE_TYPES and (offset := audio_headers.unfinished_wav_offset(head)):
             raw = RawFormat(sound.samplerate, "little", offset, sound.channels, sound.subtype)
             sound = stack.enter_context(_open_raw(file, raw))
@@ -215,7 +233,7 @@ def _span(sound: _Sound, source: AudioSource) -> tuple[int, int]:
         raise InputError(
             f"{source.path}: lasts {sound.frames / rate:.2f} s, but a part begins at {start:g} s. Correct the times."
         )
-    first, last = round(start * rate), round(min(end * rate, sound.frames))
+    first, last = round(start * rate), round(min(end * rate, sound.length))
     if last != _UNKNOWN_LENGTH:
         _check_length(last - first, rate, source.path)
     return first, last
@@ -249,9 +267,9 @@ def _blocks(sound: _Sound, source: AudioSource) -> Iterator[np.ndarray]:
             yield block[:, 0] if sound.channels == 1 else block.mean(axis=1)
     except soundfile.SoundFileError:
         raise _cut_short(source.path, position / rate) from None
-    # The length of an MP3 file can be an estimate.
-    slack = max(rate // 8, sound.frames // 50) if sound.format == "MP3" else 0
-    if sound.frames != _UNKNOWN_LENGTH and position + slack < last:
+    # MP3 encoders differ on whether their padding counts.
+    slack = _MP3_PADDING_SAMPLES if sound.format == "MP3" else 0
+    if sound.length != _UNKNOWN_LENGTH and position + slack < last:
         raise _cut_short(source.path, position / rate)
 
 

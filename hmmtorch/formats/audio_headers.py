@@ -61,6 +61,13 @@ def is_cut_short(file: BinaryIO, head: bytes, log: str, sample_count: int) -> bo
     return sizes is not None and int(sizes[2]) + _SLACK_BYTES < int(sizes[1]) < _PLACEHOLDER_BYTES
 
 
+def mp3_states_length(file: BinaryIO, head: bytes) -> bool:
+    """Whether the first frame, after any ID3 tag, is the one in which encoders count the others."""
+    tag_bytes = 10 + sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1])) if head[:3] == b"ID3" else 0
+    file.seek(tag_bytes)
+    return re.search(rb"Xing|Info", file.read(64)) is not None
+
+
 def unfinished_wav_offset(head: bytes) -> int | None:
     """Where the samples begin in a WAV file whose recorder stopped before it could write their number."""
     position = head.find(b"data\0\0\0\0") if head.startswith(b"RIFF") else -1

@@ -86,17 +86,18 @@ def _repeats_text(rows: list[tuple[int, list[str]]]) -> bool:
 def _rows(text: str, delimiter: str, path: object) -> list[tuple[int, list[str]]]:
     """Rows that are not blank, each with the line on which it begins."""
     try:
-        return _parse(text, delimiter, csv.QUOTE_MINIMAL, path)
+        return _parse(text, delimiter, path, quoted=True)
     except InputError:
         if delimiter not in "\t|":
             raise
         # Such files are often written with no quoting, so that a sentence may open a quotation.
-        return _parse(text, delimiter, csv.QUOTE_NONE, path)
+        return _parse(text, delimiter, path, quoted=False)
 
 
-def _parse(text: str, delimiter: str, quoting: int, path: object) -> list[tuple[int, list[str]]]:
+def _parse(text: str, delimiter: str, path: object, quoted: bool) -> list[tuple[int, list[str]]]:
     text = re.sub(rf'(?<=") ++(?={re.escape(delimiter)}|$)', "", text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=True)
+    quote = '"' if quoted else None
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, quotechar=quote, strict=True, skipinitialspace=True)
     rows, line = [], 1
     try:
         for cells in reader:

@@ -62,13 +62,14 @@ def test_a_list_with_sets_times_and_loose_paths(tmp_path):
     for name in "abc":
         write_tone(tmp_path / f"clips/{name}.wav", 1)
     (tmp_path / "list.csv").write_text(
-        "path,text,speaker,split,start,end\nclips/a.wav,one,ann,train,0,0.5\nclips/a.wav,two,ann,train,0.5,1.1\n"
+        "path,text,speaker,split,start,end\nclips/a.wav,one,ann,train,0,0.5\nclips/a.wav,two,Ann,train,0.5,1.1\n"
         "b,two,bob,dev\nC:\\me\\clips\\c.wav,one,cy,TEST\nd.wav,one,cy,test\nb,one,bob,later\n"
     )
     for root in (tmp_path, tmp_path / "list.csv"):
         corpus = load(root)
         ids = [[u.id for u in part] for part in (corpus.train, corpus.validation, corpus.test)]
         assert ids == [["a-0000000", "a-0000500"], ["b"], ["c"]]
+        assert speakers(corpus.train) == {"ann"}
         assert problem_with(corpus.problems, "list.csv, line 6", 'no file "d.wav"')
         assert problem_with(corpus.problems, "list.csv, line 7", '"later"')
 
@@ -130,7 +131,7 @@ def test_one_pass_lists_every_problem(tmp_path):
     ]
     assert [parts for parts in expected if not problem_with(corpus.problems, *parts)] == []
     assert len(corpus.problems) == len(expected)
-    assert words(load(tmp_path, lexicon="my.dict", encoding="cp1252"))["legacy"] == "GO CAFÉ"
+    assert words(load(tmp_path, lexicon="my.dict", language="xx", encoding="cp1252"))["legacy"] == "GO CAFÉ"
 
 
 def test_nothing_usable_raises_with_the_problems(tmp_path):

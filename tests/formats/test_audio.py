@@ -105,6 +105,21 @@ def test_a_wav_header_that_was_never_finished(tmp_path, size):
     assert_allclose(read_audio(path).samples, tone(), atol=2**-15)
 
 
+@pytest.mark.parametrize("loudness", [(0, 0.5), (0.5, 0)])
+def test_an_mp3_of_varying_bit_rate_that_does_not_state_its_length(tmp_path, loudness):
+    data = encoded(np.random.default_rng(0).uniform(-1, 1, 64000) * np.repeat(loudness, 32000), "MP3")
+    path = saved(tmp_path, data[data.index(data[:2], 150) :])
+    assert len(read_audio(path).samples) == audio_info(path).sample_count == pytest.approx(64000, abs=2304)
+    assert len(read_audio(AudioSource(path, 3, 3.5)).samples) == 8000
+
+
+def test_a_hole_in_an_ogg_file_is_found(tmp_path):
+    data = bytearray(encoded(tone(5), "OGG", "OPUS"))
+    data[len(data) // 2] ^= 1
+    with pytest.raises(InputError, match="damaged"):
+        audio_info(saved(tmp_path, data), verify=True)
+
+
 def flac_declaring(count):
     data = bytearray(encoded(tone(), "FLAC"))
     data[21:26] = (data[21] >> 4 << 36 | count).to_bytes(5)
