@@ -14,14 +14,16 @@ from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
+from hmmtorch.formats.htk_parameters import holds_features
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
 from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.graphs.vocabulary import checked_grammar, grammar_from_file, missing_words, unit_lexicon
+from hmmtorch.models.htk_features import StoredFeatures, read_features
 
-Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray
+Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
 Pronunciations = str | os.PathLike[str] | Mapping[str, Any]
 # By a model folder's kind. Imported on first use, so that a model pays only for its own.
 _ENGINES = {
@@ -35,7 +37,7 @@ class Engine(Protocol):
     @property
     def sample_rate(self) -> int: ...
 
-    def recognize(self, waves: list[Tensor], speakers: Any = None, nbest: int = 1) -> list[Recognition]: ...
+    def recognize(self, waves: list[Any], speakers: Any = None, nbest: int = 1) -> list[Recognition]: ...
 
     def save(self, path: str | os.PathLike[str]) -> None: ...
 
@@ -98,7 +100,7 @@ class Recognizer:
         recordings: list[Any] = list(audio) if several else [audio]  # type: ignore[arg-type]
         if speakers is not None and (isinstance(speakers, str) or len(speakers) != len(recordings)):
             raise InputError(f"speakers must be a list that names one for each of the {len(recordings)} recordings.")
-        results = self.engine.recognize([self.wave(one, sample_rate) for one in recordings], speakers, nbest)
+        results = self.engine.recognize([self.recording(one, sample_rate) for one in recordings], speakers, nbest)
         return results if several else results[0]
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
@@ -107,7 +109,7 @@ class Recognizer:
 
         engine = self.hmm_engine("align")
         tokens = tokenize(text if isinstance(text, str) else " ".join(text), engine.lexicon)
-        alignment = engine.align(self.wave(audio, sample_rate), [token.word for token in tokens])
+        alignment = engine.align(self.recording(audio, sample_rate), [token.word for token in tokens])
         for word, token in zip(alignment.words, tokens, strict=True):
             word.text = token.spelling
         return alignment
@@ -170,6 +172,20 @@ class Recognizer:
             )
         recordings: list[Any] = list(audio) if isinstance(audio, list | tuple) else [audio]
         self.engine.enroll(word, [self.wave(one, sample_rate) for one in recordings])
+
+    def recording(self, audio: Audio, sample_rate: int | None = None) -> Tensor | StoredFeatures:
+        """Like `wave`, except that an HMM recogniser also takes an HTK parameter file of its own features."""
+        if isinstance(audio, StoredFeatures):
+            return audio
+        try:
+            return self.wave(audio, sample_rate)
+        except InputError:
+            path = audio.path if isinstance(audio, AudioSource) else audio
+            if not isinstance(path, str | os.PathLike) or not holds_features(path):
+                raise
+        if not isinstance(self.engine, HmmEngine):
+            raise InputError(f"{path}: holds features, and a verifier or a template model needs audio. Give the audio.")
+        return read_features(path, self.engine.model.front_end)
 
     def wave(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """One recording as (N,) float32 samples at the model's rate."""

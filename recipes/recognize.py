@@ -37,7 +37,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     )
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("model", metavar="MODEL", help="a run's model/ folder")
-    add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio files, or folders of them")
+    add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio or HTK parameter files, or folders")
     one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse or SLF")
     one_of("--lm", metavar="FILE", help="an ARPA model, up to trigrams")
     one_of("--loop", metavar="FILE", help="a list of words, any number of which may be said")
@@ -60,10 +60,11 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
-    from hmmtorch.formats.audio import AudioSource, find_audio
+    from hmmtorch.formats.audio import AudioSource
+    from hmmtorch.models.htk_features import find_recordings
 
     recognizer, raw = configured_recognizer(options), raw_format(options)
-    paths = [file for path in options.audio for file in (find_audio(path) if path.is_dir() else [path])]
+    paths = [file for path in options.audio for file in (find_recordings(path) if path.is_dir() else [path])]
     if not paths:
         raise InputError(f"{options.audio[0]}: holds no audio. Give audio files, or a folder with some.")
     ids, failed = recording_ids(paths), 0
@@ -71,7 +72,7 @@ def main(argv: list[str]) -> int:
         waves = {}
         for index in indices:
             try:
-                waves[index] = recognizer.wave(AudioSource(paths[index], raw=raw))
+                waves[index] = recognizer.recording(AudioSource(paths[index], raw=raw))
             except InputError as error:
                 print(f"hmmtorch recognize: {error}", file=sys.stderr)
                 failed += 1

@@ -1,7 +1,7 @@
 """An HMM recogniser as a whole: acoustic model, lexicon, grammar and search settings."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,15 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.aligner import align
 from hmmtorch.decoding.decoder import Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
+from hmmtorch.decoding.pieces import cut_at_pauses
 from hmmtorch.decoding.results import Alignment, Recognition
+from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
 from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import extract_features, padded
+from hmmtorch.models.htk_features import StoredFeatures
+
+# A longer recording is cut into pieces, unless the model was trained on such.
+LONG_SECONDS = 30.0
 
 
 @dataclass(eq=False)
@@ -39,6 +44,14 @@ class HmmEngine:
     def sample_rate(self) -> int:
         return self.model.front_end.sample_rate
 
+    @property
+    def usual_seconds(self) -> float:
+        """How long a training utterance was, which is the span that features are normalised over."""
+        return min(max(float(self.training.get("utterance_seconds", 3.0)), 1.0), LONG_SECONDS)
+
+    def is_long(self, wave: Tensor) -> bool:
+        return len(wave) / self.sample_rate > max(LONG_SECONDS, 2 * self.usual_seconds)
+
     @cached_property
     def decoder(self) -> Decoder:
         return Decoder(self.model, self.lexicon, self.grammar)
@@ -51,10 +64,13 @@ class HmmEngine:
         self.model.to(device)
         return self
 
-    def features(self, waves: Sequence[Tensor], speakers: Sequence[str] | None = None) -> list[Tensor]:
+    def features(self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None) -> list[Tensor]:
         """(N,) each -> (T, F) each, on the model's device."""
         logits = self.model.transitions.logits
-        return extract_features(self.model.front_end, (w.to(logits.dtype) for w in waves), speakers, logits.device)
+        sounds = (wave.to(logits.dtype) for wave in waves if isinstance(wave, Tensor))
+        voices = speakers and [name for name, wave in zip(speakers, waves, strict=True) if isinstance(wave, Tensor)]
+        computed = iter(extract_features(self.model.front_end, sounds, voices, logits.device))
+        return [next(computed) if isinstance(wave, Tensor) else wave.rows.to(logits) for wave in waves]
 
     @torch.no_grad()
     def observations(
@@ -85,9 +101,30 @@ class HmmEngine:
         return [FrameScores.from_table(self.model.emissions(rows[None])[0]) for rows in observations]
 
     def recognize(
-        self, waves: Sequence[Tensor], speakers: Sequence[str] | None = None, nbest: int = 1
+        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None, nbest: int = 1
     ) -> list[Recognition]:
-        return self.recognize_features(self.features(waves, speakers), speakers, nbest)
+        short = [index for index, wave in enumerate(waves) if not self.is_long(wave)]
+        names = speakers and [speakers[index] for index in short]
+        results = iter(self.recognize_features(self.features([waves[index] for index in short], names), names, nbest))
+        return [self.recognize_long(w, bool(speakers), nbest) if self.is_long(w) else next(results) for w in waves]
+
+    def recognize_long(
+        self, wave: Tensor, one_speaker: bool = False, nbest: int = 1, confidences: bool = True
+    ) -> Recognition:
+        """One search over pieces that are normalised and adapted each by itself. Long silences are passed over."""
+        shift = self.model.front_end.frame_shift
+        pieces = cut_at_pauses(wave, self.sample_rate, shift, self.usual_seconds)
+        if not pieces:
+            return self.recognize_features(self.features([wave[:0]]))[0]
+        speakers = [""] * len(pieces) if one_speaker else None
+        observations = self.observations(self.features((piece.of(wave) for piece in pieces), speakers), speakers)
+        frames = torch.cat([piece.frames[: len(rows)] for piece, rows in zip(pieces, observations, strict=True)])
+        [result] = self.decoder.decode(self.scores([torch.cat(observations)]), self.settings, nbest, confidences)
+        times = (frames.double() * shift).tolist()
+        for word in (word for each in result.alternatives or [result] for word in each.words):
+            first, last = (min(round(time / shift), len(times) - 1) for time in (word.start, word.end - shift))
+            word.start, word.end = round(times[first], 7), round(times[max(first, last)] + shift, 7)
+        return result
 
     def recognize_features(
         self,
@@ -102,10 +139,13 @@ class HmmEngine:
             self.scores(self.observations(features, speakers)), self.settings, nbest, confidences
         )
 
-    def align(self, wave: Tensor, words: Sequence[str]) -> Alignment:
-        [scores] = self.scores(self.observations(self.features([wave]), transcripts=[words]))
-        alignment = align(self.model, self.lexicon, scores, words, self.settings.beam)
-        return replace(alignment, duration=len(wave) / self.sample_rate)
+    def align(self, wave: Tensor | StoredFeatures, words: Sequence[str]) -> Alignment:
+        from hmmtorch.decoding.transcript_aligner import TranscriptAligner
+
+        [result] = TranscriptAligner(self).align([wave], [words])
+        if isinstance(result, InputError):
+            raise result
+        return result
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The description and tensors of a model folder."""

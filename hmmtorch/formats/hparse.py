@@ -39,7 +39,8 @@ def _alternatives(tokens: Tokens) -> Expression:
             items.append(_factor(tokens))
         options.append((series(items), 0.0))
         if not tokens.take("|"):
-            return choice(options)
+            # HParse links alternatives from last to first, and that order decides between homophones.
+            return choice(options[::-1])
 
 
 def _factor(tokens: Tokens) -> Expression:

@@ -74,7 +74,15 @@ def read_htk_parameters(path: str | os.PathLike[str]) -> HtkParameters:
     return HtkParameters(features, header.period / UNITS_PER_SECOND, str(kind), compressed, checksum)
 
 
-def _header(data: bytes, path: str | os.PathLike[str]) -> _Header:
+def holds_features(path: str | os.PathLike[str]) -> bool:
+    """Whether a regular file opens with the header of a parameter file other than a waveform. It may be cut short."""
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        return any(header.kind.base != "WAVEFORM" for header in _plausible_headers(file.read(HEADER_SIZE)))
+
+
+def _plausible_headers(data: bytes) -> list[_Header]:
     plausible = []
     for order in "><" if len(data) >= HEADER_SIZE else "":
         rows, period, row_size, code = struct.unpack_from(f"{order}iihH", data)
@@ -84,9 +92,15 @@ def _header(data: bytes, path: str | os.PathLike[str]) -> _Header:
         header = _Header(order, rows, period, row_size, kind)
         least_rows = COMPRESSION_FRAMES if "C" in kind.qualifiers else 0
         if rows >= least_rows and row_size % header.item_size == 0:
-            if header.file_size == len(data):
-                return header
             plausible.append(header)
+    return plausible
+
+
+def _header(data: bytes, path: str | os.PathLike[str]) -> _Header:
+    plausible = _plausible_headers(data)
+    for header in plausible:
+        if header.file_size == len(data):
+            return header
     if plausible:
         raise InputError(
             f"{path}: its header promises {plausible[0].file_size} bytes of {plausible[0].kind}, "
