@@ -1,10 +1,10 @@
 """An HMM recogniser as a whole: acoustic model, lexicon, grammar and search settings."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -49,8 +49,8 @@ class HmmEngine:
         """How long a training utterance was, which is the span that features are normalised over."""
         return min(max(float(self.training.get("utterance_seconds", 3.0)), 1.0), LONG_SECONDS)
 
-    def is_long(self, wave: Tensor) -> bool:
-        return len(wave) / self.sample_rate > max(LONG_SECONDS, 2 * self.usual_seconds)
+    def is_long(self, wave: Tensor | StoredFeatures) -> TypeGuard[Tensor]:
+        return isinstance(wave, Tensor) and len(wave) / self.sample_rate > max(LONG_SECONDS, 2 * self.usual_seconds)
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -117,7 +117,7 @@ class HmmEngine:
         if not pieces:
             return self.recognize_features(self.features([wave[:0]]))[0]
         speakers = [""] * len(pieces) if one_speaker else None
-        observations = self.observations(self.features((piece.of(wave) for piece in pieces), speakers), speakers)
+        observations = self.observations(self.features([piece.of(wave) for piece in pieces], speakers), speakers)
         frames = torch.cat([piece.frames[: len(rows)] for piece, rows in zip(pieces, observations, strict=True)])
         [result] = self.decoder.decode(self.scores([torch.cat(observations)]), self.settings, nbest, confidences)
         times = (frames.double() * shift).tolist()
