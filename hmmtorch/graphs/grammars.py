@@ -10,6 +10,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.arpa import NgramModel, Ngrams
 from hmmtorch.formats.word_list import phrase_network
 from hmmtorch.formats.word_network import FILLER, SENTENCE_ENDS, SENTENCE_STARTS, NetworkBuilder, WordNetwork
+from hmmtorch.graphs.backoff import END, BackoffAutomaton, find_sorted
 
 _UNKNOWN_WORDS = ("<unk>", "!!unk", "[unk]")
 
@@ -53,8 +54,8 @@ def count_bigram(
 ) -> NgramModel:
     """A bigram with absolute discounting, interpolated with an add-one unigram so that every word stays possible.
 
-    Interpolation keeps a seen bigram above its own back-off path, so that the best path through `ngram_network`
-    has the model's exact probability. Words outside `vocabulary` are skipped.
+    Interpolation keeps a seen bigram above its own back-off path, so that `ngram_network` needs no further arcs to
+    be exact. Words outside `vocabulary` are skipped.
     """
     sentences = list(sentences)
     known = {word for sentence in sentences for word in sentence} if vocabulary is None else set(vocabulary)
@@ -80,7 +81,7 @@ def ngram_network(model: NgramModel, vocabulary: Callable[[str], bool] | None = 
     """A node for each history that the model can continue, an arc for each n-gram, and back-off through null nodes.
 
     Sentence marks become the start and the end. Words that `vocabulary` rejects, and the unknown word, are left out.
-    As in any such network, a path may back off although the longer n-gram is listed.
+    A sentence's best path has its exact probability, unless that would take more than `MAX_EXACT_ARCS` further arcs.
     """
     first, last = _mark(model, SENTENCE_STARTS), _mark(model, SENTENCE_ENDS)
     spoken = np.array([w.lower() not in _UNKNOWN_WORDS and (not vocabulary or vocabulary(w)) for w in model.vocabulary])
@@ -89,31 +90,23 @@ def ngram_network(model: NgramModel, vocabulary: Callable[[str], bool] | None = 
         raise InputError("None of the language model's words is in the lexicon. Give a lexicon that holds them.")
     histories = _Histories(model, spoken, first, last)
     count = len(histories.keys)
+    automaton = histories.automaton(first, last).with_exact_scores(histories.length)
 
     # History `h` is entered at node `h`, which speaks its last word. Where a longer history backs off to it, that
     # word is already spoken, so its arcs leave from a null node behind it.
-    shorter, backoff = histories.back_off()
     needs_null = np.zeros(count, dtype=bool)
-    needs_null[shorter] = True
+    needs_null[automaton.shorter] = True
     needs_null[0] = False
     leave = np.where(needs_null, count + np.cumsum(needs_null) - 1, np.arange(count))
     start = count + int(needs_null.sum())
     end = start + 1
+    opening = np.searchsorted(histories.keys, np.flatnonzero(first) + 1) if first.any() else np.array([0])
     arcs = [
         (np.flatnonzero(needs_null), leave[needs_null], np.zeros(start - count)),
-        (leave[1:], leave[shorter], backoff),
+        (leave[1:], leave[automaton.shorter[1:]], automaton.log_backoff[1:]),
+        (leave[automaton.source], np.where(automaton.target == END, end, automaton.target), automaton.log_prob),
+        (np.full(len(opening), start), opening, np.zeros(len(opening))),
     ]
-    for table in histories.tables:
-        target, skipped = histories.longest(histories.key(table.words[:, -histories.length :]))
-        ends, predicts = last[table.words[:, -1]], ~first[table.words[:, -1]]
-        source = leave[np.searchsorted(histories.keys, histories.key(table.words[:, :-1]))]
-        weight = table.log_prob + np.where(ends, 0.0, skipped)
-        arcs.append((source[predicts], np.where(ends, end, target)[predicts], weight[predicts]))
-    opening = np.searchsorted(histories.keys, np.flatnonzero(first) + 1) if first.any() else np.array([0])
-    arcs.append((np.full(len(opening), start), opening, np.zeros(len(opening))))
-    if not last.any():
-        arcs.append((np.array([0]), np.array([end]), np.zeros(1)))
-
     src, dst, log_weight = (np.concatenate(column) for column in zip(*arcs, strict=True))
     possible = log_weight > -np.inf
     names = [None, *(word if keep else None for word, keep in zip(model.vocabulary, spoken, strict=True))]
@@ -158,25 +151,28 @@ class _Histories:
         """Each sequence's longest suffix that is a history, and the back-off weight paid on the way there."""
         paid = np.zeros(len(keys))
         for _ in range(self.length):
-            missing = ~_find(self.keys, keys)[1]
+            missing = ~find_sorted(self.keys, keys)[1]
             paid += np.where(missing, self._backoff_of(keys), 0.0)
             keys = np.where(missing, self._without_oldest_word(keys), keys)
         return np.searchsorted(self.keys, keys), paid
 
-    def back_off(self) -> tuple[np.ndarray, np.ndarray]:
-        """For every history but the empty one: the history that it backs off to, and the log weight."""
-        shorter, paid = self.longest(self._without_oldest_word(self.keys[1:]))
-        return shorter, paid + self._backoff_of(self.keys[1:])
+    def automaton(self, first: np.ndarray, last: np.ndarray) -> BackoffAutomaton:
+        """A state for each history. A model without an end mark may end wherever it has backed off all the way."""
+        arcs = [] if last.any() else [(np.array([0]), np.array([len(last)]), np.array([END]), np.zeros(1))]
+        for table in self.tables:
+            word = table.words[:, -1]
+            target, skipped = self.longest(self.key(table.words[:, -self.length :]))
+            source = np.searchsorted(self.keys, self.key(table.words[:, :-1]))
+            row = source, word, np.where(last[word], END, target), table.log_prob + np.where(last[word], 0.0, skipped)
+            arcs.append(tuple(column[~first[word]] for column in row))  # type: ignore[arg-type]
+        shorter, paid = self.longest(self._without_oldest_word(self.keys))
+        columns = map(np.concatenate, zip(*arcs, strict=True))
+        return BackoffAutomaton(shorter, paid + self._backoff_of(self.keys), *columns)
 
     def _without_oldest_word(self, keys: np.ndarray) -> np.ndarray:
         powers = self.base ** np.arange(self.length, dtype=np.int64)
         return keys % powers[(np.searchsorted(powers, keys, side="right") - 1).clip(min=0)]
 
     def _backoff_of(self, keys: np.ndarray) -> np.ndarray:
-        position, found = _find(self._weighted_keys, keys)
+        position, found = find_sorted(self._weighted_keys, keys)
         return np.where(found, self._log_backoff[position], 0.0)
-
-
-def _find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    position = np.searchsorted(sorted_keys, keys).clip(max=len(sorted_keys) - 1)
-    return position, sorted_keys[position] == keys

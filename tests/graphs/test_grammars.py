@@ -3,14 +3,16 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from languages import assert_well_formed, sentences
+from ngrams import arpa_text, log_probability, random_ngrams
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.arpa import parse_arpa, read_arpa
 from hmmtorch.formats.grammar import read_grammar
 from hmmtorch.formats.word_network import WordNetwork
+from hmmtorch.graphs import backoff
 from hmmtorch.graphs.grammars import (
     count_bigram,
     keywords_among_fillers,
@@ -29,7 +31,9 @@ def test_simple_networks_hold_the_sentences_that_their_names_say():
     spotted = sentences(keywords_among_fillers(["go on"], -2), 3)
     assert spotted == {
         **{" ".join(["<filler>"] * n): -2 * n for n in (1, 2, 3)},
-        "go on": 0, "go on <filler>": -2, "<filler> go on": -2,
+        "go on": 0,
+        "go on <filler>": -2,
+        "<filler> go on": -2,
     }
 
 
@@ -45,56 +49,31 @@ def test_a_network_survives_saving_and_refuses_damage():
         WordNetwork.from_arrays(network.words[:2], network.arrays())
 
 
-def random_model(seed, order, first, last):
-    """{n-gram: (log10 probability, back-off)}. Longer n-grams are so much likelier that backing off never pays."""
-    random = np.random.default_rng(seed)
-    table = {(word,): (-40 - random.random(), -random.random()) for word in [first, last, "a", "b", "c", "<unk>"]}
-    for n in range(2, order + 1):
-        for prefix, word in itertools.product([gram for gram in table if len(gram) == n - 1], [last, "a", "b", "c"]):
-            if prefix[-1] != last and random.random() < 0.5:
-                table[*prefix, word] = (-40 / n - random.random(), -random.random() * (n < order))
-    return {gram: (p, backoff * (len(gram) < order)) for gram, (p, backoff) in table.items()}
-
-
-def backed_off(table, gram):
-    return table[gram][0] if gram in table else table.get(gram[:-1], (0, 0))[1] + backed_off(table, gram[1:])
-
-
-def best_path(table, order, history, words):
-    """The best of all ways to say `words`, where each step may back off even past a listed n-gram."""
-    if not words:
-        return 0.0
-    ways, paid = [], 0.0
-    for cut in range(len(history) + 1):
-        gram = (*history[cut:], words[0])
-        if gram in table:
-            kept = gram[max(len(gram) - order + 1, 0) :]
-            ways.append(paid + table[gram][0] + best_path(table, order, kept, words[1:]))
-        paid += table.get(history[cut:], (0, 0))[1]
-    return max(ways)
-
-
+@settings(max_examples=150)
 @given(
     st.integers(0, 1000),
     st.integers(1, 4),
     st.sampled_from([("<s>", "</s>"), ("!ENTER", "!EXIT"), ("SENT-START", "SENT-END")]),
 )
 def test_an_ngram_network_scores_sentences_by_the_back_off_formula(seed, order, marks):
-    table = random_model(seed, order, *marks)
-    grams = [[gram for gram in table if len(gram) == n + 1] for n in range(order)]
-    text = "\\data\\\n" + "".join(f"ngram {n + 1}={len(rows)}\n" for n, rows in enumerate(grams))
-    for n, rows in enumerate(grams):
-        text += f"\\{n + 1}-grams:\n" + "".join(f"{table[g][0]} {' '.join(g)} {table[g][1]}\n" for g in rows)
-    network = ngram_network(parse_arpa(text + "\\end\\\n", "lm"), lambda word: word != "c")
+    table = random_ngrams(seed, order, ["a", "b", "c"], *marks)
+    network = ngram_network(parse_arpa(arpa_text(table), "lm"), lambda word: word != "c")
     assert_well_formed(network)
-    found = sentences(network, 3)
-    assert set(found) == {" ".join(words) for n in range(4) for words in itertools.product("ab", repeat=n)}
-    for sentence, log_weight in found.items():
-        words = (marks[0], *sentence.split(), marks[1])
-        exact = sum(backed_off(table, words[max(i - order + 1, 0) : i + 1]) for i in range(1, len(words)))
-        assert log_weight / math.log(10) == pytest.approx(best_path(table, order, words[:1], words[1:]))
-        assert log_weight / math.log(10) >= exact - 1e-9
-        assert order > 2 or log_weight / math.log(10) == pytest.approx(exact)
+    candidates = (words for n in range(6) for words in itertools.product("ab", repeat=n))
+    exact = {" ".join(words): log_probability(table, (marks[0], *words, marks[1])) for words in candidates}
+    assert sentences(network, 5) == pytest.approx({text: p for text, p in exact.items() if p > -math.inf}, abs=5e-3)
+
+
+def test_only_the_histories_that_need_it_get_further_arcs(monkeypatch):
+    words = [f"w{n}" for n in range(50)]
+    table = {(word,): (-2, 0) for word in ["<s>", "</s>", *words]} | {("w0", "w1"): (-5, 0), ("w2", "w3"): (-3, 0)}
+    model = parse_arpa(arpa_text(table | {(word, word): (-1, 0) for word in words}), "lm")
+    exact = ngram_network(model)
+    monkeypatch.setattr(backoff, "MAX_EXACT_ARCS", 60)
+    limited = ngram_network(model)
+    assert len(limited.src) < len(exact.src) < 6 * len(words)
+    for network, expected in (exact, [-9, -7]), (limited, [-9, -6]):
+        assert [sentences(network, 2)[text] / math.log(10) for text in ("w0 w1", "w2 w3")] == pytest.approx(expected)
 
 
 def test_a_model_without_sentence_marks_starts_and_ends_anywhere():
@@ -115,7 +94,8 @@ def test_a_counted_bigram_sums_to_one_and_follows_its_formula():
     assert sentences(ngram_network(model), 1)["a"] == pytest.approx(math.log(expected))
 
 
-def test_the_bigram_network_is_the_one_that_hbuild_makes(data_root):
+def test_without_the_arcs_for_exact_scores_the_bigram_network_is_hbuilds(data_root, monkeypatch):
+    monkeypatch.setattr(backoff, "MAX_EXACT_ARCS", 0)
     ours = sentences(ngram_network(read_arpa(data_root / "htk/decode/bigram.arpa")), 1)
     htk = sentences(read_grammar(data_root / "htk/decode/bigram.slf").silenced(["SENT-START", "SENT-END"]), 1)
     # HBuild writes two decimals, and a sentence of one word crosses up to four arcs.
