@@ -1,38 +1,62 @@
-"""Time-synchronous passes over a network with null nodes, which touch only the states that are alive.
+"""Time-synchronous Viterbi over a network with null nodes, which touches only the states that are alive.
 
-Nodes are numbered states first, then null nodes level by level. One step moves every token along its arcs, through
-the null nodes in order, and into the states of the next frame. The kernels allocate nothing: each returns how many
-frames it managed, and is called again once its caller has made room.
+States are grouped in chains: runs that are entered at the first state, left from the last, and inside which a token
+can only stay or step on. A chain advances in one loop without branches, and tokens are passed only between chains.
+The kernel allocates nothing: it returns how many frames it managed, and is called again once there is room.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from hmmtorch.emissions.diagonal_cpu import BLOCK, score_block
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-_inline = numba.njit(inline="always", error_model="numpy")
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+inline = numba.njit(inline="always", error_model="numpy")
 _HASH_FACTOR = 6364136223846793005
-# A posterior pass drops states this much less likely than the best, which keeps it safe in the linear domain.
-_LEAST_SHARE = 1e-9
+_ONE = np.uint64(1)
 
 
-class Layout(NamedTuple):
-    """Node n's arcs are `first[n]` to `first[n + 1]`. `printed` numbers the word that ends at a node, or is 0."""
+@intrinsic
+def choose(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, marked as unpredictable so that LLVM does not turn it into a branch."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return yes(condition, yes, yes), generate
+
+
+class Chains(NamedTuple):
+    """Arrays by slot. A node is a null node's slot, or a chain's entry slot, which its `length` states follow.
+
+    Node n's arcs are `first[n]` to `first[n + 1]`. Chains have level 0, and null nodes are passed level by level.
+    `printed` numbers the word that ends at a node, or is 0.
+    """
 
     first: np.ndarray
     target: np.ndarray
+    length: np.ndarray
     pdf: np.ndarray
-    word: np.ndarray
     level: np.ndarray
     level_start: np.ndarray
     mark: np.ndarray
     printed: np.ndarray
     start: int
     end: int
+
+
+class Weights(NamedTuple):
+    """Of each arc between nodes; and by slot, of staying in a state and of stepping into it."""
+
+    arc: np.ndarray
+    stay: np.ndarray
+    step: np.ndarray
 
 
 class Gaussians(NamedTuple):
@@ -45,12 +69,17 @@ class Gaussians(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """Per side (the last frame, the next) and node, up to `width` tokens with different words, best first."""
+    """Per slot, `width` tokens with different words, best first; an unused one scores -inf.
+
+    `reach` is how many of a chain's states can be alive at the next frame. It is 0 for a node that is in no queue.
+    `scored` is how many of them are known to have their scores in the cache.
+    """
 
     score: np.ndarray
     link: np.ndarray
     history: np.ndarray
-    held: np.ndarray
+    reach: np.ndarray
+    scored: np.ndarray
     queue: np.ndarray
     queued: np.ndarray
     width: int
@@ -65,53 +94,14 @@ class Links(NamedTuple):
     score: np.ndarray
 
 
-class Trellis(NamedTuple):
-    """The nodes alive at each step, null nodes and then states, with their forward values and frame likelihoods."""
-
-    node: np.ndarray
-    forward: np.ndarray
-    likelihood: np.ndarray
-    bounds: np.ndarray
-    value: np.ndarray
-    backward: np.ndarray
-    queue: np.ndarray
-    queued: np.ndarray
-
-
-@_inline
-def _frame_score(gaussians: Gaussians, blocks: np.ndarray, frame: int, pdf: int) -> float:
-    block, column = frame // BLOCK, frame % BLOCK
-    if len(gaussians.offsets) == 0:
-        return blocks[block, pdf, column]
-    if gaussians.cached_block[pdf] != block:
-        gaussians.cached_block[pdf] = block
-        score_block(gaussians.table, gaussians.offsets, pdf, blocks[block], gaussians.cache[pdf])
-    return gaussians.cache[pdf, column]
-
-
-@_inline
-def _enqueue(layout: Layout, queue: np.ndarray, queued: np.ndarray, base: int, node: int) -> None:
-    level = layout.level[node]
-    queue[base + layout.level_start[level] + queued[level]] = node
-    queued[level] += 1
-
-
-@_kernel
+@kernel
 def _rank(tokens: Tokens, slot: int, score: float, link: int, history: int) -> None:
-    """Insert a token among a node's others, unless one with the same words is better or all `width` of them are."""
-    first, held = slot * tokens.width, tokens.held[slot]
-    if held == tokens.width and score <= tokens.score[first + held - 1]:
-        return
-    place = first
-    while place < first + held and tokens.history[place] != history:
+    """Insert a token among a slot's others, unless one with the same words is better or all `width` of them are."""
+    first = place = slot * tokens.width
+    while place < first + tokens.width - 1 and tokens.score[place] > -math.inf and tokens.history[place] != history:
         place += 1
-    if place < first + held:
-        if score <= tokens.score[place]:
-            return
-    elif held < tokens.width:
-        tokens.held[slot] += 1
-    else:
-        place -= 1
+    if not score > tokens.score[place]:
+        return
     while place > first and tokens.score[place - 1] < score:
         tokens.score[place], tokens.link[place] = tokens.score[place - 1], tokens.link[place - 1]
         tokens.history[place] = tokens.history[place - 1]
@@ -119,10 +109,81 @@ def _rank(tokens: Tokens, slot: int, score: float, link: int, history: int) -> N
     tokens.score[place], tokens.link[place], tokens.history[place] = score, link, history
 
 
-@_kernel
+@kernel
+def _score_live_states(chains: Chains, gaussians: Gaussians, block: np.ndarray, tokens: Tokens, frame: int) -> None:
+    """Fill the cache, for the block of frames that holds `frame`, with the pdfs that a token can be in."""
+    number, fresh = frame // BLOCK, frame % BLOCK == 0
+    for place in range(tokens.queued[0]):
+        entry = tokens.queue[place]
+        checked = np.uint32(0) if fresh or tokens.reach[entry] == 1 else tokens.scored[entry]
+        tokens.scored[entry] = max(checked, tokens.reach[entry])
+        for slot in range(entry + checked + _ONE, entry + tokens.reach[entry] + _ONE):
+            pdf = chains.pdf[slot]
+            if gaussians.cached_block[pdf] != number:
+                gaussians.cached_block[pdf] = number
+                score_block(gaussians.table, gaussians.offsets, pdf, block, gaussians.cache[pdf])
+
+
+@inline
+def _keep_if_alive(chains: Chains, tokens: Tokens, entry: int, alive: int, kept: int) -> int:
+    """Leave a chain in the queue if `alive`, its last slot with a token, is past its entry."""
+    tokens.reach[entry] = min(alive - entry + np.uint64(alive > entry), chains.length[entry])
+    tokens.queue[kept] = entry
+    return kept + np.uint64(alive > entry)
+
+
+@kernel
+def _advance_best(chains: Chains, weights: Weights, emitted: np.ndarray, tokens: Tokens, least: float) -> float:
+    """Take every live chain into the next frame, dropping tokens below `least`. Returns the best score."""
+    score, link, pdf, stay, step = tokens.score, tokens.link, chains.pdf, weights.stay, weights.step
+    best, kept = -math.inf, np.uint64(0)
+    for place in range(tokens.queued[0]):
+        entry = slot = alive = np.uint64(tokens.queue[place])
+        last, before, trace = entry + tokens.reach[entry], score[entry], link[entry]
+        score[entry] = -math.inf
+        while slot < last:
+            slot += _ONE
+            stayed, stepped = score[slot] + stay[slot], before + step[slot]
+            before, own, here = score[slot], link[slot], stepped if stepped > stayed else stayed
+            link[slot], trace = choose(stepped > stayed, trace, own), own
+            alive = choose(here >= least, slot, alive)
+            score[slot] = here = choose(here >= least, here, -math.inf) + emitted[pdf[slot]]
+            best = here if here > best else best
+        kept = _keep_if_alive(chains, tokens, entry, alive, kept)
+    tokens.queued[0] = kept
+    return best
+
+
+@kernel
+def _advance_lists(chains: Chains, weights: Weights, emitted: np.ndarray, tokens: Tokens, least: float) -> float:
+    """As `_advance_best`, where each slot holds an N-best list."""
+    score, width = tokens.score, tokens.width
+    best, kept = -math.inf, np.uint64(0)
+    for place in range(tokens.queued[0]):
+        entry = alive = np.int64(tokens.queue[place])
+        for slot in range(entry + tokens.reach[entry], entry, -1):
+            for token in range(slot * width, (slot + 1) * width):
+                stayed = score[token] + weights.stay[slot]
+                score[token] = stayed if stayed >= least else -math.inf
+            for token in range((slot - 1) * width, slot * width):
+                if not score[token] + weights.step[slot] >= least:
+                    break
+                _rank(tokens, slot, score[token] + weights.step[slot], tokens.link[token], tokens.history[token])
+            if score[slot * width] >= least:
+                for token in range(slot * width, (slot + 1) * width):
+                    score[token] += emitted[chains.pdf[slot]]
+                alive, best = max(alive, slot), max(best, score[slot * width])
+        for token in range(entry * width, (entry + 1) * width):
+            score[token] = -math.inf
+        kept = _keep_if_alive(chains, tokens, np.uint64(entry), np.uint64(alive), kept)
+    tokens.queued[0] = kept
+    return best
+
+
+@kernel
 def search_frames(
-    layout: Layout,
-    weights: np.ndarray,
+    chains: Chains,
+    weights: Weights,
     gaussians: Gaussians,
     blocks: np.ndarray,
     tokens: Tokens,
@@ -136,178 +197,69 @@ def search_frames(
     beam: float,
     threshold: float,
 ) -> tuple[int, int, float]:
-    """Viterbi over frames `start` to `stop` of `blocks`; with `finish`, also the last step, into the end node.
+    """Frames `start` to `stop` of `blocks`; with `finish`, also the last step, into the end node.
 
-    Returns the next step, the number of links and the pruning threshold. Step t fills side t % 2.
+    Returns the next step, the number of links and the pruning threshold.
     """
-    nodes, width = len(layout.level), tokens.width
-    score, link, held, queue, queued = tokens.score, tokens.link, tokens.held, tokens.queue, tokens.queued
+    score, link, reach, queue, queued = tokens.score, tokens.link, tokens.reach, tokens.queue, tokens.queued
+    width = np.uint64(tokens.width)
     for frame in range(start, stop + finish):
         if link_count > link_limit:
             return frame, link_count, threshold
-        new = (frames_before + frame) % 2 * nodes
+        # What arrives at the end node is kept, however far it lies below the paths that cannot end.
+        least = threshold if frame < stop else -1e300
         for level in range(len(queued)):
-            # Level 0 is the last frame's states, whose queue is free to fill again once its length is read.
-            base = new if level else nodes - new
-            waiting = queued[level]
-            queued[level] = 0
-            for place in range(base + layout.level_start[level], base + layout.level_start[level] + waiting):
+            for place in range(chains.level_start[level], chains.level_start[level] + queued[level]):
                 node = queue[place]
-                slot = base + node
-                if node == layout.end and frame == stop:
+                if node == chains.end and frame == stop:
                     continue
-                for token in range(slot * width, slot * width + held[slot]):
-                    here, trace = score[token], link[token]
-                    if here < threshold:
-                        break
-                    history = tokens.history[token] if width > 1 else 0
-                    if level and layout.mark[node] >= 0:
-                        links.mark[link_count], links.frame[link_count] = layout.mark[node], frames_before + frame
+                token = (np.uint64(node) + chains.length[node]) * width
+                last = token + width
+                while token < last and score[token] >= least:
+                    here, trace, history = score[token], link[token], tokens.history[token] if width > 1 else 0
+                    token += _ONE
+                    if level and chains.mark[node] >= 0:
+                        links.mark[link_count], links.frame[link_count] = chains.mark[node], frames_before + frame
                         links.previous[link_count], links.score[link_count] = trace, here
                         trace = link_count
                         link_count += 1
-                        if layout.printed[node]:
-                            history = (history ^ (history >> 29)) * _HASH_FACTOR + layout.printed[node]
-                    for arc in range(layout.first[node], layout.first[node + 1]):
-                        there = here + weights[arc]
-                        if there < threshold:
+                        if chains.printed[node]:
+                            history = (history ^ (history >> 29)) * _HASH_FACTOR + chains.printed[node]
+                    for arc in range(chains.first[node], chains.first[node + _ONE]):
+                        there, target = here + weights.arc[arc], chains.target[arc]
+                        if there < least:
                             continue
-                        target = new + layout.target[arc]
-                        fresh = held[target] == 0
-                        if fresh:
-                            _enqueue(layout, queue, queued, new, layout.target[arc])
+                        if reach[target] == 0:
+                            queue[chains.level_start[chains.level[target]] + queued[chains.level[target]]] = target
+                            queued[chains.level[target]] += 1
+                            reach[target] = 1
                         if width > 1:
-                            _rank(tokens, target, there, trace, history)
-                        elif fresh or there > score[target]:
-                            held[target], score[target], link[target] = 1, there, trace
-                held[slot] = 0
+                            _rank(tokens, np.int64(target), there, np.int64(trace), history)
+                        elif there > score[target]:
+                            score[target], link[target] = there, trace
+                if level:
+                    reach[node] = 0
+                    for unused in range(last - width, last):
+                        score[unused] = -math.inf
+            if level:
+                queued[level] = 0
         if frame < stop:
-            best = -math.inf
-            for place in range(new, new + queued[0]):
-                slot = new + queue[place]
-                emitted = _frame_score(gaussians, blocks, frame, layout.pdf[queue[place]])
-                for token in range(slot * width, slot * width + held[slot]):
-                    score[token] += emitted
-                best = max(best, score[slot * width])
+            table = blocks[frame // BLOCK]
+            if len(gaussians.offsets):
+                _score_live_states(chains, gaussians, table, tokens, frame)
+                table = gaussians.cache
+            if width > 1:
+                best = _advance_lists(chains, weights, table[:, frame % BLOCK], tokens, threshold)
+            else:
+                best = _advance_best(chains, weights, table[:, frame % BLOCK], tokens, threshold)
             # The floor keeps impossible paths out even when there is no beam.
             threshold = max(best - beam, -1e300)
     return stop + finish, link_count, threshold
 
 
-@_kernel
+@kernel
 def keep_ancestors(previous: np.ndarray, kept: np.ndarray) -> None:
     """Extend `kept` to every link that a kept one leads back to. A link always follows its predecessor."""
     for link in range(len(kept) - 2, -1, -1):
         if kept[link]:
             kept[previous[link]] = True
-
-
-@_kernel
-def forward_frames(
-    layout: Layout,
-    probabilities: np.ndarray,
-    gaussians: Gaussians,
-    blocks: np.ndarray,
-    trellis: Trellis,
-    scale: float,
-    start: int,
-    stop: int,
-    finish: bool,
-) -> int:
-    """Sum over paths from step `start`. Row 0 of the trellis holds the states alive before it. Returns the next step.
-
-    Row r lists null nodes from `bounds[2r]` and states from `bounds[2r + 1]`. Each frame is scaled to a best of 1.
-    """
-    value, queue, queued, bounds = trellis.value, trellis.queue, trellis.queued, trellis.bounds
-    for frame in range(start, stop + finish):
-        row = frame - start + 1
-        size = bounds[2 * row]
-        if size + len(value) > len(trellis.node):
-            return frame
-        for level in range(len(queued)):
-            first, last = bounds[2 * row - 1], bounds[2 * row]
-            if level:
-                first = size
-                for place in range(layout.level_start[level], layout.level_start[level] + queued[level]):
-                    trellis.node[size], trellis.forward[size] = queue[place], value[queue[place]]
-                    value[queue[place]] = 0
-                    size += 1
-                queued[level] = 0
-                last = size
-            for entry in range(first, last):
-                node = trellis.node[entry]
-                for arc in range(layout.first[node], layout.first[node + 1]):
-                    flow = trellis.forward[entry] * probabilities[arc]
-                    if flow > 1e-100:
-                        if value[layout.target[arc]] == 0:
-                            _enqueue(layout, queue, queued, 0, layout.target[arc])
-                        value[layout.target[arc]] += flow
-        bounds[2 * row + 1] = size
-        alive = queued[0] if frame < stop else 0
-        peak, best = -1e300, 1e-300
-        for place in range(alive):
-            trellis.likelihood[size + place] = _frame_score(gaussians, blocks, frame, layout.pdf[queue[place]])
-            peak = max(peak, trellis.likelihood[size + place])
-        for place in range(alive):
-            trellis.likelihood[size + place] = math.exp(scale * (trellis.likelihood[size + place] - peak))
-            best = max(best, value[queue[place]] * trellis.likelihood[size + place])
-        for place in range(queued[0]):
-            node = queue[place]
-            likelihood = trellis.likelihood[bounds[2 * row + 1] + place] / best if alive else 0.0
-            if value[node] * likelihood > _LEAST_SHARE:
-                trellis.node[size], trellis.likelihood[size] = node, likelihood
-                trellis.forward[size] = value[node] * likelihood
-                size += 1
-            value[node] = 0
-        queued[0] = 0
-        bounds[2 * row + 2] = size
-    return stop + finish
-
-
-@_kernel
-def backward_frames(
-    layout: Layout,
-    probabilities: np.ndarray,
-    trellis: Trellis,
-    rows: int,
-    finished: bool,
-    expected: np.ndarray,
-    shares: np.ndarray,
-) -> None:
-    """Fill `shares[r - 1]` with the posterior, at row r, of the states of the word `expected[r - 1]`.
-
-    Where nothing is known of what follows a row, all of its states are taken to be equally good.
-    """
-    value, bounds, backward = trellis.value, trellis.bounds, trellis.backward
-    for row in range(rows, 0, -1):
-        first, last = bounds[2 * row + 1], bounds[2 * row + 2]
-        total = own = 0.0
-        for entry in range(first, last):
-            backward[entry - first] = _onward(layout, probabilities, value, trellis.node[entry])
-            total += trellis.forward[entry] * backward[entry - first]
-        if total < 1e-200:
-            for entry in range(first, last):
-                backward[entry - first] = 1
-                total += trellis.forward[entry]
-        if row < rows:
-            for entry in range(last, bounds[2 * row + 4]):
-                value[trellis.node[entry]] = 0
-        for entry in range(first, last):
-            node = trellis.node[entry]
-            value[node] = backward[entry - first] * trellis.likelihood[entry] / total
-            if layout.word[node] == expected[row - 1]:
-                own += trellis.forward[entry] * backward[entry - first] / total
-        shares[row - 1] = own
-        for entry in range(first - 1, bounds[2 * row] - 1, -1):
-            node = trellis.node[entry]
-            arrived = finished and row == rows and node == layout.end
-            value[node] = 1.0 if arrived else _onward(layout, probabilities, value, node)
-    value[:] = 0
-
-
-@_inline
-def _onward(layout: Layout, probabilities: np.ndarray, value: np.ndarray, node: int) -> float:
-    total = 0.0
-    for arc in range(layout.first[node], layout.first[node + 1]):
-        total += probabilities[arc] * value[layout.target[arc]]
-    return total

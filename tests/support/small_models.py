@@ -1,0 +1,58 @@
+"""Small random acoustic models and grammars, whose every path can be enumerated."""
+
+import itertools
+
+import numpy as np
+import torch
+
+from hmmtorch.emissions.diagonal import DiagonalMixture
+from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.graphs import topology
+from hmmtorch.graphs.units import UnitSet
+from hmmtorch.models.acoustic import AcousticModel, build_front_end
+
+LEXICON = Lexicon({"ab": [("a", "b")], "c": [("c",), ("b", "a")], "da": [("d", "a")]})
+TOPOLOGIES = {
+    "a": topology.left_to_right(2),
+    "b": topology.bakis(3),
+    "c": topology.parallel_paths(3),
+    "d": topology.ergodic(2),
+    "sil": topology.silence(),
+    "sp": topology.short_pause(),
+}
+
+
+def random_model(seed=0, units=None, components=2, spread=1.0):
+    """Over 3 features."""
+    generator = torch.Generator().manual_seed(seed)
+    units = units or UnitSet.untied(TOPOLOGIES)
+    shape = units.pdf_count, components, 3
+    means, variances = spread * torch.randn(shape, generator=generator), 0.5 + torch.rand(shape, generator=generator)
+    front_end = build_front_end({"sample_rate": 8000, "cepstra": 2, "c0": True, "energy": False, "deltas": 0})
+    model = AcousticModel(front_end, units, DiagonalMixture(torch.ones(shape[:2]), means, variances, 1e-3))
+    with torch.no_grad():
+        model.transitions.logits += torch.rand(len(model.transitions.logits), generator=generator)
+    return model
+
+
+def sentences(words, longest):
+    return [list(s) for count in range(1, longest + 1) for s in itertools.product(words, repeat=count)]
+
+
+def chain_log_likelihood(units, hmms, scores):
+    """The forward probability of HMMs joined end to end, from their matrices alone. None of them may be skipped."""
+    matrices = [units.topologies[hmm.topology].matrix for hmm in hmms]
+    pdfs = [pdf for hmm in hmms for pdf in hmm.pdfs]
+    edges = np.cumsum([0, *(len(hmm.pdfs) for hmm in hmms)])
+    joined = np.zeros((len(pdfs), len(pdfs)))
+    for index, matrix in enumerate(matrices):
+        own = slice(edges[index], edges[index + 1])
+        joined[own, own] = matrix[1:-1, 1:-1]
+        if index + 1 < len(hmms):
+            joined[own, edges[index + 1] : edges[index + 2]] = np.outer(matrix[1:-1, -1], matrices[index + 1][0, 1:-1])
+    likelihoods = scores.double().exp().numpy()[:, pdfs]
+    forward = np.pad(matrices[0][0, 1:-1], (0, len(pdfs) - edges[1])) * likelihoods[0]
+    for row in likelihoods[1:]:
+        forward = forward @ joined * row
+    with np.errstate(divide="ignore"):
+        return np.log(forward[edges[-2] :] @ matrices[-1][1:-1, -1])
