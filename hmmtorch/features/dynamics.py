@@ -5,28 +5,33 @@ import torch
 from torch import Tensor
 
 from hmmtorch.features.analysis import cosine_basis
+from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.splice import repeat_edges
 
 
-def regression_deltas(features: Tensor, lengths: Tensor, radius: int = 2) -> Tensor:
-    """Least-squares slope of each feature over `2 * radius + 1` frames. (B, T, D) -> (B, T, D)."""
-    total = 2 * sum(offset**2 for offset in range(1, radius + 1))
-    weights = {offset: offset / total for offset in range(1, radius + 1)}
-    return _weighted_differences(features, lengths, weights)
+def delta_taps(config: FrontEndConfig) -> list[list[float]]:
+    """For each order of deltas, the weight on frame t + offset less frame t - offset. (orders, 1 + largest radius).
+
+    A regression gives the least-squares slope; simple differences join the two ends of the window.
+    """
+    radii = (config.delta_radius, config.acceleration_radius, config.third_radius)[: config.deltas]
+    offsets = np.arange(max(radii, default=0) + 1)
+    taps = np.zeros((len(radii), len(offsets)))
+    for order, radius in enumerate(radii):
+        used = offsets * (offsets == radius if config.simple_differences else offsets <= radius)
+        taps[order] = used / (2 * used @ used)
+    return taps.tolist()
 
 
-def simple_differences(features: Tensor, lengths: Tensor, radius: int = 2) -> Tensor:
-    """The slope between frames t - radius and t + radius. (B, T, D) -> (B, T, D)."""
-    return _weighted_differences(features, lengths, {radius: 1 / (2 * radius)})
-
-
-def _weighted_differences(features: Tensor, lengths: Tensor, weights: dict[int, float]) -> Tensor:
-    radius, frames = max(weights), features.shape[1]
+def deltas(features: Tensor, lengths: Tensor, taps: list[float]) -> Tensor:
+    """The slope of each feature, by one row of `delta_taps`. (B, T, D) -> (B, T, D)."""
+    radius, frames = len(taps) - 1, features.shape[1]
     extended = repeat_edges(features, lengths, radius)
     slope = torch.zeros_like(features)
-    for offset, weight in weights.items():
-        later, earlier = (extended.narrow(1, radius + at, frames) for at in (offset, -offset))
-        slope.add_(later - earlier, alpha=weight)
+    for offset, weight in enumerate(taps):
+        if weight:
+            later, earlier = (extended.narrow(1, radius + at, frames) for at in (offset, -offset))
+            slope.add_(later - earlier, alpha=weight)
     return slope
 
 

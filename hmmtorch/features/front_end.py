@@ -5,18 +5,20 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from hmmtorch.errors import InputError
 from hmmtorch.features import htk_settings
-from hmmtorch.features.analysis import build_analysis
-from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, zero_padding
+from hmmtorch.features.analysis import BandTransform, build_analysis
+from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu, zero_padding
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
-from hmmtorch.features.dynamics import modulation_spectrum, regression_deltas, simple_differences
+from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
 from hmmtorch.features.normalization import frame_moments, log_energy, normalize, relative_to_peak
 from hmmtorch.features.pitch import PitchTracker
 from hmmtorch.features.splice import splice
+from hmmtorch.ops.backends import choose_backend
 
 # Without gradients, frames are analysed this many samples at a time, so that memory stays flat.
 CPU_CHUNK_SAMPLES = 2**18
@@ -40,6 +42,10 @@ class FrontEnd(nn.Module):
         self.filter_bank = FilterBank(config, self.framer.length) if has_bank else None
         self.analysis = build_analysis(config, self.framer.length, self.filter_bank)
         self.pitch = PitchTracker(self.framer, self.sample_rate) if config.pitch else None
+        self._delta_taps = delta_taps(config)
+        learns = config.learn_preemphasis or config.learn_filter_bank
+        self._has_cpu_kernel = has_bank and not learns and config.fft_oversampling.bit_count() == 1
+        self._cpu_plan: Any = None
 
     @classmethod
     def from_htk_config(cls, path: str | os.PathLike[str], sample_rate: int | None = None) -> "FrontEnd":
@@ -109,15 +115,21 @@ class FrontEnd(nn.Module):
             nothing = at_least_float32(waves[:, :0]).sum()
             return nothing.expand(len(waves), frames, self.static_dimension), frame_counts
         config = self.config
-        step = self._chunk_frames(waves, frames)
-        chunks = [self._analyse(waves, counts, start, min(start + step, frames)) for start in range(0, frames, step)]
-        x = torch.cat(chunks, 1)
-        if config.energy and config.energy_normalization == "peak":
-            energy = relative_to_peak(x[..., -1:], frame_counts, config.energy_range, config.energy_scale)
-            x = torch.cat([x[..., :-1], energy], -1)
+        if self._has_cpu_kernel and _suits_cpu_kernels(waves):
+            x = self._analyse_on_cpu(waves, frame_counts, frames)
+        else:
+            step = self._chunk_frames(waves, frames)
+            chunks = [self._analyse(waves, counts, at, min(at + step, frames)) for at in range(0, frames, step)]
+            x = zero_padding(torch.cat(chunks, 1), frame_counts)
+        extras = []
+        if config.energy:
+            x, energy = x[..., :-1], log_energy(x[..., -1:], config.energy_floor)
+            if config.energy_normalization == "peak":
+                energy = relative_to_peak(energy, frame_counts, config.energy_range, config.energy_scale)
+            extras.append(energy)
         if self.pitch is not None:
-            x = torch.cat([x, self.pitch(waves, counts, frame_counts, frames)], -1)
-        return zero_padding(x, frame_counts), frame_counts
+            extras.append(self.pitch(waves, counts, frame_counts, frames))
+        return zero_padding(torch.cat([x, *extras], -1), frame_counts) if extras else x, frame_counts
 
     def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
         """(B, T, D) statics -> (B, 3, D) float64, which add up over a speaker's utterances."""
@@ -131,6 +143,16 @@ class FrontEnd(nn.Module):
         """Normalises statics, adds deltas and splices. Without `moments`, each uses its own."""
         config = self.config
         frame_counts = frame_counts.to(x.device)
+        if x.dim() != 3 or x.shape[2] != self.static_dimension or frame_counts.shape != x.shape[:1]:
+            raise InputError(
+                f"finish takes statics (batch, frames, {self.static_dimension}) and a count of frames for each row, "
+                f"not shapes {tuple(x.shape)} and {tuple(frame_counts.shape)}."
+            )
+        usual = not (config.pitch or config.modulation_terms or config.drop_static_energy or config.splice)
+        if usual and moments is None and _suits_cpu_kernels(x):
+            from hmmtorch.features import cpu
+
+            return cpu.finish(x, frame_counts, self._normalized_columns(), config.normalize_variance, self._delta_taps)
         x = zero_padding(x, frame_counts)
         energy_column = self.analysis.dimension + config.energy - 1
         if config.normalization != "none":
@@ -148,6 +170,8 @@ class FrontEnd(nn.Module):
 
     def _normalized_columns(self) -> list[bool]:
         config = self.config
+        if config.normalization == "none":
+            return [False] * self.static_dimension
         energy, pitch = [config.energy_normalization == "mean"], [False, config.normalize_pitch]
         return [True] * self.analysis.dimension + energy * config.energy + pitch * config.pitch
 
@@ -162,22 +186,42 @@ class FrontEnd(nn.Module):
         return max(samples // (len(waves) * self.framer.length), 16)
 
     def _analyse(self, waves: Tensor, counts: Tensor, start: int, stop: int) -> Tensor:
-        """Coefficients and log energy of frames `start` to `stop`."""
+        """Coefficients, and perhaps energy, of frames `start` to `stop`."""
         values, energy = self.framer(waves, counts, start, stop)
         if self.filter_bank is not None:
             values = self.filter_bank(values)
         x = (self.analysis(values) * self.config.scale).to(energy.dtype)
-        if self.config.energy:
-            x = torch.cat([x, log_energy(energy, self.config.energy_floor)[..., None]], -1)
-        return x
+        return torch.cat([x, energy[..., None]], -1) if self.config.energy else x
+
+    def _analyse_on_cpu(self, waves: Tensor, frame_counts: Tensor, frames: int) -> Tensor:
+        from hmmtorch.features import cpu
+
+        if self._cpu_plan is None:
+            assert self.filter_bank is not None
+            self._cpu_plan = cpu.make_plan(self.framer, self.filter_bank, self.analysis, self.config.scale)
+        x = cpu.analyse(self._cpu_plan, waves, frame_counts, frames, self.config.energy)
+        if isinstance(self.analysis, BandTransform):
+            return x
+        bands = len(self._cpu_plan.weights)
+        chunks = x[..., :bands].split(max(CPU_CHUNK_SAMPLES // (len(x) * bands), 16), 1)
+        coefficients = torch.cat([(self.analysis(chunk) * self.config.scale).float() for chunk in chunks], 1)
+        return zero_padding(torch.cat([coefficients, x[..., bands:]], -1), frame_counts)
 
     def _dynamics(self, x: Tensor, lengths: Tensor) -> list[Tensor]:
         config = self.config
         if config.modulation_terms:
             return modulation_spectrum(x, lengths, config.modulation_radius, config.modulation_terms)
-        slope = simple_differences if config.simple_differences else regression_deltas
-        radii = (config.delta_radius, config.acceleration_radius, config.third_radius)
         orders = [x]
-        for radius in radii[: config.deltas]:
-            orders.append(slope(orders[-1], lengths, radius))
+        for taps in self._delta_taps:
+            orders.append(deltas(orders[-1], lengths, taps))
         return orders[1:]
+
+
+def _suits_cpu_kernels(x: Tensor) -> bool:
+    return (
+        is_plain_cpu(x)
+        and x.dtype == torch.float32
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and unpack_dual(x).tangent is None
+        and choose_backend(x.device) == "numba"
+    )

@@ -69,7 +69,12 @@ WITHOUT_EFFECT = {
     *("HEADERSIZE", "NSAMPLES", "NATURALREADORDER", "NATURALWRITEORDER", "ABORTONERR"),
     *("NONUMESCAPES", "EXTENDFILENAMES", "MAXTRYOPEN", "SOURCELABEL", "TARGETLABEL"),
     *("FORCECXTEXP", "ALLOWXWRDEXP", "ALLOWCXTEXP", "FORCEOUT", "KEEPDISTINCT", "SAVEBINARY"),
-    *("BINARYACCFORMAT", "MEASURESIL", "OUTSILWARN", "RAWMITFORMAT"),
+    *("BINARYACCFORMAT", "RAWMITFORMAT", "FORCELEFTBI", "FORCERIGHTBI", "CFWORDBOUNDARY", "FACTORLM"),
+    *("LINEIN", "MICIN", "LINEOUT", "SPEAKEROUT", "PHONESOUT", "STRIPTRIPHONES", "LABELSQUOTE", "TRANSALT"),
+    *("TRANSLEV", "CHKHMMDEFS", "SAVEGLOBOPTS", "ALLOWOTHERHMMS", "ORPHANMACFILE", "STARTWORD", "ENDWORD"),
+    # The silence detector's, which must be off.
+    *("MEASURESIL", "OUTSILWARN", "SPEECHTHRESH", "SILENERGY", "SILMARGIN"),
+    *("SPCSEQCOUNT", "SPCGLCHCOUNT", "SILSEQCOUNT", "SILGLCHCOUNT"),
 }
 
 
@@ -163,6 +168,16 @@ def _kind_fields(setting: Setting) -> dict[str, Any]:
     }
 
 
+def rate_of_period(period: float) -> int:
+    """The sample rate that a SOURCERATE stands for."""
+    return next((rate for rate in COMMON_SAMPLE_RATES if _fits(rate, period)), round(HTK_UNITS_PER_SECOND / period))
+
+
+def _fits(rate: int, period: float) -> bool:
+    # People write the period as a whole number: 226 or 227 for 44.1 kHz.
+    return rate > 0 and abs(HTK_UNITS_PER_SECOND / rate - period) < 1
+
+
 def _rate_fields(source_rate: Setting | None, sample_rate: int | None) -> dict[str, Any]:
     period = source_rate.read_as(float) if source_rate else 0
     if source_rate is None or period == 0:
@@ -172,14 +187,9 @@ def _rate_fields(source_rate: Setting | None, sample_rate: int | None) -> dict[s
             f"{source_rate.place}: SOURCERATE = {source_rate.text} is out of range. It is the "
             "time between samples in units of 100 ns: 625 for 16 kHz."
         )
-
-    def fits(rate: int) -> bool:
-        # People write the period as a whole number: 226 or 227 for 44.1 kHz.
-        return rate > 0 and abs(HTK_UNITS_PER_SECOND / rate - period) < 1
-
     if sample_rate is None:
-        sample_rate = next(filter(fits, COMMON_SAMPLE_RATES), round(HTK_UNITS_PER_SECOND / period))
-    if not fits(sample_rate):
+        sample_rate = rate_of_period(period)
+    if not _fits(sample_rate, period):
         raise InputError(
             f"{source_rate.place}: SOURCERATE = {source_rate.text} means "
             f"{HTK_UNITS_PER_SECOND / period:.0f} Hz, but the sample rate is {sample_rate} Hz. "
