@@ -1,6 +1,6 @@
 """Pictures of one recording: its spectrogram, its alignment and its features."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +8,9 @@ from matplotlib.figure import Figure
 
 from hmmtorch.decoding.results import Alignment
 from hmmtorch.report.style import COLOURS, new_figure
+
+if TYPE_CHECKING:
+    from hmmtorch.features.front_end import FrontEnd
 
 MAX_COLUMNS = 2000
 MAX_ALIGNMENT_SECONDS = 8.0
@@ -55,17 +58,20 @@ def alignment_figure(samples: Any, sample_rate: int, alignment: Alignment) -> Fi
     return figure
 
 
-def features_figure(title: str, samples: Any, sample_rate: int, features: np.ndarray, frame_shift: float) -> Figure:
-    """(T, D) features under the spectrogram, each standardised so that all of them show."""
+def features_figure(title: str, samples: Any, features: np.ndarray, front_end: "FrontEnd") -> Figure:
+    """(T, D) features under the spectrogram, each standardised so that all of them show. Lines part the orders."""
     figure, axes = new_figure(2, height=5.5, sharex=True, height_ratios=[2, 3])
     spectrogram, panel = axes[:, 0]
-    draw_spectrogram(spectrogram, samples, sample_rate)
-    spectrogram.set_title(title, size=11)
+    draw_spectrogram(spectrogram, samples, front_end.sample_rate)
+    spectrogram.set_title(title, size=11, loc="left")
     shown = features[:: len(features) // MAX_COLUMNS + 1].astype(np.float64)
     scores = (shown - shown.mean(0)) / (shown.std(0) + 1e-9)
-    extent = (0, len(features) * frame_shift, 0.5, features.shape[1] + 0.5)
+    start, (frames, dimension) = (front_end.frame_length - front_end.frame_shift) / 2, features.shape
+    extent = (start, start + frames * front_end.frame_shift, 0.5, dimension + 0.5)
     options = {"origin": "lower", "aspect": "auto", "interpolation": "nearest", "vmin": -3, "vmax": 3}
     image = panel.imshow(scores.T, "RdBu_r", extent=extent, **options)
+    if not front_end.config.splice:
+        panel.hlines(np.arange(dimension, 0, -front_end.static_dimension)[1:] + 0.5, *extent[:2], "black", lw=0.8)
     figure.colorbar(image, ax=panel, label="standard deviations from the mean", pad=0.01)
     panel.set(xlabel="seconds", ylabel="feature")
     panel.grid(False)
