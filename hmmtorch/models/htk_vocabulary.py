@@ -18,6 +18,8 @@ from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, Unit
 
 MAX_LOGICAL_HMMS = 2_000_000
 _START, _END = "SENT-START", "SENT-END"
+# For HVite's -b: HERest refuses labels that begin or end with a model that can be skipped.
+BOUNDARY_WORD = "!SIL"
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ def _spelled_out(units: UnitSet, lexicon: Lexicon, grammar: WordNetwork) -> HtkV
         if SILENCE in units.hmms:
             entries[_START] = entries[_END] = (Pronunciation((SILENCE,), 0.5, ""), Pronunciation((), 0.5, ""))
             grammar = _between_marks(grammar)
+    if SILENCE in units.hmms:
+        entries.setdefault(BOUNDARY_WORD, (Pronunciation((SILENCE,), output=""),))
     if units.context == "cross_word":
         return _across_words(units, entries, grammar)
     hmms = dict(units.hmms)

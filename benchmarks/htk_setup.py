@@ -1,0 +1,88 @@
+"""One model of AN4 and the same features, for hmmtorch and for HTK's programs."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from hmmtorch.data.corpus import Corpus, Utterance
+from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.formats.htk_parameters import write_htk_parameters
+from hmmtorch.formats.htk_script import write_htk_script
+from hmmtorch.models.htk_export import write_for_htk
+from hmmtorch.recipes import cli
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.feature_cache import cached_examples
+
+TRAINING = [
+    *("data=an4", "model=monophone", "features=mfcc", "augment=none", "emissions=diagonal", "emissions.components=8"),
+    *("schedule.passes_per_split=2", "schedule.final_passes=2", "refit=false", "monitor=false", "test=false"),
+]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`scratch` holds what `write_for_htk` wrote, and the parameter files. `weights` are HVite's -s, -r and -p."""
+
+    corpus: Corpus
+    model: Path
+    scratch: tempfile.TemporaryDirectory[str]
+    weights: list[str]
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.scratch.name)
+
+    def feature_file(self, utterance: Utterance) -> Path:
+        return self.folder / "features" / f"{utterance.id}.htk"
+
+    def scripts(self, name: str, utterances: Sequence[Utterance], shares: int) -> list[str]:
+        """A script file for each of `shares` processes."""
+        names = [f"{name}{share}.scp" for share in range(shares)]
+        for share, script in enumerate(names):
+            write_htk_script(self.folder / script, [[self.feature_file(u)] for u in utterances[share::shares]])
+        return names
+
+    def run(self, *commands: Sequence[str]) -> list[str]:
+        """What each command prints. They run side by side, since HTK's programs have no threads."""
+
+        def output(command: Sequence[str]) -> str:
+            done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
+            if done.returncode:
+                raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
+            return done.stdout
+
+        with ThreadPoolExecutor(len(commands)) as pool:
+            return list(pool.map(output, commands))
+
+
+@cache
+def prepare(data: Path | None) -> Setup | None:
+    """None, with the reason printed, without HTK or data. $HMMTORCH_BENCHMARK_RUN keeps the model for the next time."""
+    if data is None or not all(map(shutil.which, ("HVite", "HERest"))):
+        print("Skipping em and decoding: they need HVite and HERest on PATH, and --data with an4/.", file=sys.stderr)
+        return None
+    scratch = tempfile.TemporaryDirectory()
+    run = Path(os.environ.get("HMMTORCH_BENCHMARK_RUN") or Path(scratch.name, "run"))
+    with contextlib.redirect_stdout(sys.stderr):
+        if not (run / "metrics.json").exists() and cli.main(
+            ["train", *TRAINING, f"data.root={data}/an4", f"out={run}"]
+        ):
+            raise SystemExit(1)
+    engine = Recognizer.load(run).hmm_engine()
+    settings, front_end = engine.settings, engine.model.front_end
+    export = write_for_htk(Path(scratch.name), engine.model, engine.lexicon, engine.grammar, settings.language_weight)
+    weights = [*export.hvite_options[export.hvite_options.index("-s") :], "-p", f"{settings.word_penalty:g}"]
+    corpus = load_corpus(DataConfig(name="an4", root=str(data / "an4")))
+    setup = Setup(corpus, run, scratch, weights)
+    for example in cached_examples(front_end, corpus.train + corpus.validation + corpus.test):
+        file = setup.feature_file(example.utterance)
+        write_htk_parameters(file, example.features(), front_end.frame_shift, front_end.htk_kind)
+    return setup
