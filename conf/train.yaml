@@ -19,6 +19,7 @@ defaults:
   - optional experiment: null
 
 out: null
+corpora: .  # for the experiments that name a corpus: the folder that holds an4/, commands/ and fsdd/
 seed: 0
 init: null  # a trained model to refine by a criterion or by MAP, in place of training from scratch
 refit: true  # once settings are chosen, train again with the held-out speakers too, if they came from the training set

@@ -17,6 +17,8 @@ def settings(kind: type[Settings], node: DictConfig | dict[str, Any]) -> Setting
         schema = OmegaConf.structured(kind, flags={"readonly": False})
         for child in (schema, *(schema._get_node(key) for key in schema)):
             OmegaConf.set_readonly(child, False)
+        # Through the parent, an interpolation can reach keys outside the node.
+        schema._set_parent(node._get_parent() if isinstance(node, DictConfig) else None)
         return cast(Settings, OmegaConf.to_object(OmegaConf.merge(schema, node)))
     except OmegaConfBaseException as error:
         cause = str(error).splitlines()[0]
