@@ -17,9 +17,10 @@ def settings(kind: type[Settings], node: DictConfig | dict[str, Any]) -> Setting
         schema = OmegaConf.structured(kind, flags={"readonly": False})
         for child in (schema, *(schema._get_node(key) for key in schema)):
             OmegaConf.set_readonly(child, False)
+        merged = OmegaConf.merge(schema, node)
         # Through the parent, an interpolation can reach keys outside the node.
-        schema._set_parent(node._get_parent() if isinstance(node, DictConfig) else None)
-        return cast(Settings, OmegaConf.to_object(OmegaConf.merge(schema, node)))
+        merged._set_parent(node._get_parent() if isinstance(node, DictConfig) else None)
+        return cast(Settings, OmegaConf.to_object(merged))
     except OmegaConfBaseException as error:
         cause = str(error).splitlines()[0]
         raise InputError(
