@@ -1,0 +1,3 @@
+# Takes 5 to 9 of the six speakers.
+data:
+  examples_per_word: 30

@@ -1,0 +1,3 @@
+# Time grows with every template, and beyond this many an HMM does better.
+data:
+  examples_per_word: 50

@@ -1,0 +1,3 @@
+# Plain Euclidean distances between frames.
+defaults: [default, _self_]
+metric: euclidean

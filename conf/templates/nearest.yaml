@@ -1,0 +1,3 @@
+# The one nearest template decides.
+defaults: [default, _self_]
+neighbours: 1

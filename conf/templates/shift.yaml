@@ -1,0 +1,3 @@
+# A baseline: nothing is stretched, and the shift with the highest correlation counts.
+defaults: [default, _self_]
+alignment: shift

@@ -1,0 +1,3 @@
+# Patterns are warped at their own lengths.
+defaults: [default, _self_]
+length: null

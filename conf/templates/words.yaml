@@ -1,0 +1,3 @@
+# One template for each word, the average of its recordings.
+defaults: [default, _self_]
+units: words

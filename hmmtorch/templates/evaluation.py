@@ -1,0 +1,87 @@
+"""Enrolling a corpus, and testing on it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from hmmtorch.data.corpus import Utterance
+from hmmtorch.decoding.results import Recognition
+from hmmtorch.decoding.scoring import Scores, score
+from hmmtorch.formats.audio import read_audio
+from hmmtorch.templates.engine import TemplateEngine, template_fault
+from hmmtorch.templates.patterns import Pattern
+
+FOLDS = 5
+_FILES_AT_ONCE = 128
+
+
+class Recording(NamedTuple):
+    """`said` is spelled as the recogniser spells it. A silent recording has no `pattern`."""
+
+    id: str
+    said: str
+    pattern: Pattern | None
+
+
+class Trial(NamedTuple):
+    """A recording, what was heard in it, and the recogniser that heard it."""
+
+    recording: Recording
+    result: Recognition
+    engine: TemplateEngine
+
+    @property
+    def right(self) -> bool:
+        return self.result.text == self.recording.said
+
+
+def read_recordings(engine: TemplateEngine, utterances: Sequence[Utterance]) -> list[Recording]:
+    patterns: list[Pattern | None] = []
+    for start in range(0, len(utterances), _FILES_AT_ONCE):
+        audio = [read_audio(own.audio, engine.sample_rate) for own in utterances[start : start + _FILES_AT_ONCE]]
+        patterns += engine.patterns([torch.from_numpy(own.samples) for own in audio])
+    labels = {words: engine.label(" ".join(words)) for words in {utterance.words for utterance in utterances}}
+    return [Recording(own.id, labels[own.words], pattern) for own, pattern in zip(utterances, patterns, strict=True)]
+
+
+def enrol_utterances(engine: TemplateEngine, utterances: Sequence[Utterance]) -> tuple[list[Recording], list[str]]:
+    """The recordings that were enrolled, and what is wrong with the others."""
+    enrolled, problems, by_word = [], [], defaultdict(list)
+    for utterance, recording in zip(utterances, read_recordings(engine, utterances), strict=True):
+        if fault := template_fault(recording.pattern):
+            problems.append(f"{utterance.audio.path}: {fault}")
+        elif recording.pattern:
+            enrolled.append(recording)
+            by_word[recording.said].append(recording.pattern)
+    for word, patterns in by_word.items():
+        engine.add(word, patterns)
+    return enrolled, problems
+
+
+def run_trials(engine: TemplateEngine, recordings: Sequence[Recording]) -> list[Trial]:
+    results = engine.classify([recording.pattern for recording in recordings])
+    return [Trial(recording, result, engine) for recording, result in zip(recordings, results, strict=True)]
+
+
+def cross_validate(engine: TemplateEngine, enrolled: Sequence[Recording]) -> list[Trial]:
+    """Recognise each enrolled recording without the fold that holds it. Folds share each word's recordings evenly.
+
+    A word's only recording stays a template throughout, and is not tested. Copies of a recording leave together.
+    """
+    digests = defaultdict(list)
+    for example in engine.examples:
+        digests[example.word].append(example.digest)
+    folds = {digest: at % FOLDS for own in digests.values() if len(own) > 1 for at, digest in enumerate(own)}
+    trials = []
+    for fold in range(FOLDS):
+        held = [own for own in enrolled if own.pattern and folds.get(own.pattern.digest) == fold]
+        rest = engine.without({own.pattern.digest for own in held if own.pattern})
+        trials += run_trials(rest, held) if rest.examples else []
+    return sorted(trials, key=lambda trial: trial.recording.id)
+
+
+def score_trials(trials: Sequence[Trial]) -> Scores:
+    said = {trial.recording.id: trial.recording.said.split() for trial in trials}
+    return score(said, {trial.recording.id: trial.result.text.split() for trial in trials})
