@@ -1,57 +1,113 @@
 """The CPU back end: hands tensors to the Numba kernels, threaded over the batch."""
 
+import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.ops import cpu_covariance, cpu_sum, cpu_viterbi
+from hmmtorch.ops import cpu_covariance, cpu_dense, cpu_dense_viterbi, cpu_sum, cpu_viterbi
 from hmmtorch.ops import trellis as limits
+from hmmtorch.ops.cpu_hubs import LOWEST
 from hmmtorch.ops.cpu_layout import Graphs, is_in_bounds
+from hmmtorch.ops.simd import LANES
 from hmmtorch.ops.threads import run_over_batch
 from hmmtorch.ops.trellis import Trellis
 
 _COST_PER_FRAME = 100
+_DENSE_SPEEDUP = 5
+Arrays = tuple[np.ndarray, ...]
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
-    starts = np.zeros(len(sizes) + 1, np.int64)
-    sizes.cumsum(out=starts[1:])
-    return starts
+    return np.array([0, *itertools.accumulate(sizes.tolist())], np.int64)
 
 
-def _run(kernel: Callable[..., None], trellis: Trellis, *tensors: Tensor) -> None:
-    scores, weights, lengths, src, dst, pdf, state_counts, arc_counts = (tensor.numpy() for tensor in trellis)
-    graphs = Graphs(src, dst, pdf, weights.astype(np.float64, copy=False), _starts(state_counts), _starts(arc_counts))
-    if not is_in_bounds(graphs, lengths, *scores.shape[1:]):
-        trellis.check_values()
-    if len(lengths):
-        costs, arrays = lengths * (arc_counts + _COST_PER_FRAME), (tensor.numpy() for tensor in tensors)
-        run_over_batch(kernel, costs, graphs, scores, lengths, limits.MEMORY_BOUND, *arrays)
+class _Batch:
+    """A trellis as checked NumPy arrays."""
+
+    def __init__(self, trellis: Trellis) -> None:
+        self.trellis = trellis
+        self.scores, weights, self.lengths, *self.structure = [tensor.numpy() for tensor in trellis]
+        self.weights = weights.astype(np.float64, copy=False)
+
+    def dense_weights(self) -> np.ndarray | None:
+        """The weights as (S + 2, S), if the batch suits `cpu_dense`."""
+        src, dst, pdf, state_counts, arc_counts = self.structure
+        batch, frames, states = self.scores.shape
+        is_dense = (
+            state_counts.tolist() == [len(pdf)] == [states]
+            and arc_counts.tolist() == [len(src)] == [states * states]
+            and batch * frames * states > 0
+            and frames * cpu_dense.GROUP * (states + LANES) * 2 * self.scores.itemsize <= limits.MEMORY_BOUND
+            and cpu_dense.suits(src, dst, pdf, self.weights, self.lengths, frames)
+        )
+        return self.weights.reshape(states + 2, states) if is_dense else None
+
+    def run(self, kernel: Callable[..., None], *arrays: np.ndarray) -> None:
+        src, dst, pdf, state_counts, arc_counts = self.structure
+        graphs = Graphs(src, dst, pdf, self.weights, _starts(state_counts), _starts(arc_counts))
+        if not is_in_bounds(graphs, self.lengths, *self.scores.shape[1:]):
+            self.trellis.check_values()
+        if len(self.lengths):
+            costs = self.lengths * (arc_counts + _COST_PER_FRAME)
+            run_over_batch(kernel, costs, graphs, self.scores, self.lengths, limits.MEMORY_BOUND, *arrays)
+
+    def run_dense(
+        self, kernel: Callable[..., None], model: Arrays, general: Callable[..., None], results: Arrays
+    ) -> None:
+        """Run a dense kernel, and then the `general` one on the utterances that it declined."""
+        results[0].fill(math.nan)
+        costs = self.lengths * ((len(self.weights) + _COST_PER_FRAME) // _DENSE_SPEEDUP)
+        run_over_batch(kernel, costs, *model, self.scores, self.lengths, *results)
+        (declined,) = np.isnan(results[0]).nonzero()
+        if len(declined):
+            rows, trellis = torch.from_numpy(declined), self.trellis
+            parts = [result[declined] if len(result) else result for result in results]
+            _Batch(trellis._replace(scores=trellis.scores[rows], lengths=trellis.lengths[rows])).run(general, *parts)
+            for result, part in zip(results, parts, strict=True):
+                if len(result):
+                    result[declined] = part
+
+
+def _scaled(weights: np.ndarray) -> Arrays:
+    """The transitions, initial and final weights as probabilities over each one's largest, and the logs of those."""
+    peaks = weights.max(1, initial=LOWEST)
+    peaks[:-2] = peaks[:-2].max()
+    return np.exp(weights - peaks[:, None]), peaks[-3:]
 
 
 def forward_backward(trellis: Trellis, want_occupancy: bool, want_counts: bool) -> tuple[Tensor, ...]:
     """See `hmmtorch::forward_backward`."""
-    scores = trellis.scores
-    totals = scores.new_empty(len(scores))
-    occupancy = scores.new_empty(scores.shape if want_occupancy else (len(scores), 0, 0))
-    counts = scores.new_zeros(trellis.counts_shape if want_counts else (0, 0))
-    _run(cpu_sum.forward_backward, trellis, totals, occupancy, counts)
+    scores, batch = trellis.scores, _Batch(trellis)
+    totals = scores.new_empty(scores.shape[0])
+    occupancy = scores.new_empty(scores.shape if want_occupancy else (scores.shape[0], 0, 0))
+    counts = scores.new_zeros(trellis.counts_shape) if want_counts else scores.new_empty((0, 0))
+    results = totals.numpy(), occupancy.numpy(), counts.numpy()
+    if (weights := batch.dense_weights()) is not None:
+        batch.run_dense(cpu_dense.forward_backward, _scaled(weights), cpu_sum.forward_backward, results)
+    else:
+        batch.run(cpu_sum.forward_backward, *results)
     return totals, occupancy if want_occupancy else scores.new_empty(0), counts if want_counts else scores.new_empty(0)
 
 
 def covariance(trellis: Trellis, score_costs: Tensor, weight_costs: Tensor) -> tuple[Tensor, ...]:
     """See `hmmtorch::covariance`."""
     by_score, by_weight = torch.zeros_like(score_costs), torch.zeros_like(weight_costs)
-    _run(cpu_covariance.covariance, trellis, score_costs, weight_costs, by_score, by_weight)
+    arrays = (tensor.numpy() for tensor in (score_costs, weight_costs, by_score, by_weight))
+    _Batch(trellis).run(cpu_covariance.covariance, *arrays)
     return by_score, by_weight
 
 
 def best_path(trellis: Trellis) -> tuple[Tensor, ...]:
     """See `hmmtorch::best_path`."""
-    batch, frames, _ = trellis.scores.shape
-    totals = trellis.scores.new_empty(batch)
-    states, taken = (trellis.lengths.new_full((batch, count), -1) for count in (frames, frames + 1))
-    _run(cpu_viterbi.best_path, trellis, totals, states, taken)
-    return totals, states, taken
+    batch, (count, frames, _) = _Batch(trellis), trellis.scores.shape
+    states, taken = np.full((count, frames), -1, np.int64), np.full((count, frames + 1), -1, np.int64)
+    results = np.empty(count, batch.scores.dtype), states, taken
+    if (weights := batch.dense_weights()) is not None:
+        batch.run_dense(cpu_dense_viterbi.best_path, (weights,), cpu_viterbi.best_path, results)
+    else:
+        batch.run(cpu_viterbi.best_path, *results)
+    return tuple(map(torch.from_numpy, results))

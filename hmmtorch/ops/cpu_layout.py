@@ -157,7 +157,7 @@ def lay_out(graphs: Graphs, graph: int, starts: np.ndarray, arcs: np.ndarray, us
     for state in range(states):
         block, lane = state // LANES, state % LANES
         hub = hub_numbers[state] if hub_count else -1
-        if hub >= 0 and hubs[hub - 1 if hub else 0] // LANES != block + 1 or hub == 0:
+        if (hub >= 0 and hubs[hub - 1 if hub else 0] // LANES != block + 1) or hub == 0:
             origins[count] = half + LANES + block * LANES
             count += 1
         for i in range(starts[state], starts[state + 1]):

@@ -48,7 +48,7 @@ def add_to_columns(layout: Layout, out: np.ndarray, t: int, state: int, values: 
 def write_counts(
     graphs: Graphs, graph: int, layout: Layout, flows: Any, length: int, cell_counts: Any, counts: Any, b: int
 ) -> None:
-    """Write utterance b's final counts from its last frame in `flows`; or, with length 0, the initial and arc counts."""
+    """Write utterance b's final counts from its last frame in `flows`; or, with length 0, its other counts."""
     if counts.size == 0:
         return
     own = counts[b if len(counts) > 1 else 0]

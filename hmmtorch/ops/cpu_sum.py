@@ -138,7 +138,7 @@ def forward_backward(
     occupancy: Any,
     counts: Any,
 ) -> None:
-    """Fill `totals`, `occupancy` and the zeroed `counts` for utterances `first` to `last`; the last two may be empty."""
+    """Fill `totals`, `occupancy` and the zeroed `counts` for these utterances; the last two may be empty."""
     mode = simd.flush_denormals()
     is_shared, record, zero = len(graphs.state_starts) == 2, occupancy.size + counts.size > 0, np.int64(0)
     # A shared graph is laid out once for the whole range.

@@ -35,17 +35,17 @@ def log_likelihood(scores: Tensor, graph: Graph, lengths: Lengths = None) -> Ten
     trellis = _trellis(scores, graph, lengths)
     tracked = torch.is_grad_enabled()
     wanted = tracked and trellis.scores.requires_grad, tracked and trellis.weights.requires_grad
-    return torch.ops.hmmtorch.forward_backward(*trellis, *wanted)[0]
+    return torch.ops.hmmtorch.forward_backward.default(*trellis, *wanted)[0]
 
 
 def posteriors(scores: Tensor, graph: Graph, lengths: Lengths = None) -> Tensor:
     """The probability that each frame is emitted by each column. (B, T, P) -> (B, T, P), zero on padding."""
-    return torch.ops.hmmtorch.forward_backward(*_trellis(scores, graph, lengths), True, False)[1]
+    return torch.ops.hmmtorch.forward_backward.default(*_trellis(scores, graph, lengths), True, False)[1]
 
 
 def viterbi(scores: Tensor, graph: Graph, lengths: Lengths = None) -> BestPath:
     """The best path and its score. Ties go to the lowest final state, and from there back to the earliest arc."""
-    score, states, _ = torch.ops.hmmtorch.best_path(*_trellis(scores, graph, lengths))
+    score, states, _ = torch.ops.hmmtorch.best_path.default(*_trellis(scores, graph, lengths))
     return BestPath(score, states)
 
 
@@ -69,6 +69,10 @@ def _trellis(scores: Tensor, graph: Graph, lengths: Lengths) -> Trellis:
         )
     device, dtype = scores.device, torch.float64 if scores.dtype == torch.float64 else torch.float32
     lengths = torch.full((batch,), frames, device=device) if lengths is None else as_indices(lengths, "lengths", batch)
-    weights = [tensor.to(dtype).to(device) for tensor in (graph.log_weight, graph.log_init, graph.log_final)]
+    # A call to `to` that changes nothing still takes longer than a frame of a small model.
+    values = [
+        x if x.dtype == dtype else x.to(dtype) for x in (scores, graph.log_weight, graph.log_init, graph.log_final)
+    ]
     indices = lengths, graph.src, graph.dst, graph.pdf, graph.state_counts, graph.arc_counts
-    return Trellis(scores.to(dtype), torch.cat(weights), *[tensor.to(device) for tensor in indices])
+    scores, arcs, init, final, *others = [x if x.device == device else x.to(device) for x in (*values, *indices)]
+    return Trellis(scores, torch.cat([arcs, init, final]), *others)

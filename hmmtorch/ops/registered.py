@@ -22,7 +22,8 @@ _library.define(f"best_path({_TRELLIS}) -> (Tensor, Tensor, Tensor)")
 
 
 def _checked(arguments: tuple[Any, ...]) -> Trellis:
-    trellis = Trellis(*(tensor.detach().contiguous() for tensor in arguments[:_SIZE]))
+    scores, weights, *indices = [tensor.contiguous() for tensor in arguments[:_SIZE]]
+    trellis = Trellis(scores.detach(), weights.detach(), *indices)
     trellis.check_shapes()
     return trellis
 

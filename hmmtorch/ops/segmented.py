@@ -59,7 +59,7 @@ class Steps(Protocol):
         """
 
     def trace(self, segment: Segment, states: Tensor, arcs: Tensor) -> None:
-        """Fill `states` (n + 1, B) backwards from any that is not -1, and `arcs` (n, B) with the arcs that leave them."""
+        """Fill `states` (n + 1, B) backwards from any that is not -1, and `arcs` (n, B) with the arcs taken."""
 
 
 StepsFactory = Callable[[Arcs, torch.dtype], Steps]

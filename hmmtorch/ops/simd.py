@@ -263,6 +263,17 @@ def any_lane(typer: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def first_lane(typer: Any, mask: Any) -> Any:
+    """The first lane in which the mask is set, or `LANES` if there is none."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(LANES))
+        return builder.zext(builder.cttz(bits, cgutils.false_bit), ir.IntType(64))
+
+    return types.int64(mask), generate
+
+
+@intrinsic
 def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`, fused where the CPU can."""
     return _lanewise(lambda builder, *x: call_llvm(builder, "fmuladd", x[0].type, x), a, b, c)

@@ -62,17 +62,15 @@ class Trellis(NamedTuple):
 
     def check_shapes(self) -> None:
         """Raise if the tensors do not fit together, which only a `Graph` made by hand can cause."""
-        arcs, states = self.src.shape, self.pdf.shape
+        scores, weights, lengths, src, dst, pdf, state_counts, arc_counts = [tensor.shape for tensor in self]
         if not (
-            self.scores.dim() == 3
-            and all(tensor.dim() == 1 for tensor in self[1:])
-            and all(tensor.dtype == torch.int64 for tensor in self[2:])
-            and self.scores.dtype in (torch.float32, torch.float64)
-            and self.weights.dtype == self.scores.dtype
-            and self.dst.shape == arcs
-            and len(self.weights) == arcs[0] + 2 * states[0]
-            and len(self.lengths) == len(self.scores)
-            and len(self.state_counts) == len(self.arc_counts) in (1, len(self.scores))
+            (len(scores), len(src), len(pdf)) == (3, 1, 1)
+            and {tensor.dtype for tensor in self[2:]} == {torch.int64}
+            and self.weights.dtype == self.scores.dtype in (torch.float32, torch.float64)
+            and dst == src
+            and weights == (src[0] + 2 * pdf[0],)
+            and lengths == scores[:1]
+            and state_counts == arc_counts in ((1,), lengths)
         ):
             raise InputError("The graph's tensors do not fit together. Build it with Graph.from_arcs or Graph.packed.")
 

@@ -22,3 +22,9 @@ def device(request, monkeypatch):
         # The self-check has its own tests. Here it would be slow, and its fallback would hide a fault.
         monkeypatch.setattr("hmmtorch.ops.trellis_backends.passes_self_check", lambda *_: True)
     yield torch.device("cpu")
+
+
+@pytest.fixture
+def is_interpreted(device):
+    """Whether the kernels run under Triton's interpreter, which takes milliseconds a frame."""
+    return device.type == "cpu" and backends.choose_backend(device) == "triton"

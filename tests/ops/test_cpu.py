@@ -11,6 +11,7 @@ from paths import random_graph
 from torch.testing import assert_close
 
 from hmmtorch.ops.graph import Graph
+from hmmtorch.ops.inference import log_likelihood
 
 
 def assert_matches_reference(scores, graph, lengths=None):
@@ -55,9 +56,30 @@ def test_random_graphs(seed, states, degree, forbidden):
 def test_threads_change_nothing(monkeypatch):
     generator = torch.Generator().manual_seed(0)
     graphs, scores = assortment(generator, 5), torch.randn(4, 40, 5, generator=generator)
-    for graph in Graph.batch(graphs), graphs[2]:
+    for graph in Graph.batch(graphs), graphs[2], dense(5, generator):
         monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
         alone = results(scores, graph, [40, 7, 25, 31])
         monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
         monkeypatch.setattr("hmmtorch.ops.threads.MIN_COST_PER_THREAD", 1)
         assert_close(results(scores, graph, [40, 7, 25, 31]), alone, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("states", [1, 7, 8, 17, 48])
+def test_an_ordinary_dense_graph_runs_on_the_dense_kernels_alone(states, dtype, monkeypatch):
+    generator = torch.Generator().manual_seed(states)
+    graph, lengths = dense(states, generator), [70, 1, 2, 69, 33, 70]
+    graph.log_weight[3::11] = -math.inf
+    scores = torch.randn(6, 70, states, generator=generator, dtype=dtype) - 50
+    monkeypatch.setattr("hmmtorch.ops.cpu_sum.forward_backward", None)
+    monkeypatch.setattr("hmmtorch.ops.cpu_viterbi.best_path", None)
+    assert_matches_reference(scores, graph, lengths)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_path_that_falls_far_behind_and_then_wins_is_not_lost_to_scaling(dtype):
+    graph = Graph.dense(-2000 * (1 - torch.eye(2)), torch.zeros(2))
+    scores = torch.zeros(3, 30, 2, dtype=dtype)
+    scores[1, :10, 1], scores[1, 10:, 0] = -90, -90
+    assert log_likelihood(scores, graph).tolist() == pytest.approx([math.log(2), -900, math.log(2)])
+    assert_matches_reference(scores, graph)
