@@ -12,6 +12,7 @@ _HOMES = {
     "log_likelihood": "ops.inference",
     "posteriors": "ops.inference",
     "viterbi": "ops.inference",
+    "HMMLoss": "ops.loss",
     "dtw": "ops.dtw",
     "dtw_all_pairs": "ops.dtw",
     "StepPattern": "ops.step_patterns",

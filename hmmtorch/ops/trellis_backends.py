@@ -1,6 +1,7 @@
 """Sends an op to the back end that serves its device."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,10 @@ from hmmtorch.ops import segmented
 from hmmtorch.ops.backends import choose_backend, passes_self_check
 from hmmtorch.ops.torch_steps import TorchSteps
 from hmmtorch.ops.trellis import Trellis
+
+PROBE_FRAMES = 24
+# Above this many arcs to a state, the Triton kernels take tiles of fewer states and more arcs.
+_THICK_DEGREE = 8
 
 
 def run(op: str, trellis: Trellis, *arguments: Any) -> Any:
@@ -20,23 +25,34 @@ def run(op: str, trellis: Trellis, *arguments: Any) -> Any:
 
         return getattr(cpu, op)(trellis, *arguments)
     trellis.check_values()
-    trusted = backend == "triton" and passes_self_check(
-        op, device, dtype, lambda: _probe(op, True, device, dtype), lambda: _probe(op, False, device, dtype)
-    )
-    return _run_segmented(op, trusted, trellis, *arguments)
+    is_thick = len(trellis.src) > _THICK_DEGREE * len(trellis.pdf)
+    # Each tile shape and set of flags is a kernel of its own, so each gets its own check.
+    flags = arguments if op == "forward_backward" else ()
+    name = f"{op}{flags or ''} on {'thick' if is_thick else 'thin'} graphs"
+    probes = (partial(probe, op, triton, is_thick, device, dtype, *flags) for triton in (True, False))
+    trusted = backend == "triton" and passes_self_check(name, device, dtype, *probes)
+    return _run_segmented(op, trusted, is_thick, trellis, *arguments)
 
 
-def _run_segmented(op: str, triton: bool, trellis: Trellis, *arguments: Any) -> Any:
+def _run_segmented(op: str, triton: bool, is_thick: bool, trellis: Trellis, *arguments: Any) -> Any:
     if triton:
         from hmmtorch.ops.triton_steps import TritonSteps
 
-        return getattr(segmented, op)(TritonSteps, trellis, *arguments)
+        return getattr(segmented, op)(partial(TritonSteps, is_thick=is_thick), trellis, *arguments)
     return getattr(segmented, op)(TorchSteps, trellis, *arguments)
 
 
-def _probe(op: str, triton: bool, device: torch.device, dtype: torch.dtype) -> Any:
+def probe(
+    op: str,
+    triton: bool,
+    is_thick: bool,
+    device: torch.device,
+    dtype: torch.dtype,
+    occupancy: bool = True,
+    counts: bool = True,
+) -> Any:
     """Run `op` on a fixed case whose arcs cross warps and tiles at random, so that a missing barrier can show."""
-    states, arcs, columns, frames = 300, 1200, 20, 24
+    states, arcs, columns, frames = 300, 1200, 20, PROBE_FRAMES
     generator = torch.Generator().manual_seed(0)
 
     def numbers(*shape: int) -> torch.Tensor:
@@ -46,12 +62,12 @@ def _probe(op: str, triton: bool, device: torch.device, dtype: torch.dtype) -> A
         torch.randint(stop, (count,), generator=generator, device="cpu")
         for stop, count in ((states, arcs), (states, arcs), (columns, states))
     )
-    src[:20], dst[20:40] = 0, 1
+    src[:40], dst[40:80] = 0, 1
     weights = numbers(arcs + 2 * states)
     weights[::7] = -math.inf
     lengths, *sizes = (torch.tensor(values) for values in ([frames, frames // 3, 0], [states], [arcs]))
     tensors = numbers(3, frames, columns), weights, lengths, src, dst, pdf, *sizes
     trellis = Trellis(*(tensor.to(device) for tensor in tensors))
     costs = numbers(3, frames, columns).to(device), numbers(*trellis.counts_shape).to(device)
-    arguments = {"forward_backward": (True, True), "covariance": costs, "best_path": ()}
-    return _run_segmented(op, triton, trellis, *arguments[op])
+    arguments = {"forward_backward": (occupancy, counts), "covariance": costs, "best_path": ()}
+    return _run_segmented(op, triton, is_thick, trellis, *arguments[op])
