@@ -105,14 +105,14 @@ class Recognizer:
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
         """The times of the words of `text`, in its own spelling, and of their phones."""
-        from hmmtorch.data.transcripts import tokenize
+        from hmmtorch.decoding.transcript_aligner import TranscriptAligner
 
-        engine = self.hmm_engine("align")
-        tokens = tokenize(text if isinstance(text, str) else " ".join(text), engine.lexicon)
-        alignment = engine.align(self.recording(audio, sample_rate), [token.word for token in tokens])
-        for word, token in zip(alignment.words, tokens, strict=True):
-            word.text = token.spelling
-        return alignment
+        aligner = TranscriptAligner(self.hmm_engine("align"))
+        written = text if isinstance(text, str) else " ".join(text)
+        [result] = aligner.align_text([self.recording(audio, sample_rate)], [written])
+        if isinstance(result, InputError):
+            raise result
+        return result
 
     def with_grammar(
         self,

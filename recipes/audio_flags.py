@@ -9,9 +9,11 @@ if TYPE_CHECKING:
 
 def add_audio_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("unusual files").add_argument
-    add("--raw-rate", metavar="HZ", type=int, help="the sample rate of headerless 16-bit PCM")
+    add("--raw-rate", metavar="HZ", type=int, help="the sample rate of headerless PCM")
     add("--raw-byte-order", choices=["little", "big"], default="little", help="its byte order (default: little)")
     add("--raw-header-size", metavar="BYTES", type=int, default=0, help="bytes to skip at its start")
+    add("--raw-channels", metavar="N", type=int, default=1, help="its channels (default: 1)")
+    add("--raw-sample-type", metavar="TYPE", default="PCM_16", help="PCM_16 (default), PCM_24, FLOAT, ULAW, ALAW, ...")
     add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1252 or gb18030")
 
 
@@ -20,4 +22,5 @@ def raw_format(options: argparse.Namespace) -> "RawFormat | None":
 
     if options.raw_rate is None:
         return None
-    return RawFormat(options.raw_rate, options.raw_byte_order, options.raw_header_size)
+    layout = options.raw_byte_order, options.raw_header_size, options.raw_channels, options.raw_sample_type
+    return RawFormat(options.raw_rate, *layout)

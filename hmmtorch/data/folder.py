@@ -1,20 +1,21 @@
 """`data=folder`: audio beside transcripts, a list of recordings, or one subfolder for each word."""
 
-import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.kaldi import read_kaldi
 from hmmtorch.data.listed import LIST_SUFFIXES, read_list
 from hmmtorch.data.own_corpus import build_corpus
-from hmmtorch.data.recordings import Recording, find_sets, with_unique_ids
+from hmmtorch.data.recordings import Recording, find_sets
 from hmmtorch.data.transcripts import read_passages, read_transcript
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import AudioSource, RawFormat, find_audio, is_audio
+from hmmtorch.formats.audio import AudioSource, find_audio, is_audio
 from hmmtorch.formats.folders import walk_files
 
 # In order of preference: a TextGrid beside a text file is usually an alignment of it.
@@ -33,25 +34,37 @@ def load_folder(config: DataConfig) -> Corpus:
     return build_corpus(config, sets, problems)
 
 
-def pair_folder(
-    folder: str | os.PathLike[str], encoding: str | None = None, raw: RawFormat | None = None
-) -> tuple[list[Recording], list[str]]:
-    """Each audio file at any depth with its whole transcript as the user wrote it, and the problems.
+def find_transcribed(config: DataConfig, is_word: Callable[[str], object]) -> tuple[list[Recording], list[str]]:
+    """Every recording under the root, in any layout that training takes, with its text as written; and the problems.
 
-    An id is the file's name without its suffix, with folders in front where names clash. The audio is not opened.
+    A transcript file is taken whole, without its times. Folders' names count only if one of them `is_word`.
     """
-    pairs, problems = _pair_files(Path(folder))
-    speakers = _speakers(list(pairs), Path(folder))
+    root, problems = config.root_path(), list[str]()
+    if root.is_file() and root.suffix.lower() in LIST_SUFFIXES:
+        return _joined(_read_part(root, config, problems)), problems
+    files = walk_files(root) if root.is_dir() else [file for file in root.parent.iterdir() if file.stem == root.stem]
+    pairs, unpaired = _pair_files(files)
     recordings = []
     for audio, transcript in pairs.items():
         try:
-            text = read_transcript(transcript, encoding)
+            text = read_transcript(transcript, config.encoding)
             if not any(character.isalnum() for character in text):
                 raise _empty(transcript)
-            recordings.append(Recording(audio.stem, AudioSource(audio, raw=raw), text, speakers[audio], transcript))
+            recordings.append(Recording(audio.stem, AudioSource(audio, raw=config.raw), text, None, transcript))
         except InputError as error:
             problems.append(str(error))
-    return with_unique_ids(recordings), problems
+    if pairs or not root.is_dir():
+        return recordings, problems + unpaired
+    if kaldi := [file.parent for file in files if file.name == "wav.scp"]:
+        return [each for folder in kaldi for each in read_kaldi(folder, config, problems)], problems
+    recordings = [each for path in _find_parts(root).values() for each in _joined(_read_part(path, config, problems))]
+    if recordings and not any(recording.transcript or is_word(recording.text) for recording in recordings):
+        return [], unpaired
+    return recordings, problems
+
+
+def _joined(sets: dict[str, list[Recording]]) -> list[Recording]:
+    return [recording for recordings in sets.values() for recording in recordings]
 
 
 def _empty(transcript: Path) -> InputError:
@@ -67,8 +80,9 @@ def _find_parts(root: Path) -> dict[str, Path]:
         return lists
     folders = {name: path for name, path in find_sets(root).items() if path.is_dir()}
     # A folder of bare audio is not a training set. A list in the root describes it, or it holds the word "train".
-    if folders and any(path.parent != folders["train"] or not is_audio(path) for path in walk_files(folders["train"])):
-        return folders if not _lists(root) or _pair_files(folders["train"])[0] else {"train": root}
+    files = walk_files(folders["train"]) if folders else []
+    if any(path.parent != folders["train"] or not is_audio(path) for path in files):
+        return folders if not _lists(root) or _pair_files(files)[0] else {"train": root}
     return {"train": root}
 
 
@@ -81,7 +95,7 @@ def _read_part(path: Path, config: DataConfig, problems: list[str]) -> dict[str,
         sets, faults = read_list(path, config.encoding, config.raw)
         problems += faults
         return sets
-    pairs, unpaired = _pair_files(path)
+    pairs, unpaired = _pair_files(walk_files(path))
     if pairs:
         problems += unpaired
         return {"train": _from_transcripts(pairs, path, config, problems)}
@@ -96,9 +110,8 @@ def _key(path: Path) -> str:
     return unicodedata.normalize("NFC", str(path)).lower()
 
 
-def _pair_files(folder: Path) -> tuple[dict[Path, Path], list[str]]:
+def _pair_files(files: list[Path]) -> tuple[dict[Path, Path], list[str]]:
     """Audio -> transcript: the one beside it, else the only one of its name, as in parallel wav and txt folders."""
-    files = walk_files(folder)
     texts = [path for suffix in reversed(_TRANSCRIPT_SUFFIXES) for path in files if path.suffix.lower() == suffix]
     audio = [path for path in files if path.suffix.lower() not in _TRANSCRIPT_SUFFIXES and is_audio(path)]
     exact = {path.with_suffix(""): path for path in texts}
@@ -124,10 +137,12 @@ def _pair_files(folder: Path) -> tuple[dict[Path, Path], list[str]]:
         paired = set(pairs.values())
         spare, alone = [path for path in spare if path not in paired], [path for path in alone if path not in pairs]
     problems = [f"{path}: has no transcript. Put {path.stem}.txt beside it, or remove it." for path in alone]
+    # A spare TextGrid that is named for a recording is an alignment of it.
+    stems = {path.stem for path in pairs}
     problems += (
         f"{path}: has no recording of the same name. Add it, or remove the transcript."
         for path in sorted(spare)
-        if not _NOT_A_TRANSCRIPT.search(path.stem)
+        if not _NOT_A_TRANSCRIPT.search(path.stem) and not (path.suffix.lower() == ".textgrid" and path.stem in stems)
     )
     return dict(sorted(pairs.items())), problems
 

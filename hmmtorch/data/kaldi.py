@@ -17,10 +17,12 @@ def load_kaldi(config: DataConfig) -> Corpus:
     if not folders:
         raise InputError(f"{root}: has no wav.scp or train/wav.scp. Name a Kaldi data folder, or use data=folder.")
     problems: list[str] = []
-    return build_corpus(config, {name: _read(folder, config, problems) for name, folder in folders.items()}, problems)
+    return build_corpus(
+        config, {name: read_kaldi(folder, config, problems) for name, folder in folders.items()}, problems
+    )
 
 
-def _read(folder: Path, config: DataConfig, problems: list[str]) -> list[Recording]:
+def read_kaldi(folder: Path, config: DataConfig, problems: list[str]) -> list[Recording]:
     utterances, faults = read_kaldi_folder(folder, config.encoding)
     problems += faults
     return [

@@ -1,5 +1,6 @@
 """A user's recordings with their transcripts as written, before there is a lexicon."""
 
+import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -56,7 +57,7 @@ def with_unique_ids(recordings: list[Recording], taken: frozenset[str] = frozens
     for depth in range(4):
         counts = Counter(names)
         for index, recording in enumerate(recordings):
-            folders = recording.audio.path.parent.parts
+            folders = Path(os.path.abspath(recording.audio.path)).parent.parts
             if (counts[names[index]] > 1 or names[index] in taken) and depth < len(folders) - 1:
                 names[index] = "_".join([*folders[-1 - depth].split(), names[index]])
     used = set(taken)

@@ -20,19 +20,24 @@ from hmmtorch.models.acoustic import AcousticModel
 _MAX_EXACT_WORK = 2_000_000
 
 
+class DoesNotFit(InputError):
+    def __init__(self, word_count: int, seconds: float) -> None:
+        super().__init__(
+            f"{word_count} word(s) do not fit {seconds:.2f} s of audio. Check that the transcript is this recording's."
+        )
+
+
 def align(
     model: AcousticModel, lexicon: Lexicon, scores: FrameScores, words: Sequence[str], beam: float = math.inf
 ) -> Alignment:
     """One `Word` for each of `words`, which `lexicon` must have. Times are those at which frames start, as in HTK."""
-    if len(words) > 2 * scores.frame_count + 1:
-        raise does_not_fit(len(words), scores.frame_count * model.front_end.frame_shift)
     spoken = Lexicon({word: _unprinted(lexicon[lexicon.find(word) or word]) for word in words})
     network = compile_network([word_sequence(words)], spoken, model.units, mark_units=True)
     search = BeamSearch(network).weighted(model.transitions(), 1, 0)
     paths = search.best_paths(scores, beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
     shift = model.front_end.frame_shift
     if not paths:
-        raise does_not_fit(len(words), scores.frame_count * shift)
+        raise DoesNotFit(len(words), scores.frame_count * shift)
     aligned: list[Word] = []
     phones: list[Word] = []
     pending: list[Word] = []
@@ -46,12 +51,6 @@ def align(
             phones += pending
             pending = []
     return Alignment(aligned, phones, scores.frame_count * shift, paths[0].score)
-
-
-def does_not_fit(word_count: int, seconds: float) -> InputError:
-    return InputError(
-        f"{word_count} word(s) do not fit {seconds:.2f} s of audio. Check that the transcript belongs to the recording."
-    )
 
 
 class FreeSpeech:

@@ -1,5 +1,6 @@
 """An HMM recogniser as a whole: acoustic model, lexicon, grammar and search settings."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from hmmtorch.decoding.decoder import Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
-from hmmtorch.decoding.pieces import cut_at_pauses
+from hmmtorch.decoding.pieces import Pieces, cut_at_pauses
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
@@ -112,19 +113,19 @@ class HmmEngine:
         self, wave: Tensor, one_speaker: bool = False, nbest: int = 1, confidences: bool = True
     ) -> Recognition:
         """One search over pieces that are normalised and adapted each by itself. Long silences are passed over."""
-        shift = self.model.front_end.frame_shift
-        pieces = cut_at_pauses(wave, self.sample_rate, shift, self.usual_seconds)
-        if not pieces:
-            return self.recognize_features(self.features([wave[:0]]))[0]
-        speakers = [""] * len(pieces) if one_speaker else None
-        observations = self.observations(self.features([piece.of(wave) for piece in pieces], speakers), speakers)
-        frames = torch.cat([piece.frames[: len(rows)] for piece, rows in zip(pieces, observations, strict=True)])
+        pieces = self.pieces(wave)
+        speakers = [""] * len(pieces.waves) if one_speaker else None
+        observations = self.observations(self.features(pieces.waves, speakers), speakers)
+        if not observations:
+            return Recognition([], score=-math.inf)
         [result] = self.decoder.decode(self.scores([torch.cat(observations)]), self.settings, nbest, confidences)
-        times = (frames.double() * shift).tolist()
-        for word in (word for each in result.alternatives or [result] for word in each.words):
-            first, last = (min(round(time / shift), len(times) - 1) for time in (word.start, word.end - shift))
-            word.start, word.end = round(times[first], 7), round(times[max(first, last)] + shift, 7)
+        pieces.restore_times((word for each in result.alternatives or [result] for word in each.words), observations)
         return result
+
+    def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
+        """(N,) in pieces from half a usual utterance up to `longest` of them."""
+        usual = self.usual_seconds
+        return cut_at_pauses(wave, self.sample_rate, self.model.front_end.frame_shift, usual / 2, longest * usual)
 
     def recognize_features(
         self,

@@ -64,7 +64,7 @@ def find_passages(
     def margin(cut: _Cut) -> float:
         return min((starts[cut.heard] - ends[cut.heard]) / (1 if cut in edges else 2), _MARGIN)
 
-    passages = []
+    passages: list[Passage] = []
     for left, right in pairwise(cuts):
         count = right.word - left.word
         start, end = starts[left.heard] - margin(left), ends[right.heard] + margin(right)
@@ -73,6 +73,7 @@ def find_passages(
             start = 0.0 if left.heard == left.word == 0 else ends[left.heard] + margin(left)
             end = duration if right == edges[1] else starts[right.heard] - margin(right)
         if count:
+            start = max(start, passages[-1].end if passages else 0.0)
             surplus = right.heard - left.heard >= 2 * count + _DISCREPANCY
             passages.append(Passage(left.word, right.word, start, max(start, end), surplus))
     return passages

@@ -1,5 +1,6 @@
 """Cutting a long recording at its pauses, so that each piece is normalised as a training utterance was."""
 
+from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -7,50 +8,62 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from hmmtorch.decoding.results import Word
 from hmmtorch.features.endpoints import DIGITAL_SILENCE
 
-_SMOOTHING_SECONDS, _PAUSE_SECONDS = 0.1, 0.4
+_SMOOTHING_SECONDS, _PAUSE_SECONDS, _SYLLABLE_SECONDS = 0.1, 0.4, 0.2
 # The level of speech never stays within this many decibels for this long.
 _STILL_DECIBELS, _STILL_SECONDS = 6.0, 1.0
-# Anything briefer may be the closure of a stop in synthetic or gated speech.
-_MUTE_SECONDS = 0.15
+_BACKGROUND_DECIBELS = 12.0
 _FRAMES_AT_ONCE = 1 << 14
 
 
-class Piece(NamedTuple):
-    """The places (T,) of some frames of a recording, in order. Those of a long silence are left out."""
+class Pieces(NamedTuple):
+    """Each piece's samples, and the place (T,) in the recording of each of its frames."""
 
-    frames: Tensor
-    frame_samples: int
+    waves: list[Tensor]
+    frames: list[Tensor]
+    frame_shift: float
 
-    def of(self, wave: Tensor) -> Tensor:
-        """(N,) -> (T * frame_samples,)."""
-        return wave.unfold(0, self.frame_samples, self.frame_samples)[self.frames.to(wave.device)].flatten()
+    def restore_times(self, words: Iterable[Word], features: Sequence[Sized]) -> None:
+        """Move `words` from the time of the pieces' `features`, joined end to end, to that of the recording."""
+        shift = self.frame_shift
+        frames = torch.cat([own[: len(rows)] for own, rows in zip(self.frames, features, strict=True)]).numpy()
+        for word in words:
+            first, stop = (round(time / shift) for time in (word.start, word.end))
+            start = int(frames[min(first, len(frames) - 1)])
+            end = int(frames[stop - 1]) + 1 if stop > first else start
+            word.start, word.end = round(start * shift, 7), round(end * shift, 7)
 
 
-def cut_at_pauses(wave: Tensor, sample_rate: int, frame_shift: float, usual_seconds: float) -> list[Piece]:
-    """Pieces of a half to twice `usual_seconds`, cut where the recording (N,) is quietest. None if it is all silent."""
+def cut_at_pauses(wave: Tensor, sample_rate: int, frame_shift: float, shortest: float, longest: float) -> Pieces:
+    """Pieces of `shortest` to `longest` seconds, cut where the recording (N,) is quietest, less long silences."""
     size = round(frame_shift * sample_rate)
-    amplitude = torch.cat([rows.std(1) for rows in wave.unfold(0, size, size).split(_FRAMES_AT_ONCE)]).float().cpu()
+    rows = wave[: len(wave) // size * size].reshape(-1, size)
+    if not len(rows):
+        return Pieces([], [], frame_shift)
+    amplitude = torch.cat([some.std(1) for some in rows.split(_FRAMES_AT_ONCE)]).float().cpu()
     level = 20 * amplitude.clamp(min=DIGITAL_SILENCE).log10()
 
-    def around(values: Tensor, seconds: float, pool: object = max_pool1d) -> Tensor:
+    def around(values: Tensor, seconds: float, pool: Callable[..., Tensor] = max_pool1d) -> Tensor:
         radius = round(seconds / frame_shift / 2)
-        return pool(pad(values[None], (radius, radius), "replicate"), 2 * radius + 1, 1)[0]  # type: ignore[operator]
+        return pool(pad(values[None], (radius, radius), "replicate"), 2 * radius + 1, 1)[0]
 
     smooth = around(level, _SMOOTHING_SECONDS, avg_pool1d)
     still = around(smooth, _STILL_SECONDS) + around(-smooth, _STILL_SECONDS) < _STILL_DECIBELS
-    mute = around(-around(amplitude, _MUTE_SECONDS), _MUTE_SECONDS) > -DIGITAL_SILENCE
-    kept = (~still & ~mute).nonzero()[:, 0]
+    # Zeros that an editor put into background noise are unlike any silence that the model has heard. Those that touch
+    # speech are what silence is like in a gated or synthetic recording.
+    in_background = around(level, _SYLLABLE_SECONDS) < around(level, 2 * _STILL_SECONDS) - _BACKGROUND_DECIBELS
+    kept = (~still & ~(in_background & (amplitude < DIGITAL_SILENCE))).nonzero()[:, 0]
     loudness = around(level, _PAUSE_SECONDS, avg_pool1d)[kept].numpy()
 
-    least = max(round(usual_seconds / frame_shift / 2), 1)
-    pieces, pending = [], [(0, len(kept))] if len(kept) else []
+    least = max(round(shortest / frame_shift), 1)
+    frames, pending = [], [(0, len(kept))] if len(kept) else []
     while pending:
         first, last = pending.pop()
-        if last - first <= 4 * least:
-            pieces.append(Piece(kept[first:last], size))
+        if last - first <= max(longest / frame_shift, 2 * least):
+            frames.append(kept[first:last])
         else:
             cut = first + least + int(np.argmin(loudness[first + least : last - least]))
             pending += [(cut, last), (first, cut)]
-    return pieces
+    return Pieces([rows[own.to(rows.device)].flatten() for own in frames], frames, frame_shift)

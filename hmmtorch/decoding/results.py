@@ -19,7 +19,7 @@ class Word:
 
 @dataclass
 class Recognition:
-    """`accepted` is None where the model has no verifier. `alternatives` is the N-best list, best first, if asked for."""
+    """`accepted` is None where the model has no verifier. `alternatives` is any N-best list, best first."""
 
     words: list[Word]
     confidence: float = 0.0
@@ -36,8 +36,9 @@ class Recognition:
 class Alignment:
     """Words and phones without the silences between them.
 
-    `fit` is the log-likelihood per frame less that of the best free sequence of units: near 0 for a true transcript.
-    `unknown` lists the words that the lexicon lacks, which were absorbed by a model of any speech.
+    `fit` is the log-likelihood per frame less that of the best free sequence of units: about 0 or above for a true
+    transcript. `unknown` lists the words that the lexicon lacks, which were absorbed by a model of any speech. In a
+    long recording, words for which there is no room end where they start.
     """
 
     words: list[Word]

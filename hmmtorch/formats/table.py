@@ -1,12 +1,14 @@
-"""Lists of recordings and their transcripts, as spreadsheets and corpora save them: CSV, TSV and the like."""
+"""Tables as spreadsheets and corpora save them: reading lists of recordings, and writing results as CSV."""
 
 import csv
 import io
 import os
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.text import read_text
 
 _DELIMITERS = "\t|;,"
@@ -21,6 +23,7 @@ _COLUMN_NAMES = {
     "split": "split set subset",
 }
 _LONGEST_TITLE = 10
+_NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
 
 class TableRow(NamedTuple):
@@ -59,6 +62,19 @@ def read_table(path: str | os.PathLike[str], encoding: str | None = None) -> tup
             width = min(3, min((len(cells) for _, cells in rows if len(cells) > 1), default=2))
             return _select(rows, dict(zip(("audio", "text", "speaker"), range(width), strict=False)), width, path)
     raise InputError(f"{path}: has no columns that are known. Save a CSV or TSV file with the header path and text.")
+
+
+def write_table(path: str | os.PathLike[str], rows: Iterable[Iterable[object]]) -> None:
+    """CSV that a spreadsheet shows as written: marked as UTF-8, and with no text that it would run as a formula."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_not_a_formula, row) for row in rows)
+    content = text.getvalue()
+    write_text(path, content if content.isascii() else "\ufeff" + content)
+
+
+def _not_a_formula(cell: object) -> object:
+    runs = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if runs else cell
 
 
 def _columns(cells: list[str]) -> dict[str, int] | None:

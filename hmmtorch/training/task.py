@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from operator import is_not
 from pathlib import Path
+from statistics import median
 
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.decoding.decoder import SearchSettings, Tuning
@@ -12,6 +13,7 @@ from hmmtorch.decoding.results import Recognition
 from hmmtorch.decoding.scoring import Scores, score
 from hmmtorch.decoding.tuning import Tuner
 from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import audio_info
 from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.grammars import count_bigram, keywords_among_fillers, ngram_network, one_of, word_loop
@@ -109,7 +111,9 @@ class Task:
         else:
             grammar = self._plain_grammar()
         settings = self._fixed_settings(choices.tuning.settings_for(grammar))
-        return HmmEngine(model, lexicon, grammar, settings, choices.tuning, dict(self.corpus.spelling))
+        seconds = median(audio_info(utterance.audio).duration for utterance in heard[:: len(heard) // 100 + 1])
+        training = {"utterance_seconds": round(seconds, 2)}
+        return HmmEngine(model, lexicon, grammar, settings, choices.tuning, dict(self.corpus.spelling), training)
 
     def evaluate(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> tuple[Scores, dict[str, Recognition]]:
         examples = cached_examples(engine.model.front_end, utterances)

@@ -5,7 +5,8 @@ import pytest
 import soundfile
 from recordings import everything, load, problem_with, speakers, tone, words, write_pairs, write_tone
 
-from hmmtorch.data.folder import pair_folder
+from hmmtorch.data.config import DataConfig
+from hmmtorch.data.folder import find_transcribed
 from hmmtorch.data.spelling import pronounce
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
@@ -172,13 +173,13 @@ def test_an_edited_lexicon_still_takes_new_words(tmp_path):
     assert pronounce(["nein"], **second.spelling)["nein"][0].units == ("n", "aɪ", "n")
 
 
-def test_pairing_keeps_the_users_spelling_and_tells_files_of_one_name_apart(tmp_path):
+def test_pairing_keeps_the_users_spelling_and_passes_over_earlier_alignments(tmp_path):
     write_pairs(tmp_path, {"ann/a.txt": "Hello, World!", "bob/a.lab": "Ça va", "bob/my (1).txt": "x", "bob/e.txt": ""})
     write_textgrid(tmp_path / "ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
+    write_textgrid(tmp_path / "grids/ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
     write_tone(tmp_path / "bob/alone.wav")
-    recordings, problems = pair_folder(tmp_path)
-    expected = [("ann_a", "Hello, World!", "ann"), ("bob_a", "Ça va", "bob"), ("my_(1)", "x", "bob")]
-    assert [(r.id, r.text, r.speaker) for r in recordings] == expected
+    recordings, problems = find_transcribed(DataConfig("folder", str(tmp_path)), bool)
+    assert [(r.id, r.text) for r in recordings] == [("a", "Hello, World!"), ("a", "Ça va"), ("my (1)", "x")]
     assert problem_with(problems, "alone.wav") and problem_with(problems, "e.txt", "empty") and len(problems) == 2
 
 
