@@ -60,7 +60,7 @@ def run(config: DictConfig) -> dict[str, Any]:
             return {}
 
         folder.list_problems(trained.problems)
-        engine.training = {**asdict(plan), "refit": trained is not first}
+        engine.training |= {**asdict(plan), "refit": trained is not first}
         engine.save(folder.model)
         scores, results = task.evaluate(engine, corpus.test) if corpus.test and config.test else (None, {})
         problems = corpus.problems + trained.problems
@@ -97,8 +97,7 @@ def starting_point(config: DictConfig, plan: Plan, corpus: Corpus) -> tuple[Blue
         sayable = {w: said for w, said in new.items() if all(engine.model.units.hmm(u) for v in said for u in v.units)}
         respelled = {word: engine.lexicon[entry] for word in corpus.lexicon if (entry := engine.lexicon.find(word))}
         return engine.model, Lexicon({**respelled, **sayable, **engine.lexicon})
-    features = plain(config.features)
-    front_end = build_front_end({**features, "sample_rate": features.get("sample_rate") or corpus.sample_rate})
+    front_end = build_front_end(plain(config.features), corpus.sample_rate)
     lexicon = model_lexicon(plan.model, corpus)
     return Blueprint(front_end, model_units(plan.model, corpus, lexicon)), lexicon
 

@@ -1,7 +1,7 @@
 """The acoustic model: a front-end, units with their transitions, and emissions."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -110,6 +110,10 @@ class AcousticModel(nn.Module):
         return model.eval()
 
 
-def build_front_end(settings: Mapping[str, Any]) -> FrontEnd:
-    """The front-end that a config group or a model file describes."""
-    return FrontEnd(FrontEndConfig.from_dict(settings))
+def build_front_end(settings: Mapping[str, Any], corpus_rate: int | None = None) -> FrontEnd:
+    """The front-end that a config group or a model file describes. One that names no sample rate takes the corpus's."""
+    if settings.get("kind") == "pretrained":
+        from hmmtorch.emissions.pretrained import PretrainedEncoder
+
+        return cast(FrontEnd, PretrainedEncoder.from_dict(settings))
+    return FrontEnd(FrontEndConfig.from_dict({**settings, "sample_rate": settings.get("sample_rate") or corpus_rate}))

@@ -33,7 +33,7 @@ def best_path_graph(model, grammar, *settings):
     network = compile_network([grammar], LEXICON, model.units).without_nulls()
     weights = ArcWeights(network.arcs)(model.transitions().detach().double(), *settings)
     src, dst, count = torch.tensor(network.arcs.src), torch.tensor(network.arcs.dst), network.state_count
-    inner, first, last = (src < count) & (dst < count), src >= count, dst >= count
+    inner, first, last = (src < count) & (dst < count), (src >= count) & (dst < count), (src < count) & (dst >= count)
     never = weights.new_full((count,), -math.inf)
     init = never.scatter_reduce(0, dst[first], weights[first], "amax")
     final = never.scatter_reduce(0, src[last], weights[last], "amax")
