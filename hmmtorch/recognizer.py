@@ -87,10 +87,12 @@ class Recognizer:
         nbest: int = 1,
         speakers: Sequence[str] | None = None,
         sample_rate: int | None = None,
+        confidences: bool = True,
     ) -> Recognition | list[Recognition]:
         """A result for one recording, or a list for a list or batch. Each stands alone unless `speakers` names them.
 
-        `sample_rate` is that of any samples given, if it is not the model's.
+        `sample_rate` is that of any samples given, if it is not the model's. Without `confidences`, a model that has
+        no verifier is faster, and gives every word a confidence of 1.
         """
         several = isinstance(audio, list | tuple) or getattr(audio, "ndim", 0) == 2
         if isinstance(audio, Tensor | np.ndarray) and several and 0 < audio.shape[1] <= 8 < len(audio):
@@ -100,7 +102,11 @@ class Recognizer:
         recordings: list[Any] = list(audio) if several else [audio]  # type: ignore[arg-type]
         if speakers is not None and (isinstance(speakers, str) or len(speakers) != len(recordings)):
             raise InputError(f"speakers must be a list that names one for each of the {len(recordings)} recordings.")
-        results = self.engine.recognize([self.recording(one, sample_rate) for one in recordings], speakers, nbest)
+        waves = [self.recording(one, sample_rate) for one in recordings]
+        if isinstance(self.engine, HmmEngine):
+            results = self.engine.recognize(waves, speakers, nbest, confidences)
+        else:
+            results = self.engine.recognize(waves, speakers, nbest)
         return results if several else results[0]
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
@@ -126,8 +132,8 @@ class Recognizer:
         """The same acoustic model, listening for something else.
 
         `grammar` is a file, or a list of words and phrases: one is said, or any run of the words with `loop`, or any
-        among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the model's;
-        words in neither are pronounced as the training words were, where the model knows how.
+        among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the
+        model's; words in neither are pronounced as the training words were, where the model knows how.
         """
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)

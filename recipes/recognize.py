@@ -76,11 +76,11 @@ def main(argv: list[str]) -> int:
             except InputError as error:
                 print(f"hmmtorch recognize: {error}", file=sys.stderr)
                 failed += 1
-            if waves and (
-                index == indices[-1] or (not options.speakers and sum(map(len, waves.values())) > GROUP_SAMPLES)
-            ):
+            full = not options.speakers and sum(map(len, waves.values())) > GROUP_SAMPLES
+            if waves and (full or index == indices[-1]):
                 speakers = ["folder"] * len(waves) if options.speakers else None
-                results = recognizer.recognize(list(waves.values()), nbest=options.nbest, speakers=speakers)
+                wishes = {"nbest": options.nbest, "speakers": speakers, "confidences": options.json}
+                results = recognizer.recognize(list(waves.values()), **wishes)
                 for done, result in zip(waves, results, strict=True):
                     print(*output_lines(ids[done], result, options), sep="\n", flush=True)
                 waves = {}

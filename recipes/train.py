@@ -1,6 +1,8 @@
 """Train a recogniser, choose its search settings on held-out speakers, and score it on the test set."""
 
 import shlex
+import shutil
+import sys
 import time
 from contextlib import suppress
 from dataclasses import asdict, fields
@@ -139,12 +141,15 @@ def summary(
     for name in "validation", "test":
         if metrics.get(f"{name}_wer") is not None:
             low, high = metrics[f"{name}_wer_interval"]
+            wer, errors, words = (metrics[f"{name}_{key}"] for key in ("wer", "errors", "words"))
             lines.append(
-                f"{name.capitalize()} word error rate{' (synthetic speech)' * corpus.synthetic}: {metrics[f'{name}_wer']:.2f}% "
-                f"({metrics[f'{name}_errors']} errors in {metrics[f'{name}_words']} words; 95% interval {low:.1f} to {high:.1f})"
+                f"{name.capitalize()} word error rate{' (synthetic speech)' * corpus.synthetic}: {wer:.2f}% "
+                f"({errors} errors in {words} words; 95% interval {low:.1f} to {high:.1f})"
             )
-    recording = (shown or corpus.train)[0].audio.path
-    model, report, recording_text = (shlex.quote(str(path)) for path in (folder.model, folder.report, recording))
-    return "\n".join(
-        [*lines, "", f"Report: {report}", "Try next:", f"  hmmtorch recognize {model} {recording_text} --json"]
-    )
+    paths = folder.model, folder.report, (shown or corpus.train)[0].audio.path
+    model, report, recording = (shlex.quote(str(path)) for path in paths)
+    command = "hmmtorch" if shutil.which("hmmtorch") else f"{shlex.quote(sys.executable)} -m hmmtorch"
+    lines += ["", f"Report: {report}", "Try next:", f"  {command} recognize {model} {recording} --json"]
+    if corpus.synthetic:
+        lines.append(f"  {command} train data=folder data.root=YOUR_RECORDINGS out=runs/mine")
+    return "\n".join(lines)

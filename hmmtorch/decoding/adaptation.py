@@ -67,7 +67,7 @@ def adapt_to_speakers(
 ) -> list[Tensor]:
     """The observations, each through its speaker's transform. Without `speakers`, each recording is its own.
 
-    `settings` are those of the Gaussians' own searches. Two rounds: the first goes by the unadapted Gaussians, the second by the adapted ones.
+    A first round goes by the unadapted Gaussians and a second by the adapted ones; both search with `settings`.
     """
     adaptation = decoder.model.adaptation
     assert adaptation is not None

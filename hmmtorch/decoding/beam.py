@@ -93,7 +93,7 @@ class BeamSearch:
         return []
 
     def word_posteriors(self, scores: FrameScores, words: np.ndarray) -> np.ndarray:
-        """At each frame, the posterior of the word `words[t]`, as `word_numbers` has it; -1 is a pause. (T,) -> (T,)."""
+        """At each frame, the posterior of word number `words[t]` of `word_numbers`; -1 is a pause. (T,) -> (T,)."""
         self._check(scores)
         layout, probabilities = self._levelled()[0], self._probabilities()
         nodes = len(layout.level)

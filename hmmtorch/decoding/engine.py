@@ -102,12 +102,20 @@ class HmmEngine:
         return [FrameScores.from_table(self.model.emissions(rows[None])[0]) for rows in observations]
 
     def recognize(
-        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None, nbest: int = 1
+        self,
+        waves: Sequence[Tensor | StoredFeatures],
+        speakers: Sequence[str] | None = None,
+        nbest: int = 1,
+        confidences: bool = True,
     ) -> list[Recognition]:
         short = [index for index, wave in enumerate(waves) if not self.is_long(wave)]
         names = speakers and [speakers[index] for index in short]
-        results = iter(self.recognize_features(self.features([waves[index] for index in short], names), names, nbest))
-        return [self.recognize_long(w, bool(speakers), nbest) if self.is_long(w) else next(results) for w in waves]
+        features = self.features([waves[index] for index in short], names)
+        results = iter(self.recognize_features(features, names, nbest, confidences))
+        return [
+            self.recognize_long(w, bool(speakers), nbest, confidences) if self.is_long(w) else next(results)
+            for w in waves
+        ]
 
     def recognize_long(
         self, wave: Tensor, one_speaker: bool = False, nbest: int = 1, confidences: bool = True

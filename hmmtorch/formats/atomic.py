@@ -33,5 +33,5 @@ def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Write UTF-8 with `\\n` line ends. Undecodable bytes that came from a file's name are written back as they were."""
+    """Write UTF-8 with `\\n` line ends. Undecodable bytes from a file's name are written back as they were."""
     write_bytes(path, text.encode("utf-8", "surrogateescape"))

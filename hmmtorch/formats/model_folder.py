@@ -23,7 +23,7 @@ _WAY_OUT = "Copy the whole model folder again, or train it again."
 
 
 def write_model_folder(path: str | os.PathLike[str], description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Write or replace a model. The weights are named by their content, so the description switches over in one step."""
+    """Write or replace a model. The weights are named by their content, so the description switches in one step."""
     folder = Path(path)
     if (folder / DESCRIPTION_FILE).exists() and not any(folder.glob("weights-*.safetensors")):
         raise InputError(f"{folder}: holds a {DESCRIPTION_FILE} that is not a model's. Save to another folder.")

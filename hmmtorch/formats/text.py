@@ -47,7 +47,7 @@ def decode_text(data: bytes, place: object, encoding: str | None = None) -> str:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
             f"{place}, line {line}: is not {chosen.upper()} text, and a legacy encoding cannot be told from the bytes. "
-            "Save it as UTF-8, or name its encoding (such as cp1252, gb18030 or cp874) with --encoding or data.encoding."
+            "Save it as UTF-8, or name its encoding (cp1252, gb18030, cp874...) with --encoding or data.encoding."
         ) from None
     if "\0" in text:
         raise InputError(f"{place}: holds binary data where text was expected. Check that it is the right file.")

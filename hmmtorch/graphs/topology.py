@@ -29,7 +29,7 @@ class Topology:
         if not np.isfinite(matrix).all() or (matrix < 0).any():
             raise InputError("Topology: the matrix holds negative or non-finite values. Give probabilities.")
         if matrix[:, 0].any() or matrix[-1].any():
-            raise InputError("Topology: an arc enters the entry or leaves the exit. Zero the first column and last row.")
+            raise InputError("Topology: an arc enters the entry or leaves the exit. Zero those weights.")
         totals = matrix[:-1].sum(1, keepdims=True)
         if not totals.all():
             raise InputError(f"Topology: no arc leaves state {int(totals.argmin())}. Give every state a way on.")

@@ -74,7 +74,7 @@ def tie_states(
     tied_states: int,
     min_frames: float,
 ) -> UnitSet:
-    """Grow one tree per state of each unit, best split first, until there are `tied_states` pdfs or no split is left."""
+    """Grow one tree per state of each unit, best split first, up to `tied_states` pdfs in all."""
     states = sorted(state for state in moments if state.unit not in PAUSES)
     table = np.array([moments[state] for state in states])
     answers = np.array([[getattr(state, side) in members for state in states] for side, members in questions])

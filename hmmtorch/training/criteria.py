@@ -45,7 +45,7 @@ def mce_loss(
     eta: float,
     margin: float = 0.0,
 ) -> Tensor:
-    """A smoothed count of errors. `is_rival` (B, R) is False where an utterance has fewer rivals than there are graphs."""
+    """A smoothed count of errors. `is_rival` (B, R) is False where an utterance has run out of rivals."""
     per_frame = torch.stack([transcript_log_likelihood(scores, g, transitions, lengths) for g in (truth, *rivals)], 1)
     counted = per_frame[:, 1:].isfinite() & is_rival
     usable = per_frame[:, 0].isfinite() & counted.any(1)

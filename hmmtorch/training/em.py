@@ -12,7 +12,6 @@ from hmmtorch.training.data import Batch, SpeechData
 from hmmtorch.training.runner import Runner
 from hmmtorch.training.state import TrainingState
 
-
 Gather = Callable[[Batch, Tensor, Expectation], Statistics]
 """From a batch, its observations and its E-step to sums whose shapes are the same for every batch."""
 

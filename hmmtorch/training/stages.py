@@ -42,7 +42,7 @@ class Step(NamedTuple):
 
 
 class Stages:
-    """Diagonal Gaussians carry a model through context, LDA and speaker transforms; other emissions start from those."""
+    """Diagonal Gaussians carry a model through context, LDA and fMLLR; other emissions start from those."""
 
     def __init__(self, plan: Plan, data: SpeechData, runner: Runner) -> None:
         self.plan, self.data, self.runner = plan, data, runner

@@ -92,7 +92,7 @@ def train_model(
 
 
 def _spelled(utterances: Sequence[Utterance], lexicon: Lexicon) -> tuple[list[Utterance], list[str]]:
-    """The utterances whose words the lexicon has, in its spelling and without marks for pauses, and the others' faults."""
+    """The utterances whose words the lexicon has, in its spelling and without pauses, and the others' faults."""
     usable, problems = [], []
     for utterance in utterances:
         words = [(word, lexicon.find(word)) for word in utterance.words]
