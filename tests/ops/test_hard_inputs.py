@@ -90,16 +90,18 @@ def test_ties_go_to_the_lowest_state(device):
         assert ht.viterbi(torch.zeros(1, 3, states, device=device), graph).states.tolist() == [[0, 0, 0]]
 
 
-def test_single_precision_posteriors_hold_over_10000_frames(device, is_interpreted):
+def test_single_precision_posteriors_hold_over_10000_frames(device, is_interpreted, monkeypatch):
     if is_interpreted:
-        pytest.skip("would take Triton's interpreter ten minutes")
+        pytest.skip("too many frames for Triton's interpreter")
     generator = torch.Generator().manual_seed(0)
     scores = (3 * torch.randn(2, 10_000, 60, generator=generator) - 100).to(device)
     graphs = [reading(graph, 60, generator) for graph in (left_to_right(300, generator), word_loop(26, generator))]
     # Only the CPU's tuned back end has a kernel of its own for a shared dense graph.
     is_tuned = choose_backend(device) == "numba"
     for graph in [ht.Graph.batch(graphs), *[dense(60, generator)] * is_tuned]:
-        assert_close(ht.posteriors(scores, graph).double(), ht.posteriors(scores.double(), graph), rtol=0, atol=1e-4)
+        found = ht.posteriors(scores, graph).double().cpu()
+        monkeypatch.setenv("HMMTORCH_BACKEND", "numba")
+        assert_close(found, ht.posteriors(scores.double().cpu(), graph), rtol=0, atol=1e-4)
 
 
 def test_checkpointing_changes_nothing(device, is_interpreted, monkeypatch):

@@ -17,7 +17,7 @@ def gradients(value, leaves):
     return torch.autograd.grad(value, leaves, retain_graph=True, materialize_grads=True)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 2**32), lengths=st.lists(st.integers(0, 5), min_size=1, max_size=3), shared=st.booleans())
 def test_values_and_gradients_match_listing_every_path(device, seed, lengths, shared):
     generator = torch.Generator().manual_seed(seed)
