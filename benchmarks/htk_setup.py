@@ -1,7 +1,5 @@
 """One model of AN4 and the same features, for hmmtorch and for HTK's programs."""
 
-import contextlib
-import os
 import shutil
 import subprocess
 import sys
@@ -12,19 +10,13 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from benchmarks.an4_model import an4_model
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.formats.htk_parameters import write_htk_parameters
 from hmmtorch.formats.htk_script import write_htk_script
 from hmmtorch.models.htk_export import write_for_htk
-from hmmtorch.recipes import cli
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.feature_cache import cached_examples
-
-TRAINING = [
-    *("data=an4", "model=monophone", "features=mfcc", "augment=none", "emissions=diagonal", "emissions.components=8"),
-    *("schedule.passes_per_split=2", "schedule.final_passes=2", "refit=false", "monitor=false", "test=false"),
-]
 
 
 @dataclass(frozen=True)
@@ -65,22 +57,16 @@ class Setup:
 
 @cache
 def prepare(data: Path | None) -> Setup | None:
-    """None, with the reason printed, without HTK or data. $HMMTORCH_BENCHMARK_RUN keeps the model for the next time."""
+    """None, with the reason printed, without HTK or data."""
     if data is None or not all(map(shutil.which, ("HVite", "HERest"))):
         print("Skipping em and decoding: they need HVite and HERest on PATH, and --data with an4/.", file=sys.stderr)
         return None
     scratch = tempfile.TemporaryDirectory()
-    run = Path(os.environ.get("HMMTORCH_BENCHMARK_RUN") or Path(scratch.name, "run"))
-    with contextlib.redirect_stdout(sys.stderr):
-        if not (run / "metrics.json").exists() and cli.main(
-            ["train", *TRAINING, f"data.root={data}/an4", f"out={run}"]
-        ):
-            raise SystemExit(1)
+    corpus, run = an4_model(data)
     engine = Recognizer.load(run).hmm_engine()
     settings, front_end = engine.settings, engine.model.front_end
     export = write_for_htk(Path(scratch.name), engine.model, engine.lexicon, engine.grammar, settings.language_weight)
     weights = [*export.hvite_options[export.hvite_options.index("-s") :], "-p", f"{settings.word_penalty:g}"]
-    corpus = load_corpus(DataConfig(name="an4", root=str(data / "an4")))
     setup = Setup(corpus, run, scratch, weights)
     for example in cached_examples(front_end, corpus.train + corpus.validation + corpus.test):
         file = setup.feature_file(example.utterance)
