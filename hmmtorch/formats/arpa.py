@@ -68,11 +68,12 @@ def parse_arpa(text: str, place: str) -> NgramModel:
         title, _, body = (sections[order - 1] if order <= len(sections) else "").partition("\n")
         if title.strip().lower() != f"{order}-grams:":
             raise InputError(f"{place}, line {line}: expected \\{order}-grams: here. Is the file cut short?")
-        ngrams.append(_parse_section(body, order, index, place, line + 1))
+        ngrams.append(_parse_section(body, order, count, index, place, line + 1))
         if len(ngrams[-1].log_prob) != count:
+            found = "more" if len(ngrams[-1].log_prob) > count else len(ngrams[-1].log_prob)
             raise InputError(
-                f"{place}, line {line}: the header declares {count} {order}-grams, but {len(ngrams[-1].log_prob)} "
-                "follow. Correct the header, or copy the file again if it is cut short."
+                f"{place}, line {line}: the header declares {count} {order}-grams, but {found} follow. "
+                "Correct the header, or copy the file again if it is cut short."
             )
         line += sections[order - 1].count("\n") + 1
     if len(sections) <= len(counts) or not sections[len(counts)].lower().startswith("end\\"):
@@ -101,14 +102,17 @@ def _declared_counts(header: str, place: str, first_line: int) -> list[int]:
     return counts
 
 
-def _parse_section(body: str, order: int, index: dict[str, int], place: str, first_line: int) -> Ngrams:
-    """Unigrams enter their words in `index`; longer n-grams look them up."""
+def _parse_section(body: str, order: int, count: int, index: dict[str, int], place: str, first_line: int) -> Ngrams:
+    """Unigrams enter their words in `index`; longer n-grams look them up. Reading stops just past `count`."""
     words: list[int] = []
-    log_probs, log_backoffs = [], []
+    log_probs: list[float] = []
+    log_backoffs = []
     for number, line in enumerate(body.split("\n"), start=first_line):
-        fields = line.split()
+        fields = line.split(maxsplit=order + 2)
         if not fields:
             continue
+        if len(log_probs) > count:
+            break
         try:
             log_prob = float(fields[0])
             log_backoff = float(fields[-1]) if len(fields) == order + 2 else 0.0

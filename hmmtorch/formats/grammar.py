@@ -13,6 +13,9 @@ from hmmtorch.formats.word_list import parse_word_list
 from hmmtorch.formats.word_network import WordNetwork
 
 WORD_LIST = "word list"
+# For the notations that people write. ARPA and SLF files declare their sizes instead.
+MAX_CHARACTERS = 10_000_000
+_SNIFFED_CHARACTERS = 1_000_000
 _PARSERS = {
     "ARPA": parse_arpa,
     "JSGF": parse_jsgf,
@@ -33,6 +36,7 @@ _SIGNS = {
 
 def grammar_format(text: str) -> str:
     """The name of the notation that `text` is in. Whatever shows no other's signs is a word list."""
+    text = text[:_SNIFFED_CHARACTERS]
     if is_arpa(text):
         return "ARPA"
     matches = (name for name, sign in _SIGNS.items() if re.search(rf"^[ \t]*+(?:{sign})", text, re.MULTILINE))
@@ -44,6 +48,8 @@ def parse_grammar(text: str, place: str) -> WordNetwork | NgramModel:
     name = grammar_format(text)
     if name not in _PARSERS:
         raise InputError(f"{place}: {name} grammars are not supported. Rewrite it in JSGF or HParse's notation.")
+    if name not in ("ARPA", "SLF") and len(text) > MAX_CHARACTERS:
+        raise InputError(f"{place}: is longer than the limit of {MAX_CHARACTERS:,} characters. Use an ARPA model.")
     return _PARSERS[name](text, place)  # type: ignore[return-value]
 
 

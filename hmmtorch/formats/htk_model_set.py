@@ -63,7 +63,8 @@ class ModelSet:
     @property
     def gaussians(self) -> list[Gaussian]:
         """Each distinct Gaussian."""
-        return list(dict.fromkeys(gaussian for state in self.states for gaussian in state.gaussians))
+        mixtures = {id(state.gaussians): state.gaussians for state in self.states}
+        return list(dict.fromkeys(gaussian for mixture in mixtures.values() for gaussian in mixture))
 
 
 def write_htk_models(path: str | Path, models: ModelSet) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,7 @@ class _Parser:
     def __init__(self, scanner: Scanner, models: ModelSet) -> None:
         self.scanner, self.models = scanner, models
         self.weight_count = 0
+        self.pool = cache(lambda name, size: tuple(self.macro("~m", f"{name}{n + 1}") for n in range(size)))
         self.readers: dict[str, Callable[[], Part]] = {
             "~h": self.hmm,
             "~s": self.state,
@@ -154,7 +156,7 @@ class _Parser:
             scanner.integer("<STREAM>", 1, 1)
         if scanner.take("<TMIX>"):
             pool = scanner.name()
-            gaussians = tuple(self.macro("~m", f"{pool}{number + 1}") for number in range(count))
+            gaussians = self.pool(pool, count)
             return State(self.probabilities(scanner.repeated_floats(count), "mixture weights"), gaussians, pool)
         if self.peek() != "<MIXTURE>":
             return State(np.ones(1), (self.part("~m"),))

@@ -79,7 +79,9 @@ def holds_features(path: str | os.PathLike[str]) -> bool:
     if not (os.path.isfile(path) and os.access(path, os.R_OK)):
         return False
     with open(path, "rb") as file:
-        return any(header.kind.base != "WAVEFORM" for header in _plausible_headers(file.read(HEADER_SIZE)))
+        headers, size = _plausible_headers(file.read(HEADER_SIZE)), os.fstat(file.fileno()).st_size
+    # Text in UTF-16 can look like the header of a file of very many frames.
+    return any(h.kind.base != "WAVEFORM" and (h.file_size == size or h.rows < 500_000) for h in headers)
 
 
 def _plausible_headers(data: bytes) -> list[_Header]:

@@ -10,6 +10,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.text import decode_text, read_bytes
 
 MAX_UNPACKED_BYTES = 200_000_000
+MAX_LINES = 6_000_000
 _JSGF_ENCODING = re.compile(rb"\s*#JSGF\s+[Vv][0-9.]+\s+([A-Za-z0-9_-]+)")
 
 
@@ -23,5 +24,7 @@ def read_packed_text(path: str | Path, encoding: str | None = None) -> str:
             raise InputError(f"{path}: the gzip data is damaged ({error}). Copy the file again.") from None
         if len(data) > MAX_UNPACKED_BYTES:
             raise InputError(f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes. Prune it.")
+    if max(data.count(b"\n"), data.count(b"\r")) > MAX_LINES:
+        raise InputError(f"{path}: has more than the limit of {MAX_LINES:,} lines. Prune it.")
     declared = _JSGF_ENCODING.match(data)
     return decode_text(data, path, encoding or (declared[1].decode() if declared else None))

@@ -11,6 +11,9 @@ from hmmtorch.formats.grammar_rules import MAX_NESTING
 from hmmtorch.formats.htk_strings import NAME, quote, unquote
 from hmmtorch.formats.word_network import MAX_ARCS, MAX_NODES, NetworkBuilder, WordNetwork, too_large
 
+MAX_LINE_CHARACTERS = 10_000
+# HTK writes -1e10 for log zero.
+_LARGEST_LOG = 1e9
 _FIELD = re.compile(rf"(?<!\S)(\w+)=[ \t]*({NAME})")
 _SHORT_NAMES = {"NODES": "N", "LINKS": "L", "SUBLAT": "S", "WORD": "W", "START": "S", "END": "E", "language": "l"}
 
@@ -32,7 +35,7 @@ class _Lattice:
 def parse_slf(text: str, place: str) -> WordNetwork:
     """Words may sit on nodes or on arcs. Only `l=` becomes a weight; sub-lattices are expanded."""
     sublattices: dict[str, _Lattice] = {}
-    lattice = _Lattice()
+    lattice, declared_nodes = _Lattice(), 0
     for number, line in enumerate(text.split("\n"), start=1):
         line, here = line.strip(), f"{place}, line {number}"
         if not line or line.startswith("#") or (line == "." and "S" not in lattice.header):
@@ -41,6 +44,8 @@ def parse_slf(text: str, place: str) -> WordNetwork:
             sublattices[lattice.header["S"]] = _completed(lattice, here)
             lattice = _Lattice()
             continue
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise InputError(f"{here}: is longer than the limit of {MAX_LINE_CHARACTERS:,} characters. Is this SLF?")
         fields = {_SHORT_NAMES.get(name, name): unquote(value, here) for name, value in _FIELD.findall(line)}
         if not fields:
             raise InputError(f'{here}: expected NAME=VALUE fields, but found "{line[:40]}". Correct the line.')
@@ -57,6 +62,9 @@ def parse_slf(text: str, place: str) -> WordNetwork:
         lattice.header.update(fields)
         if "N" in fields:
             lattice.node_count = _index(fields, "N", MAX_NODES + 1, here)
+            declared_nodes += lattice.node_count
+            if declared_nodes > MAX_NODES:
+                raise too_large(here)
         if "L" in fields:
             lattice.arc_count = _index(fields, "L", MAX_ARCS + 1, here)
     builder = NetworkBuilder(place)
@@ -96,9 +104,9 @@ def _add_arc(lattice: _Lattice, fields: dict[str, str], place: str) -> None:
         log_weight = value * math.log(base) if base != 0 else math.log(value) if value else -math.inf
     except ValueError:
         log_weight = math.nan
-    if not log_weight < 1e30:
+    if not log_weight < _LARGEST_LOG:
         raise InputError(f"{place}: l={fields.get('l', '')[:20]} is not a weight in the header's base. Correct it.")
-    lattice.arcs[arc] = (src, dst, _word(fields), log_weight)
+    lattice.arcs[arc] = (src, dst, _word(fields), log_weight if log_weight > -_LARGEST_LOG else -math.inf)
 
 
 def _completed(lattice: _Lattice, place: str) -> _Lattice:

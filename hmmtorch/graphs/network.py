@@ -15,6 +15,7 @@ from hmmtorch.graphs.unit_graph import NO_TRANSITION, Mark, Node, pronounce_netw
 from hmmtorch.graphs.units import UnitSet
 
 MAX_ARCS = 20_000_000
+MAX_NULL_RUN = 10_000
 
 
 class Arcs(NamedTuple):
@@ -59,17 +60,26 @@ class Network:
     def null_levels(self) -> np.ndarray:
         """Per node, the longest run of null nodes before it: null nodes of one level have no arcs among them."""
         inner = self.arcs.take((self.arcs.src >= self.state_count) & (self.arcs.dst >= self.state_count))
-        src, dst = inner.src, inner.dst
-        levels = np.zeros(len(self.owner), np.int64)
-        while len(src):
-            waiting = np.zeros(len(levels), bool)
-            waiting[dst] = True
-            if waiting[src].all():
-                raise InputError(
-                    "The grammar repeats a word that can take no time. Give each word a unit with a state."
-                )
-            levels += waiting
-            src, dst = src[waiting[src]], dst[waiting[src]]
+        dst, size = inner.dst[np.argsort(inner.src, kind="stable")], len(self.owner)
+        outgoing, waiting = np.bincount(inner.src, minlength=size), np.bincount(dst, minlength=size)
+        first, levels = np.cumsum(outgoing) - outgoing, np.zeros(size, np.int64)
+        ready = np.flatnonzero((waiting == 0) & (outgoing > 0))
+        for level in range(1, MAX_NULL_RUN + 1):
+            reached = dst[_ranges(first[ready], outgoing[ready])]
+            np.subtract.at(waiting, reached, 1)
+            # Of several arcs into one node, the last writer stands for all.
+            levels[reached] = np.arange(len(reached))
+            ready = reached[(waiting[reached] == 0) & (levels[reached] == np.arange(len(reached)))]
+            levels[ready] = level
+            if not len(ready):
+                break
+        else:
+            raise InputError(
+                f"The grammar can pass more than the limit of {MAX_NULL_RUN:,} nodes in a row without a word. "
+                "Write a long run of optional words as a repetition."
+            )
+        if waiting.any():
+            raise InputError("The grammar repeats a word that can take no time. Give each word a unit with a state.")
         return levels
 
     def without_nulls(self, only_where_smaller: bool = False) -> "Network":
@@ -167,12 +177,16 @@ def compile_network(
     )
 
 
+def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`counts[i]` numbers from each of `starts`, end to end."""
+    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
 def _bypass(arcs: Arcs, chosen: np.ndarray, outgoing: np.ndarray) -> Arcs:
     into, out = arcs.take(chosen[arcs.dst]), arcs.take(chosen[arcs.src])
     out = out.take(np.argsort(out.src, kind="stable"))
     repeats = outgoing[into.dst]
-    offsets = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
-    out = out.take(np.repeat(np.searchsorted(out.src, into.dst), repeats) + offsets)
+    out = out.take(_ranges(np.searchsorted(out.src, into.dst), repeats))
     into = into.take(np.repeat(np.arange(len(repeats)), repeats))
     joined = -np.sort(-np.hstack([into.transitions, out.transitions]), axis=1)
     kept = arcs.take(~chosen[arcs.src] & ~chosen[arcs.dst])

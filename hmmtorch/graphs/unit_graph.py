@@ -57,10 +57,14 @@ class UnitGraph:
     words: list[str] = field(default_factory=list)
 
     def add(self, node: Node) -> int:
-        if len(self.nodes) >= MAX_NODES:
-            raise InputError(f"The grammar expands to more than {MAX_NODES:,} nodes. Prune it or use fewer words.")
+        _check_size(len(self.nodes) + 1)
         self.nodes.append(node)
         return len(self.nodes) - 1
+
+
+def _check_size(nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"The grammar expands to more than {MAX_NODES:,} nodes. Prune it or use fewer words.")
 
 
 def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) -> UnitGraph:
@@ -70,6 +74,9 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
     word that is pronounced `sil`. A pronunciation that ends in a pause gets no second one.
     """
     spoken = {word: _pronunciations(word, lexicon) for word in dict.fromkeys(grammar.words) if word is not None}
+    # A lower bound, which refuses most of what is too large before it is built.
+    least = {word: 1 + sum(2 + 2 * len(p.units) for p in choices) for word, choices in spoken.items()}
+    _check_size(sum(1 if word is None else least[word] for word in grammar.words))
     automatic = not any(p.units == (SILENCE,) for choices in spoken.values() for p in choices)
     sounds_like = _homophones(spoken)
     builder = _Builder(units)

@@ -166,6 +166,9 @@ def test_the_word_loop_is_the_one_that_hparse_made(data_root):
         ("#JSGF V1.0;\nimport <other.*>;", "import <other"),
         ('<?xml version="1.0"?>', "SRGS"),
         ("N=999999999 L=1", "limit"),
+        ("SUBLAT=a start=0 end=1\nN=9 L=0\n.\nN=499999 L=0", "line 4.*expands past"),
+        ("N=2 L=1\n" + "a=b " * 3000, "line 2.*limit"),
+        (ARPA.replace("1=3", "1=1"), "declares 1 1-grams, but more"),
         ("N=3 L=1\nJ=0 S=0 E=1 W=a", "start is unclear"),
         ("N=3 L=4\nJ=0 S=0 E=1\nJ=1 S=1 E=1 l=1\nJ=2 S=1 E=2 W=a\nJ=3 S=1 E=2", "gains weight"),
         (SLF.rsplit("J=1", 1)[0], "cut short"),
@@ -180,6 +183,15 @@ def test_the_word_loop_is_the_one_that_hparse_made(data_root):
 def test_a_faulty_grammar_is_refused_with_the_cause(text, message):
     with pytest.raises(InputError, match=message):
         parse_grammar(text, "grammar")
+
+
+@pytest.mark.parametrize(
+    ("piece", "count", "limit"), [(b"\n", 7, "6,000,000 lines"), (b"a ", 6, "characters"), (b"abcd", 51, "unpacks")]
+)
+def test_a_small_gzip_file_cannot_unpack_without_bound(tmp_path, piece, count, limit):
+    (tmp_path / "g").write_bytes(gzip.compress(piece * 1_000_000) * count)
+    with pytest.raises(InputError, match=limit):
+        read_grammar(tmp_path / "g")
 
 
 @pytest.mark.parametrize("name", SAMPLES)
