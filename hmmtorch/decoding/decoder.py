@@ -12,7 +12,7 @@ from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.word_network import WordNetwork
+from hmmtorch.formats.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.threads import run_over_batch
@@ -44,6 +44,9 @@ class Tuning:
     weighted: SearchSettings = SearchSettings(word_penalty=-10.0)
 
     def settings_for(self, grammar: WordNetwork) -> SearchSettings:
+        if FILLER in grammar.words:
+            # A filler pays for each of its units. A word penalty on top would let it swallow most keywords.
+            return replace(self.plain, word_penalty=0.0)
         is_word = np.array([word is not None for word in grammar.words])
         entries = grammar.log_weight[is_word[grammar.dst]]
         if len(entries) and np.ptp(entries) > 1e-3:
