@@ -16,7 +16,12 @@ from hmmtorch.data.transcripts import Token, tokenize
 from hmmtorch.data.units import classify_units
 from hmmtorch.data.unspaced import is_running_text, split_by_library
 from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import is_silent
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+
+# Training holds every state of a transcript at every frame, so its memory grows as the square of the length.
+MAX_UTTERANCE_SECONDS = 300
+_LEAST_SECONDS_A_UNIT = 0.015
 
 
 def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems: list[str]) -> Corpus:
@@ -130,8 +135,23 @@ def _utterance(
     if duration is None or unknown or not tokens:
         return None
     words = tuple(token.word for token in tokens)
+    if fault := _mismatch(recording, duration, sum(min(len(way.units) for way in lexicon[word]) for word in words)):
+        screening.problems.append(f"{recording.listed_at or recording.audio.path}: {fault}")
+        return None
     segments = _word_segments(recording, words, duration)
     return Utterance(recording.id, recording.audio, words, recording.speaker or recording.id, recording.place, segments)
+
+
+def _mismatch(recording: Recording, duration: float, unit_count: int) -> str | None:
+    """Why sound audio cannot be trained on with its transcript."""
+    if duration > MAX_UTTERANCE_SECONDS:
+        return (
+            f"lasts {duration / 60:.0f} minutes, over the limit of {MAX_UTTERANCE_SECONDS // 60} for an utterance. "
+            "Mark its sentences in a TextGrid or a list, or replace its transcript by a TextGrid from `hmmtorch align`."
+        )
+    if duration < _LEAST_SECONDS_A_UNIT * unit_count:
+        return f"{duration:.2f} s is too short for the words of its transcript. Check that they belong together."
+    return "is silent. Record it again, or remove it." if is_silent(recording.audio) else None
 
 
 def _word_segments(recording: Recording, words: tuple[str, ...], duration: float) -> tuple[Segment, ...]:

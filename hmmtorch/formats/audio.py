@@ -26,7 +26,7 @@ MAX_SAMPLES = 1 << 30
 _AUDIO_SUFFIX = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|sph|nist|aif[fc]?|au|caf|w64|raw|pcm|m4a|aac|wma|amr|webm)")
 RAW_SAMPLE_TYPES = ("PCM_16", "PCM_24", "PCM_32", "PCM_U8", "PCM_S8", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _FLOAT_TYPES = ("FLOAT", "DOUBLE")
-_BLOCK_VALUES = 1 << 18
+_BLOCK_VALUES, _PROBE_VALUES = 1 << 18, 1 << 11
 _MP3_BIT_RATE_RANGE = 20
 _MP3_PADDING_SAMPLES = 2304
 _UNKNOWN_LENGTH = (1 << 63) - 1
@@ -104,6 +104,13 @@ def audio_info(source: AnySource, verify: bool = False) -> AudioInfo:
             first, last = _span(sound, source)
             count = last - first
         return AudioInfo(sound.samplerate, count, sound.channels, count / sound.samplerate)
+
+
+def is_silent(source: AnySource) -> bool:
+    """Whether every sample is the same, as when a microphone was muted. It reads only as far as the first sound."""
+    source = _as_source(source)
+    with _open(source) as sound:
+        return all(block.min() == block.max() for block in _blocks(sound, source, _PROBE_VALUES))
 
 
 def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
@@ -248,7 +255,7 @@ def _check_length(sample_count: int, rate: int, path: Path) -> None:
         )
 
 
-def _blocks(sound: _Sound, source: AudioSource) -> Iterator[np.ndarray]:
+def _blocks(sound: _Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> Iterator[np.ndarray]:
     """Mono blocks, so that memory follows the audio that is there and not the size that the header declares."""
     first, last = _span(sound, source)
     position, rate = first, sound.samplerate
@@ -256,7 +263,7 @@ def _blocks(sound: _Sound, source: AudioSource) -> Iterator[np.ndarray]:
         if 0 < first < last:
             sound.seek(first)
         while position < last:
-            block = sound.read(min(last - position, _BLOCK_VALUES // sound.channels), "float32", always_2d=True)
+            block = sound.read(min(last - position, values // sound.channels), "float32", always_2d=True)
             if not len(block):
                 break
             # The comparison also fails for NaN. The bound leaves room for sums.
