@@ -1,0 +1,60 @@
+# Teach a recogniser to reject what it is unsure of, and score that on the test set.
+# Give the corpus that the model was trained on. oov_root holds train/ and test/, each with a folder per kind of sound.
+#
+# examples:
+#   hmmtorch verifier model_dir=runs/demo/model out=runs/verified          (synthetic digits, with their own other sounds)
+#   hmmtorch verifier model_dir=runs/mine/model data=folder data.root=recordings oov_root=other_sounds out=runs/verified
+#   hmmtorch verifier model_dir=runs/demo/model threshold.false_rejection_cost=1 threshold.false_acceptance_cost=9
+#   hmmtorch verifier model_dir=runs/demo/model sources=[trace_full,ratio_top] +evidence.trace_full.hidden=12
+defaults:
+  - data: synthetic
+  - trainer: default
+  - _self_
+
+model_dir: null
+oov_root: null  # without it, sounds made from the corpus stand in
+out: null
+seed: 0
+test: true  # false scores the validation set instead, for choosing among settings
+
+sources: null  # such as [trace_full,ratio_top]; null is all of them, which docs/verification.md lists
+evidence: {}  # changes a source or adds one: +evidence.wide.kind=trace +evidence.wide.hidden=64
+keywords: []  # if any are given, an utterance's confidence rests on these words alone
+
+folds: 2  # of the training speakers; each is heard by a recogniser and sources trained on the others
+retrain: true  # false if the recogniser was not trained on this corpus
+max_hours: 2.0  # a larger training set is thinned to this
+
+threshold:
+  rejection_rate: 0.05  # of the in-vocabulary validation speech
+  false_rejection_cost: null  # the two costs take the place of the rate
+  false_acceptance_cost: null
+
+fusion:
+  kind: linear  # or mlp, cascade
+  hidden: 3  # of the MLP
+  greedy: true  # false fuses every source
+  max_sources: 6
+  oov_share: 0.15  # probabilities are calibrated for this share of out-of-vocabulary input
+
+fine_tuning:
+  criterion: cross_entropy  # or mve
+  # Any of front_end, transitions, emissions, means, variances, weights; or [all], or [] for nothing.
+  # null is [front_end] for isolated words, unless cross-validation shows a loss of accuracy, and [all] otherwise.
+  frozen: null
+  steps: 1400
+  max_epochs: 100  # fewer steps on a small corpus
+  batch_words: 48  # over all processes
+  align_every: 4  # sources that read the recogniser's scores cost more, and join one step in this many
+  learning_rate: 0.008  # AdamW's peak rate for the sources
+  weight_decay: 0.1
+  recognizer_learning_rate: 0.02  # for Gaussians (means in standard deviations) and transitions
+  front_end_learning_rate: 0.002
+  perturbation: 1.0  # of each word's timing and spectrum; 0 is none
+
+augment:  # copies of each recording for fine-tuning
+  speeds: [0.9, 1.1]
+  noise_copies: 1
+  noise_snr: [5.0, 25.0]  # dB
+  gain_copies: 0
+  gain: [-12.0, 6.0]

@@ -1,0 +1,166 @@
+"""A verifier's report: what rejection buys, DET curves, calibration and the spread over speakers."""
+
+import os
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hmmtorch.report.page import Report, cell_text
+from hmmtorch.report.style import COLOURS, line_style, new_figure
+from hmmtorch.verification import measures
+from hmmtorch.verification.evaluation import FUSED, MERIT_RANGE, Scored
+from hmmtorch.verification.trials import IN_VOCABULARY
+
+_DET_TICKS = (0.5, 1, 2, 5, 10, 20, 40, 60)
+_MOST_REJECTED = 30
+_MOST_CURVES = 6
+
+
+def verification_report(
+    path: str | os.PathLike[str],
+    title: str,
+    metrics: Mapping[str, Any],
+    scored: Mapping[str, Scored],
+    notes: Sequence[str] = (),
+) -> None:
+    report, fused = Report(title), scored[FUSED]
+    report.text(
+        f"Scored on the {metrics['scored_on']} set. The verifier accepts a confidence above "
+        f"{metrics['threshold']:.3g}, and fuses {', '.join(metrics['chosen_sources'])}."
+    )
+    report.table(["", "Percent", "Count", "95% interval"], headline_rows(metrics))
+    ratio = [name for name in [str(metrics["best_ratio"]).split()[0]] if name in scored]
+    report.figure(
+        rejection_figure(fused, {name: scored[name] for name in ratio}),
+        "What rejecting more in-vocabulary speech buys. The dotted line is the verifier's threshold.",
+    )
+    report.heading("Right against wrong and out-of-vocabulary")
+    names = {
+        "eer": "Equal error rate, %",
+        "best_ratio_eer": f"The same for the best likelihood ratio ({metrics['best_ratio']}), %",
+        "roc_area": "Area under the ROC",
+        "figure_of_merit": f"Figure of merit: the ROC's mean up to {MERIT_RANGE:.0%} false acceptance",
+        "efficiency": "Efficiency",
+        "ece": "Expected calibration error",
+        "ece_in_vocabulary": "The same on in-vocabulary speech alone",
+        "word_roc_area": "Words in in-vocabulary speech: area under the ROC",
+        "word_ece": "Words: expected calibration error",
+    }
+    report.table(["Measure", "Value"], [[label, _three_digits(metrics[key])] for key, label in names.items()])
+    drawn = list(dict.fromkeys([FUSED, *ratio, *metrics["chosen_sources"]]))[:_MOST_CURVES]
+    report.figure(quality_figure({name: scored[name] for name in drawn}), "DET curves, and a reliability diagram.")
+    report.heading("Every source")
+    report.text(
+        "Percentages. Each source alone has its own threshold, for the same rejection rate on validation speech."
+    )
+    report.table(*source_table(metrics["sources"]))
+    report.heading("Speakers")
+    report.figure(speaker_figure(metrics["speakers"]), "Each dot is a speaker; its area is their number of utterances.")
+    for note in notes:
+        report.text(note)
+    report.write(path)
+
+
+def headline_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
+    rates = {
+        "In-vocabulary speech rejected": metrics["in_vocabulary_rejected"],
+        "Utterances wrong before fine-tuning": "all" not in metrics["frozen"] and metrics["errors_before_fine_tuning"],
+        "Utterances wrong": metrics["errors"],
+        "Utterances wrong among the accepted": metrics["errors_among_accepted"],
+    }
+    for key, suffix in ("", ""), ("_without_durations", " without durations"), ("_when_cut_short", " when cut short"):
+        rates |= {f"Rejected{suffix}: {kind}": own for kind, own in (metrics[f"oov_rejected{key}"] or {}).items()}
+    return [
+        [name, f"{own['percent']:.1f}", f"{own['count']} of {own['of']}", _span(own["interval"])]
+        for name, own in rates.items()
+        if own and own["of"]
+    ]
+
+
+def source_table(summaries: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], list[list[object]]]:
+    kinds = list(summaries[FUSED]["oov_rejected"])
+    header = ["Source", "EER", "95% interval", "Speech rejected", "Wrong if accepted"]
+    rows = [
+        [
+            name,
+            own["eer"],
+            _span(own["eer_interval"]),
+            own["in_vocabulary_rejected"],
+            own["errors_among_accepted"],
+            *own["oov_rejected"].values(),
+            _three_digits(own["word_roc_area"]),
+        ]
+        for name, own in summaries.items()
+    ]
+    return [*header, *(f"{kind} rejected" for kind in kinds), "Word ROC area"], rows
+
+
+def rejection_figure(fused: Scored, others: Mapping[str, Scored]) -> Figure:
+    """Accuracy after rejection, and each kind of sound's rejection, against the share of speech rejected."""
+    kinds, inside = list(fused.oov_rejected()), fused.kinds == IN_VOCABULARY
+    figure, axes = new_figure(1, 1 + bool(kinds), height=3.4)
+    for number, (name, scored) in enumerate({FUSED: fused, **others}.items()):
+        order = np.argsort(scored.utterances[inside], kind="stable")
+        ranked, right = scored.utterances[inside][order], scored.right[inside][order]
+        rejected = np.arange(len(ranked))
+        shares, dashes = 100 * rejected / max(len(ranked), 1), "--" if number else "-"
+        shown = shares <= _MOST_REJECTED
+        accuracy = 100 * right[::-1].cumsum()[::-1] / (len(ranked) - rejected)
+        axes[0, 0].plot(shares[shown], accuracy[shown], dashes, color="black", label=name)
+        for colour, kind in zip(COLOURS, kinds, strict=False):
+            own = np.sort(scored.utterances[scored.kinds == kind])
+            caught = 100 * np.searchsorted(own, ranked[shown]) / len(own)
+            axes[0, 1].plot(shares[shown], caught, dashes, color=colour, label=None if number else kind)
+    for panel, label in zip(axes[0], ("Accuracy of the accepted (%)", "Other sound rejected (%)"), strict=False):
+        panel.axvline(100 * (~fused.accepted[inside]).sum() / max(inside.sum(), 1), color="grey", ls=":")
+        panel.set(xlabel="In-vocabulary speech rejected (%)", ylabel=label)
+        panel.legend(fontsize=9, loc="lower right")
+    return figure
+
+
+def quality_figure(scored: Mapping[str, Scored]) -> Figure:
+    """Each one's DET curve, and how well the verifier's confidences are calibrated."""
+    figure, [[det, calibration]] = new_figure(1, 2, height=4)
+    deviate = np.vectorize(lambda share: NormalDist().inv_cdf(min(max(share, 1e-4), 1 - 1e-4)))
+    for number, (name, own) in enumerate(scored.items()):
+        if not np.isnan(curve := np.array(own.curve)).any():
+            det.plot(*deviate(curve[::-1]), color=COLOURS[number], lw=1.2 if number else 2.2, label=name)
+    ticks = deviate(np.array(_DET_TICKS) / 100)
+    det.plot(ticks, ticks, ":", color="grey", label="equal errors")
+    det.set(xticks=ticks, xticklabels=_DET_TICKS, yticks=ticks, yticklabels=_DET_TICKS)
+    det.set(xlim=ticks[[0, -1]], ylim=ticks[[0, -1]], xlabel="False acceptance (%)", ylabel="False rejection (%)")
+    det.legend(fontsize=8, loc="upper right")
+
+    fused = scored[FUSED]
+    confidence, accuracy, counts = np.array(measures.reliability(fused.confidences, fused.right)).reshape(-1, 3).T
+    calibration.plot([0, 1], [0, 1], ":", color="grey")
+    calibration.plot(confidence, accuracy, **line_style(0))
+    for x, y, count in zip(confidence, accuracy, counts, strict=True):
+        calibration.annotate(f"{count:.0f}", (x, y), (0, 5), textcoords="offset points", ha="center", fontsize=8)
+    calibration.set(xlabel="Confidence (beside each bin, its utterances)", ylabel="Share that is right")
+    return figure
+
+
+def speaker_figure(speakers: Mapping[str, Mapping[str, float]]) -> Figure:
+    figure, [[scatter, spread]] = new_figure(1, 2)
+    counts, errors, rejected = (
+        np.array([own[key] for own in speakers.values()]) for key in ("utterances", "errors", "rejected")
+    )
+    scatter.scatter(
+        errors, rejected, 30 * counts / max(counts.sum() / max(len(counts), 1), 1), COLOURS[0], alpha=0.5, lw=0
+    )
+    scatter.set(xlabel="Utterances wrong (%)", ylabel="Utterances rejected (%)")
+    spread.hist(rejected, np.arange(0, rejected.max(initial=0) + 5.1, 5), color=COLOURS[0])
+    spread.set(xlabel="Utterances rejected (%)", ylabel="Speakers")
+    return figure
+
+
+def _span(interval: Sequence[float]) -> str:
+    return "-" if np.isnan(interval).any() else "{:.1f} to {:.1f}".format(*interval)
+
+
+def _three_digits(value: float | None) -> str:
+    return cell_text(value) if value is None or np.isnan(value) else f"{value:#.3g}"

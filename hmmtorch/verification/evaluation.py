@@ -1,0 +1,240 @@
+"""Scoring a trained verifier, each of its sources and each kind of fusion. Rates are in percent."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.intervals import wilson_interval
+from hmmtorch.verification import measures
+from hmmtorch.verification.calibration import fit_judge, threshold_for
+from hmmtorch.verification.config import VerifierConfig
+from hmmtorch.verification.fitting import Trained
+from hmmtorch.verification.fusion import FUSIONS
+from hmmtorch.verification.judge import Judge
+from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, Trial, oov_trials
+
+FUSED = "verifier"
+MERIT_RANGE = 0.1
+_FEWEST_SPEAKERS = 8
+# A kind of sound this many times longer than the speech is also scored cut short.
+_LONGER = 1.5
+
+
+class Scored(NamedTuple):
+    """One way to judge some `outcomes`: its scores for utterances (U,) and words (W,), and its decisions (U,)."""
+
+    outcomes: Outcomes
+    utterances: np.ndarray
+    words: np.ndarray
+    accepted: np.ndarray
+
+    @classmethod
+    def by_judge(cls, judge: Judge, outcomes: Outcomes) -> "Scored":
+        verdicts = judge(outcomes.findings)
+        return cls(outcomes, verdicts.utterances.numpy(), verdicts.words.numpy(), verdicts.accepted.numpy())
+
+    @classmethod
+    def by_source(cls, name: str, outcomes: Outcomes, validation: Outcomes, rejection_rate: float) -> "Scored":
+        threshold = threshold_for(validation.findings.alone(name)[validation.in_vocabulary], rejection_rate)
+        scores, words = outcomes.findings.alone(name), outcomes.findings.values[name][:, 0].nan_to_num(-math.inf)
+        return cls(outcomes, scores.numpy(), words.numpy(), (scores > threshold).numpy())
+
+    @property
+    def right(self) -> np.ndarray:
+        return self.outcomes.right.numpy()
+
+    @property
+    def confidences(self) -> np.ndarray:
+        return _probabilities(self.utterances)
+
+    @property
+    def kinds(self) -> np.ndarray:
+        return np.array([trial.kind for trial in self.outcomes.trials])
+
+    @property
+    def curve(self) -> measures.Curve:
+        return measures.error_curve(self.utterances, self.right)
+
+    def oov_rejected(self) -> dict[str, dict[str, Any]]:
+        kinds = self.kinds
+        return {kind: rate(~self.accepted[kinds == kind]) for kind in sorted({*kinds.tolist()} - {IN_VOCABULARY})}
+
+    def summary(self) -> dict[str, Any]:
+        """The equal error rate sets right against wrong and out-of-vocabulary utterances."""
+        inside, groups = self.kinds == IN_VOCABULARY, _groups(self.outcomes.trials)
+        interval = measures.bootstrap_interval(measures.equal_error_rate, self.utterances, self.right, groups)
+        return {
+            "eer": 100 * measures.equal_error_rate(self.curve),
+            "eer_interval": [100 * bound for bound in interval],
+            "in_vocabulary_rejected": rate(~self.accepted[inside])["percent"],
+            "errors_among_accepted": rate(~self.right[inside & self.accepted])["percent"],
+            "oov_rejected": {kind: own["percent"] for kind, own in self.oov_rejected().items()},
+            "word_roc_area": measures.roc_area(measures.error_curve(*self.spoken_words()[:2])),
+        }
+
+    def spoken_words(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The words heard in in-vocabulary speech: their scores, whether each is right, and their groups."""
+        owners = self.outcomes.findings.owners.numpy()
+        inside = (self.kinds == IN_VOCABULARY)[owners]
+        return (
+            self.words[inside],
+            self.outcomes.right_words.numpy()[inside],
+            _groups(self.outcomes.trials)[owners][inside],
+        )
+
+    def by_speaker(self) -> dict[str, dict[str, float]]:
+        speakers = np.array([trial.example.utterance.speaker for trial in self.outcomes.trials])
+        inside, right = self.kinds == IN_VOCABULARY, self.right
+        members = {name: inside & (speakers == name) for name in sorted({*speakers[inside].tolist()})}
+        return {
+            name: {
+                "utterances": int(own.sum()),
+                "errors": rate(~right[own])["percent"],
+                "rejected": rate(~self.accepted[own])["percent"],
+            }
+            for name, own in members.items()
+        }
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A verifier on some `trials`, beside the recogniser that it was given, `start`.
+
+    Without trials it is scored on the outcomes that it was calibrated on.
+    """
+
+    trained: Trained
+    start: HmmEngine
+    config: VerifierConfig
+    trials: Sequence[Trial] = ()
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        trained = self.trained
+        return Outcomes.of(trained.base, trained.verifier, self.trials) if self.trials else trained.validation
+
+    @cached_property
+    def scored(self) -> dict[str, Scored]:
+        """The verifier, its variants, and every source alone."""
+        trained, fusion = self.trained, self.config.fusion
+        sources, judges = trained.verifier.sources, trained.verifier.judges
+        chosen = list(judges["trained"].widths)
+
+        def refitted(names: list[str], **changes: Any) -> Judge:
+            return fit_judge(
+                names, trained.crossed, trained.validation, replace(fusion, **changes), self.config.threshold
+            )
+
+        variants = {FUSED: judges["trained"]}
+        variants |= {f"fused by {k}": refitted(chosen, kind=k, greedy=False) for k in FUSIONS if k != fusion.kind}
+        if timeless := [name for name in chosen if not sources[name].uses_durations]:
+            variants["without durations"] = refitted(timeless, greedy=False)
+        variants["for new words"] = judges["general"]
+        scored = {name: Scored.by_judge(judge, self.outcomes) for name, judge in variants.items()}
+        share = self.config.threshold.rejection_rate
+        return scored | {name: Scored.by_source(name, self.outcomes, trained.validation, share) for name in sources}
+
+    @cached_property
+    def at_start(self) -> Outcomes:
+        """The likelihood ratios of the recogniser as it was before any fine-tuning."""
+        if self.trained.base is self.start or not self.trials:
+            return self.outcomes
+        return Outcomes.of(self.start, self.trained.verifier.only(self._ratios), self.trials)
+
+    def metrics(self) -> dict[str, Any]:
+        fused = self.scored[FUSED]
+        inside, right, accepted = fused.kinds == IN_VOCABULARY, fused.right, fused.accepted
+        summaries = {name: scored.summary() for name, scored in self.scored.items()}
+        words, right_words, groups = fused.spoken_words()
+        ratios = {
+            f"{name}{label}": _equal_error_rate(outcomes.findings.alone(name), outcomes)
+            for label, outcomes in (("", self.outcomes), (" before fine-tuning", self.at_start))
+            for name in self._ratios
+        }
+        best = min(ratios, key=ratios.__getitem__, default=None)
+        timeless = self.scored.get("without durations")
+        return {
+            "scored_on": "test" if self.trials else "validation",
+            "eer": summaries[FUSED]["eer"],
+            "eer_interval": summaries[FUSED]["eer_interval"],
+            "best_ratio": best,
+            "best_ratio_eer": best and ratios[best],
+            "ratio_eers": ratios,
+            "in_vocabulary_rejected": rate(~accepted[inside]),
+            "errors_before_fine_tuning": rate(~self.at_start.right.numpy()[inside]) if self.trials else None,
+            "errors": rate(~right[inside]),
+            "errors_among_accepted": rate(~right[inside & accepted]),
+            "oov_rejected": fused.oov_rejected(),
+            "oov_rejected_without_durations": timeless and timeless.oov_rejected(),
+            "oov_rejected_when_cut_short": self._cut_short(),
+            "false_rejection": rate(~accepted[right]),
+            "false_acceptance": rate(accepted[~right]),
+            "roc_area": measures.roc_area(fused.curve),
+            "figure_of_merit": measures.roc_area(fused.curve, MERIT_RANGE),
+            "efficiency": measures.efficiency(accepted, right),
+            "ece": measures.calibration_error(fused.confidences, right),
+            "ece_in_vocabulary": measures.calibration_error(fused.confidences[inside], right[inside]),
+            "word_roc_area": summaries[FUSED]["word_roc_area"],
+            "word_roc_area_interval": list(measures.bootstrap_interval(measures.roc_area, words, right_words, groups)),
+            "word_ece": measures.calibration_error(_probabilities(words), right_words),
+            "threshold": float(self.trained.verifier.judges["trained"].threshold.sigmoid()),
+            "chosen_sources": list(self.trained.verifier.judges["trained"].widths),
+            "chosen_for_new_words": list(self.trained.verifier.judges["general"].widths),
+            "frozen": self.trained.frozen,
+            "sources": summaries,
+            "speakers": fused.by_speaker(),
+        }
+
+    @property
+    def _ratios(self) -> list[str]:
+        return [name for name, settings in self.trained.verifier.settings.items() if settings["kind"] == "ratio"]
+
+    def _cut_short(self) -> dict[str, dict[str, Any]]:
+        """Long sounds cut to the usual length of the speech, where no source at all can go by their duration."""
+        kinds = {trial.kind for trial in self.trials}
+        if IN_VOCABULARY not in kinds:
+            return {}
+        frames = {kind: median(t.example.frames for t in self.trials if t.kind == kind) for kind in kinds}
+        front_end = self.start.model.front_end
+        seconds = frames[IN_VOCABULARY] * front_end.frame_shift + front_end.frame_length
+        sounds = {
+            kind: [
+                replace(u, audio=replace(u.audio, end=(u.audio.start or 0) + seconds))
+                for u in (t.example.utterance for t in self.trials if t.kind == kind)
+            ]
+            for kind in kinds
+            if frames[kind] > _LONGER * frames[IN_VOCABULARY]
+        }
+        engine = self.trained.engine()
+        outcomes = Outcomes.of(engine.base, engine.verifier, oov_trials(self.start, sounds))
+        return Scored.by_judge(engine.verifier.judges["trained"], outcomes).oov_rejected()
+
+
+def rate(events: np.ndarray) -> dict[str, Any]:
+    """How often something happened, with a 95% Wilson interval."""
+    count, total = int(events.sum()), len(events)
+    percent = 100 * count / total if total else math.nan
+    return {"percent": percent, "count": count, "of": total, "interval": list(wilson_interval(count, total))}
+
+
+def _probabilities(log_odds: np.ndarray) -> np.ndarray:
+    return (1 + np.tanh(log_odds / 2)) / 2
+
+
+def _equal_error_rate(scores: Tensor, outcomes: Outcomes) -> float:
+    return 100 * measures.equal_error_rate(measures.error_curve(scores.numpy(), outcomes.right.numpy()))
+
+
+def _groups(trials: Sequence[Trial]) -> np.ndarray:
+    """What a bootstrap resamples: speakers, or utterances where speakers are few."""
+    speakers = {trial.example.utterance.speaker for trial in trials if trial.kind == IN_VOCABULARY}
+    if len(speakers) < _FEWEST_SPEAKERS:
+        return np.arange(len(trials))
+    return np.array([trial.example.utterance.speaker for trial in trials])

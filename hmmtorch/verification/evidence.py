@@ -1,0 +1,123 @@
+"""The interface of a source of evidence, and the sources that are built in."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from typing import Any, ClassVar, TypeVar
+
+from torch import Tensor, nn
+
+from hmmtorch.errors import InputError
+from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.words import Scope, Words
+
+# By kind: the module and the class.
+_BUILT_IN = {
+    "ratio": ("ratios", "LikelihoodRatio"),
+    "online_frame": ("ratios", "FrameGarbage"),
+    "online_segment": ("ratios", "SegmentGarbage"),
+    "pauses": ("ratios", "PauseFit"),
+    "anti_model": ("background", "AntiModel"),
+    "garbage": ("background", "GarbageModel"),
+    "duration_spread": ("durations", "DurationSpread"),
+    "duration_range": ("durations", "DurationRange"),
+    "posterior": ("alternatives", "WordPosterior"),
+    "nbest": ("alternatives", "Survivors"),
+    "discriminant": ("classifiers", "Discriminant"),
+    "trace": ("classifiers", "TraceNetwork"),
+    "convolution": ("classifiers", "ConvolutionalNetwork"),
+}
+DEFAULT_SOURCES: dict[str, dict[str, Any]] = {
+    **{f"ratio_{pooling}": {"kind": "ratio", "pooling": pooling} for pooling in ("max", "mean", "top", "power")},
+    **{f"anti_{classes}": {"kind": "anti_model", "classes": classes} for classes in ("word", "cluster", "unit")},
+    **{f"garbage_{shape}": {"kind": "garbage", "shape": shape} for shape in ("backward", "ergodic", "gmm")},
+    "online_frame": {"kind": "online_frame"},
+    "online_frame_flat": {"kind": "online_frame", "in_steps": False},
+    "online_top": {"kind": "online_segment"},
+    "online_power": {"kind": "online_segment", "pooling": "power", "eta": 0.001},
+    "online_drop": {"kind": "online_segment", "drop_nearest": True},
+    "online_cohort": {"kind": "online_segment", "cohort": 0.2},
+    **{kind: {"kind": kind} for kind in ("pauses", "duration_spread", "duration_range", "nbest", "posterior")},
+    "discriminant": {"kind": "discriminant"},
+    "trace_full": {"kind": "trace"},
+    "trace_reduced": {"kind": "trace", "content": "reduced"},
+    "trace_duration": {"kind": "trace", "content": "duration", "hidden": 12},
+    "trace_linear": {"kind": "trace", "hidden": 0},
+    "convolution": {"kind": "convolution"},
+}
+_REGISTERED: dict[str, type["Evidence"]] = {}
+
+EvidenceType = TypeVar("EvidenceType", bound=type["Evidence"])
+
+
+class Evidence(nn.Module):
+    """A score for each recognised word, higher where it is more likely right.
+
+    A subclass takes the scope and its settings, which alone must decide the shapes of its parameters and buffers.
+    """
+
+    width: ClassVar[int] = 1
+    """Values for each word. The first stands for the source when it is judged alone."""
+    nbest: int = 1
+    """How long an N-best list it reads."""
+    reads_scores: bool = True
+    """False if it reads only the features, which makes training it much cheaper."""
+    needs_vocabulary: bool = False
+    """True if it can judge only the words that it was trained on."""
+    uses_durations: bool = False
+
+    def __init__(self, scope: Scope) -> None:
+        super().__init__()
+
+    def forward(self, words: Words) -> Tensor:
+        """(N,) or (N, width). NaN means that it has nothing to say about a word."""
+        raise NotImplementedError
+
+    def fit(self, batches: Sequence[Words]) -> None:
+        """Estimate whatever is not trained by gradient, from words whose truths are known."""
+
+    def loss(self, words: Words, criterion: Criterion) -> Tensor:
+        """What trains its parameters, and through them the recogniser's. By default its score is taken as log odds."""
+        return criterion.of_claims(self(words).reshape(len(words), -1)[:, 0], words.right)
+
+    @property
+    def learns(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.parameters())
+
+
+def register(kind: str) -> Callable[[EvidenceType], EvidenceType]:
+    """A class decorator that makes a subclass of `Evidence` known to configs and model files as `kind`."""
+    if kind in _BUILT_IN:
+        raise InputError(f'Evidence: "{kind}" is a built-in kind. Register yours under another name.')
+
+    def decorate(evidence_type: EvidenceType) -> EvidenceType:
+        _REGISTERED[kind] = evidence_type
+        return evidence_type
+
+    return decorate
+
+
+def build_source(name: str, settings: Mapping[str, Any], scope: Scope) -> Evidence:
+    """The source that `settings` describe: its `kind`, and the arguments of its class."""
+    options = dict(settings)
+    kind = options.pop("kind", None)
+    if not isinstance(kind, str) or kind not in _BUILT_IN | _REGISTERED:
+        raise InputError(
+            f"evidence.{name}.kind={kind}: is not known. Use one of {', '.join([*_BUILT_IN, *_REGISTERED])}; "
+            "or first import the code that registers your own."
+        )
+    if kind in _BUILT_IN:
+        module, type_name = _BUILT_IN[kind]
+        evidence_type = getattr(import_module(f"hmmtorch.verification.{module}"), type_name)
+    else:
+        evidence_type = _REGISTERED[kind]
+    signature = inspect.signature(evidence_type)
+    try:
+        signature.bind(scope, **options)
+    except TypeError as error:
+        known = ", ".join(list(signature.parameters)[1:]) or "no settings"
+        raise InputError(f"evidence.{name}: {error}. Its kind, {kind}, takes {known}.") from None
+    try:
+        return evidence_type(scope, **options)
+    except InputError as error:
+        raise InputError(f"evidence.{name}.{error}") from None

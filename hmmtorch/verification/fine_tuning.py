@@ -1,0 +1,155 @@
+"""One gradient run through a verifier's sources, the state posteriors and whatever of the recogniser is not frozen."""
+
+import math
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from hmmtorch.emissions.mixture import global_moments
+from hmmtorch.errors import InputError
+from hmmtorch.features.config import FILTER_BANK_KINDS
+from hmmtorch.features.front_end import FrontEnd
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import padded
+from hmmtorch.training.runner import Runner
+from hmmtorch.verification.config import FineTuning
+from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.lessons import Lesson, LessonBatch, LessonData, perturbed, spans_of_waves
+from hmmtorch.verification.verifier import Verifier
+from hmmtorch.verification.words import Words
+
+_WARM_UP_SHARE = 0.1
+# What the names of a part's parameters hold.
+_MARKS = {"all": "", "means": "mean_offsets", "weights": "weight_logits"}
+# A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
+_NETWORK_RATE_SHARE = 0.02
+
+
+class VerifierTraining(LightningModule):
+    """The loss is the sum of the sources' own. Those that read the recogniser's scores join every `align_every` steps."""
+
+    def __init__(
+        self,
+        model: AcousticModel,
+        verifier: Verifier,
+        config: FineTuning,
+        criterion: Criterion,
+        moments: tuple[Tensor, Tensor],
+        steps: int = 1,
+    ) -> None:
+        super().__init__()
+        self.model = model
+        self.sources = torch.nn.ModuleList(source for source in verifier.sources.values() if source.learns)
+        self.register_buffer("centre", moments[0])
+        self.register_buffer("scale", moments[1])
+        self._scope, self._config, self._criterion, self._steps = verifier.scope, config, criterion, steps
+
+    def configure_optimizers(self) -> Any:
+        config = self._config
+        rates = {
+            "front_end.": config.front_end_learning_rate,
+            "emissions.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
+        }
+        groups: list[dict[str, Any]] = [
+            {
+                "params": [p],
+                "lr": next((r for n, r in rates.items() if name.startswith(n)), config.recognizer_learning_rate),
+            }
+            for name, p in self.model.named_parameters()
+            if p.requires_grad
+        ]
+        learnt = [parameter for parameter in self.sources.parameters() if parameter.requires_grad]
+        for decayed in True, False:
+            own = [parameter for parameter in learnt if (parameter.ndim > 1) == decayed]
+            groups.append({"params": own, "lr": config.learning_rate, "weight_decay": config.weight_decay * decayed})
+        optimizer = torch.optim.AdamW(groups, weight_decay=0.0, betas=(0.9, 0.99), foreach=True)
+
+        def share(step: int) -> float:
+            progress = (step + 0.5) / self._steps
+            return min(progress / _WARM_UP_SHARE, 1) * (1 + math.cos(math.pi * progress)) / 2
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_epoch_start(self) -> None:
+        self.model.eval()
+        self.sources.train()
+
+    def training_step(self, batch: LessonBatch, index: int) -> Tensor:
+        return self.loss(batch, aligned=index % self._config.align_every == 0)
+
+    def loss(self, batch: LessonBatch, aligned: bool = True) -> Tensor:
+        scope, spans = self._scope, batch.spans
+        features, lengths = (part.to(self.centre.device) for part in padded([span.features for span in spans]))
+        if batch.waves is not None:
+            features = spans_of_waves(self.model.observations(*self.model.front_end(*batch.waves)), spans, lengths)
+        truths = torch.tensor([span.truth for span in spans], device=features.device)
+        words = Words(scope.words, self.model, features, lengths, [s.claim for s in spans], truths, spans, scope.units)
+        if self._config.perturbation:
+            words.features = perturbed(features, words.valid, self.centre, self.scale, scope, self._config.perturbation)
+        sources: list[Any] = [source for source in self.sources if not source.reads_scores]
+        sources = list(self.sources) if aligned or not sources else sources
+        return torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for part in self.model, *self.sources:
+            torch.nn.utils.clip_grad_norm_(part.parameters(), 5.0)
+
+
+def unfrozen(model: AcousticModel, frozen: Sequence[str]) -> AcousticModel:
+    """A copy in which only the parts that are not `frozen` take gradients.
+
+    A front-end without parameters gets its pre-emphasis, and any filter bank, as such.
+    """
+    model = deepcopy(model)
+    if not {"all", "front_end"} & set(frozen):
+        if model.front_end.normalizes_by_speaker or model.adaptation is not None:
+            raise InputError(
+                "fine_tuning.frozen: a model that adapts to a speaker needs a fixed front-end. Add front_end."
+            )
+        if not list(model.front_end.parameters()):
+            config = model.front_end.config
+            learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
+            model = model.replaced(front_end=FrontEnd(learnable))
+    for name, parameter in model.named_parameters():
+        fixed = name.startswith(("adaptation.", "projection.")) or any(
+            _MARKS.get(part, part) in name for part in frozen
+        )
+        parameter.requires_grad_(not fixed)
+    return model
+
+
+def fine_tune(
+    model: AcousticModel,
+    verifier: Verifier,
+    lessons: Sequence[Lesson],
+    config: FineTuning,
+    criterion: Criterion,
+    runner: Runner,
+    seed: int,
+) -> AcousticModel:
+    """Train the verifier's sources in place, and return the model as they leave it."""
+    if not any(source.learns for source in verifier.sources.values()):
+        return model
+    model = unfrozen(model, config.frozen or ())
+    reads_features_only = any(source.learns and not source.reads_scores for source in verifier.sources.values())
+    steps = min(config.steps, math.ceil(config.max_epochs * len(lessons) / config.batch_words))
+    steps = steps if reads_features_only else math.ceil(steps / config.align_every)
+    learns_front_end = any(parameter.requires_grad for parameter in model.front_end.parameters())
+    wave_rate = model.front_end.sample_rate if learns_front_end else None
+    mean, variance = global_moments(
+        torch.cat([lesson.span.features for lesson in lessons[:: 1 + len(lessons) // 2000]])
+    )
+    module = VerifierTraining(model, verifier, config, criterion, (mean.float(), variance.sqrt().float()), steps)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed * 1024 + runner.rank)
+        runner.fit(module, LessonData(lessons, steps, config.batch_words, verifier.scope.frame_shift, seed, wave_rate))
+    if not all(parameter.isfinite().all() for parameter in module.parameters()):
+        raise InputError("Fine-tuning diverged. Lower fine_tuning.learning_rate and recognizer_learning_rate.")
+    module.eval().zero_grad()
+    return model.requires_grad_()

@@ -1,0 +1,145 @@
+"""From several values to the log odds that a word is right: a linear model, an MLP or a cascade."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from hmmtorch.verification.checks import one_of, within
+
+FUSIONS = ("linear", "mlp", "cascade")
+# The precision of a Gaussian prior on each weight, with standardised inputs.
+_RIDGE = 1.0
+_MOST_DEVIATIONS = 8.0
+_NEWTON_STEPS = 30
+# A source must lower the held-out loss by this share to be chosen.
+_LEAST_GAIN = 0.003
+
+
+class Labelled(NamedTuple):
+    """For each of N rows, whether it is `right`, and its weight in a loss."""
+
+    right: Tensor
+    weights: Tensor
+
+    def take(self, rows: Tensor) -> "Labelled":
+        return Labelled(self.right[rows], self.weights[rows])
+
+    def targets(self) -> Tensor:
+        """Platt's soft targets, which keep the fit finite where the classes do not overlap."""
+        right, wrong = self.weights[self.right].sum(), self.weights[~self.right].sum()
+        return torch.where(self.right, (right + 1) / (right + 2), 1 / (wrong + 2))
+
+    def loss(self, log_odds: Tensor) -> Tensor:
+        return binary_cross_entropy_with_logits(log_odds, self.targets(), self.weights, reduction="sum")
+
+
+class Fusion(nn.Module):
+    """(N, sum of `widths`) -> (N,), in float64. A value that is missing (NaN) counts as an average one.
+
+    A cascade gives each source a linear score of its own and takes the lowest, so a word must pass every threshold.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    membership: Tensor
+
+    def __init__(self, kind: str, widths: Sequence[int], hidden: int = 3) -> None:
+        super().__init__()
+        self.kind, size = one_of("fusion.kind", kind, FUSIONS), sum(widths)
+        units = {"linear": 1, "mlp": within("fusion.hidden", hidden, 1, 256), "cascade": len(widths)}[kind]
+        self.register_buffer("centre", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
+        membership = torch.eye(len(widths)).repeat_interleave(torch.tensor(widths), 0)
+        self.register_buffer("membership", membership if kind == "cascade" else torch.ones(1), persistent=False)
+        self.weight, self.bias = nn.Parameter(torch.zeros(size, units)), nn.Parameter(torch.zeros(units))
+        if kind == "mlp":
+            self.output, self.output_bias = nn.Parameter(torch.zeros(units)), nn.Parameter(torch.zeros(()))
+        self.double().requires_grad_(False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return self._log_odds(self._standardized(values))
+
+    def fit(self, values: Tensor, labels: Labelled) -> "Fusion":
+        finite = values.double().where(values.isfinite(), torch.nan)
+        self.centre.copy_(finite.nanmean(0).nan_to_num(0))
+        deviations = (finite - self.centre).square().nanmean(0).sqrt()
+        self.scale.copy_(deviations.where(deviations > 1e-6, 1))
+        x = self._standardized(values)
+        for unit, columns in enumerate(self.membership.expand_as(self.weight).T.bool()):
+            solution = logistic_regression(x[:, columns], labels)
+            self.weight[columns, unit], self.bias[unit] = solution[:-1], solution[-1]
+        if self.kind == "mlp":
+            # Near zero tanh is straight, so this starts close to the linear model.
+            noise = torch.randn(self.weight.shape, generator=torch.Generator().manual_seed(0))
+            self.weight.mul_(0.15).add_(0.1 * noise)
+            self.bias.mul_(0.15)
+            self.output.fill_(1 / 0.15 / len(self.output))
+        if self.kind != "linear":
+            self._descend(x, labels)
+        return self
+
+    def _standardized(self, values: Tensor) -> Tensor:
+        return ((values.double() - self.centre) / self.scale).nan_to_num(0).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+
+    def _log_odds(self, x: Tensor) -> Tensor:
+        units = x @ (self.weight * self.membership) + self.bias
+        return units.tanh() @ self.output + self.output_bias if self.kind == "mlp" else units.amin(1)
+
+    @torch.enable_grad()
+    def _descend(self, x: Tensor, labels: Labelled) -> None:
+        optimizer = torch.optim.LBFGS(self.requires_grad_().parameters(), max_iter=100, line_search_fn="strong_wolfe")
+
+        def objective() -> Tensor:
+            optimizer.zero_grad()
+            size = self.weight.square().sum()
+            size = 10 * size + self.output.square().sum() / 10 if self.kind == "mlp" else size
+            loss = (labels.loss(self._log_odds(x)) + _RIDGE * size / 2) / len(x)
+            loss.backward()
+            return loss.detach()
+
+        optimizer.step(objective)
+        self.requires_grad_(False).zero_grad()
+
+
+def logistic_regression(x: Tensor, labels: Labelled, prior: Tensor | None = None, ridge: float = _RIDGE) -> Tensor:
+    """Weights for the columns of `x` (N, K), then a bias: (K + 1,). A ridge pulls them towards `prior`, or zero."""
+    x = nn.functional.pad(x, (0, 1), value=1)
+    prior = x.new_zeros(x.shape[1]) if prior is None else prior
+    solution, targets = torch.zeros_like(prior), labels.targets()
+    # Newton's method from zero never overshoots by much, since the curvature is greatest there.
+    for _ in range(_NEWTON_STEPS):
+        p = torch.sigmoid(x @ solution)
+        gradient = (labels.weights * (p - targets)) @ x + ridge * (solution - prior)
+        hessian = (x.T * (labels.weights * p * (1 - p))) @ x + ridge * torch.eye(len(prior))
+        step = torch.linalg.solve(hessian, gradient)
+        solution = solution - step
+        if step @ gradient < 1e-6:
+            break
+    return solution
+
+
+def choose_sources(values: Mapping[str, Tensor], labels: Labelled, folds: Tensor, most: int) -> list[str]:
+    """Add the source that most lowers a linear model's held-out loss, until none does. `folds` (N,) split the rows."""
+
+    def held_out_loss(names: list[str]) -> float:
+        joined = torch.cat([values[name] for name in names], 1)
+        log_odds = torch.zeros(len(joined), dtype=torch.float64)
+        for held_out in folds == folds.unique()[:, None]:
+            rest = held_out if held_out.all() else ~held_out
+            log_odds[held_out] = Fusion("linear", [joined.shape[1]]).fit(joined[rest], labels.take(rest))(
+                joined[held_out]
+            )
+        return float(labels.loss(log_odds))
+
+    chosen: list[str] = []
+    lowest = torch.inf
+    while len(chosen) < min(most, len(values)):
+        losses = {name: held_out_loss([*chosen, name]) for name in values if name not in chosen}
+        best = min(losses, key=losses.__getitem__)
+        if losses[best] > lowest * (1 - _LEAST_GAIN):
+            break
+        chosen, lowest = [*chosen, best], losses[best]
+    return chosen

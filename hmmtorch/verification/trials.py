@@ -1,0 +1,174 @@
+"""The recordings that a verifier is trained and tested on, and what a recogniser makes of them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hmmtorch.data.corpus import Utterance
+from hmmtorch.data.recordings import find_sets
+from hmmtorch.data.screening import Screening
+from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.scoring import align_words
+from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import AudioSource, find_audio
+from hmmtorch.formats.folders import child_named
+from hmmtorch.formats.word_network import FILLER
+from hmmtorch.models.extraction import extract_features
+from hmmtorch.training.feature_cache import Example, cached_examples
+from hmmtorch.verification.engine import listen
+from hmmtorch.verification.judge import Findings
+from hmmtorch.verification.stand_ins import STAND_INS
+from hmmtorch.verification.verifier import Verifier
+from hmmtorch.verification.words import Span, SpanCutter
+
+IN_VOCABULARY = ""
+# The kind of an utterance of the corpus that holds none of the recogniser's words.
+OTHER_WORDS = "other words"
+_LOOSE_FILES = "other"
+_LONGEST_OOV_SECONDS = 30.0
+
+
+class Trial(NamedTuple):
+    """`kind` names the set of out-of-vocabulary sound that it is in, if any. `reference` holds lexicon entries."""
+
+    example: Example
+    kind: str
+    reference: tuple[str, ...] = ()
+
+
+class OovSounds(NamedTuple):
+    """Recordings by kind. `problems` has a line for each that cannot be used."""
+
+    train: dict[str, list[Utterance]]
+    test: dict[str, list[Utterance]]
+    problems: list[str]
+
+
+def find_oov(root: str | os.PathLike[str] | None) -> OovSounds:
+    """The audio under `train/` and `test/`, each of whose folders is a kind of sound."""
+    if root is None:
+        return OovSounds({}, {}, [])
+    folder, screening = Path(root).expanduser(), Screening()
+    if not folder.is_dir():
+        raise InputError(f"oov_root={root}: is not a folder. Check the path, or leave oov_root out.")
+    sets = find_sets(folder) or {"test": child_named(folder, "test")}
+    found: dict[str, dict[str, list[Utterance]]] = {"train": {}, "validation": {}, "test": {}}
+    for name, part in sets.items():
+        for path in find_audio(part) if part and part.is_dir() else ():
+            *folders, _ = path.relative_to(part or folder).parts
+            if seconds := screening.duration(AudioSource(path), str(path)):
+                audio = AudioSource(path, end=_LONGEST_OOV_SECONDS if seconds > _LONGEST_OOV_SECONDS else None)
+                key = path.relative_to(folder).as_posix()
+                kinds = found["test" if name == "test" else "train"]
+                kinds.setdefault(folders[0] if folders else _LOOSE_FILES, []).append(
+                    Utterance(key, audio, (), key, str(path))
+                )
+    if not found["train"] and not found["test"]:
+        heading = f"oov_root={root}: has no usable audio under train/ or test/. Lay it out as train/noise/a.wav."
+        raise InputError("\n".join([heading, *screening.problems[:20]]))
+    return OovSounds(found["train"], found["test"], screening.problems)
+
+
+def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Trial]:
+    """Among fillers, only the keywords of a transcript are its reference."""
+    known, has_fillers = set(SpanCutter(engine).entries.values()), FILLER in engine.grammar.vocabulary
+    trials = []
+    for example in cached_examples(engine.model.front_end, utterances):
+        entries = [engine.lexicon.find(word) or word for word in example.utterance.words]
+        reference = tuple(word for word in entries if word in known or not has_fillers)
+        trials.append(Trial(example, IN_VOCABULARY, reference) if known & {*reference} else Trial(example, OTHER_WORDS))
+    return trials
+
+
+def oov_trials(engine: HmmEngine, sounds: dict[str, list[Utterance]]) -> list[Trial]:
+    return [Trial(e, kind) for kind, own in sounds.items() for e in cached_examples(engine.model.front_end, own)]
+
+
+def stand_in_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) -> list[Trial]:
+    """Of each kind of stand-in, `share` as many as there are trials of `speech`."""
+    step, trials = max(round(1 / share), 1), []
+    for number, stand_in in enumerate(STAND_INS):
+        sources = [trial.example.utterance for trial in speech[number % len(speech) :: step]]
+        examples = cached_examples(engine.model.front_end, sources, [stand_in])[len(sources) :]
+        trials += [Trial(example, stand_in.name) for example in examples]
+    return trials
+
+
+def hear(engine: HmmEngine, verifier: Verifier, trials: Sequence[Trial], listed: int = 1) -> list[list[Span]]:
+    """The words that are recognised in each trial, with their truths. A substitution's is the word that was said."""
+    examples, front_end = [trial.example for trial in trials], engine.model.front_end
+    speakers = [example.speaker for example in examples]
+    if list(front_end.parameters()):
+        features = extract_features(front_end, (e.wave(front_end.sample_rate) for e in examples), speakers)
+    else:
+        features = [example.features() for example in examples]
+    cutter, numbers, heard = SpanCutter(engine), verifier.scope.words.numbers, []
+    for trial, result in zip(trials, listen(engine, features, speakers, 1, listed), strict=True):
+        spans = cutter.spans(*result)
+        said = [pair[0] for pair in align_words(trial.reference, [span.claim for span in spans]) if pair[1] is not None]
+        heard.append([s._replace(truth=numbers.get(w or "", len(numbers))) for s, w in zip(spans, said, strict=True)])
+    return heard
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Trials with the words heard in them, and the evidence. `right_words` is (W,) and `right` (U,)."""
+
+    trials: list[Trial]
+    hypotheses: list[tuple[str, ...]]
+    findings: Findings
+    right_words: Tensor
+    right: Tensor
+
+    @classmethod
+    def of(
+        cls, engine: HmmEngine, verifier: Verifier, trials: Sequence[Trial], heard: list[list[Span]] | None = None
+    ) -> "Outcomes":
+        """`heard` is what `hear` gives for the same arguments, where that is at hand."""
+        heard = hear(engine, verifier, trials, verifier.nbest) if heard is None else heard
+        hypotheses = [tuple(span.claim for span in spans) for spans in heard]
+        numbers = verifier.scope.words.numbers
+        right_words = [span.truth == numbers[span.claim] for spans in heard for span in spans]
+        right = [
+            bool(said := [*filter(verifier.counts, trial.reference)]) and said == [*filter(verifier.counts, words)]
+            for trial, words in zip(trials, hypotheses, strict=True)
+        ]
+        findings = verifier.examine(engine.model, heard)
+        return cls(
+            list(trials), hypotheses, findings, *(torch.tensor(r, dtype=torch.bool) for r in (right_words, right))
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        return cls(
+            [trial for part in parts for trial in part.trials],
+            [words for part in parts for words in part.hypotheses],
+            Findings.joined([part.findings for part in parts]),
+            torch.cat([part.right_words for part in parts]),
+            torch.cat([part.right for part in parts]),
+        )
+
+    def of_kind(self, *kinds: str) -> Tensor:
+        """(U,)."""
+        return torch.tensor([trial.kind in kinds for trial in self.trials], dtype=torch.bool)
+
+    @property
+    def in_vocabulary(self) -> Tensor:
+        return self.of_kind(IN_VOCABULARY)
+
+    def take(self, wanted: Tensor) -> "Outcomes":
+        """The trials that `wanted` (U,) marks."""
+        rows = wanted.nonzero()[:, 0].tolist()
+        return replace(
+            self,
+            trials=[self.trials[row] for row in rows],
+            hypotheses=[self.hypotheses[row] for row in rows],
+            findings=self.findings.take(wanted),
+            right_words=self.right_words[wanted[self.findings.owners]],
+            right=self.right[wanted],
+        )

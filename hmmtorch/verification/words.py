@@ -1,0 +1,179 @@
+"""Recognised words with the pauses around them: what every source of evidence is shown."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.word_network import FILLER
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import padded
+from hmmtorch.verification.segments import UNKNOWN, Classes, Segments, cut
+
+# A word is judged with this much of the pause on each side, where a misplaced word leaves the rest of itself.
+MARGIN_SECONDS = 0.5
+# Beside a keyword there may be other speech, which is no fault.
+KEYWORD_MARGIN_SECONDS = 0.03
+_MOST_WORD_CLASSES = 200
+
+
+class Span(NamedTuple):
+    """One word of a `recognition`, as its lexicon entry `claim`. `features` (T, D) begin at the frame `start`."""
+
+    features: Tensor
+    start: int
+    claim: str
+    word: Word
+    recognition: Recognition
+    truth: int = UNKNOWN
+
+
+class Scope:
+    """What a verifier is built for: a vocabulary, a model's units, and the shape of its features."""
+
+    def __init__(self, vocabulary: Sequence[str], lexicon: Lexicon, model: AcousticModel) -> None:
+        self.words = Classes(vocabulary, lexicon, model.units)
+        self.units = Classes.of_units(model.units)
+        self.dimension = model.emissions.dimension
+        self.frame_shift = model.front_end.frame_shift
+        statics = model.front_end.static_dimension
+        # Whether the features are statics, then their deltas and so on, in blocks of one size.
+        self.has_blocks = model.projection is None and self.dimension % statics == 0
+        self.static_dimension = statics if self.has_blocks else math.ceil(self.dimension / 3)
+
+    def level(self, wanted: str, most_words: int = _MOST_WORD_CLASSES) -> str:
+        """ "word" or "unit". "auto" takes words unless there are more than `most_words`."""
+        return wanted if wanted != "auto" else "word" if len(self.words) <= most_words else "unit"
+
+    def classes(self, level: str) -> Classes:
+        return self.words if level == "word" else self.units
+
+
+class Path(NamedTuple):
+    """Each word's best path: per frame (N, T), its pdf, and which of the batch's U units it lies in (-1 in a pause).
+
+    Per unit (U,): the word that it belongs to, its first frame, its frames and its name.
+    """
+
+    pdfs: Tensor
+    frame_units: Tensor
+    owners: Tensor
+    starts: Tensor
+    frames: Tensor
+    names: list[str]
+
+
+@dataclass(eq=False)
+class Words(Segments):
+    """A batch of N recognised words. `spans` hold the recogniser's own results."""
+
+    spans: Sequence[Span]
+    unit_classes: Classes
+
+    @classmethod
+    def of(cls, scope: Scope, model: AcousticModel, spans: Sequence[Span]) -> "Words":
+        features, lengths = padded([span.features for span in spans])
+        truths = torch.tensor([span.truth for span in spans], device=features.device)
+        return cls(scope.words, model, features, lengths, [s.claim for s in spans], truths, spans, scope.units)
+
+    @property
+    def right(self) -> Tensor:
+        """(N,): in training, whether each word is the one that was said."""
+        return (self.truths == self.labels) & (self.truths != UNKNOWN)
+
+    @cached_property
+    def path(self) -> Path:
+        pdfs = torch.zeros_like(self.valid, dtype=torch.long)
+        uses = torch.full_like(pdfs, -1)
+        for rows, model, states in self.claimed_paths():
+            pdfs[rows] = model.state_pdfs.to(pdfs.device)[states]
+            uses[rows] = model.uses.to(pdfs.device)[states].where(states >= 0, -1)
+        begins = (uses >= 0) & (uses != torch.nn.functional.pad(uses, (1, -1), value=-1))
+        frame_units = (begins.flatten().cumsum(0).view_as(uses) - 1).where(uses >= 0, -1)
+        owners, starts = begins.nonzero().T
+        places = zip(owners.tolist(), uses[begins].tolist(), strict=True)
+        names = [self.classes.model(self.claims[owner]).units[use] for owner, use in places]
+        frames = frame_units[uses >= 0].bincount(minlength=len(owners))
+        return Path(pdfs, frame_units, owners, starts, frames, names)
+
+    @cached_property
+    def path_scores(self) -> Tensor:
+        """(N, T): each frame's log-likelihood on its word's best path."""
+        return self.scores.gather(2, self.path.pdfs[..., None])[..., 0]
+
+    @cached_property
+    def spoken_frames(self) -> Tensor:
+        """(N,): the frames of each word itself, at least 1."""
+        return (self.path.frame_units >= 0).sum(1).clamp(min=1)
+
+    @cached_property
+    def units(self) -> Segments:
+        """The units of all the words. In training, only those of the right words have a truth."""
+        path = self.path
+        features, scores = (cut(rows, path.owners, path.starts, path.frames) for rows in (self.features, self.scores))
+        units = Segments(self.unit_classes, self.model, features, path.frames, path.names, path.owners)
+        units.scores, units.truths = scores, units.labels.where(self.right[path.owners], UNKNOWN)
+        return units
+
+    def at(self, level: str) -> Segments:
+        return self if level == "word" else self.units
+
+    def per_word(self, level: str, values: Tensor) -> Tensor:
+        """Values (n, ...) of the segments `at(level)` as (N, ...): the mean over a word's units, less any NaN."""
+        if level == "word":
+            return values
+        known = ~values.isnan()
+        totals, counts = (
+            values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.path.owners, part)
+            for part in (values.where(known, 0), known.to(values))
+        )
+        return (totals / counts.clamp(min=1)).where(counts > 0, torch.nan)
+
+    def unit_means(self, values: Tensor) -> Tensor:
+        """(N, T) -> (U,)."""
+        path = self.path
+        spoken = path.frame_units >= 0
+        return values.new_zeros(len(path.frames)).index_add(0, path.frame_units[spoken], values[spoken]) / path.frames
+
+    def average(self, values: Tensor, in_steps: bool = True) -> Tensor:
+        """(N, T) -> (N,), without the pauses. In steps, a short consonant counts as much as a long vowel."""
+        if in_steps:
+            return self.per_word("unit", self.unit_means(values))
+        return values.where(self.path.frame_units >= 0, 0).sum(1) / self.spoken_frames
+
+
+class SpanCutter:
+    """Finds the lexicon entry and the frames of each word that an engine recognises."""
+
+    def __init__(self, engine: HmmEngine) -> None:
+        self._shift = engine.model.front_end.frame_shift
+        self.margin = KEYWORD_MARGIN_SECONDS if FILLER in engine.grammar.vocabulary else MARGIN_SECONDS
+        spelled = {word: entry for word in engine.grammar.vocabulary if (entry := engine.lexicon.find(word))}
+        printed = {said.output: entry for entry in spelled.values() for said in engine.lexicon[entry] if said.output}
+        audible = {w: e for w, e in spelled.items() if any(said.output is None for said in engine.lexicon[e])}
+        self.entries = printed | audible
+
+    def times(self, recognition: Recognition) -> list[tuple[float, float]]:
+        """When each word's span begins and ends, in seconds."""
+        words = recognition.words
+        before, after = [0.0, *(word.end for word in words)], [*(word.start for word in words[1:]), math.inf]
+        return [
+            (max(word.start - self.margin, earliest), min(word.end + self.margin, latest))
+            for word, earliest, latest in zip(words, before, after, strict=False)
+        ]
+
+    def span(self, recognition: Recognition, word: Word, features: Tensor, start: float, end: float) -> Span:
+        first, stop = round(start / self._shift), round(end / self._shift)
+        first = max(min(first, len(features) - 1), 0)
+        return Span(features[first : max(stop, first + 1)], first, self.entries[word.text], word, recognition)
+
+    def spans(self, recognition: Recognition, features: Tensor) -> list[Span]:
+        timed = zip(recognition.words, self.times(recognition), strict=True)
+        return [self.span(recognition, word, features, *times) for word, times in timed]
