@@ -25,23 +25,13 @@ from hmmtorch.models.extraction import padded
 
 RATE, BATCH = 16000, 32
 HOUR_LIMIT_MB = 300
-HOUR = """
-import resource, sys, torch
-from hmmtorch.features.front_end import FrontEnd, FrontEndConfig
-front_end, wave = FrontEnd(FrontEndConfig(16000)), torch.empty(1, 3600 * 16000).uniform_(-0.1, 0.1)
-front_end(wave[:, :16000])
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-front_end(wave)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (1e6 if sys.platform == "darwin" else 1e3))
-"""
 
 
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
     if data is None:
         raise SystemExit("The mfcc benchmark needs --data, a folder that holds an4/.")
-    if threads == 1:
-        added = float(subprocess.run([sys.executable, "-c", HOUR], check=True, capture_output=True).stdout)
-        yield Row("MFCCs of one hour, memory beyond the samples", "limit", added, HOUR_LIMIT_MB, 1, "MB")
+    if threads == 1 and sys.platform == "linux":
+        yield Row("MFCCs of one hour, memory beyond the samples", "limit", memory_for_an_hour(), HOUR_LIMIT_MB, 1, "MB")
     waves = [torch.from_numpy(read_audio(path).samples) for path in find_audio(data / "an4")]
     ordered = sorted(waves, key=len)
     batches = [padded(ordered[at : at + BATCH]) for at in range(0, len(ordered), BATCH)]
@@ -59,7 +49,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         }
         if shutil.which("HCopy"):
             jobs |= file_jobs(ours, waves, Path(folder), pool, threads)
-        times = dict(zip(jobs, best_times(*jobs.values(), repeats=3), strict=True))
+        times = dict(zip(jobs, best_times(*jobs.values(), repeats=2), strict=True))
 
     batched, singly, from_files = (times.pop(name, None) for name in ("batches", "singly", "files"))
     assert batched and singly
@@ -69,6 +59,20 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     yield Row(f"{work}, singly", fastest, singly, times[fastest], note="ours with deltas, theirs without")
     if from_files:
         yield Row(f"{work}, from WAV to HTK files", "HCopy", from_files, times["HCopy"], note="without our imports")
+
+
+def memory_for_an_hour() -> float:
+    """How far this process's resident memory rises, in MB."""
+
+    def megabytes(field: str) -> float:
+        return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
+
+    front_end, wave = FrontEnd(FrontEndConfig(RATE)), torch.empty(1, 3600 * RATE).uniform_(-0.1, 0.1)
+    front_end(wave[:, :RATE])
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = megabytes("VmRSS")
+    front_end(wave)
+    return megabytes("VmHWM") - before
 
 
 def kaldi_mfcc(wave: Tensor) -> int:

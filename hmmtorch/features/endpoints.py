@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, sample_range
+from hmmtorch.features.batches import Counts, at_least_float32, checked_counts
 
 FRAMES_PER_SECOND = 100
+BLOCK_FRAMES = 2000
 # Zeros that pad a file say nothing about its noise, so frames below this RMS (a third of a 16-bit step) are not heard.
 DIGITAL_SILENCE = 1e-5
 NOISE_SHARE = 0.15
@@ -40,8 +41,8 @@ def find_endpoints(waves: Tensor, sample_counts: Counts, sample_rate: int, margi
         return Endpoints(torch.zeros_like(counts), counts)
     time = torch.arange(frames, device=waves.device)
     valid = time < (counts // size)[:, None]
-    level, crossings = _measure(at_least_float32(sample_range(waves, counts, 0, frames * size)), size)
-    level = level * valid
+    blocks = waves[:, : frames * size].unflatten(1, (frames, size)).split(BLOCK_FRAMES, 1)
+    level, crossings = torch.cat([_measure(at_least_float32(block)) for block in blocks], 2).where(valid, 0)
     heard = level > DIGITAL_SILENCE
 
     rank = (NOISE_SHARE * heard.sum(1, keepdim=True)).long()
@@ -70,11 +71,10 @@ def find_endpoints(waves: Tensor, sample_counts: Counts, sample_rate: int, margi
     return Endpoints(torch.where(found, start, 0), torch.where(found, end, counts))
 
 
-def _measure(samples: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Each frame's RMS, and how often it crosses its own mean. (B, T * size) -> (B, T), (B, T)."""
-    frames = samples.unflatten(1, (-1, size))
+def _measure(frames: Tensor) -> Tensor:
+    """Each frame's RMS, and how often it crosses its own mean. (B, T, samples) -> (2, B, T)."""
     positive = frames > frames.mean(2, keepdim=True)
-    return frames.std(2), (positive[..., 1:] != positive[..., :-1]).sum(2).to(samples)
+    return torch.stack([frames.std(2), (positive[..., 1:] != positive[..., :-1]).sum(2).to(frames)])
 
 
 def _beyond_noise(values: Tensor, noise: Tensor) -> Tensor:

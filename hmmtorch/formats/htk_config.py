@@ -68,7 +68,8 @@ def read_htk_config(path: str | os.PathLike[str], modules: Sequence[str] | None 
 
 
 def _definitions(path: Path, included: list[Path]) -> Iterator[Setting]:
-    for number, line in numbered_lines(path):
+    # Settings are ASCII, so a comment's legacy encoding need not be known.
+    for number, line in numbered_lines(path, "latin-1"):
         place = f"{path}, line {number}"
         if include := INCLUDE.fullmatch(line):
             included.append(path.parent / include[1])

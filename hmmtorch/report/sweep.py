@@ -1,8 +1,7 @@
 """One table and one plot for all the runs of a sweep."""
 
-import csv
-import io
 import json
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -15,21 +14,23 @@ from matplotlib.ticker import MaxNLocator
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_bytes, write_text
+from hmmtorch.formats.table import write_table
 from hmmtorch.formats.text import read_text
 from hmmtorch.report.page import Report, cell_text
 from hmmtorch.report.style import line_style, new_figure, printable, render
 
-PANEL_SETTINGS = ("data", "model")
+# Runs that differ in these, or in a setting under data, are drawn and ranked apart.
+PANEL_SETTINGS = ("data", "experiment", "model")
 # A comma separates overrides only before a key, and outside brackets and quotes.
 OVERRIDE = re.compile(r"""(?:\[[^\]]*\]|\{[^}]*\}|"[^"]*"|'[^']*'|,(?![+~]*[\w.@/-]+=)|[^,])+""")
-COLUMNS = {
-    "test_wer": "WER %",
-    "test_wer_interval": "95% interval",
-    "test_errors": "Errors",
-    "test_words": "Words",
-    "test_correct": "%Corr",
-    "test_accuracy": "%Acc",
-    "validation_wer": "Validation WER %",
+# Each follows "test_" in the metrics, or "validation_" where no run scored a test set.
+SCORES = {
+    "wer": "WER %",
+    "wer_interval": "95% interval",
+    "errors": "Errors",
+    "words": "Words",
+    "correct": "%Corr",
+    "accuracy": "%Acc",
 }
 
 
@@ -40,13 +41,8 @@ class Run:
     settings: dict[str, str]
     metrics: dict[str, Any]
 
-    @property
-    def panel(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.settings.items() if key in PANEL_SETTINGS)
-
-    @property
-    def name(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.settings.items() if key not in PANEL_SETTINGS)
+    def label(self, keys: Sequence[str]) -> str:
+        return ", ".join(f"{key}={self.settings[key]}" for key in keys if key in self.settings)
 
     def curve(self, key: str) -> list[tuple[int, float]]:
         rows = enumerate(self.metrics.get("history") or [], 1)
@@ -57,37 +53,42 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[tuple[str, st
     """Writes summary.md, .csv, .html and .png into `folder`, and returns the table as text.
 
     Each run is its Hydra overrides, such as "features=plp,model=syllable", and its folder. Rows are grouped
-    by data and model, best test result first. A run that left no result is listed as failed.
+    by data and model, best result first. A run that left no metrics is listed as failed.
     """
     if not runs:
         raise InputError(f"{folder}: there are no runs to summarise.")
     results = _read_runs(runs)
-    panels = list(dict.fromkeys(run.panel for run in results))
-    ranked = sorted(results, key=lambda run: (panels.index(run.panel), run.metrics.get("test_wer", float("inf"))))
-    keys = sorted(dict.fromkeys(key for run in results for key in run.settings), key=_panel_settings_first)
-    columns = [key for key in COLUMNS if key == "test_wer" or any(run.metrics.get(key) is not None for run in results)]
-    header = [*keys, *(COLUMNS[column] for column in columns)]
-    rows = [[*(run.settings.get(key, "") for key in keys), *(_cell(run, key) for key in columns)] for run in ranked]
+    apart, compared = _split_settings(results)
+    keys, panels = apart + compared, [run.label(apart) for run in results]
+    scored = _scored_set(results)
+    ranked = sorted(
+        results, key=lambda run: (panels.index(run.label(apart)), run.metrics.get(f"{scored}_wer", math.inf))
+    )
+    titles = {f"{scored}_{key}": title for key, title in SCORES.items()} | {"validation_wer": "Validation WER %"}
+    columns = [key for key in titles if key == f"{scored}_wer" or any(key in run.metrics for run in results)]
+    header = [*keys, *(titles[column] for column in columns)]
+    rows = [[*(run.settings.get(key, "") for key in keys), *_cells(run, columns)] for run in ranked]
     table = _markdown(header, rows, len(keys))
 
     folder, figure = Path(folder), sweep_figure(results)
     write_text(folder / "summary.md", table + "\n")
-    write_text(folder / "summary.csv", _csv(ranked, keys, columns))
+    write_table(folder / "summary.csv", _all_numbers(ranked, keys))
     write_bytes(folder / "summary.png", render(figure))
     report = Report(f"Sweep of {len(results)} runs")
-    report.text("Results on the test set. Where two intervals overlap widely, the order may be chance.")
+    report.text(f"Results on the {scored} set. Where two intervals overlap widely, the order may be chance.")
     report.table(header, rows)
-    report.figure(figure, "Curves are measured on the validation set, and final error rates on the test set.")
+    report.figure(figure, f"Curves are measured on held-out speech, and final error rates on the {scored} set.")
     report.write(folder / "summary.html")
     return table
 
 
 def sweep_figure(runs: Sequence[Run]) -> Figure:
     """For each data and model, a row of panels: %Corr and %Acc per iteration, and the test error rates."""
-    by_panel = any(run.name for run in runs)
+    apart, compared = _split_settings(runs)
+    scored = _scored_set(runs)
     groups: dict[str, list[tuple[str, Run]]] = {}
     for run in runs:
-        groups.setdefault(run.panel if by_panel else "", []).append((run.name if by_panel else run.panel, run))
+        groups.setdefault(run.label(apart), []).append((run.label(compared), run))
     names = list(dict.fromkeys(name for group in groups.values() for name, _ in group))
     curves = {
         key: title for key, title in (("correct", "%Corr"), ("accuracy", "%Acc")) if any(r.curve(key) for r in runs)
@@ -100,16 +101,16 @@ def sweep_figure(runs: Sequence[Run]) -> Figure:
             for panel, key in zip(panels, curves, strict=False):
                 points = run.curve(key)
                 panel.plot([x for x, _ in points], [y for _, y in points], linewidth=1.2, **style)
-            if run.metrics:
-                interval = run.metrics.get("test_wer_interval") or []
+            if f"{scored}_wer" in run.metrics:
+                interval = run.metrics.get(f"{scored}_wer_interval", [])
                 panels[-1].plot(interval, [position] * len(interval), **style | {"marker": "|", "ms": 6})
-                panels[-1].plot(run.metrics["test_wer"], position, **style | {"ms": 6})
+                panels[-1].plot(run.metrics[f"{scored}_wer"], position, **style | {"ms": 6})
         for panel, label in zip(panels, curves.values(), strict=False):
             panel.set(xlabel="iteration", ylabel=f"validation {label}")
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         # The last panel names each colour and marker, and so is the legend too.
         panels[-1].set_yticks(range(len(group)), [_shortened(name) for name, _ in group], parse_math=False)
-        panels[-1].set(xlabel="test WER %, with 95% interval", ylim=(len(group) - 0.5, -0.5))
+        panels[-1].set(xlabel=f"{scored} WER %, with 95% interval", ylim=(len(group) - 0.5, -0.5))
         panels[0].set_title(_shortened(title), size=11, loc="left", weight="bold")
     return figure
 
@@ -135,22 +136,30 @@ def _read_metrics(folder: Path) -> dict[str, Any]:
         metrics = json.loads(read_text(folder / "metrics.json"))
     except ValueError:
         return {}
-    return metrics if isinstance(metrics, dict) and isinstance(metrics.get("test_wer"), int | float) else {}
+    return {key: value for key, value in metrics.items() if value is not None} if isinstance(metrics, dict) else {}
 
 
-def _panel_settings_first(key: str) -> int:
-    return PANEL_SETTINGS.index(key) if key in PANEL_SETTINGS else len(PANEL_SETTINGS)
+def _scored_set(runs: Sequence[Run]) -> str:
+    return "test" if any("test_wer" in run.metrics for run in runs) else "validation"
+
+
+def _split_settings(runs: Sequence[Run]) -> tuple[list[str], list[str]]:
+    """The settings that part the runs into panels, and those that are compared within a panel."""
+    keys = list(dict.fromkeys(key for run in runs for key in run.settings))
+    apart = [key for key in keys if key in PANEL_SETTINGS or key.startswith("data.")]
+    apart.sort(key=lambda key: PANEL_SETTINGS.index(key.partition(".")[0]))
+    compared = [key for key in keys if key not in apart]
+    return (apart, compared) if compared else (apart[:-1], apart[-1:])
 
 
 def _shortened(text: str) -> str:
     return text if len(text) <= 48 else f"{text[:22]}...{text[-23:]}"
 
 
-def _cell(run: Run, key: str) -> str:
-    value = run.metrics.get(key)
-    if key == "test_wer" and value is None:
-        return "failed"
-    return f"{value[0]:.1f} to {value[1]:.1f}" if key == "test_wer_interval" and value else cell_text(value)
+def _cells(run: Run, columns: list[str]) -> list[str]:
+    values = [run.metrics.get(key) for key in columns]
+    cells = ["{:.1f} to {:.1f}".format(*value) if isinstance(value, list) else cell_text(value) for value in values]
+    return cells if run.metrics else ["failed", *cells[1:]]
 
 
 def _markdown(header: list[str], rows: list[list[str]], text_columns: int) -> str:
@@ -167,19 +176,15 @@ def _markdown(header: list[str], rows: list[list[str]], text_columns: int) -> st
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)
 
 
-def _csv(runs: Sequence[Run], keys: list[str], columns: list[str]) -> str:
-    numbers = [key for key in columns if key != "test_wer_interval"]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*map(_not_a_formula, keys), *numbers, "test_wer_low", "test_wer_high"])
-    for run in runs:
-        settings = [_not_a_formula(run.settings.get(key, "")) for key in keys]
-        interval = run.metrics.get("test_wer_interval") or (None, None)
-        writer.writerow([*settings, *(run.metrics.get(key) for key in numbers), *interval])
-    return text.getvalue()
-
-
-def _not_a_formula(cell: str) -> str:
-    """Spreadsheets run a cell that starts with one of = + - @, unless an apostrophe comes first."""
-    is_number = re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", cell)
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number else cell
+def _all_numbers(runs: Sequence[Run], keys: list[str]) -> list[list[Any]]:
+    """A header and a row for each run: its settings, then every metric that is a number or an interval."""
+    rows: list[dict[str, Any]] = [{} for _ in runs]
+    for run, row in zip(runs, rows, strict=True):
+        for key, value in run.metrics.items():
+            if isinstance(value, int | float):
+                row[key] = value
+            elif key.endswith("_interval"):
+                row.update(zip((key.replace("_interval", end) for end in ("_low", "_high")), value, strict=False))
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    settings = ([run.settings.get(key, "") for key in keys] for run in runs)
+    return [keys + names, *([*own, *map(row.get, names)] for own, row in zip(settings, rows, strict=True))]

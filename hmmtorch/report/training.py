@@ -47,8 +47,8 @@ def training_report(
         _add_result(report, scores, metrics.get("test_wer_interval"))
     if (curves := training_curves(history)) is not None:
         report.heading("Training")
-        report.figure(curves, "One point for each pass over the training set. Stages are shaded in turn.")
-        report.table(["Stage", "Iterations"], [(name, f"{first} to {last}") for name, first, last in _stages(history)])
+        stages = "; ".join(f"{name}, {first} to {last}" for name, first, last in _stages(history))
+        report.figure(curves, f"One point for each pass over the training set. Stages, shaded in turn: {stages}.")
     if example is not None:
         report.heading("An alignment")
         report.figure(alignment_figure(*example), " ".join(word.text for word in example[2].words[:SHOWN_WORDS]))

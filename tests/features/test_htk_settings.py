@@ -1,10 +1,9 @@
-import subprocess
-
 import numpy as np
 import pytest
 import soundfile
 import torch
-from hcopy import deviation, hcopy, needs_htk, voice, write_wave
+from hcopy import deviation, hcopy, voice, write_wave
+from htk_tools import needs_htk, run_htk
 
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
@@ -62,6 +61,10 @@ def test_reproduces_every_file_that_htk_wrote(data_root):
         (8000, "TARGETKIND = LPREFC_E_Z; LPCORDER = 8; CEPSCALE = 2"),
         (8000, "TARGETKIND = LPC_D; LPCORDER = 18"),
         (16000, "TARGETKIND = MFCC_0 # note; HPARM: NUMCEPS = 010; NUMCEPS = 5; HWAVE: NUMCHANS = 9; HREC: X = 1"),
+        (16000, "TARGETKIND = FBANK_D_A; NUMCHANS = 128; WINDOWSIZE = 100000; LOFREQ = 20; HIFREQ = 7600"),
+        (8000, "TARGETKIND = MFCC_E_D_Z; NUMCHANS = 24; NUMCEPS = 19; CEPLIFTER = 1; PREEMCOEF = 1; SILFLOOR = 0"),
+        (8000, "TARGETKIND = PLP_E_D_A; LPCORDER = 20; NUMCEPS = 16; COMPRESSFACT = 0.25; DOUBLEFFT = T"),
+        (16000, "TARGETKIND = MFCC_0_D_A; USESILDET = F; SPEECHTHRESH = 12; ADDDITHER = 0; FORCELEFTBI = T"),
         (11025, "TARGETKIND = MFCC_E_D"),
         (22050, "TARGETKIND = MFCC_0; LOFREQ = 80; HIFREQ = 7500; WINDOWSIZE = 200000"),
         (22050, "TARGETKIND = PLP_0; USEPOWER = T; SOURCERATE = 454"),
@@ -93,8 +96,7 @@ def test_agrees_with_hcopy_on_digital_silence(tmp_path, lines):
 def test_suppressed_energy_agrees_with_hlist(tmp_path, kind):
     # HCopy refuses to save _N, which HTK applies as it reads each frame.
     config, wave = config_file(tmp_path, f"TARGETKIND = {kind}"), voice()
-    command = ["HList", "-r", "-C", config, write_wave(tmp_path / "in.wav", wave)]
-    listing = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    listing = run_htk("HList", "-r", "-C", config, write_wave(tmp_path / "in.wav", wave))
     features, _ = FrontEnd.from_htk_config(config)(wave[None])
     assert deviation(features[0], np.loadtxt(listing.splitlines())) < 1e-3
 
@@ -115,6 +117,14 @@ def test_hcopy_computes_our_features_from_an_exported_config(tmp_path, settings)
     theirs = hcopy(tmp_path / "ours.cfg", wave, front_end.sample_rate)
     assert deviation(front_end(wave[None])[0][0], theirs.features) < tolerance(theirs.kind)
     assert FrontEnd.from_htk_config(tmp_path / "ours.cfg").sample_rate == front_end.sample_rate
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "gbk"])
+def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    text = "# 特征参数\r\ntargetkind=mfcc_e\r\n\r\nTARGETRATE\t= 1e5 # 十毫秒\r\nNUMCEPS = 9"
+    (tmp_path / "config").write_bytes(text.encode(encoding))
+    front_end = FrontEnd.from_htk_config(tmp_path / "config")
+    assert (front_end.htk_kind, front_end.dimension, front_end.frame_shift) == ("MFCC_E", 10, 0.01)
 
 
 @pytest.mark.parametrize("setting", [{"kind": "lfcc"}, {"splice": 2}, {"normalization": "speaker"}, {"window": "hann"}])

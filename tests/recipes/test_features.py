@@ -3,8 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hcopy import deviation, needs_htk, voice, write_wave
-from htk_tools import run_htk
+from hcopy import deviation, voice, write_wave
+from htk_tools import needs_htk, run_htk
 
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd

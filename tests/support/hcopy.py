@@ -1,17 +1,12 @@
 """Running HTK's own front-end, and signals to give it."""
 
-import shutil
-import subprocess
-
 import numpy as np
-import pytest
 import scipy.signal
 import soundfile
 import torch
+from htk_tools import run_htk
 
 from hmmtorch.formats.htk_parameters import read_htk_parameters
-
-needs_htk = pytest.mark.skipif(not (shutil.which("HCopy") and shutil.which("HList")), reason="needs HTK on PATH")
 
 
 def voice(sample_rate=16000, seconds=0.6, seed=0):
@@ -34,7 +29,7 @@ def write_wave(path, wave, sample_rate=16000):
 def hcopy(config, wave, sample_rate):
     """HCopy's features of the wave. Its files go beside the config."""
     source, target = write_wave(config.with_name("in.wav"), wave, sample_rate), config.with_name("out.htk")
-    subprocess.run(["HCopy", "-C", config, source, target], check=True, capture_output=True)
+    run_htk("HCopy", "-C", config, source, target)
     return read_htk_parameters(target)
 
 
