@@ -4,7 +4,9 @@ import argparse
 import contextlib
 import io
 import json
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 from hmmtorch.data.english_words import DIGITS
@@ -15,62 +17,73 @@ from hmmtorch.recipes import cli
 from hmmtorch.report.style import line_style, new_figure, render
 
 SPEAKERS = ("george", "jackson", "lucas", "nicolas", "theo", "yweweler")
-TEST_TAKES = 5
+TEST_TAKES, LAST_TAKE = 5, 49
 SIZES = (1, 2, 3, 5, 10, 20, 50)
-# FSDD has no more takes outside its test set.
-MOST_OWN_TAKES = 45
+# The validation_distance_95 of `hmmtorch dtw data=fsdd`.
+REJECTION_DISTANCE = 0.93
 SYSTEMS = {"DTW": ["dtw"], "HMM": ["train", "model=syllable", "monitor=false", "trainer.progress=false"]}
 
 
-def fsdd_folder(data: Path, folder: Path, speaker: str, enrolled: Callable[[str, int], bool]) -> list[str]:
-    """Overrides for a folder of links: test/ holds one speaker's test takes, train/ the takes that are `enrolled`."""
-    for path in find_audio(data / "fsdd"):
+def fsdd_folders(
+    data: Path, out: Path, own_voice: bool, last_take: int, digits: int = len(DIGITS)
+) -> dict[str, list[str]]:
+    """For each speaker, overrides for a folder of links whose test/ holds that speaker's test takes.
+
+    Its train/ holds the later takes of the first `digits` digits, in that voice or else in all the others.
+    """
+    for path, speaker in product(find_audio(data / "fsdd"), SPEAKERS):
         digit, voice, take = path.stem.split("_")
         tested = int(take) < TEST_TAKES
-        if voice == speaker if tested else enrolled(voice, int(take)):
-            link = folder / ("test" if tested else "train") / DIGITS[int(digit)] / f"{voice}_{take:0>2}{path.suffix}"
-            link.parent.mkdir(parents=True, exist_ok=True)
-            link.unlink(missing_ok=True)
-            link.symlink_to(path.resolve())
-    return ["data=folder", f"data.root={folder}", "data.language=en-us"]
+        enrolled = (voice == speaker) == own_voice and int(take) <= last_take and int(digit) < digits
+        if voice == speaker if tested else enrolled:
+            folder = out / "data" / speaker / ("test" if tested else "train") / DIGITS[int(digit)]
+            folder.mkdir(parents=True, exist_ok=True)
+            # The takes sort in order, so that a limit on examples keeps the earliest.
+            if not (link := folder / f"{voice}_{take:0>2}{path.suffix}").is_symlink():
+                link.symlink_to(path.resolve())
+    shared = ["data=folder", "data.language=en-us", "data.validation_share=0"]
+    return {speaker: [*shared, f"data.root={out / 'data' / speaker}"] for speaker in SPEAKERS}
 
 
-def errors(command: Sequence[str], runs: dict[Path, list[str]]) -> tuple[int, int]:
-    """Errors and words, summed over runs, each of which is a folder and its overrides. A finished run is only read."""
-    for out, overrides in runs.items():
+def totals(command: Sequence[str], out: Path, corpora: dict[str, list[str]]) -> Counter[str]:
+    """The counts among the metrics, summed over a run for each corpus. A finished run is only read."""
+    counts: Counter[str] = Counter()
+    for name, overrides in corpora.items():
+        metrics = out / name / "metrics.json"
         with contextlib.redirect_stdout(io.StringIO()):
-            if not (out / "metrics.json").exists() and cli.main([*command, *overrides, f"out={out}"]):
+            if not metrics.exists() and cli.main([*command, *overrides, f"out={out / name}"]):
                 raise SystemExit(1)
-    metrics = [json.loads((out / "metrics.json").read_bytes()) for out in runs]
-    return sum(own["test_errors"] for own in metrics), sum(own["test_words"] for own in metrics)
+        counts.update({key: value for key, value in json.loads(metrics.read_bytes()).items() if type(value) is int})
+    return counts
 
 
-def line(title: str, wrong: int, words: int) -> str:
-    low, high = wilson_interval(words - wrong, words)
-    return f"| {title} | {words - wrong} of {words} | {100 - 100 * wrong / words:.1f} | {low:.1f} to {high:.1f} |"
+def print_share(title: str, count: int, total: int) -> None:
+    low, high = wilson_interval(count, total)
+    print(f"| {title} | {count} of {total} | {100 * count / total:.1f} | {low:.1f} to {high:.1f} |", flush=True)
 
 
 def other_speakers(data: Path, out: Path) -> None:
     """Each FSDD speaker's test takes, against takes 5 to 9 of the five others."""
-    runs = {}
-    for speaker in SPEAKERS:
+    corpora = fsdd_folders(data, out, own_voice=False, last_take=9)
+    for title, own in *((name, {name: corpora[name]}) for name in corpora), ("all", corpora):
+        counts = totals(["dtw"], out / "runs", own)
+        print_share(f"Errors, {title}", counts["test_errors"], counts["test_words"])
 
-        def enrolled(voice: str, take: int, speaker: str = speaker) -> bool:
-            return voice != speaker and take < 10
 
-        runs[out / "runs" / speaker] = fsdd_folder(data, out / "data" / speaker, speaker, enrolled)
-    for run, overrides in runs.items():
-        print(line(run.name, *errors(["dtw"], {run: overrides})), flush=True)
-    print(line("all", *errors(["dtw"], runs)))
+def rejection(data: Path, out: Path) -> None:
+    """Each FSDD speaker enrols zero to four, and then says all ten digits."""
+    corpora = fsdd_folders(data, out, own_voice=True, last_take=9, digits=5)
+    counts = totals(["dtw", f"templates.rejection_distance={REJECTION_DISTANCE}"], out / "runs", corpora)
+    print_share("Right answers rejected", counts["test_right_rejected"], counts["test_words"] - counts["test_errors"])
+    print_share("Wrong answers rejected", counts["test_wrong_rejected"], counts["test_errors"])
 
 
 def examples_per_word(data: Path, out: Path) -> None:
     """DTW against whole-word HMMs as examples grow, for the enrolled speaker and for strangers."""
-    own = {name: fsdd_folder(data, out / "data" / name, name, lambda voice, _, n=name: voice == n) for name in SPEAKERS}  # type: ignore[misc]
     cases = {
         "The same voice (FSDD, each speaker alone)": (
-            {name: [*overrides, "data.validation_share=0"] for name, overrides in own.items()},
-            [min(size, MOST_OWN_TAKES) for size in SIZES],
+            fsdd_folders(data, out, own_voice=True, last_take=LAST_TAKE),
+            [min(size, LAST_TAKE + 1 - TEST_TAKES) for size in SIZES],
         ),
         "Other voices (Speech Commands)": (
             {"commands": ["data=speech_commands", f"data.root={data / 'commands'}"]},
@@ -82,10 +95,10 @@ def examples_per_word(data: Path, out: Path) -> None:
         for index, (system, command) in enumerate(SYSTEMS.items()):
             counts = []
             for size in sizes:
-                runs = {out / system / f"{name}_{size}": overrides for name, overrides in corpora.items()}
-                counts.append(errors([*command, f"data.examples_per_word={size}"], runs))
-                print(line(f"{title}, {system}, {size}", *counts[-1]), flush=True)
-            style, (low, high) = line_style(index), zip(*(wilson_interval(*own) for own in counts), strict=True)
+                own = totals([*command, f"data.examples_per_word={size}"], out / system / str(size), corpora)
+                counts.append((own["test_errors"], own["test_words"]))
+                print_share(f"Errors, {title}, {system}, {size}", *counts[-1])
+            style, (low, high) = line_style(index), zip(*(wilson_interval(*pair) for pair in counts), strict=True)
             panel.plot(sizes, [100 * wrong / words for wrong, words in counts], label=system, **style)
             panel.fill_between(sizes, low, high, color=style["color"], alpha=0.15, linewidth=0)
         panel.set(xscale="log", xlabel="examples per word", ylabel="errors, %", ylim=(0, None))
@@ -97,14 +110,14 @@ def examples_per_word(data: Path, out: Path) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (other_speakers, examples_per_word)}
+    studies = {study.__name__: study for study in (other_speakers, rejection, examples_per_word)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.dtw_accuracy", description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--data", type=Path, required=True, help="holds fsdd/ and commands/")
     parser.add_argument("--out", type=Path, required=True, help="a folder for the runs")
     arguments = parser.parse_args()
-    print("| Case | Right | Accuracy, % | 95% interval |\n" + "|---" * 4 + "|")
-    studies[arguments.study](arguments.data, arguments.out)
+    print("| Case | Count | % | 95% interval |\n" + "|---" * 4 + "|")
+    studies[arguments.study](arguments.data, arguments.out / arguments.study)
 
 
 if __name__ == "__main__":

@@ -144,7 +144,7 @@ def write_run(
 
 
 def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:
-    lines = [f"The model holds {metrics['templates']} recordings and knows {metrics['words']} words."]
+    lines = [f"Words: {metrics['words']}. Recordings enrolled: {metrics['templates']}."]
     titles = {"validation": "Validation", "test": "Cross-validated" if metrics["cross_validated"] else "Test"}
     for name, title in titles.items():
         if metrics.get(f"{name}_wer") is not None:
