@@ -17,6 +17,8 @@ _HOMES = {
     "dtw_all_pairs": "ops.dtw",
     "StepPattern": "ops.step_patterns",
     "FrontEnd": "features.front_end",
+    "FrontEndConfig": "features.config",
+    "find_endpoints": "features.endpoints",
     "HMM": "models.plain_hmm",
     "Recognizer": "recognizer",
 }

@@ -121,6 +121,10 @@ def front_end_builder(options: argparse.Namespace) -> tuple[Callable[[int], Fron
 
         engine: Any = Recognizer.load(options.model).engine
         trained = getattr(engine, "model", engine).front_end
+        if not isinstance(trained, FrontEnd):
+            raise InputError(
+                f"{options.model}: uses a pretrained encoder, whose output is not written. Use --features."
+            )
         return lambda _: trained, trained.sample_rate
     changes = parsed_settings(options.set)
 

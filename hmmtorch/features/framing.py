@@ -1,5 +1,7 @@
 """Cutting waveforms into frames, and preparing each frame for analysis."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -10,7 +12,7 @@ from hmmtorch.features.config import FrontEndConfig
 
 HTK_UNITS_PER_SECOND = 1e7
 MAX_FRAME_SAMPLES = 2**15
-WINDOWS = {"hamming": np.hamming, "hann": np.hanning, "rectangular": np.ones}
+WINDOWS: dict[str, Callable[[int], np.ndarray]] = {"hamming": np.hamming, "hann": np.hanning, "rectangular": np.ones}
 
 
 def sample_period(config: FrontEndConfig) -> float:

@@ -100,7 +100,8 @@ class PitchTracker(nn.Module):
 
     def _track(self, correlation: Tensor, lengths: Tensor) -> Tensor:
         log_pitches = self.log_pitches.to(correlation)
-        graph = Graph.from_arcs(*self.arcs, self.log_weight.to(correlation), torch.zeros_like(log_pitches))
+        source, target = self.arcs
+        graph = Graph.from_arcs(source, target, self.log_weight.to(correlation), torch.zeros_like(log_pitches))
         scores = (correlation - CHANCE_CORRELATION).clamp(min=0) * self.preference.to(correlation)
         chances = posteriors(scores, graph, lengths)
         return torch.stack([(chances * correlation.clamp(min=0)).sum(-1), (chances * log_pitches).sum(-1)], -1)

@@ -34,6 +34,6 @@ def hcopy(config, wave, sample_rate):
 
 
 def deviation(ours, theirs):
-    """The largest difference, in standard deviations of its own column."""
+    """The largest difference, in standard deviations of its own column. A constant column must match exactly."""
     assert ours.shape == theirs.shape
-    return (np.abs(np.asarray(ours) - theirs) / theirs.astype(np.float64).std(0)).max()
+    return (np.abs(np.asarray(ours) - theirs) / theirs.astype(np.float64).std(0).clip(min=1e-30)).max()
