@@ -1,0 +1,128 @@
+"""Describe a model, or any file that hmmtorch reads. The content decides the format."""
+
+import argparse
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hmmtorch.errors import InputError
+from hmmtorch.recipes.audio_flags import add_audio_flags, raw_format
+
+if TYPE_CHECKING:
+    from hmmtorch.decoding.engine import HmmEngine
+    from hmmtorch.formats.summaries import Facts
+
+EXAMPLES = """\
+examples:
+  hmmtorch info run/model
+  hmmtorch info a.wav a.mfc hmmdefs words.mlf commands.jsgf bigram.arpa --json
+  hmmtorch info monophones --as hmm-list          (a plain list of names can fit several formats)
+"""
+FORMATS = (
+    *("audio", "config", "ctm", "dictionary", "folder", "grammar", "hmm-list", "hmms", "kaldi", "labels", "mlf"),
+    *("model", "parameters", "questions", "script", "table", "textgrid", "transcripts", "trees"),
+)
+_SHOWN_PROBLEMS = 20
+
+
+def parse_arguments(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="hmmtorch info", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("paths", nargs="+", type=Path, metavar="PATH", help="files, model folders, or folders of audio or Kaldi data")
+    add("--json", action="store_true", help="print a JSON object a line")
+    add("--as", dest="format", choices=FORMATS, metavar="FORMAT", help=f"read as one of: {', '.join(FORMATS)}")
+    add_audio_flags(parser)
+    return parser.parse_intermixed_args(argv)
+
+
+def main(argv: list[str]) -> int:
+    options = parse_arguments(argv)
+    failed = False
+    for path in options.paths:
+        try:
+            facts = describe(path, options)
+        except InputError as error:
+            print(f"hmmtorch info: {error}", file=sys.stderr)
+            failed = True
+            continue
+        print(json.dumps({"path": str(path), **facts}, ensure_ascii=False) if options.json else as_text(path, facts))
+    return int(failed)
+
+
+def describe(path: Path, options: argparse.Namespace) -> "Facts":
+    from hmmtorch.formats.audio import AudioSource
+    from hmmtorch.formats.identify import identify
+    from hmmtorch.formats.summaries import SUMMARIES, audio_facts
+
+    raw = raw_format(options)
+    name = options.format or ("audio" if raw else identify(path, options.encoding))
+    if name == "audio":
+        return audio_facts(AudioSource(path, raw=raw))
+    if name == "model":
+        return model_facts(path.parent if path.is_file() else path)
+    return SUMMARIES[name](path, options.encoding)
+
+
+def model_facts(path: Path) -> "Facts":
+    from hmmtorch.formats.model_folder import read_model_folder
+    from hmmtorch.formats.summaries import some
+    from hmmtorch.recognizer import Recognizer
+
+    description = read_model_folder(path)[0]
+    facts: Facts = {"format": "hmmtorch model", "kind": description["kind"]}
+    if description["kind"] == "checkpoint":
+        return facts | {"steps_done": description.get("steps_done")}
+    recognizer = Recognizer.load(path)
+    engine: Any = recognizer.engine
+    facts["sample_rate"] = recognizer.sample_rate
+    if description["kind"] == "templates":
+        sizes = {"recordings": len(engine.examples), "words": len(engine.words), "examples": some(engine.words)}
+        return facts | {"features": engine.front_end.config.kind, **sizes}
+    return facts | hmm_facts(recognizer.hmm_engine())
+
+
+def hmm_facts(engine: "HmmEngine") -> "Facts":
+    from hmmtorch.formats.summaries import some
+
+    model, front_end = engine.model, engine.model.front_end
+    return {
+        "features": front_end.config.kind,
+        "htk_kind": front_end.htk_kind,
+        "dimension": front_end.dimension,
+        "lda_dimension": model.projection and model.emissions.dimension,
+        "adapts_to_speakers": model.adaptation is not None,
+        "units": " ".join(sorted(model.units.speech_units)),
+        "context": model.units.context,
+        "states": model.emissions.pdf_count,
+        "emissions": model.emissions.kind,
+        "parameters": model.emissions.parameter_count(),
+        "lexicon_words": len(engine.lexicon),
+        "spells_new_words": bool(engine.spelling),
+        "grammar_words": len(engine.grammar.vocabulary),
+        "examples": some(engine.grammar.vocabulary),
+        **{name: float(f"{value:.4g}") for name, value in asdict(engine.settings).items()},
+    }
+
+
+def as_text(path: Path, facts: "Facts") -> str:
+    lines = [f"{path}: {facts['format']}"]
+    for name, value in facts.items():
+        if name == "problems":
+            more = len(value) - _SHOWN_PROBLEMS
+            lines += [f"  problem: {line}" for line in value[:_SHOWN_PROBLEMS] + [f"and {more} more"] * (more > 0)]
+        elif name != "format" and value is not None:
+            lines.append(f"  {name if name.isupper() else name.replace('_', ' ')}: {as_words(value)}")
+    # A file's own text must not drive the terminal.
+    return "\n".join("".join(c if c >= " " else repr(c)[1:-1] for c in line) for line in lines)
+
+
+def as_words(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{count} {name}" for name, count in value.items())
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
