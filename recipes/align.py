@@ -97,6 +97,7 @@ def aligned_files(
     """Each failure, and each file once all its segments are done. `unknown` gains where each such word first stands."""
     from hmmtorch.decoding.transcript_aligner import joined
     from hmmtorch.formats.audio import audio_info
+    from hmmtorch.formats.htk_parameters import holds_features
 
     waiting: dict[Path, int] = defaultdict(int)
     for recording in recordings:
@@ -112,7 +113,12 @@ def aligned_files(
         waiting[audio.path] -= 1
         if not waiting[audio.path] and audio.path in parts:
             # Resampling changes the length by a fraction of a sample.
-            duration = audio_info(replace(audio, start=None, end=None)).duration
+            whole = (
+                parts[audio.path][0][1]
+                if holds_features(audio.path)
+                else audio_info(replace(audio, start=None, end=None))
+            )
+            duration = whole.duration
             yield recording, joined(sorted(parts.pop(audio.path), key=lambda part: part[0]), duration)
 
 

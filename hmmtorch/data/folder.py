@@ -17,6 +17,7 @@ from hmmtorch.data.transcripts import read_passages, read_transcript
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio, is_audio
 from hmmtorch.formats.folders import walk_files
+from hmmtorch.formats.htk_parameters import holds_features
 
 # In order of preference: a TextGrid beside a text file is usually an alignment of it.
 _TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")
@@ -114,6 +115,7 @@ def _pair_files(files: list[Path]) -> tuple[dict[Path, Path], list[str]]:
     """Audio -> transcript: the one beside it, else the only one of its name, as in parallel wav and txt folders."""
     texts = [path for suffix in reversed(_TRANSCRIPT_SUFFIXES) for path in files if path.suffix.lower() == suffix]
     audio = [path for path in files if path.suffix.lower() not in _TRANSCRIPT_SUFFIXES and is_audio(path)]
+    audio = audio or [path for path in files if holds_features(path)]
     exact = {path.with_suffix(""): path for path in texts}
     loose = {_key(base): path for base, path in exact.items()}
     pairs = {}

@@ -9,10 +9,9 @@ import pytest
 import soundfile
 import torch
 from htk_tools import needs_htk, run_htk
-from omegaconf import OmegaConf
+from run_corpus import run_corpus
 
 from hmmtorch import InputError, Recognizer
-from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.decoding.decoder import SearchSettings
 from hmmtorch.emissions.full import FullMixture
 from hmmtorch.emissions.tied import TiedMixture
@@ -20,12 +19,12 @@ from hmmtorch.formats.audio import read_audio
 from hmmtorch.formats.htk_labels import read_mlf
 from hmmtorch.formats.htk_parameters import read_htk_parameters, write_htk_parameters
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.formats.transcript_list import read_transcript_list
+from hmmtorch.formats.textgrid import read_textgrid
+from hmmtorch.formats.transcript_set import read_transcript_set
 from hmmtorch.graphs.topology import bakis, ergodic, parallel_paths
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.recipes import cli
 from hmmtorch.recipes.convert import main
-from hmmtorch.recipes.settings import settings
 
 MONOPHONES = "decode/mono4.mmf --config features/MFCC_0_D_A_Z.cfg"
 TRIPHONES = "tied/tied2.mmf --hmm-list tied/tiedlist --trees tied/trees --config features/MFCC_0_D_A_Z.cfg"
@@ -57,7 +56,7 @@ def assert_hvite_agrees(command, recognizer, files, folder):
     ours = recognizer.with_search(beam=1e9).recognize(files)
     theirs = [[(label.name, label.start) for label in labels] for [labels] in read_mlf(folder / "rec.mlf").values()]
     assert [[(word.text, word.start) for word in result.words] for result in ours] == theirs
-    # HVite charges the word penalty for the two sentence marks and the last node too. It prints one decimal of each part.
+    # HVite charges the word penalty for the two sentence marks and the last node too, and prints one decimal.
     totals = [float(acoustic) + float(language) for acoustic, language in re.findall(r"Ac=(\S+) LM=(\S+)\]", log)]
     penalty = recognizer.engine.settings.word_penalty
     assert [result.score + 3 * penalty for result in ours] == pytest.approx(totals, abs=0.2)
@@ -78,7 +77,7 @@ def test_an_imported_model_prints_hvites_words_for_a_folder_of_parameter_files(h
 
 def test_an_imported_model_recognises_and_aligns_audio_as_it_does_its_features(htk, tmp_path):
     recognizer = imported(f"{TRIPHONES} --dictionary tied/dict --lm decode/bigram.arpa", tmp_path / "model")
-    said = read_transcript_list("../an4/etc/an4_test.transcription")["cen3-fjlp-b"]
+    said = read_transcript_set("../an4/etc/an4_test.transcription")["cen3-fjlp-b"]
     whole = "features/cen3-fjlp-b.MFCC_0_D_A_Z_C_K.htk"
     write_htk_parameters(tmp_path / "statics", read_htk_parameters(whole).features[:, :13] + 5, kind="MFCC_0")
     files = [AUDIO, whole, tmp_path / "statics"]
@@ -90,6 +89,19 @@ def test_an_imported_model_recognises_and_aligns_audio_as_it_does_its_features(h
     (tmp_path / "cut").write_bytes((tmp_path / "statics").read_bytes()[:-9])
     with pytest.raises(InputError, match="cut short"):
         recognizer.recognize(tmp_path / "cut")
+
+
+def test_a_folder_of_parameter_files_aligns_to_hvites_word_starts(htk, tmp_path):
+    imported(f"{MONOPHONES} --dict decode/dict", tmp_path / "model")
+    folder = shutil.copytree("decode/feat", tmp_path / "feat", copy_function=shutil.copyfile)
+    folder.chmod(0o755)
+    for name, words in read_transcript_set("decode/words.mlf").items():
+        (folder / f"{name}.lab").write_text("\n".join(words))
+    assert cli.main(["align", str(tmp_path / "model"), str(folder), "--out", str(tmp_path / "grids")]) == 0
+    for name, [states] in read_mlf("decode/align.mlf").items():
+        words = read_textgrid(tmp_path / "grids" / f"{name[2:-4]}.TextGrid")[0].intervals
+        starts = [state.start for state in states if len(state.auxiliary) == 2][1:-1]
+        assert [word.start for word in words] == pytest.approx(starts)
 
 
 def test_pauses_of_other_names_become_ours(htk, tmp_path):
@@ -113,7 +125,7 @@ def test_a_binary_model_is_imported_like_its_text(htk, tmp_path):
 
 @needs_htk
 def test_a_model_that_we_trained_decodes_audio_alike_in_hvite(tiny_run, tmp_path, capsys):
-    corpus = load_corpus(settings(DataConfig, OmegaConf.load(tiny_run / "config.yaml").data))
+    corpus = run_corpus(tiny_run)
     files = [tmp_path / f"{utterance.id}.wav" for utterance in corpus.test]
     for file, utterance in zip(files, corpus.test, strict=True):
         soundfile.write(file, *read_audio(utterance.audio), subtype="PCM_16")
@@ -167,7 +179,10 @@ def with_cross_word_contexts(model):
     ids=["topologies", "full", "tied_mixtures", "triphones", "cross_word"],
 )
 def test_an_exported_model_decodes_alike_in_hvite_and_after_coming_back(htk, tmp_path, capsys, source, change):
-    engine = imported(f"{source} --dictionary decode/dict", tmp_path / "first").engine
+    # A third of the words keeps HVite's unpruned search short.
+    lines = (htk / "decode/dict").read_text().splitlines(keepends=True)
+    (tmp_path / "dict").write_text("".join(line for line in lines if line[0] in "GJONS"))
+    engine = imported(f"{source} --dictionary {tmp_path}/dict", tmp_path / "first").engine
     engine = replace(engine, model=change(engine.model), lexicon=with_our_pauses(engine.lexicon))
     engine.settings = SearchSettings(8, -15)
     engine.save(tmp_path / "model")
