@@ -45,6 +45,8 @@ def grammar_format(text: str) -> str:
 
 def parse_grammar(text: str, place: str) -> WordNetwork | NgramModel:
     """Like `read_grammar`, from text."""
+    if not text or text.isspace():
+        raise InputError(f"{place}: is empty. Write a word or phrase on each line, or a grammar.")
     name = grammar_format(text)
     if name not in _PARSERS:
         raise InputError(f"{place}: {name} grammars are not supported. Rewrite it in JSGF or HParse's notation.")

@@ -159,7 +159,7 @@ def expand(root: Expression, rules: Mapping[str, Expression], place: str) -> Wor
         if steps > _MAX_STEPS:
             raise too_large(place)
         if depth > _MAX_DEPTH:
-            raise InputError(f"{place}: rules and brackets nest deeper than the limit of {MAX_NESTING}. Flatten them.")
+            raise InputError(f"{place}: rules and brackets nest deeper than the limit of {_MAX_DEPTH}. Flatten them.")
         if isinstance(expression, str):
             return builder.after(node, expression)
         if isinstance(expression, Series):

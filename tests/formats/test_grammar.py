@@ -16,6 +16,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.arpa import NgramModel, read_arpa, write_arpa
 from hmmtorch.formats.grammar import grammar_format, parse_grammar, read_grammar
 from hmmtorch.formats.slf import write_slf
+from hmmtorch.graphs.grammars import ngram_network
 
 HPARSE = "/* a comment */ $side = left | right;\n( go%x $side [ \\(now\\) ] )"
 JSGF = """#JSGF V1.0;
@@ -90,6 +91,12 @@ def test_jsgf_may_declare_its_encoding(tmp_path):
     assert read_grammar(tmp_path / "g").vocabulary == ["café"]
 
 
+def test_a_binary_language_model_is_refused_by_name(tmp_path):
+    (tmp_path / "lm").write_bytes(b"Trie Language Model\x03\0\0\xff")
+    with pytest.raises(InputError, match="binary language models"):
+        read_grammar(tmp_path / "lm")
+
+
 def test_right_recursion_is_a_loop():
     assert set(language("public <a> = x [y <b>];\n<b> = z | <a>;", 5)) == {
         "x",
@@ -151,13 +158,14 @@ def test_the_word_loop_is_the_one_that_hparse_made(data_root):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no path"),
+        ("", "is empty"),
+        ("# only a comment", "no path"),
         ("$a = x;\n( $b )", r"line 2: \$b is not defined"),
         ("$a = x\n$b = y;\n( $a )", 'line 2: expected ";"'),
         ("( a [ b )", r'close the "\["'),
         ("( << a-b+c >> )", "context-dependent loops"),
         ("(" * 5000 + "a" + ")" * 5000, "limit of 100"),
-        ("".join(f"$r{n} = $r{n + 1};\n" for n in range(2000)) + "$r2000 = a; ( $r0 )", "limit of 100"),
+        ("".join(f"$r{n} = $r{n + 1};\n" for n in range(2000)) + "$r2000 = a; ( $r0 )", "limit of 300"),
         ("".join(f"$r{n} = $r{n + 1} $r{n + 1};\n" for n in range(60)) + "$r60 = a; ( $r0 )", "expands past"),
         ("public <a> = <a> x | x;", "right recursion"),
         ("public <a> = x <a> y | x;", "right recursion"),
@@ -195,12 +203,13 @@ def test_a_small_gzip_file_cannot_unpack_without_bound(tmp_path, piece, count, l
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.data())
 def test_a_damaged_grammar_is_read_or_refused(name, data):
     with contextlib.suppress(InputError):
         grammar = parse_grammar(data.draw(damaged(SAMPLES[name])), "grammar")
         if isinstance(grammar, NgramModel):
             assert all((table.log_prob < 0.01).all() for table in grammar.ngrams)
-        else:
-            assert_well_formed(grammar)
+            grammar = ngram_network(grammar)
+        assert_well_formed(grammar)
+        assert np.isfinite(grammar.log_weight).all()

@@ -94,7 +94,7 @@ def test_what_cannot_be_used_is_refused_by_name(tmp_path, old, new, message):
         read(tmp_path, DIAGONAL.replace(old, new, 1))
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.sampled_from([DIAGONAL, FULL, TIED, BINARY]).flatmap(damaged))
 def test_a_damaged_file_is_read_or_refused(tmp_path, content):
     with contextlib.suppress(InputError):

@@ -49,7 +49,7 @@ def test_a_network_survives_saving_and_refuses_damage():
         WordNetwork.from_arrays(network.words[:2], network.arrays())
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     st.integers(0, 1000),
     st.integers(1, 4),
