@@ -78,7 +78,7 @@ class BeamSearch:
     def best_paths(self, scores: FrameScores, beam: float = math.inf, nbest: int = 1) -> list[Path]:
         """The best path of each of the `nbest` best word sequences; none if no path fits the frames.
 
-        The beam is widened by the typical cost of entering a word, and again if no path within it reaches the end.
+        The beam is widened by the typical cost of entering a word, and again if too few paths within it reach the end.
         """
         slots = len(self._chained.chains.level)
         if not 1 <= nbest <= MAX_NBEST or nbest * slots > MAX_TOKENS:
@@ -88,9 +88,9 @@ class BeamSearch:
         if slots * scores.frame_count <= _MAX_EXHAUSTIVE_WORK:
             beams[2] = math.inf
         for width in dict.fromkeys(beams):
-            if paths := self._search(scores, width + self._entry_cost, nbest):
-                return paths
-        return []
+            if len(paths := self._search(scores, width + self._entry_cost, nbest)) >= nbest:
+                break
+        return paths
 
     def word_posteriors(self, scores: FrameScores, words: np.ndarray) -> np.ndarray:
         """At each frame, the posterior of word number `words[t]` of `word_numbers`; -1 is a pause. (T,) -> (T,)."""
