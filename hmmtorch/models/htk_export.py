@@ -62,6 +62,9 @@ def write_for_htk(
         write_htk_config(folder / name, settings)
         options += ["-C", str(folder / name)]
     options += ["-H", str(folder / "hmmdefs"), "-w", str(folder / "wdnet")]
+    if isinstance(model.emissions, TiedMixture):
+        # By default HVite leaves out the pool's less likely Gaussians.
+        options += ["-c", "1000"]
     options += ["-s", f"{language_weight:g}", "-r", f"{vocabulary.pronunciation_scale:g}"]
     return HtkExport(options, "config" in configs, warnings)
 

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ def front_end_for(kind: str, dimension: int, front_end: FrontEnd) -> FrontEnd:
     fitted = front_end
     if _leads_to(given, wanted):
         letters = wanted.qualifiers
-        dynamics = {"deltas": len(letters & set("DAT")), "drop_static_energy": "N" in letters}
+        dynamics: dict[str, Any] = {"deltas": len(letters & set("DAT")), "drop_static_energy": "N" in letters}
         fitted = FrontEnd(
             replace(front_end.config, normalization="utterance" if "Z" in letters else "none", **dynamics)
         )

@@ -194,7 +194,8 @@ def test_an_exported_model_decodes_alike_in_hvite_and_after_coming_back(htk, tmp
     ours = assert_hvite_agrees(command[:1] + command[3:], Recognizer(engine), files, tmp_path)
 
     lists = f"--hmm-list {out}/hmmlist --config {out}/config --dict {out}/dict --grammar {out}/wdnet"
-    back = imported(f"{out}/hmmdefs {lists} --language-weight 8 --word-penalty -15", tmp_path / "back").recognize(files)
+    back = imported(f"{out}/hmmdefs {lists} --language-weight 8 --word-penalty -15", tmp_path / "back")
+    back = back.with_search(beam=1e9).recognize(files)
     assert [result.text for result in back] == [result.text for result in ours]
     np.testing.assert_allclose([r.score for r in back], [r.score - 30 for r in ours], atol=0.05)
 
