@@ -14,13 +14,14 @@ from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors, viterbi
 from hmmtorch.ops.loss import ctc_graph
 
-BATCH, FRAMES, LABELS = 16, 500, 60
+BATCH, FRAMES, LABELS, CLASSES = 16, 500, 60, 61
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 Job = Callable[[], Any]
 
 
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
     torch.set_num_threads(threads)
-    for device in ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]:
+    for device in DEVICES:
         yield _against_ctc(device)
         for states in 8, 64, 256:
             yield from _against_dense_peers(states, device)
@@ -31,12 +32,13 @@ def finished(job: Job, device: str) -> Job:
     return job if device == "cpu" else lambda: (job(), torch.cuda.synchronize())
 
 
-def _against_ctc(device: str) -> Row:
+def ctc_jobs(batch: int, frames: int, labels: int, device: str) -> tuple[Job, Job]:
+    """Ours and `ctc_loss` on one set of CTC graphs. Ours gives posteriors; theirs, the probabilities less those."""
     generator = torch.Generator().manual_seed(0)
-    scores = torch.randn(BATCH, FRAMES, LABELS + 1, generator=generator).log_softmax(2).to(device).requires_grad_()
+    scores = torch.randn(batch, frames, CLASSES, generator=generator).log_softmax(2).to(device).requires_grad_()
     frames_first = scores.detach().transpose(0, 1).contiguous().requires_grad_()
-    targets = torch.randint(1, LABELS + 1, (BATCH, LABELS), generator=generator).to(device)
-    lengths, label_counts = torch.full((BATCH,), FRAMES), torch.full((BATCH,), LABELS)
+    targets = torch.randint(1, CLASSES, (batch, labels), generator=generator).to(device)
+    lengths, label_counts = torch.full((batch,), frames), torch.full((batch,), labels)
     graph = ctc_graph(targets, label_counts.to(device))
 
     def ours() -> Tensor:
@@ -46,9 +48,15 @@ def _against_ctc(device: str) -> Row:
         loss = torch.nn.functional.ctc_loss(frames_first, targets, lengths, label_counts, reduction="sum")
         return torch.autograd.grad(loss, frames_first)[0]
 
-    torch.testing.assert_close(ours(), (frames_first.exp() - theirs()).transpose(0, 1), rtol=0, atol=5e-3)
+    if frames <= FRAMES:
+        # Over more frames, the float32 sums of `ctc_loss` drift too far to check against.
+        torch.testing.assert_close(ours(), (frames_first.exp() - theirs()).transpose(0, 1), rtol=0, atol=5e-3)
+    return finished(ours, device), finished(theirs, device)
+
+
+def _against_ctc(device: str) -> Row:
     work = f"Forward, backward, posteriors; left to right, {2 * LABELS + 1} states ({device})"
-    mine, peer = best_times(finished(ours, device), finished(theirs, device), repeats=20)
+    mine, peer = best_times(*ctc_jobs(BATCH, FRAMES, LABELS, device), repeats=20)
     return Row(work, "ctc_loss", mine, peer, target=8 if device == "cpu" else None)
 
 

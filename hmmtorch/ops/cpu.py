@@ -18,6 +18,8 @@ from hmmtorch.ops.trellis import Trellis
 
 _COST_PER_FRAME = 100
 _DENSE_SPEEDUP = 5
+# glibc maps a block above 32 MiB anew on every call, and its page faults cost more than computing the frames twice.
+_THREAD_MEMORY = 28 * 2**20
 Arrays = tuple[np.ndarray, ...]
 
 
@@ -52,8 +54,8 @@ class _Batch:
         if not is_in_bounds(graphs, self.lengths, *self.scores.shape[1:]):
             self.trellis.check_values()
         if len(self.lengths):
-            costs = self.lengths * (arc_counts + _COST_PER_FRAME)
-            run_over_batch(kernel, costs, graphs, self.scores, self.lengths, limits.MEMORY_BOUND, *arrays)
+            costs, bound = self.lengths * (arc_counts + _COST_PER_FRAME), min(limits.MEMORY_BOUND, _THREAD_MEMORY)
+            run_over_batch(kernel, costs, graphs, self.scores, self.lengths, bound, *arrays)
 
     def run_dense(
         self, kernel: Callable[..., None], model: Arrays, general: Callable[..., None], results: Arrays

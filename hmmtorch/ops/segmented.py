@@ -17,6 +17,8 @@ from hmmtorch.ops import trellis as limits
 from hmmtorch.ops.trellis import Trellis
 
 _BYTES_PER_CELL = 64
+# Batches on a GPU are larger, and an ordinary one should not be computed twice.
+_CUDA_ROOM = 4
 
 
 class Arcs(NamedTuple):
@@ -97,8 +99,8 @@ class _Sweep:
         return tuple(part.contiguous() for part in _finite(costs).split(self.sizes, 1))
 
     def _run(self, entry: Tensor, final: Tensor) -> None:
-        row_bytes = max(entry.numel(), 1) * 8
-        self.span = limits.segment_frames(self.frames, row_bytes * _BYTES_PER_CELL // 8, row_bytes, limits.MEMORY_BOUND)
+        cells, bound = max(entry.numel(), 1), limits.MEMORY_BOUND * (_CUDA_ROOM if entry.is_cuda else 1)
+        self.span = limits.segment_frames(self.frames, cells * _BYTES_PER_CELL, cells * 8, bound)
         self.checkpoints: list[tuple[int, Tensor, Tensor | None]] = []
         prefix = self.weight_costs[1] if self.costs else None
         ending, ending_cost = torch.full_like(entry, -math.inf), torch.zeros_like(entry)

@@ -9,7 +9,7 @@ from torch import Tensor
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import check_range
 
-# Working memory of one call (on a CPU, of one thread), above which the recursions are checkpointed.
+# Working memory of one call, above which the recursions are checkpointed.
 MEMORY_BOUND = 256 * 2**20
 
 

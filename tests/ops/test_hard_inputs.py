@@ -117,10 +117,8 @@ def test_checkpointing_changes_nothing(device, is_interpreted, monkeypatch):
 
 LONG_INPUT = """
 import torch, hmmtorch as ht
-from hmmtorch.ops import trellis
 from hmmtorch.ops.loss import ctc_graph
 
-trellis.MEMORY_BOUND = 2**24
 graph, scores = ctc_graph(torch.arange(2000)[None] % 3 + 1, torch.tensor([2000])), torch.randn(1, 20000, 4)
 for frames in 2, 20000:
     ht.posteriors(scores[:, :frames], graph), ht.viterbi(scores[:, :frames], graph)
