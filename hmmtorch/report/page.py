@@ -25,6 +25,7 @@ th, td { padding: .25rem .8rem; text-align: left; vertical-align: top; border-bo
 th { border-bottom: 2px solid #888; } .number { text-align: right; }
 figure { margin: 1rem 0; } img { max-width: 100%; } figcaption { color: #555; font-size: .9rem; }
 """
+SHOWN_NOTES = 100
 NUMERIC = re.compile(r"[-+]?[\d.,]+%?( to [-+]?[\d.,]+%?)?|-?")
 
 
@@ -40,6 +41,15 @@ class Report:
 
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{_escaped(text)}</p>")
+
+    def notes(self, notes: Sequence[str]) -> None:
+        """A section of credits and problems, if there are any."""
+        if notes:
+            self.heading("Notes")
+        for note in notes[:SHOWN_NOTES]:
+            self.text(note)
+        if len(notes) > SHOWN_NOTES:
+            self.text(f"And {len(notes) - SHOWN_NOTES} more.")
 
     def table(self, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
         """Cells are shown by `cell_text`, and a column of numbers is aligned to the right."""

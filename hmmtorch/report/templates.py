@@ -15,7 +15,6 @@ from hmmtorch.templates.evaluation import Trial
 SHOWN_WORDS = 30
 SHOWN_PATHS = 4
 SHOWN_ERRORS = 30
-SHOWN_NOTES = 50
 NO_WORD = "(none)"
 
 
@@ -48,12 +47,7 @@ def template_report(
         report.table(["Recording", "Said", "Recognised", "Confidence"], rows[:SHOWN_ERRORS])
     report.heading("All figures")
     report.table(["Name", "Value"], metrics.items())
-    if notes:
-        report.heading("Notes")
-        for note in notes[:SHOWN_NOTES]:
-            report.text(note)
-        if len(notes) > SHOWN_NOTES:
-            report.text(f"And {len(notes) - SHOWN_NOTES} more.")
+    report.notes(notes)
     report.write(path)
 
 

@@ -17,7 +17,6 @@ from hmmtorch.report.style import line_style, new_figure
 SHOWN_ERRORS = 15
 SHOWN_UTTERANCES = 10
 SHOWN_WORDS = 60
-SHOWN_NOTES = 200
 # Each panel's title, and the history's keys that it draws.
 CURVES = {
     "Log-likelihood per frame": ("log_likelihood",),
@@ -56,12 +55,7 @@ def training_report(
         _add_errors(report, scores)
     report.heading("All figures")
     report.table(["Name", "Value"], [(name, value) for name, value in metrics.items() if _is_short(value)])
-    if notes:
-        report.heading("Notes")
-        for note in notes[:SHOWN_NOTES]:
-            report.text(note)
-        if len(notes) > SHOWN_NOTES:
-            report.text(f"And {len(notes) - SHOWN_NOTES} more.")
+    report.notes(notes)
     report.write(path)
 
 
