@@ -113,12 +113,8 @@ def aligned_files(
         waiting[audio.path] -= 1
         if not waiting[audio.path] and audio.path in parts:
             # Resampling changes the length by a fraction of a sample.
-            whole = (
-                parts[audio.path][0][1]
-                if holds_features(audio.path)
-                else audio_info(replace(audio, start=None, end=None))
-            )
-            duration = whole.duration
+            whole = replace(audio, start=None, end=None)
+            duration = (parts[audio.path][0][1] if holds_features(audio.path) else audio_info(whole)).duration
             yield recording, joined(sorted(parts.pop(audio.path), key=lambda part: part[0]), duration)
 
 
@@ -130,7 +126,7 @@ def aligned_recordings(
 
     from hmmtorch.decoding.transcript_aligner import TranscriptAligner
 
-    aligner, console = TranscriptAligner(recognizer.hmm_engine()), Console(stderr=True)
+    aligner, console = TranscriptAligner(recognizer.hmm_engine(), by_folder), Console(stderr=True)
     folders = defaultdict(list)
     for recording in recordings:
         folders[recording.audio.path.parent if by_folder else None].append(recording)
@@ -145,7 +141,7 @@ def aligned_recordings(
                 except InputError as error:
                     yield recording, error
                 if recording is members[-1] or sum(map(len, waves)) > (SPEAKER_SAMPLES if by_folder else GROUP_SAMPLES):
-                    results = aligner.align_text(waves, [each.text for each in group], by_folder)
+                    results = aligner.align_text(waves, [each.text for each in group])
                     for each, result in zip(group, results, strict=True):
                         place = each.listed_at or each.audio.path
                         yield each, InputError(f"{place}: {result}") if isinstance(result, InputError) else result

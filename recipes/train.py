@@ -152,4 +152,10 @@ def summary(
     lines += ["", f"Report: {report}", "Try next:", f"  {command} recognize {model} {recording} --json"]
     if corpus.synthetic:
         lines.append(f"  {command} train data=folder data.root=YOUR_RECORDINGS out=runs/mine")
+    elif corpus.name in ("folder", "kaldi"):
+        lexicon = shlex.quote(str(folder.path / "lexicon.txt"))
+        lines.append(f"  {command} align {model} YOUR_RECORDINGS --out grids")
+        lines.append(f"To improve the pronunciations, edit {lexicon} and train with it as data.lexicon=FILE.")
+        if corpus.dictionary is None and corpus.language is None:
+            lines.append("They are the words' letters now. data.language=en-us, de, ... would take them from eSpeak.")
     return "\n".join(lines)

@@ -4,16 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from hmmtorch.decoding.beam import BeamSearch
 from hmmtorch.decoding.decoder import timed
-from hmmtorch.decoding.frame_scores import FrameScores
+from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.formats.word_network import FILLER
 from hmmtorch.graphs.grammars import word_loop, word_sequence
 from hmmtorch.graphs.network import compile_network
-from hmmtorch.graphs.units import PAUSES
+from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves
 from hmmtorch.models.acoustic import AcousticModel
 
 # With more words times frames than this, the beam is used; below it every path is searched.
@@ -54,18 +57,37 @@ def align(
 
 
 class FreeSpeech:
-    """Any sequence of a model's units: the rival against which a transcript is judged."""
+    """Any sequence of a model's units, each in whichever context suits: the rival that a transcript is judged by."""
 
     def __init__(self, model: AcousticModel) -> None:
-        network = compile_network([word_loop([FILLER])], Lexicon(), model.units)
+        units, groups, hmms = model.units, list[list[int]](), {}
+        for unit in [*units.speech_units, *(pause for pause in PAUSES if pause in units.hmms)]:
+            topology, states = units.trees.get(unit) or units.hmms[unit]
+            hmms[unit] = UnitHmm(topology, tuple(range(len(groups), len(groups) + len(states))))
+            groups += map(leaves, states)
+        self._model, self._column_count = model, len(groups)
+        self._columns, self._pdfs = torch.tensor([(n, pdf) for n, group in enumerate(groups) for pdf in group]).T
+        network = compile_network([word_loop([FILLER])], Lexicon(), UnitSet(units.topologies, hmms))
         self._search = BeamSearch(network).weighted(model.transitions(), 1, 0)
-        self._shift = model.front_end.frame_shift
 
-    def advantage(self, scores: FrameScores, word: Word) -> float:
-        """The word's log-likelihood less that of free speech on the same frames; 0 where they are too few for any."""
-        part = scores.part(round(word.start / self._shift), round(word.end / self._shift))
-        paths = self._search.best_paths(part) if part.frame_count else []
-        return word.score - paths[0].score if paths else 0.0
+    def advantages(self, observations: Tensor, words: Sequence[Word]) -> list[float]:
+        """For each word, its log-likelihood per frame less that of free speech on its frames of (T, D)."""
+        table, shift = (
+            torch.cat(list(map(self._table, observations.split(CHUNK_FRAMES)))),
+            self._model.front_end.frame_shift,
+        )
+        advantages = []
+        for word in words:
+            rows = table[round(word.start / shift) : round(word.end / shift)]
+            paths = self._search.best_paths(FrameScores.from_table(rows)) if len(rows) else []
+            advantages.append((word.score - paths[0].score) / len(rows) if paths else 0.0)
+        return advantages
+
+    def _table(self, observations: Tensor) -> Tensor:
+        """Each state's best score in any context. (T, D) -> (T, states)."""
+        scores = self._model.emissions(observations[None])[0].cpu()[:, self._pdfs]
+        best = scores.new_full((len(scores), self._column_count), -math.inf)
+        return best.scatter_reduce_(1, self._columns.expand_as(scores), scores, "amax")
 
 
 def _unprinted(variants: Sequence[Pronunciation]) -> list[Pronunciation]:

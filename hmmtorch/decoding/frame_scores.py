@@ -33,16 +33,6 @@ class FrameScores:
         blocks = _blocked(scores)
         return cls(len(scores), scores.shape[1], lambda start, stop: blocks[start // BLOCK :])
 
-    def part(self, start: int, stop: int) -> "FrameScores":
-        """The scores of frames `start` to `stop` alone."""
-
-        def blocks(first: int, last: int) -> np.ndarray:
-            skipped = (start + first) % BLOCK
-            own = self.blocks(start + first - skipped, start + last)[: (skipped + last - first) // BLOCK + 1]
-            return _blocked(torch.from_numpy(own).mT.flatten(0, 1)[skipped : skipped + last - first])
-
-        return FrameScores(stop - start, self.pdf_count, blocks, self.mixture)
-
     def chunks(self) -> Iterator[tuple[int, int, np.ndarray, Gaussians]]:
         """Each chunk's first frame, its length, its blocks, and an empty cache for Gaussians."""
         for start in range(0, self.frame_count, CHUNK_FRAMES):

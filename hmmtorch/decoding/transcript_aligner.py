@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
@@ -13,7 +14,6 @@ from hmmtorch.data.transcripts import tokenize
 from hmmtorch.decoding.aligner import DoesNotFit, FreeSpeech, align
 from hmmtorch.decoding.decoder import Tuning
 from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.passages import Passage, find_passages
 from hmmtorch.decoding.pieces import Pieces
 from hmmtorch.decoding.results import Alignment, Word
@@ -35,7 +35,6 @@ _ANY_SPEECH = Pronunciation((FILLER,))
 # No word of a transcript has a space in it.
 _OTHER_SOUND = "other sound"
 _FRAMES_A_PHONE = 10
-_NO_WORDS = "the transcript is empty. Write what is said."
 
 
 @dataclass
@@ -51,18 +50,25 @@ class _Job:
 
 
 class TranscriptAligner:
-    """A word outside the lexicon is absorbed by any sequence of units, or by its spelling where that fits better."""
+    """A word outside the lexicon is absorbed by any sequence of units, or by its spelling where that fits better.
 
-    def __init__(self, engine: HmmEngine) -> None:
-        self.engine = engine
-        self._free_speech = FreeSpeech(engine.model)
+    Each recording stands alone, unless all that are aligned together are `one_speaker`'s. Only then does a model adapt:
+    a transform from a single utterance makes its boundaries less steady, not more.
+    """
 
-    def align_text(
-        self, waves: Sequence[Speech], texts: Sequence[str], one_speaker: bool = False
-    ) -> list[Alignment | InputError]:
+    def __init__(self, engine: HmmEngine, one_speaker: bool = False) -> None:
+        self._unadapted = engine
+        if adaptation := engine.model.adaptation:
+            model = engine.model.replaced(emissions=adaptation.unadapted, adaptation=None)
+            # The tuned settings belong to the final emissions, whose scores may have quite another range.
+            self._unadapted = replace(engine, model=model, settings=Tuning().plain, tuning=Tuning())
+        self.engine, self._one_speaker = engine if one_speaker else self._unadapted, one_speaker
+        self._free_speech = FreeSpeech(self.engine.model)
+
+    def align_text(self, waves: Sequence[Speech], texts: Sequence[str]) -> list[Alignment | InputError]:
         """Like `align`, for text with capitals and punctuation. The words keep its spelling."""
         tokens = [tokenize(text, self.engine.lexicon) for text in texts]
-        results = self.align(waves, [[token.word for token in own] for own in tokens], one_speaker)
+        results = self.align(waves, [[token.word for token in own] for own in tokens])
         for result, own in zip(results, tokens, strict=True):
             if isinstance(result, Alignment):
                 spellings = {token.word: token.spelling for token in reversed(own)}
@@ -72,27 +78,29 @@ class TranscriptAligner:
         return results
 
     @torch.no_grad()
-    def align(
-        self, waves: Sequence[Speech], transcripts: Sequence[Sequence[str]], one_speaker: bool = False
-    ) -> list[Alignment | InputError]:
-        """For each recording its alignment, or why it has none. Each stands alone unless all are `one_speaker`'s."""
+    def align(self, waves: Sequence[Speech], transcripts: Sequence[Sequence[str]]) -> list[Alignment | InputError]:
+        """For each recording its alignment, or why it has none."""
         lexicon = self._lexicon(sorted({word for words in transcripts for word in words}))
+        plans: list[list[_Job] | InputError] = []
+        for wave, words in zip(waves, transcripts, strict=True):
+            try:
+                plans.append(list(self._jobs(wave, words, lexicon)))
+            except InputError as error:
+                plans.append(error)
+        self._run([job for plan in plans if isinstance(plan, list) for job in plan], lexicon)
+        return [self._joined(p, wave) if isinstance(p, list) else p for p, wave in zip(plans, waves, strict=True)]
+
+    def _run(self, jobs: list[_Job], lexicon: Lexicon) -> None:
         engine = replace(self.engine, lexicon=lexicon, grammar=word_sequence(()))
-        recordings = [list(self._jobs(wave, words, lexicon)) for wave, words in zip(waves, transcripts, strict=True)]
-        jobs = [job for own in recordings for job in own]
         sounds = [wave for job in jobs for wave in job.waves]
-        features = iter(engine.features(sounds, [""] * len(sounds) if one_speaker else None))
+        features = iter(engine.features(sounds, [""] * len(sounds) if self._one_speaker else None))
         for job in jobs:
             job.features = list(islice(features, len(job.waves)))
-        jobs = [job for job in jobs if sum(map(len, job.features)) >= max(len(job.words), 1)]
-        speakers, said = [""] * len(jobs) if one_speaker else None, [job.words for job in jobs]
-        observations = engine.observations([torch.cat(job.features) for job in jobs], speakers, said)
-        for job, rows in zip(jobs, observations, strict=True):
-            job.result = self._align_job(job, *engine.scores([rows]), lexicon)
-        return [
-            self._joined(own, wave) if words else InputError(_NO_WORDS)
-            for own, wave, words in zip(recordings, waves, transcripts, strict=True)
-        ]
+        jobs = [job for job in jobs if sum(map(len, job.features)) >= len(job.words)]
+        rows, said = [torch.cat(job.features) for job in jobs], [job.words for job in jobs]
+        for job, observations in zip(jobs, engine.observations(rows, [""] * len(jobs), said), strict=True):
+            with suppress(DoesNotFit):
+                job.result = self._align_job(job, observations, lexicon)
 
     def _lexicon(self, words: list[str]) -> Lexicon:
         entries = {word: self._ways(word, self.engine.lexicon) for word in words}
@@ -110,9 +118,10 @@ class TranscriptAligner:
         return ways
 
     def _jobs(self, wave: Speech, words: Sequence[str], lexicon: Lexicon) -> Iterator[_Job]:
-        """There are none without words, or in silence."""
-        if not words or not len(wave) or (isinstance(wave, Tensor) and wave.min() == wave.max()):
-            return
+        if not words:
+            raise InputError("the transcript is empty. Write what is said.")
+        if not len(wave) or (isinstance(wave, Tensor) and wave.min() == wave.max()):
+            raise InputError("the recording is empty or silent. Check that it was recorded and copied properly.")
         if not self.engine.is_long(wave):
             yield _Job(list(words), [wave])
             return
@@ -126,28 +135,24 @@ class TranscriptAligner:
             yield _Job(own, pieces.waves, first / rate, pieces)
 
     def _passages(self, wave: Tensor, words: Sequence[str], lexicon: Lexicon) -> list[Passage]:
-        engine, duration = self.engine, len(wave) / self.engine.sample_rate
+        engine, duration = self._unadapted, len(wave) / self.engine.sample_rate
         ways = {word: [replace(way, output=None) for way in lexicon[word] if way != _ANY_SPEECH] for word in words}
         sayable = Lexicon({word: own for word, own in ways.items() if own and all(way.units for way in own)})
         if not sayable:
             return [Passage(0, len(words), 0.0, duration)]
-        model, tuning = engine.model, engine.tuning
-        if model.adaptation:
-            model, tuning = model.replaced(emissions=model.adaptation.unadapted, adaptation=None), Tuning()
         grammar = ngram_network(count_bigram([words], sayable))
-        listener = replace(engine, model=model, lexicon=sayable, grammar=grammar, settings=tuning.weighted)
+        listener = replace(engine, lexicon=sayable, grammar=grammar, settings=engine.tuning.weighted)
         heard = listener.recognize_long(wave, confidences=False).words
         return find_passages([w if w in sayable else None for w in words], heard, duration, engine.usual_seconds)
 
-    def _align_job(self, job: _Job, scores: FrameScores, lexicon: Lexicon) -> Alignment | None:
-        """In the passage's own time. None if the words do not fit."""
-        model, settings = self.engine.model, self.engine.settings
-        try:
-            found = align(model, lexicon, scores, job.words, _BEAM_FACTOR * settings.beam)
-        except DoesNotFit:
-            return None
+    def _align_job(self, job: _Job, observations: Tensor, lexicon: Lexicon) -> Alignment:
+        """In the passage's own time."""
+        [scores], settings = self.engine.scores([observations]), self.engine.settings
+        found = align(self.engine.model, lexicon, scores, job.words, _BEAM_FACTOR * settings.beam)
+        whole = Word("", 0.0, found.duration, score=found.score)
+        fit, *advantages = self._free_speech.advantages(observations, [whole, *found.words])
         words, phones, place = [], [], 0
-        for word in found.words:
+        for word, advantage in zip(found.words, advantages, strict=True):
             first = place
             while place < len(found.phones) and found.phones[place].end <= word.end:
                 place += 1
@@ -156,18 +161,14 @@ class TranscriptAligner:
             own, ways = found.phones[first:place], lexicon[word.text]
             absorbed = _ANY_SPEECH in ways and tuple(phone.text for phone in own) != ways[0].units
             phones += [replace(word, text=NOISE_UNIT)] if absorbed else own
-            frames = max((word.end - word.start) / model.front_end.frame_shift, 1)
-            fit = min(self._free_speech.advantage(scores, word) / frames, 0)
-            words.append(replace(word, confidence=math.exp(settings.posterior_scale * _FRAMES_A_PHONE * fit)))
+            flattened = settings.posterior_scale * _FRAMES_A_PHONE * min(advantage, 0)
+            words.append(replace(word, confidence=math.exp(flattened)))
         if job.pieces:
             job.pieces.restore_times(words + phones, job.features)
-        fit = self._free_speech.advantage(scores, Word("", 0.0, found.duration, score=found.score)) / scores.frame_count
         return replace(found, words=words, phones=phones, fit=fit)
 
     def _joined(self, jobs: list[_Job], wave: Speech) -> Alignment | InputError:
         front_end, duration = self.engine.model.front_end, len(wave) / self.engine.sample_rate
-        if not jobs:
-            return InputError("the recording is empty or silent. Check that it was recorded and copied properly.")
         if not any(job.result for job in jobs):
             return DoesNotFit(sum(word != _OTHER_SOUND for job in jobs for word in job.words), duration)
         # Two frames meet midway between their centres. A model from HTK keeps HVite's times, which are their starts.

@@ -1,5 +1,6 @@
 import functools
 import shutil
+import socket
 import threading
 from collections import Counter
 from dataclasses import fields
@@ -13,6 +14,7 @@ from recordings import load, problem_with, speakers, write_tone
 from hmmtorch.data import an4
 from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.errors import InputError
+from hmmtorch.recipes.cli import main
 
 
 def sets(corpus):
@@ -61,6 +63,15 @@ def test_an4_is_downloaded_once_and_a_failure_leaves_nothing(tmp_path, served):
     assert problem_with(corpus.problems, "line 2", "an3-fash-b")
     (served / "an4.zip").unlink()
     assert load_corpus(DataConfig("an4")) == corpus
+
+
+def test_an4_without_a_connection_gives_one_line(tmp_path, served, monkeypatch, capfd):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setattr(an4, "URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/an4.zip")
+        assert main(["train", "data=an4", f"out={tmp_path / 'run'}"]) == 1
+    assert problem_with(capfd.readouterr().err.splitlines(), "could not be downloaded", "data.root=DIR")
+    assert not (tmp_path / "run").exists() and not any((tmp_path / "cache").glob("an4*"))
 
 
 @pytest.fixture(scope="module")

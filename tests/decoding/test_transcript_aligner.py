@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from spoken import RATE, edges, samples, sentences, tiny_corpus
 
-from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.passages import find_passages
 from hmmtorch.decoding.results import Word
 from hmmtorch.decoding.scoring import count_errors
@@ -133,10 +132,3 @@ def test_passages_hold_every_word_once_and_never_overlap(words, said):
     assert [index for passage in passages for index in range(passage.first, passage.last)] == list(range(len(words)))
     times = [0, *(time for passage in passages for time in (passage.start, passage.end)), duration]
     assert all(earlier <= later + 1e-9 for earlier, later in pairwise(times))
-
-
-@given(st.integers(0, 99), st.integers(1, 100))
-def test_a_part_of_the_scores_is_a_slice_of_the_table(start, length):
-    table = torch.arange(600.0).view(200, 3)
-    [(_, count, blocks, _)] = FrameScores.from_table(table).part(start, start + length).chunks()
-    np.testing.assert_array_equal(blocks.transpose(0, 2, 1).reshape(-1, 3)[:count], table[start : start + length])
