@@ -59,7 +59,7 @@ class HMM(nn.Module):
     `states` is a count, shaped by the preset `topology`, or a `Topology`. `emissions` is diagonal, full, tied or
     discrete; left out, integers are symbols and other data get diagonal Gaussians. `symbols` is the alphabet's size.
     With `must_finish`, a path ends only in a state that has an exit. `settings` are those of `EmissionsConfig`,
-    such as `components` and `seed`. docs/plain-hmm.md lists the layouts that data may have.
+    such as `components` and `seed`. docs/emissions.md lists the layouts that data may have.
     """
 
     log_final: Tensor

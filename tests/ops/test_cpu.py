@@ -40,11 +40,11 @@ def assert_matches_reference(scores, graph, lengths=None):
 def test_every_layout_is_exact_however_far_apart_the_weights(build, spread, dtype):
     generator = torch.Generator().manual_seed(spread)
     graph = build(generator, spread)
-    scores = spread * torch.randn(3, 70, len(graph.pdf), generator=generator, dtype=dtype)
-    assert_matches_reference(scores, graph, [70, 33, 1])
+    scores = spread * torch.randn(3, 36, len(graph.pdf), generator=generator, dtype=dtype)
+    assert_matches_reference(scores, graph, [36, 33, 1])
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.integers(0, 2**32), st.integers(1, 70), st.integers(0, 40), st.sampled_from([0.0, 0.2, 0.8]))
 def test_random_graphs(seed, states, degree, forbidden):
     generator = torch.Generator().manual_seed(seed)

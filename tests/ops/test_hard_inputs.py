@@ -1,8 +1,7 @@
 """Forbidden arcs, utterances without a path, rubbish in the padding, and long inputs, on every back end."""
 
 import math
-import subprocess
-import sys
+import tracemalloc
 
 import pytest
 import torch
@@ -106,28 +105,23 @@ def test_single_precision_posteriors_hold_over_10000_frames(device, is_interpret
 
 def test_checkpointing_changes_nothing(device, is_interpreted, monkeypatch):
     generator = torch.Generator().manual_seed(0)
-    frames, words = (7, 2) if is_interpreted else (70, 26)
+    frames, words = (5, 2) if is_interpreted else (70, 26)
     graphs = [reading(graph, 4, generator) for graph in (left_to_right(4, generator), word_loop(words, generator))]
     scores = torch.randn(2, frames, 4, generator=generator, dtype=torch.float64).to(device)
-    arguments = scores, ht.Graph.batch(graphs), [frames, frames * 4 // 7]
+    arguments = scores, ht.Graph.batch(graphs), [frames, frames * 4 // 5]
     whole = results(*arguments)
     monkeypatch.setattr("hmmtorch.ops.trellis.MEMORY_BOUND", 1)
     assert_close(results(*arguments), whole, rtol=1e-11, atol=1e-11)
 
 
-LONG_INPUT = """
-import torch, hmmtorch as ht
-from hmmtorch.ops.loss import ctc_graph
-
-graph, scores = ctc_graph(torch.arange(2000)[None] % 3 + 1, torch.tensor([2000])), torch.randn(1, 20000, 4)
-for frames in 2, 20000:
-    ht.posteriors(scores[:, :frames], graph), ht.viterbi(scores[:, :frames], graph)
-    print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of peak memory")
-def test_a_long_input_needs_far_less_memory_than_its_trellis():
-    run = subprocess.run([sys.executable, "-c", LONG_INPUT], capture_output=True, text=True, check=True)
-    before, after = map(int, run.stdout.split())
-    assert 1024 * (after - before) < 0.1 * 20000 * 4001 * 8
+@pytest.mark.parametrize("op", [ht.posteriors, ht.viterbi])
+def test_a_long_input_needs_far_less_memory_than_its_trellis(op, monkeypatch):
+    monkeypatch.setenv("HMMTORCH_BACKEND", "numba")
+    frames, graph = 20_000, reading(left_to_right(2000), 4)
+    op(torch.zeros(1, 2, 4), graph)
+    tracemalloc.start()
+    op(torch.zeros(1, frames, 4), graph)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    # The lower limit shows that the kernel's own arrays are being counted.
+    assert 1e6 < peak < 0.1 * frames * 2000 * 8

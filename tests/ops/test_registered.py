@@ -53,6 +53,7 @@ def test_building_graphs_the_ops_and_the_loss_compile_as_one_graph_for_any_lengt
         assert_close(*(torch.autograd.grad(value, [*inputs, *loss.parameters()]) for value in values))
 
 
+@pytest.mark.parametrize("device", ["numba", "torch", pytest.param("cuda", marks=pytest.mark.gpu)], indirect=True)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_scores_are_summed_in_single_precision_under_autocast(device, dtype):
     graph = GRAPHS["shared"]
