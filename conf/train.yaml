@@ -8,8 +8,8 @@
 #   hmmtorch train --multirun features=mfcc,plp,lpcc out=runs/front_ends
 defaults:
   - data: synthetic
-  - features: mfcc
-  - augment: none
+  - features: default/${data}
+  - augment: default/${data}
   - model: default/${data}
   - emissions: diagonal
   - criterion: none
@@ -41,5 +41,5 @@ decode:
   keywords: []
   language_weight: null  # null chooses it on held-out speakers
   word_penalty: null
-  beam: null
+  beam: null  # null is 300 for Gaussians, and three times that for a grammar of 50 words or fewer
   speakers: true  # a model that adapts to a speaker may use all of that speaker's test speech

@@ -1,7 +1,7 @@
 # One HMM per phone; for Mandarin, per initial and final. The other models start from this file.
 units: phone  # or syllable (whole words, where the language has no syllable list), or word
 states: 3
-states_by_class: {vowel: 3, consonant: 3, initial: 2, final: 4}
+states_by_class: {vowel: 5, consonant: 3, initial: 2, final: 4}
 states_per_phone: 0.0  # a word gets at least this many states for each of its phones
 topology: left_to_right  # or bakis, parallel_paths, ergodic
 topologies: null  # a file from `hmmtorch topology`, which overrides the above unit by unit

@@ -1,5 +1,5 @@
 # One HMM per syllable in Mandarin, and per whole word elsewhere.
 defaults: [monophone, _self_]
 units: syllable
-states: 8
+states: 14
 states_per_phone: 3.0

@@ -26,8 +26,8 @@ class SearchSettings:
     """
 
     language_weight: float = 12.0
-    word_penalty: float = -30.0
-    beam: float = 160.0
+    word_penalty: float = -45.0
+    beam: float = 300.0
     posterior_scale: float = 0.07
 
     def __post_init__(self) -> None:

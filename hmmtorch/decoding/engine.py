@@ -91,6 +91,7 @@ class HmmEngine:
 
         # The tuned settings belong to the final emissions, whose scores may have quite another range.
         settings = Tuning().settings_for(self.grammar)
+        settings = replace(settings, beam=settings.beam / 2)
         return adapt_to_speakers(self.decoder, settings, self.lexicon, observations, speakers, transcripts)
 
     def scores(self, observations: Sequence[Tensor]) -> list[FrameScores]:

@@ -1,4 +1,4 @@
-"""Choosing the language weight, word penalty, beam and posterior scale on held-out speech."""
+"""Choosing the language weight, word penalty and posterior scale on held-out speech."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,6 @@ from hmmtorch.decoding.scoring import align_words, count_errors
 PENALTIES = (20, 10, 5, 2, 0, -1, -2, -3, -4.5, -6.5, -9, -12, -16, -21, -27, -35, -45, -58, -75, -96, -125, -160, -210)
 LANGUAGE_WEIGHTS = (0.5, 0.75, 1, 1.4, 2, 2.8, 4, 5.5, 7.5, 10, 13, 17, 22, 29, 38, 50)
 POSTERIOR_SCALES = (0.01, 0.015, 0.022, 0.033, 0.05, 0.07, 0.1, 0.15, 0.22, 0.33, 0.5, 0.7, 1.0)
-BEAMS = (15, 22, 33, 50, 75, 110, 160, 240, 360, 540)
 _PATIENCE = 3
 _POSTERIOR_FRAMES = 25_000
 
@@ -34,20 +33,6 @@ class Tuner:
 
     def language_weight(self, settings: SearchSettings) -> SearchSettings:
         return _climb(settings, "language_weight", LANGUAGE_WEIGHTS, self.errors)
-
-    def beam(self, settings: SearchSettings) -> SearchSettings:
-        """The narrowest beam that gives the hypotheses of the next narrower one, and of the next wider one."""
-        rung = min(range(1, len(BEAMS) - 1), key=lambda rung: abs(BEAMS[rung] - settings.beam))
-
-        def settled(rung: int) -> bool:
-            narrow, own, wide = (self._hypotheses(replace(settings, beam=b)) for b in BEAMS[rung - 1 : rung + 2])
-            return narrow == own == wide
-
-        while rung > 1 and settled(rung) and settled(rung - 1):
-            rung -= 1
-        while rung < len(BEAMS) - 2 and not settled(rung):
-            rung += 1
-        return replace(settings, beam=float(BEAMS[rung]))
 
     def posterior_scale(self, settings: SearchSettings) -> SearchSettings:
         """The scale at which word confidences best predict which words are right."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Protocol
 
+import soxr
 import torch
 from torch import Tensor
 
@@ -67,7 +68,13 @@ class Speed:
             return wave
         # The resampler's filter grows with the terms of this ratio.
         ratio = Fraction(self.factor).limit_denominator(200)
-        return _torchaudio().resample(wave, ratio.numerator, ratio.denominator).clamp(-1, 1)
+        try:
+            resample = _torchaudio().resample
+        except InputError:
+            # Some corpora use this by default, and a default must work beside any build of torch.
+            samples = soxr.resample(wave.detach().cpu().numpy(), ratio.numerator, ratio.denominator)
+            return torch.from_numpy(samples).to(wave).clamp(-1, 1)
+        return resample(wave, ratio.numerator, ratio.denominator).clamp(-1, 1)
 
 
 @dataclass(frozen=True)
@@ -137,7 +144,7 @@ def _torchaudio() -> Any:
         import torchaudio.functional
     except (ImportError, OSError, RuntimeError) as error:
         raise InputError(
-            f"Augmentation needs torchaudio, which failed to load ({error}). Its PyPI wheel does not load beside a "
+            f"Noise and gain need torchaudio, which failed to load ({error}). Its PyPI wheel does not load beside a "
             "CPU-only torch: install both from the same index, or pass augment=none."
         ) from None
     return torchaudio.functional

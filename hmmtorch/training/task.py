@@ -26,6 +26,8 @@ NAMED_GRAMMARS = ("auto", "loop", "isolated", "bigram", "keywords", "phone_loop"
 # Tuning keeps every score of this much held-out speech in memory.
 MAX_TUNING_FRAMES = 120_000
 _DECODED_AT_ONCE = 256
+# Pruning saves nothing on a grammar this small, and models of few words, trained on little, are easily too sure.
+_FEW_WORDS = 50
 
 
 @dataclass(frozen=True)
@@ -90,15 +92,15 @@ class Task:
             observations = engine.observations([e.features() for e in held_out], self._speakers(held_out))
             scores, references = engine.score_tables(observations), [self._spoken(e.utterance) for e in held_out]
             tuner = Tuner(engine.decoder, scores, references)
-            plain, weighted = tuning.plain, tuning.weighted
+            plain, weighted = (replace(s, beam=s.beam / 2) for s in (tuning.plain, tuning.weighted))
             # Single words say nothing of how often to insert one.
             if not self._isolated:
                 ngram = Tuner(engine.with_grammar(self.bigram(self.corpus.train)).decoder, scores, references)
                 weighted = ngram.word_penalty(ngram.language_weight(weighted))
                 plain = tuner.word_penalty(replace(plain, language_weight=weighted.language_weight))
                 prefers_bigram = ngram.errors(weighted) < 0.9 * tuner.errors(plain) - 2
-            plain = tuner.posterior_scale(tuner.beam(plain))
-            tuning = Tuning(plain, replace(weighted, beam=plain.beam, posterior_scale=plain.posterior_scale))
+            shared = {"beam": tuning.plain.beam, "posterior_scale": tuner.posterior_scale(plain).posterior_scale}
+            tuning = Tuning(replace(plain, **shared), replace(weighted, **shared))
         return Choices(tuning, prefers_bigram)
 
     def engine(self, model: AcousticModel, words: Lexicon, choices: "Choices", heard: Sequence[Utterance]) -> HmmEngine:
@@ -110,7 +112,10 @@ class Task:
             grammar = self.bigram(heard)
         else:
             grammar = self._plain_grammar()
-        settings = self._fixed_settings(choices.tuning.settings_for(grammar))
+        settings = choices.tuning.settings_for(grammar)
+        if len(grammar.words) <= _FEW_WORDS:
+            settings = replace(settings, beam=3 * settings.beam)
+        settings = self._fixed_settings(settings)
         seconds = median(audio_info(utterance.audio).duration for utterance in heard[:: len(heard) // 100 + 1])
         training = {"utterance_seconds": round(seconds, 2)}
         return HmmEngine(model, lexicon, grammar, settings, choices.tuning, dict(self.corpus.spelling), training)
@@ -139,7 +144,7 @@ class Task:
             self._monitored = key, engine, self._held_out(model, MAX_TUNING_FRAMES // 6)
         _, engine, examples = self._monitored
         engine.model = engine.decoder.model = model
-        engine.settings = replace(tuning.plain, beam=tuning.plain.beam / 2)
+        engine.settings = replace(tuning.plain, beam=tuning.plain.beam / 3)
         results = engine.recognize_features(
             [e.features() for e in examples], self._speakers(examples), confidences=False
         )

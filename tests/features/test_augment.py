@@ -36,3 +36,14 @@ def test_copies_differ_repeat_and_survive_silence():
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         AugmentConfig(**setting)
+
+
+def test_speed_works_without_torchaudio(monkeypatch):
+    import sys
+
+    from hmmtorch.features.augment import Speed
+
+    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
+    faster = Speed(1.25)(0.5 * torch.sin(2 * torch.pi * 400 * torch.arange(8000) / 8000), 8000, 0)
+    assert len(faster) == 6400
+    assert torch.fft.rfft(faster).abs().argmax() * 8000 / 6400 == 500
