@@ -25,7 +25,9 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     files = (resources.files("hmmtorch.conf") / "features").iterdir()
-    names = sorted(Path(file.name).stem for file in files if b"kind: pretrained" not in file.read_bytes())
+    names = sorted(
+        Path(file.name).stem for file in files if file.is_file() and b"kind: pretrained" not in file.read_bytes()
+    )
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("inputs", metavar="INPUT", nargs="*", type=Path, help="audio files, folders of them, or .scp script files")
     add("-S", "--script", metavar="FILE", type=Path, action="append", default=[], help="a script file of any name")

@@ -1,4 +1,5 @@
 import math
+import sys
 
 import pytest
 import torch
@@ -39,10 +40,6 @@ def test_a_bad_setting_is_named(setting):
 
 
 def test_speed_works_without_torchaudio(monkeypatch):
-    import sys
-
-    from hmmtorch.features.augment import Speed
-
     monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
     faster = Speed(1.25)(0.5 * torch.sin(2 * torch.pi * 400 * torch.arange(8000) / 8000), 8000, 0)
     assert len(faster) == 6400

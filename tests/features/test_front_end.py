@@ -19,7 +19,7 @@ from hmmtorch.features.front_end import FrontEnd
 NAMED = {
     file.name.removesuffix(".yaml"): OmegaConf.to_container(OmegaConf.create(file.read_text()))
     for file in (resources.files("hmmtorch.conf") / "features").iterdir()
-    if "kind: pretrained" not in file.read_text()
+    if file.is_file() and "kind: pretrained" not in file.read_text()
 }
 SETTINGS = {
     name: {key: value for key, value in own.items() if key != "defaults"} for name, own in sorted(NAMED.items())

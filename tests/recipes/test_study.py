@@ -18,6 +18,7 @@ def test_each_experiment_finds_its_corpus_and_has_the_published_sizes(name, unit
     plan = training_plan(config)
     assert (settings(DataConfig, config.data).root, config.features.kind) == (f"/speech/{name}", "rc")
     assert (plan.model.units, plan.model.context, plan.emissions.components) == (units, "none", gaussians)
+    assert (plan.augment.speeds, config.features.channels, config.features.energy) == ((), 26, True)
     if units == "phone":
         assert [plan.model.states_by_class[kind] for kind in ("consonant", "vowel")] == [3, 5]
     else:
