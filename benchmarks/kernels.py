@@ -29,7 +29,12 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
 
 def finished(job: Job, device: str) -> Job:
     """The job, made to wait for the GPU."""
-    return job if device == "cpu" else lambda: (job(), torch.cuda.synchronize())
+
+    def waiting() -> None:
+        job()
+        torch.cuda.synchronize()
+
+    return job if device == "cpu" else waiting
 
 
 def ctc_jobs(batch: int, frames: int, labels: int, device: str) -> tuple[Job, Job]:

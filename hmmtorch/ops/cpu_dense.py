@@ -155,7 +155,7 @@ def forward_backward(
                     else:
                         live[u] = 0
             if not is_running:
-                longest = t
+                longest = np.int64(t)
                 break
         # On the way back, `entry` becomes occupancy / entry, which is what a frame hands to the one before.
         for t in range(longest - 1 if stride else -1, -1, -1):

@@ -11,7 +11,7 @@ A *row* holds one frame: `LANES` of margin, the states, and from `half` on the s
 Building a layout takes about as long as a few frames, so nothing is cached.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -113,7 +113,7 @@ def arcs_by_destination(graphs: Graphs, graph: int) -> tuple[np.ndarray, np.ndar
 
 
 @allocating
-def _number_members(evidence: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray, int]:
+def _number_members(evidence: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray, Any]:
     """The states with enough evidence: each one's number among them or -1, their places in a row, and how many."""
     numbers, places = np.empty(len(evidence), np.int64), _integers(len(evidence) + LANES, np.int64(0))
     count = np.int64(0)

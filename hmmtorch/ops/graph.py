@@ -71,7 +71,7 @@ class Graph:
         if not isinstance(graphs, (list, tuple)) or not graphs or not all(isinstance(g, Graph) for g in graphs):
             raise InputError(f"Graph.batch takes a list of one or more graphs, not {describe(graphs)}.")
         moved = [graph.to(graphs[0].device)._tensors() for graph in graphs]
-        return cls(**{name: torch.cat([tensors[name] for tensors in moved]) for name in moved[0]})
+        return cls(**{name: torch.cat([tensors[name] for tensors in moved]) for name in moved[0]}, column_count=None)
 
     @classmethod
     def packed(

@@ -53,6 +53,17 @@ def test_random_graphs(seed, states, degree, forbidden):
     assert_matches_reference(scores.masked_fill(scores < 0.7 * scores.min(), -math.inf), graph, [6, seed % 6])
 
 
+@given(st.integers(0, 2**32), st.integers(1, 35), st.sampled_from([1, 6, 15, 100]), st.booleans())
+def test_random_dense_graphs_on_both_sides_of_where_scaling_is_safe(seed, states, spread, is_double):
+    generator = torch.Generator().manual_seed(seed)
+    graph, scores = dense(states, generator, spread), spread * torch.randn(6, 8, states, generator=generator)
+    for values in graph.log_weight, graph.log_init, graph.log_final, scores:
+        values[torch.rand(values.shape, generator=generator) < 0.05 * (seed % 4)] = -math.inf
+    lengths = torch.randint(9, (6,), generator=generator)
+    scores[torch.arange(8) >= lengths[:, None]] = math.nan
+    assert_matches_reference(scores.double() if is_double else scores, graph, lengths)
+
+
 def test_threads_change_nothing(monkeypatch):
     generator = torch.Generator().manual_seed(0)
     graphs, scores = assortment(generator, 5), torch.randn(4, 40, 5, generator=generator)
