@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hmmtorch.decoding.decoder import Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
-from hmmtorch.decoding.pieces import Pieces, cut_at_pauses
+from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
@@ -52,6 +52,12 @@ class HmmEngine:
 
     def is_long(self, wave: Tensor | StoredFeatures) -> TypeGuard[Tensor]:
         return isinstance(wave, Tensor) and len(wave) / self.sample_rate > max(LONG_SECONDS, 2 * self.usual_seconds)
+
+    def needs_pieces(self, wave: Tensor | StoredFeatures) -> TypeGuard[Tensor]:
+        """Whether it is long, or has digital silence, which a model that never heard any takes for words."""
+        if isinstance(wave, Tensor) and self.training.get("digital_silence") is False:
+            return self.is_long(wave) or has_digital_silence(wave, self.sample_rate)
+        return self.is_long(wave)
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -109,13 +115,14 @@ class HmmEngine:
         nbest: int = 1,
         confidences: bool = True,
     ) -> list[Recognition]:
-        short = [index for index, wave in enumerate(waves) if not self.is_long(wave)]
+        cut = {index: wave for index, wave in enumerate(waves) if self.needs_pieces(wave)}
+        short = [index for index in range(len(waves)) if index not in cut]
         names = speakers and [speakers[index] for index in short]
         features = self.features([waves[index] for index in short], names)
         results = iter(self.recognize_features(features, names, nbest, confidences))
         return [
-            self.recognize_long(w, bool(speakers), nbest, confidences) if self.is_long(w) else next(results)
-            for w in waves
+            self.recognize_long(cut[index], bool(speakers), nbest, confidences) if index in cut else next(results)
+            for index in range(len(waves))
         ]
 
     def recognize_long(
@@ -133,8 +140,9 @@ class HmmEngine:
 
     def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
         """(N,) in pieces from half a usual utterance up to `longest` of them."""
-        usual = self.usual_seconds
-        return cut_at_pauses(wave, self.sample_rate, self.model.front_end.frame_shift, usual / 2, longest * usual)
+        usual, shift = self.usual_seconds, self.model.front_end.frame_shift
+        heard = bool(self.training.get("digital_silence"))
+        return cut_at_pauses(wave, self.sample_rate, shift, usual / 2, longest * usual, keep_digital_silence=heard)
 
     def recognize_features(
         self,

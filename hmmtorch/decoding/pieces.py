@@ -11,10 +11,9 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 from hmmtorch.decoding.results import Word
 from hmmtorch.features.endpoints import DIGITAL_SILENCE
 
-_SMOOTHING_SECONDS, _PAUSE_SECONDS, _SYLLABLE_SECONDS = 0.1, 0.4, 0.2
+_SMOOTHING_SECONDS, _PAUSE_SECONDS, _SHORTEST_MUTE_SECONDS = 0.1, 0.4, 0.02
 # The level of speech never stays within this many decibels for this long.
 _STILL_DECIBELS, _STILL_SECONDS = 6.0, 1.0
-_BACKGROUND_DECIBELS = 12.0
 _FRAMES_AT_ONCE = 1 << 14
 
 
@@ -36,13 +35,20 @@ class Pieces(NamedTuple):
             word.start, word.end = round(start * shift, 7), round(end * shift, 7)
 
 
-def cut_at_pauses(wave: Tensor, sample_rate: int, frame_shift: float, shortest: float, longest: float) -> Pieces:
+def has_digital_silence(wave: Tensor, sample_rate: int) -> bool:
+    """Whether (N,) holds stretches with no noise at all, as editors, noise gates and synthesisers leave."""
+    size = round(_SHORTEST_MUTE_SECONDS * sample_rate)
+    return len(wave) >= size and bool(_amplitudes(_rows(wave, size)).min() < DIGITAL_SILENCE)
+
+
+def cut_at_pauses(
+    wave: Tensor, sample_rate: int, frame_shift: float, shortest: float, longest: float, keep_digital_silence: bool
+) -> Pieces:
     """Pieces of `shortest` to `longest` seconds, cut where the recording (N,) is quietest, less long silences."""
-    size = round(frame_shift * sample_rate)
-    rows = wave[: len(wave) // size * size].reshape(-1, size)
+    rows = _rows(wave, round(frame_shift * sample_rate))
     if not len(rows):
         return Pieces([], [], frame_shift)
-    amplitude = torch.cat([some.std(1) for some in rows.split(_FRAMES_AT_ONCE)]).float().cpu()
+    amplitude = _amplitudes(rows)
     level = 20 * amplitude.clamp(min=DIGITAL_SILENCE).log10()
 
     def around(values: Tensor, seconds: float, pool: Callable[..., Tensor] = max_pool1d) -> Tensor:
@@ -51,10 +57,7 @@ def cut_at_pauses(wave: Tensor, sample_rate: int, frame_shift: float, shortest: 
 
     smooth = around(level, _SMOOTHING_SECONDS, avg_pool1d)
     still = around(smooth, _STILL_SECONDS) + around(-smooth, _STILL_SECONDS) < _STILL_DECIBELS
-    # Zeros that an editor put into background noise are unlike any silence that the model has heard. Those that touch
-    # speech are what silence is like in a gated or synthetic recording.
-    in_background = around(level, _SYLLABLE_SECONDS) < around(level, 2 * _STILL_SECONDS) - _BACKGROUND_DECIBELS
-    kept = (~still & ~(in_background & (amplitude < DIGITAL_SILENCE))).nonzero()[:, 0]
+    kept = (~still & ((amplitude >= DIGITAL_SILENCE) | keep_digital_silence)).nonzero()[:, 0]
     loudness = around(level, _PAUSE_SECONDS, avg_pool1d)[kept].numpy()
 
     least = max(round(shortest / frame_shift), 1)
@@ -67,3 +70,11 @@ def cut_at_pauses(wave: Tensor, sample_rate: int, frame_shift: float, shortest: 
             cut = first + least + int(np.argmin(loudness[first + least : last - least]))
             pending += [(cut, last), (first, cut)]
     return Pieces([rows[own.to(rows.device)].flatten() for own in frames], frames, frame_shift)
+
+
+def _rows(wave: Tensor, size: int) -> Tensor:
+    return wave[: len(wave) // size * size].reshape(-1, size)
+
+
+def _amplitudes(rows: Tensor) -> Tensor:
+    return torch.cat([some.std(1) for some in rows.split(_FRAMES_AT_ONCE)]).float().cpu()

@@ -39,7 +39,7 @@ _FRAMES_A_PHONE = 10
 
 @dataclass
 class _Job:
-    """A short recording, or a passage that begins `start` seconds into a long one and is cut into `pieces`."""
+    """A whole recording, or a passage that begins `start` seconds into one and is cut into `pieces`."""
 
     words: list[str]
     waves: Sequence[Speech]
@@ -122,7 +122,7 @@ class TranscriptAligner:
             raise InputError("the transcript is empty. Write what is said.")
         if not len(wave) or (isinstance(wave, Tensor) and wave.min() == wave.max()):
             raise InputError("the recording is empty or silent. Check that it was recorded and copied properly.")
-        if not self.engine.is_long(wave):
+        if not self.engine.needs_pieces(wave):
             yield _Job(list(words), [wave])
             return
         rate = self.engine.sample_rate
@@ -138,7 +138,7 @@ class TranscriptAligner:
         engine, duration = self._unadapted, len(wave) / self.engine.sample_rate
         ways = {word: [replace(way, output=None) for way in lexicon[word] if way != _ANY_SPEECH] for word in words}
         sayable = Lexicon({word: own for word, own in ways.items() if own and all(way.units for way in own)})
-        if not sayable:
+        if not sayable or not engine.is_long(wave):
             return [Passage(0, len(words), 0.0, duration)]
         grammar = ngram_network(count_bigram([words], sayable))
         listener = replace(engine, lexicon=sayable, grammar=grammar, settings=engine.tuning.weighted)

@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from operator import is_not
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
+from typing import Any
+
+import torch
 
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.decoding.decoder import SearchSettings, Tuning
 from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.pieces import has_digital_silence
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.decoding.scoring import Scores, score
 from hmmtorch.decoding.tuning import Tuner
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import audio_info
+from hmmtorch.formats.audio import read_audio
 from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.grammars import count_bigram, keywords_among_fillers, ngram_network, one_of, word_loop
@@ -116,8 +120,7 @@ class Task:
         if len(grammar.words) <= _FEW_WORDS:
             settings = replace(settings, beam=3 * settings.beam)
         settings = self._fixed_settings(settings)
-        seconds = median(audio_info(utterance.audio).duration for utterance in heard[:: len(heard) // 100 + 1])
-        training = {"utterance_seconds": round(seconds, 2)}
+        training = _recording_habits(heard)
         return HmmEngine(model, lexicon, grammar, settings, choices.tuning, dict(self.corpus.spelling), training)
 
     def evaluate(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> tuple[Scores, dict[str, Recognition]]:
@@ -205,6 +208,15 @@ def default_tuning(model: AcousticModel) -> Tuning:
             for s in (Tuning().plain, Tuning().weighted)
         )
     )
+
+
+def _recording_habits(utterances: Sequence[Utterance]) -> dict[str, Any]:
+    """What an engine needs to know of its training audio, to prepare recordings that are unlike it."""
+    sounds = (read_audio(utterance.audio) for utterance in utterances[:: len(utterances) // 100 + 1])
+    seconds, muted = zip(
+        *((len(x) / rate, has_digital_silence(torch.from_numpy(x), rate)) for x, rate in sounds), strict=True
+    )
+    return {"utterance_seconds": round(median(seconds), 2), "digital_silence": mean(muted) > 0.02}
 
 
 def _groups(examples: Sequence[Example], by_speaker: bool) -> list[list[Example]]:

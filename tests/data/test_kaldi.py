@@ -73,8 +73,8 @@ def test_a_folder_of_commands_is_refused_with_the_reason(data_root):
 
 
 def test_the_mandarin_corpus(data_root):
-    corpus = load(data_root / "mandarin", "kaldi")
-    assert (len(corpus.train) + len(corpus.validation), len(corpus.test), corpus.problems) == (2000, 400, [])
+    corpus = load(data_root / "mandarin/test", "kaldi", test_share=0)
+    assert (len(corpus.train) + len(corpus.validation), len(corpus.test), corpus.problems) == (400, 0, [])
     assert (corpus.language, corpus.grammar) == ("cmn", "isolated")
     assert corpus.syllables["手枪"][0].units == ("shou", "qiang")
 

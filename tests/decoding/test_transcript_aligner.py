@@ -116,6 +116,14 @@ def test_music_and_a_sentence_that_is_not_said_do_only_local_harm(recognizer, al
     assert share_within(found[:place] + found[place + len(unsaid) :], expected) >= 0.9
 
 
+def test_digital_silence_around_an_utterance_only_shifts_it(recognizer, alone):
+    for utterance, alignment in alone[:8]:
+        padded = np.pad(samples(utterance), RATE // 2)
+        assert share_within(recognizer.align(padded, utterance.words).words, edges(alignment.words, 0.5), 0.011) == 1
+        plain, shifted = recognizer.recognize([utterance.audio, padded])
+        assert shifted.text == plain.text and share_within(shifted.words, edges(plain.words, 0.5), 0.011) == 1
+
+
 def test_a_long_silence_holds_no_words(recognizer):
     assert recognizer.recognize(1e-3 * np.random.default_rng(0).standard_normal(40 * RATE)).words == []
 
