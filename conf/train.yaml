@@ -21,7 +21,7 @@ defaults:
 out: null
 corpora: .  # for the experiments that name a corpus: the folder that holds an4/, commands/ and fsdd/
 seed: 0
-init: null  # a trained model to refine by a criterion or by MAP, in place of training from scratch
+init: null  # a trained model to refine by a criterion or by MAP, or to give other emissions
 refit: true  # once settings are chosen, train again with the held-out speakers too, if they came from the training set
 monitor: true  # recognise some held-out speech after every pass
 test: true  # false leaves the test set unscored, for choosing among settings

@@ -92,13 +92,15 @@ def training_plan(config: DictConfig) -> Plan:
 def starting_point(config: DictConfig, plan: Plan, corpus: Corpus) -> tuple[Blueprint | AcousticModel, Lexicon]:
     """A blueprint for the corpus, or the trained model that `init` names."""
     if config.init:
-        if plan.criterion.name == "none" and not plan.schedule.map_passes:
-            raise InputError("init=: needs something to do. Add criterion=mmi, mce or ml, or experiment=adapt.")
         engine = Recognizer.load(str(config.init)).hmm_engine("be trained further")
+        if plan.criterion.name == "none" and not (plan.schedule.map_passes or plan.changes_emissions_of(engine.model)):
+            raise InputError("init=: needs something to do. Add criterion=mmi, emissions=neural or experiment=adapt.")
         new = {word: said for word, said in corpus.lexicon.items() if engine.lexicon.find(word) is None}
         sayable = {w: said for w, said in new.items() if all(engine.model.units.hmm(u) for v in said for u in v.units)}
         respelled = {word: engine.lexicon[entry] for word in corpus.lexicon if (entry := engine.lexicon.find(word))}
         return engine.model, Lexicon({**respelled, **sayable, **engine.lexicon})
+    if plan.schedule.map_passes:
+        raise InputError("schedule.map_passes: adapts a trained model. Name one with init=RUN/model.")
     front_end = build_front_end(plain(config.features), corpus.sample_rate)
     lexicon = model_lexicon(plan.model, corpus)
     return Blueprint(front_end, model_units(plan.model, corpus, lexicon)), lexicon

@@ -1,7 +1,6 @@
 # A table over the indices of a codebook. docs/emissions.md explains the settings.
 defaults: [diagonal, _self_]
 kind: discrete
-components: 1
 codebook_method: lbg
 codebook_size: 256
 codebook_distance: mahalanobis

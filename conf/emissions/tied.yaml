@@ -1,7 +1,6 @@
 # One pool of Gaussians, with weights for each state. docs/emissions.md explains the settings.
 defaults: [diagonal, _self_]
 kind: tied
-components: 1
 codebook_method: lbg
 codebook_size: 256
 codebook_distance: mahalanobis

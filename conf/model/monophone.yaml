@@ -3,6 +3,7 @@ units: phone  # or syllable (whole words, where the language has no syllable lis
 states: 3
 states_by_class: {vowel: 5, consonant: 3, initial: 2, final: 4}
 states_per_phone: 0.0  # a word gets at least this many states for each of its phones
+components: 32  # what emissions.components is unless it is given: the most Gaussians in a state
 topology: left_to_right  # or bakis, parallel_paths, ergodic
 topologies: null  # a file from `hmmtorch topology`, which overrides the above unit by unit
 start: flat  # or boundaries, from the corpus's labelled times

@@ -2,4 +2,5 @@
 defaults: [monophone, _self_]
 units: syllable
 states: 14
+components: 16
 states_per_phone: 3.0

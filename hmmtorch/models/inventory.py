@@ -33,6 +33,7 @@ class ModelConfig:
     states: int = 3
     states_by_class: dict[str, int] = field(default_factory=dict)
     states_per_phone: float = 0.0
+    components: int = 32
     topology: str = "left_to_right"
     topologies: str | None = None
     start: str = "flat"

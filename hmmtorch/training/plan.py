@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
+from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.inventory import ModelConfig
 from hmmtorch.training.gradient import CriterionConfig
 
@@ -48,3 +49,7 @@ class Plan:
     criterion: CriterionConfig = field(default_factory=CriterionConfig)
     augment: AugmentConfig = field(default_factory=AugmentConfig)
     seed: int = 0
+
+    def changes_emissions_of(self, model: AcousticModel) -> bool:
+        """Diagonal is the default kind, and so leaves a trained model's emissions as they are."""
+        return self.emissions.kind not in ("diagonal", model.emissions.kind)

@@ -19,7 +19,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.splice import splice
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.models.acoustic import SpeakerAdaptation
+from hmmtorch.models.acoustic import AcousticModel, SpeakerAdaptation
 from hmmtorch.models.extraction import padded
 from hmmtorch.models.htk_import import tying_questions
 from hmmtorch.models.projection import Projection
@@ -67,12 +67,13 @@ class Stages:
                 sizes = sizes[max(schedule.first_passes - schedule.passes_per_split, 0) :]
             yield from self._gaussian_stage(stage, sizes, first=stage == stages[0])
         if emissions.kind != "diagonal":
-            yield Step(emissions.kind, self._change_emissions)
-            if emissions.kind == "neural":
-                yield from self._gradient_stage("network", self.plan.network, keep_teacher=True)
-            else:
-                passes = 2 * schedule.passes_per_split + schedule.final_passes
-                yield from [Step(emissions.kind, self._reestimate)] * passes
+            yield from self._other_emissions()
+
+    def from_model(self, model: AcousticModel) -> Iterator[Step]:
+        """The steps that bring a trained model to this data's speakers, and to another kind of emissions."""
+        yield from [Step("fmllr", self._adapt_speakers)] * (2 if model.adaptation else 0)
+        if self.plan.changes_emissions_of(model):
+            yield from self._other_emissions()
 
     def refinements(self) -> Iterator[Step]:
         """The steps that any trained model can take."""
@@ -81,10 +82,18 @@ class Stages:
             yield Step("map", self._keep_as_teacher)
             yield from [Step("map", self._map_pass)] * self.plan.schedule.map_passes
 
+    def _other_emissions(self) -> Iterator[Step]:
+        kind, schedule = self.plan.emissions.kind, self.plan.schedule
+        yield Step(kind, self._change_emissions)
+        if kind == "neural":
+            yield from self._gradient_stage("network", self.plan.network, keep_teacher=True)
+        else:
+            yield from [Step(kind, self._reestimate)] * (2 * schedule.passes_per_split + schedule.final_passes)
+
     def _gaussian_stage(self, stage: str, sizes: list[int], first: bool) -> Iterator[Step]:
         model = self.plan.model
         if stage == "fmllr":
-            yield Step(stage, self.adapt_speakers)
+            yield Step(stage, self._adapt_speakers)
         if stage == "lda":
             yield Step(stage, self._project)
         elif not first:
@@ -99,7 +108,7 @@ class Stages:
                 and stage in ("lda", "fmllr")
                 and index < len(sizes) - 1
             ):
-                yield Step(stage, self._decorrelate if stage == "lda" else self.adapt_speakers)
+                yield Step(stage, self._decorrelate if stage == "lda" else self._adapt_speakers)
         if model.learn_pronunciations:
             yield Step(stage, self._weigh_pronunciations)
         if stage == "fmllr":
@@ -188,7 +197,7 @@ class Stages:
         )
         state.projection_jacobian += float(transforms.log_determinant(rotation))
 
-    def adapt_speakers(self, state: TrainingState) -> None:
+    def _adapt_speakers(self, state: TrainingState) -> None:
         """Estimate, or refine, each training speaker's transform."""
         model, examples = state.model, defaultdict(list)
         target = model.adaptation.target if model.adaptation else model.emissions

@@ -18,7 +18,7 @@ from hmmtorch.training.data import SpeechData
 from hmmtorch.training.feature_cache import cached_examples
 from hmmtorch.training.plan import Plan
 from hmmtorch.training.runner import Runner
-from hmmtorch.training.stages import Stages, Step
+from hmmtorch.training.stages import Stages
 from hmmtorch.training.start import flat_model, model_from_boundaries
 from hmmtorch.training.state import TrainingState
 
@@ -59,7 +59,7 @@ def train_model(
     if isinstance(start, Blueprint):
         steps = [*stages.from_scratch(), *stages.refinements()]
     else:
-        steps = [Step("fmllr", stages.adapt_speakers)] * (2 if start.adaptation else 0) + list(stages.refinements())
+        steps = [*stages.from_model(start), *stages.refinements()]
 
     if checkpoint is not None and (checkpoint / DESCRIPTION_FILE).exists():
         state = TrainingState.load(checkpoint)

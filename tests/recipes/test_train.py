@@ -145,7 +145,8 @@ def test_out_never_destroys_a_run_or_other_files(tiny_run, tmp_path, capsys):
         ("emissions.components=many", "components"),
         ("schedule.growth=0", "schedule.growth"),
         ("decode.grammar=missing.jsgf", "missing.jsgf"),
-        ("init=nowhere", "init"),
+        ("init=nowhere", "nowhere"),
+        ("experiment=adapt", "init="),
         ("components", "key=value"),
     ],
 )
@@ -172,6 +173,13 @@ def test_every_shipped_config_composes(group):
 
 
 def test_an4_monophones_beat_htk(data_root, tmp_path):
-    overrides = "data=an4", f"data.root={data_root / 'an4'}", "monitor=false", "refit=false", f"out={tmp_path}"
+    overrides = (
+        "data=an4",
+        f"data.root={data_root / 'an4'}",
+        "augment=none",
+        "monitor=false",
+        "refit=false",
+        f"out={tmp_path}",
+    )
     assert main(["train", *overrides]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text())["test_wer"] <= 13

@@ -1,2 +1,2 @@
 # @package _global_
-defaults: [/augment/none]
+defaults: [/augment/speed]
