@@ -1,12 +1,13 @@
 """From a corpus's lexicon to a model's units: phones, syllables or whole words, and the topology of each."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.graphs import topology as presets
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
@@ -87,7 +88,25 @@ def model_units(
 
     chosen = {unit: preset(unit) for unit in lexicon.units if unit not in PAUSES}
     chosen |= {SILENCE: presets.silence(), SHORT_PAUSE: presets.short_pause()}
+    chosen |= file_topologies(config.topologies, list(chosen)) if config.topologies else {}
     return UnitSet.untied({unit: (topologies or {}).get(unit, own) for unit, own in chosen.items()})
+
+
+def file_topologies(path: str, units: Sequence[str]) -> dict[str, Topology]:
+    """What a file gives for any of `units`. Where it lacks a name, the same name in another case will do."""
+    matrices, topologies = read_topologies(path), {}
+    spare = {name.casefold(): name for name in matrices if name not in units}
+    for unit in units:
+        if name := unit if unit in matrices else spare.get(unit.casefold()):
+            try:
+                topologies[unit] = Topology(matrices[name])
+            except InputError as error:
+                raise InputError(f'{path}, unit "{name}": {str(error).removeprefix("Topology: ")}') from None
+    if not topologies:
+        raise InputError(
+            f"{path}: names none of the model's units ({' '.join(units[:20])}). Use the same kind of units."
+        )
+    return topologies
 
 
 def _without_pauses(lexicon: Lexicon) -> Lexicon:

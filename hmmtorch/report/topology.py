@@ -1,0 +1,239 @@
+"""The report of a topology search."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
+
+from hmmtorch.decoding.scoring import Scores
+from hmmtorch.graphs.topology import Topology
+from hmmtorch.report.page import Report
+from hmmtorch.report.style import COLOURS, line_style, new_figure
+from hmmtorch.search.candidates import CHAIN, DEFAULT, Candidate
+from hmmtorch.search.topology_search import Findings
+
+SHOWN_PHONES = 50
+CONTROLS = {
+    "same_size": "Left-to-right, with as many parameters",
+    "uniform": "The best uniform state count",
+    "own_best": "Each unit's own best candidate",
+    "random": "Random search, with as many evaluations",
+}
+_UNITS_PER_FIGURE = 12
+# Drawings are measured in columns of states.
+_RADIUS = 0.17
+_ROW_HEIGHT = 0.8
+_INCHES_PER_COLUMN = 0.62
+
+
+def topology_report(
+    path: str | os.PathLike[str],
+    title: str,
+    metrics: Mapping[str, Any],
+    topologies: Mapping[str, Topology],
+    findings: Findings | None,
+    phones: Mapping[str, Scores],
+    credit: str = "",
+) -> None:
+    """`phones` has the test scores of "model" and "baseline", if any. Without `findings` nothing was searched."""
+    report = Report(title)
+    _add_result(report, metrics)
+    if findings is not None:
+        _add_search(report, metrics, findings)
+    if phones:
+        report.heading("Errors per phone")
+        caption = "Errors on the test set. An insertion counts against the inserted phone."
+        report.figure(phone_errors_figure(phones["baseline"], phones["model"]), caption)
+    report.heading("Topologies")
+    report.text("Paths run from the left dot to the right one. In each state is the probability of staying there.")
+    units = list(topologies)
+    for first in range(0, len(units), _UNITS_PER_FIGURE):
+        shown = units[first : first + _UNITS_PER_FIGURE]
+        report.figure(topology_figure({unit: topologies[unit] for unit in shown}), " ".join(shown))
+    if credit:
+        report.text(credit)
+    report.write(path)
+
+
+def topology_figure(topologies: Mapping[str, Topology]) -> Figure:
+    """Each unit's states and arcs with their probabilities, in rows."""
+    layouts = {unit: _layout(topology) for unit, topology in topologies.items()}
+    width = max(16.0, *(places[:, 0].max() + 1.5 for places in layouts.values()))
+    figure, left, top, bottom = Figure(), 0.0, 0.0, 0.0
+    panel = figure.add_axes((0, 0, 1, 1))
+    for unit, places in layouts.items():
+        if left + places[:, 0].max() + 1 > width:
+            left, top = 0.0, bottom
+        panel.text(left + 0.3, top - 0.3, unit, weight="bold", size=10, va="center")
+        _draw(panel, topologies[unit].matrix, places + np.array([left + 0.4, top - 0.8 - places[:, 1].max()]))
+        left, bottom = left + places[:, 0].max() + 1, min(bottom, top - 1.4 - np.ptp(places[:, 1]))
+    panel.set(xlim=(0, width), ylim=(bottom, 0))
+    panel.set_axis_off()
+    figure.set_size_inches(width * _INCHES_PER_COLUMN, -bottom * _INCHES_PER_COLUMN)
+    return figure
+
+
+def fitness_figure(findings: Findings) -> Figure:
+    """Errors by generation, and every genome's errors against its size."""
+    selection, (figure, axes) = findings.selection, new_figure(1, 2, height=3.6)
+    by_generation, by_size = axes[0]
+    curves = {"best": "best so far, fitness folds", "validation": "the same, validation set", "mean": "mean of the new"}
+    for index, (key, label) in enumerate(curves.items()):
+        if points := [(row["generation"], row[key]) for row in selection.history if key in row]:
+            by_generation.plot(*zip(*points, strict=True), label=label, **line_style(index))
+    for colour, error in zip(COLOURS, (selection.default_error, findings.default_validation_error), strict=False):
+        if error is not None:
+            by_generation.axhline(error, color=colour, ls=":")
+    by_generation.set(xlabel="generation", ylabel=f"errors in {findings.fitness}, percent")
+    by_generation.xaxis.set_major_locator(MaxNLocator(integer=True))
+    marked = {
+        "tried": (selection.tried, {"color": COLOURS[7], "marker": ".", "ls": ""}),
+        "front": (selection.front, {**line_style(0), "drawstyle": "steps-post"}),
+        "winner": ([selection.winner], {"color": COLOURS[1], "marker": "*", "ms": 12, "ls": ""}),
+    }
+    for label, (genomes, style) in marked.items():
+        sizes = [selection.parameters[genome] / 1000 for genome in genomes]
+        by_size.plot(sizes, [selection.tried[genome] for genome in genomes], label=label, **style)
+    by_size.set(xlabel="parameters, thousands")
+    for panel in axes[0]:
+        if panel.get_legend_handles_labels()[0]:
+            panel.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def phone_errors_figure(before: Scores, after: Scores) -> Figure:
+    """Paired bars for the phones with the most errors."""
+    counts = [Counter(said or heard for said, heard in scores.confusions.elements()) for scores in (before, after)]
+    phones = [phone for phone, _ in (counts[0] | counts[1]).most_common(SHOWN_PHONES)]
+    figure, axes = new_figure()
+    panel, places = axes[0, 0], np.arange(len(phones))
+    for own, shift, label, colour in zip(counts, (-0.2, 0.2), ("baseline", "searched"), COLOURS[7::-7], strict=True):
+        panel.bar(places + shift, [own[phone] for phone in phones], 0.4, label=label, color=colour)
+    panel.set_xticks(places, phones, rotation=90)
+    panel.set(ylabel="errors")
+    panel.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if phones:
+        panel.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def _add_result(report: Report, metrics: Mapping[str, Any]) -> None:
+    baseline = {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
+    rows = {
+        "Searched": {key: value for key, value in metrics.items() if "change" not in key},
+        "Baseline": baseline | {key: value for key, value in metrics.items() if "change" in key},
+        **{CONTROLS[name]: control for name, control in metrics["controls"].items()},
+    }
+
+    def change(row: Mapping[str, Any], rate: str) -> str | None:
+        interval = row.get(f"{rate}_change_interval")
+        return interval and f"{row[f'{rate}_change']:+.1f} ({interval[0]:+.1f} to {interval[1]:+.1f})"
+
+    report.table(
+        ["Model", "States", "Parameters", "Test phone errors, %", "Change", "Test word errors, %", "Change"],
+        [
+            [name, r["states"], r["parameters"], r["test_per"], change(r, "per"), r.get("test_wer"), change(r, "wer")]
+            for name, r in rows.items()
+        ],
+    )
+    report.text(
+        "A change is how many more errors the searched model makes than that row's, in percent, with a 95% paired "
+        "bootstrap interval. Each model has its own insertion penalty, chosen on held-out speech."
+    )
+
+
+def _add_search(report: Report, metrics: Mapping[str, Any], findings: Findings) -> None:
+    selection = findings.selection
+    report.heading("Fitness")
+    report.text(
+        f"{metrics['evaluations']} choices among {metrics['candidates']} candidates were tried on {findings.tokens} "
+        f"{findings.fitness} in {findings.seconds:.0f} s.{' The time budget ended the search.' * selection.out_of_time}"
+    )
+    report.figure(fitness_figure(findings), "Dotted lines are the baseline. The validation set steers nothing.")
+    test = "test_per" if findings.fitness == "phones" else "test_wer"
+    validation = selection.history[-1].get("validation") if selection.history else None
+    errors = {
+        "Fitness folds, which chose the winner": (selection.default_error, metrics["fitness_error"]),
+        "Validation set, with the same candidates": (findings.default_validation_error, validation),
+        "Test set, after training as a whole": (metrics[f"baseline_{test}"], metrics[test]),
+    }
+    report.table(
+        [f"Errors in {findings.fitness}, %", "Baseline", "Searched", "Change, % of errors"],
+        [[name, a, b, 100 * (b / a - 1) if a and b is not None else None] for name, (a, b) in errors.items()],
+    )
+
+    report.heading("Which generator and objective won")
+    chosen = findings.chosen(selection.winner)
+    wins = Counter(origin for candidate in chosen.values() for origin in candidate.origins)
+    crossed = [
+        o for own in findings.candidates.values() for c in own for o in c.origins if o[0] not in (DEFAULT, CHAIN)
+    ]
+    generators, objectives = (sorted({origin[side] for origin in crossed}) for side in (0, 1))
+    report.text("Units won by each pair. Where several pairs found the winner, each counts it.")
+    report.table(["Generator", *objectives], [[name, *(wins[name, o] for o in objectives)] for name in generators])
+    report.table(
+        ["Unit", "Candidates", "States", "Fewest frames", "Found by"],
+        [
+            [unit, len(findings.candidates[unit]), c.model.state_count, c.model.topology.shortest_path, _origins(c)]
+            for unit, c in chosen.items()
+        ],
+    )
+
+
+def _origins(candidate: Candidate) -> list[str]:
+    plain = {DEFAULT: "the default", CHAIN: "a plain chain"}
+    return list(dict.fromkeys(plain.get(name, f"{name} by {objective}") for name, objective in candidate.origins))
+
+
+def _layout(topology: Topology) -> np.ndarray:
+    """(n + 2, 2): each state's column is the longest way to it without a cycle, and it keeps its forerunners' row."""
+    arcs, count = topology.matrix > 0, len(topology.matrix)
+    order, waiting = [0], list(range(1, count - 1))
+    while waiting:
+        order.append(min(waiting, key=lambda state: arcs[waiting, state].sum() - arcs[state, state]))
+        waiting.remove(order[-1])
+    places, taken = np.zeros((count, 2)), set()
+    for done, state in enumerate(order[1:], 1):
+        before = [other for other in order[:done] if arcs[other, state]] or [0]
+        column = places[before, 0].max() + 1
+        # A new branch starts on a row of its own, so that parallel chains do not cross.
+        row = places[max(before, key=lambda other: (places[other, 0], topology.matrix[other, state])), 1]
+        row = min((r for r in range(count) if (column, r) not in taken), key=lambda r: abs(r - row))
+        places[state] = column, row
+        taken.add((column, row))
+    places[-1, 0] = places[:, 0].max() + 1
+    places[[0, -1], 1] = places[:, 1].max() / 2
+    return places * (1, -_ROW_HEIGHT)
+
+
+def _draw(panel: Axes, matrix: np.ndarray, places: np.ndarray) -> None:
+    size = (2 * _RADIUS * _INCHES_PER_COLUMN * 72) ** 2
+    panel.scatter(*places[1:-1].T, s=size, c="#dcebf5", edgecolors=COLOURS[0], zorder=2)
+    panel.scatter(*places[[0, -1]].T, s=size / 4, c="black", zorder=2)
+    text: dict[str, Any] = {"size": 6, "ha": "center", "va": "center", "zorder": 3}
+    points, codes = [], []
+    for src, dst in np.argwhere(matrix > 0):
+        label = f"{matrix[src, dst]:.2f}".removeprefix("0").replace("1.00", "1")
+        if src == dst:
+            panel.text(*places[src], label, **text)
+            continue
+        step = places[dst] - places[src]
+        across = np.array([-step[1], step[0]]) / np.hypot(*step)
+        inside = places[np.abs(places[:, 0] - (places[src, 0] + step[0] / 2)) < abs(step[0]) / 2]
+        blocked = (np.abs((inside - places[src]) @ across) < 1.5 * _RADIUS).any()
+        middle = places[src] + step / 2 + across * (0.75 if blocked else 0.4 * (matrix[dst, src] > 0))
+        start, end = (p + _RADIUS * (middle - p) / np.hypot(*(middle - p)) for p in places[[src, dst]])
+        back = 0.1 * (middle - end) / np.hypot(*(middle - end))
+        side = 0.4 * np.array([-back[1], back[0]])
+        points += [start, middle, end, end + back + side, end, end + back - side]
+        codes += [Path.MOVETO, Path.CURVE3, Path.CURVE3, Path.MOVETO, Path.LINETO, Path.LINETO]
+        on_arc = 0.49 * start + 0.42 * middle + 0.09 * end
+        panel.text(*on_arc, label, **text, color=COLOURS[1], bbox={"fc": "white", "lw": 0, "pad": 0.3})
+    panel.add_artist(PathPatch(Path(np.array(points), codes), fill=False, lw=0.7, ec="#555555"))
