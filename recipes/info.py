@@ -22,7 +22,7 @@ examples:
 """
 FORMATS = (
     *("audio", "config", "ctm", "dictionary", "folder", "grammar", "hmm-list", "hmms", "kaldi", "labels", "mlf"),
-    *("model", "parameters", "questions", "script", "table", "textgrid", "transcripts", "trees"),
+    *("model", "parameters", "questions", "script", "table", "textgrid", "topologies", "transcripts", "trees"),
 )
 _SHOWN_PROBLEMS = 20
 

@@ -75,6 +75,8 @@ def _text_format(text: str, path: Path, encoding: str | None) -> str:
         return "textgrid"
     if re.match(r'\s*\{\s*"', text):
         raise InputError(f"{path}: is JSON, but no model's description. See docs/formats.md.")
+    if re.match(r"unit\s+\S", lines[0], re.IGNORECASE) and any(re.match(r"in\s*:", line) for line in lines):
+        return "topologies"
     if any(re.match(r"QS\s.*\{", line) for line in lines):
         return "trees" if re.search(r"^\S+\[[0-9]+\][ \t]*$", text, re.MULTILINE) else "questions"
 

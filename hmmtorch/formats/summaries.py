@@ -23,6 +23,7 @@ from hmmtorch.formats.lexicon import read_lexicon
 from hmmtorch.formats.packed_text import read_packed_text
 from hmmtorch.formats.table import read_table
 from hmmtorch.formats.textgrid import read_textgrid
+from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.formats.transcript_list import read_transcript_list
 
 Facts = dict[str, Any]
@@ -140,6 +141,12 @@ def _questions(path: Path, encoding: str | None) -> Facts:
     return {"format": "HTK questions", "questions": len(questions), "examples": some(questions)}
 
 
+def _topologies(path: Path, encoding: str | None) -> Facts:
+    matrices = read_topologies(path, encoding)
+    states, arcs = sum(len(m) - 2 for m in matrices.values()), sum(int((m > 0).sum()) for m in matrices.values())
+    return {"format": "topologies", "units": len(matrices), "states": states, "arcs": arcs, "examples": some(matrices)}
+
+
 def _config(path: Path, encoding: str | None) -> Facts:
     return {"format": "HTK config", **{name: setting.text for name, setting in read_htk_config(path).items()}}
 
@@ -226,6 +233,7 @@ SUMMARIES: dict[str, Callable[[Path, str | None], Facts]] = {
     "script": _script,
     "table": _table,
     "textgrid": _textgrid,
+    "topologies": _topologies,
     "transcripts": _transcripts,
     "trees": _trees,
 }

@@ -25,6 +25,7 @@ TEXTS = {
     "public <a> = /1/ x | /2/ y;\n": {"format": "JSGF", "weighted": True},
     "\\data\\\nngram 1=1\n\\1-grams:\n0 a\n\\end\\\n": {"format": "ARPA", "ngrams": [1]},
     'QS "L" {m-*}\na[2]\n{\n0 L "s1" "s2"\n}\n': {"format": "HTK trees", "tied_states": 2},
+    "unit a\nin: 1=1\n1: 1=0.5 out=0.5\n": {"format": "topologies", "states": 1, "arcs": 3},
     'RO 100 stats\nQS "L" {m-*}\n': {"format": "HTK questions", "questions": 1},
 }
 
