@@ -82,7 +82,7 @@ class AlignmentFolder:
         self._write(
             self.path / WORDS_FILE, write_table, [("file", "word", "start", "end", "confidence", "score"), *rows]
         )
-        return [(name, fit) for name, fit, *_ in fits]
+        return [(self._names[file].as_posix(), done[file].fit) for file in ranked]
 
     def _write(self, path: Path, writer: Callable[..., None], *content: Any) -> None:
         self._check_free(path)

@@ -69,7 +69,13 @@ def cut_at_pauses(
         else:
             cut = first + least + int(np.argmin(loudness[first + least : last - least]))
             pending += [(cut, last), (first, cut)]
-    return Pieces([rows[own.to(rows.device)].flatten() for own in frames], frames, frame_shift)
+    return Pieces([_selected(rows, own).flatten() for own in frames], frames, frame_shift)
+
+
+def _selected(rows: Tensor, places: Tensor) -> Tensor:
+    """A view where the places are consecutive, since an hour of samples takes 230 MB."""
+    span = rows[int(places[0]) : int(places[-1]) + 1]
+    return span if len(span) == len(places) else rows[places.to(rows.device)]
 
 
 def _rows(wave: Tensor, size: int) -> Tensor:

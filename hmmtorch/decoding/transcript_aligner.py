@@ -31,6 +31,8 @@ Speech = Tensor | StoredFeatures
 _BEAM_FACTOR = 3
 # A passage is normalised as a whole up to this many usual utterances.
 _LONGEST_PIECE = 3.0
+# For the recognition that finds anchors. Its beam is in language weights, which follow the range of a model's scores.
+_ANCHOR_BEAM, _MOST_WORDS_IN_CONTEXT = 8, 200
 _ANY_SPEECH = Pronunciation((FILLER,))
 # No word of a transcript has a space in it.
 _OTHER_SOUND = "other sound"
@@ -141,7 +143,12 @@ class TranscriptAligner:
         if not sayable or not engine.is_long(wave):
             return [Passage(0, len(words), 0.0, duration)]
         grammar = ngram_network(count_bigram([words], sayable))
-        listener = replace(engine, lexicon=sayable, grammar=grammar, settings=engine.tuning.weighted)
+        # Anchors can do with a rough recognition, and a book's vocabulary makes an exact one slow and large.
+        model, settings = engine.model, engine.tuning.weighted
+        if model.units.context == "cross_word" and len(sayable) > _MOST_WORDS_IN_CONTEXT:
+            model = model.replaced(units=replace(model.current_units(), context="word"))
+        settings = replace(settings, beam=min(settings.beam, _ANCHOR_BEAM * max(settings.language_weight, 1)))
+        listener = replace(engine, model=model, lexicon=sayable, grammar=grammar, settings=settings)
         heard = listener.recognize_long(wave, confidences=False).words
         return find_passages([w if w in sayable else None for w in words], heard, duration, engine.usual_seconds)
 
