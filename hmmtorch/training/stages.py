@@ -71,7 +71,7 @@ class Stages:
 
     def from_model(self, model: AcousticModel) -> Iterator[Step]:
         """The steps that bring a trained model to this data's speakers, and to another kind of emissions."""
-        yield from [Step("fmllr", self._adapt_speakers)] * (2 if model.adaptation else 0)
+        yield from [Step("fmllr", self.adapt_speakers)] * (2 if model.adaptation else 0)
         if self.plan.changes_emissions_of(model):
             yield from self._other_emissions()
 
@@ -93,7 +93,7 @@ class Stages:
     def _gaussian_stage(self, stage: str, sizes: list[int], first: bool) -> Iterator[Step]:
         model = self.plan.model
         if stage == "fmllr":
-            yield Step(stage, self._adapt_speakers)
+            yield Step(stage, self.adapt_speakers)
         if stage == "lda":
             yield Step(stage, self._project)
         elif not first:
@@ -108,7 +108,7 @@ class Stages:
                 and stage in ("lda", "fmllr")
                 and index < len(sizes) - 1
             ):
-                yield Step(stage, self._decorrelate if stage == "lda" else self._adapt_speakers)
+                yield Step(stage, self._decorrelate if stage == "lda" else self.adapt_speakers)
         if model.learn_pronunciations:
             yield Step(stage, self._weigh_pronunciations)
         if stage == "fmllr":
@@ -197,7 +197,7 @@ class Stages:
         )
         state.projection_jacobian += float(transforms.log_determinant(rotation))
 
-    def _adapt_speakers(self, state: TrainingState) -> None:
+    def adapt_speakers(self, state: TrainingState) -> None:
         """Estimate, or refine, each training speaker's transform."""
         model, examples = state.model, defaultdict(list)
         target = model.adaptation.target if model.adaptation else model.emissions
