@@ -21,7 +21,10 @@ TEST_TAKES, LAST_TAKE = 5, 49
 SIZES = (1, 2, 3, 5, 10, 20, 50)
 # The validation_distance_95 of `hmmtorch dtw data=fsdd`.
 REJECTION_DISTANCE = 0.93
-SYSTEMS = {"DTW": ["dtw"], "HMM": ["train", "model=syllable", "monitor=false", "trainer.progress=false"]}
+SYSTEMS = {
+    "DTW": ["dtw"],
+    "HMM": ["train", "model=syllable", "augment=none", "monitor=false", "trainer.progress=false"],
+}
 
 
 def fsdd_folders(

@@ -26,12 +26,12 @@ def hypotheses(out):
 
 def test_a_folder_of_words_is_enrolled_whole_and_cross_validated(tmp_path, capsys):
     root = write_words(tmp_path / "my words (1)", {"一": "one", "Six": "six", "zero": "zero"})
-    soundfile.write(root / "zero" / "silent.wav", [0.0] * RATE, RATE)
+    soundfile.write(root / "zero" / "long.wav", [0.1, -0.1] * 16 * RATE, RATE)
     (root / "zero" / "broken.wav").write_bytes(b"RIFF")
     metrics = run(root, tmp_path / "run")
     assert (metrics["templates"], metrics["test_words"], metrics["problems"]) == (9, 9, 2)
     assert metrics["cross_validated"] and metrics["test_wer"] == 0 and metrics["test_distance_95"] > 0.1
-    assert "silent.wav: holds no sound" in capsys.readouterr().err
+    assert "long.wav: holds 32 s of sound" in capsys.readouterr().err
     page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert page.count("<img") == 3 and "Confusions" in page and "Warping paths" in page
 
