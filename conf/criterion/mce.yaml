@@ -1,4 +1,7 @@
 # Minimum classification error.
 defaults: [none, _self_]
 name: mce
-epochs: 6
+epochs: 4
+learning_rate: 0.03
+rivals: 3
+margin: 0.5

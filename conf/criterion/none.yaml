@@ -1,7 +1,7 @@
 # No gradient training. The other criteria start from this file.
 name: none
 epochs: 0
-batch_frames: 8000  # over all processes
+batch_frames: 4000  # over all processes
 learning_rate: 0.01  # AdamW's peak rate for Gaussians (means in standard deviations), tables and transitions
 network_learning_rate: 0.0003
 front_end_learning_rate: 0.001  # with features.learn_filter_bank or features.learn_preemphasis

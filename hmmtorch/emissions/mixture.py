@@ -30,6 +30,8 @@ LEAST_VARIANCE = 1e-20
 # Finite, so that a zero gradient times it is still zero.
 UNUSED_LOG_WEIGHT = -1e30
 SPLIT_DEVIATIONS = 0.2
+_OWN_VARIANCE_FACTOR = 5
+_LEAST_FRAMES = 0.1
 _CPU_CHUNK_VALUES = 1 << 20
 _DEVICE_CHUNK_VALUES = 1 << 25
 
@@ -201,6 +203,9 @@ class Mixture(Emissions):
     def update(self, statistics: Statistics) -> None:
         counts = self.checked_occupancy(statistics)[..., None]
         seen = counts > self.rule.min_occupancy
+        if self.rule.variance_smoothing:
+            # With a borrowed variance, a single frame is a better mean for a pdf than none.
+            seen |= (self.component_counts == 1)[:, None, None] & (counts > _LEAST_FRAMES)
         divisor = counts.where(seen, 1)
         means = statistics["first"] / divisor
         self.weight_logits.copy_(reestimated_logits(self.weight_logits, counts[..., 0], self.rule.min_occupancy))
@@ -221,7 +226,10 @@ class Mixture(Emissions):
         """Add `variance_smoothing` frames' worth of each pdf's pooled variance. (P, M, 1), (P, M, D) -> (P, M, D)."""
         if not self.rule.variance_smoothing:
             return variances
-        pooled = (counts * variances).sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1e-30)
+        frames, scatter = counts.sum(1, keepdim=True), (counts * variances).sum(1, keepdim=True)
+        # A pdf with hardly any frames has no variance of its own to offer, and borrows that of all pdfs.
+        lack = (1 - frames / (_OWN_VARIANCE_FACTOR * self.rule.variance_smoothing)).clamp(min=0)
+        pooled = (scatter / frames.clamp(min=1e-30)).lerp(scatter.sum(0) / frames.sum().clamp(min=1e-30), lack)
         return variances.lerp(pooled, self.rule.variance_smoothing / (counts + self.rule.variance_smoothing))
 
     @torch.no_grad()

@@ -159,3 +159,13 @@ def test_concatenated_mixtures_score_as_their_parts():
 def test_bad_parameters_are_refused(weights, means, variances, floor):
     with pytest.raises(InputError):
         DiagonalMixture(weights, means, variances, floor)
+
+
+def test_a_pdf_with_one_frame_takes_it_as_its_mean_and_borrows_a_variance():
+    rule = UpdateRule(min_occupancy=3, variance_smoothing=20)
+    mixture = DiagonalMixture(torch.ones(2, 1), torch.zeros(2, 1, 1), torch.ones(2, 1, 1), rule=rule)
+    frames = torch.tensor([-2.0, 2.0] * 100 + [7.0])[None, :, None]
+    owners = torch.nn.functional.one_hot((torch.arange(201) == 200).long()).float()[None]
+    mixture.update(mixture.statistics(frames, None, owners))
+    assert mixture.means.flatten().tolist() == pytest.approx([0, 7], abs=1e-5)
+    assert mixture.variances.flatten().tolist() == pytest.approx([4, 800 / 201 * 0.99 * 20 / 21], rel=1e-4)
