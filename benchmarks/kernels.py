@@ -87,12 +87,15 @@ def _against_dense_peers(states: int, device: str) -> Iterator[Row]:
                 assert ((theirs.reshape(answer.shape) - answer).abs() > 5e-3).float().mean() < 0.01, f"{name} disagrees"
         # A peer that is far behind on its first run is not run again: hmmlearn's log mode takes 10 s on 256 states.
         close = [name for name in times if times[name] < 4 * min(times.values())]
-        repeats = min(max(round(1 / min(times.values())), 2), 50)
-        jobs_in_turn = [finished(contender, device) for contender in (job, *(peers[name][index] for name in close))]
-        mine, *others = best_times(*jobs_in_turn, repeats=repeats)
+        repeats = min(max(round(1 / min(times.values())), 1), 50)
+        contenders = [finished(contender, device) for contender in (job, *(peers[name][index] for name in close))]
+        # Each runs twice in its turn, so that its second run finds the CPU's caches as it would in a loop of its own.
+        measured = best_times(*(contender for contender in contenders for _ in range(2)), repeats=repeats)
+        cold, (mine, *others) = measured[::2], map(min, measured[::2], measured[1::2])
         times.update(zip(close, others, strict=True))
         fastest = min(times, key=times.__getitem__)
         note = ", ".join(f"{name} {seconds:.3g} s" for name, seconds in times.items() if name != fastest)
+        note = "; ".join(filter(None, [note, f"{min(cold[1:]) / cold[0]:.1f} times on cold CPU caches"]))
         target = 3 if device == "cpu" else None
         yield Row(f"{work}; dense, {states} states ({device})", fastest, mine, times[fastest], target, note=note)
 
