@@ -59,6 +59,8 @@ def help_text(recipe: str) -> str:
     text = (folder / f"{recipe}.yaml").read_text(encoding="utf-8")
     lines = [line[2:] for line in takewhile(lambda line: line.startswith("#"), text.splitlines())]
     lines = [f"usage: hmmtorch {recipe} [key=value ...] [--multirun] [--cfg]", "", *lines, "", "groups:"]
+    for inherited in re.findall(r"^  - ([a-z]+)$", text, re.MULTILINE):
+        text += (folder / f"{inherited}.yaml").read_text(encoding="utf-8")
     for group in re.findall(r"^  - (?:optional )?([\w/]+): ", text, re.MULTILINE):
         if (folder / group).is_dir():
             names = sorted(file.name.removesuffix(".yaml") for file in (folder / group).iterdir() if file.is_file())
