@@ -11,6 +11,7 @@ from hmmtorch.ops.simd import LANES
 
 # Where a loop has this many steps and keeps this many lanes, LLVM unrolls it and drops the rest of each vector.
 _FEW = LANES // 2
+_FIRST_FEW = (np.arange(LANES) < _FEW).astype(np.float64)
 
 
 @inner
@@ -26,13 +27,12 @@ def _best_entry(rows: Any, at: int, panels: Any, panel: int, count: int) -> Any:
 @inner
 def _best_state(rows: Any, at: int, weights: Any, start: int, width: int) -> int:
     """The first state with the largest `rows[at + state] + weights[start + state]`."""
-    state, best = 0, -np.inf
     if width == _FEW:
-        for i in range(_FEW):
-            value = rows[np.uint64(at + i)] + weights[np.uint64(start + i)]
-            state += (i - state) * (value > best)
-            best = value if value > best else best
-        return state
+        arriving = simd.load_first(rows, at, _FEW) + simd.load_first(weights, start, _FEW)
+        arriving = simd.where(simd.load(_FIRST_FEW, 0) > 0, arriving, -np.inf)
+        # Sums that overflowed to NaN match no lane, and must still give a state.
+        return simd.first_lane(arriving >= simd.reduce_max(arriving)) % _FEW
+    state, best = 0, -np.inf
     for i in range(0, width, LANES):
         arriving = simd.load(rows, at + i) + simd.load(weights, start + i)
         peak = simd.reduce_max(arriving)
