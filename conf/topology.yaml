@@ -9,14 +9,17 @@
 defaults:
   - train
   - _self_
+  - override augment: none
 
 controls: false  # also train and score four simpler ways to the same end
 
-# The baseline has `model.states` states in every phone. The search spends parameters on states, so each has few Gaussians.
 model:
-  states_by_class: {vowel: "${model.states}", consonant: "${model.states}", initial: "${model.states}", final: "${model.states}"}
-emissions:
-  components: 8
+  components: 8  # for the baseline too; the search spends parameters on states instead
+  states_by_class:  # the baseline has `model.states` in every phone
+    vowel: ${model.states}
+    consonant: ${model.states}
+    initial: ${model.states}
+    final: ${model.states}
 
 search:
   minutes: 12.0  # of wall time, for both stages; training whole models before and after is extra

@@ -226,7 +226,7 @@ def _draw(panel: Axes, matrix: np.ndarray, places: np.ndarray) -> None:
             continue
         step = places[dst] - places[src]
         across = np.array([-step[1], step[0]]) / np.hypot(*step)
-        inside = places[np.abs(places[:, 0] - (places[src, 0] + step[0] / 2)) < abs(step[0]) / 2]
+        inside = places[np.abs(places[:, 0] - (places[src, 0] + step[0] / 2)) < abs(step[0]) / 2 - _RADIUS]
         blocked = (np.abs((inside - places[src]) @ across) < 1.5 * _RADIUS).any()
         middle = places[src] + step / 2 + across * (0.75 if blocked else 0.4 * (matrix[dst, src] > 0))
         start, end = (p + _RADIUS * (middle - p) / np.hypot(*(middle - p)) for p in places[[src, dst]])

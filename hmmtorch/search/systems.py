@@ -10,6 +10,7 @@ from hmmtorch.decoding.decoder import Tuning
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import Scores
 from hmmtorch.decoding.tuning import Tuner
+from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE
@@ -50,6 +51,15 @@ class System:
         return {unit: units.topologies[hmm.topology] for unit in units.speech_units if (hmm := units.hmm(unit))}
 
 
+def assembled(models: Models, base: AcousticModel, like: DiagonalMixture) -> AcousticModel:
+    """`models` with the front-end and pauses of `base`, and the variance floor and update rule of `like`."""
+    models = models | pause_models(base)
+    units = UnitSet.untied({unit: model.topology for unit, model in models.items()})
+    if units.pdf_count < sum(model.state_count for model in models.values()):
+        del models[SHORT_PAUSE]
+    return AcousticModel(base.front_end, units, joined_mixture(models.values(), like))
+
+
 class Workshop:
     """Trains a plain model of `blueprint`, whose alignment gives the segments that all others start from."""
 
@@ -88,13 +98,7 @@ class Workshop:
 
     def system(self, title: str, mixtures: Models, refit: bool, with_words: bool = True) -> System:
         """Train on whole utterances, tune on held-out speech, and with `refit` train again with that speech too."""
-        models = mixtures | pause_models(self.aligner.model)
-        units = UnitSet.untied({unit: model.topology for unit, model in models.items()})
-        tied = units.pdf_count < sum(model.state_count for model in models.values())
-        own = (model for unit, model in models.items() if not (tied and unit == SHORT_PAUSE))
-        start = AcousticModel(self.aligner.model.front_end, units, joined_mixture(own, self.background))
-
-        heard = self.corpus.train
+        start, heard = assembled(mixtures, self.aligner.model, self.background), self.corpus.train
         trained = self._train(title, start, heard)
         phone_choices = self._tune_phones(trained)
         word_choices = self.words.tune(trained.model, trained.lexicon) if with_words else None

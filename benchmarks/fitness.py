@@ -1,0 +1,58 @@
+"""One fitness evaluation of topology search, against decoding the same speech afresh with the same models."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks.an4_model import an4_model
+from benchmarks.timing import Row, best_times
+from hmmtorch.decoding.decoder import SearchSettings
+from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.formats.audio import read_audio
+from hmmtorch.graphs.grammars import word_loop
+from hmmtorch.graphs.topology import left_to_right, parallel_paths
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.search.fitness import Fitness, HeldOut
+from hmmtorch.search.folds import Folds
+from hmmtorch.search.generators import separate_chains
+from hmmtorch.search.systems import assembled
+from hmmtorch.search.unit_trainer import UnitTrainer, background_model
+from hmmtorch.training.task import DecodeConfig, Task
+
+# The genome takes these in turn, which gives about as many states as a search's winner has.
+CANDIDATES = left_to_right(5), parallel_paths(10), separate_chains([3, 5, 8])
+# The beam that the fitness of words uses. The fitness of phones prunes nothing.
+BEAM = 150.0
+
+
+def rows(threads: int, data: Path | None) -> Iterator[Row]:
+    corpus, run = an4_model(data)
+    base = Recognizer.load(run).hmm_engine()
+    segments = Folds(base.model, base.lexicon, corpus.train, 2, seed=0).training()
+    trainer = UnitTrainer(segments, background_model(segments, EmissionsConfig()), components=8)
+    trained = [trainer.with_mixtures(trainer.start(dict.fromkeys(segments, shape))) for shape in CANDIDATES]
+    pool = {unit: [models[unit] for models in trained] for unit in segments}
+    genome = tuple(place % len(CANDIDATES) for place in range(len(pool)))
+    chosen = {unit: own[gene] for (unit, own), gene in zip(pool.items(), genome, strict=True)}
+    model = assembled(chosen, base.model, trainer.background)
+    waves = [torch.from_numpy(read_audio(u.audio, base.sample_rate).samples) for u in corpus.validation]
+    features = base.features(waves)
+
+    def afresh(engine: HmmEngine, from_samples: bool) -> None:
+        # A copy compiles its grammar again, as a fitness evaluation does.
+        replace(engine).recognize_features(engine.features(waves) if from_samples else features, confidences=False)
+
+    for kind, grammar, penalty in ("phones", "phone_loop", -18.0), ("words", "loop", -45.0):
+        task = Task(DecodeConfig(grammar=grammar), corpus, base.lexicon)
+        lexicon, settings = task.lexicon(base.lexicon), SearchSettings(word_penalty=penalty, beam=BEAM)
+        engine = HmmEngine(model, lexicon, word_loop(lexicon), settings)
+        held_out = HeldOut(pool, features, [task.reference(utterance) for utterance in corpus.validation])
+        fitness = partial(Fitness(base.model, lexicon, engine.grammar, [held_out]), genome, settings)
+        ours, *theirs = best_times(fitness, partial(afresh, engine, False), partial(afresh, engine, True), repeats=3)
+        work = f"Fitness in {kind}, {sum(map(len, features))} frames, {model.units.pdf_count} states"
+        for source, seconds in zip(("features", "samples"), theirs, strict=True):
+            yield Row(work, f"decoding from {source}", ours, seconds, target=5)

@@ -1,0 +1,144 @@
+import json
+import shutil
+from itertools import combinations
+
+import numpy as np
+import pytest
+from tiny import TINY_DATA, TINY_SCHEDULE
+
+from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.decoding.scoring import score
+from hmmtorch.formats.htk_models import read_htk_models
+from hmmtorch.formats.topologies import read_topologies
+from hmmtorch.formats.transcript_list import read_transcript_list
+from hmmtorch.graphs.topology import left_to_right
+from hmmtorch.recipes.cli import main
+from hmmtorch.recipes.launch import compose
+from hmmtorch.recipes.settings import settings
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.search.config import SearchConfig
+from hmmtorch.search.fitness import Fitness
+from hmmtorch.search.folds import Folds
+
+SMALL = ["search.sizes=[1,1.67]", "search.folds=3", "search.population=4", "search.generations=3"]
+TINY = ["topology", *TINY_DATA, *TINY_SCHEDULE, *SMALL]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("topology") / "run"
+    assert main([*TINY, "controls=true", f"out={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def corpus():
+    return load_corpus(settings(DataConfig, compose("topology", TINY_DATA).data))
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr("hmmtorch.recipes.topology.topology_report", lambda *arguments: None)
+
+
+def metrics_of(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def matrices_of(model):
+    units = Recognizer.load(model).hmm_engine().model.current_units()
+    return {unit: units.topologies[units.hmm(unit).topology].matrix for unit in units.speech_units}
+
+
+def arcs_of(matrices):
+    return {unit: (matrix > 0).tolist() for unit, matrix in matrices.items()}
+
+
+def test_the_saved_models_make_the_errors_that_the_metrics_give(run, corpus):
+    metrics, said = metrics_of(run), {u.id: u.words for u in corpus.test}
+    assert score(said, read_transcript_list(run / "hyp.txt")).total.wer == metrics["test_wer"] < 20
+    for model, prefix in ("model", ""), ("baseline", "baseline_"):
+        results = Recognizer.load(run / model).recognize([u.audio.path for u in corpus.test])
+        heard = {name: result.text.split() for name, result in zip(said, results, strict=True)}
+        assert score(said, heard).total.wer == metrics[f"{prefix}test_wer"]
+        assert 0 < metrics[f"{prefix}test_per"] < 50
+    assert metrics["fitness_error"] < metrics["baseline_fitness_error"]
+    assert set(metrics["controls"]) == {"same_size", "uniform", "own_best", "random"}
+    assert metrics["controls"]["same_size"]["parameters"] > 0.9 * metrics["parameters"]
+    assert (run / "report.html").read_text(encoding="utf-8").count("<figure>") >= 3
+
+
+def test_the_baseline_is_left_to_right_and_the_winner_is_not(run):
+    chain = (left_to_right(3).matrix > 0).tolist()
+    assert all(arcs == chain for arcs in arcs_of(matrices_of(run / "baseline")).values())
+    assert any(arcs != chain for arcs in arcs_of(matrices_of(run / "model")).values())
+
+
+def test_the_topologies_reach_the_file_and_htk(run, tmp_path):
+    assert main(["convert", str(run / "model"), str(tmp_path)]) == 0
+    hmms, written = read_htk_models(tmp_path / "hmmdefs").hmms, read_topologies(run / "topologies.txt")
+    for unit, matrix in matrices_of(run / "model").items():
+        np.testing.assert_allclose(written[unit], matrix, rtol=1e-3)
+        np.testing.assert_allclose(hmms[unit].transitions, matrix, rtol=1e-4)
+
+
+@pytest.mark.parametrize("recipe", [["train", "features=plp"], ["topology", "model=triphone"]], ids=lambda r: r[0])
+def test_other_models_take_the_file(run, tmp_path, no_report, recipe):
+    file = run / "topologies.txt"
+    assert main([*recipe, *TINY_DATA, *TINY_SCHEDULE, f"model.topologies={file}", f"out={tmp_path}"]) == 0
+    assert arcs_of(matrices_of(tmp_path / "model")) == arcs_of(read_topologies(file))
+    assert metrics_of(tmp_path)["test_wer"] < 30
+
+
+def test_a_run_that_was_stopped_while_selecting_resumes_to_the_same_result(run, tmp_path, monkeypatch, no_report):
+    out, evaluate, calls = tmp_path / "run", Fitness.__call__, []
+    shutil.copytree(run, out, ignore=shutil.ignore_patterns("metrics.json", "model", "baseline", "topologies.txt"))
+    log = out / "checkpoints" / "evaluations.jsonl"
+    lines = log.read_text().splitlines(keepends=True)
+    log.write_text("".join(lines[:-5]))
+    monkeypatch.setattr("hmmtorch.search.topology_search.find_candidates", None)
+    monkeypatch.setattr(Fitness, "__call__", lambda *arguments: calls.append(1) or evaluate(*arguments))
+    assert main([*TINY, "controls=true", f"out={out}"]) == 0
+    # Beside the five that were lost, the validation set hears the default and each generation's leader.
+    assert 5 <= len(calls) <= 9 < len(lines)
+    assert (out / "topologies.txt").read_bytes() == (run / "topologies.txt").read_bytes()
+    assert all(metrics_of(out)[key] == metrics_of(run)[key] for key in ("history", "test_per", "controls"))
+
+
+def test_whole_words_with_no_time_keep_their_defaults(tmp_path):
+    assert main([*TINY, "model=word", "search.minutes=0", f"out={tmp_path}"]) == 0
+    metrics = metrics_of(tmp_path)
+    assert metrics["fitness"] == "words" and metrics["test_per"] == metrics["baseline_test_per"]
+    assert arcs_of(matrices_of(tmp_path / "model")) == arcs_of(matrices_of(tmp_path / "baseline"))
+
+
+def test_no_speaker_is_in_two_folds(run, corpus):
+    engine = Recognizer.load(run / "baseline").hmm_engine()
+    folds = Folds(engine.model, engine.lexicon, corpus.train, 3, seed=0)
+    speakers = [{example.speaker for example in examples} for examples in folds.examples]
+    assert all(one and not one & other for one, other in combinations(speakers, 2))
+    held_out, training = folds.held_out(1, 10**6), folds.training(1)
+    for unit, own in folds.training().items():
+        assert sorted(x.tobytes() for x in own) == sorted(x.tobytes() for x in [*held_out[unit], *training[unit]])
+
+
+def test_the_config_file_and_the_class_have_the_same_defaults():
+    assert settings(SearchConfig, compose("topology", []).search) == SearchConfig()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("search.folds=1", "search.folds=1: is out of range"),
+        ("search.fitness=letters", "Use one of auto, phones, words"),
+        ("search.sizes=[0]", "search.sizes"),
+        ("search.generators=[gorw]", '"gorw" is not known'),
+        ("search.objectives=[no_such_module.score]", '"no_such_module.score" is not known'),
+        ("model.topologies=missing.txt", "missing.txt: cannot be read"),
+        ("init=model", "hmmtorch train"),
+    ],
+)
+def test_a_bad_setting_is_refused_before_anything_is_written(tmp_path, capsys, override, message):
+    assert main([*TINY, override, f"out={tmp_path}/run"]) == 1
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
