@@ -48,7 +48,7 @@ fine_tuning:
   align_every: 4  # sources that read the recogniser's scores cost more, and join one step in this many
   learning_rate: 0.008  # AdamW's peak rate for the sources
   weight_decay: 0.1
-  recognizer_learning_rate: 0.02  # for Gaussians (means in standard deviations) and transitions
+  recognizer_learning_rate: 0.006  # for Gaussians (means in standard deviations) and transitions
   front_end_learning_rate: 0.002
   perturbation: 1.0  # of each word's timing and spectrum; 0 is none
 

@@ -1,6 +1,7 @@
 """Evidence from the other paths of the search: word posteriors and the N-best list."""
 
 import math
+from bisect import bisect_left
 
 from torch import Tensor
 
@@ -32,7 +33,7 @@ class Survivors(Evidence):
     width = 3
     reads_scores = False
 
-    def __init__(self, scope: Scope, size: int = 8) -> None:
+    def __init__(self, scope: Scope, size: int = 4) -> None:
         super().__init__(scope)
         self.nbest = within("size", size, 2, 100)
 
@@ -47,4 +48,5 @@ class Survivors(Evidence):
 
 def _holds(hypothesis: Recognition, word: Word) -> bool:
     middle = (word.start + word.end) / 2
-    return any(other.start <= middle <= other.end and other.text == word.text for other in hypothesis.words)
+    place = bisect_left(hypothesis.words, middle, key=lambda other: other.end)
+    return any(other.start <= middle and other.text == word.text for other in hypothesis.words[place : place + 1])

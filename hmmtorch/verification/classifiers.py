@@ -23,10 +23,11 @@ _TRACE_GAIN = 0.3
 class Classifier(Evidence):
     """One output for each word or unit, and a last one for none of them. A subclass gives `logits`.
 
-    Its values are the log odds of the claimed class against all the others, against the other classes, and against none.
+    Its values are the log odds of the claimed class against all else, against the other classes, and against none.
     """
 
     width = 3
+    smoothing = 0.05
     centre: Tensor
     scale: Tensor
 
@@ -60,7 +61,7 @@ class Classifier(Evidence):
 
     def loss(self, words: Words, criterion: Criterion) -> Tensor:
         segments = words.at(self.level)
-        return criterion.of_classes(self.logits(segments), segments.truths)
+        return criterion.of_classes(self.logits(segments), segments.truths, self.smoothing)
 
 
 class Discriminant(Classifier):
@@ -68,6 +69,9 @@ class Discriminant(Classifier):
 
     It has only a few parameters, so its loss falls almost wholly on the recogniser and keeps that accurate.
     """
+
+    # Smoothed labels would draw every word's model towards the other words.
+    smoothing = 0.0
 
     def __init__(self, scope: Scope, scale: float = 0.05, level: str = "auto") -> None:
         super().__init__(scope, scope.level(one_of("level", level, LEVELS), MOST_ALIGNED_WORDS))

@@ -24,7 +24,7 @@ class FineTuning:
     align_every: int = 4
     learning_rate: float = 0.008
     weight_decay: float = 0.1
-    recognizer_learning_rate: float = 0.02
+    recognizer_learning_rate: float = 0.006
     front_end_learning_rate: float = 0.002
     perturbation: float = 1.0
 

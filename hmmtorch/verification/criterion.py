@@ -11,7 +11,6 @@ from hmmtorch.verification.checks import one_of
 CRITERIA = ("cross_entropy", "mve")
 # Finite, so that a zero gradient times it is still zero.
 IMPOSSIBLE = -1e4
-_SMOOTHING = 0.05
 _MVE_SLOPE = 0.5
 
 
@@ -36,9 +35,10 @@ class Criterion:
             losses = functional.binary_cross_entropy_with_logits(log_odds, right.to(log_odds), reduction="none")
         return losses.sum() / max(len(losses), 1)
 
-    def of_classes(self, logits: Tensor, truths: Tensor) -> Tensor:
+    def of_classes(self, logits: Tensor, truths: Tensor, smoothing: float = 0.0) -> Tensor:
         """For `logits` (N, C + 1), the last for none of the classes. A negative truth (N,) is passed over.
 
+        Cross-entropy spreads `smoothing` of each label over all classes.
         MVE counts the rejection of the true class and the acceptance of the likeliest other one.
         """
         usable = (truths >= 0) & (logits.gather(1, truths.clamp(min=0)[:, None])[:, 0] > IMPOSSIBLE)
@@ -51,7 +51,7 @@ class Criterion:
         else:
             surprise, possible = -logits.log_softmax(1), logits > IMPOSSIBLE
             typical = surprise.where(possible, 0).sum(1) / possible.sum(1)
-            losses = surprise.gather(1, truths[:, None])[:, 0].lerp(typical, _SMOOTHING)
+            losses = surprise.gather(1, truths[:, None])[:, 0].lerp(typical, smoothing)
         return losses.sum() / max(len(losses), 1)
 
     def _rejections(self, log_odds: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """An HMM recogniser with a verifier."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +17,10 @@ from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model
 from hmmtorch.models.htk_features import StoredFeatures
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Scope, Span, SpanCutter
+
+Heard = tuple[Recognition, list[Span]]
+# A hypothesis survives within this much of the best, on the scale of the word posteriors.
+_SURVIVAL_NATS = 4.0
 
 
 @dataclass(eq=False)
@@ -41,29 +47,24 @@ class VerifiedEngine:
         self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None, nbest: int = 1
     ) -> list[Recognition]:
         """The other hypotheses of an N-best list keep the recogniser's own confidences."""
-        base, listed = self.base, max(nbest, self.verifier.nbest)
-        short = [index for index, wave in enumerate(waves) if not base.is_long(wave)]
-        names = speakers and [speakers[index] for index in short]
-        heard = iter(listen(base, base.features([waves[index] for index in short], names), names, nbest, listed))
-        results, spans = [], []
-        for wave in waves:
-            if base.is_long(wave):
-                results.append(base.recognize_long(wave, bool(speakers), listed))
-                spans.append(self._long_spans(results[-1], wave, bool(speakers)))
-            else:
-                result, observations = next(heard)
-                results.append(result)
-                spans.append(self._cutter.spans(result, observations))
+        base, listed = self.base, self.verifier.nbest
+        cut = {index: wave for index, wave in enumerate(waves) if base.needs_pieces(wave)}
+        whole = [index for index in range(len(waves)) if index not in cut]
+        names = speakers and [speakers[index] for index in whole]
+        heard = iter(listen(base, base.features([waves[index] for index in whole], names), names, nbest, listed))
+        pairs = [
+            listen_in_pieces(base, cut[index], bool(speakers), nbest, listed) if index in cut else next(heard)
+            for index in range(len(waves))
+        ]
+        results, spans = [result for result, _ in pairs], [own for _, own in pairs]
 
         known = [all(self._is_trained(span.claim) for span in own) for own in spans]
         for trained in set(known):
             rows = [row for row, is_known in enumerate(known) if is_known == trained]
             self._judge(trained, [results[row] for row in rows], [spans[row] for row in rows])
         for result in results:
-            others = result.alternatives[1:nbest]
-            result.alternatives = (
-                [replace(result, alternatives=[]), *others] if nbest > 1 and result.alternatives else []
-            )
+            if result.alternatives:
+                result.alternatives[0] = replace(result, alternatives=[])
         return results
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -78,10 +79,6 @@ class VerifiedEngine:
         return cls(base, Verifier.from_stored(base, description["verifier"], under_prefix("verifier", tensors)))
 
     @cached_property
-    def _cutter(self) -> SpanCutter:
-        return SpanCutter(self.base)
-
-    @cached_property
     def _general_scope(self) -> Scope:
         return Scope([], self.base.lexicon, self.base.model)
 
@@ -90,7 +87,7 @@ class VerifiedEngine:
 
     def _judge(self, trained: bool, results: list[Recognition], spans: list[list[Span]]) -> None:
         judge = self.verifier.judges["trained" if trained else "general"]
-        sources = self.verifier.only(list(judge.widths))
+        sources = self.verifier.only(judge.sources)
         verdicts = judge(sources.examine(self.base.model, spans, None if trained else self._general_scope))
         words = (word for result in results for word in result.words)
         for word, confidence in zip(words, verdicts.words.sigmoid().tolist(), strict=True):
@@ -99,35 +96,37 @@ class VerifiedEngine:
         for result, confidence, accepted in decisions:
             result.confidence, result.accepted = confidence, accepted
 
-    def _long_spans(self, result: Recognition, wave: Tensor, one_speaker: bool) -> list[Span]:
-        """Each word's features come from a usual utterance's length of audio around it, as they did in training."""
-        rate, times = self.sample_rate, self._cutter.times(result)
-        reach = [max((self.base.usual_seconds - end + start) / 2, 0) for start, end in times]
-        firsts = [max(start - extra, 0) for (start, _), extra in zip(times, reach, strict=True)]
-        tail = self.base.model.front_end.frame_length
-        windows = [
-            wave[round(first * rate) : round((end + extra + tail) * rate)]
-            for first, (_, end), extra in zip(firsts, times, reach, strict=True)
-        ]
-        speakers = [""] * len(windows) if one_speaker else None
-        transcripts = [[self._cutter.entries[word.text]] for word in result.words]
-        observations = self.base.observations(self.base.features(windows, speakers), speakers, transcripts)
-        return [
-            self._cutter.span(result, word, rows, start - first, end - first)
-            for word, rows, first, (start, end) in zip(result.words, observations, firsts, times, strict=True)
-        ]
-
 
 def listen(
     engine: HmmEngine, features: Sequence[Tensor], speakers: Sequence[str] | None, nbest: int = 1, listed: int = 1
-) -> list[tuple[Recognition, Tensor]]:
-    """Each utterance's recognition and observations (T, D). It lists `listed` hypotheses, `nbest` with confidences."""
-    observations = engine.observations(
-        [rows[:0] if bool((rows == rows[:1]).all()) else rows for rows in features], speakers
-    )
+) -> list[Heard]:
+    """Each utterance's recognition and its words' spans, which see up to `listed` survivors of a narrower beam."""
+    features = [rows[:0] if bool((rows == rows[:1]).all()) else rows for rows in features]
+    return _decoded(engine, engine.observations(features, speakers), nbest, listed)
+
+
+def listen_in_pieces(engine: HmmEngine, wave: Tensor, one_speaker: bool, nbest: int = 1, listed: int = 1) -> Heard:
+    """As `HmmEngine.recognize_long`. The spans keep the time of the pieces, joined end to end."""
+    pieces = engine.pieces(wave)
+    speakers = [""] * len(pieces.waves) if one_speaker else None
+    observations = engine.observations(engine.features(pieces.waves, speakers), speakers)
+    if not observations:
+        return Recognition([], score=-math.inf), []
+    [(result, spans)] = _decoded(engine, [torch.cat(observations)], nbest, listed)
+    result = deepcopy(result)
+    pieces.restore_times((word for each in result.alternatives or [result] for word in each.words), observations)
+    return result, spans
+
+
+def _decoded(engine: HmmEngine, observations: Sequence[Tensor], nbest: int, listed: int) -> list[Heard]:
     scores = engine.scores(observations)
-    results = engine.decoder.decode(scores, engine.settings, nbest)
-    if listed > nbest:
-        for result, longer in zip(results, engine.decoder.decode(scores, engine.settings, listed, False), strict=True):
-            result.alternatives += longer.alternatives[len(result.alternatives) :]
-    return list(zip(results, observations, strict=True))
+    results = seen = engine.decoder.decode(scores, engine.settings, nbest)
+    if listed > 1:
+        # The search's own beam is so wide that the list would always be full, and slow to make.
+        beam = min(engine.settings.beam, _SURVIVAL_NATS / engine.settings.posterior_scale)
+        lists = engine.decoder.decode(scores, replace(engine.settings, beam=beam), listed, confidences=False)
+        seen = [
+            replace(result, alternatives=[other for other in own.alternatives if other.score >= own.score - beam])
+            for result, own in zip(results, lists, strict=True)
+        ]
+    return list(zip(results, map(SpanCutter(engine).spans, seen, observations), strict=True))

@@ -70,13 +70,15 @@ class Scored(NamedTuple):
         """The equal error rate sets right against wrong and out-of-vocabulary utterances."""
         inside, groups = self.kinds == IN_VOCABULARY, _groups(self.outcomes.trials)
         interval = measures.bootstrap_interval(measures.equal_error_rate, self.utterances, self.right, groups)
+        words = measures.error_curve(*self.spoken_words()[:2])
         return {
             "eer": 100 * measures.equal_error_rate(self.curve),
             "eer_interval": [100 * bound for bound in interval],
             "in_vocabulary_rejected": rate(~self.accepted[inside])["percent"],
             "errors_among_accepted": rate(~self.right[inside & self.accepted])["percent"],
             "oov_rejected": {kind: own["percent"] for kind, own in self.oov_rejected().items()},
-            "word_roc_area": measures.roc_area(measures.error_curve(*self.spoken_words()[:2])),
+            "word_eer": 100 * measures.equal_error_rate(words),
+            "word_roc_area": measures.roc_area(words),
         }
 
     def spoken_words(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,7 +127,7 @@ class Evaluation:
         """The verifier, its variants, and every source alone."""
         trained, fusion = self.trained, self.config.fusion
         sources, judges = trained.verifier.sources, trained.verifier.judges
-        chosen = list(judges["trained"].widths)
+        chosen = judges["trained"].sources
 
         def refitted(names: list[str], **changes: Any) -> Judge:
             return fit_judge(
@@ -185,9 +187,10 @@ class Evaluation:
             "word_roc_area_interval": list(measures.bootstrap_interval(measures.roc_area, words, right_words, groups)),
             "word_ece": measures.calibration_error(_probabilities(words), right_words),
             "threshold": float(self.trained.verifier.judges["trained"].threshold.sigmoid()),
-            "chosen_sources": list(self.trained.verifier.judges["trained"].widths),
-            "chosen_for_new_words": list(self.trained.verifier.judges["general"].widths),
+            "chosen_sources": self.trained.verifier.judges["trained"].sources,
+            "chosen_for_new_words": self.trained.verifier.judges["general"].sources,
             "frozen": self.trained.frozen,
+            "cross_validated_errors": self.trained.crossed_errors,
             "sources": summaries,
             "speakers": fused.by_speaker(),
         }

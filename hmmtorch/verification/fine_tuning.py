@@ -19,19 +19,22 @@ from hmmtorch.models.extraction import padded
 from hmmtorch.training.runner import Runner
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.lessons import Lesson, LessonBatch, LessonData, perturbed, spans_of_waves
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Words
 
 _WARM_UP_SHARE = 0.1
+# Of the gradient at an average frame.
+_NEGLIGIBLE_SHARE = 0.02
 # What the names of a part's parameters hold.
 _MARKS = {"all": "", "means": "mean_offsets", "weights": "weight_logits"}
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
-_NETWORK_RATE_SHARE = 0.02
+_NETWORK_RATE_SHARE = 0.05
 
 
 class VerifierTraining(LightningModule):
-    """The loss is the sum of the sources' own. Those that read the recogniser's scores join every `align_every` steps."""
+    """The loss is the sum of the sources' own. Those that read scores join one step in `align_every`."""
 
     def __init__(
         self,
@@ -44,7 +47,8 @@ class VerifierTraining(LightningModule):
     ) -> None:
         super().__init__()
         self.model = model
-        self.sources = torch.nn.ModuleList(source for source in verifier.sources.values() if source.learns)
+        self._sources = [source for source in verifier.sources.values() if source.learns]
+        self.sources = torch.nn.ModuleList(self._sources)
         self.register_buffer("centre", moments[0])
         self.register_buffer("scale", moments[1])
         self._scope, self._config, self._criterion, self._steps = verifier.scope, config, criterion, steps
@@ -81,9 +85,18 @@ class VerifierTraining(LightningModule):
         self.sources.train()
 
     def training_step(self, batch: LessonBatch, index: int) -> Tensor:
-        return self.loss(batch, aligned=index % self._config.align_every == 0)
+        words = self.words(batch)
+        cheap = [source for source in self._sources if not source.reads_scores]
+        if cheap and index % self._config.align_every:
+            return self.loss(words, cheap)
+        if len(cheap) < len(self._sources) and words.scores.requires_grad:
+            words.scores.register_hook(_without_small_entries)
+        return self.loss(words, self._sources)
 
-    def loss(self, batch: LessonBatch, aligned: bool = True) -> Tensor:
+    def loss(self, words: Words, sources: Sequence[Evidence]) -> Tensor:
+        return torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
+
+    def words(self, batch: LessonBatch) -> Words:
         scope, spans = self._scope, batch.spans
         features, lengths = (part.to(self.centre.device) for part in padded([span.features for span in spans]))
         if batch.waves is not None:
@@ -92,13 +105,17 @@ class VerifierTraining(LightningModule):
         words = Words(scope.words, self.model, features, lengths, [s.claim for s in spans], truths, spans, scope.units)
         if self._config.perturbation:
             words.features = perturbed(features, words.valid, self.centre, self.scale, scope, self._config.perturbation)
-        sources: list[Any] = [source for source in self.sources if not source.reads_scores]
-        sources = list(self.sources) if aligned or not sources else sources
-        return torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
+        return words
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for part in self.model, *self.sources:
             torch.nn.utils.clip_grad_norm_(part.parameters(), 5.0)
+
+
+def _without_small_entries(gradient: Tensor) -> Tensor:
+    """Most of the scores' gradient is nearly zero, and the Gaussians' backward pass skips what is exactly so."""
+    sizes = gradient.abs()
+    return gradient * (sizes > _NEGLIGIBLE_SHARE * sizes.sum(2).mean())
 
 
 def unfrozen(model: AcousticModel, frozen: Sequence[str]) -> AcousticModel:

@@ -10,6 +10,7 @@ import torch
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
+from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.training.plan import Plan
 from hmmtorch.training.runner import Runner
@@ -52,10 +53,11 @@ class Trained:
     crossed: Outcomes
     validation: Outcomes
     frozen: list[str]
+    crossed_errors: dict[str, int]
 
     def engine(self) -> VerifiedEngine:
         """The recogniser to keep, with only the sources that its judges read."""
-        used = [name for judge in self.verifier.judges.values() for name in judge.widths]
+        used = [name for judge in self.verifier.judges.values() for name in judge.sources]
         return VerifiedEngine(self.base, self.verifier.only(used))
 
 
@@ -74,6 +76,7 @@ def train_verifier(
     with training.runner.progress("Training the verifier", 2 * config.folds + 2):
         training.cross_validate(trials, folds)
         base, verifier, outcomes = training.finish(trials, validation)
+        training.runner.advance(2 * config.folds + 2)
 
     crossed = training.crossed
     stand_ins = crossed.of_kind(*(stand_in.name for stand_in in STAND_INS))
@@ -84,11 +87,12 @@ def train_verifier(
     general = [name for name, source in verifier.sources.items() if not source.needs_vocabulary]
     for name, sources in ("trained", list(verifier.sources)), ("general", general):
         verifier.judges[name] = fit_judge(sources, crossed, outcomes, config.fusion, config.threshold)
-    return Trained(base, verifier, crossed, outcomes, training.frozen)
+    return Trained(base, verifier, crossed, outcomes, training.frozen, training.errors)
 
 
 class _Training:
     crossed: Outcomes
+    errors: dict[str, int]
 
     def __init__(self, engine: HmmEngine, config: VerifierConfig, plan: Plan | None, runner: Runner) -> None:
         self.engine, self.config, self.plan, self.runner = engine, config, plan, runner
@@ -99,6 +103,7 @@ class _Training:
         self._done = 0
         # Faulty settings should show before any training.
         blank = self._blank()
+        self._learns = any(source.learns for source in blank.sources.values())
         if config.fine_tuning.frozen is not None:
             unfrozen(engine.model, self.frozen)
         if all(source.needs_vocabulary for source in blank.sources.values()):
@@ -118,7 +123,9 @@ class _Training:
         train += oov_trials(self.engine, oov)
         enough = len(train) - len(speech) >= _LEAST_REAL_OOV
         share = _SHARE_BESIDE_REAL_OOV if enough else max(_STAND_IN_SHARE, 20 / len(speech))
-        if self.config.fine_tuning.frozen is None:
+        if not self._learns:
+            self.frozen = ["all"]
+        elif self.config.fine_tuning.frozen is None:
             # Training on words that are cut out would upset the balance of insertions and deletions.
             isolated = all(len(trial.example.utterance.words) == 1 for trial in speech)
             self.frozen = ["front_end"] if isolated and self.engine.model.adaptation is None else ["all"]
@@ -131,37 +138,29 @@ class _Training:
         for fold, held in enumerate(inside):
             self._step(f"Fold {fold + 1}: recognising speech that the recogniser has not heard.")
             engines.append(self._without([trial for trial, own in zip(trials, held, strict=True) if not own]))
-            spans = hear(engines[-1], blank, list(compress(trials, held)), blank.nbest if "all" in self.frozen else 1)
+            spans = hear(
+                engines[-1], blank, list(compress(trials, held)), blank.nbest if "all" in self.frozen else 1, whole=True
+            )
             for row, own in zip(compress(range(len(trials)), held), spans, strict=True):
                 heard[row] = own
-        learns = any(source.learns for source in blank.sources.values())
-        augment = self.config.augment if learns else type(self.config.augment)()
+        augment = self.config.augment if self._learns else AugmentConfig()
         self._lessons = lessons_from(self.engine, trials, heard, augment)
-        self.frozen = self.frozen if learns else ["all"]
 
-        def crossed(known: bool) -> Outcomes:
-            parts = []
-            for fold, (engine, held) in enumerate(zip(engines, inside, strict=True)):
-                self._step(f"Fold {fold + 1}: training the sources of evidence.")
-                tuned, verifier = self._teach(engine, [not own for own in held], fold + 1)
-                spans = list(compress(heard, held)) if known else None
-                parts.append(Outcomes.of(tuned, verifier, list(compress(trials, held)), spans))
-            return Outcomes.joined(parts)
-
-        self.crossed = crossed(known="all" in self.frozen and (learns or blank.nbest == 1))
-        if self.config.fine_tuning.frozen is None and "all" not in self.frozen:
-            before = sum(
-                t.reference == tuple(s.claim for s in own) for t, own in zip(trials, heard, strict=True) if own
+        parts = []
+        for fold, (engine, held) in enumerate(zip(engines, inside, strict=True)):
+            self._step(f"Fold {fold + 1}: training the sources of evidence.")
+            tuned, verifier = self._teach(engine, [not own for own in held], fold + 1)
+            spans = list(compress(heard, held)) if "all" in self.frozen else None
+            parts.append(Outcomes.of(tuned, verifier, list(compress(trials, held)), spans))
+        self.crossed = Outcomes.joined(parts)
+        before = _errors(trials, [tuple(span.claim for span in spans) for spans in heard])
+        after = _errors(self.crossed.trials, self.crossed.hypotheses)
+        self.errors = {"before_fine_tuning": before, "after": after}
+        if self.config.fine_tuning.frozen is None and after > before:
+            self.runner.say(
+                f"Fine-tuning took held-out errors from {before} to {after}, so the recogniser stays frozen."
             )
-            after = sum(
-                t.reference == own for t, own in zip(self.crossed.trials, self.crossed.hypotheses, strict=True) if own
-            )
-            if after < before:
-                self.runner.say(
-                    f"Fine-tuning cost {before - after} held-out utterances, so the recogniser stays frozen."
-                )
-                self.frozen, self._done = ["all"], self._done - len(engines)
-                self.crossed = crossed(known=False)
+            self.frozen = ["all"]
 
     def finish(self, trials: list[Trial], validation: list[Trial]) -> tuple[HmmEngine, Verifier, Outcomes]:
         """The final recogniser and sources, and their outcomes on validation speech that neither was trained on."""
@@ -175,7 +174,7 @@ class _Training:
             if "all" in self.frozen:
                 return self.engine, verifier, outcomes
             self._lessons += lessons_from(
-                self.engine, validation, hear(start, verifier, validation), self.config.augment
+                self.engine, validation, hear(start, verifier, validation, whole=True), self.config.augment
             )
             tuned, verifier = self._teach(self.engine, [True] * len(self._lessons), 0)
         return tuned, verifier, outcomes
@@ -222,3 +221,7 @@ class _Training:
         self.runner.say(text)
         self.runner.advance(self._done)
         self._done += 1
+
+
+def _errors(trials: Sequence[Trial], hypotheses: Sequence[tuple[str, ...]]) -> int:
+    return sum(t.kind == IN_VOCABULARY and t.reference != words for t, words in zip(trials, hypotheses, strict=True))

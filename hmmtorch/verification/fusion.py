@@ -1,7 +1,7 @@
 """From several values to the log odds that a word is right: a linear model, an MLP or a cascade."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -27,17 +27,12 @@ class Labelled(NamedTuple):
     def take(self, rows: Tensor) -> "Labelled":
         return Labelled(self.right[rows], self.weights[rows])
 
-    def targets(self) -> Tensor:
-        """Platt's soft targets, which keep the fit finite where the classes do not overlap."""
-        right, wrong = self.weights[self.right].sum(), self.weights[~self.right].sum()
-        return torch.where(self.right, (right + 1) / (right + 2), 1 / (wrong + 2))
-
     def loss(self, log_odds: Tensor) -> Tensor:
-        return binary_cross_entropy_with_logits(log_odds, self.targets(), self.weights, reduction="sum")
+        return binary_cross_entropy_with_logits(log_odds, self.right.double(), self.weights, reduction="sum")
 
 
 class Fusion(nn.Module):
-    """(N, sum of `widths`) -> (N,), in float64. A value that is missing (NaN) counts as an average one.
+    """Values (N, width) of the sources that `widths` names -> (N,), in float64. NaN counts as an average value.
 
     A cascade gives each source a linear score of its own and takes the lowest, so a word must pass every threshold.
     """
@@ -46,28 +41,33 @@ class Fusion(nn.Module):
     scale: Tensor
     membership: Tensor
 
-    def __init__(self, kind: str, widths: Sequence[int], hidden: int = 3) -> None:
+    def __init__(self, kind: str, widths: Mapping[str, int], hidden: int = 3) -> None:
         super().__init__()
-        self.kind, size = one_of("fusion.kind", kind, FUSIONS), sum(widths)
+        self.widths, self.hidden = dict(widths), hidden
+        self.kind, size = one_of("fusion.kind", kind, FUSIONS), sum(widths.values())
         units = {"linear": 1, "mlp": within("fusion.hidden", hidden, 1, 256), "cascade": len(widths)}[kind]
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
-        membership = torch.eye(len(widths)).repeat_interleave(torch.tensor(widths), 0)
+        membership = torch.eye(len(widths)).repeat_interleave(torch.tensor([*widths.values()]), 0)
         self.register_buffer("membership", membership if kind == "cascade" else torch.ones(1), persistent=False)
         self.weight, self.bias = nn.Parameter(torch.zeros(size, units)), nn.Parameter(torch.zeros(units))
         if kind == "mlp":
             self.output, self.output_bias = nn.Parameter(torch.zeros(units)), nn.Parameter(torch.zeros(()))
         self.double().requires_grad_(False)
 
-    def forward(self, values: Tensor) -> Tensor:
+    def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         return self._log_odds(self._standardized(values))
 
-    def fit(self, values: Tensor, labels: Labelled) -> "Fusion":
-        finite = values.double().where(values.isfinite(), torch.nan)
+    def standardize(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Take each input's centre and scale from `values`, and return those in that form."""
+        finite = self._joined(values)
         self.centre.copy_(finite.nanmean(0).nan_to_num(0))
         deviations = (finite - self.centre).square().nanmean(0).sqrt()
         self.scale.copy_(deviations.where(deviations > 1e-6, 1))
-        x = self._standardized(values)
+        return self._standardized(values)
+
+    def fit(self, values: Mapping[str, Tensor], labels: Labelled) -> "Fusion":
+        x = self.standardize(values)
         for unit, columns in enumerate(self.membership.expand_as(self.weight).T.bool()):
             solution = logistic_regression(x[:, columns], labels)
             self.weight[columns, unit], self.bias[unit] = solution[:-1], solution[-1]
@@ -81,8 +81,17 @@ class Fusion(nn.Module):
             self._descend(x, labels)
         return self
 
-    def _standardized(self, values: Tensor) -> Tensor:
-        return ((values.double() - self.centre) / self.scale).nan_to_num(0).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+    def describe(self) -> dict[str, Any]:
+        return {"kind": self.kind, "widths": self.widths, "hidden": self.hidden}
+
+    def _joined(self, values: Mapping[str, Tensor]) -> Tensor:
+        joined = torch.cat([values[name] for name in self.widths], 1).double()
+        return joined.where(joined.isfinite(), torch.nan)
+
+    def _standardized(self, values: Mapping[str, Tensor]) -> Tensor:
+        return (
+            ((self._joined(values) - self.centre) / self.scale).nan_to_num(0).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        )
 
     def _log_odds(self, x: Tensor) -> Tensor:
         units = x @ (self.weight * self.membership) + self.bias
@@ -108,7 +117,7 @@ def logistic_regression(x: Tensor, labels: Labelled, prior: Tensor | None = None
     """Weights for the columns of `x` (N, K), then a bias: (K + 1,). A ridge pulls them towards `prior`, or zero."""
     x = nn.functional.pad(x, (0, 1), value=1)
     prior = x.new_zeros(x.shape[1]) if prior is None else prior
-    solution, targets = torch.zeros_like(prior), labels.targets()
+    solution, targets = torch.zeros_like(prior), labels.right.double()
     # Newton's method from zero never overshoots by much, since the curvature is greatest there.
     for _ in range(_NEWTON_STEPS):
         p = torch.sigmoid(x @ solution)
@@ -123,15 +132,15 @@ def logistic_regression(x: Tensor, labels: Labelled, prior: Tensor | None = None
 
 def choose_sources(values: Mapping[str, Tensor], labels: Labelled, folds: Tensor, most: int) -> list[str]:
     """Add the source that most lowers a linear model's held-out loss, until none does. `folds` (N,) split the rows."""
+    standard = {name: Fusion("linear", {name: own.shape[1]}).standardize(values) for name, own in values.items()}
 
     def held_out_loss(names: list[str]) -> float:
-        joined = torch.cat([values[name] for name in names], 1)
-        log_odds = torch.zeros(len(joined), dtype=torch.float64)
+        x = torch.cat([standard[name] for name in names], 1)
+        log_odds = x.new_zeros(len(x))
         for held_out in folds == folds.unique()[:, None]:
             rest = held_out if held_out.all() else ~held_out
-            log_odds[held_out] = Fusion("linear", [joined.shape[1]]).fit(joined[rest], labels.take(rest))(
-                joined[held_out]
-            )
+            solution = logistic_regression(x[rest], labels.take(rest))
+            log_odds[held_out] = x[held_out] @ solution[:-1] + solution[-1]
         return float(labels.loss(log_odds))
 
     chosen: list[str] = []

@@ -1,14 +1,16 @@
 """From the evidence on words to calibrated confidences, and a decision on each utterance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from hmmtorch.verification.fusion import Fusion
+
+_CERTAIN = 40.0
 
 
 @dataclass(frozen=True)
@@ -40,18 +42,24 @@ class Findings:
         return Findings(values, (wanted.cumsum(0) - 1)[self.owners[rows]], self.counted[rows], int(wanted.sum()))
 
     def totals(self, values: Tensor) -> Tensor:
-        """(W,) -> (U,): the sum over each utterance's counted words."""
-        return values.new_zeros(self.utterance_count).index_add(0, self.owners[self.counted], values[self.counted])
+        """(W, ...) -> (U, ...): the sum over each utterance's counted words."""
+        blank = values.new_zeros(self.utterance_count, *values.shape[1:])
+        return blank.index_add(0, self.owners[self.counted], values[self.counted])
 
     @property
     def word_counts(self) -> Tensor:
         return self.totals(torch.ones_like(self.owners))
 
+    def means(self) -> dict[str, Tensor]:
+        """(U, width) by source: the mean over each utterance's counted words, or NaN where none has a value."""
+        known = {name: own.isfinite() for name, own in self.values.items()}
+        return {
+            n: self.totals(own.where(known[n], 0)) / self.totals(known[n].to(own)) for n, own in self.values.items()
+        }
+
     def alone(self, name: str) -> Tensor:
-        """(U,): the mean of one source's first value over each utterance's words; -inf where there is none."""
-        values = self.values[name][:, 0].double()
-        known = values.isfinite()
-        means = self.totals(values.where(known, 0)) / self.totals(known.double())
+        """(U,): the mean of one source's first value; -inf where there is none."""
+        means = replace(self, values={name: self.values[name]}).means()[name][:, 0].double()
         return means.where(means.isfinite(), -torch.inf)
 
 
@@ -64,42 +72,60 @@ class Verdicts(NamedTuple):
 
 
 class Judge(nn.Module):
-    """Fuses some sources, whose `widths` it is given by name. It stays on the CPU.
+    """An utterance is right if it is in the vocabulary, and if all of its words are then right.
 
-    An utterance is right if all of its words are. It is accepted if its log odds exceed `threshold`.
+    Each of the `gates` tells the vocabulary from one kind of other sound, by the utterance's mean evidence, and `words`
+    tells right words from wrong. An utterance is accepted if its log odds exceed `threshold`. A judge stays on the CPU.
     """
 
+    gate_calibration: Tensor
     word_calibration: Tensor
     utterance_calibration: Tensor
     threshold: Tensor
 
-    def __init__(self, widths: Mapping[str, int], kind: str, hidden: int) -> None:
+    def __init__(self, words: Fusion, gates: Sequence[Fusion]) -> None:
         super().__init__()
-        self.widths, self.hidden = dict(widths), hidden
-        self.fusion = Fusion(kind, list(widths.values()), hidden)
-        self.register_buffer("word_calibration", torch.tensor([1.0, 0.0], dtype=torch.float64))
-        self.register_buffer("utterance_calibration", torch.tensor([1.0, 0.0, 0.0, 0.0], dtype=torch.float64))
+        self.fusions = [words, *gates]
+        self.words, self.gates = words, nn.ModuleList(gates)
+        for name, inputs in ("gate", 1), ("word", 1), ("utterance", 3):
+            self.register_buffer(f"{name}_calibration", torch.eye(inputs + 1, dtype=torch.float64)[0])
         self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
 
-    def forward(self, findings: Findings) -> Verdicts:
-        words = self.word_log_odds(findings)
-        utterances = self.summaries(findings, words) @ self.utterance_calibration[:-1] + self.utterance_calibration[-1]
-        utterances = utterances.where(findings.word_counts > 0, -torch.inf)
-        return Verdicts(words, utterances, utterances > self.threshold)
+    @property
+    def sources(self) -> list[str]:
+        return list(dict.fromkeys(name for fusion in self.fusions for name in fusion.widths))
 
-    def inputs(self, findings: Findings) -> Tensor:
-        return torch.cat([findings.values[name] for name in self.widths], 1)
+    def forward(self, findings: Findings) -> Verdicts:
+        inside, words = self.inside_log_odds(findings), self.word_log_odds(findings)
+        utterances = _both(inside, _affine(self.summaries(findings, words), self.utterance_calibration))
+        utterances = utterances.where(findings.word_counts > 0, -torch.inf)
+        return Verdicts(_both(inside[findings.owners], words), utterances, utterances > self.threshold)
+
+    def inside_log_odds(self, findings: Findings) -> Tensor:
+        """(U,): of being in the vocabulary."""
+        means = findings.means()
+        outside = [-gate(means) for gate in self.gates] or [torch.full((findings.utterance_count,), -_CERTAIN).double()]
+        return _affine(-torch.stack(outside, 1).logsumexp(1, keepdim=True), self.gate_calibration)
 
     def word_log_odds(self, findings: Findings) -> Tensor:
-        return self.fusion(self.inputs(findings)) * self.word_calibration[0] + self.word_calibration[1]
+        """(W,): of being right, in an utterance that is in the vocabulary."""
+        return _affine(self.words(findings.values)[:, None], self.word_calibration)
 
     @staticmethod
     def summaries(findings: Findings, words: Tensor) -> Tensor:
         """(U, 3): the log odds that independent words are all right, their mean's lead on that, and their log count."""
         counts = findings.word_counts.clamp(min=1).double()
-        all_right = findings.totals(logsigmoid(words)).clamp(max=-1e-300)
-        log_odds = all_right - (-all_right.expm1()).log()
+        log_odds = _log_odds(findings.totals(logsigmoid(words)))
         return torch.stack([log_odds, findings.totals(words) / counts - log_odds, counts.log()], 1)
 
-    def describe(self) -> dict[str, Any]:
-        return {"widths": self.widths, "kind": self.fusion.kind, "hidden": self.hidden}
+
+def _affine(inputs: Tensor, calibration: Tensor) -> Tensor:
+    return inputs @ calibration[:-1] + calibration[-1]
+
+
+def _both(first: Tensor, second: Tensor) -> Tensor:
+    return _log_odds(logsigmoid(first) + logsigmoid(second))
+
+
+def _log_odds(log_probabilities: Tensor) -> Tensor:
+    return log_probabilities - (-log_probabilities.expm1()).clamp(min=1e-300).log()

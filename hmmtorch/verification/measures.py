@@ -10,7 +10,7 @@ CALIBRATION_BINS = 10
 
 
 class Curve(NamedTuple):
-    """At each distinct threshold, from accepting all to rejecting all: the shares of right and wrong trials misjudged."""
+    """The shares of right and of wrong trials misjudged at each threshold, from accepting all to rejecting all."""
 
     false_rejection: np.ndarray
     false_acceptance: np.ndarray

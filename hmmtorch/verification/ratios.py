@@ -99,11 +99,12 @@ class PauseFit(Evidence):
 class SegmentGarbage(Evidence):
     """Online garbage per segment: every rival unit is aligned to each of the word's units.
 
-    A `cohort` below 1 aligns at most that share of the rivals: each unit's nearest.
+    A `cohort` below 1 aligns only that share of the rivals: each unit's nearest or, with `fast_match`, those that fit
+    this segment best at a glance, which scores one evenly spaced frame for each state.
     """
 
     rivals: Tensor
-    offsets: Tensor
+    glanced: Tensor
 
     def __init__(
         self,
@@ -113,23 +114,27 @@ class SegmentGarbage(Evidence):
         eta: float = 0.001,
         drop_nearest: bool = False,
         cohort: float = 1.0,
+        fast_match: bool = False,
     ) -> None:
         super().__init__(scope)
         self.pooling = Pooling(pooling, top, eta, bool(drop_nearest))
         count = len(scope.units)
-        self.size = max(int(within("cohort", cohort, 1e-6, 1.0) * count), 1)
-        self.size = min(self.size, count - 1)
-        self.is_cohort = self.size < count - 1
-        if self.is_cohort:
+        self.size = max(int(within("cohort", cohort, 1e-6, 1.0) * (count - 1)), 1)
+        self.is_cohort, self.fast_match = self.size < count - 1, bool(fast_match)
+        if self.is_cohort and self.fast_match:
+            states = [scope.units.model(name).state_pdfs for name in scope.units.names]
+            points = round(sum(map(len, states)) / count)
+            glanced = [own[(2 * torch.arange(points) + 1) * len(own) // (2 * points)] for own in states]
+            self.register_buffer("glanced", torch.stack(glanced), persistent=False)
+        elif self.is_cohort:
             self.register_buffer("rivals", (torch.arange(count)[:, None] + 1 + torch.arange(self.size)) % count)
-            self.register_buffer("offsets", torch.zeros(count))
 
     def forward(self, words: Words) -> Tensor:
         return words.per_word("unit", self._ratios(words.units))
 
     def fit(self, batches: Sequence[Words]) -> None:
         """Two units' distance is the gap per frame between their models on each one's own segments, both ways."""
-        if not self.is_cohort:
+        if not self.is_cohort or self.fast_match:
             return
         units = [words.units for words in batches]
         truths = torch.cat([segments.truths for segments in units])
@@ -140,19 +145,24 @@ class SegmentGarbage(Evidence):
         gaps = (per_frame.gather(1, truths[:, None]) - per_frame).nan_to_num(0).clamp(-_WIDEST_GAP, _WIDEST_GAP)
         gaps = (shares @ gaps).where(members.any(1)[:, None], _WIDEST_GAP)
         self.rivals.copy_((gaps + gaps.T).fill_diagonal_(torch.inf).topk(self.size, largest=False).indices)
-        # A few rivals pool to another level than all do, by an amount that differs from unit to unit.
-        few = self.pooling.ratio(per_frame.where(self._wanted(truths), -torch.inf), truths)
-        self.offsets.copy_(shares @ (self.pooling.ratio(per_frame, truths) - few).nan_to_num(0))
 
-    def _wanted(self, labels: Tensor) -> Tensor:
+    def _nearest(self, labels: Tensor) -> Tensor:
         return one_hot(labels, len(self.rivals)).bool().scatter(1, self.rivals[labels], True)
 
     def _ratios(self, units: Segments) -> Tensor:
         if not self.is_cohort:
             return self.pooling.ratio(units.log_likelihoods / units.lengths[:, None], units.labels)
         labels = units.labels.clamp(min=0)
-        per_frame = units.some_log_likelihoods(self._wanted(labels)) / units.lengths[:, None]
-        return self.pooling.ratio(per_frame, units.labels) + self.offsets[labels]
+        wanted = self._likeliest(units, labels) if self.fast_match else self._nearest(labels)
+        return self.pooling.ratio(units.some_log_likelihoods(wanted) / units.lengths[:, None], units.labels)
+
+    def _likeliest(self, units: Segments, labels: Tensor) -> Tensor:
+        count, points = self.glanced.shape
+        frames = (2 * torch.arange(points, device=labels.device) + 1) * units.lengths[:, None] // (2 * points)
+        rows = torch.arange(len(units), device=labels.device)[:, None, None]
+        own = one_hot(labels, count).bool()
+        fits = units.scores[rows, frames[:, None], self.glanced].sum(2).masked_fill(own, -torch.inf)
+        return own.scatter(1, fits.topk(self.size).indices, True)
 
 
 def _above_garbage(words: Words, best: int) -> Tensor:

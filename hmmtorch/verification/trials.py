@@ -20,7 +20,7 @@ from hmmtorch.formats.folders import child_named
 from hmmtorch.formats.word_network import FILLER
 from hmmtorch.models.extraction import extract_features
 from hmmtorch.training.feature_cache import Example, cached_examples
-from hmmtorch.verification.engine import listen
+from hmmtorch.verification.engine import listen, listen_in_pieces
 from hmmtorch.verification.judge import Findings
 from hmmtorch.verification.stand_ins import STAND_INS
 from hmmtorch.verification.verifier import Verifier
@@ -99,17 +99,23 @@ def stand_in_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) ->
     return trials
 
 
-def hear(engine: HmmEngine, verifier: Verifier, trials: Sequence[Trial], listed: int = 1) -> list[list[Span]]:
-    """The words that are recognised in each trial, with their truths. A substitution's is the word that was said."""
+def hear(
+    engine: HmmEngine, verifier: Verifier, trials: Sequence[Trial], listed: int = 1, whole: bool = False
+) -> list[list[Span]]:
+    """The words that are recognised in each trial, with their truths. A substitution's is the word that was said.
+
+    With `whole`, no recording is cut into pieces as in recognition, so that spans count the frames of its features.
+    """
     examples, front_end = [trial.example for trial in trials], engine.model.front_end
     speakers = [example.speaker for example in examples]
     if list(front_end.parameters()):
         features = extract_features(front_end, (e.wave(front_end.sample_rate) for e in examples), speakers)
     else:
         features = [example.features() for example in examples]
-    cutter, numbers, heard = SpanCutter(engine), verifier.scope.words.numbers, []
-    for trial, result in zip(trials, listen(engine, features, speakers, 1, listed), strict=True):
-        spans = cutter.spans(*result)
+    numbers, heard = verifier.scope.words.numbers, []
+    for trial, (_, spans) in zip(trials, listen(engine, features, speakers, 1, listed), strict=True):
+        if not whole and engine.needs_pieces(wave := trial.example.wave(front_end.sample_rate)):
+            _, spans = listen_in_pieces(engine, wave, True, 1, listed)
         said = [pair[0] for pair in align_words(trial.reference, [span.claim for span in spans]) if pair[1] is not None]
         heard.append([s._replace(truth=numbers.get(w or "", len(numbers))) for s, w in zip(spans, said, strict=True)])
     return heard

@@ -14,6 +14,7 @@ from hmmtorch.formats.model_folder import under_prefix, with_prefix
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.verification.evidence import Evidence, build_source
+from hmmtorch.verification.fusion import Fusion
 from hmmtorch.verification.judge import Findings, Judge
 from hmmtorch.verification.words import Scope, Span, Words
 
@@ -88,7 +89,7 @@ class Verifier:
             "vocabulary": self.vocabulary.to_dict(),
             "sources": self.settings,
             "keywords": self.keywords,
-            "judges": {name: judge.describe() for name, judge in self.judges.items()},
+            "judges": {name: [fusion.describe() for fusion in judge.fusions] for name, judge in self.judges.items()},
         }
         tensors: dict[str, Tensor] = {}
         for group, parts in ("sources", self.sources), ("judges", self.judges):
@@ -106,9 +107,12 @@ class Verifier:
             verifier = cls(engine, vocabulary, description["sources"], list(map(str, description["keywords"])))
         for name in "trained", "general":
             stored = description["judges"][name]
-            if any(verifier.sources[source].width != width for source, width in stored["widths"].items()):
+            if any(
+                verifier.sources[source].width != width for own in stored for source, width in own["widths"].items()
+            ):
                 raise ValueError("a judge does not fit its sources")
-            verifier.judges[name] = Judge(**stored)
+            words, *gates = (Fusion(**own) for own in stored)
+            verifier.judges[name] = Judge(words, gates)
         for group, parts in ("sources", verifier.sources), ("judges", verifier.judges):
             for name, part in parts.items():
                 part.load_state_dict(under_prefix(f"{group}.{name}", tensors))

@@ -49,7 +49,7 @@ class Scope:
         self.static_dimension = statics if self.has_blocks else math.ceil(self.dimension / 3)
 
     def level(self, wanted: str, most_words: int = _MOST_WORD_CLASSES) -> str:
-        """ "word" or "unit". "auto" takes words unless there are more than `most_words`."""
+        """Either "word" or "unit": "auto" takes words unless there are more than `most_words`."""
         return wanted if wanted != "auto" else "word" if len(self.words) <= most_words else "unit"
 
     def classes(self, level: str) -> Classes:
@@ -154,26 +154,18 @@ class SpanCutter:
 
     def __init__(self, engine: HmmEngine) -> None:
         self._shift = engine.model.front_end.frame_shift
-        self.margin = KEYWORD_MARGIN_SECONDS if FILLER in engine.grammar.vocabulary else MARGIN_SECONDS
+        self._margin = KEYWORD_MARGIN_SECONDS if FILLER in engine.grammar.vocabulary else MARGIN_SECONDS
         spelled = {word: entry for word in engine.grammar.vocabulary if (entry := engine.lexicon.find(word))}
         printed = {said.output: entry for entry in spelled.values() for said in engine.lexicon[entry] if said.output}
         audible = {w: e for w, e in spelled.items() if any(said.output is None for said in engine.lexicon[e])}
         self.entries = printed | audible
 
-    def times(self, recognition: Recognition) -> list[tuple[float, float]]:
-        """When each word's span begins and ends, in seconds."""
-        words = recognition.words
-        before, after = [0.0, *(word.end for word in words)], [*(word.start for word in words[1:]), math.inf]
-        return [
-            (max(word.start - self.margin, earliest), min(word.end + self.margin, latest))
-            for word, earliest, latest in zip(words, before, after, strict=False)
-        ]
-
-    def span(self, recognition: Recognition, word: Word, features: Tensor, start: float, end: float) -> Span:
-        first, stop = round(start / self._shift), round(end / self._shift)
-        first = max(min(first, len(features) - 1), 0)
-        return Span(features[first : max(stop, first + 1)], first, self.entries[word.text], word, recognition)
-
     def spans(self, recognition: Recognition, features: Tensor) -> list[Span]:
-        timed = zip(recognition.words, self.times(recognition), strict=True)
-        return [self.span(recognition, word, features, *times) for word, times in timed]
+        """Each word with the pauses that part it from its neighbours, up to the margin."""
+        words, spans = recognition.words, []
+        before, after = [0.0, *(word.end for word in words)], [*(word.start for word in words[1:]), math.inf]
+        for word, earliest, latest in zip(words, before, after, strict=False):
+            first = min(round(max(word.start - self._margin, earliest) / self._shift), len(features) - 1)
+            stop = max(round(min(word.end + self._margin, latest) / self._shift), first + 1)
+            spans.append(Span(features[first:stop], first, self.entries[word.text], word, recognition))
+        return spans

@@ -1,0 +1,121 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import find_audio
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.verification.config import FineTuning, VerifierConfig
+from hmmtorch.verification.evidence import Evidence, register
+from hmmtorch.verification.fitting import train_verifier
+
+SAVED = Path(__file__).parents[1] / "saved_models" / "verified"
+
+
+@pytest.fixture(scope="module")
+def recognizer():
+    return Recognizer.load(SAVED)
+
+
+@pytest.fixture(scope="module")
+def said(recognizer, corpus):
+    """A synthetic utterance of a few words, as samples."""
+    utterance = next(u for u in corpus.train if len(u.words) == 3)
+    return recognizer.wave(utterance.audio), list(utterance.words)
+
+
+def test_a_model_saved_by_the_first_release_still_accepts_digits_and_rejects_other_sound(recognizer, corpus):
+    results = recognizer.recognize([utterance.audio for utterance in corpus.validation])
+    right = [r for r, u in zip(results, corpus.validation, strict=True) if r.text == " ".join(u.words)]
+    assert sum(result.accepted for result in right) >= 13
+    assert np.median([word.confidence for result in right for word in result.words]) > 0.9
+    others = recognizer.recognize(
+        [*find_audio(corpus.oov_root / "test/noise"), *find_audio(corpus.oov_root / "test/long")]
+    )
+    assert [(result.accepted, result.confidence < 0.1) for result in others] == [(False, True)] * 4
+
+
+@pytest.mark.parametrize("samples", [0, 1, 500, 16000, 16000 * 40])
+def test_silence_and_empty_audio_are_rejected(recognizer, samples):
+    result = recognizer.recognize(torch.zeros(samples))
+    assert (result.words, result.confidence, result.accepted) == ([], 0.0, False)
+
+
+def test_a_result_is_the_same_in_any_company_and_after_saving(recognizer, said, tmp_path):
+    wave, _ = said
+    alone = recognizer.recognize(wave)
+    recognizer.save(tmp_path / "again")
+    _, together, _ = Recognizer.load(tmp_path / "again").recognize([torch.zeros(0), wave, wave.repeat(2)], nbest=3)
+    assert [w.confidence for w in together.words] == pytest.approx([w.confidence for w in alone.words], abs=1e-4)
+    assert alone.alternatives == []
+    assert 1 < len(together.alternatives) <= 3
+    assert together.alternatives[0].confidence == together.confidence == pytest.approx(alone.confidence, abs=1e-4)
+
+
+def test_a_grammar_without_the_spoken_word_gets_a_rejection(recognizer, said):
+    wave, words = said
+    assert recognizer.with_grammar([" ".join(words)]).recognize(wave).accepted
+    impostor = next(word for word in ("six", "four", "one", "two") if word not in words)
+    result = recognizer.with_grammar([f"{words[0]} {impostor} {words[2]}"]).recognize(wave)
+    assert not result.accepted
+    assert min(result.words, key=lambda word: word.confidence).text == impostor
+
+
+def test_words_that_are_new_to_the_verifier_are_still_judged(recognizer, said):
+    wave, words = said
+    lexicon = recognizer.hmm_engine().lexicon
+    renamed = {f"{word}!": [lexicon[word][0].units] for word in lexicon}
+    true, false = (" ".join(f"{word}!" for word in phrase) for phrase in (words, words[1:] + words[:1]))
+    decisions = [recognizer.with_grammar([text], lexicon=renamed).recognize(wave).accepted for text in (true, false)]
+    assert decisions == [True, False]
+    assert all(0 < word.confidence < 1 for word in recognizer.with_phone_loop().recognize(wave).words)
+
+
+def test_a_keyword_is_judged_without_the_speech_around_it(recognizer, said):
+    wave, words = said
+    result = recognizer.with_grammar(words[1:2], keywords=True).recognize(wave)
+    assert (result.text, result.accepted) == (words[1], True)
+
+
+def test_each_word_of_a_long_recording_has_its_confidence(recognizer, said):
+    wave, words = said
+    repeats = 31 * recognizer.sample_rate // len(wave) + 1
+    result = recognizer.recognize(wave.repeat(repeats))
+    assert len(result.words) >= repeats * len(words)
+    assert np.median([word.confidence for word in result.words]) > 0.9
+
+
+@pytest.mark.parametrize("fault", ["judges", "sources", "vocabulary"])
+def test_a_damaged_verifier_is_named(tmp_path, fault):
+    folder = shutil.copytree(SAVED, tmp_path / "model")
+    description = json.loads((folder / "model.json").read_bytes())
+    description["verifier"][fault] = {}
+    (folder / "model.json").write_text(json.dumps(description))
+    with pytest.raises(InputError, match="the model is damaged"):
+        Recognizer.load(folder)
+
+
+def test_a_users_own_source_is_trained_end_to_end_and_saved(engine, corpus, said, tmp_path):
+    @register("fit_of_path")
+    class FitOfPath(Evidence):
+        def __init__(self, scope, gain=1.0):
+            super().__init__(scope)
+            self.gain = torch.nn.Parameter(torch.tensor(gain))
+
+        def forward(self, words):
+            return self.gain * (1 + words.average(words.path_scores - words.scores.logsumexp(2)))
+
+    tuning = FineTuning(frozen=["front_end"], steps=4, batch_words=8, align_every=1)
+    config = VerifierConfig(
+        ["mine"], {"mine": {"kind": "fit_of_path", "gain": 2.0}}, ["one", "two"], fine_tuning=tuning
+    )
+    train_verifier(engine, corpus, {}, config).engine().save(tmp_path / "model")
+    loaded = Recognizer.load(tmp_path / "model")
+    assert 0 < abs(loaded.engine.verifier.sources["mine"].gain.item() - 2) < 0.1
+    assert not torch.equal(loaded.engine.base.model.emissions.means, engine.model.emissions.means)
+    for result in loaded.recognize([utterance.audio for utterance in corpus.validation]):
+        assert (result.confidence > 0) == any(word.text in ("one", "two") for word in result.words)
