@@ -14,7 +14,7 @@ import hmmtorch as ht
 from hmmtorch.data.load import DataConfig, load_corpus
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/api.md", "docs/ops.md", "docs/emissions.md", "docs/extending.md"]
+PAGES = ["README.md", "docs/api.md", "docs/ops.md", "docs/emissions.md", "docs/extending.md", "docs/front-ends.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -47,7 +47,7 @@ def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     shown = []
 
     def show():
-        shown.append(any(panel.has_data() for panel in pyplot.gcf().axes))
+        shown.append(bool(pyplot.gcf().images) or any(panel.has_data() for panel in pyplot.gcf().axes))
         pyplot.gcf().draw_without_rendering()
         pyplot.close("all")
 
