@@ -32,6 +32,7 @@ SCORES = {
     "correct": "%Corr",
     "accuracy": "%Acc",
 }
+OTHER_COLUMNS = {"validation_wer": "Validation WER %", "eer": "Verifier's EER %", "eer_interval": "95% interval"}
 
 
 @dataclass
@@ -64,7 +65,7 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[tuple[str, st
     ranked = sorted(
         results, key=lambda run: (panels.index(run.label(apart)), run.metrics.get(f"{scored}_wer", math.inf))
     )
-    titles = {f"{scored}_{key}": title for key, title in SCORES.items()} | {"validation_wer": "Validation WER %"}
+    titles = {f"{scored}_{key}": title for key, title in SCORES.items()} | OTHER_COLUMNS
     columns = [key for key in titles if key == f"{scored}_wer" or any(key in run.metrics for run in results)]
     header = [*keys, *(titles[column] for column in columns)]
     rows = [[*(run.settings.get(key, "") for key in keys), *_cells(run, columns)] for run in ranked]

@@ -47,14 +47,16 @@ def test_plot_has_a_row_of_panels_for_each_data_set():
 
 
 def test_without_a_test_set_runs_are_ranked_on_validation(tmp_path):
-    metrics = [{"test_wer": None, "validation_wer": wer, "validation_wer_interval": [1, 9], "eer": 2} for wer in (7, 3)]
+    metrics = [
+        {"test_wer": None, "validation_wer": wer, "validation_wer_interval": [1, 9], "beam": 2} for wer in (7, 3)
+    ]
     runs = [(f"data=an4,seed={at}", run_folder(tmp_path / str(at), **own)) for at, own in enumerate(metrics)]
     header, _, best, _ = (
         [cell.strip() for cell in line.split("|")[1:-1]] for line in summarize_sweep(tmp_path, runs).splitlines()
     )
     assert (header, best) == (["seed", "Validation WER %", "95% interval"], ["1", "3", "1.0 to 9.0"])
     numbers = (tmp_path / "summary.csv").read_text().splitlines()[:2]
-    assert numbers == ["seed,validation_wer,validation_wer_low,validation_wer_high,eer", "1,3,1,9,2"]
+    assert numbers == ["seed,validation_wer,validation_wer_low,validation_wer_high,beam", "1,3,1,9,2"]
 
 
 def test_models_are_compared_within_each_data_set_when_nothing_else_varies():
@@ -62,3 +64,9 @@ def test_models_are_compared_within_each_data_set_when_nothing_else_varies():
     panels = sweep_figure(runs).axes
     assert [panel.get_title("left") for panel in panels] == ["data=an4", "data=fsdd"]
     assert [label.get_text() for label in panels[0].get_yticklabels()] == ["model=x", "model=y"]
+
+
+def test_a_verifiers_equal_error_rate_gets_its_own_columns(tmp_path):
+    run = run_folder(tmp_path / "0", test_wer=5.0, eer=7.5, eer_interval=[4, 11], errors={"count": 2})
+    cells = [cell.strip() for cell in summarize_sweep(tmp_path, [("seed=1", run)]).splitlines()[-1].split("|")[1:-1]]
+    assert cells == ["1", "5.00", "7.50", "4.0 to 11.0"]
