@@ -47,7 +47,7 @@ def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     shown = []
 
     def show():
-        shown.append(bool(pyplot.gcf().images) or any(panel.has_data() for panel in pyplot.gcf().axes))
+        shown.append(any(panel.has_data() for panel in pyplot.gcf().axes))
         pyplot.gcf().draw_without_rendering()
         pyplot.close("all")
 
