@@ -11,7 +11,7 @@ defaults:
   - features: default/${data}
   - augment: default/${data}
   - model: default/${data}
-  - emissions: diagonal
+  - emissions: default/${data}
   - criterion: none
   - criterion@network: network
   - trainer: default

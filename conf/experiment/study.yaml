@@ -2,6 +2,7 @@
 # What the runs of the front-end study share: a short schedule, and every pass measured on held-out speech.
 defaults:
   - override /augment: none
+  - override /emissions: diagonal
 
 features:  # the same energy term for every kind
   c0: false

@@ -1,3 +1,3 @@
 # @package _global_
-defaults: [/features/mfcc_energy, _self_]
-features: {channels: 20, low_frequency: 100}
+defaults: [/features/plp, _self_]
+features: {c0: false, energy: true, channels: 20, low_frequency: 100}

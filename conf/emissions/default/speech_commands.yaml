@@ -1,0 +1,3 @@
+# @package _global_
+defaults: [/emissions/diagonal, _self_]
+emissions: {variance_floor: 0.3}
