@@ -99,12 +99,14 @@ class BeamSearch:
         nodes = len(layout.level)
         room = min(_TRELLIS_ENTRIES, nodes * scores.frame_count) + 3 * nodes
         trellis = posterior_kernels.Trellis(
-            np.empty(room, np.uint32),
-            *np.empty((2, room)),
-            np.zeros(2 * CHUNK_FRAMES + 6, np.int64),
-            *np.zeros((2, nodes)),
-            np.empty(nodes, np.uint32),
-            np.zeros(len(layout.level_start), np.int64),
+            node=np.empty(room, np.uint32),
+            forward=np.empty(room),
+            likelihood=np.empty(room),
+            bounds=np.zeros(2 * CHUNK_FRAMES + 6, np.int64),
+            value=np.zeros(nodes),
+            backward=np.zeros(nodes),
+            queue=np.empty(nodes, np.uint32),
+            queued=np.zeros(len(layout.level_start), np.int64),
         )
         trellis.value[layout.start] = 1
         _queue_start(layout, trellis.queue, trellis.queued)
@@ -130,12 +132,14 @@ class BeamSearch:
         chains = self._chained.chains
         slots = len(chains.level)
         tokens = kernels.Tokens(
-            np.full(slots * width, -math.inf),
-            np.full(slots * width, -1, np.int32),
-            np.zeros(slots * width, np.int64),
-            *np.zeros((3, slots), np.uint32),
-            np.zeros(len(chains.level_start), np.int64),
-            width,
+            score=np.full(slots * width, -math.inf),
+            link=np.full(slots * width, -1, np.int32),
+            history=np.zeros(slots * width, np.int64),
+            reach=np.zeros(slots, np.uint32),
+            scored=np.zeros(slots, np.uint32),
+            queue=np.zeros(slots, np.uint32),
+            queued=np.zeros(len(chains.level_start), np.int64),
+            width=width,
         )
         tokens.score[chains.start * width] = 0
         _queue_start(chains, tokens.queue, tokens.queued)
@@ -174,7 +178,8 @@ def _queue_start(layout: kernels.Chains | posterior_kernels.Layout, queue: np.nd
 
 
 def _empty_links(room: int) -> kernels.Links:
-    return kernels.Links(*np.empty((3, room), np.int32), np.empty(room))
+    mark, frame, previous = np.empty((3, room), np.int32)
+    return kernels.Links(mark, frame, previous, np.empty(room))
 
 
 def _without_dead_links(

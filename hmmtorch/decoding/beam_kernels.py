@@ -125,7 +125,7 @@ def _score_live_states(chains: Chains, gaussians: Gaussians, block: np.ndarray, 
 
 
 @inline
-def _keep_if_alive(chains: Chains, tokens: Tokens, entry: int, alive: int, kept: int) -> int:
+def _keep_if_alive(chains: Chains, tokens: Tokens, entry: np.uint64, alive: np.uint64, kept: np.uint64) -> np.uint64:
     """Leave a chain in the queue if `alive`, its last slot with a token, is past its entry."""
     tokens.reach[entry] = min(alive - entry + np.uint64(alive > entry), chains.length[entry])
     tokens.queue[kept] = entry
@@ -172,7 +172,7 @@ def _advance_lists(chains: Chains, weights: Weights, emitted: np.ndarray, tokens
             if score[slot * width] >= least:
                 for token in range(slot * width, (slot + 1) * width):
                     score[token] += emitted[chains.pdf[slot]]
-                alive, best = max(alive, slot), max(best, score[slot * width])
+                alive, best = max(alive, np.int64(slot)), max(best, score[slot * width])
         for token in range(entry * width, (entry + 1) * width):
             score[token] = -math.inf
         kept = _keep_if_alive(chains, tokens, np.uint64(entry), np.uint64(alive), kept)

@@ -43,7 +43,7 @@ def chained(network: Network) -> ChainedNetwork:
     printed = np.array([*(n + 1 if m.kind == "word" and m.text else 0 for n, m in enumerate(network.marks)), 0])
 
     def by_slot(places: np.ndarray, values: np.ndarray, dtype: type, rest: int = 0) -> np.ndarray:
-        table = np.full(slots, rest, dtype)
+        table: np.ndarray = np.full(slots, rest, dtype)
         table[places] = values
         return table
 

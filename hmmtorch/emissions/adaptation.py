@@ -85,5 +85,6 @@ def map_adapt(emissions: Emissions, statistics: Statistics, prior_frames: float 
     if not isinstance(mixture, Mixture):
         raise InputError(f"MAP: does not work with {emissions.kind} emissions. Use diagonal, full or tied ones.")
     counts = mixture.checked_occupancy(sums)[..., None]
-    mixture.mean_offsets += (sums["first"] - counts * mixture.centred_means) / (counts + prior_frames) / mixture.scale
+    shift = (sums["first"] - counts * mixture.centred_means) / (counts + prior_frames)
+    mixture.mean_offsets.add_(shift / mixture.scale)
     return adapted

@@ -131,4 +131,5 @@ class DiagonalMixture(Mixture):
             return torch.cat([nn.functional.pad(part, (0, slots - part.shape[-1])) for part in parts]).movedim(-1, 1)
 
         floor = torch.stack([mixture.variance_floor for mixture in mixtures]).amin(0)
-        return cls(*(joined(name).contiguous() for name in ("weights", "means", "variances")), floor, mixtures[0].rule)
+        weights, means, variances = (joined(name).contiguous() for name in ("weights", "means", "variances"))
+        return cls(weights, means, variances, floor, mixtures[0].rule)

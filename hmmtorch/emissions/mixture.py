@@ -267,7 +267,7 @@ class Mixture(Emissions):
         grown = self._gathered(every[:, None], order[:, kept])
         grown.used.copy_(torch.arange(kept.stop).to(order) < counts[:, None])
         grown.weight_logits.copy_(weights[:, kept].clamp(min=1e-30).log().where(grown.used, 0))
-        grown.mean_offsets += shifts[:, kept, None] * grown.variances.sqrt() / self.scale
+        grown.mean_offsets.add_(shifts[:, kept, None] * grown.variances.sqrt() / self.scale)
         return grown
 
     def select(self, pdfs: Tensor) -> Self:

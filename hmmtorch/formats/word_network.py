@@ -170,7 +170,7 @@ def _without_null_cycles(words: list[str | None], arcs: list[_Arc], place: str) 
     components = _strong_components([(a, b) for a, b, _ in arcs if words[a] is None and words[b] is None])
     component_of = {node: index for index, nodes in enumerate(components) for node in nodes}
     inside: defaultdict[int, list[_Arc]] = defaultdict(list)
-    outside = []
+    outside: list[_Arc] = []
     for arc in arcs:
         index = component_of.get(arc[0])
         (inside[index] if index is not None and index == component_of.get(arc[1]) else outside).append(arc)

@@ -153,7 +153,8 @@ def compile_network(
         inner = inner[(inner[:, 0] > 0) | (inner[:, 1] <= count)]
         nodes = np.column_stack([entry[members], first_state[members, None] + np.arange(count), leave[members]])
         places = np.tile(inner[:, 2], len(members))[:, None]
-        parts.append(Arcs(*(nodes[:, end].ravel() for end in inner.T[:2]), places, np.zeros((len(places), 3))))
+        src, dst = (nodes[:, end].ravel() for end in inner.T[:2])
+        parts.append(Arcs(src, dst, places, np.zeros((len(places), 3))))
 
     use_owner = np.searchsorted(starts, np.arange(len(uses)), side="right") - 1
     owner = np.concatenate([use_owner[use], use_owner, use_owner[sizes > 0]])

@@ -2,9 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -26,7 +26,8 @@ Summary = TypeVar("Summary")
 MAX_SAMPLE_VALUES = 30_000_000
 
 
-class AlignedExample(NamedTuple):
+@dataclass(frozen=True)
+class AlignedExample:
     """The units passed, in order, and the stays in their states: per stay, its unit, state and number of frames."""
 
     index: int

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from hmmtorch.data.corpus import Segment
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start, from_alignment
 from hmmtorch.errors import InputError
@@ -50,7 +51,7 @@ def model_from_boundaries(
 def _even_labels(example: Example, units: UnitSet, lexicon: Lexicon, frame_shift: float) -> np.ndarray | None:
     """(T,) pdfs, -1 under a label that the model does not know. None if there are no times."""
     utterance = example.utterance
-    spans = [((segment.label,), segment) for segment in utterance.phone_segments]
+    spans: list[tuple[tuple[str, ...], Segment]] = [((each.label,), each) for each in utterance.phone_segments]
     if not spans or not all(units.hmm(names[0]) for names, _ in spans):
         words = [(lexicon.find(segment.label), segment) for segment in utterance.word_segments]
         spans = [(lexicon[word][0].units if word else (), segment) for word, segment in words] or spans
