@@ -215,14 +215,14 @@ def _layout(topology: Topology) -> np.ndarray:
 
 def _draw(panel: Axes, matrix: np.ndarray, places: np.ndarray) -> None:
     size = (2 * _RADIUS * _INCHES_PER_COLUMN * 72) ** 2
-    panel.scatter(*places[1:-1].T, s=size, c="#dcebf5", edgecolors=COLOURS[0], zorder=2)
-    panel.scatter(*places[[0, -1]].T, s=size / 4, c="black", zorder=2)
+    panel.scatter(places[1:-1, 0], places[1:-1, 1], s=size, c="#dcebf5", edgecolors=COLOURS[0], zorder=2)
+    panel.scatter(places[[0, -1], 0], places[[0, -1], 1], s=size / 4, c="black", zorder=2)
     text: dict[str, Any] = {"size": 6, "ha": "center", "va": "center", "zorder": 3}
     points, codes = [], []
     for src, dst in np.argwhere(matrix > 0):
         label = f"{matrix[src, dst]:.2f}".removeprefix("0").replace("1.00", "1")
         if src == dst:
-            panel.text(*places[src], label, **text)
+            panel.text(places[src, 0], places[src, 1], label, **text)
             continue
         step = places[dst] - places[src]
         across = np.array([-step[1], step[0]]) / np.hypot(*step)
@@ -234,6 +234,6 @@ def _draw(panel: Axes, matrix: np.ndarray, places: np.ndarray) -> None:
         side = 0.4 * np.array([-back[1], back[0]])
         points += [start, middle, end, end + back + side, end, end + back - side]
         codes += [Path.MOVETO, Path.CURVE3, Path.CURVE3, Path.MOVETO, Path.LINETO, Path.LINETO]
-        on_arc = 0.49 * start + 0.42 * middle + 0.09 * end
-        panel.text(*on_arc, label, **text, color=COLOURS[1], bbox={"fc": "white", "lw": 0, "pad": 0.3})
+        x, y = 0.49 * start + 0.42 * middle + 0.09 * end
+        panel.text(x, y, label, **text, color=COLOURS[1], bbox={"fc": "white", "lw": 0, "pad": 0.3})
     panel.add_artist(PathPatch(Path(np.array(points), codes), fill=False, lw=0.7, ec="#555555"))

@@ -42,13 +42,14 @@ def write_pool(path: Path, pool: Pool, budget: Budget, notes: Any = None) -> Non
 def read_pool(path: Path, budget: Budget) -> tuple[Pool, Any]:
     """The pool and its notes. The time that it took is charged to `budget`."""
     description, tensors = read_model_folder(path)
+
+    def arrays(prefix: str) -> dict[str, Any]:
+        return {name: tensors[f"{prefix}.{name}"].numpy() for name in _ARRAYS}
+
     with damage_named(path):
         budget.resume(description["spent"])
         pool = {
-            unit: [
-                UnitModel(Topology(matrix), *(tensors[f"{place}.{number}.{name}"].numpy() for name in _ARRAYS))
-                for number, matrix in enumerate(matrices)
-            ]
+            unit: [UnitModel(Topology(matrix), **arrays(f"{place}.{number}")) for number, matrix in enumerate(matrices)]
             for place, (unit, matrices) in enumerate(description["topologies"].items())
         }
         return pool, description["notes"]

@@ -86,7 +86,8 @@ class Fitness:
         network = compile_network([self._grammar], self._lexicon, units)
         recognizer = self._by_viterbi(network, settings) if self._is_unit_loop else self._by_beam(network, settings)
 
-        errors, faults = 0, []
+        # Two entries for each error: what was said and what was heard, or the one that there is twice.
+        faults: list[int] = []
         for models, cache, references in zip(chosen, self._caches, self._references, strict=True):
             matrices = [model.topology.matrix for model in (*models.values(), *self._pauses.values())]
             recognize = recognizer(torch.from_numpy(np.log(np.concatenate([m[m > 0] for m in matrices]))))
@@ -95,12 +96,11 @@ class Fitness:
                 for number, words in zip(numbers, recognize(scores, lengths), strict=True):
                     heard[number] = words
             for said, words in zip(references, heard, strict=True):
-                for kind, i, j in Levenshtein.editops(said, words).as_list():
-                    errors += 1
+                for kind, i, j, *_ in Levenshtein.editops(said, words).as_list():
                     faults += words[j] if kind == "insert" else said[i], said[i] if kind == "delete" else words[j]
         by_word = np.bincount(np.array(faults, int), minlength=len(self._codes) + 1) / 2
         codes, places = self._shares[:2].astype(int)
-        return Outcome(errors, np.bincount(places, by_word[codes] * self._shares[2], len(genome)))
+        return Outcome(len(faults) // 2, np.bincount(places, by_word[codes] * self._shares[2], len(genome)))
 
     def _by_viterbi(self, network: Network, settings: SearchSettings) -> "_Recognizer":
         graphs, count = ModelGraphs(network), network.state_count

@@ -110,7 +110,7 @@ class Workshop:
             heard = heard + self.corpus.validation
             trained = self._train(f"{title}, with the held-out speech", start, heard)
         phones = self.phones.engine(trained.model, trained.lexicon, phone_choices, heard)
-        words = word_choices and self.words.engine(trained.model, trained.lexicon, word_choices, heard)
+        words = self.words.engine(trained.model, trained.lexicon, word_choices, heard) if word_choices else None
         return System(phones, words, validation, trained.problems)
 
     def _train(self, title: str, start: AcousticModel, utterances: list[Utterance]) -> Trained:

@@ -129,8 +129,8 @@ def joined_mixture(models: Iterable[UnitModel], like: DiagonalMixture) -> Diagon
     for model, stop, size in zip(models, sizes.cumsum(), sizes, strict=True):
         place = slice(stop - size, stop), slice(model.weights.shape[1])
         weights[place], means[place], variances[place] = model.weights, model.means, model.variances
-    parts = (torch.from_numpy(part) for part in (weights, means, variances))
-    return DiagonalMixture(*parts, variance_floor=like.variance_floor, rule=like.rule)
+    parts = torch.from_numpy(weights), torch.from_numpy(means), torch.from_numpy(variances)
+    return DiagonalMixture(*parts, like.variance_floor, like.rule)
 
 
 def _reachable(arcs: np.ndarray) -> np.ndarray:
