@@ -53,7 +53,9 @@ def run(config: DictConfig) -> dict[str, Any]:
         runner.say("Choosing search settings on held-out speech.")
         choices = task.tune(trained.model, trained.lexicon)
         engine = task.engine(trained.model, trained.lexicon, choices, corpus.train)
-        metrics = error_metrics("validation", task.evaluate(engine, corpus.validation)[0]) if corpus.validation else {}
+        metrics = {}
+        if task.covers(engine, corpus.validation):
+            metrics = error_metrics("validation", task.evaluate(engine, corpus.validation)[0])
         if config.refit and corpus.validation and corpus.validation_from_train:
             everything, title = corpus.train + corpus.validation, "Training again, with the held-out speech"
             trained = train_model(plan, start, lexicon, everything, runner, folder.checkpoints / "refit", title=title)

@@ -123,6 +123,11 @@ class Task:
         training = _recording_habits(heard)
         return HmmEngine(model, lexicon, grammar, settings, choices.tuning, dict(self.corpus.spelling), training)
 
+    def covers(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> bool:
+        """Whether the grammar has any of their words: one written for the test set may have none."""
+        known = {fold_word(word) for word in engine.grammar.vocabulary}
+        return any(fold_word(word) in known for utterance in utterances for word in self.reference(utterance))
+
     def evaluate(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> tuple[Scores, dict[str, Recognition]]:
         examples = cached_examples(engine.model.front_end, utterances)
         results: dict[str, Recognition] = {}
