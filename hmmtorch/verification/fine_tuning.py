@@ -36,6 +36,9 @@ _NETWORK_RATE_SHARE = 0.05
 class VerifierTraining(LightningModule):
     """The loss is the sum of the sources' own. Those that read scores join one step in `align_every`."""
 
+    centre: Tensor
+    scale: Tensor
+
     def __init__(
         self,
         model: AcousticModel,

@@ -150,8 +150,8 @@ class _Training:
         for fold, (engine, held) in enumerate(zip(engines, inside, strict=True)):
             self._step(f"Fold {fold + 1}: training the sources of evidence.")
             tuned, verifier = self._teach(engine, [not own for own in held], fold + 1)
-            spans = list(compress(heard, held)) if "all" in self.frozen else None
-            parts.append(Outcomes.of(tuned, verifier, list(compress(trials, held)), spans))
+            known = list(compress(heard, held)) if "all" in self.frozen else None
+            parts.append(Outcomes.of(tuned, verifier, list(compress(trials, held)), known))
         self.crossed = Outcomes.joined(parts)
         before = _errors(trials, [tuple(span.claim for span in spans) for spans in heard])
         after = _errors(self.crossed.trials, self.crossed.hypotheses)

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.features.augment import Augmentation
+
 
 class Reversed:
     """The same voice and sounds, but no word."""
@@ -52,4 +54,4 @@ class Din:
         return torch.from_numpy(sound / np.abs(sound).max()).float() * wave.abs().max()
 
 
-STAND_INS = Reversed(), Babble(), Din()
+STAND_INS: tuple[Augmentation, ...] = Reversed(), Babble(), Din()

@@ -1,7 +1,7 @@
 """The recordings that a verifier is trained and tested on, and what a recogniser makes of them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -56,7 +56,7 @@ def find_oov(root: str | os.PathLike[str] | None) -> OovSounds:
     folder, screening = Path(root).expanduser(), Screening()
     if not folder.is_dir():
         raise InputError(f"oov_root={root}: is not a folder. Check the path, or leave oov_root out.")
-    sets = find_sets(folder) or {"test": child_named(folder, "test")}
+    sets: Mapping[str, Path | None] = find_sets(folder) or {"test": child_named(folder, "test")}
     found: dict[str, dict[str, list[Utterance]]] = {"train": {}, "validation": {}, "test": {}}
     for name, part in sets.items():
         for path in find_audio(part) if part and part.is_dir() else ():

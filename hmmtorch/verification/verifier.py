@@ -43,7 +43,7 @@ class Verifier:
 
     @property
     def nbest(self) -> int:
-        return max(source.nbest for source in self.sources.values())
+        return max((source.nbest for source in self.sources.values()), default=1)
 
     def as_module(self) -> nn.Module:
         return nn.ModuleList(self.sources.values())
