@@ -1,0 +1,114 @@
+import json
+import shutil
+
+import pytest
+import soundfile
+from tiny import TINY_DATA, TINY_SCHEDULE
+
+from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.formats.audio import read_audio
+from hmmtorch.recipes.cli import main
+from hmmtorch.recipes.launch import compose
+from hmmtorch.recipes.settings import plain, settings
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.verification.config import VerifierConfig
+from hmmtorch.verification.evidence import DEFAULT_SOURCES
+from hmmtorch.verification.trials import find_oov
+
+QUICK = ["fine_tuning.steps=8", "fine_tuning.batch_words=8", "trainer.progress=false"]
+
+
+@pytest.fixture(scope="module")
+def corpus():
+    return load_corpus(settings(DataConfig, compose("verifier", TINY_DATA).data))
+
+
+@pytest.fixture(scope="module")
+def run(tiny_run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("verifier") / "run"
+    assert main(["verifier", f"model_dir={tiny_run / 'model'}", *TINY_DATA, *QUICK, f"out={folder}"]) == 0
+    return folder
+
+
+def metrics_of(run):
+    return json.loads((run / "metrics.json").read_bytes(), parse_constant=pytest.fail)
+
+
+def test_the_config_and_the_package_have_the_same_defaults():
+    values = plain(compose("verifier", []))
+    assert settings(VerifierConfig, {name: values[name] for name in vars(VerifierConfig())}) == VerifierConfig()
+
+
+def test_a_run_scores_every_source_and_keeps_the_recognisers_words(run, tiny_run):
+    metrics = metrics_of(run)
+    assert (run / "hyp.txt").read_text() == (tiny_run / "hyp.txt").read_text()
+    assert metrics["test_wer"] == metrics_of(tiny_run)["test_wer"]
+    assert set(DEFAULT_SOURCES) < set(metrics["sources"])
+    assert (run / "report.html").read_text().count("<img") == 3
+
+
+def test_the_saved_model_makes_the_decisions_that_were_counted(run, corpus, capsys):
+    def rejected(*audio):
+        capsys.readouterr()
+        assert main(["recognize", str(run / "model"), *map(str, audio), "--json"]) == 0
+        lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+        assert all(line["accepted"] == (line["confidence"] > metrics["threshold"]) for line in lines)
+        return sum(not line["accepted"] for line in lines)
+
+    metrics = metrics_of(run)
+    assert rejected(*(u.audio.path for u in corpus.test)) == metrics["in_vocabulary_rejected"]["count"] < 5
+    for kind in "noise", "short", "long":
+        assert rejected(corpus.oov_root / "test" / kind) == metrics["oov_rejected"][kind]["count"]
+    assert metrics["oov_rejected"]["long"]["percent"] == 100
+
+
+def test_a_users_own_isolated_words_need_no_other_sound_and_costs_set_the_threshold(corpus, tmp_path):
+
+    for utterance in corpus.train:
+        samples = read_audio(utterance.audio).samples
+        for number, (word, start, end) in enumerate(utterance.word_segments):
+            if word in ("one", "six", "four"):
+                path = tmp_path / "words" / utterance.speaker / f"{utterance.id}-{number}.wav"
+                path.parent.mkdir(parents=True, exist_ok=True)
+                soundfile.write(path, samples[int(16000 * (start - 0.03)) : int(16000 * (end + 0.03))], 16000)
+                path.with_suffix(".txt").write_text(word)
+    data = ["data=folder", f"data.root={tmp_path / 'words'}"]
+    assert main(["train", *data, "model=word", *TINY_SCHEDULE, f"out={tmp_path / 'first'}"]) == 0
+    costs = ["threshold.false_rejection_cost=1", "threshold.false_acceptance_cost=3"]
+    chosen = ["sources=[convolution,discriminant]", "fine_tuning.steps=60", "fine_tuning.frozen=[front_end]"]
+    out = tmp_path / "second"
+    assert main(["verifier", f"model_dir={tmp_path / 'first'}", *data, *costs, *chosen, f"out={out}"]) == 0
+    assert metrics_of(out)["threshold"] == pytest.approx(3 / (1 + 3))
+    results = Recognizer.load(out).recognize(sorted((corpus.oov_root / "test/noise").iterdir()))
+    assert not any(result.accepted for result in results)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model_dir=null", "model_dir is missing"),
+        ("oov_root={tmp}/nowhere", "is not a folder"),
+        ("oov_root={tmp}", "has no usable audio under train/ or test/"),
+        ("sources=[oracle]", "sources=oracle: is not known"),
+        ("+evidence.trace_full.hidden=-1", "evidence.trace_full.hidden=-1: is out of range"),
+        ("fine_tuning.frozen=[tongue]", "fine_tuning.frozen=tongue: is not known"),
+        ("threshold.rejection_rate=5", "threshold.rejection_rate=5.0: is out of range"),
+        ("threshold.false_rejection_cost=2", "go together"),
+        ("keywords=[eleven]", '"eleven" is not a word'),
+        ("folds=40", "80 are needed"),
+    ],
+)
+def test_bad_input_gets_one_clear_error(tiny_run, tmp_path, capsys, override, message):
+    arguments = [f"model_dir={tiny_run}", *TINY_DATA, override.format(tmp=tmp_path), f"out={tmp_path / 'run'}"]
+    assert main(["verifier", *arguments]) == 1
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "run/model").exists()
+
+
+def test_a_damaged_sound_is_listed_and_passed_over(corpus, tmp_path):
+
+    shutil.copytree(corpus.oov_root / "train/noise", tmp_path / "Train" / "door bell")
+    (tmp_path / "Train/door bell/broken.wav").write_text("not audio")
+    sounds = find_oov(tmp_path)
+    assert ({kind: len(own) for kind, own in sounds.train.items()}, sounds.test) == ({"door bell": 8}, {})
+    assert ["broken.wav" in problem for problem in sounds.problems] == [True]
