@@ -1,7 +1,6 @@
 """Whole recognisers from models of their units. Every one is trained and tuned in the same way."""
 
 import hashlib
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from hmmtorch.decoding.tuning import Tuner
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.model_folder import DESCRIPTION_FILE
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import SHORT_PAUSE, UnitSet
 from hmmtorch.models.acoustic import AcousticModel
@@ -21,13 +19,10 @@ from hmmtorch.search.fitness import pause_models
 from hmmtorch.search.folds import Folds, thinned
 from hmmtorch.search.unit_model import joined_mixture
 from hmmtorch.search.unit_trainer import Models, UnitTrainer, background_model
-from hmmtorch.training.data import SpeechData
 from hmmtorch.training.feature_cache import cached_examples
 from hmmtorch.training.gradient import CriterionConfig
 from hmmtorch.training.plan import Plan
 from hmmtorch.training.runner import Runner
-from hmmtorch.training.stages import Stages
-from hmmtorch.training.state import TrainingState
 from hmmtorch.training.task import MAX_TUNING_FRAMES, Choices, DecodeConfig, Task, default_tuning
 from hmmtorch.training.train import Blueprint, Trained, train_model
 
@@ -119,11 +114,7 @@ class Workshop:
         folder = (
             self.checkpoints / hashlib.sha256(f"{shape} {start.emissions.parameter_count()}".encode()).hexdigest()[:12]
         )
-        if not (folder / DESCRIPTION_FILE).exists():
-            stages = [step.stage for step in Stages(self.plan, SpeechData([]), self.runner).from_scratch()]
-            done = stages.count(stages[0]) - self.plan.schedule.final_passes - self.plan.model.learn_pronunciations
-            TrainingState(deepcopy(start), self.aligner.lexicon, steps_done=done).save(folder)
-        blueprint = Blueprint(start.front_end, start.units)
+        blueprint = Blueprint(start.front_end, start.units, start.emissions)
         return train_model(self.plan, blueprint, self.aligner.lexicon, utterances, self.runner, folder, title=title)
 
     def _tune_phones(self, trained: Trained) -> Choices:

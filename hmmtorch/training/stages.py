@@ -52,8 +52,8 @@ class Stages:
             tying_questions(plan.model.questions, PAUSES)
         self._rivals: Rivals | None = None
 
-    def from_scratch(self) -> Iterator[Step]:
-        """The steps that follow a flat start, or one from boundaries."""
+    def from_scratch(self, grown: bool = False) -> Iterator[Step]:
+        """The steps that follow a flat start or one from boundaries; or one with mixtures already `grown`."""
         model, emissions, schedule = self.plan.model, self.plan.emissions, self.plan.schedule
         wanted = {"triphone": model.context != "none", "lda": model.lda_dimension is not None, "fmllr": model.fmllr}
         stages = ["monophone" if model.units == "phone" else model.units, *(name for name in wanted if wanted[name])]
@@ -65,6 +65,8 @@ class Stages:
             )
             if stage != stages[0]:
                 sizes = sizes[max(schedule.first_passes - schedule.passes_per_split, 0) :]
+            elif grown:
+                sizes = sizes[-1:] * max(schedule.final_passes, 1)
             yield from self._gaussian_stage(stage, sizes, first=stage == stages[0])
         if emissions.kind != "diagonal":
             yield from self._other_emissions()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch.data.corpus import Utterance
+from hmmtorch.emissions.base import Emissions
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import augmented_copies
 from hmmtorch.features.front_end import FrontEnd
@@ -24,10 +25,11 @@ from hmmtorch.training.state import TrainingState
 
 
 class Blueprint(NamedTuple):
-    """What a model is before it has seen any data."""
+    """What a model is before training. Full-grown `emissions` take the place of the passes that would grow them."""
 
     front_end: FrontEnd
     units: UnitSet
+    emissions: Emissions | None = None
 
 
 class Trained(NamedTuple):
@@ -57,7 +59,7 @@ def train_model(
     )
     stages = Stages(plan, data, runner)
     if isinstance(start, Blueprint):
-        steps = [*stages.from_scratch(), *stages.refinements()]
+        steps = [*stages.from_scratch(grown=start.emissions is not None), *stages.refinements()]
     else:
         steps = [*stages.from_model(start), *stages.refinements()]
 
@@ -66,10 +68,13 @@ def train_model(
         runner.say(f"{title}: resuming after step {state.steps_done} of {len(steps)}.")
     elif isinstance(start, AcousticModel):
         state = TrainingState(start, lexicon)
+    elif start.emissions is not None:
+        state = TrainingState(AcousticModel(start.front_end, start.units, start.emissions), lexicon)
     elif plan.model.start == "boundaries":
-        state = TrainingState(model_from_boundaries(*start, lexicon, stages.gaussians, data), lexicon)
+        model = model_from_boundaries(start.front_end, start.units, lexicon, stages.gaussians, data)
+        state = TrainingState(model, lexicon)
     else:
-        state = TrainingState(flat_model(*start, stages.gaussians, data), lexicon)
+        state = TrainingState(flat_model(start.front_end, start.units, stages.gaussians, data), lexicon)
 
     with runner.progress(title, len(steps), state.steps_done):
         for step in steps[state.steps_done :]:

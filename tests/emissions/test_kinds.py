@@ -1,21 +1,20 @@
 """What every kind of emissions must do."""
 
 import json
-from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
-import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
-import hmmtorch.conf
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import EmissionsConfig, flat_start, from_alignment, from_description, register
 from hmmtorch.errors import InputError
+from hmmtorch.recipes.launch import compose
+from hmmtorch.recipes.settings import plain
 
 KINDS = ["diagonal", "full", "tied", "discrete", "neural"]
 LENGTHS = torch.tensor([37, 0, 1, 70])
@@ -197,7 +196,7 @@ def test_a_bad_setting_is_refused_by_name(setting):
 
 @pytest.mark.parametrize("name", [*KINDS, "linear"])
 def test_each_shipped_config_starts(name):
-    settings = yaml.safe_load((Path(hmmtorch.conf.__file__).parent / "emissions" / f"{name}.yaml").read_text())
+    settings = plain(compose("train", [f"emissions={name}"]).emissions)
     emissions = flat_start(EmissionsConfig(**settings), torch.randn(300, 2), 5)
     assert (emissions.kind, emissions.pdf_count) == (settings["kind"], 5)
 
