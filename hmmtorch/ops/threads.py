@@ -6,8 +6,10 @@ either abort under concurrent callers or hang after a fork.
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any
 
@@ -28,13 +30,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+_lent_threads: ContextVar[int] = ContextVar("lent_threads", default=0)
+
+
+@contextmanager
+def threads_for_kernels() -> Iterator[None]:
+    """Lend torch's threads to the kernels: after each small op of its own, they would spin on the cores."""
+    threads = torch.get_num_threads()
+    token = _lent_threads.set(max(threads, _lent_threads.get()))
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        _lent_threads.reset(token)
+
+
 def run_over_batch(kernel: Callable[..., Any], costs: np.ndarray, *arguments: Any) -> None:
     """Call `kernel(first, last, *arguments)` on ranges that together cover `range(len(costs))`.
 
     `costs` (B,) is each item's rough count of arithmetic operations. The ranges get equal shares
     of it, and a small job stays on the calling thread.
     """
-    threads = min(torch.get_num_threads(), len(costs))
+    threads = min(max(torch.get_num_threads(), _lent_threads.get()), len(costs))
     if threads > 1:
         ends = np.cumsum(costs, dtype=np.float64)
         threads = min(threads, int(ends[-1] // MIN_COST_PER_THREAD))

@@ -1,6 +1,7 @@
 """Passes over the data that add up statistics, Baum-Welch among them."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from lightning.pytorch import LightningModule
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import Statistics, precise
 from hmmtorch.models.reestimation import Expectation, em_statistics, em_update, expectation
+from hmmtorch.ops.threads import threads_for_kernels
 from hmmtorch.training.data import Batch, SpeechData
 from hmmtorch.training.runner import Runner
 from hmmtorch.training.state import TrainingState
@@ -70,6 +72,8 @@ def baum_welch_pass(state: TrainingState, data: SpeechData, runner: Runner, best
     def gather(batch: Batch, observations: Tensor, step: Expectation) -> Statistics:
         return em_statistics(state.model, observations, batch.lengths, step)
 
-    totals = accumulate(state, data, runner, gather, best_path)
+    # Other kinds are scored by torch's matrix products, which want its threads.
+    with threads_for_kernels() if state.model.emissions.kind == "diagonal" else nullcontext():
+        totals = accumulate(state, data, runner, gather, best_path)
     em_update(state.model, totals)
     return totals
