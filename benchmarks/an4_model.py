@@ -4,12 +4,21 @@ import contextlib
 import os
 import sys
 import tempfile
+import time
+from copy import deepcopy
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+
+from lightning.pytorch.callbacks import LambdaCallback
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.recipes import cli
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.baum_welch import BaumWelch
+from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.trainers import fit_stage
 
 TRAINING = [
     *("data=an4", "model=monophone", "features=mfcc", "augment=none", "emissions=diagonal", "emissions.components=8"),
@@ -30,3 +39,23 @@ def an4_model(data: Path | None) -> tuple[Corpus, Path]:
         ):
             raise SystemExit(1)
     return load_corpus(DataConfig(name="an4", root=str(data / "an4"))), run
+
+
+def pass_seconds(recognizer: Recognizer, corpus: Corpus, passes: int = 4) -> tuple[list[float], float]:
+    """The seconds of each pass of `BaumWelch`, of which the first compiles the graphs, and the log-likelihood a frame.
+
+    Every pass starts from the same model.
+    """
+    start, times = deepcopy(recognizer.model.state_dict()), []
+
+    def begin(*_: object) -> None:
+        recognizer.model.load_state_dict(start)
+        times.append(-time.perf_counter())
+
+    def end(*_: object) -> None:
+        times[-1] += time.perf_counter()
+
+    clock = LambdaCallback(on_train_epoch_start=begin, on_train_epoch_end=end)
+    data = SpeechDataModule(replace(corpus, train=corpus.train + corpus.validation, validation=[]), batch_seconds=200)
+    fit_stage(task := BaumWelch(recognizer), data, callbacks=[clock], max_epochs=passes)
+    return times, -task.figures["train/loss"]

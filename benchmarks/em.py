@@ -5,22 +5,16 @@ string that fits best, and the narrowest beam that leaves its likelihood within 
 """
 
 import re
-import time
 from collections.abc import Iterator
-from copy import deepcopy
 from functools import cache
 from pathlib import Path
 
+from benchmarks.an4_model import pass_seconds
 from benchmarks.htk_setup import Setup, prepare
 from benchmarks.timing import Row, best_times
-from hmmtorch.formats.htk_labels import Label, write_mlf
+from hmmtorch.formats.htk.labels import Label, write_mlf
 from hmmtorch.models.htk_vocabulary import BOUNDARY_WORD
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.training.data import SpeechData
-from hmmtorch.training.em import baum_welch_pass
-from hmmtorch.training.feature_cache import cached_examples
-from hmmtorch.training.runner import Runner, TrainerConfig
-from hmmtorch.training.state import TrainingState
 
 BEAMS = (50, 100, 150, 200, 250)
 TOLERANCE = 1e-3  # nats a frame
@@ -30,23 +24,12 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     if (setup := prepare(data)) is None:
         return
     beam = narrowest_beam(data)
-    engine = Recognizer.load(setup.model).hmm_engine()
-    examples = cached_examples(engine.model.front_end, setup.corpus.train + setup.corpus.validation)
-    speech, runner = SpeechData(examples), Runner(TrainerConfig(accelerator="cpu", progress=False))
-
-    def ours() -> float:
-        model = engine.model.replaced(emissions=deepcopy(engine.model.emissions), units=engine.model.units)
-        model.transitions.load_state_dict(engine.model.transitions.state_dict())
-        totals = baum_welch_pass(TrainingState(model, engine.lexicon), speech, runner)
-        return float(totals["log_likelihood"] / totals["frames"])
-
-    note = f"beam {beam}; log-likelihood a frame {ours():.3f} and {herest(setup, beam, threads):.3f}"
-    our_time, peer = best_times(ours, lambda: herest(setup, beam, threads), repeats=3)
-    yield Row(f"An EM pass over AN4's {len(examples)} utterances, 8 Gaussians", "HERest", our_time, peer, 4, note=note)
-    speech.forget()
-    began = time.perf_counter()
-    ours()
-    yield Row("The same, as a first pass, which compiles our graphs", "HERest", time.perf_counter() - began, peer)
+    (first, *later), log_likelihood = pass_seconds(Recognizer.load(setup.model), setup.corpus)
+    note = f"beam {beam}; log-likelihood a frame {log_likelihood:.3f} and {herest(setup, beam, threads):.3f}"
+    [peer] = best_times(lambda: herest(setup, beam, threads), repeats=3)
+    count = len(setup.corpus.train + setup.corpus.validation)
+    yield Row(f"An EM pass over AN4's {count} utterances, 8 Gaussians", "HERest", min(later), peer, 4, note=note)
+    yield Row("The same, as a first pass, which compiles our graphs", "HERest", first, peer)
 
 
 @cache

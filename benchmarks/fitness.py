@@ -11,17 +11,18 @@ from benchmarks.an4_model import an4_model
 from benchmarks.timing import Row, best_times
 from hmmtorch.decoding.decoder import SearchSettings
 from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.topology import left_to_right, parallel_paths
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.search.fitness import Fitness, HeldOut
-from hmmtorch.search.folds import Folds
-from hmmtorch.search.generators import separate_chains
-from hmmtorch.search.systems import assembled
-from hmmtorch.search.unit_trainer import UnitTrainer, background_model
-from hmmtorch.training.task import DecodeConfig, Task
+from hmmtorch.topology_search.fitness import Fitness, HeldOut
+from hmmtorch.topology_search.folds import Folds
+from hmmtorch.topology_search.generators import separate_chains
+from hmmtorch.topology_search.system_builder import assembled
+from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
+from hmmtorch.training.trainers import make_trainer
 
 # The genome takes these in turn, which gives about as many states as a search's winner has.
 CANDIDATES = left_to_right(5), parallel_paths(10), separate_chains([3, 5, 8])
@@ -32,7 +33,7 @@ BEAM = 150.0
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
     corpus, run = an4_model(data)
     base = Recognizer.load(run).hmm_engine()
-    segments = Folds(base.model, base.lexicon, corpus.train, 2, seed=0).training()
+    segments = Folds(Recognizer(base), corpus, 2, 0, make_trainer()).training()
     trainer = UnitTrainer(segments, background_model(segments, EmissionsConfig()), components=8)
     trained = [trainer.with_mixtures(trainer.start(dict.fromkeys(segments, shape))) for shape in CANDIDATES]
     pool = {unit: [models[unit] for models in trained] for unit in segments}
@@ -47,7 +48,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         replace(engine).recognize_features(engine.features(waves) if from_samples else features, confidences=False)
 
     for kind, grammar, penalty in ("phones", "phone_loop", -18.0), ("words", "loop", -45.0):
-        task = Task(DecodeConfig(grammar=grammar), corpus, base.lexicon)
+        task = DecodingSetup(DecodeConfig(grammar=grammar), corpus, base.lexicon)
         lexicon, settings = task.lexicon(base.lexicon), SearchSettings(word_penalty=penalty, beam=BEAM)
         engine = HmmEngine(model, lexicon, word_loop(lexicon), settings)
         held_out = HeldOut(pool, features, [task.reference(utterance) for utterance in corpus.validation])

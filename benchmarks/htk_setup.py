@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -12,11 +12,10 @@ from pathlib import Path
 
 from benchmarks.an4_model import an4_model
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.formats.htk_parameters import write_htk_parameters
-from hmmtorch.formats.htk_script import write_htk_script
+from hmmtorch.formats.htk.parameters import write_htk_parameters
+from hmmtorch.models.feature_cache import cached_examples
 from hmmtorch.models.htk_export import write_for_htk
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.training.feature_cache import cached_examples
 
 
 @dataclass(frozen=True)
@@ -72,3 +71,8 @@ def prepare(data: Path | None) -> Setup | None:
         file = setup.feature_file(example.utterance)
         write_htk_parameters(file, example.features(), front_end.frame_shift, front_end.htk_kind)
     return setup
+
+
+def write_htk_script(path: Path, lines: Iterable[Sequence[Path]]) -> None:
+    """Each line names one file for most of HTK's tools, and a source and a target for HCopy."""
+    path.write_text("".join(" ".join(f'"{name}"' for name in line) + "\n" for line in lines))

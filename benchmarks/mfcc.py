@@ -14,13 +14,13 @@ import torch
 import torchaudio
 from torch import Tensor
 
+from benchmarks.htk_setup import write_htk_script
 from benchmarks.timing import Row, best_times
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import find_audio, read_audio
-from hmmtorch.formats.htk_config import write_htk_config
-from hmmtorch.formats.htk_parameters import write_htk_parameters
-from hmmtorch.formats.htk_script import write_htk_script
+from hmmtorch.formats.htk.config import write_htk_config
+from hmmtorch.formats.htk.parameters import write_htk_parameters
 from hmmtorch.models.extraction import padded
 
 RATE, BATCH = 16000, 32

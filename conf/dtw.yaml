@@ -13,10 +13,12 @@ defaults:
   - data: synthetic
   - features: plp
   - templates: default
+  - trainer: default
   - _self_
   - optional templates/corpus@_global_: ${data}
 
 out: null
+objective: validation_wer  # what a job of a sweep returns; without a validation set, use test_wer
 init: null  # a template model to add the recordings to; it keeps its front-end and settings
 words: []  # with templates=phones: further words, which need no recordings
 test: true  # false leaves the test set unscored, for choosing among settings

@@ -11,6 +11,8 @@ defaults:
   - _self_
   - override augment: none
 
+objective: validation_per
+monitor: false
 controls: false  # also train and score four simpler ways to the same end
 
 model:

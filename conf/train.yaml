@@ -16,9 +16,10 @@ defaults:
   - criterion@network: network
   - trainer: default
   - _self_
-  - optional experiment: null
+  - experiment: null
 
 out: null
+objective: validation_wer  # the metric that a job of a sweep returns
 corpora: .  # for the experiments that name a corpus: the folder that holds an4/, commands/ and fsdd/
 seed: 0
 init: null  # a trained model to refine by a criterion or by MAP, or to give other emissions

@@ -14,6 +14,7 @@ defaults:
 model_dir: null
 oov_root: null  # without it, sounds made from the corpus stand in
 out: null
+objective: eer  # the metric that a job of a sweep returns; sweep with test=false
 seed: 0
 test: true  # false scores the validation set instead, for choosing among settings
 

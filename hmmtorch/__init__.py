@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+import hmmtorch.moves  # noqa: F401
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that someone who wants one op pays for one op.
@@ -21,6 +23,10 @@ _HOMES = {
     "find_endpoints": "features.endpoints",
     "HMM": "models.plain_hmm",
     "Recognizer": "recognizer",
+    "load_corpus": "data.load",
+    "SpeechDataModule": "training.data",
+    "BaumWelch": "training.baum_welch",
+    "SequenceTraining": "training.sequence_training",
 }
 __all__ = list(_HOMES)
 

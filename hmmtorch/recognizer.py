@@ -10,18 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
-from hmmtorch.formats.htk_parameters import holds_features
+from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
-from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.graphs.vocabulary import checked_grammar, grammar_from_file, missing_words, unit_lexicon
+from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
+from hmmtorch.models.lang import Lang
+from hmmtorch.settings import Choice
 
 Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
 Pronunciations = str | os.PathLike[str] | Mapping[str, Any]
@@ -37,7 +41,9 @@ class Engine(Protocol):
     @property
     def sample_rate(self) -> int: ...
 
-    def recognize(self, waves: list[Any], speakers: Any = None, nbest: int = 1) -> list[Recognition]: ...
+    def recognize(
+        self, waves: list[Any], speakers: Any = None, nbest: int = 1, confidences: bool = True
+    ) -> list[Recognition]: ...
 
     def save(self, path: str | os.PathLike[str]) -> None: ...
 
@@ -49,6 +55,28 @@ class Recognizer:
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
+        self._lang: Lang | None = None
+
+    @classmethod
+    def untrained(
+        cls,
+        corpus: Corpus,
+        features: Choice = None,
+        model: Choice = None,
+        emissions: Choice = None,
+        device: torch.device | str = "cpu",
+    ) -> "Recognizer":
+        """A flat start for `BaumWelch`: one Gaussian a state, and the corpus's own grammar.
+
+        Args:
+            corpus: from `load_corpus`. Its training set gives the first mean and variance.
+            features, model, emissions: each is the name of a file in that group of conf/, such as "plp", or a mapping
+                of changes to what `hmmtorch train` uses for this corpus.
+            device: where the features are computed, and the model is left.
+        """
+        from hmmtorch.decoding.setup import untrained_engine
+
+        return cls(untrained_engine(corpus, features, model, emissions, device))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: torch.device | str = "cpu") -> "Recognizer":
@@ -60,12 +88,16 @@ class Recognizer:
         engine_type = getattr(import_module(f"hmmtorch.{module}"), name)
         with damage_named(path):
             engine = engine_type.from_stored(description, tensors)
+        return cls(engine).to(device)
+
+    def to(self, device: torch.device | str) -> "Recognizer":
+        """Move it, in place. All but the beam search then runs there."""
         try:
             torch.empty(0, device=device)
         except (RuntimeError, AssertionError, ImportError):
             raise InputError(f'The device "{device}" is not available here. Use "cpu".') from None
-        engine.to(device)
-        return cls(engine)
+        self.engine.to(device)
+        return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         self.engine.save(path)
@@ -73,6 +105,35 @@ class Recognizer:
     @property
     def sample_rate(self) -> int:
         return self.engine.sample_rate
+
+    @property
+    def model(self) -> AcousticModel:
+        """The module from waves (B, N) and sample counts (B,) to scores (B, T, P) and frame counts (B,)."""
+        return self.hmm_engine("give scores").model
+
+    @property
+    def lang(self) -> Lang:
+        """The lexicon and the units whose states the model scores. `lang.graph(texts)` is a batch for the ops."""
+        engine, lang = self.hmm_engine("give graphs"), self._lang
+        if lang is None or lang.lexicon is not engine.lexicon or lang.transitions is not engine.model.transitions:
+            lang = self._lang = Lang(engine.lexicon, engine.model.units, engine.model.transitions)
+        return lang
+
+    def reshape(self, **parts: Any) -> None:
+        """Put other `emissions`, `units`, `projection` or `adaptation` in the model, as stages of training do."""
+        self.engine = replace(self.hmm_engine("be trained"), model=self.model.replaced(**parts))
+
+    def tuned(self, data: Any) -> "Recognizer":
+        """The same recogniser, with search settings chosen on the validation set of a `SpeechDataModule` or corpus."""
+        from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
+
+        corpus, engine = getattr(data, "corpus", data), self.hmm_engine("be tuned")
+        if not getattr(corpus, "validation", None):
+            raise InputError("There is no validation set to tune on. Load the corpus with a validation_share above 0.")
+        search = DecodingSetup(DecodeConfig(grammar="bigram"), corpus, engine.lexicon).tune(
+            engine.model, engine.lexicon
+        )
+        return self._around(replace(engine, settings=search.settings_for(engine.grammar), tuning=search.tuning))
 
     @overload
     def recognize(self, audio: list[Any] | tuple[Any, ...], **options: Any) -> list[Recognition]: ...
@@ -103,10 +164,7 @@ class Recognizer:
         if speakers is not None and (isinstance(speakers, str) or len(speakers) != len(recordings)):
             raise InputError(f"speakers must be a list that names one for each of the {len(recordings)} recordings.")
         waves = [self.recording(one, sample_rate) for one in recordings]
-        if isinstance(self.engine, HmmEngine):
-            results = self.engine.recognize(waves, speakers, nbest, confidences)
-        else:
-            results = self.engine.recognize(waves, speakers, nbest)
+        results = self.engine.recognize(waves, speakers, nbest, confidences)
         return results if several else results[0]
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
@@ -166,8 +224,7 @@ class Recognizer:
     ) -> "Recognizer":
         """The same recogniser, with these search settings in place of those chosen in training."""
         engine = self.hmm_engine("take search settings")
-        given = {"language_weight": language_weight, "word_penalty": word_penalty, "beam": beam}
-        settings = replace(engine.settings, **{name: value for name, value in given.items() if value is not None})
+        settings = engine.settings.replaced(language_weight=language_weight, word_penalty=word_penalty, beam=beam)
         return self._around(replace(engine, settings=settings))
 
     def enroll(self, word: str, audio: Audio | Sequence[Audio], *, sample_rate: int | None = None) -> None:

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hmmtorch.errors import InputError
-from hmmtorch.recipes.audio_flags import add_audio_flags
+
+from .audio_flags import add_audio_flags
 
 if TYPE_CHECKING:
     from hmmtorch.data.recordings import Recording
@@ -57,8 +58,9 @@ def main(argv: list[str]) -> int:
         raise InputError(f"{options.source}: does not exist. Give a folder of recordings and transcripts.")
     from hmmtorch.data.config import DataConfig
     from hmmtorch.data.folder import find_transcribed
-    from hmmtorch.recipes.alignment_folder import AlignmentFolder
     from hmmtorch.recognizer import Recognizer
+
+    from .alignment_folder import AlignmentFolder
 
     recognizer = Recognizer.load(options.model, options.device)
     if options.lexicon:
@@ -97,7 +99,7 @@ def aligned_files(
     """Each failure, and each file once all its segments are done. `unknown` gains where each such word first stands."""
     from hmmtorch.decoding.transcript_aligner import joined
     from hmmtorch.formats.audio import audio_info
-    from hmmtorch.formats.htk_parameters import holds_features
+    from hmmtorch.formats.htk.parameters import holds_features
 
     waiting: dict[Path, int] = defaultdict(int)
     for recording in recordings:

@@ -14,7 +14,7 @@ from hmmtorch.decoding.results import Alignment
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.ctm import CtmWord, write_ctm
-from hmmtorch.formats.htk_labels import Label, write_mlf
+from hmmtorch.formats.htk.labels import Label, write_mlf
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.textgrid import write_textgrid
 

@@ -65,7 +65,7 @@ def main(argv: list[str]) -> int:
 
 
 def import_model(options: argparse.Namespace) -> None:
-    from hmmtorch.formats.htk_models import read_htk_models
+    from hmmtorch.formats.htk.models import read_htk_models
 
     models = read_htk_models(options.sources, options.encoding)
     if options.config is None:
@@ -76,8 +76,8 @@ def import_model(options: argparse.Namespace) -> None:
     from hmmtorch.decoding.decoder import Tuning
     from hmmtorch.decoding.engine import HmmEngine
     from hmmtorch.features.front_end import FrontEnd
-    from hmmtorch.formats.htk_model_list import read_model_list
-    from hmmtorch.formats.htk_trees import read_trees
+    from hmmtorch.formats.htk.model_list import read_model_list
+    from hmmtorch.formats.htk.trees import read_trees
     from hmmtorch.graphs.grammars import word_loop
     from hmmtorch.graphs.units import SILENCE
     from hmmtorch.graphs.vocabulary import unit_lexicon
@@ -130,7 +130,7 @@ def read_dictionary(options: argparse.Namespace, renamed: dict[str, str]) -> "Le
 
 
 def spoken_words(lexicon: "Lexicon") -> list[str]:
-    from hmmtorch.formats.word_network import is_sentence_mark
+    from hmmtorch.formats.grammars.word_network import is_sentence_mark
     from hmmtorch.graphs.units import PAUSES
 
     return [w for w, ways in lexicon.items() if not is_sentence_mark(w) and any({*p.units} - {*PAUSES} for p in ways)]

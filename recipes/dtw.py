@@ -1,23 +1,23 @@
 """Enrol a template recogniser from a few recordings of each word, and score it."""
 
-import shlex
+import inspect
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from lightning.pytorch import Trainer
 from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.errors import InputError
-from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.models.acoustic import build_front_end
-from hmmtorch.recipes.run_folder import RunFolder, error_metrics, open_run
-from hmmtorch.recipes.settings import plain, settings
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.report.templates import template_report
+from hmmtorch.settings import setting
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.engine import TemplateEngine
 from hmmtorch.templates.evaluation import (
@@ -30,30 +30,51 @@ from hmmtorch.templates.evaluation import (
 )
 from hmmtorch.templates.spelling import Spelling
 
+from .run_folder import RunFolder, error_line, error_metrics, open_run, prepare
+from .settings import RecipeConfig, settings
+from .unused_settings import Given, Rule
+
 # The stored features were made with these, so they cannot change afterwards.
 FIXED_SETTINGS = ("endpoints", "mean_share")
 
 
-def run(config: DictConfig) -> dict[str, Any]:
-    began = time.monotonic()
-    chosen, unrecorded = settings(TemplateConfig, config.templates), listed_words(config)
-    corpus = load_corpus(settings(DataConfig, config.data))
-    engine = starting_point(config, chosen, corpus)
-    with open_run(config, corpus, [str(config.init)] if config.init else []) as folder:
-        if (earlier := folder.earlier_metrics()) is not None:
+class DtwRecipe(RecipeConfig, source=["dtw"]):
+    """conf/dtw.yaml explains each key."""
+
+    init: str | None = setting()
+    words: list[str] = setting()
+    features: dict[str, Any] = setting()
+    templates: TemplateConfig = setting()
+
+    def rules(self, corpus: Corpus) -> Iterable[Rule]:
+        warping = "templates.step templates.window* templates.first_weight"
+        yield Rule(warping, self.init or self.templates.alignment == "dtw", "with templates.alignment=dtw")
+        yield Rule("templates.metric templates.length", self.templates.alignment != "shift", "without templates=shift")
+        yield Rule("templates.neighbours", self.templates.units != "words", "where a word has several templates")
+        yield Rule("templates.delta_weight", self.init or self.features.get("deltas"), "with features.deltas above 0")
+        others = {*inspect.signature(Trainer).parameters, "num_workers"} - {"accelerator", "devices", "strategy"}
+        yield Rule(" ".join(f"trainer.{key} trainer.{key}.*" for key in others), False, "in a recipe that trains")
+
+
+def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
+    began, recipe = time.monotonic(), settings(DtwRecipe, config)
+    trainers, corpus = prepare(config, recipe, given)
+    engine = starting_point(recipe, corpus).to(trainers.trainer.strategy.root_device)
+    with open_run(config, corpus, [recipe.init]) as folder:
+        if earlier := folder.earlier_metrics():
             return earlier
         enrolled, faults = enrol_utterances(engine, corpus.train)
         folder.list_problems(problems := corpus.problems + faults)
         if not enrolled:
-            raise InputError(f"data.root={config.data.get('root')}: has no recording to enrol. See the list above.")
-        for word in unrecorded:
+            raise InputError(f"data.root={recipe.data.root}: has no recording to enrol. See the list above.")
+        for word in recipe.words:
             engine.add(word, [], corpus.dictionary)
 
         validation = run_trials(engine, read_recordings(engine, corpus.validation))
         test = []
-        if config.test and corpus.test:
+        if recipe.test and corpus.test:
             test = run_trials(engine, read_recordings(engine, corpus.test))
-        elif config.test:
+        elif recipe.test:
             test = cross_validate(engine, enrolled)
         engine.save(folder.model)
         metrics = {
@@ -67,34 +88,28 @@ def run(config: DictConfig) -> dict[str, Any]:
             "seconds": round(time.monotonic() - began, 1),
         }
         warnings = unknown_words(engine, test)
-        write_run(folder, corpus, metrics, test, warnings, problems)
-        folder.finish(metrics, {trial.recording.id: trial.result.text.split() for trial in test})
+        notes = [note for note in (corpus.credit, *warnings, *problems) if note]
+        template_report(folder.report, corpus.titled(f"Templates: {corpus.name}"), metrics, test, notes)
+        folder.finish(metrics, {trial.recording.id: trial.result.text.split() for trial in test}, problems)
         print(*warnings, summary(folder, corpus, metrics), sep="\n")
         return metrics
 
 
-def listed_words(config: DictConfig) -> list[str]:
-    words = plain(config)["words"]
-    if not isinstance(words, list) or not all(isinstance(word, str | int) for word in words):
-        raise InputError(f"words={words}: is not a list of words. Write it as 'words=[one,two]'.")
-    return list(map(str, words))
-
-
-def starting_point(config: DictConfig, chosen: TemplateConfig, corpus: Corpus) -> TemplateEngine:
+def starting_point(recipe: DtwRecipe, corpus: Corpus) -> TemplateEngine:
     """An empty recogniser, or the one that `init` names, with those of the settings that are not the defaults."""
-    if not config.init:
-        features = plain(config.features)
-        front_end = build_front_end({**features, "sample_rate": features.get("sample_rate") or corpus.sample_rate})
+    chosen = recipe.templates
+    if not recipe.init:
+        front_end = build_front_end(recipe.features, corpus.sample_rate)
         spelling = Spelling(corpus.lexicon, corpus.spelling) if chosen.units == "phones" else None
         return TemplateEngine(front_end, chosen, spelling)
-    old = Recognizer.load(str(config.init)).engine
+    old = Recognizer.load(recipe.init).engine
     if not isinstance(old, TemplateEngine):
-        raise InputError(f"init={config.init}: is not a template model. Give the model/ of an `hmmtorch dtw` run.")
+        raise InputError(f"init={recipe.init}: is not a template model. Give the model/ of an `hmmtorch dtw` run.")
     changes = {name: value for name, value in asdict(chosen).items() if value != getattr(TemplateConfig, name)}
     merged = replace(old.config, **changes)
     fixed = [*FIXED_SETTINGS, *["units"] * ("phones" in (old.config.units, merged.units))]
     if clashes := [name for name in fixed if getattr(merged, name) != getattr(old.config, name)]:
-        raise InputError(f"templates.{clashes[0]}: is fixed in init={config.init}. Leave it out, or enrol all again.")
+        raise InputError(f"templates.{clashes[0]}: is fixed in init={recipe.init}. Leave it out, or enrol all again.")
     spelling = old.spelling
     if merged.units == "phones" and (corpus.dictionary or not spelling.settings):
         # Otherwise new words are pronounced as the old ones were, whatever data.language says now.
@@ -126,35 +141,8 @@ def unknown_words(engine: TemplateEngine, test: list[Trial]) -> list[str]:
     ]
 
 
-def write_run(
-    folder: RunFolder,
-    corpus: Corpus,
-    metrics: dict[str, Any],
-    test: list[Trial],
-    warnings: list[str],
-    problems: list[str],
-) -> None:
-    from hmmtorch.report.templates import template_report
-
-    if problems:
-        write_text(folder.path / "problems.txt", "".join(f"{problem}\n" for problem in problems))
-    notes = [note for note in (corpus.credit, *warnings, *problems) if note]
-    title = f"Templates: {corpus.name}{' (synthetic speech)' * corpus.synthetic}"
-    template_report(folder.report, title, metrics, test, notes)
-
-
 def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:
     lines = [f"Words: {metrics['words']}. Recordings enrolled: {metrics['templates']}."]
-    titles = {"validation": "Validation", "test": "Cross-validated" if metrics["cross_validated"] else "Test"}
-    for name, title in titles.items():
-        if metrics.get(f"{name}_wer") is not None:
-            wer, errors, words, (low, high) = (
-                metrics[f"{name}_{k}"] for k in ("wer", "errors", "words", "wer_interval")
-            )
-            lines.append(
-                f"{title} word error rate{' (synthetic speech)' * corpus.synthetic}: {wer:.2f}% "
-                f"({errors} errors in {words} words; 95% interval {low:.1f} to {high:.1f})"
-            )
-    paths = folder.model, folder.report, (corpus.test or corpus.train)[0].audio.path
-    model, report, recording = (shlex.quote(str(path)) for path in paths)
-    return "\n".join([*lines, "", f"Report: {report}", "Try next:", f"  hmmtorch recognize {model} {recording} --json"])
+    lines += error_line("Validation", "validation", metrics, corpus)
+    lines += error_line("Cross-validated" if metrics["cross_validated"] else "Test", "test", metrics, corpus)
+    return "\n".join([*lines, *folder.next_steps(corpus)])

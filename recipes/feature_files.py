@@ -18,10 +18,11 @@ from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.htk_storage import HtkStorage, read_storage
 from hmmtorch.formats.atomic import write_bytes
 from hmmtorch.formats.audio import Audio, AudioSource, audio_info, read_audio
-from hmmtorch.formats.htk_parameters import holds_features, write_htk_parameters
+from hmmtorch.formats.htk.parameters import holds_features, write_htk_parameters
 from hmmtorch.models.extraction import extract_features
-from hmmtorch.recipes.audio_flags import raw_format
-from hmmtorch.recipes.feature_jobs import Job
+
+from .audio_flags import raw_format
+from .feature_jobs import Job
 
 NUMPY_MAGIC = b"\x93NUMPY"
 
@@ -141,8 +142,8 @@ def front_end_builder(options: argparse.Namespace) -> tuple[Callable[[int], Fron
 
 
 def named_settings(name: str) -> dict[str, Any]:
-    from hmmtorch.recipes.launch import compose
-    from hmmtorch.recipes.settings import plain
+    from .launch import compose
+    from .settings import plain
 
     return plain(compose(f"features/{name}", []).features)
 

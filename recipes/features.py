@@ -6,7 +6,7 @@ from collections import defaultdict
 from importlib import resources
 from pathlib import Path
 
-from hmmtorch.recipes.audio_flags import add_audio_flags
+from .audio_flags import add_audio_flags
 
 EXAMPLES = """\
 examples:
@@ -51,11 +51,11 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
-    from hmmtorch.recipes.feature_jobs import Job, find_jobs
+    from .feature_jobs import Job, find_jobs
 
     jobs = find_jobs(options)
     # Only now, so that a wrong path is reported without the wait for torch.
-    from hmmtorch.recipes.feature_files import FeatureWriter
+    from .feature_files import FeatureWriter
 
     writer = FeatureWriter(options)
     groups: dict[Path, list[Job]] = defaultdict(list)

@@ -1,15 +1,20 @@
-"""Quoting Hydra overrides for the user, so that any path can be typed as it is."""
+"""Hydra's overrides: quoting them for the user, so that any path can be typed as it is, and the keys that they set."""
 
 import os
 import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from hmmtorch.errors import InputError
+from hmmtorch.settings import preset, preset_names
 
-_PATH_KEY = re.compile(r"(^|[._+])(out|root|dir|corpora|lexicon|grammar|init|topologies|questions)$")
+_PATH_KEY = re.compile(r"(^|[._+])(out|root|dir|dirpath|corpora|lexicon|grammar|init|topologies|questions)$")
 _KEY = re.compile(r"[+~]{0,2}[\w./@-]+", re.ASCII)
 
 
@@ -18,6 +23,9 @@ def quoted(override: str, multirun: bool) -> str:
     key, has_value, value = override.partition("=")
     if not _KEY.fullmatch(key) or not (has_value or key.startswith("~")):
         raise InputError(f'"{override}" is not a setting. Write key=value, such as data.root=DIR; see --help.')
+    if key.startswith("trainer."):
+        # Any argument of Lightning's Trainer may be set, whether or not the config lists it.
+        key, override = f"++{key}", f"++{override}"
     already = len(value) > 1 and value[0] == value[-1] in "\"'"
     if _parses(override) and (already or value == "null" or not has_value or not _PATH_KEY.search(key)):
         return override
@@ -35,8 +43,42 @@ def escaped(text: str) -> str:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
-def swept_keys(overrides: list[str]) -> list[str]:
-    return [o.get_key_element() for o in OverridesParser.create().parse_overrides(overrides) if o.is_sweep_override()]
+def given_keys(overrides: Iterable[str]) -> list[str]:
+    return [override.partition("=")[0].lstrip("+~") for override in overrides]
+
+
+def fixed_keys(overrides: list[str]) -> list[str]:
+    """The keys that have the same value in every job of a sweep."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    return [
+        key for key, override in zip(given_keys(overrides), parsed, strict=True) if not override.is_sweep_override()
+    ]
+
+
+def keys_in_own_files(hydra: Any) -> list[str]:
+    """The keys that the user's own config files set, given Hydra's own config of a run.
+
+    A value that is copied from one of our presets does not count.
+    """
+    keys = []
+    for source in (source for source in hydra.runtime.config_sources if source.schema == "file"):
+        for group, option in [("", hydra.job.config_name), *hydra.runtime.choices.items()]:
+            if (file := Path(source.path, group.partition("@")[0], f"{option}.yaml")).is_file():
+                text = file.read_text("utf-8-sig")
+                prefix = "" if not group or "@package _global_" in text else f"{group.rpartition('@')[2]}."
+                keys += [key for key, value in _leaves(prefix, yaml.safe_load(text) or {}) if not _is_ours(key, value)]
+    return keys
+
+
+def _leaves(prefix: str, values: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in values.items():
+        yield from _leaves(f"{prefix}{name}.", value) if isinstance(value, dict) else [(f"{prefix}{name}", value)]
+
+
+def _is_ours(key: str, value: Any) -> bool:
+    group = key.partition(".")[0]
+    presets = preset_names(group) if group in ("features", "model", "emissions", "criterion", "augment", "data") else ()
+    return any((key, value) in _leaves(f"{group}.", preset(f"{group}/{name}")) for name in presets)
 
 
 def _parses(override: str) -> bool:

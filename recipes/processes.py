@@ -1,61 +1,55 @@
-"""Starting a recipe's processes: one, one per device, or none where SLURM or torchrun has started them."""
+"""Running a recipe in each of the processes that its `trainer` asks for."""
 
-import os
-import socket
+import multiprocessing
 from importlib import import_module
 from typing import Any
 
+from lightning.fabric import Fabric
+from lightning.fabric.strategies import DDPStrategy
 from omegaconf import DictConfig
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from hmmtorch.errors import InputError
 
+from .trainer_options import ConfiguredTrainers
+from .unused_settings import Given
 
-def process_rank(config: DictConfig) -> int:
-    """This process's number among those that run the recipe together."""
-    devices, nodes = _sizes(config)
-    return int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0))) if devices * nodes > 1 else 0
+_SINGLE_PROCESS = ("topology", "dtw")
 
 
-def run_recipe(recipe: str, config: DictConfig) -> None:
-    devices, nodes = _sizes(config)
-    launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
-    if devices * nodes <= 1 or launched:
-        import_module(f"hmmtorch.recipes.{recipe}").run(config)
-        return
-    if nodes > 1 or devices > 1024:
-        raise InputError(
-            f"trainer: {nodes} nodes of {devices} devices need a launcher. Start the run with srun or torchrun."
-        )
-    import torch.multiprocessing
+def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
+    """Start the processes with Lightning's launcher, unless `srun` or `torchrun` has.
 
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    errors = torch.multiprocessing.get_context("spawn").SimpleQueue()
+    Returns whether this process is the first, or the parent of the first.
+    """
+    trainer: Any = ConfiguredTrainers(config).trainer
+    if trainer.world_size > 1 and recipe in _SINGLE_PROCESS:
+        raise InputError(f"trainer: {recipe} runs in one process. Use one device, or sweep over several.")
+    if trainer.world_size == 1 or trainer.strategy.cluster_environment.creates_processes_externally:
+        import_module(f"hmmtorch.recipes.{recipe}").run(config, given)
+        return trainer.is_global_zero
+
+    # Spawning needs no command line to run again, so it also works in a sweep's job or in a notebook.
+    backend, environment = trainer.strategy._get_process_group_backend(), trainer.strategy.cluster_environment
+    strategy = DDPStrategy(start_method="spawn", process_group_backend=backend, cluster_environment=environment)
+    launcher = Fabric(accelerator="cpu", devices=trainer.num_devices, num_nodes=trainer.num_nodes, strategy=strategy)
+    errors, start_method = multiprocessing.get_context("spawn").SimpleQueue(), multiprocessing.get_start_method(True)
+    # A child takes its parent's start method, and in a worker of joblib that is one which only joblib knows.
+    multiprocessing.set_start_method("spawn", force=True)
     try:
-        torch.multiprocessing.spawn(_worker, (recipe, config, port, torch.get_num_threads(), errors), devices)
-    except torch.multiprocessing.ProcessExitedException as error:
+        launcher.launch(_run_process, recipe, config, given, errors)  # type: ignore[arg-type]
+    except (ProcessExitedException, ProcessRaisedException) as error:
+        if errors.empty() and isinstance(error, ProcessRaisedException):
+            raise
         raise InputError(f"{error}. Run it again to resume." if errors.empty() else errors.get()) from None
+    finally:
+        multiprocessing.set_start_method(start_method, force=True)
+    return trainer.is_global_zero
 
 
-def _worker(rank: int, recipe: str, config: DictConfig, port: int, threads: int, errors: Any) -> None:
-    import torch
-
-    devices, _ = _sizes(config)
-    os.environ.update(
-        MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), WORLD_SIZE=str(devices), RANK=str(rank), LOCAL_RANK=str(rank)
-    )
-    torch.set_num_threads(max(threads // devices, 1))
+def _run_process(launcher: Fabric, recipe: str, config: DictConfig, given: Given, errors: Any) -> None:
     try:
-        import_module(f"hmmtorch.recipes.{recipe}").run(config)
+        import_module(f"hmmtorch.recipes.{recipe}").run(config, given)
     except InputError as error:
-        errors.put(str(error)[:16_000])
+        errors.put(str(error)[:4000])
         raise SystemExit(1) from None
-
-
-def _sizes(config: DictConfig) -> tuple[int, int]:
-    trainer = config.get("trainer") or {}
-    devices, nodes = trainer.get("devices", 1), trainer.get("num_nodes", 1)
-    if type(devices) is not int or type(nodes) is not int:
-        raise InputError(f"trainer.devices={devices} trainer.num_nodes={nodes}: are not counts. Give whole numbers.")
-    return devices, nodes

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
-from hmmtorch.recipes.audio_flags import add_audio_flags, raw_format
+
+from .audio_flags import add_audio_flags, raw_format
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.results import Recognition

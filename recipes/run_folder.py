@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import shlex
+import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,17 +15,20 @@ from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.load import load_corpus
 from hmmtorch.decoding.intervals import wer_interval
 from hmmtorch.decoding.scoring import Scores
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.transcript_list import write_transcript_list
-from hmmtorch.recipes.processes import process_rank
-from hmmtorch.recipes.settings import plain
+from hmmtorch.models.feature_cache import audio_digests
+from hmmtorch.settings import check_choice
+
+from .settings import ERROR_COUNTS, RecipeConfig, plain
+from .trainer_options import ConfiguredTrainers, model_changing
+from .unused_settings import Given, check_given
 
 CONFIG_FILE, METRICS_FILE, IDENTITY_FILE, LOCK_FILE = "config.yaml", "metrics.json", ".run", ".lock"
-# Where a run happens does not change what it gives.
-_PLACE_KEYS = ("out", "trainer")
 _LISTED_PROBLEMS = 200
 
 
@@ -46,18 +51,25 @@ class RunFolder:
     def report(self) -> Path:
         return self.path / "report.html"
 
-    def earlier_metrics(self) -> dict[str, Any] | None:
-        """The metrics, if this very run has finished before. The recipe should then return them and change nothing."""
+    def metrics(self) -> dict[str, Any]:
+        """Empty unless the run has finished."""
         try:
-            metrics = json.loads((self.path / METRICS_FILE).read_bytes())
+            return json.loads((self.path / METRICS_FILE).read_bytes())
         except (OSError, ValueError):
-            return None
-        if self.writes:
+            return {}
+
+    def earlier_metrics(self) -> dict[str, Any]:
+        """The metrics, if this very run has finished before. The recipe should then return them and change nothing."""
+        if (metrics := self.metrics()) and self.writes:
             print(f"{self.path} already holds this run, finished. Nothing was changed.")
         return metrics
 
-    def finish(self, metrics: Mapping[str, Any], hypotheses: Mapping[str, Sequence[str]]) -> None:
+    def finish(
+        self, metrics: Mapping[str, Any], hypotheses: Mapping[str, Sequence[str]], problems: Sequence[str]
+    ) -> None:
         """Call last: the metrics mark the run as finished."""
+        if problems:
+            write_text(self.path / "problems.txt", "".join(f"{problem}\n" for problem in problems))
         write_transcript_list(self.path / "hyp.txt", hypotheses)
         write_text(self.path / METRICS_FILE, json.dumps(metrics, indent=1, ensure_ascii=False) + "\n")
 
@@ -68,20 +80,39 @@ class RunFolder:
                 *problems[:_LISTED_PROBLEMS], *more, f"{len(problems)} problem(s); going on.", sep="\n", file=sys.stderr
             )
 
+    def next_steps(self, corpus: Corpus) -> list[str]:
+        """The lines that end a recipe's summary."""
+        paths = self.model, self.report, (corpus.test or corpus.train)[0].audio.path
+        model, report, recording = (shlex.quote(str(path)) for path in paths)
+        return ["", f"Report: {report}", "Try next:", f"  {command_name()} recognize {model} {recording} --json"]
+
+
+def prepare(config: DictConfig, recipe: RecipeConfig, given: Given | None) -> tuple[ConfiguredTrainers, Corpus]:
+    """What every recipe starts with: joining any other processes, loading the corpus, and checking the settings."""
+    check_choice("objective", recipe.objective, recipe.objectives())
+    trainers = ConfiguredTrainers(config)
+    trainers.trainer.strategy.setup_environment()
+    trainers.show_progress()
+    corpus = load_corpus(recipe.data)
+    check_given(recipe, corpus, given or {}, trainers.trainer.is_global_zero)
+    return trainers, corpus
+
 
 @contextmanager
-def open_run(config: DictConfig, corpus: Corpus | None = None, inputs: Sequence[str] = ()) -> Iterator[RunFolder]:
+def open_run(
+    config: DictConfig, corpus: Corpus, inputs: Sequence[str | None], writes: bool = True
+) -> Iterator[RunFolder]:
     """`config.out`, held for this run. It must be new, empty, or from a run with the same settings and data.
 
-    `inputs` are the other files and model folders that the result depends on.
+    `inputs` are the other files and model folders that the result depends on. Only the first process `writes`.
     """
     if not config.out:
         raise InputError("out is empty. Name a folder for the run, such as out=runs/first.")
     path, values = Path(str(config.out)).expanduser(), plain(config)
-    identity = _identity({key: value for key, value in values.items() if key not in _PLACE_KEYS}, corpus, inputs)
+    identity = _identity(values, corpus, [name for name in inputs if name])
     try:
         _check_free(path, identity)
-        if process_rank(config):
+        if not writes:
             yield RunFolder(path, writes=False)
             return
         path.mkdir(parents=True, exist_ok=True)
@@ -104,11 +135,23 @@ def open_run(config: DictConfig, corpus: Corpus | None = None, inputs: Sequence[
         lock.release()
 
 
+def command_name() -> str:
+    return "hmmtorch" if shutil.which("hmmtorch") else f"{shlex.quote(sys.executable)} -m hmmtorch"
+
+
+def error_line(title: str, name: str, metrics: Mapping[str, Any], corpus: Corpus) -> list[str]:
+    """The line of a summary that gives `error_metrics` of the set `name`, if it was scored."""
+    if metrics.get(f"{name}_wer") is None:
+        return []
+    wer, errors, words, (low, high) = (metrics[f"{name}_{key}"] for key in ("wer", "errors", "words", "wer_interval"))
+    counts = f"({errors} errors in {words} words; 95% interval {low:.1f} to {high:.1f})"
+    return [f"{corpus.titled(f'{title} word error rate')}: {wer:.2f}% {counts}"]
+
+
 def error_metrics(name: str, scores: Scores) -> dict[str, Any]:
     """`test_wer` and its kin, for `name` "test". Rates are in percent; the interval is a 95% bootstrap."""
     total = scores.total
-    counted = ("wer", "errors", "words", "correct", "accuracy", "substitutions", "deletions", "insertions")
-    metrics = {f"{name}_{key}": getattr(total, key) for key in counted}
+    metrics = {f"{name}_{key}": getattr(total, key) for key in ERROR_COUNTS}
     return metrics | {f"{name}_wer_interval": list(wer_interval(scores.per_utterance))}
 
 
@@ -124,14 +167,14 @@ def _check_free(path: Path, identity: str) -> None:
         )
 
 
-def _identity(values: dict[str, Any], corpus: Corpus | None, inputs: Sequence[str]) -> str:
-    from hmmtorch.training.feature_cache import audio_digests
-
-    digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode())
-    if corpus is not None:
-        for part in corpus.train, corpus.validation, corpus.test:
-            digest.update(repr([audio_digests(part), [(u.id, u.words, u.speaker) for u in part]]).encode())
-        digest.update(repr(corpus.lexicon.to_dict()).encode())
+def _identity(values: dict[str, Any], corpus: Corpus, inputs: Sequence[str]) -> str:
+    changing = {key: value for key, value in values.items() if key not in ("out", "objective", "trainer")}
+    if trainer := model_changing(values["trainer"]):
+        changing["trainer"] = trainer
+    digest = hashlib.sha256(json.dumps(changing, sort_keys=True).encode())
+    for part in corpus.train, corpus.validation, corpus.test:
+        digest.update(repr([audio_digests(part), [(u.id, u.words, u.speaker) for u in part]]).encode())
+    digest.update(repr(corpus.lexicon.to_dict()).encode())
     for name in inputs:
         for file in Path(name), Path(name, "model.json"), Path(name, "model", "model.json"):
             if file.is_file():

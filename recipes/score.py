@@ -95,7 +95,7 @@ def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
 
 def warnings(scores: "Scores", missing: list[str], extra: list[str], options: argparse.Namespace) -> list[str]:
     """Whatever may make the counts mean something other than the user thinks."""
-    from hmmtorch.formats.word_network import is_sentence_mark
+    from hmmtorch.formats.grammars.word_network import is_sentence_mark
 
     def some(names: list[str]) -> str:
         return ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
@@ -132,7 +132,7 @@ def as_json(scores: "Scores", options: argparse.Namespace) -> dict[str, Any]:
 
 
 def as_text(scores: "Scores", options: argparse.Namespace) -> list[str]:
-    from hmmtorch.decoding import score_tables as tables
+    from hmmtorch.decoding import hresults as tables
     from hmmtorch.decoding.intervals import wer_interval
 
     lines = tables.alignment_lines(scores) if options.alignments else []

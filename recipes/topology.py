@@ -1,67 +1,79 @@
 """Search each unit's topology, and score the winner beside the left-to-right baseline."""
 
+import logging
 import shlex
 import time
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from omegaconf import DictConfig
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.intervals import paired_interval
 from hmmtorch.decoding.scoring import Scores
-from hmmtorch.errors import InputError
+from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.formats.topologies import write_topologies
 from hmmtorch.models.inventory import file_topologies
-from hmmtorch.recipes.run_folder import RunFolder, error_metrics, open_run
-from hmmtorch.recipes.settings import settings
-from hmmtorch.recipes.train import starting_point, training_plan
+from hmmtorch.models.start import ModelSpec
 from hmmtorch.report.topology import topology_report
-from hmmtorch.search.candidates import named_methods
-from hmmtorch.search.config import SearchConfig
-from hmmtorch.search.systems import System, Workshop
-from hmmtorch.search.topology_search import Findings, search_topologies
-from hmmtorch.training.runner import Runner, TrainerConfig
-from hmmtorch.training.task import DecodeConfig, Task
-from hmmtorch.training.train import Blueprint
+from hmmtorch.settings import setting
+from hmmtorch.topology_search.candidates import named_methods
+from hmmtorch.topology_search.config import SearchConfig
+from hmmtorch.topology_search.search import SearchResult, search_topologies
+from hmmtorch.topology_search.system_builder import System, SystemBuilder
+
+from .run_folder import RunFolder, error_metrics, open_run, prepare
+from .settings import settings
+from .train import TrainRecipe
+from .unused_settings import Given, Rule
 
 WINNER, BASELINE = "model", "baseline"
 
 
-def run(config: DictConfig) -> dict[str, Any]:
-    began = time.monotonic()
-    plan, search = training_plan(config), settings(SearchConfig, config.search)
-    data, decode = settings(DataConfig, config.data), settings(DecodeConfig, config.decode)
-    runner = Runner(settings(TrainerConfig, config.trainer))
-    if config.init or runner.config.devices * runner.config.num_nodes > 1:
-        raise InputError("init= and several devices are for hmmtorch train. Search without them, in one process.")
-    named_methods(search)
-    corpus = load_corpus(data)
-    given, plan = plan.model.topologies, replace(plan, model=replace(plan.model, topologies=None))
-    blueprint, lexicon = starting_point(config, plan, corpus)
-    assert isinstance(blueprint, Blueprint)
-    topologies = file_topologies(given, blueprint.units.speech_units) if given else None
-    with open_run(config, corpus, [name for name in (given, decode.grammar, plan.model.questions) if name]) as folder:
-        if (earlier := folder.earlier_metrics()) is not None:
+class TopologyRecipe(TrainRecipe, source=["topology"]):
+    """conf/topology.yaml explains the keys that `train` does not have."""
+
+    controls: bool = setting()
+    search: SearchConfig = setting()
+
+    def objectives(self) -> list[str]:
+        return ["validation_per", "test_per", "test_wer", "fitness_error", "parameters", "seconds"]
+
+    def rules(self, corpus: Corpus) -> Iterable[Rule]:
+        yield Rule("init", False, "in hmmtorch train")
+        yield Rule("monitor", False, "in hmmtorch train", True)
+        yield Rule("search.[!f]* search.fitness*", not self.model.topologies, "without model.topologies", True)
+
+
+def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
+    began, recipe = time.monotonic(), settings(TopologyRecipe, config)
+    named_methods(recipe.search)
+    trainers, corpus = prepare(config, recipe, given)
+    file, training = recipe.model.topologies, replace(recipe, model=replace(recipe.model, topologies=None))
+    spec, lexicon = ModelSpec.for_corpus(corpus, recipe.features, training.model)
+    topologies = file_topologies(file, spec.units.speech_units) if file else None
+    words = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding)
+    with open_run(config, corpus, recipe.inputs) as folder:
+        if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(corpus.problems)
-        words = Task(decode, corpus, lexicon, data.encoding)
-        workshop = Workshop(plan, blueprint, lexicon, words, search.folds, runner, folder.checkpoints)
-        findings = None if topologies else search_topologies(workshop, search, bool(config.controls))
+        builder = SystemBuilder(training, spec, lexicon, words, recipe.search.folds, trainers, folder.checkpoints)
+        result = None if topologies else search_topologies(builder, recipe.search, recipe.controls)
 
-        trainer = workshop.trainer()
-        defaults = trainer.start(workshop.defaults)
-        best = findings.models(findings.selection.winner) if findings else defaults | trainer.start(topologies or {})
+        trainer = builder.trainer()
+        defaults = trainer.start(builder.defaults)
+        best = result.models(result.selection.winner) if result else defaults | trainer.start(topologies or {})
         starts = {BASELINE: trainer.with_mixtures(defaults), WINNER: trainer.with_mixtures(best)}
-        if config.controls:
+        if recipe.controls:
             size = sum(model.parameter_count for model in starts[WINNER].values())
             starts["same_size"] = trainer.with_parameters(defaults, size)
-            for name, genome in findings.controls.items() if findings else ():
-                starts[name] = trainer.with_mixtures(findings.models(genome))  # type: ignore[union-attr]
-        systems = {
-            name: workshop.system(f"Training {name}", start, bool(config.refit), name in (WINNER, BASELINE))
-            for name, start in starts.items()
-        }
+            for name, genome in result.controls.items() if result else ():
+                starts[name] = trainer.with_mixtures(result.models(genome))  # type: ignore[union-attr]
+        systems = {}
+        for name, start in starts.items():
+            logging.getLogger(__name__).info(f"Training {name}.")
+            systems[name] = builder.system(start, recipe.refit, with_words=name in (WINNER, BASELINE))
         folder.list_problems(systems[WINNER].problems)
 
         phones: dict[str, Scores] = {}
@@ -69,24 +81,24 @@ def run(config: DictConfig) -> dict[str, Any]:
         hypotheses = {}
         for name, system in systems.items():
             if system.words is not None:
-                system.words.training |= asdict(plan)
+                system.words.training |= training.recorded
                 system.words.save(folder.path / name)
-            if corpus.test and config.test:
-                phones[name] = workshop.phones.evaluate(system.phones, corpus.test)[0]
+            if corpus.test and recipe.test:
+                phones[name] = builder.phones.evaluate(system.phones, corpus.test)[0]
                 if system.words is not None:
                     spoken[name], hypotheses[name] = words.evaluate(system.words, corpus.test)
         write_topologies(folder.path / "topologies.txt", {u: t.matrix for u, t in systems[WINNER].topologies.items()})
         metrics = {
             **system_metrics(WINNER, systems, phones, spoken),
             **{f"baseline_{key}": value for key, value in system_metrics(BASELINE, systems, phones, spoken).items()},
-            **search_metrics(findings),
+            **search_metrics(result),
             "controls": {n: system_metrics(n, systems, phones, spoken) for n in systems if n not in (WINNER, BASELINE)},
             "seconds": round(time.monotonic() - began, 1),
         }
-        title = f"Topologies for {corpus.name}{' (synthetic speech)' * corpus.synthetic}"
-        topology_report(folder.report, title, metrics, systems[WINNER].topologies, findings, phones, corpus.credit)
-        heard = {name: [word.text for word in result.words] for name, result in hypotheses.get(WINNER, {}).items()}
-        folder.finish(metrics, heard)
+        title = corpus.titled(f"Topologies for {corpus.name}")
+        topology_report(folder.report, title, metrics, systems[WINNER].topologies, result, phones, corpus.credit)
+        heard = {name: [word.text for word in own.words] for name, own in hypotheses.get(WINNER, {}).items()}
+        folder.finish(metrics, heard, corpus.problems + systems[WINNER].problems)
         print(summary(folder, metrics, corpus.synthetic))
         return metrics
 
@@ -114,19 +126,19 @@ def system_metrics(
     }
 
 
-def search_metrics(findings: Findings | None) -> dict[str, Any]:
-    if findings is None:
+def search_metrics(result: SearchResult | None) -> dict[str, Any]:
+    if result is None:
         return {}
-    selection = findings.selection
+    selection = result.selection
     return {
-        "fitness": findings.fitness,
-        "fitness_tokens": findings.tokens,
+        "fitness": result.fitness,
+        "fitness_tokens": result.tokens,
         "fitness_error": selection.tried[selection.winner],
         "baseline_fitness_error": selection.default_error,
-        "candidates": sum(map(len, findings.candidates.values())),
+        "candidates": sum(map(len, result.candidates.values())),
         "evaluations": len(selection.tried),
         "out_of_time": selection.out_of_time,
-        "search_seconds": round(findings.seconds, 1),
+        "search_seconds": round(result.seconds, 1),
         "history": selection.history,
         "front": [{"parameters": selection.parameters[g], "error": selection.tried[g]} for g in selection.front],
     }

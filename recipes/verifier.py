@@ -1,69 +1,83 @@
 """Teach a recogniser to reject what it is unsure of, and score that on the test set."""
 
+import logging
 import math
-import shlex
 import time
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
 from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import score
 from hmmtorch.errors import InputError
-from hmmtorch.recipes.processes import process_rank
-from hmmtorch.recipes.run_folder import RunFolder, error_metrics, open_run
-from hmmtorch.recipes.settings import plain, settings
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.verification import headline_rows, verification_report
-from hmmtorch.training.plan import Plan
-from hmmtorch.training.runner import Runner, TrainerConfig
+from hmmtorch.settings import setting
+from hmmtorch.training.config import TrainingConfig
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.evaluation import Evaluation
 from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
 
+from .run_folder import RunFolder, error_metrics, open_run, prepare
+from .settings import RecipeConfig, settings
+from .unused_settings import Given, Rule
 
-def run(config: DictConfig) -> dict[str, Any]:
-    began = time.monotonic()
-    if not config.model_dir:
+
+class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
+    """conf/verifier.yaml explains each key."""
+
+    model_dir: str | None = setting()
+    oov_root: str | None = setting()
+
+    def objectives(self) -> list[str]:
+        return ["eer", "roc_area", "word_roc_area", "figure_of_merit", "ece", "word_ece", "test_wer", "seconds"]
+
+    def rules(self, corpus: Corpus) -> Iterable[Rule]:
+        yield Rule("fusion.max_sources", self.fusion.greedy, "with fusion.greedy=true")
+        for name in self.evidence:
+            yield Rule(f"evidence.{name}.*", not self.sources or name in self.sources, f"if sources lists {name}")
+
+
+def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
+    began, recipe = time.monotonic(), settings(VerifierRecipe, config)
+    if not recipe.model_dir:
         raise InputError("model_dir is missing. Add model_dir=RUN/model, from `hmmtorch train`.")
-    wanted = settings(VerifierConfig, {field.name: plain(config)[field.name] for field in fields(VerifierConfig)})
-    runner = Runner(settings(TrainerConfig, config.trainer), process_rank(config))
-    engine = Recognizer.load(str(config.model_dir)).hmm_engine("take a verifier")
-    corpus = load_corpus(settings(DataConfig, config.data))
-    oov = find_oov(corpus.oov_root if config.oov_root is None else str(config.oov_root))
-    sounds = [utterance for kinds in (oov.train, oov.test) for own in kinds.values() for utterance in own]
-    with open_run(config, corpus, [str(config.model_dir), *(str(u.audio.path) for u in sounds)]) as folder:
-        if (earlier := folder.earlier_metrics()) is not None:
+    engine = Recognizer.load(recipe.model_dir).hmm_engine("take a verifier")
+    trainers, corpus = prepare(config, recipe, given)
+    oov = find_oov(corpus.oov_root if recipe.oov_root is None else recipe.oov_root)
+    sounds = [str(u.audio.path) for kinds in (oov.train, oov.test) for own in kinds.values() for u in own]
+    with open_run(config, corpus, [recipe.model_dir, *sounds], trainers.trainer.is_global_zero) as folder:
+        if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(problems := corpus.problems + oov.problems)
-        trained = train_verifier(engine, corpus, oov.train, wanted, recorded_plan(engine), runner)
+        trained = train_verifier(engine, corpus, oov.train, recipe, recorded_plan(engine), trainers)
         if not folder.writes:
             return {}
         trained.engine().save(folder.model)
 
-        runner.say("Scoring.")
-        tested = corpus.test and config.test
+        logging.getLogger(__name__).info("Scoring.")
+        tested = corpus.test and recipe.test
         trials = speech_trials(engine, corpus.test) + oov_trials(engine, oov.test) if tested else []
-        evaluation = Evaluation(trained, engine, wanted, trials)
+        evaluation = Evaluation(trained, engine, recipe, trials)
         references, hypotheses = transcripts(evaluation.outcomes) if tested else ({}, {})
         metrics = error_metrics("test", score(references, hypotheses)) if references else {"test_wer": None}
         metrics |= evaluation.metrics() | {"problems": len(problems), "seconds": round(time.monotonic() - began, 1)}
-        title = f"Verifier: {corpus.name}{' (synthetic speech)' * corpus.synthetic}"
+        title = corpus.titled(f"Verifier: {corpus.name}")
         notes = [note for note in (corpus.credit, *problems[:50]) if note]
         verification_report(folder.report, title, metrics, evaluation.scored, notes)
         print(summary(folder, corpus, metrics))
-        folder.finish(metrics := without_nan(metrics), hypotheses)
+        folder.finish(metrics := without_nan(metrics), hypotheses, problems)
         return metrics
 
 
-def recorded_plan(engine: HmmEngine) -> Plan | None:
+def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:
     """How the recogniser was trained, unless that happened elsewhere."""
-    stored = {field.name: engine.training.get(field.name) for field in fields(Plan)}
-    return None if None in stored.values() else settings(Plan, stored)
+    stored = {field.name: engine.training.get(field.name) for field in fields(TrainingConfig)}
+    return None if None in stored.values() else TrainingConfig.from_dict(stored)
 
 
 def transcripts(outcomes: Outcomes) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:
@@ -91,8 +105,4 @@ def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:
         ratio = f"; the best likelihood ratio's is {metrics['best_ratio_eer']:.1f}%" if metrics["best_ratio"] else ""
         lines.append(f"Equal error rate {metrics['eer']:.1f}%{ratio}. Calibration error {metrics['ece']:.3f}.")
     lines.append(f"Sources: {', '.join(metrics['chosen_sources'])}.")
-    recording = (corpus.test or corpus.train)[0].audio.path
-    model, report, recording_text = (shlex.quote(str(path)) for path in (folder.model, folder.report, recording))
-    return "\n".join(
-        [*lines, "", f"Report: {report}", "Try next:", f"  hmmtorch recognize {model} {recording_text} --json"]
-    )
+    return "\n".join([*lines, *folder.next_steps(corpus)])

@@ -1,6 +1,3 @@
 # Add a louder or softer copy of each training recording.
-speeds: []
-noise_copies: 0
-noise_snr: [10.0, 30.0]  # dB
+defaults: [none, _self_]
 gain_copies: 1
-gain: [-12.0, 6.0]  # dB

@@ -1,24 +1,3 @@
-# A Kaldi data folder, or a folder that holds train/ and test/ ones.
+# A Kaldi data folder, or a folder that holds train/ and test/ ones. It takes the settings of folder.yaml.
+defaults: [folder, _self_]
 name: kaldi
-root: null
-encoding: null  # of text that is not Unicode, such as cp1252, gb18030 or cp874
-sample_rate: null  # null is the highest rate, up to 16 kHz, that nine recordings in ten reach
-
-lexicon: null  # a CMUdict, HTK, Kaldi or Montreal Forced Aligner dictionary
-stress: false  # keep the stress digits of ARPAbet vowels
-language: null  # without a lexicon: an eSpeak code such as de or en-us, cmn, or letters; null is cmn or letters
-tones: false  # Mandarin: finals carry their tone
-right_context: true  # Mandarin: an initial depends on how its final begins
-
-# Held out where the root has no such set: speakers if there are three or more, else utterances.
-test_share: 0.2
-validation_share: 0.16
-seed: 0
-examples_per_word: null  # a limit on the training utterances of each transcript
-
-# Headerless PCM. Files that have a header are read by it.
-raw_rate: null
-raw_byte_order: little
-raw_header_size: 0  # bytes
-raw_channels: 1
-raw_sample_type: PCM_16  # or PCM_24, PCM_32, PCM_U8, PCM_S8, FLOAT, DOUBLE, ULAW, ALAW

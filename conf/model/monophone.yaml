@@ -1,7 +1,11 @@
 # One HMM per phone; for Mandarin, per initial and final. The other models start from this file.
 units: phone  # or syllable (whole words, where the language has no syllable list), or word
-states: 3
-states_by_class: {vowel: 5, consonant: 3, initial: 2, final: 4}
+states: 3  # of a consonant, and of any unit that is in none of the classes below
+states_by_class:
+  vowel: 5
+  consonant: ${model.states}
+  initial: 2
+  final: 4
 states_per_phone: 0.0  # a word gets at least this many states for each of its phones
 components: 32  # what emissions.components is unless it is given: the most Gaussians in a state
 topology: left_to_right  # or bakis, parallel_paths, ergodic

@@ -1,12 +1,24 @@
-"""Where downloaded and generated corpora are kept."""
+"""Where downloaded and generated corpora, and features, are kept."""
 
 import os
+import secrets
 import shutil
 import tempfile
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import ClassVar
+from weakref import WeakKeyDictionary
+
+from filelock import FileLock, Timeout
 
 from hmmtorch.errors import InputError
+from hmmtorch.settings import check_range
+
+DEFAULT_GIGABYTES = 20.0
+# A file's times may lag behind the clock by this many seconds.
+_CLOCK_TICK = 0.02
 
 
 def cache_folder() -> Path:
@@ -26,8 +38,6 @@ def cached(name: str, make: Callable[[Path], None], is_whole: Callable[[Path], b
     folder = cache_folder() / name
     if is_whole(folder):
         return folder
-    from filelock import FileLock
-
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.parent / f".{name}.lock"):
@@ -40,7 +50,66 @@ def cached(name: str, make: Callable[[Path], None], is_whole: Callable[[Path], b
                     make(made)
                     made.rename(folder)
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot be written ({error.strerror or error}). Set HMMTORCH_CACHE to a folder that can be."
-        ) from None
+        raise _unwritable(folder, error) from None
     return folder
+
+
+class BoundedFolder:
+    """A folder of the cache that drops the files read longest ago, to stay within $HMMTORCH_CACHE_GB.
+
+    Each user holds a lock for as long as it lives. No file is dropped that was read since the oldest of them began,
+    so a run keeps its files even if they alone exceed the limit.
+    """
+
+    _by_user: ClassVar[WeakKeyDictionary[object, "BoundedFolder"]] = WeakKeyDictionary()
+
+    def __init__(self, path: Path) -> None:
+        limit: str | float = os.environ.get("HMMTORCH_CACHE_GB") or DEFAULT_GIGABYTES
+        with suppress(ValueError):
+            limit = float(limit)
+        self.path, self._limit = path, 1e9 * check_range("HMMTORCH_CACHE_GB", limit)
+        self._lock = FileLock(path / f"{time.time():.3f}-{secrets.token_hex(8)}.lock", thread_local=False)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except OSError as error:
+            raise _unwritable(path, error) from None
+
+    @classmethod
+    def in_use(cls, name: str, user: object) -> "BoundedFolder":
+        """The cache's folder `name`, held until `user` is gone."""
+        if user not in cls._by_user or cls._by_user[user].path != cache_folder() / name:
+            cls._by_user[user] = cls(cache_folder() / name)
+        return cls._by_user[user]
+
+    def read(self, path: Path) -> bytes:
+        """The file's content, or nothing if it is not there. It then counts as newly read."""
+        with suppress(OSError):
+            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+        with suppress(OSError):
+            return path.read_bytes()
+        return b""
+
+    def evict(self) -> None:
+        began, files = time.time(), []
+        for path in self.path.glob("*.lock"):
+            with suppress(OSError, ValueError):
+                try:
+                    with FileLock(path, timeout=0):
+                        path.unlink()
+                except Timeout:
+                    began = min(began, float(path.name.partition("-")[0]) - _CLOCK_TICK)
+        for path in self.path.glob("*/*"):
+            with suppress(OSError):
+                status = path.stat()
+                files.append((status.st_atime, status.st_size, path))
+        excess = sum(size for _, size, _ in files) - self._limit
+        for last_read, size, path in sorted(files) if excess > 0 else ():
+            if excess > 0 and last_read < began:
+                path.unlink(missing_ok=True)
+                excess -= size
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    cause = error.strerror or error
+    return InputError(f"{folder}: cannot be written ({cause}). Set HMMTORCH_CACHE to a folder that can be.")

@@ -1,67 +1,52 @@
 """The settings under `data.`."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, RawFormat
+from hmmtorch.settings import Settings, check_range, setting
+
+_PRESETS = ("synthetic", "folder", "fsdd", "speech_commands")
 
 
-@dataclass(frozen=True)
-class DataConfig:
+class DataConfig(Settings, source=[f"data/{name}" for name in _PRESETS], place="data"):
     """Each file in conf/data lists, and explains, the settings that its corpus takes."""
 
-    name: str = "synthetic"
-    root: str | None = None
-    seed: int = 0
-    sample_rate: int | None = None
-    validation_share: float = 0.16
-    test_share: float = 0.2
-    test_speaker: str | None = None
-    examples_per_word: int | None = None
-    words: list[str] | None = None
+    name: str = setting()
+    root: str | None = setting()
+    seed: int = setting(0, 2**32 - 1)
+    sample_rate: int | None = setting(MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
+    validation_share: float = setting(0, 0.9)
+    test_share: float = setting(0, 0.9)
+    test_speaker: str | None = setting()
+    examples_per_word: int | None = setting(1, 10**9)
+    words: list[str] | None = setting()
 
-    lexicon: str | None = None
-    language: str | None = None
-    encoding: str | None = None
-    stress: bool = False
-    tones: bool = False
-    right_context: bool = True
+    lexicon: str | None = setting()
+    language: str | None = setting()
+    encoding: str | None = setting()
+    stress: bool = setting()
+    tones: bool = setting()
+    right_context: bool = setting()
 
-    raw_rate: int | None = None
-    raw_byte_order: str = "little"
-    raw_header_size: int = 0
-    raw_channels: int = 1
-    raw_sample_type: str = "PCM_16"
+    raw_rate: int | None = setting()
+    raw_byte_order: str = setting()
+    raw_header_size: int = setting()
+    raw_channels: int = setting()
+    raw_sample_type: str = setting()
 
-    train_voices: int = 40
-    validation_voices: int = 10
-    test_voices: int = 12
-    utterances_per_voice: int = 16
-    max_words: int = 7
-    min_snr: float = 10.0
-    max_snr: float = 30.0
+    train_voices: int = setting(1, 1000)
+    validation_voices: int = setting(1, 1000)
+    test_voices: int = setting(1, 1000)
+    utterances_per_voice: int = setting(1, 1000)
+    max_words: int = setting(1, 100)
+    min_snr: float = setting(-20, 100)
+    max_snr: float = setting(-20, 100)
 
     def __post_init__(self) -> None:
-        limits = {
-            "seed": (0, 2**32 - 1),
-            "sample_rate": (MIN_SAMPLE_RATE, MAX_SAMPLE_RATE),
-            "validation_share": (0, 0.9),
-            "test_share": (0, 0.9),
-            "examples_per_word": (1, 10**9),
-            "train_voices": (1, 1000),
-            "validation_voices": (1, 1000),
-            "test_voices": (1, 1000),
-            "utterances_per_voice": (1, 1000),
-            "max_words": (1, 100),
-            "max_snr": (-20, 100),
-            "min_snr": (-20, self.max_snr),
-        }
-        for name, (low, high) in limits.items():
-            value = getattr(self, name)
-            if value is not None and not low <= value <= high:
-                raise InputError(f"data.{name}={value}: is out of range. Use a value from {low} to {high}.")
+        super().__post_init__()
+        check_range("data.min_snr", self.min_snr, -20, self.max_snr)
 
     @property
     def raw(self) -> RawFormat | None:

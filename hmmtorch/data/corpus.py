@@ -59,3 +59,7 @@ class Corpus:
     spelling: dict[str, Any] = field(default_factory=dict)
     # The user's whole dictionary, of which `lexicon` holds the words that the transcripts use.
     dictionary: Lexicon | None = None
+
+    def titled(self, text: str) -> str:
+        """A title for results on this corpus, which says so if its speech is synthetic."""
+        return f"{text} (synthetic speech)" if self.synthetic else text

@@ -17,7 +17,7 @@ from hmmtorch.data.transcripts import read_passages, read_transcript
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio, is_audio
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.formats.htk_parameters import holds_features
+from hmmtorch.formats.htk.parameters import holds_features
 
 # In order of preference: a TextGrid beside a text file is usually an alignment of it.
 _TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")

@@ -1,6 +1,8 @@
 """From the settings under `data.` to a corpus."""
 
+import os
 from dataclasses import replace
+from typing import Any
 
 from hmmtorch.data.an4 import load_an4
 from hmmtorch.data.config import DataConfig
@@ -12,6 +14,7 @@ from hmmtorch.data.speech_commands import load_speech_commands
 from hmmtorch.data.splits import limit_examples
 from hmmtorch.data.synthetic import load_synthetic
 from hmmtorch.errors import InputError
+from hmmtorch.settings import check_choice, check_names, preset
 
 __all__ = ["DataConfig", "load_corpus"]
 
@@ -26,10 +29,23 @@ _LOADERS = {
 }
 
 
-def load_corpus(config: DataConfig) -> Corpus:
-    """Read and check a corpus. What cannot be used is left out and listed in `problems`."""
-    if config.name not in _LOADERS:
-        raise InputError(f"data={config.name}: is not a known corpus. Use one of {', '.join(_LOADERS)}.")
+def corpus_keys(name: str) -> set[str]:
+    """The settings of `DataConfig` that a corpus takes."""
+    keys = {*preset(f"data/{check_choice('data', name, _LOADERS)}"), "examples_per_word"}
+    return keys | {"raw_channels", "raw_sample_type"} if "raw_rate" in keys else keys
+
+
+def load_corpus(config: str | DataConfig = "synthetic", **settings: Any) -> Corpus:
+    """Read and check a corpus. What cannot be used is left out and listed in `problems`.
+
+    Args:
+        config: any name that `data=` takes, or a whole `DataConfig`.
+        settings: that corpus's keys, such as `root`. Its file in conf/data explains them.
+    """
+    name = config.name if isinstance(config, DataConfig) else config
+    check_names("data.", settings, corpus_keys(name))
+    settings = {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in settings.items()}
+    config = replace(config, **settings) if isinstance(config, DataConfig) else DataConfig(**{"name": name, **settings})
     corpus = _LOADERS[config.name](config)
     if not corpus.train:
         heading = f"data.root={config.root}: has no usable recording to train on."

@@ -12,8 +12,8 @@ from hmmtorch.decoding.decoder import timed
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.formats.word_network import FILLER
 from hmmtorch.graphs.grammars import word_loop, word_sequence
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves

@@ -11,8 +11,8 @@ from hmmtorch.decoding.beam import BeamSearch, Path, Stretch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.threads import run_over_batch
@@ -34,6 +34,10 @@ class SearchSettings:
         weights = self.language_weight, self.word_penalty, self.posterior_scale
         if not all(abs(weight) <= 1e6 for weight in weights) or not min(astuple(self)[2:]) > 0 or math.isnan(self.beam):
             raise InputError(f"{self}: cannot be searched with. Use finite weights, and a positive beam and scale.")
+
+    def replaced(self, **given: float | None) -> "SearchSettings":
+        """A copy with those of the `given` settings that are not None."""
+        return replace(self, **{name: value for name, value in given.items() if value is not None})
 
 
 @dataclass(frozen=True)

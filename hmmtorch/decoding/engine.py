@@ -1,11 +1,10 @@
 """An HMM recogniser as a whole: acoustic model, lexicon, grammar and search settings."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -13,17 +12,31 @@ from torch import Tensor
 from hmmtorch.decoding.decoder import Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
 from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
-from hmmtorch.decoding.results import Alignment, Recognition
-from hmmtorch.errors import InputError
+from hmmtorch.decoding.results import Recognition
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
-from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import extract_features, padded
 from hmmtorch.models.htk_features import StoredFeatures
 
 # A longer recording is cut into pieces, unless the model was trained on such.
 LONG_SECONDS = 30.0
+
+
+class Observed(NamedTuple):
+    """A recording's `observations` (T, D). If they are those of its `pieces`, `piece_frames` numbers each one's."""
+
+    observations: Tensor
+    pieces: Pieces | None = None
+    piece_frames: Sequence[range] = ()
+
+    def in_recording_time(self, result: Recognition) -> Recognition:
+        """`result`, with its words moved from the time of the observations to that of the recording."""
+        if self.pieces and self.piece_frames:
+            words = (word for hypothesis in result.alternatives or [result] for word in hypothesis.words)
+            self.pieces.restore_times(words, self.piece_frames)
+        return result
 
 
 @dataclass(eq=False)
@@ -63,6 +76,10 @@ class HmmEngine:
     def decoder(self) -> Decoder:
         return Decoder(self.model, self.lexicon, self.grammar)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, or another process, compiles the grammar again."""
+        return {name: value for name, value in vars(self).items() if name != "decoder"}
+
     def with_grammar(self, grammar: WordNetwork, lexicon: Lexicon | None = None) -> "HmmEngine":
         lexicon = self.lexicon if lexicon is None else lexicon
         return replace(self, grammar=grammar, lexicon=lexicon, settings=self.tuning.settings_for(grammar))
@@ -73,7 +90,7 @@ class HmmEngine:
 
     def features(self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None) -> list[Tensor]:
         """(N,) each -> (T, F) each, on the model's device."""
-        logits = self.model.transitions.logits
+        logits = self.model.transitions.logits.detach()
         sounds = (wave.to(logits.dtype) for wave in waves if isinstance(wave, Tensor))
         voices = speakers and [name for name, wave in zip(speakers, waves, strict=True) if isinstance(wave, Tensor)]
         computed = iter(extract_features(self.model.front_end, sounds, voices, logits.device))
@@ -90,7 +107,8 @@ class HmmEngine:
 
         Adaptation goes by `transcripts` if they are given, and by a first recognition if not.
         """
-        observations = [self.model.observations(*padded([rows]))[0] for rows in features]
+        like = self.model.transitions.logits
+        observations = [self.model.observations(*padded([rows.to(like)]))[0] for rows in features]
         if self.model.adaptation is None:
             return observations
         from hmmtorch.decoding.adaptation import adapt_to_speakers
@@ -108,6 +126,31 @@ class HmmEngine:
         """Every pdf's score at every frame, for searching the same speech many times."""
         return [FrameScores.from_table(self.model.emissions(rows[None])[0]) for rows in observations]
 
+    def observe(
+        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None
+    ) -> list[Observed]:
+        """What the search is given for each recording.
+
+        One that `needs_pieces` is cut at its pauses. Each piece is normalised and adapted by itself, long silences are
+        passed over, and the rest is joined again.
+        """
+        cut = {index: self.pieces(wave) for index, wave in enumerate(waves) if self.needs_pieces(wave)}
+        whole = [index for index in range(len(waves)) if index not in cut]
+        names = speakers and [speakers[index] for index in whole]
+        observations = self.observations(self.features([waves[index] for index in whole], names), names)
+        observed = dict(zip(whole, map(Observed, observations), strict=True))
+        for index, pieces in cut.items():
+            names = [""] * len(pieces.waves) if speakers else None
+            parts = self.observations(self.features(pieces.waves, names), names)
+            nothing = self.model.transitions.logits.detach().new_zeros(0, self.model.emissions.dimension)
+            observed[index] = Observed(torch.cat([nothing, *parts]), pieces, [range(len(part)) for part in parts])
+        return [observed[index] for index in range(len(waves))]
+
+    def decode(self, observations: Sequence[Tensor], nbest: int = 1, confidences: bool = True) -> list[Recognition]:
+        """Observations that never change, as digital silence gives, hold no words whatever the grammar demands."""
+        observations = [rows[:0] if bool((rows == rows[:1]).all()) else rows for rows in observations]
+        return self.decoder.decode(self.scores(observations), self.settings, nbest, confidences)
+
     def recognize(
         self,
         waves: Sequence[Tensor | StoredFeatures],
@@ -115,34 +158,9 @@ class HmmEngine:
         nbest: int = 1,
         confidences: bool = True,
     ) -> list[Recognition]:
-        cut = {index: wave for index, wave in enumerate(waves) if self.needs_pieces(wave)}
-        short = [index for index in range(len(waves)) if index not in cut]
-        names = speakers and [speakers[index] for index in short]
-        features = self.features([waves[index] for index in short], names)
-        results = iter(self.recognize_features(features, names, nbest, confidences))
-        return [
-            self.recognize_long(cut[index], bool(speakers), nbest, confidences) if index in cut else next(results)
-            for index in range(len(waves))
-        ]
-
-    def recognize_long(
-        self, wave: Tensor, one_speaker: bool = False, nbest: int = 1, confidences: bool = True
-    ) -> Recognition:
-        """One search over pieces that are normalised and adapted each by itself. Long silences are passed over."""
-        pieces = self.pieces(wave)
-        speakers = [""] * len(pieces.waves) if one_speaker else None
-        observations = self.observations(self.features(pieces.waves, speakers), speakers)
-        if not observations:
-            return Recognition([], score=-math.inf)
-        [result] = self.decoder.decode(self.scores([torch.cat(observations)]), self.settings, nbest, confidences)
-        pieces.restore_times((word for each in result.alternatives or [result] for word in each.words), observations)
-        return result
-
-    def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
-        """(N,) in pieces from half a usual utterance up to `longest` of them."""
-        usual, shift = self.usual_seconds, self.model.front_end.frame_shift
-        heard = bool(self.training.get("digital_silence"))
-        return cut_at_pauses(wave, self.sample_rate, shift, usual / 2, longest * usual, keep_digital_silence=heard)
+        observed = self.observe(waves, speakers)
+        results = self.decode([each.observations for each in observed], nbest, confidences)
+        return list(map(Observed.in_recording_time, observed, results))
 
     def recognize_features(
         self,
@@ -151,19 +169,14 @@ class HmmEngine:
         nbest: int = 1,
         confidences: bool = True,
     ) -> list[Recognition]:
-        """Features that never change, as digital silence gives, hold no words whatever the grammar demands."""
-        features = [rows[:0] if bool((rows == rows[:1]).all()) else rows for rows in features]
-        return self.decoder.decode(
-            self.scores(self.observations(features, speakers)), self.settings, nbest, confidences
-        )
+        """As `recognize`, from the front-end's output."""
+        return self.decode(self.observations(features, speakers), nbest, confidences)
 
-    def align(self, wave: Tensor | StoredFeatures, words: Sequence[str]) -> Alignment:
-        from hmmtorch.decoding.transcript_aligner import TranscriptAligner
-
-        [result] = TranscriptAligner(self).align([wave], [words])
-        if isinstance(result, InputError):
-            raise result
-        return result
+    def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
+        """(N,) in pieces from half a usual utterance up to `longest` of them."""
+        usual, shift = self.usual_seconds, self.model.front_end.frame_shift
+        heard = bool(self.training.get("digital_silence"))
+        return cut_at_pauses(wave, self.sample_rate, shift, usual / 2, longest * usual, keep_digital_silence=heard)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The description and tensors of a model folder."""

@@ -19,8 +19,8 @@ from hmmtorch.decoding.pieces import Pieces
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.decoding.word_edges import trim_word_edges
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.formats.word_network import FILLER
 from hmmtorch.graphs.grammars import count_bigram, ngram_network, word_sequence
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES
 from hmmtorch.models.htk_features import StoredFeatures
@@ -149,7 +149,7 @@ class TranscriptAligner:
             model = model.replaced(units=replace(model.current_units(), context="word"))
         settings = replace(settings, beam=min(settings.beam, _ANCHOR_BEAM * max(settings.language_weight, 1)))
         listener = replace(engine, model=model, lexicon=sayable, grammar=grammar, settings=settings)
-        heard = listener.recognize_long(wave, confidences=False).words
+        heard = listener.recognize([wave], confidences=False)[0].words
         return find_passages([w if w in sayable else None for w in words], heard, duration, engine.usual_seconds)
 
     def _align_job(self, job: _Job, observations: Tensor, lexicon: Lexicon) -> Alignment:

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.emissions import diagonal_cpu
 from hmmtorch.emissions.base import Statistics, precise, readable, rows_for
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
@@ -43,28 +44,14 @@ class DiagonalMixture(Mixture):
     def variances(self) -> Tensor:
         return self.log_variances.exp()
 
-    def pdf_moments(self, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
-        """Each pdf's frames as one Gaussian: occupancy (P,), mean (P, D) and unfloored variance (P, D)."""
-        counts = statistics["occupancy"].sum(1)
-        first, second = (statistics[name].sum(1) / counts[:, None].clamp(min=1e-30) for name in ("first", "second"))
-        return counts, self.centre + first, (second - first.square()).clamp(min=0)
-
     def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
         if not self._suits_kernels(features):
-            return self.score_in_torch(features, lengths, pdfs)
-        from hmmtorch.emissions import diagonal_cpu
-
+            return super().score(features, lengths, pdfs)
         return diagonal_cpu.score(self, features, lengths, pdfs)
-
-    def score_in_torch(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
-        """`score` without the CPU kernels."""
-        return super().score(features, lengths, pdfs)
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
         if not self._suits_kernels(features):
             return super().accumulate(features, lengths, occupancy, pdfs)
-        from hmmtorch.emissions import diagonal_cpu
-
         return diagonal_cpu.statistics(self, features, lengths, occupancy, pdfs)
 
     @torch.no_grad()
@@ -76,8 +63,6 @@ class DiagonalMixture(Mixture):
         Both are (B, T, D) in float64. Feature transforms are estimated from them.
         """
         if self._suits_kernels(features):
-            from hmmtorch.emissions import diagonal_cpu
-
             return diagonal_cpu.frame_targets(self, features, lengths, occupancy, pdfs)
         precisions = 1 / precise(self.variances)
         table = torch.cat([precisions, precisions * self.centred_means], 2)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,17 +11,15 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import Statistics, without_padding
 from hmmtorch.emissions.diagonal_kernels import BLOCK, LANES, accumulate_batch, score_batch, score_block
+from hmmtorch.emissions.mixture import Mixture
 from hmmtorch.ops.threads import run_over_batch
-
-if TYPE_CHECKING:
-    from hmmtorch.emissions.diagonal import DiagonalMixture
 
 __all__ = ["BLOCK", "aligned_zeros", "frame_targets", "pack", "score", "score_block", "statistics"]
 
 _CACHE_LINE = 64
 
 
-def pack(mixture: "DiagonalMixture") -> tuple[np.ndarray, np.ndarray]:
+def pack(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """The `table` (float32) and `offsets` (P + 1,) that `score_block` reads."""
     with torch.no_grad():
         used = mixture.used.cpu().numpy()
@@ -57,7 +55,7 @@ class _Batch:
     used: np.ndarray
 
     @classmethod
-    def of(cls, mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> "_Batch":
+    def of(cls, mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> "_Batch":
         if pdfs is None:
             pdfs = torch.arange(mixture.pdf_count).repeat(len(features), 1)
         return cls(*pack(mixture), *map(_array, (mixture.centre, features, lengths, pdfs, mixture.used)))
@@ -110,7 +108,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def statistics(
-    mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
+    mixture: Mixture, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
 ) -> Statistics:
     """As `Mixture.accumulate`."""
     batch = _Batch.of(mixture, features, lengths, pdfs)
@@ -129,19 +127,19 @@ def statistics(
 
 
 def frame_targets(
-    mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
+    mixture: Mixture, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """As `DiagonalMixture.frame_targets`."""
     slopes, precisions = _Batch.of(mixture, features, lengths, pdfs).sums(occupancy, planes=2)[3].double()
     return precisions, slopes.addcmul_(precisions, without_padding(features - mixture.centre, lengths))
 
 
-def score(mixture: "DiagonalMixture", features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+def score(mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
     """As `Mixture.score`."""
     batch = _Batch.of(mixture, features, lengths, pdfs)
     if not torch.is_grad_enabled():
         return batch.scores()
-    parameters = mixture.weight_logits, mixture.mean_offsets, mixture.unfloored_log_variances
+    parameters = mixture.weight_logits, *map(mixture.get_parameter, mixture.gaussian_parameters)
     return _Scores.apply(mixture, batch, lengths, pdfs, features, *parameters)
 
 
@@ -149,9 +147,7 @@ class _Scores(torch.autograd.Function):
     """Keeps nothing per Gaussian for the backward pass, which is the statistics kernel with signed occupancy."""
 
     @staticmethod
-    def forward(
-        ctx: Any, mixture: "DiagonalMixture", batch: _Batch, lengths: Tensor, pdfs: Any, *inputs: Tensor
-    ) -> Tensor:
+    def forward(ctx: Any, mixture: Mixture, batch: _Batch, lengths: Tensor, pdfs: Any, *inputs: Tensor) -> Tensor:
         ctx.mixture, ctx.batch, ctx.lengths, ctx.pdfs = mixture, batch, lengths, pdfs
         ctx.save_for_backward(*inputs)
         return batch.scores()
@@ -162,7 +158,7 @@ class _Scores(torch.autograd.Function):
         features, logits, _, log_variances = inputs = ctx.saved_tensors
         if torch.is_grad_enabled():
             # The gradient is itself to be differentiated, which only the plain-torch scores allow.
-            scores = mixture.score_in_torch(features, ctx.lengths, ctx.pdfs)
+            scores = Mixture.score(mixture, features, ctx.lengths, ctx.pdfs)
             wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
             gradients = iter(torch.autograd.grad(scores, wanted, gradient, create_graph=True))
             return None, None, None, None, *(next(gradients) if need else None for need in needed)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from hmmtorch.ops.simd import (
+from hmmtorch.ops.cpu_backend.simd import (
     LANES,
     cast,
     exp,

@@ -122,6 +122,11 @@ class Mixture(Emissions):
         raise NotImplementedError
 
     @property
+    def log_variances(self) -> Tensor:
+        """(P, M, D)."""
+        return self.variances.log()
+
+    @property
     def component_counts(self) -> Tensor:
         """The Gaussians in each pdf, (P,)."""
         return self.used.sum(1)

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from hmmtorch.emissions.base import (
     Emissions,
     Statistics,
-    checked_batch,
     checked_selection,
     precise,
     reestimated_logits,
@@ -70,11 +69,6 @@ class NeuralEmissions(Emissions):
         # Which of the network's outputs each pdf reads, so that `select` works on any network.
         self.register_buffer("outputs", torch.arange(pdf_count, device=like.device))
         self._output_count = pdf_count
-
-    def log_posteriors(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """What cross-entropy training needs. (B, T, D) -> (B, T, P)."""
-        features, lengths, _ = checked_batch(self, features, lengths, None)
-        return self._log_posteriors(features, lengths).index_select(2, self.outputs)
 
     def _log_posteriors(self, features: Tensor, lengths: Tensor) -> Tensor:
         inputs = (without_padding(features - self.mean, lengths) / self.deviation).to(self.mean.dtype)

@@ -1,5 +1,6 @@
 """Altered copies of training recordings: faster or slower, noisier, louder or softer."""
 
+import functools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,36 +12,33 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.settings import Settings, check_range, setting
 
 MAX_COPIES = 100
 
 
-@dataclass(frozen=True)
-class AugmentConfig:
+class AugmentConfig(Settings, source=["augment/none"], place="augment"):
     """Which copies of each recording to train on, besides the recording itself.
 
     One copy is made for each of `speeds`. Each noisy copy draws its signal-to-noise ratio from the range
     `noise_snr`, and each louder or softer copy its gain from the range `gain`, both in dB.
     """
 
-    speeds: tuple[float, ...] = ()
-    noise_copies: int = 0
-    noise_snr: tuple[float, ...] = (10.0, 30.0)
-    gain_copies: int = 0
-    gain: tuple[float, ...] = (-12.0, 6.0)
+    speeds: tuple[float, ...] = setting()
+    noise_copies: int = setting(0, MAX_COPIES)
+    noise_snr: tuple[float, ...] = setting()
+    gain_copies: int = setting(0, MAX_COPIES)
+    gain: tuple[float, ...] = setting()
 
     def __post_init__(self) -> None:
-        for name, low, high in (("speeds", 0.5, 2), ("noise_snr", -20, 100), ("gain", -60, 60)):
+        super().__post_init__()
+        for name, least, most in (("speeds", 0.5, 2), ("noise_snr", -20, 100), ("gain", -60, 60)):
             values = getattr(self, name)
-            if not isinstance(values, Sequence) or not all(_is_between(value, low, high) for value in values):
-                raise InputError(f"augment.{name}={values} must be a list of numbers from {low} to {high}.")
+            if not isinstance(values, Sequence):
+                raise InputError(f"augment.{name}={values} must be a list of numbers from {least} to {most}.")
+            object.__setattr__(self, name, tuple(check_range(f"augment.{name}", one, least, most) for one in values))
             if name != "speeds" and (len(values) != 2 or values[0] > values[1]):
                 raise InputError(f"augment.{name}={values} must be a range in dB, such as [10,30].")
-            object.__setattr__(self, name, tuple(float(value) for value in values))
-        for name in ("noise_copies", "gain_copies"):
-            copies = getattr(self, name)
-            if not isinstance(copies, int) or not _is_between(copies, 0, MAX_COPIES):
-                raise InputError(f"augment.{name}={copies} must be a whole number from 0 to {MAX_COPIES}.")
 
 
 class Augmentation(Protocol):
@@ -63,18 +61,20 @@ class Speed:
     def name(self) -> str:
         return f"speed{self.factor:g}"
 
+    @property
+    def resampler(self) -> str:
+        """The two resamplers give slightly different samples, so the feature cache tells them apart."""
+        return "soxr" if _torchaudio() is None else "torchaudio"
+
     def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
         if len(wave) == 0:
             return wave
         # The resampler's filter grows with the terms of this ratio.
         ratio = Fraction(self.factor).limit_denominator(200)
-        try:
-            resample = _torchaudio().resample
-        except InputError:
-            # Some corpora use this by default, and a default must work beside any build of torch.
-            samples = soxr.resample(wave.detach().cpu().numpy(), ratio.numerator, ratio.denominator)
-            return torch.from_numpy(samples).to(wave).clamp(-1, 1)
-        return resample(wave, ratio.numerator, ratio.denominator).clamp(-1, 1)
+        if torchaudio := _torchaudio():
+            return torchaudio.resample(wave, ratio.numerator, ratio.denominator).clamp(-1, 1)
+        samples = soxr.resample(wave.detach().cpu().numpy(), ratio.numerator, ratio.denominator)
+        return torch.from_numpy(samples).to(wave).clamp(-1, 1)
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Noise:
         # Flat below 100 Hz, or brown noise would spend its energy where there is no speech.
         colour = torch.fft.rfftfreq(size, 1 / sample_rate).clamp(min=100) ** -slope
         noise = torch.fft.irfft(torch.fft.rfft(torch.randn(size, generator=generator)) * colour)[: len(wave)]
-        return _torchaudio().add_noise(wave, noise.to(wave), wave.new_tensor(snr)).clamp(-1, 1)
+        return (wave + (noise / noise.norm()).to(wave) * wave.norm() * 10 ** (-snr / 20)).clamp(-1, 1)
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Gain:
 
     def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
         decibels = _uniform(self.lowest, self.highest, _generator(self.name, seed))
-        return _torchaudio().gain(wave, decibels).clamp(-1, 1)
+        return (wave * 10 ** (decibels / 20)).clamp(-1, 1)
 
 
 def augmented_copies(config: AugmentConfig) -> list[Augmentation]:
@@ -127,10 +127,6 @@ def augmented_copies(config: AugmentConfig) -> list[Augmentation]:
     ]
 
 
-def _is_between(value: Any, low: float, high: float) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high
-
-
 def _generator(name: str, seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(zlib.crc32(f"{name} {seed}".encode()))
 
@@ -139,12 +135,11 @@ def _uniform(low: float, high: float, generator: torch.Generator) -> float:
     return low + (high - low) * torch.rand((), generator=generator).item()
 
 
+@functools.cache
 def _torchaudio() -> Any:
+    """None where it does not load: its compiled part is tied to a build of torch, and fails beside a CPU-only one."""
     try:
         import torchaudio.functional
-    except (ImportError, OSError, RuntimeError) as error:
-        raise InputError(
-            f"Noise and gain need torchaudio, which failed to load ({error}). Its PyPI wheel does not load beside a "
-            "CPU-only torch: install both from the same index, or pass augment=none."
-        ) from None
+    except (ImportError, OSError, RuntimeError):
+        return None
     return torchaudio.functional

@@ -1,119 +1,76 @@
 """The settings of a front-end."""
 
-import dataclasses
-import difflib
 import math
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 from hmmtorch.errors import InputError
+from hmmtorch.settings import Settings, setting
 
 LINEAR_PREDICTION_KINDS = ("lpc", "rc", "lpcc")
 FILTER_BANK_KINDS = ("melspec", "fbank", "mfcc", "lfcc", "plp", "plp_bark")
+KINDS = (*FILTER_BANK_KINDS, *LINEAR_PREDICTION_KINDS, "quantized")
 BAND_CEPSTRUM_KINDS = ("mfcc", "lfcc", "plp", "plp_bark")
 
-CHOICES = {
-    "kind": (*FILTER_BANK_KINDS, *LINEAR_PREDICTION_KINDS, "quantized"),
-    "window": ("hamming", "hann", "rectangular"),
-    "energy_normalization": ("none", "peak", "mean"),
-    "normalization": ("none", "utterance", "speaker"),
-}
-RANGES = {
-    "sample_rate": (1000, 768000),
-    "frame_length": (0.001, 1.0),
-    "frame_shift": (0.0001, 1.0),
-    "preemphasis": (0, 1),
-    "fft_oversampling": (1, 8),
-    "channels": (2, 1000),
-    "low_frequency": (0, 384000),
-    "high_frequency": (1, 384000),
-    "warp": (0.5, 2),
-    "warp_low_cutoff": (0, 384000),
-    "warp_high_cutoff": (0, 384000),
-    "compression": (0.001, 1),
-    "lpc_order": (1, 200),
-    "cepstra": (1, 1000),
-    "lifter": (0, 1000),
-    "scale": (-1e6, 1e6),
-    "energy_floor": (-1e10, 100),
-    "energy_range": (0, 1e6),
-    "energy_scale": (-1e6, 1e6),
-    "deltas": (0, 3),
-    "delta_radius": (1, 100),
-    "acceleration_radius": (1, 100),
-    "third_radius": (1, 100),
-    "modulation_terms": (0, 20),
-    "modulation_radius": (1, 100),
-    "splice": (0, 50),
-    "sample_period": (13, 10000),
-}
 
-
-@dataclass(frozen=True)
-class FrontEndConfig:
+class FrontEndConfig(Settings, source=["features/mfcc"], place="features"):
     """What a `FrontEnd` computes. The defaults give 39 values: HTK's MFCC_0_D_A_Z.
 
     Times are in seconds and frequencies in Hz. docs/front-ends.md explains every field.
     """
 
-    sample_rate: int | None = None
-    kind: str = "mfcc"
+    sample_rate: int | None = setting(1000, 768000)
+    kind: str = setting(choices=KINDS)
 
-    frame_length: float = 0.025
-    frame_shift: float = 0.01
-    remove_dc: bool = True
-    preemphasis: float = 0.97
-    window: str = "hamming"
+    frame_length: float = setting(0.001, 1.0)
+    frame_shift: float = setting(0.0001, 1.0)
+    remove_dc: bool = setting()
+    preemphasis: float = setting(0, 1)
+    window: str = setting(choices=("hamming", "hann", "rectangular"))
 
-    power: bool = False
-    fft_oversampling: int = 1
-    channels: int = 26
-    low_frequency: float | None = None
-    high_frequency: float | None = None
-    warp: float = 1.0
-    warp_low_cutoff: float = 0.0
-    warp_high_cutoff: float = 0.0
-    compression: float = 0.33
+    power: bool = setting()
+    fft_oversampling: int = setting(1, 8)
+    channels: int = setting(2, 1000)
+    low_frequency: float | None = setting(0, 384000)
+    high_frequency: float | None = setting(1, 384000)
+    warp: float = setting(0.5, 2)
+    warp_low_cutoff: float = setting(0, 384000)
+    warp_high_cutoff: float = setting(0, 384000)
+    compression: float = setting(0.001, 1)
 
-    lpc_order: int = 12
-    cepstra: int = 12
-    lifter: int = 22
-    scale: float = 1.0
+    lpc_order: int = setting(1, 200)
+    cepstra: int = setting(1, 1000)
+    lifter: int = setting(0, 1000)
+    scale: float = setting(-1e6, 1e6)
 
-    c0: bool = True
-    energy: bool = False
-    raw_energy: bool = True
-    energy_floor: float = 0.0
-    energy_normalization: str = "peak"
-    energy_range: float = 50.0
-    energy_scale: float = 0.1
-    drop_static_energy: bool = False
-    pitch: bool = False
+    c0: bool = setting()
+    energy: bool = setting()
+    raw_energy: bool = setting()
+    energy_floor: float = setting(-1e10, 100)
+    energy_normalization: str = setting(choices=("none", "peak", "mean"))
+    energy_range: float = setting(0, 1e6)
+    energy_scale: float = setting(-1e6, 1e6)
+    drop_static_energy: bool = setting()
+    pitch: bool = setting()
 
-    normalization: str = "utterance"
-    normalize_variance: bool = False
-    normalize_pitch: bool = True
+    normalization: str = setting(choices=("none", "utterance", "speaker"))
+    normalize_variance: bool = setting()
+    normalize_pitch: bool = setting()
 
-    deltas: int = 2
-    delta_radius: int = 2
-    acceleration_radius: int = 2
-    third_radius: int = 2
-    simple_differences: bool = False
-    modulation_terms: int = 0
-    modulation_radius: int = 5
-    splice: int = 0
+    deltas: int = setting(0, 3)
+    delta_radius: int = setting(1, 100)
+    acceleration_radius: int = setting(1, 100)
+    third_radius: int = setting(1, 100)
+    simple_differences: bool = setting()
+    modulation_terms: int = setting(0, 20)
+    modulation_radius: int = setting(1, 100)
+    splice: int = setting(0, 50)
 
-    learn_preemphasis: bool = False
-    learn_filter_bank: bool = False
+    learn_preemphasis: bool = setting()
+    learn_filter_bank: bool = setting()
 
-    sample_period: float | None = None
+    sample_period: float | None = setting(13, 10000)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = _checked(field.name, getattr(self, field.name), field.type)
-            object.__setattr__(self, field.name, value)
+        super().__post_init__()
         for broken, problem in self._rules():
             if broken:
                 raise InputError(f"Front-end settings: {problem}")
@@ -184,43 +141,3 @@ class FrontEndConfig:
                 "modulation_terms can be at most twice modulation_radius.",
             ),
         ]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The settings as JSON values."""
-        return dataclasses.asdict(self)
-
-    @classmethod
-    def from_dict(cls, settings: Mapping[str, Any]) -> "FrontEndConfig":
-        """The inverse of `to_dict`. A missing setting takes its default."""
-        if not isinstance(settings, Mapping):
-            raise InputError("Front-end settings must be a mapping from names to values.")
-        names = [field.name for field in dataclasses.fields(cls)]
-        for name in settings:
-            if name not in names:
-                close = difflib.get_close_matches(str(name), names, n=1)
-                advice = f"Did you mean {close[0]}?" if close else "See docs/front-ends.md."
-                raise InputError(f'There is no front-end setting "{name}". {advice}')
-        return cls(**settings)
-
-
-def _checked(name: str, value: Any, annotation: Any) -> Any:
-    """The value as a plain Python value of the field's type."""
-    if value is None and isinstance(None, annotation):
-        return None
-    if name in CHOICES:
-        if isinstance(value, str) and value in CHOICES[name]:
-            return value
-        wanted = "one of " + ", ".join(CHOICES[name])
-    elif annotation is bool:
-        if isinstance(value, bool):
-            return value
-        wanted = "true or false"
-    else:
-        low, high = RANGES[name]
-        whole = isinstance(0, annotation)
-        if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            number: Any = value
-            if low <= number <= high and (not whole or number == int(number)):
-                return int(number) if whole else float(number)
-        wanted = f"a {'whole ' * whole}number from {low:g} to {high:g}"
-    raise InputError(f"Front-end settings: {name}={value!r} must be {wanted}.")

@@ -12,7 +12,7 @@ from numba import njit
 from hmmtorch.features.analysis import BAND_FLOOR
 from hmmtorch.features.batches import FULL_SCALE
 from hmmtorch.features.normalization import VARIANCE_FLOOR
-from hmmtorch.ops.simd import LANES, fma, gather, load, log, maximum, splat, sqrt, store
+from hmmtorch.ops.cpu_backend.simd import LANES, fma, gather, load, log, maximum, splat, sqrt, store
 
 COMPLEX = 2 * LANES
 ZERO = np.float32(0)

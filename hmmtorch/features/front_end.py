@@ -1,5 +1,6 @@
 """The front-end: waveforms in, feature vectors out."""
 
+import hashlib
 import os
 from typing import Any
 
@@ -58,6 +59,10 @@ class FrontEnd(nn.Module):
             return cls(config)
         except InputError as error:
             raise InputError(f"{path}: {htk_settings.in_htk_words(str(error))}") from None
+
+    def fingerprint(self) -> str:
+        """Tells this front-end from any that gives other features."""
+        return fingerprint(self, self.config)
 
     def to_htk_config(self) -> dict[str, Any]:
         """HCopy's settings for these same features. Raises InputError for what HTK lacks."""
@@ -215,6 +220,14 @@ class FrontEnd(nn.Module):
         for taps in self._delta_taps:
             orders.append(deltas(orders[-1], lengths, taps))
         return orders[1:]
+
+
+def fingerprint(module: nn.Module, settings: object) -> str:
+    """A digest of some settings, and of a module's parts and weights."""
+    digest = hashlib.sha256(repr([settings, [type(part).__qualname__ for part in module.modules()]]).encode())
+    for weights in *module.parameters(), *module.buffers():
+        digest.update(weights.detach().cpu().float().contiguous().numpy().data)
+    return digest.hexdigest()
 
 
 def _suits_cpu_kernels(x: Tensor) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import BAND_CEPSTRUM_KINDS, FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.framing import HTK_UNITS_PER_SECOND, sample_period
-from hmmtorch.formats.htk_config import Setting, read_htk_config
-from hmmtorch.formats.htk_kind import ParameterKind
+from hmmtorch.formats.htk.config import Setting, read_htk_config
+from hmmtorch.formats.htk.kind import ParameterKind
 
 DEFAULT_SAMPLE_RATE = 16000
 HTK_LOG_ZERO = -1e10

@@ -8,7 +8,7 @@ from typing import Any
 from hmmtorch.errors import InputError
 from hmmtorch.features.htk_settings import rate_of_period
 from hmmtorch.formats.audio import RawFormat
-from hmmtorch.formats.htk_config import read_htk_config
+from hmmtorch.formats.htk.config import read_htk_config
 
 # These describe themselves, so the content of each file decides.
 HEADED_FORMATS = ("WAV", "NIST", "AIFF", "SUNAU8", "HTK")

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_audio
-from hmmtorch.formats.grammar import WORD_LIST, grammar_format
-from hmmtorch.formats.htk_config import DEFINITION
-from hmmtorch.formats.htk_labels import is_mlf
-from hmmtorch.formats.htk_models import is_htk_models
-from hmmtorch.formats.htk_parameters import holds_features
-from hmmtorch.formats.packed_text import read_packed_text
+from hmmtorch.formats.grammars.packed_text import read_packed_text
+from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
+from hmmtorch.formats.htk.config import DEFINITION
+from hmmtorch.formats.htk.labels import is_mlf
+from hmmtorch.formats.htk.models import is_htk_models
+from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.table import read_table
 
 _SAMPLE_LINES = 2000

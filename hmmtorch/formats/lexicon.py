@@ -10,7 +10,7 @@ from typing import Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.htk_strings import quote, unquote
+from hmmtorch.formats.htk.strings import quote, unquote
 from hmmtorch.formats.text import numbered_lines
 
 _APOSTROPHES = str.maketrans("’‘ʼ", "'''")
@@ -67,6 +67,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of a word: the exact one, else one that differs in case or normal form."""
         return word if word in self._entries else self._folded.get(fold_word(word))
+
+    def spelled(self, words: Iterable[str]) -> list[str]:
+        """Each word in the lexicon's spelling, or as it is if the lexicon lacks it."""
+        return [self.find(word) or word for word in words]
 
     def merged(self, other: "Lexicon") -> "Lexicon":
         """The words of both; a word in both has the pronunciations of both."""

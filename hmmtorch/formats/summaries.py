@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.arpa import NgramModel
 from hmmtorch.formats.audio import AnySource, audio_info, find_audio
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.grammar import grammar_format, parse_grammar
-from hmmtorch.formats.htk_config import read_htk_config
-from hmmtorch.formats.htk_labels import Label, read_labels, read_mlf
-from hmmtorch.formats.htk_model_list import read_model_list
-from hmmtorch.formats.htk_models import read_htk_models
-from hmmtorch.formats.htk_parameters import read_htk_parameters
-from hmmtorch.formats.htk_script import read_htk_script
-from hmmtorch.formats.htk_trees import Branch, read_questions, read_trees
+from hmmtorch.formats.grammars.arpa import NgramModel
+from hmmtorch.formats.grammars.packed_text import read_packed_text
+from hmmtorch.formats.grammars.read import grammar_format, parse_grammar
+from hmmtorch.formats.htk.config import read_htk_config
+from hmmtorch.formats.htk.labels import Label, read_labels, read_mlf
+from hmmtorch.formats.htk.model_list import read_model_list
+from hmmtorch.formats.htk.models import read_htk_models
+from hmmtorch.formats.htk.parameters import read_htk_parameters
+from hmmtorch.formats.htk.script import read_htk_script
+from hmmtorch.formats.htk.trees import Branch, read_questions, read_trees
 from hmmtorch.formats.kaldi import read_kaldi_folder
 from hmmtorch.formats.lexicon import read_lexicon
-from hmmtorch.formats.packed_text import read_packed_text
 from hmmtorch.formats.table import read_table
 from hmmtorch.formats.textgrid import read_textgrid
 from hmmtorch.formats.topologies import read_topologies

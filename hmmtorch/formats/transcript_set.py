@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_labels import Label, is_mlf, parse_labels, parse_mlf
+from hmmtorch.formats.htk.labels import Label, is_mlf, parse_labels, parse_mlf
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.transcript_list import parse_transcript_list
 

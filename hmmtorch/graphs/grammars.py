@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.arpa import NgramModel, Ngrams
-from hmmtorch.formats.word_list import phrase_network
-from hmmtorch.formats.word_network import FILLER, SENTENCE_ENDS, SENTENCE_STARTS, NetworkBuilder, WordNetwork
+from hmmtorch.formats.grammars.arpa import NgramModel, Ngrams
+from hmmtorch.formats.grammars.word_list import phrase_network
+from hmmtorch.formats.grammars.word_network import FILLER, SENTENCE_ENDS, SENTENCE_STARTS, NetworkBuilder, WordNetwork
 from hmmtorch.graphs.backoff import END, BackoffAutomaton, find_sorted
 
 _UNKNOWN_WORDS = ("<unk>", "!!unk", "[unk]")

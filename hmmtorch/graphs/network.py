@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.context import expand_context
 from hmmtorch.graphs.unit_graph import NO_TRANSITION, Mark, Node, pronounce_network
 from hmmtorch.graphs.units import UnitSet

@@ -1,5 +1,6 @@
 """The shape of one unit's HMM, and the usual presets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -115,3 +116,8 @@ def _empty(states: int) -> np.ndarray:
     if not 1 <= states <= MAX_STATES:
         raise InputError(f"Topology: {states} states were asked for. Use 1 to {MAX_STATES}.")
     return np.zeros((states + 2, states + 2))
+
+
+PRESETS: dict[str, Callable[[int], Topology]] = {
+    make.__name__: make for make in (left_to_right, bakis, parallel_paths, ergodic)
+}

@@ -8,8 +8,8 @@ from itertools import count
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.formats.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet, name_in_context
 
 MAX_NODES = 2_000_000

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterable
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammar import read_grammar
+from hmmtorch.formats.grammars.read import read_grammar
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sentence_mark
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.word_network import FILLER, WordNetwork, is_sentence_mark
 from hmmtorch.graphs.grammars import ngram_network
 from hmmtorch.graphs.units import PAUSES
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.network import Arcs, Network, compile_network
 from hmmtorch.graphs.units import UnitSet
@@ -36,6 +36,7 @@ class ModelGraphs:
     only the states that an utterance can visit need scoring. Otherwise `pdfs` is None.
     """
 
+    @torch.inference_mode(False)
     def __init__(self, network: Network, own_columns: bool = False) -> None:
         arcs, states = network.without_nulls().arcs, network.state_count
         owner, count = network.owner[:states], len(network.starts)
@@ -55,26 +56,23 @@ class ModelGraphs:
             pdfs[pairs >> 32, place] = pairs & 0xFFFFFFFF
             self.pdfs, columns = torch.from_numpy(pdfs), place[inverse]
         state_counts = np.bincount(owner, minlength=count)
-        self.first_state = np.cumsum(state_counts) - state_counts
+        self.state_count, self.first_state = states, np.cumsum(state_counts) - state_counts
         offset = self.first_state[owner[inner.src]]
         self._structure = [
             torch.from_numpy(a.astype(np.int32)) for a in (inner.src - offset, inner.dst - offset, columns)
         ]
         self._counts = state_counts.tolist(), np.bincount(owner[inner.src], minlength=count).tolist()
         self._graph: Graph | None = None
-        self._device: torch.device | None = None
 
     def __call__(self, log_transitions: Tensor, language_weight: float = 1.0, word_penalty: float = 0.0) -> Graph:
         weights = [
             part(log_transitions, language_weight, word_penalty) for part in (self._inner, self._first, self._last)
         ]
-        if self._graph is None or self._device != log_transitions.device:
-            self._device = log_transitions.device
-            src, dst, pdf = (column.to(self._device, torch.long) for column in self._structure)
-            weight, init, final = (w.detach() for w in weights)
-            if len(self._counts[0]) == 1:
-                self._graph = Graph.from_arcs(src, dst, weight, init, final, pdf)
-            else:
+        if self._graph is None or self._graph.device != log_transitions.device:
+            # What is kept must be fit for autograd, even if it is first asked for in validation.
+            with torch.inference_mode(False):
+                src, dst, pdf = (column.to(log_transitions.device, torch.long) for column in self._structure)
+                weight, init, final = (w.detach() for w in weights)
                 self._graph = Graph.packed(src, dst, weight, init, final, pdf, *self._counts)
         return self._graph.with_weights(*weights)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emissions
@@ -62,6 +63,10 @@ class AcousticModel(nn.Module):
         emissions = self.adaptation.unadapted if self.adaptation else self.emissions
         return emissions(self.observations(features, lengths), lengths), lengths
 
+    @property
+    def device(self) -> torch.device:
+        return self.transitions.logits.device
+
     def observations(self, features: Tensor, lengths: Tensor) -> Tensor:
         """What the emissions model. (B, T, F) -> (B, T, D)."""
         return features if self.projection is None else self.projection(features, lengths)
@@ -76,7 +81,7 @@ class AcousticModel(nn.Module):
         model = AcousticModel(**{**own, **parts})
         if "units" not in parts:
             model.transitions = self.transitions
-        return model.to(self.transitions.logits.device).train(self.training)
+        return model.to(self.device).train(self.training)
 
     def describe(self) -> dict[str, Any]:
         """The JSON from which, with `state_dict()`, `restore` rebuilds the model."""
@@ -113,7 +118,7 @@ class AcousticModel(nn.Module):
 def build_front_end(settings: Mapping[str, Any], corpus_rate: int | None = None) -> FrontEnd:
     """The front-end that a config group or a model file describes. One that names no sample rate takes the corpus's."""
     if settings.get("kind") == "pretrained":
-        from hmmtorch.emissions.pretrained import PretrainedEncoder
+        from hmmtorch.features.pretrained import PretrainedEncoder
 
         return cast(FrontEnd, PretrainedEncoder.from_dict(settings))
     return FrontEnd(FrontEndConfig.from_dict({**settings, "sample_rate": settings.get("sample_rate") or corpus_rate}))

@@ -12,13 +12,13 @@ from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.full import FullMixture
 from hmmtorch.emissions.tied import TiedMixture
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_config import write_htk_config
-from hmmtorch.formats.htk_model_list import write_model_list
-from hmmtorch.formats.htk_model_set import VARIANCE_FLOOR, Gaussian, Hmm, ModelSet, State, write_htk_models
-from hmmtorch.formats.htk_trees import Branch, Trees, write_trees
+from hmmtorch.formats.grammars.slf import write_slf
+from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.formats.htk.config import write_htk_config
+from hmmtorch.formats.htk.model_list import write_model_list
+from hmmtorch.formats.htk.model_set import VARIANCE_FLOOR, Gaussian, Hmm, ModelSet, State, write_htk_models
+from hmmtorch.formats.htk.trees import Branch, Trees, write_trees
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
-from hmmtorch.formats.slf import write_slf
-from hmmtorch.formats.word_network import WordNetwork
 from hmmtorch.graphs.units import NO_CONTEXT, Split, UnitHmm, UnitSet
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_vocabulary import htk_vocabulary

@@ -12,8 +12,8 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import find_audio
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.formats.htk_kind import ParameterKind
-from hmmtorch.formats.htk_parameters import holds_features, read_htk_parameters
+from hmmtorch.formats.htk.kind import ParameterKind
+from hmmtorch.formats.htk.parameters import holds_features, read_htk_parameters
 
 # These qualifiers say how a file is stored, not what its features are.
 _STORAGE = frozenset("CK")

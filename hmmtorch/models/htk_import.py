@@ -15,8 +15,8 @@ from hmmtorch.emissions.full import FullMixture
 from hmmtorch.emissions.tied import TiedMixture
 from hmmtorch.errors import InputError
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.htk_model_set import VARIANCE_FLOOR, Gaussian, ModelSet, State
-from hmmtorch.formats.htk_trees import Branch, Trees, question_side, read_questions
+from hmmtorch.formats.htk.model_set import VARIANCE_FLOOR, Gaussian, ModelSet, State
+from hmmtorch.formats.htk.trees import Branch, Trees, question_side, read_questions
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import SILENCE, Split, UnitHmm, UnitSet, UnitTrees, name_in_context
 from hmmtorch.models.acoustic import AcousticModel

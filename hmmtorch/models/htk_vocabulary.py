@@ -10,8 +10,8 @@ from itertools import product
 import numpy as np
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.formats.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.unit_graph import LONG_PAUSE_PROBABILITY
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet, name_in_context

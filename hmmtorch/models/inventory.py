@@ -2,57 +2,43 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.graphs import topology as presets
-from hmmtorch.graphs.topology import Topology
+from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
-
-PRESETS = {
-    "left_to_right": presets.left_to_right,
-    "bakis": presets.bakis,
-    "parallel_paths": presets.parallel_paths,
-    "ergodic": presets.ergodic,
-}
-_CHOICES = {
-    "units": ("phone", "syllable", "word"),
-    "topology": tuple(PRESETS),
-    "start": ("flat", "boundaries"),
-    "context": CONTEXTS,
-}
+from hmmtorch.settings import Settings, check_choice, check_range, setting
 
 
-@dataclass(frozen=True)
-class ModelConfig:
+class ModelConfig(Settings, source=["model/monophone"], place="model"):
     """The settings under `model.`; conf/model/monophone.yaml explains them."""
 
-    units: str = "phone"
-    states: int = 3
-    states_by_class: dict[str, int] = field(default_factory=dict)
-    states_per_phone: float = 0.0
-    components: int = 32
-    topology: str = "left_to_right"
-    topologies: str | None = None
-    start: str = "flat"
-    learn_pronunciations: bool = True
-    context: str = "none"
-    tied_states: int = 300
-    min_tied_frames: float = 100.0
-    questions: str | None = None
-    lda_dimension: int | None = None
-    lda_radius: int = 4
-    fmllr: bool = False
+    units: str = setting(choices=("phone", "syllable", "word"))
+    states: int = setting(1, MAX_STATES)
+    states_by_class: dict[str, int] = setting()
+    states_per_phone: float = setting(0, MAX_STATES)
+    components: int = setting(1)
+    topology: str = setting(choices=PRESETS)
+    topologies: str | None = setting()
+    start: str = setting(choices=("flat", "boundaries"))
+    learn_pronunciations: bool = setting()
+    context: str = setting(choices=CONTEXTS)
+    tied_states: int = setting(1)
+    min_tied_frames: float = setting()
+    questions: str | None = setting()
+    lda_dimension: int | None = setting(1)
+    lda_radius: int = setting(0, 20)
+    fmllr: bool = setting()
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(f"model.{name}={getattr(self, name)}: is not known. Use one of {', '.join(choices)}.")
-        if not 0 <= self.lda_radius <= 20 or (self.lda_dimension is not None and self.lda_dimension < 1):
-            raise InputError("model.lda_radius or model.lda_dimension is out of range. Use 0 to 20, and 1 or more.")
+        super().__post_init__()
+        for name, states in self.states_by_class.items():
+            check_choice("model.states_by_class", name, ("vowel", "consonant", "initial", "final"))
+            check_range(f"model.states_by_class.{name}", states, 1, MAX_STATES, whole=True)
 
 
 def model_lexicon(config: ModelConfig, corpus: Corpus) -> Lexicon:

@@ -6,26 +6,26 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions.base import Emissions, checked_probabilities, reestimated_logits
+from hmmtorch.emissions.base import Emissions, Statistics, checked_probabilities, reestimated_logits
 from hmmtorch.emissions.config import MAX_CODEBOOK_SIZE, EmissionsConfig
 from hmmtorch.emissions.discrete import DiscreteTable
 from hmmtorch.emissions.kinds import from_description
 from hmmtorch.errors import InputError
 from hmmtorch.formats import model_folder
-from hmmtorch.graphs.topology import MAX_STATES, Topology, bakis, ergodic, left_to_right, parallel_paths
+from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.models.plain_start import start_from_frames, start_from_symbols
+from hmmtorch.models.reestimation import e_step, summed
 from hmmtorch.models.sequences import Sequences
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors, viterbi
+from hmmtorch.settings import check_names, check_range
 
 KIND = "plain_hmm"
-_PRESETS = {"ergodic": ergodic, "left_to_right": left_to_right, "bakis": bakis, "parallel_paths": parallel_paths}
 # Plain maximum likelihood, with floors low enough to bind only when a state collapses.
 _DEFAULTS = EmissionsConfig(
     components=1,
@@ -75,20 +75,21 @@ class HMM(nn.Module):
         **settings: Any,
     ) -> None:
         super().__init__()
-        if not isinstance(topology, str) or topology not in _PRESETS:
-            raise InputError(f"HMM: topology is {topology!r}. Use {', '.join(_PRESETS)}, or a Topology as `states`.")
+        if not isinstance(topology, str) or topology not in PRESETS:
+            raise InputError(f"HMM: topology is {topology!r}. Use {', '.join(PRESETS)}, or a Topology as `states`.")
         if not isinstance(states, Topology):
-            states = _PRESETS[topology](_checked_count("states", states, MAX_STATES))
+            states = PRESETS[topology](check_range("HMM: states", states, 1, MAX_STATES, whole=True))
         names = [field.name for field in fields(EmissionsConfig) if field.name != "kind"]
-        if unknown := sorted(settings.keys() - names):
-            raise InputError(f"HMM: there is no setting {unknown[0]!r}. Use one of: {', '.join(names)}.")
+        check_names("HMM: ", settings, names)
         if emissions == "neural":
             raise InputError("HMM: `fit` cannot train a network. Pass NeuralEmissions to HMM.from_parameters.")
         if symbols is not None and emissions not in (None, "discrete"):
             raise InputError(f"HMM: {emissions} emissions have no symbols. Leave `symbols` or `emissions` out.")
         self._config = replace(_DEFAULTS, kind=emissions or "diagonal", **settings)
         self._may_take_symbols = emissions in (None, "discrete")
-        self._symbol_count = None if symbols is None else _checked_count("symbols", symbols, MAX_CODEBOOK_SIZE)
+        self._symbol_count = (
+            None if symbols is None else check_range("HMM: symbols", symbols, 1, MAX_CODEBOOK_SIZE, whole=True)
+        )
         matrix = torch.tensor(states.matrix)
         transitions = matrix[1:-1, 1:-1]
         # Here a sequence ends when its data do, so a state that could only exit stays.
@@ -144,7 +145,7 @@ class HMM(nn.Module):
 
         `history` then holds the data's total log-likelihood before each pass.
         """
-        passes = _checked_count("passes", passes, 10**9, least=0)
+        passes = check_range("HMM: passes", passes, whole=True)
         sequences = self._sequences(data, lengths)
         if self.emissions is None:
             self._adopt(self._first_emissions(sequences))
@@ -172,30 +173,29 @@ class HMM(nn.Module):
     @torch.no_grad()
     def _reestimate(self, batches: list[tuple[list[int], Tensor, Tensor]]) -> float:
         emissions = self._fitted()
-        statistics, total = emissions.empty_statistics(), 0.0
-        log_weights = self.transition_logits.log_softmax(1), self.start_logits.log_softmax(0)
-        weights = [values.requires_grad_() for values in log_weights]
-        moves, starts = (torch.zeros_like(values) for values in weights)
-        for positions, frames, lengths in batches:
-            scores = emissions(frames, lengths).requires_grad_()
-            with torch.enable_grad():
-                totals = log_likelihood(scores, Graph.dense(weights[0], weights[1], self.log_final), lengths)
-                occupancy, batch_moves, batch_starts = torch.autograd.grad(totals.sum(), [scores, *weights])
-            if not totals.isfinite().all():
-                impossible = positions[int(totals.isfinite().byte().argmin())]
+        log_weights = torch.cat([self.transition_logits, self.start_logits[None]]).log_softmax(1)
+
+        def graph(weights: Tensor) -> Graph:
+            return Graph.dense(weights[:-1], weights[-1], self.log_final)
+
+        def sums(positions: list[int], frames: Tensor, lengths: Tensor) -> Statistics:
+            step = e_step(emissions(frames, lengths), None, log_weights, graph, lengths)
+            if not step.log_likelihood.isfinite().all():
+                impossible = positions[int(step.log_likelihood.isfinite().byte().argmin())]
                 raise InputError(
                     f"HMM: the model cannot produce sequence {impossible}: it is "
                     "too short to finish, or needs a zero probability. Remove it, or allow more paths."
                 )
-            for name, sums in emissions.statistics(frames, lengths, occupancy).items():
-                statistics[name] += sums
-            moves, starts, total = moves + batch_moves, starts + batch_starts, total + float(totals.double().sum())
-        emissions.update(statistics)
-        for logits, counts in (self.transition_logits, moves), (self.start_logits, starts):
+            return step.statistics(emissions, frames, lengths) | {"total": step.log_likelihood.double().sum()}
+
+        totals = summed(sums(*batch) for batch in batches)
+        emissions.update(model_folder.under_prefix("emissions", totals))
+        moves = totals["transitions"]
+        for logits, counts in (self.transition_logits, moves[:-1]), (self.start_logits, moves[-1]):
             # An arc that the model lacks stays absent; one that these data never took stays possible.
             floored = reestimated_logits(logits, counts, 1e-10, floor=1e-30)
             logits.copy_(floored.where(logits > -math.inf, logits))
-        return total
+        return float(totals["total"])
 
     def score(self, data: Any, lengths: Any = None) -> Tensor:
         """Each sequence's log-likelihood: (B,), or a scalar for one sequence."""
@@ -227,9 +227,11 @@ class HMM(nn.Module):
     def sample(self, frames: int, seed: int | None = None) -> Sample:
         """Run the model for `frames` steps, wherever that leaves it."""
         emissions, device = self._fitted(), self.log_final.device
-        frames = _checked_count("frames", frames, 10**8)
+        frames = check_range("HMM: frames", frames, 1, 10**8, whole=True)
         generator = (
-            None if seed is None else torch.Generator(device).manual_seed(_checked_count("seed", seed, 2**63, 0))
+            None
+            if seed is None
+            else torch.Generator(device).manual_seed(check_range("HMM: seed", seed, 0, 2**63, whole=True))
         )
         ends = torch.cat([self.transitions, self.start[None]]).cumsum(1)
         rows, state, path = (ends / ends[:, -1:]).tolist(), -1, []
@@ -293,9 +295,3 @@ class HMM(nn.Module):
         graph = Graph.dense(self.transition_logits.log_softmax(1), self.start_logits.log_softmax(0), self.log_final)
         for positions, frames, lengths in self._batches(sequences):
             yield positions, (self._fitted()(frames, lengths), graph, lengths)
-
-
-def _checked_count(name: str, value: Any, most: int, least: int = 1) -> int:
-    if not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise InputError(f"HMM: {name} is {value!r}. Give a whole number from {least} to {most}.")
-    return int(value)

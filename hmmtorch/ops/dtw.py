@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops import dtw_ops
 from hmmtorch.ops.checks import as_indices, check_range, is_readable
-from hmmtorch.ops.dtw_reference import distances, from_norm
-from hmmtorch.ops.dtw_rules import CITY_BLOCK, COSINE, Rules, best_end, make_rules, normalizer
 from hmmtorch.ops.step_patterns import StepPattern
+from hmmtorch.ops.warping import registered
+from hmmtorch.ops.warping.reference import distances, from_norm
+from hmmtorch.ops.warping.rules import CITY_BLOCK, COSINE, Rules, best_end, make_rules, normalizer
 
 # A path or a gradient needs a table with a cell for every two frames: 5 bytes each at gamma 0, and 20 or more above it.
 MAX_CELLS = 2**30
@@ -96,7 +96,7 @@ def dtw_all_pairs(
     if (gamma > 0 or _needs_gradient(x, y)) and len(x) * len(y) > 0:
         cost, distance = _all_pairs_in_chunks(x, y, x_lengths, y_lengths, rules, float(gamma))
     else:
-        cost, end = dtw_ops.costs(x, y, x_lengths, y_lengths, True, *rules)
+        cost, end = registered.costs(x, y, x_lengths, y_lengths, True, *rules)
         distance = cost / normalizer(rules, x_lengths.repeat_interleave(len(y)), end + 1)
     spoilt = x_spoilt[:, None] | y_spoilt
     return Warp(*(result.view(len(x), len(y)).masked_fill(spoilt, torch.nan) for result in (cost, distance)))
@@ -106,7 +106,7 @@ def _warp(
     x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, rules: Rules, gamma: float, return_path: bool = False
 ) -> Warp:
     if gamma == 0 and not return_path and not _needs_gradient(x, y):
-        cost, end = dtw_ops.costs(x, y, x_lengths, y_lengths, False, *rules)
+        cost, end = registered.costs(x, y, x_lengths, y_lengths, False, *rules)
         return Warp(cost, cost / normalizer(rules, x_lengths, end + 1))
     cells, limit = len(x) * x.shape[1] * y.shape[1], MAX_SOFT_CELLS if gamma > 0 else MAX_CELLS
     if cells > limit:
@@ -116,7 +116,7 @@ def _warp(
         )
     path = None
     if gamma == 0 or return_path:
-        path, weights, end = dtw_ops.path(x.detach(), y.detach(), x_lengths, y_lengths, *rules)
+        path, weights, end = registered.path(x.detach(), y.detach(), x_lengths, y_lengths, *rules)
     if gamma > 0:
         cost, end = _soft_cost(x, y, x_lengths, y_lengths, rules, gamma)
     else:
@@ -131,7 +131,7 @@ def _warp(
 def _soft_cost(
     x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, rules: Rules, gamma: float
 ) -> tuple[Tensor, Tensor]:
-    last_row, _ = dtw_ops.soft(distances(x, y, rules.metric), x_lengths, y_lengths, gamma, *rules)
+    last_row, _ = registered.soft(distances(x, y, rules.metric), x_lengths, y_lengths, gamma, *rules)
     cost, end = best_end(rules, last_row, x_lengths, y_lengths)
     found = cost < INF
     if rules.open_end:
@@ -152,7 +152,7 @@ def _all_pairs_in_chunks(
         warp = _warp(x[i], y[j], x_lengths[i], y_lengths[j], rules, gamma)
         return torch.stack([warp.cost, warp.distance])
 
-    chunks = torch.arange(len(x) * len(y), device=x.device).split(dtw_ops.pairs_per_chunk(x, y))
+    chunks = torch.arange(len(x) * len(y), device=x.device).split(registered.pairs_per_chunk(x, y))
     if _needs_gradient(x, y):
         results = [torch.utils.checkpoint.checkpoint(chunk, x, y, pairs, use_reentrant=False) for pairs in chunks]
     else:

@@ -21,9 +21,9 @@ def run(op: str, trellis: Trellis, *arguments: Any) -> Any:
     device, dtype = trellis.scores.device, trellis.scores.dtype
     backend = choose_backend(device)
     if backend == "numba":
-        from hmmtorch.ops import cpu
+        from hmmtorch.ops.cpu_backend import dispatch
 
-        return getattr(cpu, op)(trellis, *arguments)
+        return getattr(dispatch, op)(trellis, *arguments)
     trellis.check_values()
     is_thick = len(trellis.src) > _THICK_DEGREE * len(trellis.pdf)
     # Each tile shape and set of flags is a kernel of its own, so each gets its own check.
@@ -36,7 +36,7 @@ def run(op: str, trellis: Trellis, *arguments: Any) -> Any:
 
 def _run_segmented(op: str, triton: bool, is_thick: bool, trellis: Trellis, *arguments: Any) -> Any:
     if triton:
-        from hmmtorch.ops.triton_steps import TritonSteps
+        from hmmtorch.ops.triton_backend.steps import TritonSteps
 
         return getattr(segmented, op)(partial(TritonSteps, is_thick=is_thick), trellis, *arguments)
     return getattr(segmented, op)(TorchSteps, trellis, *arguments)

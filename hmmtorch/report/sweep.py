@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -35,12 +35,27 @@ SCORES = {
 OTHER_COLUMNS = {"validation_wer": "Validation WER %", "eer": "Verifier's EER %", "eer_interval": "95% interval"}
 
 
+class Job(NamedTuple):
+    """A job's `label` is its Hydra overrides, such as "features=plp,model=syllable". One that failed has an `error`.
+
+    `value` is that of the metric `objective`, which is best when lowest unless it is `maximized`.
+    """
+
+    label: str
+    folder: str | os.PathLike[str]
+    error: str | None = None
+    objective: str = ""
+    value: float | None = None
+    maximized: bool = False
+
+
 @dataclass
 class Run:
     """`settings` are the overrides that differ between runs. A run without a result has no `metrics`."""
 
     settings: dict[str, str]
     metrics: dict[str, Any]
+    error: str | None = None
 
     def label(self, keys: Sequence[str]) -> str:
         return ", ".join(f"{key}={self.settings[key]}" for key in keys if key in self.settings)
@@ -50,15 +65,15 @@ class Run:
         return [(number, row[key]) for number, row in rows if row.get(key) is not None]
 
 
-def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[tuple[str, str | os.PathLike[str]]]) -> str:
-    """Writes summary.md, .csv, .html and .png into `folder`, and returns the table as text.
+def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[Job | tuple[str, str | os.PathLike[str]]]) -> str:
+    """Writes summary.md, .csv, .html and .png into `folder`, and returns the table and the best job as text.
 
-    Each run is its Hydra overrides, such as "features=plp,model=syllable", and its folder. Rows are grouped
-    by data and model, best result first. A run that left no metrics is listed as failed.
+    Rows are grouped by data and model, best result first. A run that left no metrics is listed as failed.
     """
     if not runs:
         raise InputError(f"{folder}: there are no runs to summarise.")
-    results = _read_runs(runs)
+    jobs = [Job(*run) for run in runs]
+    results, best = _read_runs(jobs), _best_job(jobs)
     apart, compared = _split_settings(results)
     keys, panels = apart + compared, [run.label(apart) for run in results]
     scored = _scored_set(results)
@@ -69,14 +84,17 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[tuple[str, st
     columns = [key for key in titles if key == f"{scored}_wer" or any(key in run.metrics for run in results)]
     header = [*keys, *(titles[column] for column in columns)]
     rows = [[*(run.settings.get(key, "") for key in keys), *_cells(run, columns)] for run in ranked]
-    table = _markdown(header, rows, len(keys))
+    if any(run.error for run in results):
+        header.append("Error")
+        rows = [[*row, printable(run.error or "")[:300]] for row, run in zip(rows, ranked, strict=True)]
+    table = _markdown(header, rows, len(keys)) + (best and f"\n\n{_escaped(best)}")
 
     folder, figure = Path(folder), sweep_figure(results)
     write_text(folder / "summary.md", table + "\n")
     write_table(folder / "summary.csv", _all_numbers(ranked, keys))
     write_bytes(folder / "summary.png", render(figure))
     report = Report(f"Sweep of {len(results)} runs")
-    report.text(f"Results on the {scored} set. Where two intervals overlap widely, the order may be chance.")
+    report.text(f"Results on the {scored} set. Where two intervals overlap widely, the order may be chance. {best}")
     report.table(header, rows)
     report.figure(figure, f"Curves are measured on held-out speech, and final error rates on the {scored} set.")
     report.write(folder / "summary.html")
@@ -116,14 +134,28 @@ def sweep_figure(runs: Sequence[Run]) -> Figure:
     return figure
 
 
-def _read_runs(runs: Sequence[tuple[str, str | os.PathLike[str]]]) -> list[Run]:
-    overrides = [_overrides(label or Path(path).name) for label, path in runs]
+def _best_job(jobs: Sequence[Job]) -> str:
+    values = [(-job.value if job.maximized else job.value, n) for n, job in enumerate(jobs) if job.value is not None]
+    if not values:
+        return (
+            jobs[0].objective
+            and f"No job gave {jobs[0].objective}, so none is the best. Set objective= to another metric."
+        )
+    best = jobs[min(values)[1]]
+    return printable(f"Best job, by {best.objective} of {best.value:.4g}: {best.label}, in {Path(best.folder).name}.")
+
+
+def _read_runs(jobs: Sequence[Job]) -> list[Run]:
+    overrides = [_overrides(job.label or Path(job.folder).name) for job in jobs]
     varied = [
         {key: value for key, value in own.items() if any(other.get(key) != value for other in overrides)}
         for own in overrides
     ]
     settings = varied if any(varied) else overrides
-    return [Run(own, _read_metrics(Path(path))) for own, (_, path) in zip(settings, runs, strict=True)]
+    return [
+        Run(own, {} if job.error else _read_metrics(Path(job.folder)), job.error)
+        for own, job in zip(settings, jobs, strict=True)
+    ]
 
 
 def _overrides(label: str) -> dict[str, str]:
@@ -163,11 +195,12 @@ def _cells(run: Run, columns: list[str]) -> list[str]:
     return cells if run.metrics else ["failed", *cells[1:]]
 
 
-def _markdown(header: list[str], rows: list[list[str]], text_columns: int) -> str:
-    def escaped(cell: str) -> str:
-        return re.sub(r"[\\|<>*`\[]", r"\\\g<0>", " ".join(cell.split()))
+def _escaped(cell: str) -> str:
+    return re.sub(r"[\\|<>*`\[]", r"\\\g<0>", " ".join(cell.split()))
 
-    cells = [[escaped(cell) for cell in row] for row in [header, *rows]]
+
+def _markdown(header: list[str], rows: list[list[str]], text_columns: int) -> str:
+    cells = [[_escaped(cell) for cell in row] for row in [header, *rows]]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * (width - 1) + ("-" if at < text_columns else ":") for at, width in enumerate(widths)])
     padded = [
@@ -181,6 +214,7 @@ def _all_numbers(runs: Sequence[Run], keys: list[str]) -> list[list[Any]]:
     """A header and a row for each run: its settings, then every metric that is a number or an interval."""
     rows: list[dict[str, Any]] = [{} for _ in runs]
     for run, row in zip(runs, rows, strict=True):
+        row |= {"error": printable(run.error)} if run.error else {}
         for key, value in run.metrics.items():
             if isinstance(value, int | float):
                 row[key] = value

@@ -16,8 +16,8 @@ from hmmtorch.decoding.scoring import Scores
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.report.page import Report
 from hmmtorch.report.style import COLOURS, line_style, new_figure
-from hmmtorch.search.candidates import CHAIN, DEFAULT, Candidate
-from hmmtorch.search.topology_search import Findings
+from hmmtorch.topology_search.candidates import CHAIN, DEFAULT, Candidate
+from hmmtorch.topology_search.search import SearchResult
 
 SHOWN_PHONES = 50
 CONTROLS = {
@@ -38,15 +38,15 @@ def topology_report(
     title: str,
     metrics: Mapping[str, Any],
     topologies: Mapping[str, Topology],
-    findings: Findings | None,
+    result: SearchResult | None,
     phones: Mapping[str, Scores],
     credit: str = "",
 ) -> None:
-    """`phones` has the test scores of "model" and "baseline", if any. Without `findings` nothing was searched."""
+    """`phones` has the test scores of "model" and "baseline", if any. Without `result` nothing was searched."""
     report = Report(title)
     _add_result(report, metrics)
-    if findings is not None:
-        _add_search(report, metrics, findings)
+    if result is not None:
+        _add_search(report, metrics, result)
     if phones:
         report.heading("Errors per phone")
         caption = "Errors on the test set. An insertion counts against the inserted phone."
@@ -80,18 +80,18 @@ def topology_figure(topologies: Mapping[str, Topology]) -> Figure:
     return figure
 
 
-def fitness_figure(findings: Findings) -> Figure:
+def fitness_figure(result: SearchResult) -> Figure:
     """Errors by generation, and every genome's errors against its size."""
-    selection, (figure, axes) = findings.selection, new_figure(1, 2, height=3.6)
+    selection, (figure, axes) = result.selection, new_figure(1, 2, height=3.6)
     by_generation, by_size = axes[0]
     curves = {"best": "best so far, fitness folds", "validation": "the same, validation set", "mean": "mean of the new"}
     for index, (key, label) in enumerate(curves.items()):
         if points := [(row["generation"], row[key]) for row in selection.history if key in row]:
             by_generation.plot(*zip(*points, strict=True), label=label, **line_style(index))
-    for colour, error in zip(COLOURS, (selection.default_error, findings.default_validation_error), strict=False):
+    for colour, error in zip(COLOURS, (selection.default_error, result.default_validation_error), strict=False):
         if error is not None:
             by_generation.axhline(error, color=colour, ls=":")
-    by_generation.set(xlabel="generation", ylabel=f"errors in {findings.fitness}, percent")
+    by_generation.set(xlabel="generation", ylabel=f"errors in {result.fitness}, percent")
     by_generation.xaxis.set_major_locator(MaxNLocator(integer=True))
     marked = {
         "tried": (selection.tried, {"color": COLOURS[7], "marker": ".", "ls": ""}),
@@ -149,39 +149,37 @@ def _add_result(report: Report, metrics: Mapping[str, Any]) -> None:
     )
 
 
-def _add_search(report: Report, metrics: Mapping[str, Any], findings: Findings) -> None:
-    selection = findings.selection
+def _add_search(report: Report, metrics: Mapping[str, Any], result: SearchResult) -> None:
+    selection = result.selection
     report.heading("Fitness")
     report.text(
-        f"{metrics['evaluations']} choices among {metrics['candidates']} candidates were tried on {findings.tokens} "
-        f"{findings.fitness} in {findings.seconds:.0f} s.{' The time budget ended the search.' * selection.out_of_time}"
+        f"{metrics['evaluations']} choices among {metrics['candidates']} candidates were tried on {result.tokens} "
+        f"{result.fitness} in {result.seconds:.0f} s.{' The time budget ended the search.' * selection.out_of_time}"
     )
-    report.figure(fitness_figure(findings), "Dotted lines are the baseline. The validation set steers nothing.")
-    test = "test_per" if findings.fitness == "phones" else "test_wer"
+    report.figure(fitness_figure(result), "Dotted lines are the baseline. The validation set steers nothing.")
+    test = "test_per" if result.fitness == "phones" else "test_wer"
     validation = selection.history[-1].get("validation") if selection.history else None
     errors = {
         "Fitness folds, which chose the winner": (selection.default_error, metrics["fitness_error"]),
-        "Validation set, with the same candidates": (findings.default_validation_error, validation),
+        "Validation set, with the same candidates": (result.default_validation_error, validation),
         "Test set, after training as a whole": (metrics[f"baseline_{test}"], metrics[test]),
     }
     report.table(
-        [f"Errors in {findings.fitness}, %", "Baseline", "Searched", "Change, % of errors"],
+        [f"Errors in {result.fitness}, %", "Baseline", "Searched", "Change, % of errors"],
         [[name, a, b, 100 * (b / a - 1) if a and b is not None else None] for name, (a, b) in errors.items()],
     )
 
     report.heading("Which generator and objective won")
-    chosen = findings.chosen(selection.winner)
+    chosen = result.chosen(selection.winner)
     wins = Counter(origin for candidate in chosen.values() for origin in candidate.origins)
-    crossed = [
-        o for own in findings.candidates.values() for c in own for o in c.origins if o[0] not in (DEFAULT, CHAIN)
-    ]
+    crossed = [o for own in result.candidates.values() for c in own for o in c.origins if o[0] not in (DEFAULT, CHAIN)]
     generators, objectives = (sorted({origin[side] for origin in crossed}) for side in (0, 1))
     report.text("Units won by each pair. Where several pairs found the winner, each counts it.")
     report.table(["Generator", *objectives], [[name, *(wins[name, o] for o in objectives)] for name in generators])
     report.table(
         ["Unit", "Candidates", "States", "Fewest frames", "Found by"],
         [
-            [unit, len(findings.candidates[unit]), c.model.state_count, c.model.topology.shortest_path, _origins(c)]
+            [unit, len(result.candidates[unit]), c.model.state_count, c.model.topology.shortest_path, _origins(c)]
             for unit, c in chosen.items()
         ],
     )

@@ -1,55 +1,31 @@
 """The settings under `templates.`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.dtw_rules import METRICS, make_rules
-
-_CHOICES = {
-    "units": ("examples", "words", "phones"),
-    "alignment": ("dtw", "linear", "events", "shift"),
-    "metric": ("chord", *METRICS),
-}
-_RANGES = {
-    "mean_share": (0, 1),
-    "delta_weight": (0, 100),
-    "length": (2, 1000),
-    "neighbours": (1, 1000),
-    "rejection_distance": (0, 1e30),
-}
+from hmmtorch.ops.warping.rules import METRICS, make_rules
+from hmmtorch.settings import Settings, setting
 
 
-@dataclass(frozen=True)
-class TemplateConfig:
+class TemplateConfig(Settings, source=["templates/default"], place="templates"):
     """How a template recogniser compares and decides. conf/templates/default.yaml explains each field."""
 
-    units: str = "examples"
-    endpoints: bool = True
-    mean_share: float = 0.25
-    delta_weight: float | None = 1.0
-    length: int | None = 40
-    alignment: str = "dtw"
-    step: str = "symmetric2"
-    window: int | None = None
-    window_type: str = "sakoechiba"
-    metric: str = "chord"
-    first_weight: float = 1.0
-    neighbours: int = 3
-    rejection_distance: float | None = None
+    units: str = setting(choices=("examples", "words", "phones"))
+    endpoints: bool = setting()
+    mean_share: float = setting(0, 1)
+    delta_weight: float | None = setting(0, 100)
+    length: int | None = setting(2, 1000)
+    alignment: str = setting(choices=("dtw", "linear", "events", "shift"))
+    step: str = setting()
+    window: int | None = setting()
+    window_type: str = setting()
+    metric: str = setting(choices=("chord", *METRICS))
+    first_weight: float = setting()
+    neighbours: int = setting(1, 1000)
+    rejection_distance: float | None = setting(0, 1e30)
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(
-                    f"templates.{name}={getattr(self, name)}: is unknown. Use one of {', '.join(choices)}."
-                )
-        for name, (low, high) in _RANGES.items():
-            value, whole = getattr(self, name), name in ("length", "neighbours")
-            if value is None and name not in ("mean_share", "neighbours"):
-                continue
-            if not isinstance(value, int if whole else int | float) or not low <= value <= high:
-                raise InputError(f"templates.{name}={value}: use a {'whole ' * whole}number from {low} to {high:g}.")
+        super().__post_init__()
         if self.length is None and self.alignment in ("linear", "events"):
             raise InputError(f"templates.alignment={self.alignment} stretches to a fixed length. Set templates.length.")
         try:

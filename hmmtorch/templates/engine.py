@@ -79,7 +79,9 @@ class TemplateEngine:
                 raise InputError(f'"{word}", recording {number} of {len(patterns)}: {fault}')
         self.add(word, [pattern for pattern in patterns if pattern])
 
-    def recognize(self, waves: list[Tensor], speakers: Any = None, nbest: int = 1) -> list[Recognition]:
+    def recognize(
+        self, waves: list[Tensor], speakers: Any = None, nbest: int = 1, confidences: bool = True
+    ) -> list[Recognition]:
         """One result for each recording, whose `score` is minus its distance. Silence gives no words."""
         return self.classify(self.patterns(waves), nbest)
 

@@ -1,1 +1,1 @@
-"""Lightning modules for EM and gradient criteria, and the data that feeds them."""
+"""Lightning modules for EM and for gradient training, their data, and the stages that a recipe makes of them."""

@@ -1,29 +1,28 @@
 """The training data's best state paths, and what is counted from them."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.emissions.base import precise
 from hmmtorch.graphs.unit_graph import Node
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs, transcript_network
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import padded
+from hmmtorch.models.start import sample_step
 from hmmtorch.models.tying import StateInContext, units_in_context
 from hmmtorch.ops.inference import viterbi
-from hmmtorch.training.data import SpeechData
-from hmmtorch.training.runner import Runner
-from hmmtorch.training.state import TrainingState
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.batches import SpeechBatch
+from hmmtorch.training.data import SpeechDataModule
 
 Summary = TypeVar("Summary")
-# Frames that are held in memory at once, to start emissions from, are thinned to this many values.
-MAX_SAMPLE_VALUES = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -53,31 +52,28 @@ class AlignedExample:
         return np.repeat([hmm.pdfs[position] for unit, position in stays if (hmm := hmms[unit])], self.stay_frames)
 
 
+@torch.no_grad()
 def summarize_alignments(
-    state: TrainingState, data: SpeechData, runner: Runner, summarize: Callable[[Iterator[AlignedExample]], Summary]
+    recognizer: Recognizer, data: SpeechDataModule, summarize: Callable[[Iterator[AlignedExample]], Summary]
 ) -> list[Summary]:
-    """`summarize` of each batch's alignments. Examples that no path fits are left out."""
-    model = state.model.eval()
-    data.use(model.units, state.lexicon)
+    """`summarize` of each batch's alignments, shared among the processes. Examples that no path fits are left out."""
+    model, lexicon = recognizer.model.eval(), recognizer.lang.lexicon
 
-    @torch.no_grad()
-    def aligned(key: int) -> Iterator[AlignedExample]:
-        batch = data.batch(key)
-        network = transcript_network(data.transcripts(batch), state.lexicon, model.units)
+    def aligned(batch: SpeechBatch) -> Iterator[AlignedExample]:
+        network = transcript_network(batch.words, lexicon, model.units)
         graphs = ModelGraphs(network, own_columns=True)
-        observations = state.observations(batch)
-        best = viterbi(
-            model.emissions(observations, batch.lengths, graphs.pdfs), graphs(model.transitions()), batch.lengths
-        )
+        (features, lengths), observations = batch.features_for(model), batch.observations(model)[0]
+        best = viterbi(model.emissions(observations, lengths, graphs.pdfs), graphs(model.transitions()), lengths)
+        paths, frame_counts = best.states.cpu().numpy(), lengths.tolist()
         for row in best.score.isfinite().nonzero()[:, 0].tolist():
-            frames = int(batch.lengths[row])
-            path = best.states[row, :frames].numpy() + graphs.first_state[row]
+            frames = frame_counts[row]
+            path = paths[row, :frames] + graphs.first_state[row]
             starts = np.flatnonzero(np.diff(path, prepend=-1))
             uses = network.use[path[starts]]
             begins = np.diff(uses, prepend=-1) != 0
             yield AlignedExample(
                 batch.indices[row],
-                batch.features[row, :frames],
+                features[row, :frames],
                 observations[row, :frames],
                 [network.uses[use] for use in uses[begins]],
                 network.words,
@@ -86,81 +82,50 @@ def summarize_alignments(
                 np.diff(starts, append=frames),
             )
 
-    return runner.share_out(lambda key: summarize(aligned(key)), range(data.batch_count()))
+    return data.from_all_processes([summarize(aligned(batch)) for batch in data.own_batches() if batch.weights.any()])
 
 
-def context_moments(
-    state: TrainingState, data: SpeechData, runner: Runner, context: str
-) -> dict[StateInContext, np.ndarray]:
+def context_moments(recognizer: Recognizer, data: SpeechDataModule, context: str) -> dict[StateInContext, np.ndarray]:
     """What each state of a model cloned for every context would gather: see `tying.Moments`."""
 
     def summarize(examples: Iterator[AlignedExample]) -> dict[StateInContext, np.ndarray]:
-        moments: dict[StateInContext, np.ndarray] = defaultdict(lambda: np.zeros(1))
+        rows: dict[StateInContext, int] = {}
+        frames, owners = [], []
         for example in examples:
-            x = example.observations.double().numpy()
-            starts = np.cumsum(example.stay_frames) - example.stay_frames
-            sums = np.add.reduceat(np.hstack([np.ones((len(x), 1)), x, x * x]), starts)
-            for key, row in zip(example.states(context), sums, strict=True):
-                moments[key] = moments[key] + row
-        return dict(moments)
+            frames.append(example.observations)
+            owners.append(
+                np.repeat([rows.setdefault(s, len(rows)) for s in example.states(context)], example.stay_frames)
+            )
+        if not frames:
+            return {}
+        x = precise(torch.cat(frames))
+        x, owner = torch.cat([torch.ones_like(x[:, :1]), x, x * x], 1), torch.from_numpy(np.concatenate(owners))
+        sums = x.new_zeros(len(rows), x.shape[1]).index_add_(0, owner.to(x.device), x)
+        return dict(zip(rows, sums.cpu().double().numpy(), strict=True))
 
-    total: dict[StateInContext, np.ndarray] = {}
-    for part in summarize_alignments(state, data, runner, summarize):
-        for key, row in part.items():
-            total[key] = total.get(key, 0) + row
-    return total
+    total: dict[StateInContext, np.ndarray] = defaultdict(lambda: np.zeros(1))
+    for part in summarize_alignments(recognizer, data, summarize):
+        for state, row in part.items():
+            total[state] = total[state] + row
+    return dict(total)
 
 
 def aligned_frames(
-    state: TrainingState,
-    data: SpeechData,
-    runner: Runner,
-    following: AcousticModel | None = None,
-    units: UnitSet | None = None,
+    recognizer: Recognizer, data: SpeechDataModule, following: AcousticModel | None = None, units: UnitSet | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Observations (N, D) and their pdfs (N,), for starting new emissions.
+    """A sample of observations (N, D) with their pdfs (N,), on the model's device, to start new emissions from.
 
-    The pdfs are those of `units` and the observations those of `following`, where given; the alignment is the state's.
+    The alignment is the recogniser's. Where given, `units` number the pdfs and `following` makes the observations.
     """
-    step = sample_step(data)
+    step, units = sample_step(data.examples()), units or recognizer.model.units
 
     def summarize(examples: Iterator[AlignedExample]) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = []
         for example in examples:
-            rows = example.observations
-            if following is not None:
-                rows = following.observations(example.features[None], torch.tensor([len(rows)]))[0]
-            parts.append((rows[::step].numpy().copy(), example.pdfs(units or state.model.units)[::step]))
+            rows = following.observations(*padded([example.features]))[0] if following else example.observations
+            parts.append((rows[::step].cpu().numpy().copy(), example.pdfs(units)[::step]))
         return parts
 
-    parts = [part for batch in summarize_alignments(state, data, runner, summarize) for part in batch]
+    parts = [part for batch in summarize_alignments(recognizer, data, summarize) for part in batch]
     frames, pdfs = (torch.from_numpy(np.concatenate(column)) for column in zip(*parts, strict=True))
-    return frames, pdfs
-
-
-def sample_step(data: SpeechData, most_values: int = MAX_SAMPLE_VALUES) -> int:
-    """Taking one frame in this many keeps a sample of the data within `most_values`."""
-    return 1 + sum(example.frames * example.dimension for example in data.examples) // most_values
-
-
-def with_pronunciation_probabilities(state: TrainingState, data: SpeechData, runner: Runner) -> Lexicon:
-    """The lexicon with each pronunciation weighted by how often it was chosen, relative to the word's commonest."""
-
-    def summarize(examples: Iterator[AlignedExample]) -> Counter[tuple[str | None, tuple[str, ...]]]:
-        return Counter(
-            (state.lexicon.find(example.words[word]), tuple(node.unit for node in nodes))
-            for example in examples
-            for word, nodes in groupby(example.units, key=lambda node: node.word)
-            if word >= 0
-        )
-
-    counts: Counter[tuple[str | None, tuple[str, ...]]] = sum(
-        summarize_alignments(state, data, runner, summarize), Counter()
-    )
-    entries = dict(state.lexicon)
-    for word in {word for word, _ in counts if word is not None}:
-        chosen = [counts[word, variant.units] + 1 for variant in entries[word]]
-        entries[word] = tuple(
-            replace(v, probability=n / max(chosen)) for v, n in zip(entries[word], chosen, strict=True)
-        )
-    return Lexicon(entries)
+    return frames.to(recognizer.model.device), pdfs.to(recognizer.model.device)

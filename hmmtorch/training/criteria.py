@@ -1,4 +1,4 @@
-"""Sequence criteria: each gives a loss per utterance from scores (B, T, P) and graphs, and 0 where no path fits."""
+"""Sequence criteria: from scores (B, T, P) and graphs to a loss per utterance, which is not finite if no path fits."""
 
 import math
 from collections.abc import Sequence
@@ -7,56 +7,58 @@ import torch
 from torch import Tensor
 
 from hmmtorch.graphs.weighted import ModelGraphs
-from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors
 
 
-def transcript_log_likelihood(scores: Tensor, graphs: ModelGraphs, transitions: Tensor, lengths: Tensor) -> Tensor:
-    """(B,), from scores that have a column for every pdf."""
-    return log_likelihood(_own_columns(scores, graphs), graphs(transitions), lengths)
-
-
 def ml_loss(scores: Tensor, truth: ModelGraphs, transitions: Tensor, lengths: Tensor) -> Tensor:
-    return -_finite(transcript_log_likelihood(scores, truth, transitions, lengths))
+    """The transcript's negative log-likelihood."""
+    return -log_likelihood(_own_columns(scores, truth), truth(transitions), lengths)
 
 
 def mmi_loss(
-    scores: Tensor, truth: ModelGraphs, grammar: Graph, transitions: Tensor, lengths: Tensor, boost: float = 0.0
+    scores: Tensor,
+    truth: ModelGraphs,
+    grammar: ModelGraphs,
+    transitions: Tensor,
+    lengths: Tensor,
+    boost: float = 0.0,
+    word_penalty: float = 0.0,
 ) -> Tensor:
-    """The grammar's log-likelihood less the transcript's. `boost` is a margin for each frame in a wrong state."""
-    numerator = transcript_log_likelihood(scores, truth, transitions, lengths)
+    """The grammar's log-likelihood less the transcript's, with the same `word_penalty` for each word in both.
+
+    `boost` is a margin that the grammar's paths get for each frame in a wrong state.
+    """
+    transcripts = truth(transitions, 1.0, word_penalty)
+    numerator = log_likelihood(_own_columns(scores, truth), transcripts, lengths)
     if boost:
         with torch.no_grad():
-            right = posteriors(_own_columns(scores, truth), truth(transitions), lengths)
+            right = posteriors(_own_columns(scores, truth), transcripts, lengths)
             if truth.pdfs is not None:
                 right = torch.zeros_like(scores).scatter_add(2, _columns(scores, truth.pdfs), right)
-        scores = scores - boost * right
-    return _finite(log_likelihood(scores, grammar, lengths) - numerator)
+        scores = scores + boost * (1 - right)
+    return log_likelihood(scores, grammar(transitions, 1.0, word_penalty), lengths) - numerator
 
 
 def mce_loss(
     scores: Tensor,
     truth: ModelGraphs,
-    rivals: Sequence[ModelGraphs],
-    is_rival: Tensor,
+    competitors: Sequence[ModelGraphs],
+    is_competitor: Tensor,
     transitions: Tensor,
     lengths: Tensor,
     slope: float,
     eta: float,
     margin: float = 0.0,
 ) -> Tensor:
-    """A smoothed count of errors. `is_rival` (B, R) is False where an utterance has run out of rivals."""
-    per_frame = torch.stack([transcript_log_likelihood(scores, g, transitions, lengths) for g in (truth, *rivals)], 1)
-    counted = per_frame[:, 1:].isfinite() & is_rival
-    usable = per_frame[:, 0].isfinite() & counted.any(1)
-    per_frame = _finite(per_frame) / lengths.clamp(min=1)[:, None]
+    """A smoothed count of errors. `is_competitor` (B, R) is False where an utterance has run out of them."""
+    per_frame = -torch.stack([ml_loss(scores, g, transitions, lengths) for g in (truth, *competitors)], 1)
+    counted = per_frame[:, 1:].isfinite() & is_competitor.to(scores.device)
+    fits = per_frame[:, 0].isfinite()
+    usable = fits & counted.any(1)
+    per_frame = per_frame.where(per_frame.isfinite(), 0) / lengths.clamp(min=1)[:, None]
     pooled = (eta * per_frame[:, 1:]).masked_fill(~counted & usable[:, None], -math.inf).logsumexp(1)
     competitor = (pooled - counted.sum(1).clamp(min=1).log()) / eta
-    return torch.sigmoid(slope * (competitor - per_frame[:, 0] + margin)) * usable
-
-
-def _finite(values: Tensor) -> Tensor:
-    return values.where(values.isfinite(), 0)
+    return (torch.sigmoid(slope * (competitor - per_frame[:, 0] + margin)) * usable).where(fits, math.inf)
 
 
 def _columns(scores: Tensor, pdfs: Tensor) -> Tensor:

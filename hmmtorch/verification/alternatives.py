@@ -6,7 +6,7 @@ from bisect import bisect_left
 from torch import Tensor
 
 from hmmtorch.decoding.results import Recognition, Word
-from hmmtorch.verification.checks import within
+from hmmtorch.settings import check_range
 from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.words import Scope, Words
 
@@ -35,7 +35,7 @@ class Survivors(Evidence):
 
     def __init__(self, scope: Scope, size: int = 4) -> None:
         super().__init__(scope)
-        self.nbest = within("size", size, 2, 100)
+        self.nbest = check_range("size", size, 2, 100, whole=True)
 
     def forward(self, words: Words) -> Tensor:
         rows = []

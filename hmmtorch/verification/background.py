@@ -14,7 +14,7 @@ from hmmtorch.graphs.topology import Topology, ergodic, left_to_right
 from hmmtorch.models.plain_hmm import HMM
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood
-from hmmtorch.verification.checks import one_of, within
+from hmmtorch.settings import check_choice, check_range
 from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.words import Scope, Words
 
@@ -34,13 +34,15 @@ class AntiModel(Evidence):
         self, scope: Scope, classes: str = "unit", components: int = 8, clusters: int = 4, in_steps: bool = True
     ) -> None:
         super().__init__(scope)
-        self.clustered = one_of("classes", classes, ("word", "cluster", "unit")) == "cluster"
+        self.clustered = check_choice("classes", classes, ("word", "cluster", "unit")) == "cluster"
         self.level = scope.level("auto") if classes == "word" else "unit"
         self.needs_vocabulary, self.in_steps = self.level == "word", bool(in_steps)
         members = len(scope.classes(self.level))
-        count = min(within("clusters", clusters, 1, 1000), members) if self.clustered else members
+        count = min(check_range("clusters", clusters, 1, 1000, whole=True), members) if self.clustered else members
         self.register_buffer("groups", torch.arange(members) % count)
-        self.mixtures = _blank_mixtures(count, within("components", components, 1, 256), scope.dimension)
+        self.mixtures = _blank_mixtures(
+            count, check_range("components", components, 1, 256, whole=True), scope.dimension
+        )
 
     def forward(self, words: Words) -> Tensor:
         segments = words.at(self.level)
@@ -82,9 +84,11 @@ class GarbageModel(Evidence):
 
     def __init__(self, scope: Scope, shape: str = "ergodic", states: int = 3, components: int = 3) -> None:
         super().__init__(scope)
-        self.shape = one_of("shape", shape, ("backward", "ergodic", "gmm"))
-        within("states", states, 1, 64)
-        self.mixtures = _blank_mixtures(states, within("components", components, 1, 256), scope.dimension)
+        self.shape = check_choice("shape", shape, ("backward", "ergodic", "gmm"))
+        check_range("states", states, 1, 64, whole=True)
+        self.mixtures = _blank_mixtures(
+            states, check_range("components", components, 1, 256, whole=True), scope.dimension
+        )
         loop = torch.full((states, states), (1 - _LOOP_STAY) / states) + _LOOP_STAY * torch.eye(states)
         self.register_buffer("log_start", torch.zeros(states).log_softmax(0))
         self.register_buffer("log_transitions", loop.log())

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from hmmtorch.verification.confidence_model import ConfidenceModel
 from hmmtorch.verification.config import FusionConfig, ThresholdConfig
 from hmmtorch.verification.fusion import Fusion, Labelled, choose_sources, logistic_regression
-from hmmtorch.verification.judge import Judge
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes
 
 _CHOICE_FOLDS = 3
@@ -23,9 +23,9 @@ _OOV_WORD_WEIGHT = 0.1
 _MOST_GATES, _LEAST_GATE_TRIALS = 6, 15
 
 
-def fit_judge(
+def fit_confidence_model(
     names: Sequence[str], crossed: Outcomes, validation: Outcomes, fusion: FusionConfig, threshold: ThresholdConfig
-) -> Judge:
+) -> ConfidenceModel:
     """Fuse on the cross-validated outcomes, then calibrate and set the threshold on the `validation` ones."""
     crossed = crossed.take(crossed.findings.word_counts > 0)
     inside, owners, weights = crossed.in_vocabulary, crossed.findings.owners, _weights(crossed, fusion.oov_share)
@@ -48,7 +48,7 @@ def fit_judge(
                 folds[rows],
             )
         )
-    judge = Judge(words, gates)
+    judge = ConfidenceModel(words, gates)
     # The gates count every trial in full, and so have the odds of the training set, which this shifts to `oov_share`.
     judge.gate_calibration[1] = -weights[~inside][:1].log().sum()
     _calibrate(judge, validation.take(validation.findings.word_counts > 0), fusion.oov_share)
@@ -75,7 +75,7 @@ def _gated_kinds(outcomes: Outcomes) -> list[list[str]]:
     return [kinds for kinds in [*([kind] for kind in common), [kind for kind in counts if kind not in common]] if kinds]
 
 
-def _calibrate(judge: Judge, outcomes: Outcomes, oov_share: float) -> None:
+def _calibrate(judge: ConfidenceModel, outcomes: Outcomes, oov_share: float) -> None:
     if len(judge.gates):
         labels = Labelled(outcomes.in_vocabulary, _weights(outcomes, oov_share))
         unshifted = judge.inside_log_odds(outcomes.findings) - judge.gate_calibration[1]

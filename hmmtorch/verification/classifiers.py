@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hmmtorch.verification.checks import LEVELS, one_of, within
+from hmmtorch.settings import check_choice, check_range
 from hmmtorch.verification.criterion import IMPOSSIBLE, Criterion, class_log_odds
 from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.segments import Segments
@@ -74,8 +74,8 @@ class Discriminant(Classifier):
     smoothing = 0.0
 
     def __init__(self, scope: Scope, scale: float = 0.05, level: str = "auto") -> None:
-        super().__init__(scope, scope.level(one_of("level", level, LEVELS), MOST_ALIGNED_WORDS))
-        self.acoustic_scale = within("scale", scale, 1e-6, 10.0)
+        super().__init__(scope, scope.level(level, MOST_ALIGNED_WORDS))
+        self.acoustic_scale = check_range("scale", scale, 1e-6, 10.0)
         self.bias = nn.Parameter(torch.zeros(self.outputs))
         self.frame_cost = nn.Parameter(torch.tensor(0.5))
 
@@ -104,15 +104,15 @@ class TraceNetwork(Classifier):
         dropout: float = 0.1,
         level: str = "auto",
     ) -> None:
-        super().__init__(scope, scope.level(one_of("level", level, LEVELS), MOST_ALIGNED_WORDS))
-        blocks = 2 - TRACE_CONTENTS.index(one_of("content", content, TRACE_CONTENTS))
+        super().__init__(scope, scope.level(level, MOST_ALIGNED_WORDS))
+        blocks = 2 - TRACE_CONTENTS.index(check_choice("content", content, TRACE_CONTENTS))
         self.columns = min(blocks * scope.static_dimension, scope.dimension)
         self.uses_durations = content == "duration"
-        self.acoustic_scale = scale if scale is None else within("scale", scale, 1e-6, 10.0)
-        self.dropout = nn.Dropout1d(within("dropout", dropout, 0.0, 0.99))
+        self.acoustic_scale = scale if scale is None else check_range("scale", scale, 1e-6, 10.0)
+        self.dropout = nn.Dropout1d(check_range("dropout", dropout, 0.0, 0.99))
         self.states = sum(scope.classes(self.level).column_counts())
         inputs = self.states * (self.columns + 1)
-        if within("hidden", hidden, 0, 4096):
+        if check_range("hidden", hidden, 0, 4096, whole=True):
             self.layers = nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, self.outputs))
         else:
             self.layers = nn.Sequential(nn.Linear(inputs, self.outputs))
@@ -137,14 +137,18 @@ class ConvolutionalNetwork(Classifier):
     def __init__(
         self, scope: Scope, channels: int = 64, layers: int = 5, dropout: float = 0.1, level: str = "auto"
     ) -> None:
-        super().__init__(scope, scope.level(one_of("level", level, LEVELS)))
+        super().__init__(scope, scope.level(level))
         self.reads_scores = self.level == "unit"
-        sizes = [scope.dimension, *[within("channels", channels, 1, 1024)] * within("layers", layers, 1, 32)]
+        sizes = [
+            scope.dimension,
+            *[check_range("channels", channels, 1, 1024, whole=True)]
+            * check_range("layers", layers, 1, 32, whole=True),
+        ]
         self.layers = nn.ModuleList(
             _Convolution(size, channels, 2 if n < 2 else 1) for n, size in enumerate(sizes[:-1])
         )
         self.output = nn.Sequential(
-            nn.Dropout(within("dropout", dropout, 0.0, 0.99)), nn.Linear(2 * channels, self.outputs)
+            nn.Dropout(check_range("dropout", dropout, 0.0, 0.99)), nn.Linear(2 * channels, self.outputs)
         )
 
     def logits(self, segments: Segments) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hmmtorch.verification.checks import one_of
+from hmmtorch.settings import check_choice
 
 CRITERIA = ("cross_entropy", "mve")
 # Finite, so that a zero gradient times it is still zero.
@@ -23,7 +23,7 @@ class Criterion:
     false_acceptance_cost: float = 1.0
 
     def __post_init__(self) -> None:
-        one_of("fine_tuning.criterion", self.name, CRITERIA)
+        check_choice("fine_tuning.criterion", self.name, CRITERIA)
 
     def of_claims(self, log_odds: Tensor, right: Tensor) -> Tensor:
         """For `log_odds` (N,) that each claim is `right` (N,). A value that is not finite is passed over."""

@@ -1,9 +1,7 @@
 """An HMM recogniser with a verifier."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.engine import HmmEngine, Observed
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
 from hmmtorch.models.htk_features import StoredFeatures
@@ -44,19 +42,16 @@ class VerifiedEngine:
         return replace(self, base=engine)
 
     def recognize(
-        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None, nbest: int = 1
+        self,
+        waves: Sequence[Tensor | StoredFeatures],
+        speakers: Sequence[str] | None = None,
+        nbest: int = 1,
+        confidences: bool = True,
     ) -> list[Recognition]:
-        """The other hypotheses of an N-best list keep the recogniser's own confidences."""
-        base, listed = self.base, self.verifier.nbest
-        cut = {index: wave for index, wave in enumerate(waves) if base.needs_pieces(wave)}
-        whole = [index for index in range(len(waves)) if index not in cut]
-        names = speakers and [speakers[index] for index in whole]
-        heard = iter(listen(base, base.features([waves[index] for index in whole], names), names, nbest, listed))
-        pairs = [
-            listen_in_pieces(base, cut[index], bool(speakers), nbest, listed) if index in cut else next(heard)
-            for index in range(len(waves))
-        ]
-        results, spans = [result for result, _ in pairs], [own for _, own in pairs]
+        """Confidences are always given. The other hypotheses of an N-best list keep the recogniser's own."""
+        observed = self.base.observe(waves, speakers)
+        heard = recognize_spans(self.base, [each.observations for each in observed], nbest, self.verifier.nbest)
+        results, spans = [result for result, _ in heard], [own for _, own in heard]
 
         known = [all(self._is_trained(span.claim) for span in own) for own in spans]
         for trained in set(known):
@@ -65,7 +60,7 @@ class VerifiedEngine:
         for result in results:
             if result.alternatives:
                 result.alternatives[0] = replace(result, alternatives=[])
-        return results
+        return list(map(Observed.in_recording_time, observed, results))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         (description, tensors), (own, own_tensors) = self.base.stored(), self.verifier.stored()
@@ -97,34 +92,15 @@ class VerifiedEngine:
             result.confidence, result.accepted = confidence, accepted
 
 
-def listen(
-    engine: HmmEngine, features: Sequence[Tensor], speakers: Sequence[str] | None, nbest: int = 1, listed: int = 1
-) -> list[Heard]:
+def recognize_spans(engine: HmmEngine, observations: Sequence[Tensor], nbest: int = 1, listed: int = 1) -> list[Heard]:
     """Each utterance's recognition and its words' spans, which see up to `listed` survivors of a narrower beam."""
-    features = [rows[:0] if bool((rows == rows[:1]).all()) else rows for rows in features]
-    return _decoded(engine, engine.observations(features, speakers), nbest, listed)
-
-
-def listen_in_pieces(engine: HmmEngine, wave: Tensor, one_speaker: bool, nbest: int = 1, listed: int = 1) -> Heard:
-    """As `HmmEngine.recognize_long`. The spans keep the time of the pieces, joined end to end."""
-    pieces = engine.pieces(wave)
-    speakers = [""] * len(pieces.waves) if one_speaker else None
-    observations = engine.observations(engine.features(pieces.waves, speakers), speakers)
-    if not observations:
-        return Recognition([], score=-math.inf), []
-    [(result, spans)] = _decoded(engine, [torch.cat(observations)], nbest, listed)
-    result = deepcopy(result)
-    pieces.restore_times((word for each in result.alternatives or [result] for word in each.words), observations)
-    return result, spans
-
-
-def _decoded(engine: HmmEngine, observations: Sequence[Tensor], nbest: int, listed: int) -> list[Heard]:
-    scores = engine.scores(observations)
-    results = seen = engine.decoder.decode(scores, engine.settings, nbest)
+    results = seen = engine.decode(observations, nbest)
     if listed > 1:
         # The search's own beam is so wide that the list would always be full, and slow to make.
         beam = min(engine.settings.beam, _SURVIVAL_NATS / engine.settings.posterior_scale)
-        lists = engine.decoder.decode(scores, replace(engine.settings, beam=beam), listed, confidences=False)
+        lists = engine.decoder.decode(
+            engine.scores(observations), replace(engine.settings, beam=beam), listed, confidences=False
+        )
         seen = [
             replace(result, alternatives=[other for other in own.alternatives if other.score >= own.score - beam])
             for result, own in zip(results, lists, strict=True)

@@ -13,11 +13,11 @@ from torch import Tensor
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.intervals import wilson_interval
 from hmmtorch.verification import measures
-from hmmtorch.verification.calibration import fit_judge, threshold_for
+from hmmtorch.verification.calibration import fit_confidence_model, threshold_for
+from hmmtorch.verification.confidence_model import ConfidenceModel
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.fitting import Trained
 from hmmtorch.verification.fusion import FUSIONS
-from hmmtorch.verification.judge import Judge
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, Trial, oov_trials
 
 FUSED = "verifier"
@@ -36,7 +36,7 @@ class Scored(NamedTuple):
     accepted: np.ndarray
 
     @classmethod
-    def by_judge(cls, judge: Judge, outcomes: Outcomes) -> "Scored":
+    def by_judge(cls, judge: ConfidenceModel, outcomes: Outcomes) -> "Scored":
         verdicts = judge(outcomes.findings)
         return cls(outcomes, verdicts.utterances.numpy(), verdicts.words.numpy(), verdicts.accepted.numpy())
 
@@ -129,8 +129,8 @@ class Evaluation:
         sources, judges = trained.verifier.sources, trained.verifier.judges
         chosen = judges["trained"].sources
 
-        def refitted(names: list[str], **changes: Any) -> Judge:
-            return fit_judge(
+        def refitted(names: list[str], **changes: Any) -> ConfidenceModel:
+            return fit_confidence_model(
                 names, trained.crossed, trained.validation, replace(fusion, **changes), self.config.threshold
             )
 

@@ -16,19 +16,18 @@ from hmmtorch.features.config import FILTER_BANK_KINDS
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
-from hmmtorch.training.runner import Runner
+from hmmtorch.training import parameters
+from hmmtorch.training.trainers import TrainerOptions, fit_stage
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.evidence import Evidence
-from hmmtorch.verification.lessons import Lesson, LessonBatch, LessonData, perturbed, spans_of_waves
+from hmmtorch.verification.training_words import TrainingWord, WordBatch, WordDataModule, perturbed, spans_of_waves
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Words
 
 _WARM_UP_SHARE = 0.1
 # Of the gradient at an average frame.
 _NEGLIGIBLE_SHARE = 0.02
-# What the names of a part's parameters hold.
-_MARKS = {"all": "", "means": "mean_offsets", "weights": "weight_logits"}
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
 _NETWORK_RATE_SHARE = 0.05
 
@@ -46,7 +45,7 @@ class VerifierTraining(LightningModule):
         config: FineTuning,
         criterion: Criterion,
         moments: tuple[Tensor, Tensor],
-        steps: int = 1,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.model = model
@@ -54,7 +53,7 @@ class VerifierTraining(LightningModule):
         self.sources = torch.nn.ModuleList(self._sources)
         self.register_buffer("centre", moments[0])
         self.register_buffer("scale", moments[1])
-        self._scope, self._config, self._criterion, self._steps = verifier.scope, config, criterion, steps
+        self._scope, self._config, self._criterion, self._seed = verifier.scope, config, criterion, seed
 
     def configure_optimizers(self) -> Any:
         config = self._config
@@ -74,34 +73,30 @@ class VerifierTraining(LightningModule):
         for decayed in True, False:
             own = [parameter for parameter in learnt if (parameter.ndim > 1) == decayed]
             groups.append({"params": own, "lr": config.learning_rate, "weight_decay": config.weight_decay * decayed})
-        optimizer = torch.optim.AdamW(groups, weight_decay=0.0, betas=(0.9, 0.99), foreach=True)
-
-        def share(step: int) -> float:
-            progress = (step + 0.5) / self._steps
-            return min(progress / _WARM_UP_SHARE, 1) * (1 + math.cos(math.pi * progress)) / 2
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return parameters.adamw_with_schedule(self.trainer, groups, _WARM_UP_SHARE, beta=0.99)
 
     def on_train_epoch_start(self) -> None:
+        torch.manual_seed(self._seed * 1024 + self.global_rank)
         self.model.eval()
         self.sources.train()
 
-    def training_step(self, batch: LessonBatch, index: int) -> Tensor:
+    def training_step(self, batch: WordBatch, index: int) -> Tensor:
         words = self.words(batch)
         cheap = [source for source in self._sources if not source.reads_scores]
         if cheap and index % self._config.align_every:
-            return self.loss(words, cheap)
+            return self.loss(words, cheap) + parameters.touching(self)
         if len(cheap) < len(self._sources) and words.scores.requires_grad:
             words.scores.register_hook(_without_small_entries)
-        return self.loss(words, self._sources)
+        return self.loss(words, self._sources) + parameters.touching(self)
 
     def loss(self, words: Words, sources: Sequence[Evidence]) -> Tensor:
         return torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
 
-    def words(self, batch: LessonBatch) -> Words:
+    def words(self, batch: WordBatch) -> Words:
         scope, spans = self._scope, batch.spans
-        features, lengths = (part.to(self.centre.device) for part in padded([span.features for span in spans]))
+        features, lengths = (
+            part.to(self.centre.device) for part in padded([span.features.to(self.centre) for span in spans])
+        )
         if batch.waves is not None:
             features = spans_of_waves(self.model.observations(*self.model.front_end(*batch.waves)), spans, lengths)
         truths = torch.tensor([span.truth for span in spans], device=features.device)
@@ -112,7 +107,7 @@ class VerifierTraining(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for part in self.model, *self.sources:
-            torch.nn.utils.clip_grad_norm_(part.parameters(), 5.0)
+            torch.nn.utils.clip_grad_norm_(part.parameters(), parameters.GRADIENT_NORM_LIMIT)
 
 
 def _without_small_entries(gradient: Tensor) -> Tensor:
@@ -136,40 +131,33 @@ def unfrozen(model: AcousticModel, frozen: Sequence[str]) -> AcousticModel:
             config = model.front_end.config
             learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
             model = model.replaced(front_end=FrontEnd(learnable))
-    for name, parameter in model.named_parameters():
-        fixed = name.startswith(("adaptation.", "projection.")) or any(
-            _MARKS.get(part, part) in name for part in frozen
-        )
-        parameter.requires_grad_(not fixed)
+    parameters.train_only(model, parameters.trainable_parameters(model, frozen, "fine_tuning.frozen").values())
     return model
 
 
 def fine_tune(
     model: AcousticModel,
     verifier: Verifier,
-    lessons: Sequence[Lesson],
+    words: Sequence[TrainingWord],
     config: FineTuning,
     criterion: Criterion,
-    runner: Runner,
     seed: int,
+    trainer_options: TrainerOptions = dict,
 ) -> AcousticModel:
     """Train the verifier's sources in place, and return the model as they leave it."""
     if not any(source.learns for source in verifier.sources.values()):
         return model
     model = unfrozen(model, config.frozen or ())
     reads_features_only = any(source.learns and not source.reads_scores for source in verifier.sources.values())
-    steps = min(config.steps, math.ceil(config.max_epochs * len(lessons) / config.batch_words))
+    steps = min(config.steps, math.ceil(config.max_epochs * len(words) / config.batch_words))
     steps = steps if reads_features_only else math.ceil(steps / config.align_every)
     learns_front_end = any(parameter.requires_grad for parameter in model.front_end.parameters())
     wave_rate = model.front_end.sample_rate if learns_front_end else None
-    mean, variance = global_moments(
-        torch.cat([lesson.span.features for lesson in lessons[:: 1 + len(lessons) // 2000]])
-    )
-    module = VerifierTraining(model, verifier, config, criterion, (mean.float(), variance.sqrt().float()), steps)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed * 1024 + runner.rank)
-        runner.fit(module, LessonData(lessons, steps, config.batch_words, verifier.scope.frame_shift, seed, wave_rate))
+    mean, variance = global_moments(torch.cat([word.span.features for word in words[:: 1 + len(words) // 2000]]))
+    module = VerifierTraining(model, verifier, config, criterion, (mean.float(), variance.sqrt().float()), seed)
+    data = WordDataModule(words, steps, config.batch_words, verifier.scope.frame_shift, seed, wave_rate)
+    fit_stage(module, data, trainer_options, max_epochs=1, limit_val_batches=0, use_distributed_sampler=False)
     if not all(parameter.isfinite().all() for parameter in module.parameters()):
         raise InputError("Fine-tuning diverged. Lower fine_tuning.learning_rate and recognizer_learning_rate.")
-    module.eval().zero_grad()
+    module.float().eval().zero_grad()
     return model.requires_grad_()

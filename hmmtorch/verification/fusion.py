@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from hmmtorch.verification.checks import one_of, within
+from hmmtorch.settings import check_choice, check_range
 
 FUSIONS = ("linear", "mlp", "cascade")
 # The precision of a Gaussian prior on each weight, with standardised inputs.
@@ -44,8 +44,10 @@ class Fusion(nn.Module):
     def __init__(self, kind: str, widths: Mapping[str, int], hidden: int = 3) -> None:
         super().__init__()
         self.widths, self.hidden = dict(widths), hidden
-        self.kind, size = one_of("fusion.kind", kind, FUSIONS), sum(widths.values())
-        units = {"linear": 1, "mlp": within("fusion.hidden", hidden, 1, 256), "cascade": len(widths)}[kind]
+        self.kind, size = check_choice("fusion.kind", kind, FUSIONS), sum(widths.values())
+        units = {"linear": 1, "mlp": check_range("fusion.hidden", hidden, 1, 256, whole=True), "cascade": len(widths)}[
+            kind
+        ]
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
         membership = torch.eye(len(widths)).repeat_interleave(torch.tensor([*widths.values()]), 0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from hmmtorch.verification.checks import LEVELS, one_of, within
+from hmmtorch.settings import check_choice, check_range
 from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.segments import Segments
 from hmmtorch.verification.words import Scope, Words
@@ -28,9 +28,9 @@ class Pooling:
     drop_nearest: bool = False
 
     def __post_init__(self) -> None:
-        one_of("pooling", self.name, POOLINGS)
-        within("top", self.top, 1, 100_000)
-        within("eta", self.eta, 1e-4, 1e3)
+        check_choice("pooling", self.name, POOLINGS)
+        check_range("top", self.top, 1, 100_000, whole=True)
+        check_range("eta", self.eta, 1e-4, 1e3)
 
     def __call__(self, rivals: Tensor) -> Tensor:
         """(N, C), with -inf for no rival -> (N,), with NaN where there is none at all."""
@@ -57,7 +57,7 @@ class LikelihoodRatio(Evidence):
 
     def __init__(self, scope: Scope, pooling: str = "max", top: int = 3, eta: float = 1.0, level: str = "auto") -> None:
         super().__init__(scope)
-        self.pooling, self.level = Pooling(pooling, top, eta), scope.level(one_of("level", level, LEVELS))
+        self.pooling, self.level = Pooling(pooling, top, eta), scope.level(level)
         self.needs_vocabulary = self.level == "word"
 
     def forward(self, words: Words) -> Tensor:
@@ -72,7 +72,7 @@ class FrameGarbage(Evidence):
 
     def __init__(self, scope: Scope, best: int = 16, in_steps: bool = True) -> None:
         super().__init__(scope)
-        self.best, self.in_steps = within("best", best, 1, 100_000), bool(in_steps)
+        self.best, self.in_steps = check_range("best", best, 1, 100_000, whole=True), bool(in_steps)
 
     def forward(self, words: Words) -> Tensor:
         return words.average(_above_garbage(words, self.best), self.in_steps)
@@ -85,7 +85,7 @@ class PauseFit(Evidence):
 
     def __init__(self, scope: Scope, best: int = 16) -> None:
         super().__init__(scope)
-        self.best = within("best", best, 1, 100_000)
+        self.best = check_range("best", best, 1, 100_000, whole=True)
         self.window = max(round(_PAUSE_WINDOW_SECONDS / scope.frame_shift), 1)
 
     def forward(self, words: Words) -> Tensor:
@@ -119,7 +119,7 @@ class SegmentGarbage(Evidence):
         super().__init__(scope)
         self.pooling = Pooling(pooling, top, eta, bool(drop_nearest))
         count = len(scope.units)
-        self.size = max(int(within("cohort", cohort, 1e-6, 1.0) * (count - 1)), 1)
+        self.size = max(int(check_range("cohort", cohort, 1e-6, 1.0) * (count - 1)), 1)
         self.is_cohort, self.fast_match = self.size < count - 1, bool(fast_match)
         if self.is_cohort and self.fast_match:
             states = [scope.units.model(name).state_pdfs for name in scope.units.names]

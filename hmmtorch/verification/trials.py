@@ -17,12 +17,12 @@ from hmmtorch.decoding.scoring import align_words
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
 from hmmtorch.formats.folders import child_named
-from hmmtorch.formats.word_network import FILLER
+from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.models.extraction import extract_features
-from hmmtorch.training.feature_cache import Example, cached_examples
-from hmmtorch.verification.engine import listen, listen_in_pieces
-from hmmtorch.verification.judge import Findings
-from hmmtorch.verification.stand_ins import STAND_INS
+from hmmtorch.models.feature_cache import Example, cached_examples
+from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
+from hmmtorch.verification.confidence_model import WordEvidence
+from hmmtorch.verification.engine import recognize_spans
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Span, SpanCutter
 
@@ -78,7 +78,7 @@ def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Tr
     """Among fillers, only the keywords of a transcript are its reference."""
     known, has_fillers = set(SpanCutter(engine).entries.values()), FILLER in engine.grammar.vocabulary
     trials = []
-    for example in cached_examples(engine.model.front_end, utterances):
+    for example in cached_examples(engine.model.front_end, utterances, device=engine.model.device):
         entries = [engine.lexicon.find(word) or word for word in example.utterance.words]
         reference = tuple(word for word in entries if word in known or not has_fillers)
         trials.append(Trial(example, IN_VOCABULARY, reference) if known & {*reference} else Trial(example, OTHER_WORDS))
@@ -86,16 +86,17 @@ def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Tr
 
 
 def oov_trials(engine: HmmEngine, sounds: dict[str, list[Utterance]]) -> list[Trial]:
-    return [Trial(e, kind) for kind, own in sounds.items() for e in cached_examples(engine.model.front_end, own)]
+    front_end, device = engine.model.front_end, engine.model.device
+    return [Trial(e, kind) for kind, own in sounds.items() for e in cached_examples(front_end, own, device=device)]
 
 
-def stand_in_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) -> list[Trial]:
-    """Of each kind of stand-in, `share` as many as there are trials of `speech`."""
+def artificial_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) -> list[Trial]:
+    """Of each kind of artificial sound, `share` as many as there are trials of `speech`."""
     step, trials = max(round(1 / share), 1), []
-    for number, stand_in in enumerate(STAND_INS):
+    for number, sound in enumerate(ARTIFICIAL_SOUNDS):
         sources = [trial.example.utterance for trial in speech[number % len(speech) :: step]]
-        examples = cached_examples(engine.model.front_end, sources, [stand_in])[len(sources) :]
-        trials += [Trial(example, stand_in.name) for example in examples]
+        examples = cached_examples(engine.model.front_end, sources, [sound], engine.model.device)[len(sources) :]
+        trials += [Trial(example, sound.name) for example in examples]
     return trials
 
 
@@ -109,13 +110,17 @@ def hear(
     examples, front_end = [trial.example for trial in trials], engine.model.front_end
     speakers = [example.speaker for example in examples]
     if list(front_end.parameters()):
-        features = extract_features(front_end, (e.wave(front_end.sample_rate) for e in examples), speakers)
+        features = extract_features(
+            front_end, (e.wave(front_end.sample_rate) for e in examples), speakers, engine.model.device
+        )
     else:
         features = [example.features() for example in examples]
     numbers, heard = verifier.scope.words.numbers, []
-    for trial, (_, spans) in zip(trials, listen(engine, features, speakers, 1, listed), strict=True):
-        if not whole and engine.needs_pieces(wave := trial.example.wave(front_end.sample_rate)):
-            _, spans = listen_in_pieces(engine, wave, True, 1, listed)
+    observations = engine.observations(features, speakers)
+    for row, example in enumerate(examples):
+        if not whole and engine.needs_pieces(wave := example.wave(front_end.sample_rate)):
+            observations[row] = engine.observe([wave], [example.speaker])[0].observations
+    for trial, (_, spans) in zip(trials, recognize_spans(engine, observations, 1, listed), strict=True):
         said = [pair[0] for pair in align_words(trial.reference, [span.claim for span in spans]) if pair[1] is not None]
         heard.append([s._replace(truth=numbers.get(w or "", len(numbers))) for s, w in zip(spans, said, strict=True)])
     return heard
@@ -127,7 +132,7 @@ class Outcomes:
 
     trials: list[Trial]
     hypotheses: list[tuple[str, ...]]
-    findings: Findings
+    findings: WordEvidence
     right_words: Tensor
     right: Tensor
 
@@ -154,7 +159,7 @@ class Outcomes:
         return cls(
             [trial for part in parts for trial in part.trials],
             [words for part in parts for words in part.hypotheses],
-            Findings.joined([part.findings for part in parts]),
+            WordEvidence.joined([part.findings for part in parts]),
             torch.cat([part.right_words for part in parts]),
             torch.cat([part.right for part in parts]),
         )

@@ -13,9 +13,9 @@ from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.formats.model_folder import under_prefix, with_prefix
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import bounded_batches
+from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source
 from hmmtorch.verification.fusion import Fusion
-from hmmtorch.verification.judge import Findings, Judge
 from hmmtorch.verification.words import Scope, Span, Words
 
 BATCH_FRAMES = 16_000
@@ -38,7 +38,7 @@ class Verifier:
         self.vocabulary, self.settings, self.keywords = vocabulary, dict(settings), list(keywords)
         self.scope = Scope(list(vocabulary), vocabulary, engine.model)
         self.sources = {name: build_source(name, own, self.scope) for name, own in settings.items()}
-        self.judges: dict[str, Judge] = {}
+        self.judges: dict[str, ConfidenceModel] = {}
         self.to(engine.model.transitions.logits.device)
 
     @property
@@ -70,7 +70,7 @@ class Verifier:
     @torch.no_grad()
     def examine(
         self, model: AcousticModel, utterances: Sequence[Sequence[Span]], scope: Scope | None = None
-    ) -> Findings:
+    ) -> WordEvidence:
         """Every source's evidence on each word of each utterance."""
         spans = [span for own in utterances for span in own]
         values = {name: torch.empty(len(spans), source.width) for name, source in self.sources.items()}
@@ -79,7 +79,7 @@ class Verifier:
                 values[name][rows] = _checked_values(name, source, words).float().cpu()
         owners = torch.tensor([number for number, own in enumerate(utterances) for _ in own], dtype=torch.long)
         counted = torch.tensor([self.counts(span.claim) for span in spans], dtype=torch.bool)
-        return Findings(values, owners, counted, len(utterances))
+        return WordEvidence(values, owners, counted, len(utterances))
 
     def counts(self, word: str) -> bool:
         return not self.keywords or fold_word(word) in map(fold_word, self.keywords)
@@ -112,7 +112,7 @@ class Verifier:
             ):
                 raise ValueError("a judge does not fit its sources")
             words, *gates = (Fusion(**own) for own in stored)
-            verifier.judges[name] = Judge(words, gates)
+            verifier.judges[name] = ConfidenceModel(words, gates)
         for group, parts in ("sources", verifier.sources), ("judges", verifier.judges):
             for name, part in parts.items():
                 part.load_state_dict(under_prefix(f"{group}.{name}", tensors))

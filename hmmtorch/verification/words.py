@@ -11,10 +11,11 @@ from torch import Tensor
 
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.word_network import FILLER
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
+from hmmtorch.settings import check_choice
 from hmmtorch.verification.segments import UNKNOWN, Classes, Segments, cut
 
 # A word is judged with this much of the pause on each side, where a misplaced word leaves the rest of itself.
@@ -50,6 +51,7 @@ class Scope:
 
     def level(self, wanted: str, most_words: int = _MOST_WORD_CLASSES) -> str:
         """Either "word" or "unit": "auto" takes words unless there are more than `most_words`."""
+        check_choice("level", wanted, ("auto", "word", "unit"))
         return wanted if wanted != "auto" else "word" if len(self.words) <= most_words else "unit"
 
     def classes(self, level: str) -> Classes:

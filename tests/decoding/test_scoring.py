@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hmmtorch.decoding import scoring
-from hmmtorch.decoding.score_tables import alignment_lines
+from hmmtorch.decoding.hresults import alignment_lines
 from hmmtorch.decoding.scoring import ErrorCounts, align_words, count_errors, score
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_labels import Label, write_mlf
+from hmmtorch.formats.htk.labels import Label, write_mlf
 
 words = st.lists(st.sampled_from("abc"), max_size=9).map(tuple)
 

@@ -63,7 +63,7 @@ def test_a_trained_network_gives_the_likelihood_ratio_of_the_gaussians_behind_it
     frames = true.sample(pdf_ids)
     hybrid = from_alignment(EmissionsConfig(kind="neural", network="linear"), frames, pdf_ids, 2)
     for _ in range(150):
-        loss = nn.functional.nll_loss(hybrid.log_posteriors(frames[None])[0], pdf_ids)
+        loss = nn.functional.nll_loss(hybrid(frames[None])[0] + hybrid.prior_scale * hybrid.log_priors, pdf_ids)
         with torch.no_grad():
             for parameter, slope in zip(
                 hybrid.parameters(), torch.autograd.grad(loss, [*hybrid.parameters()]), strict=True

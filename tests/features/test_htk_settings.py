@@ -8,8 +8,8 @@ from htk_tools import needs_htk, run_htk
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.htk_config import write_htk_config
-from hmmtorch.formats.htk_parameters import read_htk_parameters
+from hmmtorch.formats.htk.config import write_htk_config
+from hmmtorch.formats.htk.parameters import read_htk_parameters
 
 
 def config_file(folder, lines):

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from languages import assert_well_formed, sentences
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.arpa import NgramModel, read_arpa, write_arpa
-from hmmtorch.formats.grammar import grammar_format, parse_grammar, read_grammar
-from hmmtorch.formats.slf import write_slf
+from hmmtorch.formats.grammars.arpa import NgramModel
+from hmmtorch.formats.grammars.read import grammar_format, parse_grammar, read_grammar
+from hmmtorch.formats.grammars.slf import write_slf
 from hmmtorch.graphs.grammars import ngram_network
 
 HPARSE = "/* a comment */ $side = left | right;\n( go%x $side [ \\(now\\) ] )"
@@ -76,10 +76,9 @@ def test_each_notation_gives_its_sentences_and_weights():
     assert language("base=0\nN=2 L=1\nJ=0 S=0 E=1 W=a l=0.5") == pytest.approx({"a": math.log(0.5)})
 
 
-def test_an_arpa_model_survives_gzip_and_writing(tmp_path):
+def test_an_arpa_model_survives_gzip(tmp_path):
     (tmp_path / "lm").write_bytes(gzip.compress(ARPA.encode("utf-16")))
-    write_arpa(tmp_path / "again", read_grammar(tmp_path / "lm"))
-    model = read_arpa(tmp_path / "again")
+    model = read_grammar(tmp_path / "lm")
     assert model.vocabulary == ["<s>", "</s>", "café"]
     assert model.ngrams[1].words.tolist() == [[0, 2]]
     np.testing.assert_allclose(np.exp(model.ngrams[0].log_prob), [0, 10**-0.3, 10**-0.3])

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_labels import Label, parse_labels, parse_mlf, read_labels, read_mlf, write_labels, write_mlf
+from hmmtorch.formats.htk.labels import Label, parse_labels, parse_mlf, read_mlf, write_mlf
 
 MLF = """#!MLF!#
 "*/a.rec"
@@ -42,8 +42,8 @@ def test_octal_codes_in_a_legacy_encoding_need_its_name():
 @given(st.text(st.sampled_from("a1.-/ \\\"'中\t*"), min_size=1).map(lambda name: unicodedata.normalize("NFC", name)))
 def test_any_name_survives_writing(tmp_path, name):
     labels = [[Label(name), Label(name, 0.5, 0.75, -1.25, ((name, None),))], []]
-    write_labels(tmp_path / "a.lab", labels)
-    assert read_labels(tmp_path / "a.lab") == labels
+    write_mlf(tmp_path / "a.mlf", {"*/a.lab": labels})
+    assert list(read_mlf(tmp_path / "a.mlf").values()) == [labels]
 
 
 @pytest.mark.parametrize("name", ["align.mlf", "nbest5.mlf"])

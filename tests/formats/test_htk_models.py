@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_model_list import read_model_list, write_model_list
-from hmmtorch.formats.htk_model_set import write_htk_models
-from hmmtorch.formats.htk_models import read_htk_models
+from hmmtorch.formats.htk.model_list import read_model_list, write_model_list
+from hmmtorch.formats.htk.model_set import write_htk_models
+from hmmtorch.formats.htk.models import read_htk_models
 
 TRANSITIONS = "<TransP> 3 0 1 0 0 .25 .75 0 0 0"
 DIAGONAL = f"""~o <HmmSetId> set <VecSize> 2 <MFCC_0>

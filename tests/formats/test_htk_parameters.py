@@ -5,7 +5,7 @@ from htk_tools import needs_htk, run_htk
 from hypothesis import given
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_parameters import read_htk_parameters, write_htk_parameters
+from hmmtorch.formats.htk.parameters import read_htk_parameters, write_htk_parameters
 
 VALUES = np.c_[np.random.default_rng(0).normal(5, 10, (20, 2)), np.full(20, 3)].astype(np.float32)
 STEP = np.ptp(VALUES) / 65534

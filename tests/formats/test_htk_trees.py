@@ -5,7 +5,7 @@ from damage import damaged
 from hypothesis import given, settings
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk_trees import Branch, question_side, read_questions, read_trees, write_trees
+from hmmtorch.formats.htk.trees import Branch, question_side, read_questions, read_trees, write_trees
 
 TREES = """QS 'L_Nasal' { "m-*","n-*" }
 QS "R_a" {*+a}

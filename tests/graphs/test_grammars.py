@@ -9,9 +9,9 @@ from languages import assert_well_formed, sentences
 from ngrams import arpa_text, log_probability, random_ngrams
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.arpa import parse_arpa, read_arpa
-from hmmtorch.formats.grammar import read_grammar
-from hmmtorch.formats.word_network import WordNetwork
+from hmmtorch.formats.grammars.arpa import parse_arpa
+from hmmtorch.formats.grammars.read import read_grammar
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs import backoff
 from hmmtorch.graphs.grammars import (
     count_bigram,
@@ -96,14 +96,14 @@ def test_a_counted_bigram_sums_to_one_and_follows_its_formula():
 
 def test_without_the_arcs_for_exact_scores_the_bigram_network_is_hbuilds(data_root, monkeypatch):
     monkeypatch.setattr(backoff, "MAX_EXACT_ARCS", 0)
-    ours = sentences(ngram_network(read_arpa(data_root / "htk/decode/bigram.arpa")), 1)
+    ours = sentences(ngram_network(read_grammar(data_root / "htk/decode/bigram.arpa")), 1)
     htk = sentences(read_grammar(data_root / "htk/decode/bigram.slf").silenced(["SENT-START", "SENT-END"]), 1)
     # HBuild writes two decimals, and a sentence of one word crosses up to four arcs.
     assert ours == pytest.approx(htk, abs=0.02)
 
 
 def test_an4s_own_model_gives_every_word_the_same_probability(data_root):
-    found = sentences(ngram_network(read_arpa(data_root / "an4/etc/an4.lm")), 1)
+    found = sentences(ngram_network(read_grammar(data_root / "an4/etc/an4.lm")), 1)
     del found[""]
     assert len(found) == 104
     np.testing.assert_allclose(list(found.values()), -2 * 2.0253 * math.log(10))

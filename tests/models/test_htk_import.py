@@ -14,12 +14,12 @@ from hmmtorch.decoding.decoder import Decoder, SearchSettings
 from hmmtorch.decoding.frame_scores import frame_scorer
 from hmmtorch.errors import InputError
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.grammar import read_grammar
-from hmmtorch.formats.htk_labels import Label, read_mlf
-from hmmtorch.formats.htk_model_list import read_model_list
-from hmmtorch.formats.htk_models import read_htk_models
-from hmmtorch.formats.htk_parameters import read_htk_parameters
-from hmmtorch.formats.htk_trees import read_trees
+from hmmtorch.formats.grammars.read import read_grammar
+from hmmtorch.formats.htk.labels import Label, read_mlf
+from hmmtorch.formats.htk.model_list import read_model_list
+from hmmtorch.formats.htk.models import read_htk_models
+from hmmtorch.formats.htk.parameters import read_htk_parameters
+from hmmtorch.formats.htk.trees import read_trees
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.models.htk_import import from_htk, tying_questions

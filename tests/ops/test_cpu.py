@@ -82,8 +82,8 @@ def test_an_ordinary_dense_graph_runs_on_the_dense_kernels_alone(states, dtype, 
     graph, lengths = dense(states, generator), [70, 1, 2, 69, 33, 70]
     graph.log_weight[3::11] = -math.inf
     scores = torch.randn(6, 70, states, generator=generator, dtype=dtype) - 50
-    monkeypatch.setattr("hmmtorch.ops.cpu_sum.forward_backward", None)
-    monkeypatch.setattr("hmmtorch.ops.cpu_viterbi.best_path", None)
+    monkeypatch.setattr("hmmtorch.ops.cpu_backend.block_sum.forward_backward", None)
+    monkeypatch.setattr("hmmtorch.ops.cpu_backend.block_viterbi.best_path", None)
     assert_matches_reference(scores, graph, lengths)
 
 

@@ -7,9 +7,9 @@ import torch
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.ops import dtw_ops
 from hmmtorch.ops.backends import choose_backend
 from hmmtorch.ops.step_patterns import STEP_PATTERNS, StepPattern
+from hmmtorch.ops.warping import registered
 
 PEER_PATTERNS = {
     **{name: value for name, value in vars(peer.stepPattern).items() if isinstance(value, peer.StepPattern)},
@@ -25,7 +25,7 @@ TINY = [(4, 5), (3, 1)]
 @pytest.fixture(autouse=True)
 def no_fallback_on_a_cpu(monkeypatch):
     if not torch.cuda.is_available():
-        monkeypatch.setattr(dtw_ops, "passes_self_check", lambda *_: True)
+        monkeypatch.setattr(registered, "passes_self_check", lambda *_: True)
 
 
 def pairs(sizes, device="cpu", dimension=3, whole=False):
@@ -173,7 +173,7 @@ def test_nearly_equal_frames_keep_their_digits_in_single_precision(device):
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_all_pairs_equals_each_pair(settings, backend, monkeypatch):
     monkeypatch.setenv("HMMTORCH_BACKEND", backend)
-    monkeypatch.setattr(dtw_ops, "CPU_CHUNK_CELLS", 4000)
+    monkeypatch.setattr(registered, "CPU_CHUNK_CELLS", 4000)
     x, y, n, m = pairs([(3 + 5 * k % 7, 3 * k % 10) for k in range(19)])
     x, n = x[:3].requires_grad_(), n[:3]
     i, j = torch.cartesian_prod(torch.arange(3), torch.arange(19)).T

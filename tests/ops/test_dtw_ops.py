@@ -9,14 +9,15 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.ops import backends, dtw_ops, dtw_reference
-from hmmtorch.ops.dtw_rules import make_rules
+from hmmtorch.ops import backends
+from hmmtorch.ops.warping import reference, registered
+from hmmtorch.ops.warping.rules import make_rules
 
 COMPILE_FOR_GPUS = """
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
-from hmmtorch.ops import dtw_triton as kernels
+from hmmtorch.ops.warping import triton_kernels as kernels
 
 types = {
     "*i64": "low high x_lengths origins cells counts ends path", "*fp64": "weights numbers total", "*i8": "choices",
@@ -51,12 +52,12 @@ def every_form(x, y, n, m):
 def test_ops_pass_opcheck():
     x, y, n, m = batch()
     rules, local = make_rules(), torch.cdist(x, y).requires_grad_()
-    _, shares = dtw_ops.soft(local, n, m, 0.5, *rules)
+    _, shares = registered.soft(local, n, m, 0.5, *rules)
     for op, arguments in (
-        (dtw_ops.costs, (x, y, n, m, True)),
-        (dtw_ops.path, (x, y, n, m)),
-        (dtw_ops.soft, (local, n, m, 0.5)),
-        (dtw_ops.soft_gradient, (shares, y[..., 0], n)),
+        (registered.costs, (x, y, n, m, True)),
+        (registered.path, (x, y, n, m)),
+        (registered.soft, (local, n, m, 0.5)),
+        (registered.soft_gradient, (shares, y[..., 0], n)),
     ):
         assert set(torch.library.opcheck(op, (*arguments, *rules)).values()) == {"SUCCESS"}
 
@@ -106,12 +107,12 @@ def unchecked_triton(monkeypatch):
 
 
 def test_triton_passes_its_self_check(unchecked_triton):
-    assert dtw_ops._kernels(torch.zeros(1)).__name__.endswith("dtw_triton")
+    assert registered._kernels(torch.zeros(1)).__name__.endswith("triton_kernels")
 
 
 def test_a_wrong_kernel_is_caught_and_the_reference_takes_over(unchecked_triton, monkeypatch):
-    wrong = {**vars(dtw_reference), "distances": lambda *arguments: 1.01 * dtw_reference.distances(*arguments)}
-    monkeypatch.setattr(dtw_ops, "_triton", lambda: SimpleNamespace(**wrong))
+    wrong = {**vars(reference), "distances": lambda *arguments: 1.01 * reference.distances(*arguments)}
+    monkeypatch.setattr(registered, "_triton", lambda: SimpleNamespace(**wrong))
     with pytest.warns(RuntimeWarning, match="dtw failed its self-check"):
         cost = ht.dtw(torch.zeros(1, 1, 1), torch.ones(1, 1, 1)).cost
     assert cost.item() == 1

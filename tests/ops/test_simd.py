@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numba import njit
 
-from hmmtorch.ops import simd
-from hmmtorch.ops.simd import LANES
+from hmmtorch.ops.cpu_backend import simd
+from hmmtorch.ops.cpu_backend.simd import LANES
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -24,7 +24,7 @@ def arithmetic(x, order, out):
     simd.store(out, 0, simd.where((a > b) & (b < 20), simd.fma(a, 2, b), 3 - a / b))
     simd.store(out, LANES, simd.cast(simd.sqrt(simd.minimum(a, b)), out) * simd.splat(2.0))
     simd.restore_denormals(mode)
-    reductions = simd.reduce_sum(a), simd.reduce_max(a), simd.reduce_min(a), simd.lane(a, 3), simd.first_lane(a > 7)
+    reductions = simd.reduce_sum(a), simd.reduce_max(a), simd.lane(a, 3), simd.first_lane(a > 7)
     return reductions, simd.any_lane(a >= 18), simd.any_lane(a > 18)
 
 
@@ -49,7 +49,7 @@ def test_exp_saturates(dtype):
 def test_arithmetic_matches_numpy(dtype):
     x, order, out = np.arange(1, 33, dtype=dtype), np.arange(LANES)[::-1].copy(), np.empty((2, 16))
     a, b = x[1:17] + 1, x[2 + order]
-    assert arithmetic(x, order, out) == ((a.sum(), 18, 3, 6, 5), True, False)
+    assert arithmetic(x, order, out) == ((a.sum(), 18, 6, 5), True, False)
     np.testing.assert_allclose(out[0], np.where(a > b, 2 * a + b, 3 - a / b), rtol=1e-6)
     np.testing.assert_allclose(out[1], 2 * np.sqrt(np.minimum(a, b)), rtol=1e-6)
     assert np.finfo(dtype).tiny / dtype(4) > 0

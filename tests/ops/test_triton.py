@@ -22,7 +22,8 @@ COMPILE_FOR_GPUS = """
 import torch, triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
-from hmmtorch.ops import trellis_backends, triton_kernels
+from hmmtorch.ops import trellis_backends
+from hmmtorch.ops.triton_backend import kernels as triton_kernels
 
 TYPES = {torch.float64: "*fp64", torch.int64: "*i64", torch.int32: "*i32"}
 
@@ -61,8 +62,8 @@ def test_graphs_that_span_several_tiles_match_the_reference(device, kind, monkey
     generator = torch.Generator().manual_seed(0)
     graph = ht.Graph.batch(assortment(generator, 37)[2:]) if kind == "one each" else dense(37, generator)
     scores, lengths = 20 * torch.randn(2, 3, 37, generator=generator), [2, 3]
-    monkeypatch.setattr("hmmtorch.ops.triton_steps.THIN_TILE", (32, 8))
-    monkeypatch.setattr("hmmtorch.ops.triton_steps.TRACE_ARCS", 16)
+    monkeypatch.setattr("hmmtorch.ops.triton_backend.steps.THIN_TILE", (32, 8))
+    monkeypatch.setattr("hmmtorch.ops.triton_backend.steps.TRACE_ARCS", 16)
     ours = results(scores.to(device), graph, lengths)
     monkeypatch.setenv("HMMTORCH_BACKEND", "torch")
     assert_close(ours, results(scores, graph, lengths), rtol=3e-5, atol=3e-5)
@@ -83,7 +84,9 @@ def test_the_host_does_the_same_work_however_many_frames_there_are(device, monke
     def calls(frames):
         trellis = _trellis(torch.zeros(2, frames, 3, device=device), dense(3), None)
         with Recorder() as recorder:
-            monkeypatch.setattr("hmmtorch.ops.triton_steps.TritonSteps._launch", lambda _, name, *a, **k: note(name))
+            monkeypatch.setattr(
+                "hmmtorch.ops.triton_backend.steps.TritonSteps._launch", lambda _, name, *a, **k: note(name)
+            )
             note = recorder.calls.append
             trellis_backends.run("forward_backward", trellis, True, True)
             trellis_backends.run("best_path", trellis)
@@ -130,7 +133,7 @@ def test_a_faulty_kernel_warns_once_and_the_reference_takes_over(device, uncheck
         if fault == "no C compiler":
             raise RuntimeError(fault)
 
-    monkeypatch.setattr("hmmtorch.ops.triton_steps.TritonSteps._launch", launch)
+    monkeypatch.setattr("hmmtorch.ops.triton_backend.steps.TritonSteps._launch", launch)
     graph = ht.Graph.dense(torch.zeros(2, 2), torch.zeros(2))
     with pytest.warns(RuntimeWarning, match=f"failed its self-check.*{fault}") as caught:
         totals = [ht.log_likelihood(torch.zeros(1, frames, 2, device=device), graph).exp().item() for frames in (3, 4)]

@@ -12,7 +12,7 @@ from recordings import problem_with
 from spoken import RATE, edges, samples, sentences, tier, write_speech
 
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.htk_labels import read_mlf
+from hmmtorch.formats.htk.labels import read_mlf
 from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.recipes.cli import main
 

@@ -16,8 +16,8 @@ from hmmtorch.decoding.decoder import SearchSettings
 from hmmtorch.emissions.full import FullMixture
 from hmmtorch.emissions.tied import TiedMixture
 from hmmtorch.formats.audio import read_audio
-from hmmtorch.formats.htk_labels import read_mlf
-from hmmtorch.formats.htk_parameters import read_htk_parameters, write_htk_parameters
+from hmmtorch.formats.htk.labels import read_mlf
+from hmmtorch.formats.htk.parameters import read_htk_parameters, write_htk_parameters
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.formats.textgrid import read_textgrid
 from hmmtorch.formats.transcript_set import read_transcript_set

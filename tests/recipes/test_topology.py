@@ -8,7 +8,7 @@ from tiny import TINY_DATA, TINY_SCHEDULE
 
 from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.decoding.scoring import score
-from hmmtorch.formats.htk_models import read_htk_models
+from hmmtorch.formats.htk.models import read_htk_models
 from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.formats.transcript_list import read_transcript_list
 from hmmtorch.graphs.topology import left_to_right
@@ -16,9 +16,9 @@ from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.search.config import SearchConfig
-from hmmtorch.search.fitness import Fitness
-from hmmtorch.search.folds import Folds
+from hmmtorch.topology_search.config import SearchConfig
+from hmmtorch.topology_search.fitness import Fitness
+from hmmtorch.topology_search.folds import Folds
 
 SMALL = ["search.sizes=[1,1.67]", "search.folds=3", "search.population=4", "search.generations=3"]
 TINY = ["topology", *TINY_DATA, *TINY_SCHEDULE, *SMALL]
@@ -96,7 +96,7 @@ def test_a_run_that_was_stopped_while_selecting_resumes_to_the_same_result(run, 
     log = out / "checkpoints" / "evaluations.jsonl"
     lines = log.read_text().splitlines(keepends=True)
     log.write_text("".join(lines[:-5]))
-    monkeypatch.setattr("hmmtorch.search.topology_search.find_candidates", None)
+    monkeypatch.setattr("hmmtorch.topology_search.search.find_candidates", None)
     monkeypatch.setattr(Fitness, "__call__", lambda *arguments: calls.append(1) or evaluate(*arguments))
     assert main([*TINY, "controls=true", f"out={out}"]) == 0
     # Beside the five that were lost, the validation set hears the default and each generation's leader.

@@ -6,8 +6,8 @@ from scipy.stats import norm
 
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.graphs.topology import Topology, left_to_right
-from hmmtorch.search.unit_model import UnitModel
-from hmmtorch.search.unit_trainer import UnitTrainer, background_model
+from hmmtorch.topology_search.unit_model import UnitModel
+from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
 
 DIMENSION = 6
 

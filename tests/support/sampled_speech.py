@@ -8,7 +8,7 @@ from small_models import LEXICON
 
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.training.feature_cache import Example
+from hmmtorch.models.feature_cache import Example
 
 
 def sampled_examples(model, folder, count=30, seed=0, words=tuple(LEXICON), change=lambda rows: rows):

@@ -6,10 +6,10 @@ from sampled_speech import sampled_examples, stored_example
 from small_models import LEXICON, random_model
 
 from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.models.start import flat_model
+from hmmtorch.training.baum_welch import baum_welch_pass
 from hmmtorch.training.data import SpeechData
-from hmmtorch.training.em import baum_welch_pass
 from hmmtorch.training.runner import Runner
-from hmmtorch.training.start import flat_model
 from hmmtorch.training.state import TrainingState
 
 TRUTH = random_model(components=1, spread=3)

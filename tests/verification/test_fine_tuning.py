@@ -6,13 +6,13 @@ from torch.testing import assert_close
 
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.models.extraction import padded
-from hmmtorch.training.plan import Plan
+from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.runner import Runner
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.fine_tuning import VerifierTraining, fine_tune, unfrozen
 from hmmtorch.verification.held_out import deal_folds, retrained
-from hmmtorch.verification.lessons import LessonBatch, lessons_from, perturbed
+from hmmtorch.verification.training_words import WordBatch, perturbed, training_words
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Words
 
@@ -21,7 +21,7 @@ TRACE = {"trace": {"kind": "trace", "scale": 0.05}}
 
 @pytest.fixture(scope="module")
 def lessons(engine, trials, heard):
-    return [lesson for own in lessons_from(engine, trials, heard, AugmentConfig()) for lesson in own]
+    return [lesson for own in training_words(engine, trials, heard, AugmentConfig()) for lesson in own]
 
 
 def trace_verifier(engine, spans):
@@ -41,7 +41,7 @@ def test_the_trace_loss_has_the_gradient_that_finite_differences_give(engine, sp
     )
     chosen = lessons[0], lessons[9]
     waves, counts = padded([lesson.copies[0].example.wave(engine.sample_rate).double() for lesson in chosen])
-    batch = LessonBatch([lesson.span for lesson in chosen], (waves.requires_grad_(), counts))
+    batch = WordBatch([lesson.span for lesson in chosen], (waves.requires_grad_(), counts))
     inputs = {"waves": waves, **dict(model.named_parameters())}
     assert {name.split(".")[0] for name in inputs} == {"waves", "front_end", "transitions", "emissions"}
 
@@ -116,7 +116,7 @@ def test_folds_keep_speakers_whole_unless_there_are_too_few(trials):
 
 def test_a_retrained_recogniser_forgets_the_speakers_that_it_was_not_given(engine, trials):
     kept, left_out = trials[:32], trials[32:]
-    fold = retrained(engine, Plan(), kept, Runner())
+    fold = retrained(engine, TrainingConfig(), kept, Runner())
 
     def gain(chosen):
         frames = torch.cat([trial.example.features() for trial in chosen])[None]

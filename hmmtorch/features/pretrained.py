@@ -1,0 +1,147 @@
+"""A frozen, pretrained speech encoder that stands in for a front-end. Needs the `pretrained` extra."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.errors import InputError
+from hmmtorch.features.batches import checked_counts, zero_padding
+from hmmtorch.features.front_end import fingerprint
+from hmmtorch.settings import Settings, setting
+
+KIND = "pretrained"
+_MODEL_TYPES = ("wav2vec2", "hubert", "wavlm")
+# Attention is quadratic, so long audio goes through in windows, with context on each side. In the encoder's frames.
+WINDOW_FRAMES = 1000
+_CONTEXT_FRAMES = 100
+
+
+class PretrainedConfig(Settings, source=["features/wav2vec2"], place="features"):
+    """What a model folder stores of an encoder: its name, not its weights."""
+
+    name: str = setting()
+    layer: int = setting(-1000, 1000)
+    repeat: int = setting(1, 8)
+    revision: str | None = setting()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": KIND, **super().to_dict()}
+
+
+class PretrainedEncoder(nn.Module):
+    """The output of one transformer `layer` (from 1; -1 is the last) of a wav2vec 2.0, HuBERT or WavLM model.
+
+    It is called as `FrontEnd` is. Each frame is given `repeat` times, which by default makes 20 ms frames into the
+    10 ms that unit topologies expect. Only safetensors are read, and no code from the model's repository is run.
+    """
+
+    normalizes_by_speaker = False
+
+    def __init__(self, *settings: Any, **named: Any) -> None:
+        """The arguments are those of `PretrainedConfig`."""
+        super().__init__()
+        self.config = PretrainedConfig(*settings, **named)
+        name, layer, repeat = self.config.name, self.config.layer, self.config.repeat
+        model, extractor = _load(self.config)
+        layers = model.encoder.layers
+        if not 1 <= abs(layer) <= len(layers):
+            raise InputError(f"{name}: has no layer {layer}. Use 1 to {len(layers)}.")
+        model.encoder.layers = layers[: layer if layer > 0 else len(layers) + layer + 1]
+        # In a list it stays out of `state_dict()` and `parameters()`, and `train()` cannot turn its dropout on.
+        self._frozen = [model.eval().requires_grad_(False)]
+        self._fingerprint = fingerprint(model, [self.config, model.config.to_diff_dict(), extractor.to_dict()])
+        self._normalizes = bool(extractor.do_normalize)
+        strides, kernels = model.config.conv_stride, model.config.conv_kernel
+        self._shift = math.prod(strides)
+        self._length = 1 + sum((kernel - 1) * math.prod(strides[:depth]) for depth, kernel in enumerate(kernels))
+        self.sample_rate = int(extractor.sampling_rate)
+        self.dimension = self.static_dimension = int(model.config.hidden_size)
+        self.frame_shift = self._shift / repeat / self.sample_rate
+        self.frame_length = self._length / self.sample_rate
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> Self:
+        """The encoder whose `config.to_dict()` gave `settings`."""
+        given = {name: value for name, value in settings.items() if name != "kind"}
+        return cls(**vars(PretrainedConfig.from_dict(given)))
+
+    def fingerprint(self) -> str:
+        """Tells this encoder from any other, even from one that later takes its name or its folder."""
+        return self._fingerprint
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._frozen[0]._apply(fn)
+        return super()._apply(fn, recurse)
+
+    def forward(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
+        """(B, N) samples in [-1, 1] -> (B, T, dimension) features and (B,) frame counts."""
+        x, frame_counts = self.statics(waves, sample_counts)
+        return self.finish(x, frame_counts), frame_counts
+
+    @torch.no_grad()
+    def statics(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
+        """The same as `forward`: there is nothing left for `finish` to add."""
+        counts = checked_counts(waves, sample_counts).tolist()
+        batch, samples = waves.shape
+        dtype = torch.promote_types(waves.dtype, torch.float32)
+        x = waves.new_zeros(batch, self._frames_in(samples), self.dimension, dtype=dtype)
+        # One at a time: these encoders normalise over time, so padding would change their output.
+        for row, count in enumerate(counts):
+            self._encode(waves[row, :count].to(dtype), x[row, : self._frames_in(count)])
+        frame_counts = [self._frames_in(count) * self.config.repeat for count in counts]
+        return x.repeat_interleave(self.config.repeat, 1), torch.tensor(frame_counts, dtype=torch.long, device=x.device)
+
+    def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
+        """Nothing, (B, 0): the encoder needs no speaker normalisation."""
+        return x.new_zeros(len(x), 0, dtype=torch.float64)
+
+    def finish(self, x: Tensor, frame_counts: Tensor, moments: Tensor | None = None) -> Tensor:
+        """`x` with zeros on its padding."""
+        return zero_padding(x, frame_counts.to(x.device))
+
+    def _frames_in(self, samples: int) -> int:
+        return max((samples - self._length) // self._shift + 1, 0)
+
+    def _encode(self, wave: Tensor, out: Tensor) -> None:
+        model = self._frozen[0]
+        if self._normalizes and len(out):
+            wave = nn.functional.layer_norm(wave, wave.shape, eps=1e-7)
+        for start in range(0, len(out), WINDOW_FRAMES):
+            first = max(start - _CONTEXT_FRAMES, 0)
+            piece = wave[first * self._shift : (start + WINDOW_FRAMES + _CONTEXT_FRAMES) * self._shift + self._length]
+            frames = model(piece[None].to(model.device, model.dtype)).last_hidden_state[0]
+            out[start : start + WINDOW_FRAMES] = frames[start - first :][:WINDOW_FRAMES]
+
+
+def _load(config: PretrainedConfig) -> tuple[Any, Any]:
+    try:
+        import transformers
+    except ImportError:
+        raise InputError("Encoder: needs the transformers package. Run: pip install 'hmmtorch[pretrained]'") from None
+    source = {"revision": config.revision, "trust_remote_code": False}
+    verbosity = transformers.logging.get_verbosity()
+    # It would warn that the checkpoint's letter classifier goes unused, which is the intent.
+    transformers.logging.set_verbosity_error()
+    try:
+        settings = transformers.AutoConfig.from_pretrained(config.name, **source)
+        if settings.model_type not in _MODEL_TYPES or getattr(settings, "add_adapter", False):
+            raise ValueError(f"it is a {settings.model_type} model, or has an adapter")
+        extractor = transformers.Wav2Vec2FeatureExtractor.from_pretrained(config.name, revision=config.revision)
+        model, report = transformers.AutoModel.from_pretrained(
+            config.name, config=settings, use_safetensors=True, output_loading_info=True, **source
+        )
+        if missing := sorted(set(report["missing_keys"]) - {"masked_spec_embed"}):
+            raise ValueError(f"its weights lack {missing[0]}")
+    # The hub's client, safetensors and transformers share no base class of errors.
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{config.name}: cannot be loaded ({cause}). Give the name or folder of a {', '.join(_MODEL_TYPES)} "
+            "model that has safetensors; the first use of a name needs the network."
+        ) from None
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+    return model.float(), extractor

@@ -1,0 +1,60 @@
+"""One entry point for every kind of grammar and language model."""
+
+import re
+from pathlib import Path
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.arpa import NgramModel, is_arpa, parse_arpa
+from hmmtorch.formats.grammars.hparse import parse_hparse
+from hmmtorch.formats.grammars.jsgf import parse_jsgf
+from hmmtorch.formats.grammars.packed_text import read_packed_text
+from hmmtorch.formats.grammars.slf import parse_slf
+from hmmtorch.formats.grammars.word_list import parse_word_list
+from hmmtorch.formats.grammars.word_network import WordNetwork
+
+WORD_LIST = "word list"
+# For the notations that people write. ARPA and SLF files declare their sizes instead.
+MAX_CHARACTERS = 10_000_000
+_SNIFFED_CHARACTERS = 1_000_000
+_PARSERS = {
+    "ARPA": parse_arpa,
+    "JSGF": parse_jsgf,
+    "SLF": parse_slf,
+    "HParse": parse_hparse,
+    WORD_LIST: parse_word_list,
+}
+# The first match decides. Every pattern is tried at the start of each line.
+_SIGNS = {
+    "ARPA": r"\\[1-9]-grams:|ngram 1=",
+    "JSGF": r"(?i:#JSGF)|grammar[ \t]+[^\s;]+[ \t]*;|(?:public[ \t]+)?<[^<>\s]+>\s*=",
+    "SLF": r"VERSION=|(?:N|NODES|I|J)=[ \t]*[0-9]",
+    "SRGS": r"<\?xml|<grammar\s|#ABNF",
+    "Sphinx FSG": r"FSG_BEGIN",
+    "HParse": r"\$[^\s=]+\s*=|/\*|\((?![^\s()|]+\)[ \t]*\n[ \t]*\S)|(?!#)[^\n|]*\|",
+}
+
+
+def grammar_format(text: str) -> str:
+    """The name of the notation that `text` is in. Whatever shows no other's signs is a word list."""
+    text = text[:_SNIFFED_CHARACTERS]
+    if is_arpa(text):
+        return "ARPA"
+    matches = (name for name, sign in _SIGNS.items() if re.search(rf"^[ \t]*+(?:{sign})", text, re.MULTILINE))
+    return next(matches, WORD_LIST)
+
+
+def parse_grammar(text: str, place: str) -> WordNetwork | NgramModel:
+    """Like `read_grammar`, from text."""
+    if not text or text.isspace():
+        raise InputError(f"{place}: is empty. Write a word or phrase on each line, or a grammar.")
+    name = grammar_format(text)
+    if name not in _PARSERS:
+        raise InputError(f"{place}: {name} grammars are not supported. Rewrite it in JSGF or HParse's notation.")
+    if name not in ("ARPA", "SLF") and len(text) > MAX_CHARACTERS:
+        raise InputError(f"{place}: is longer than the limit of {MAX_CHARACTERS:,} characters. Use an ARPA model.")
+    return _PARSERS[name](text, place)  # type: ignore[return-value]
+
+
+def read_grammar(path: str | Path, encoding: str | None = None) -> WordNetwork | NgramModel:
+    """Read an HParse, JSGF, SLF or ARPA file or a word list, plain or gzipped. The content decides, not the suffix."""
+    return parse_grammar(read_packed_text(path, encoding), str(path))

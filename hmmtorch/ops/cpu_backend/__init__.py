@@ -1,0 +1,1 @@
+"""The ops on a CPU, as Numba kernels. `dispatch` is the way in."""

@@ -1,0 +1,1 @@
+"""The ops on CUDA, as Triton kernels. `steps` is the way in."""

@@ -1,0 +1,175 @@
+"""The DTW kernels as registered torch ops. They take finite frames, and dtw.py gives them their public form."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.errors import InputError
+from hmmtorch.ops.backends import choose_backend, passes_self_check
+from hmmtorch.ops.warping import reference
+from hmmtorch.ops.warping.rules import METRICS, RULES_SCHEMA, Rules, best_end, column_bounds, make_rules
+
+CPU_CHUNK_CELLS = 2**22
+GPU_CHUNK_CELLS = 2**26
+
+_PAIRS = "Tensor x, Tensor y, Tensor x_lengths, Tensor y_lengths"
+_library = torch.library.Library("hmmtorch", "FRAGMENT")
+
+
+def pairs_per_chunk(x: Tensor, y: Tensor) -> int:
+    """How many pairs' tables, and copies of their frames, may be held at a time."""
+    rows, columns = x.shape[1], y.shape[1]
+    cells = CPU_CHUNK_CELLS if x.device.type == "cpu" else GPU_CHUNK_CELLS
+    return max(1, cells // (rows * columns + (rows + columns) * x.shape[2]))
+
+
+def _kernels(like: Tensor) -> ModuleType:
+    """The back end for tensors of this device and dtype."""
+    backend = choose_backend(like.device)
+    if backend == "numba":
+        return import_module("hmmtorch.ops.warping.cpu_kernels")
+    if backend == "triton" and passes_self_check(
+        "dtw", like.device, like.dtype, lambda: _probe(_triton(), like), lambda: _probe(reference, like)
+    ):
+        return _triton()
+    return reference
+
+
+def _triton() -> ModuleType:
+    return import_module("hmmtorch.ops.warping.triton_kernels")
+
+
+def _probe(kernels: ModuleType, like: Tensor) -> list[Tensor]:
+    """Every kernel's results on a fixed case. On a GPU its diagonals span several warps, so that a race can show."""
+    size = 150 if like.is_cuda else 4
+    generator = torch.Generator().manual_seed(0)
+    # Whole numbers keep rounding from breaking a tie one way here and another way there.
+    x, y = (torch.randint(9, (2, size, 3), generator=generator, device="cpu").to(like) for _ in range(2))
+    lengths = torch.tensor([size, size // 2], device=like.device)
+    rules = make_rules("symmetric2", window=size - 2, metric="cityblock")
+    local = [kernels.distances(x, y, metric) for metric in range(len(METRICS))]
+    cost, end, choices = _best_moves(kernels, x, y, lengths, lengths, rules)
+    cells, weights = kernels.trace(choices, torch.stack([end, end], dim=1), rules, like.dtype)
+    low, high = column_bounds(rules, size, lengths, lengths)
+    last_row, shares = kernels.accumulate(local[0], low, high, lengths, rules, 2.0)
+    gradient = kernels.spread(shares, last_row.isfinite().to(like.dtype), lengths, rules)
+    return [*local, cost, cells, weights, last_row, gradient]
+
+
+def _best_moves(
+    kernels: ModuleType, x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, rules: Rules
+) -> tuple[Tensor, Tensor, Tensor]:
+    low, high = column_bounds(rules, x.shape[1], x_lengths, y_lengths)
+    last_row, choices = kernels.accumulate(kernels.distances(x, y, rules.metric), low, high, x_lengths, rules, 0.0)
+    cost, end = best_end(rules, last_row, x_lengths, y_lengths)
+    return cost, torch.where(cost < float("inf"), end, -1), choices
+
+
+def _costs(
+    x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, all_pairs: bool, *settings: Any
+) -> tuple[Tensor, Tensor]:
+    """Each pair's best cost, and the column where its path ends or -1. With `all_pairs`, x-major and flat."""
+    rules, kernels = Rules(*settings), _kernels(x)
+    cost, end = _costs_shapes(x, y, x_lengths, y_lengths, all_pairs)
+    if len(cost) == 0:
+        return cost, end
+    if choose_backend(x.device) == "numba":
+        return import_module("hmmtorch.ops.warping.cpu_lanes").costs(x, y, x_lengths, y_lengths, all_pairs, rules)
+    for pairs in torch.arange(len(cost), device=x.device).split(pairs_per_chunk(x, y)):
+        i, j = (pairs // len(y), pairs % len(y)) if all_pairs else (pairs, pairs)
+        cost[pairs], end[pairs], _ = _best_moves(kernels, x[i], y[j], x_lengths[i], y_lengths[j], rules)
+    return cost, end
+
+
+def _costs_shapes(
+    x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, all_pairs: bool, *settings: Any
+) -> tuple[Tensor, Tensor]:
+    count = x.shape[0] * y.shape[0] if all_pairs else x.shape[0]
+    return x.new_empty(count), x_lengths.new_empty(count)
+
+
+def _path(x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, *settings: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The best path's cells (B, N + M - 1, 2), their weights, and the column where it ends or -1."""
+    if len(x) == 0:
+        return _path_shapes(x, y, x_lengths, y_lengths)
+    rules, kernels = Rules(*settings), _kernels(x)
+    _, end, choices = _best_moves(kernels, x, y, x_lengths, y_lengths, rules)
+    ends = torch.stack([torch.where(end >= 0, x_lengths - 1, -1), end], dim=1)
+    cells, weights = kernels.trace(choices, ends, rules, x.dtype)
+    # The trace runs backwards. Its last slot is always padding, and that is where index -1 points.
+    slots = torch.arange(cells.shape[1] - 1, device=x.device)
+    order = ((cells[..., 0] >= 0).sum(dim=1, keepdim=True) - 1 - slots).clamp(min=-1)
+    pairs = torch.arange(len(x), device=x.device)[:, None]
+    return cells[pairs, order], weights[pairs, order], end
+
+
+def _path_shapes(
+    x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, *settings: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    size = (x.shape[0], x.shape[1] + y.shape[1] - 1)
+    return x_lengths.new_empty((*size, 2)), x.new_empty(size), x_lengths.new_empty(size[0])
+
+
+def _soft(local: Tensor, x_lengths: Tensor, y_lengths: Tensor, gamma: float, *settings: Any) -> tuple[Tensor, Tensor]:
+    """Soft-DTW over frame distances (B, N, M): the costs in the last row (B, M), and the moves' shares."""
+    if len(local) == 0:
+        return _soft_shapes(local, x_lengths, y_lengths, gamma, *settings)
+    rules = Rules(*settings)
+    low, high = column_bounds(rules, local.shape[1], x_lengths, y_lengths)
+    last_row, shares = _kernels(local).accumulate(local, low, high, x_lengths, rules, gamma)
+    return last_row.contiguous(), shares
+
+
+def _soft_shapes(
+    local: Tensor, x_lengths: Tensor, y_lengths: Tensor, gamma: float, *settings: Any
+) -> tuple[Tensor, Tensor]:
+    move_count = Rules(*settings).steps[-3] + 1
+    return local.new_empty((local.shape[0], local.shape[2])), local.new_empty((*local.shape, move_count))
+
+
+def _soft_gradient(shares: Tensor, row_gradient: Tensor, x_lengths: Tensor, *settings: Any) -> Tensor:
+    if len(shares) == 0:
+        return _soft_gradient_shape(shares)
+    return _kernels(shares).spread(shares, row_gradient, x_lengths, Rules(*settings))
+
+
+def _soft_gradient_shape(shares: Tensor, *others: Any) -> Tensor:
+    return shares.new_empty(shares.shape[:3])
+
+
+def _keep_shares(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1], inputs[1])
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
+    ctx.settings = inputs[4:]
+
+
+def _soft_backward(ctx: Any, row_gradient: Tensor | None, _: None) -> tuple:
+    if torch.is_grad_enabled():
+        raise InputError("dtw: soft-DTW has no second derivative. Leave out create_graph=True.")
+    shares, x_lengths = ctx.saved_tensors
+    gradient = None if row_gradient is None else soft_gradient(shares, row_gradient, x_lengths, *ctx.settings)
+    return gradient, *[None] * (3 + len(ctx.settings))
+
+
+def _register(name: str, arguments: str, results: str, compute: Any, shapes: Any) -> Any:
+    _library.define(f"{name}({arguments}) -> {results}")
+    _library.impl(name, compute, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"hmmtorch::{name}", shapes, lib=_library)
+    return getattr(torch.ops.hmmtorch, name).default
+
+
+costs = _register("dtw_costs", f"{_PAIRS}, bool all_pairs, {RULES_SCHEMA}", "(Tensor, Tensor)", _costs, _costs_shapes)
+path = _register("dtw_path", f"{_PAIRS}, {RULES_SCHEMA}", "(Tensor, Tensor, Tensor)", _path, _path_shapes)
+soft = _register(
+    "dtw_soft", f"Tensor local, Tensor x_lengths, Tensor y_lengths, float gamma, {RULES_SCHEMA}", "(Tensor, Tensor)",
+    _soft, _soft_shapes,
+)  # fmt: skip
+soft_gradient = _register(
+    "dtw_soft_gradient", f"Tensor shares, Tensor row_gradient, Tensor x_lengths, {RULES_SCHEMA}", "Tensor",
+    _soft_gradient, _soft_gradient_shape,
+)  # fmt: skip
+torch.library.register_autograd("hmmtorch::dtw_soft", _soft_backward, setup_context=_keep_shares, lib=_library)

@@ -1,0 +1,67 @@
+"""Every candidate's emission scores on some speech, kept so that a choice of candidates costs only a gather."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from hmmtorch.emissions.base import Emissions
+from hmmtorch.models.extraction import bounded_batches
+
+BYTES_PER_SCORE = 2
+# Scores are 16-bit steps below the frame's best, which reach down 1,024 nats.
+STEP = 1 / 32
+_TILE = 32
+_BATCH_FRAMES = 4096
+
+
+class ScoreCache:
+    """Scores of all the pdfs of `emissions` on `features`, (T, D) each, less a constant for each frame.
+
+    They stay on the device of the emissions.
+    """
+
+    @torch.no_grad()
+    def __init__(self, emissions: Emissions, features: Sequence[Tensor]) -> None:
+        self._lengths = np.array([len(rows) for rows in features], np.int64)
+        tiles = -(-self._lengths // _TILE)
+        self._first_tiles = tiles.cumsum() - tiles
+        sizes = self._lengths.tolist()
+        self._batches = list(
+            bounded_batches(sorted(np.flatnonzero(sizes), key=sizes.__getitem__), sizes, _BATCH_FRAMES)
+        )
+        frames = torch.zeros(int(tiles.sum()) * _TILE, emissions.dimension)
+        for first, rows in zip(self._first_tiles * _TILE, features, strict=True):
+            frames[first : first + len(rows)] = rows
+        # A pdf's scores over a tile of frames fill one cache line, so a gather reads nothing that it does not use.
+        device = next(emissions.parameters()).device
+        self._table = torch.empty(int(tiles.sum()), emissions.pdf_count, _TILE, dtype=torch.int16, device=device)
+        for first in range(0, len(frames), _BATCH_FRAMES):
+            scores = emissions(frames[first : first + _BATCH_FRAMES].unflatten(0, (-1, _TILE)).to(device))
+            steps = scores.sub_(scores.amax(2, keepdim=True)).mul_(-1 / STEP).add_(0.5).clamp_(max=32767)
+            self._table[first // _TILE :][: len(steps)] = steps.mT
+
+    def batches(self, pdfs: np.ndarray) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+        """Utterances' numbers, scores (B, T, K) under `pdfs` (K,), and lengths. Each may overwrite the last."""
+        table, room = self._table, np.empty(max(_BATCH_FRAMES, self._lengths.max(initial=0)) * len(pdfs), np.float32)
+        for batch in self._batches:
+            lengths, first_tiles = self._lengths[batch], self._first_tiles[batch]
+            if table.is_cpu:
+                gathered = room[: len(batch) * lengths.max() * len(pdfs)].reshape(len(batch), -1, len(pdfs))
+                _gather(table.numpy(), first_tiles, lengths, pdfs, gathered)
+                scores = torch.from_numpy(gathered)
+            else:
+                tiles = (first_tiles[:, None] + np.arange(-(-lengths.max() // _TILE))).clip(max=len(table) - 1)
+                scores = table[torch.from_numpy(tiles)[..., None], torch.from_numpy(pdfs)].mT.flatten(1, 2) * -STEP
+            yield batch, scores, torch.from_numpy(lengths)
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _gather(table: np.ndarray, first_tiles: np.ndarray, lengths: np.ndarray, pdfs: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(lengths)):
+        for frame in range(lengths[row]):
+            tile, t = np.uint64(first_tiles[row] + frame // _TILE), np.uint64(frame % _TILE)
+            for column in range(len(pdfs)):
+                out[row, frame, column] = np.float32(table[tile, np.uint64(pdfs[column]), t]) * np.float32(-STEP)

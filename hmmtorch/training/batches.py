@@ -1,0 +1,141 @@
+"""Batches of speech, and the dataset and the sampler that a `DataLoader` makes them with."""
+
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, DistributedSampler
+
+from hmmtorch.emissions.transforms import apply_transform
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import padded
+from hmmtorch.models.feature_cache import Example
+
+
+@dataclass
+class SpeechBatch:
+    """B utterances, either as cached `features` (B, T, F) with `lengths`, or as `waves` (B, N) with `sample_counts`.
+
+    Attributes:
+        indices: each utterance's place in its set.
+        words: each one's transcript.
+        speakers: each one's speaker.
+        weights: (B,), ones; or zeros in a batch that only keeps this process in step with the others.
+        frame_limit: the most padded frames that a batch holds, over all processes.
+        transforms: (B, D, D + 1), each speaker's fMLLR transform, if the model is trained with those.
+    """
+
+    indices: list[int]
+    words: list[tuple[str, ...]]
+    speakers: list[str]
+    weights: Tensor
+    frame_limit: int
+    features: Tensor | None = None
+    lengths: Tensor | None = None
+    waves: Tensor | None = None
+    sample_counts: Tensor | None = None
+    transforms: Tensor | None = None
+
+    @property
+    def texts(self) -> list[str]:
+        return [" ".join(words) for words in self.words]
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "SpeechBatch":
+        moved = {
+            name: value.to(device, non_blocking=non_blocking)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
+        return replace(self, **moved)  # type: ignore[arg-type]
+
+    def features_for(self, model: AcousticModel) -> tuple[Tensor, Tensor]:
+        """The output of the model's front-end (B, T, F), and frame counts (B,)."""
+        if self.features is None or self.lengths is None:
+            return model.front_end(self.waves, self.sample_counts)
+        return self.features, self.lengths
+
+    def observations(self, model: AcousticModel) -> tuple[Tensor, Tensor]:
+        """What the model's emissions score (B, T, D), and frame counts (B,)."""
+        features, lengths = self.features_for(model)
+        observations = model.observations(features, lengths)
+        return observations if self.transforms is None else apply_transform(self.transforms, observations), lengths
+
+
+class Share(NamedTuple):
+    """The examples that one process takes in one step, and their weight."""
+
+    indices: list[int]
+    weight: float
+
+
+@dataclass
+class SpeechDataset(Dataset[SpeechBatch]):
+    """Reads a whole batch at a time: as waves if `wave_rate` is given, and otherwise from the feature cache."""
+
+    examples: Sequence[Example]
+    frame_limit: int
+    wave_rate: int | None = None
+    transforms: Mapping[str, Tensor] | None = None
+
+    def __getitem__(self, share: Share) -> SpeechBatch:
+        examples = [self.examples[index] for index in share.indices]
+        words, speakers = [e.utterance.words for e in examples], [e.speaker for e in examples]
+        batch = SpeechBatch(
+            share.indices, words, speakers, torch.full((len(examples),), share.weight), self.frame_limit
+        )
+        if self.transforms:
+            batch.transforms = torch.stack([self.transforms[speaker] for speaker in speakers])
+        if self.wave_rate:
+            batch.waves, batch.sample_counts = padded([example.wave(self.wave_rate) for example in examples])
+        else:
+            lengths = [example.frames for example in examples]
+            features = np.zeros((len(examples), max(lengths), examples[0].dimension), np.float32)
+            for example, rows in zip(examples, features, strict=True):
+                example.read_into(rows[: example.frames])
+            batch.features, batch.lengths = torch.from_numpy(features), torch.tensor(lengths)
+        return batch
+
+
+class BatchSampler(DistributedSampler[Share]):
+    """Shares fixed `batches` out, so that all processes take equally many steps and no utterance counts twice.
+
+    It is a `DistributedSampler` so that Lightning does not put its own, which pads with repeats, in its place.
+
+    Args:
+        split: give each process a part of every batch, which makes a step of gradient descent the same for any
+            number of processes. Otherwise they take whole batches in turn.
+        seed: shuffles the batches anew in each epoch. None keeps their order.
+        start: the epoch and the step at which training resumes.
+    """
+
+    def __init__(
+        self,
+        batches: Sequence[list[int]],
+        rank: int,
+        processes: int,
+        split: bool,
+        seed: int | None = None,
+        start: Sequence[int] = (0, 0),
+    ) -> None:
+        super().__init__(batches, processes, rank, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
+        self._batches, self._split, self._start = batches, split, start
+        self.set_epoch(start[0])
+
+    def __len__(self) -> int:
+        return len(self._batches) if self._split else self.num_samples
+
+    def __iter__(self) -> Iterator[Share]:
+        steps, processes = list(range(len(self))), self.num_replicas
+        if self.shuffle:
+            random.Random(self.seed + self.epoch).shuffle(steps)
+        for step in steps[self._start[1] if self.epoch == self._start[0] else 0 :]:
+            if self._split:
+                own = self._batches[step][(self.rank + step) % processes :: processes]
+            else:
+                number = step * processes + self.rank
+                own = self._batches[number] if number < len(self._batches) else []
+            yield Share(own or self._batches[step][:1], float(bool(own)))

@@ -1,0 +1,74 @@
+"""The settings that decide what model a corpus gives. The files in conf/ explain each one."""
+
+from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.features.augment import AugmentConfig
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.inventory import ModelConfig
+from hmmtorch.settings import Settings, setting
+
+
+class Schedule(Settings, source=["train:schedule"], place="schedule"):
+    """How many passes of Baum-Welch each stage takes, and how its mixtures grow."""
+
+    first_passes: int = setting(1, 1000)
+    passes_per_split: int = setting(1, 1000)
+    final_passes: int = setting(0, 1000)
+    growth: float = setting(1, 1000)
+    bootstrap_components: int = setting(1, 1000)
+    batch_frames: int = setting(1, 1e9)
+    map_passes: int = setting(0, 1000)
+    map_prior_frames: float = setting(1e-3, 1e9)
+
+    def sizes(self, components: int) -> list[int]:
+        """The Gaussians per state at each pass of a stage that starts with one."""
+        sizes = [1] * self.first_passes
+        while sizes[-1] < components:
+            sizes += [min(max(round(sizes[-1] * self.growth), sizes[-1] + 1), components)] * self.passes_per_split
+        return sizes + [components] * self.final_passes
+
+
+class CriterionConfig(Settings, source=["criterion/none"], place="criterion"):
+    """Gradient training of a model that is already trained."""
+
+    name: str = setting(choices=("none", "ml", "mmi", "mce"))
+    epochs: int = setting()
+    batch_frames: int = setting(1)
+    learning_rate: float = setting()
+    network_learning_rate: float = setting()
+    front_end_learning_rate: float = setting()
+    weight_decay: float = setting()
+    frozen: list[str] = setting()
+    acoustic_scale: float = setting(1e-9)
+    word_penalty: float = setting(-1e6, 1e6)
+    boost: float = setting()
+    ml_weight: float = setting()
+    frame_weight: float = setting()
+    frame_epochs: int = setting()
+    rivals: int = setting(1, 1000)
+    slope: float = setting(1e-9)
+    eta: float = setting(1e-9)
+    margin: float = setting()
+
+    @property
+    def is_on(self) -> bool:
+        return self.name != "none" and self.epochs > 0
+
+
+class NetworkConfig(CriterionConfig, source=["criterion/network"], place="network"):
+    """Gradient training of neural emissions from scratch."""
+
+
+class TrainingConfig(Settings):
+    """All the groups that `train_model` reads."""
+
+    model: ModelConfig = setting()
+    emissions: EmissionsConfig = setting()
+    schedule: Schedule = setting()
+    network: NetworkConfig = setting()
+    criterion: CriterionConfig = setting()
+    augment: AugmentConfig = setting()
+    seed: int = setting(0, 2**31 - 1, default=0)
+
+    def changes_emissions_of(self, model: AcousticModel) -> bool:
+        """Diagonal is the default kind, and so leaves a trained model's emissions as they are."""
+        return self.emissions.kind not in ("diagonal", model.emissions.kind)

@@ -1,0 +1,85 @@
+"""Which parameters gradient training moves, and how: freezing by name, AdamW's schedule, and precision."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor, nn
+
+from hmmtorch.errors import InputError
+
+GRADIENT_NORM_LIMIT = 5.0
+_MOST_WARM_UP_STEPS = 500
+# For each part of an acoustic model, what the names of its parameters hold.
+PARTS = {
+    "all": ("",),
+    "front_end": ("front_end.",),
+    "transitions": ("transitions.",),
+    "emissions": ("emissions.",),
+    "means": ("mean_offsets",),
+    "variances": ("log_variances", "precision_factors"),
+    "weights": ("weight_logits", "emissions.logits"),
+    "network": ("emissions.network.",),
+}
+
+
+def trainable_parameters(model: nn.Module, frozen: Sequence[str], place: str = "frozen") -> dict[str, nn.Parameter]:
+    """The parameters that `frozen` leaves, by name. It lists `PARTS`, or any pieces of the parameters' own names.
+
+    Speaker adaptation's Gaussians are never trained by gradient. `place` names the setting in errors.
+    """
+    if isinstance(frozen, str):
+        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
+    named = {name: parameter for name, parameter in model.named_parameters() if "adaptation." not in name}
+    found = {
+        part: {name for name in named for mark in PARTS.get(part, [part]) if mark in name} for part in [*PARTS, *frozen]
+    }
+    # Most front-ends have no parameters, and are frozen as they are.
+    known = [part for part in PARTS if found[part] or part == "front_end"]
+    for part in frozen:
+        if not found[part] and part not in known:
+            raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join(known)}.")
+    return {name: parameter for name, parameter in named.items() if not any(name in found[part] for part in frozen)}
+
+
+def train_only(module: nn.Module, parameters: Iterable[Tensor]) -> None:
+    """Let only these of the module's parameters take gradients."""
+    module.requires_grad_(False)
+    for parameter in parameters:
+        parameter.requires_grad_()
+
+
+def touching(module: nn.Module) -> Tensor | int:
+    """Zero, which gives a gradient to every parameter that takes one: DDP refuses a step that leaves any out."""
+    return sum(parameter.flatten()[:0].sum() for parameter in module.parameters() if parameter.requires_grad)
+
+
+def adamw_with_schedule(trainer: Trainer, groups: list[dict[str, Any]], warm_up_share: float, beta: float) -> Any:
+    """What `configure_optimizers` returns: AdamW, whose rates warm up and then fall along half a cosine.
+
+    The schedule spans all the steps that `trainer` will take, and stays at its peak if those have no end.
+    """
+    optimizer = torch.optim.AdamW(groups, weight_decay=0.0, betas=(0.9, beta), foreach=True)
+    steps = trainer.estimated_stepping_batches
+    steps = max(steps, 1) if steps >= 0 else math.inf
+    warm_up = min(warm_up_share * steps, _MOST_WARM_UP_STEPS)
+
+    def share(step: int) -> float:
+        return min((step + 0.5) / warm_up, 1) * (1 + math.cos(math.pi * (step + 0.5) / steps)) / 2
+
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def check_precision(module: LightningModule | Trainer) -> None:
+    """Refuse weights in half precision. For `64-true`, convert a module now, before a checkpoint is loaded into it."""
+    precision = str(module.precision if isinstance(module, Trainer) else module.trainer.precision)
+    if precision not in ("32-true", "64-true") and not precision.endswith("-mixed"):
+        raise InputError(
+            f"trainer.precision={precision}: Gaussians and log-likelihoods need more digits than that. "
+            "Use bf16-mixed or 16-mixed, which run networks in half precision, or 32-true or 64-true."
+        )
+    if precision == "64-true" and isinstance(module, LightningModule):
+        module.double()

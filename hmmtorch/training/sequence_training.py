@@ -1,0 +1,189 @@
+"""`SequenceTraining`: gradient training of any part of a recogniser, as a LightningModule."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.decoding.setup import DecodingSetup
+from hmmtorch.emissions.base import valid_frames
+from hmmtorch.emissions.neural import NeuralEmissions
+from hmmtorch.errors import InputError
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.reestimation import expectation
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.settings import check_choice, check_names
+from hmmtorch.training import parameters
+from hmmtorch.training.batches import SpeechBatch
+from hmmtorch.training.competitors import Competitors
+from hmmtorch.training.config import CriterionConfig
+from hmmtorch.training.criteria import mce_loss, ml_loss, mmi_loss
+from hmmtorch.training.speech_task import SpeechTask
+
+Loss = Callable[[Tensor, Tensor, list[str]], Tensor]
+_WARM_UP_SHARE = 0.05
+
+
+class SequenceTraining(SpeechTask):
+    """Trains by AdamW, at rates that warm up and then fall along half a cosine over the Trainer's whole run.
+
+    Gradients are clipped to a norm of 5, unless the Trainer has a `gradient_clip_val` of its own.
+
+    Args:
+        recognizer: is trained in place.
+        loss: "ml", "mmi" or "mce"; or a module from scores (B, T, P), frame counts (B,) and texts to a loss for each
+            utterance (B,), whose own parameters are trained too; or a whole `CriterionConfig`.
+        frozen: parts that stay as they are: front_end, transitions, emissions, means, variances, weights, network.
+        teacher: the model that finds MCE's competitors and aligns frames for `frame_weight`. By default it is the
+            recogniser as it is now.
+        seed: for dropout, so that a resumed run draws what an unbroken one would. None takes one from torch.
+        decoding: what validation recognises, if not the recogniser's own grammar.
+        settings: any others of conf/criterion/none.yaml, such as `learning_rate`. Each named loss has its own defaults.
+    """
+
+    shuffled_batches = True
+
+    def __init__(
+        self,
+        recognizer: Recognizer,
+        loss: str | Loss | CriterionConfig = "mmi",
+        frozen: Sequence[str] = (),
+        *,
+        teacher: AcousticModel | None = None,
+        seed: int | None = None,
+        decoding: DecodingSetup | None = None,
+        **settings: Any,
+    ) -> None:
+        # The Trainer sets the epochs, and the data module the size of a batch.
+        check_names("", settings, sorted(vars(CriterionConfig()).keys() - {"name", "epochs", "batch_frames"}))
+        if isinstance(loss, CriterionConfig):
+            config = type(loss).from_dict(loss.to_dict() | settings | {"frozen": frozen or loss.frozen})
+        else:
+            name = "ml" if callable(loss) else check_choice("loss", loss, ("ml", "mmi", "mce"))
+            config = CriterionConfig.of({**settings, "frozen": frozen}, name)
+        needs_teacher = config.name == "mce" or config.frame_weight
+        super().__init__(recognizer, teacher or recognizer.model if needs_teacher else None, decoding)
+        self.config, self.loss = config, loss if callable(loss) else None
+        self.seed = int(torch.randint(2**31, ())) if seed is None else seed
+        self._remembered: dict[Hashable, Any] = {}
+
+        place = f"{config.place if isinstance(loss, CriterionConfig) else ''}frozen"
+        self._trained = parameters.trainable_parameters(self.model, config.frozen, place)
+        if isinstance(loss, nn.Module):
+            shared = set(self.model.parameters())
+            self._trained |= {n: p for n, p in loss.named_parameters("loss") if p.requires_grad and p not in shared}
+        if not self._trained:
+            raise InputError(f"{place}=[{','.join(config.frozen)}]: leaves nothing to train. Freeze less.")
+        self.needs_waves = any(name.startswith("front_end.") for name in self._trained)
+        if self.needs_waves and self.model.front_end.normalizes_by_speaker:
+            raise InputError("features.normalization=speaker: cannot go with a learnable front-end. Use utterance.")
+        if config.frame_weight and not isinstance(self.model.emissions, NeuralEmissions):
+            raise InputError(f"{config.place}frame_weight: is for neural emissions. Leave it out.")
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        parameters.train_only(self, self._trained.values())
+        self._remembered.clear()
+
+    def configure_optimizers(self) -> Any:
+        config = self.config
+
+        def group(name: str, parameter: Tensor) -> dict[str, Any]:
+            if name.startswith("emissions.network."):
+                return {"params": [parameter], "lr": config.network_learning_rate, "weight_decay": config.weight_decay}
+            rate = config.front_end_learning_rate if name.startswith("front_end.") else config.learning_rate
+            return {"params": [parameter], "lr": rate}
+
+        groups = [group(*named) for named in self._trained.items()]
+        return parameters.adamw_with_schedule(self.trainer, groups, _WARM_UP_SHARE, beta=0.98)
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        limit = parameters.GRADIENT_NORM_LIMIT if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed((self.seed + self.current_epoch) * 1024 + self.global_rank)
+
+    def training_step(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
+        observations, lengths = batch.observations(self.model)
+        losses = self.losses(batch, observations, lengths)
+        self.add_to_epoch(batch, batch_idx, losses, lengths)
+        # DDP averages gradients over processes, whose shares of a batch differ in size.
+        total = (losses.where(losses.isfinite(), 0) * batch.weights).sum() * self.trainer.world_size
+        return total / batch.frame_limit + parameters.touching(self)
+
+    def on_train_epoch_end(self) -> None:
+        if any(parameter.isnan().any() for parameter in self._trained.values()):
+            raise InputError(f"Training diverged in epoch {self.current_epoch + 1}. Lower the learning rate.")
+
+    def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
+        config, scores = self.config, self.model.emissions(observations, lengths)
+        losses = scores.new_zeros(len(scores))
+        if config.frame_weight and self.training:
+            losses = config.frame_weight * self._frame_losses(batch, scores)
+            if self.current_epoch < config.frame_epochs:
+                return losses
+        if self.loss is not None:
+            own = self.loss(scores, lengths, batch.texts)
+            if not isinstance(own, Tensor) or own.shape != losses.shape:
+                raise InputError(f"loss: must give one value for each utterance, a tensor of shape ({len(losses)},).")
+            losses = losses + own
+        graphs, transitions = self.recognizer.lang.training_graphs(batch.words), self.model.transitions()
+        is_ml = config.name == "ml" and self.loss is None
+        if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
+            losses = losses + weight * ml_loss(scores, graphs, transitions, lengths)
+        if config.name == "mmi":
+            scaled, grammar = config.acoustic_scale * scores, self._competitors.graph
+            losses = losses + mmi_loss(scaled, graphs, grammar, transitions, lengths, config.boost, config.word_penalty)
+        if config.name == "mce":
+            wrong, is_wrong = self._once("competitors", batch, self._best_wrong)
+            shape = config.slope, config.eta, config.margin
+            losses = losses + lengths * mce_loss(scores, graphs, wrong, is_wrong, transitions, lengths, *shape)
+        return losses
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["seed"] = self.seed
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.seed = checkpoint["seed"]
+
+    @cached_property
+    def _competitors(self) -> Competitors:
+        if self.data is None:
+            raise InputError(f"{self.config.name} takes its competitors from the corpus. Give fit a SpeechDataModule.")
+        return Competitors(self.recognizer.lang, [example.utterance.words for example in self.data.examples()])
+
+    def _once(self, name: str, batch: SpeechBatch, make: Callable[[SpeechBatch], Any]) -> Any:
+        """What the teacher makes of a batch, which is the same in every epoch."""
+        key = name, self.training, tuple(batch.indices)
+        if key not in self._remembered:
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                self._remembered[key] = make(batch)
+        return self._remembered[key]
+
+    def _frame_losses(self, batch: SpeechBatch, scores: Tensor) -> Tensor:
+        """(B,): the cross-entropy of the network's posteriors against the teacher's alignment."""
+        network: Any = self.model.emissions
+        targets = self._once("alignment", batch, self._aligned_pdfs).to(scores.device)
+        logits = (scores + network.prior_scale * network.log_priors).gather(2, targets.long().clamp(min=0))
+        return -logits.where(targets >= 0, 0).sum((1, 2)).where((targets >= 0).any(1)[:, 0], -torch.inf)
+
+    def _aligned_pdfs(self, batch: SpeechBatch) -> Tensor:
+        """(B, T, 1) along the teacher's best path; -1 on padding and where there is none."""
+        observations, lengths = batch.observations(self.teacher)
+        graphs = self.recognizer.lang.training_graphs(batch.words)
+        step = expectation(self.teacher, observations, lengths, graphs, best_path=True)
+        assert step.pdfs is not None
+        known = valid_frames(lengths, step.occupancy.shape[1]) & step.log_likelihood.isfinite()[:, None, None]
+        return step.pdfs.gather(1, step.occupancy.argmax(2))[..., None].where(known, -1).int().cpu()
+
+    def _best_wrong(self, batch: SpeechBatch) -> Any:
+        config, heard = self.config, batch.observations(self.teacher)
+        penalty = config.word_penalty / config.acoustic_scale
+        return self._competitors.best_wrong(self.teacher, *heard, batch.words, config.rivals, penalty)

@@ -1,0 +1,197 @@
+"""What `BaumWelch` and `SequenceTraining` share: validation, checkpoints, and the sums of an epoch."""
+
+import json
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import astuple, replace
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.scoring import ErrorCounts, count_errors
+from hmmtorch.decoding.setup import DecodingSetup
+from hmmtorch.emissions.base import Statistics
+from hmmtorch.errors import InputError
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import padded
+from hmmtorch.models.reestimation import summed
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.batches import SpeechBatch
+from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
+from hmmtorch.training.parameters import check_precision
+from hmmtorch.training.reshaping import adapt_speakers
+
+
+class SpeechTask(LightningModule):
+    """Trains `recognizer` in place. A subclass gives `training_step` and `losses`.
+
+    It logs `train/loss` and `val/loss` per frame, and `val/wer`, `val/correct` and `val/accuracy` in percent.
+
+    Args:
+        teacher: a model that the subclass reads and never changes. A copy is kept, and saved in checkpoints.
+        decoding: what validation recognises. By default that is the recogniser's own grammar, at its own settings.
+
+    Attributes:
+        figures: the latest value of all that is logged for an epoch.
+        problems: a line for each training utterance that no path of its transcript fitted in the last epoch.
+    """
+
+    shuffled_batches = False
+    needs_waves = False
+
+    def __init__(self, recognizer: Recognizer, teacher: AcousticModel | None, decoding: DecodingSetup | None) -> None:
+        super().__init__()
+        if not isinstance(recognizer, Recognizer):
+            raise InputError(f"{type(self).__name__} takes a Recognizer, not a {type(recognizer).__name__}.")
+        if recognizer.hmm_engine("be trained") is not recognizer.engine:
+            raise InputError(
+                "This recogniser has a verifier, which would no longer fit it after training. "
+                "Train Recognizer(recognizer.hmm_engine()), and then give that a new verifier."
+            )
+        self.recognizer, self.model, self.decoding = recognizer, recognizer.model, decoding
+        self.figures: dict[str, float] = {}
+        self.problems: list[str] = []
+        # In a list, the teacher stays out of `parameters()`, and so out of DDP and of `train()`.
+        self._teachers = [] if teacher is None else [deepcopy(teacher).eval().requires_grad_(False)]
+        self._totals: Statistics = {}
+        self._held_out_totals: Statistics = {}
+        self._unusable: list[tuple[list[int], Tensor]] = []
+        self._stored_dtype = self.model.transitions.logits.dtype
+
+    @property
+    def data(self) -> SpeechDataModule | None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        return data if isinstance(data, SpeechDataModule) else None
+
+    @property
+    def teacher(self) -> AcousticModel:
+        return self._teachers[0].to(self.model.transitions.logits)
+
+    def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
+        """(B,): each utterance's loss, which is not finite where no path of its transcript fits."""
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        if self.recognizer.model is not self.model:
+            raise InputError("The recogniser has changed shape since this task was made. Make a new task for it.")
+        check_precision(self)
+
+    def on_fit_start(self) -> None:
+        if self.model.adaptation is not None and not (self.data and self.data.speaker_transforms):
+            if self.data is None:
+                raise InputError("This model is trained with a transform per speaker. Give fit a SpeechDataModule.")
+            for _ in range(2):
+                adapt_speakers(self.recognizer, self.data)
+        self._totals, self._unusable = {}, []
+        self.train()
+
+    def teardown(self, stage: str) -> None:
+        self.to(self._stored_dtype).eval().zero_grad()
+        self.model.requires_grad_()
+
+    def add_to_epoch(
+        self, batch: SpeechBatch, index: int, losses: Tensor, lengths: Tensor, **sums: Tensor
+    ) -> Statistics:
+        """Add a training batch to the epoch's totals. Returns them after its last batch, and before that nothing."""
+        self._unusable.append((batch.indices, ~losses.isfinite() & (batch.weights > 0)))
+        summed([sums | _loss_sums(batch, losses.detach(), lengths)], self._totals)
+        if index + 1 < self.trainer.num_training_batches:
+            return {}
+        totals, self._totals = sum_over_processes(self._totals, self.trainer.world_size), {}
+        if not totals["frames"] > 0:
+            raise InputError(
+                "No training recording is long enough for the states of its transcript, or training has diverged. "
+                "Check that recordings and transcripts match; lower model.states, or the learning rate."
+            )
+        self._report_unusable()
+        self._log_figures({"train/loss": float(totals["loss"] / totals["frames"])})
+        return totals
+
+    def on_validation_epoch_start(self) -> None:
+        engine = self.recognizer.hmm_engine()
+        self._listener = self.decoding.monitoring_engine(engine) if self.decoding else engine
+        self._held_out_totals = {}
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def validation_step(self, batch: SpeechBatch, batch_idx: int) -> None:
+        engine, lexicon = self._listener, self.recognizer.lang.lexicon
+        features, lengths = batch.features_for(self.model)
+        speakers = batch.speakers if self.decoding is None or self.decoding.config.speakers else None
+        with torch.autocast(self.device.type, enabled=False):
+            observations = engine.observations(
+                [x[:n] for x, n in zip(features, lengths.tolist(), strict=True)], speakers
+            )
+            results = engine.decode(observations, confidences=False)
+        counts = ErrorCounts()
+        for words, result in zip(batch.words, results, strict=True):
+            said = self.decoding.spoken(words) if self.decoding else words
+            counts += count_errors(*map(engine.lexicon.spelled, (said, [word.text for word in result.words])))
+        # An utterance with a word that the lexicon lacks has errors, but no loss.
+        known = [all(map(lexicon.find, words)) for words in batch.words]
+        scored = replace(batch, words=[words * is_known for words, is_known in zip(batch.words, known, strict=True)])
+        losses = self.losses(scored, *padded(observations)).where(lengths.new_tensor(known).bool(), torch.nan)
+        errors = {"errors": batch.weights[0] * batch.weights.new_tensor(astuple(counts))}
+        summed([errors | _loss_sums(batch, losses, lengths)], self._held_out_totals)
+
+    def on_validation_epoch_end(self) -> None:
+        if totals := sum_over_processes(self._held_out_totals, self.trainer.world_size):
+            counts, name = ErrorCounts(*totals["errors"].long().tolist()), "test" if self.trainer.testing else "val"
+            self._log_figures({f"{name}/loss": float(totals["loss"] / totals["frames"].clamp(min=1))})
+            self._log_figures({f"{name}/{rate}": getattr(counts, rate) for rate in ("wer", "correct", "accuracy")})
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: SpeechBatch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Only text and tensors are added, so that the checkpoint loads with `weights_only=True`."""
+        description, tensors = self.recognizer.hmm_engine().stored()
+        checkpoint["recognizer"] = json.dumps(description), tensors
+        checkpoint["teachers"] = [(json.dumps(model.describe()), model.state_dict()) for model in self._teachers]
+        checkpoint["problems"] = self.problems
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._teachers = [
+            AcousticModel.restore(json.loads(text), state).requires_grad_(False)
+            for text, state in checkpoint["teachers"]
+        ]
+        self.problems = checkpoint["problems"]
+
+    def _log_figures(self, figures: Mapping[str, float]) -> None:
+        self.figures |= figures
+        for name, value in figures.items():
+            shown = name.endswith(("loss", "wer"))
+            self.log(name, value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+
+    def _report_unusable(self) -> None:
+        indices = [index for own, _ in self._unusable for index in own]
+        flags, self._unusable = torch.cat([flags for _, flags in self._unusable]).tolist(), []
+        if self.data is not None:
+            unusable = self.data.from_all_processes([index for index, flag in zip(indices, flags, strict=True) if flag])
+            self.problems = [
+                f"{example.utterance.place}: {example.frames} frames are too few for the states of its transcript. "
+                "It was left out; check that the transcript is this recording's."
+                for example in map(self.data.examples().__getitem__, sorted(unusable))
+                if example.augmentation is None
+            ]
+            warn_of(self.problems)
+
+
+def engine_in(checkpoint: Mapping[str, Any]) -> HmmEngine:
+    """The recogniser that a task's checkpoint holds."""
+    description, tensors = checkpoint["recognizer"]
+    return HmmEngine.from_stored(json.loads(description), tensors)
+
+
+def _loss_sums(batch: SpeechBatch, losses: Tensor, lengths: Tensor) -> Statistics:
+    weights = losses.isfinite() * batch.weights
+    return {"loss": (losses.nan_to_num(0, 0, 0) * weights).sum(), "frames": (lengths * weights).sum()}
