@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Arguments for pip that install a torch of your choice first, such as a CPU-only one.
+TORCH ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-install
 
 demo: $(VENV)/.installed
 	$(BIN)/hmmtorch train out=runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -14,8 +16,12 @@ test: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n logical --maxprocesses 4 --dist loadfile
 
+test-install:
+	PYTHON=$(PYTHON) bash tests/check_install.sh $(TORCH)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+	$(if $(TORCH),$(BIN)/python -m pip install --quiet $(TORCH))
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .

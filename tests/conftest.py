@@ -44,3 +44,13 @@ def tiny_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiny") / "run"
     assert main(["train", *TINY_DATA, *TINY_SCHEDULE, f"out={folder}"]) == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_corpus():
+    """The synthetic speech of `tiny_run`."""
+    from tiny import TINY_SETTINGS
+
+    from hmmtorch import load_corpus
+
+    return load_corpus("synthetic", **TINY_SETTINGS)

@@ -1,46 +1,60 @@
-"""The manual's Python examples and the notebooks run, and the manual's links lead somewhere."""
+"""The Python in the manual and the notebooks runs, today's and each release's, and the links lead somewhere."""
 
 import json
 import re
 import shutil
+import subprocess
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
 import pytest
 import torch
-from tiny import TINY_DATA
 
 import hmmtorch as ht
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.moves import MOVES
+from hmmtorch.recipes.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/api.md", "docs/ops.md", "docs/emissions.md", "docs/extending.md", "docs/front-ends.md"]
+RELEASES = ["d39e499"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def run_in_turn(blocks, name):
-    assert blocks, f"{name} has no code"
-    namespace = {"__name__": "__main__"}
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        for number, code in enumerate(blocks, 1):
-            exec(compile(code, f"{name}, block {number}", "exec"), namespace)
+def git(*arguments):
+    """Nothing where the history is not at hand, as in a shallow clone."""
+    return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, encoding="utf-8").stdout
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_python_examples_run(page, tiny_run, tmp_path, monkeypatch):
-    corpus = load_corpus(DataConfig(**{key: int(value) for key, value in re.findall(r"\.(\w+)=(\d+)", str(TINY_DATA))}))
-    shutil.copy(next(u.audio.path for u in corpus.test if len(u.words) == 2), tmp_path / "a.wav")
-    shutil.copytree(tiny_run / "model", tmp_path / "runs/demo/model")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("hmmtorch.emissions.kinds._REGISTERED", {})
-    monkeypatch.setattr("hmmtorch.emissions.neural._REGISTERED", {})
-    run_in_turn(re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.DOTALL | re.MULTILINE), page)
+def code_in(name, text):
+    if not name.endswith(".ipynb"):
+        return re.findall(r"^```py(?:thon)?\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert not any(cell["outputs"] for cell in cells), f"{name}: clear the outputs before committing"
+    return ["".join(cell["source"]) for cell in cells]
+
+
+def examples():
+    """Each page's blocks of code. A released page's are run too, unless today's page still begins with them."""
+    current = {
+        path.relative_to(ROOT).as_posix(): code_in(path.name, path.read_text("utf-8")) for path in PAGES + NOTEBOOKS
+    }
+    found = dict(current)
+    for release in RELEASES:
+        for name in re.findall(r".*\.(?:md|ipynb)$", git("ls-tree", "-r", "--name-only", release), re.MULTILINE):
+            blocks = code_in(name, git("show", f"{release}:{name}"))
+            if blocks != current.get(name, [])[: len(blocks)]:
+                found[f"{release}:{name}"] = blocks
+    return {name: blocks for name, blocks in found.items() if blocks}
+
+
+EXAMPLES = examples()
 
 
 @pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")  # matplotlib, given a tensor
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
@@ -54,10 +68,55 @@ def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     monkeypatch.setattr(pyplot, "show", show)
     monkeypatch.setenv("HMMTORCH_QUICK", "1")
     monkeypatch.chdir(tmp_path)
-    cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
-    assert not any(cell["outputs"] for cell in cells), "clear the outputs before committing"
-    run_in_turn(["".join(cell["source"]) for cell in cells], path.name)
-    assert shown and all(shown)
+    for registry in "emissions.kinds", "emissions.neural", "verification.evidence":
+        monkeypatch.setattr(f"hmmtorch.{registry}._REGISTERED", {})
+    # A page may take the demo's model and a recording of digits as given. Its corpus is the demo's, cut small.
+    shutil.copytree(tiny_run / "model", tmp_path / "runs/demo/model")
+    recordings = [u.audio.path for u in tiny_corpus.test + tiny_corpus.train if len(u.words) == 2]
+    for file, recording in zip(("a.wav", "stop1.wav", "stop2.wav"), recordings, strict=False):
+        shutil.copy(recording, file)
+    if name.endswith(".md"):
+        monkeypatch.setitem(import_module("hmmtorch.data.load")._LOADERS, "synthetic", lambda _: tiny_corpus)
+    if name.endswith("dtw.md"):
+        shutil.copytree(ROOT / "tests/saved_models/templates", "runs/mine/model")
+
+    namespace = {"__name__": "__main__", "ht": ht}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        for number, code in enumerate(EXAMPLES[name], 1):
+            exec(compile(code, f"{name}, block {number}", "exec"), namespace)
+    assert all(shown) and (shown or name.endswith(".md"))
+    if "long_jumps" in namespace:
+        Path("mine.py").write_text(EXAMPLES[name][-1])
+        monkeypatch.syspath_prepend(tmp_path)
+        own = "search.generators=[mine.long_jumps] search.objectives=[mine.aic] search.sizes=[2] search.generations=1"
+        assert main(["topology", *own.split(), "search.folds=2", "emissions.components=1", "test=false"]) == 0
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_module_can_still_be_imported(release):
+    files = re.findall(
+        r"^hmmtorch/(.*?)(?:/__init__)?\.py$", git("ls-tree", "-r", "--name-only", release), re.MULTILINE
+    )
+    if not files:
+        pytest.skip(f"the history back to {release} is not in this checkout")
+    # The release's own training loop, which its manual never showed, has no successor.
+    gone = {"training/runner", "training/state", "training/em", "training/start", "verification/checks"}
+    for file in sorted(set(files) - gone - {"__init__", "__main__"}):
+        if "triton" not in file or import_module("importlib.util").find_spec("triton"):
+            import_module(f"hmmtorch.{file.replace('/', '.')}")
+    from hmmtorch.search.systems import Workshop
+    from hmmtorch.topology_search.system_builder import SystemBuilder
+
+    assert Workshop is SystemBuilder
+
+
+def test_the_package_uses_none_of_its_old_paths():
+    old = re.compile(rf"\bhmmtorch\.({'|'.join(map(re.escape, MOVES))})\b(?![._]\w)|\bhmmtorch\.search\b")
+    sources = [path for folder in ("hmmtorch", "recipes", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
+    assert [
+        p.name for p in sources + PAGES + NOTEBOOKS if p.name != "moves.py" and old.search(p.read_text("utf-8"))
+    ] == []
 
 
 def test_every_public_name_is_in_the_api_page():

@@ -77,7 +77,9 @@ class BaumWelch(SpeechTask):
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
         graphs = self.recognizer.lang.training_graphs(batch.words)
-        return ml_loss(self.model.emissions(observations, lengths), graphs, self.model.transitions(), lengths)
+        return ml_loss(
+            self.model.emissions(observations, lengths), graphs, self.model.transitions(), lengths, torch.inf
+        )
 
     def get_extra_state(self) -> Statistics:
         return self.statistics

@@ -1,4 +1,4 @@
-"""Sequence criteria: from scores (B, T, P) and graphs to a loss per utterance, which is not finite if no path fits."""
+"""Sequence criteria, from scores (B, T, P) and graphs to a loss for each utterance: `no_path` where none fits."""
 
 import math
 from collections.abc import Sequence
@@ -7,24 +7,31 @@ import torch
 from torch import Tensor
 
 from hmmtorch.graphs.weighted import ModelGraphs
+from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors
 
 
-def ml_loss(scores: Tensor, truth: ModelGraphs, transitions: Tensor, lengths: Tensor) -> Tensor:
+def transcript_log_likelihood(scores: Tensor, graphs: ModelGraphs, transitions: Tensor, lengths: Tensor) -> Tensor:
+    """(B,), from scores that have a column for every pdf."""
+    return log_likelihood(_own_columns(scores, graphs), graphs(transitions), lengths)
+
+
+def ml_loss(scores: Tensor, truth: ModelGraphs, transitions: Tensor, lengths: Tensor, no_path: float = 0.0) -> Tensor:
     """The transcript's negative log-likelihood."""
-    return -log_likelihood(_own_columns(scores, truth), truth(transitions), lengths)
+    return _finite(-transcript_log_likelihood(scores, truth, transitions, lengths), no_path)
 
 
 def mmi_loss(
     scores: Tensor,
     truth: ModelGraphs,
-    grammar: ModelGraphs,
+    grammar: Graph,
     transitions: Tensor,
     lengths: Tensor,
     boost: float = 0.0,
     word_penalty: float = 0.0,
+    no_path: float = 0.0,
 ) -> Tensor:
-    """The grammar's log-likelihood less the transcript's, with the same `word_penalty` for each word in both.
+    """The grammar's log-likelihood less the transcript's. Give the `word_penalty` that the grammar was made with.
 
     `boost` is a margin that the grammar's paths get for each frame in a wrong state.
     """
@@ -36,7 +43,7 @@ def mmi_loss(
             if truth.pdfs is not None:
                 right = torch.zeros_like(scores).scatter_add(2, _columns(scores, truth.pdfs), right)
         scores = scores + boost * (1 - right)
-    return log_likelihood(scores, grammar(transitions, 1.0, word_penalty), lengths) - numerator
+    return _finite(log_likelihood(scores, grammar, lengths) - numerator, no_path)
 
 
 def mce_loss(
@@ -49,16 +56,23 @@ def mce_loss(
     slope: float,
     eta: float,
     margin: float = 0.0,
+    no_path: float = 0.0,
 ) -> Tensor:
     """A smoothed count of errors. `is_competitor` (B, R) is False where an utterance has run out of them."""
-    per_frame = -torch.stack([ml_loss(scores, g, transitions, lengths) for g in (truth, *competitors)], 1)
+    per_frame = torch.stack(
+        [transcript_log_likelihood(scores, g, transitions, lengths) for g in (truth, *competitors)], 1
+    )
     counted = per_frame[:, 1:].isfinite() & is_competitor.to(scores.device)
     fits = per_frame[:, 0].isfinite()
     usable = fits & counted.any(1)
-    per_frame = per_frame.where(per_frame.isfinite(), 0) / lengths.clamp(min=1)[:, None]
+    per_frame = _finite(per_frame, 0) / lengths.clamp(min=1)[:, None]
     pooled = (eta * per_frame[:, 1:]).masked_fill(~counted & usable[:, None], -math.inf).logsumexp(1)
     competitor = (pooled - counted.sum(1).clamp(min=1).log()) / eta
-    return (torch.sigmoid(slope * (competitor - per_frame[:, 0] + margin)) * usable).where(fits, math.inf)
+    return (torch.sigmoid(slope * (competitor - per_frame[:, 0] + margin)) * usable).where(fits, no_path)
+
+
+def _finite(values: Tensor, otherwise: float) -> Tensor:
+    return values.where(values.isfinite(), otherwise)
 
 
 def _columns(scores: Tensor, pdfs: Tensor) -> Tensor:

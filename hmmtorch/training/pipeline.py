@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import Scores
 from hmmtorch.decoding.setup import MAX_TUNING_FRAMES, DecodingSetup
+from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.emissions.transforms import log_determinant
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.grammars import word_sequence
@@ -69,6 +71,7 @@ def train_model(
         steps = list(stages.from_scratch(config, grown=start.emissions is not None))
     else:
         steps = list(stages.from_model(config, start, restart))
+    _check_frozen(config, start)
     trainer, start, shift = make_trainer(trainer_options), deepcopy(start), start.front_end.frame_shift
     workers = trainer_options().get("num_workers", 0)
     data = SpeechDataModule(
@@ -186,6 +189,21 @@ class _History(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
         task.log("step", float(len(self.rows) + 1), sync_dist=True)
+
+
+def _check_frozen(config: TrainingConfig, start: ModelSpec | AcousticModel) -> None:
+    """Refuse a faulty `frozen` now, on a small model of the final kind, and not after all the passes of EM."""
+    if not (config.criterion.frozen or config.network.frozen):
+        return
+    model = start.blank_model() if isinstance(start, ModelSpec) else start
+    if config.changes_emissions_of(model):
+        frames = torch.randn(100, model.emissions.dimension, generator=torch.Generator().manual_seed(0))
+        model = model.replaced(
+            emissions=flat_start(replace(config.emissions, codebook_size=2), frames, model.units.pdf_count)
+        )
+    for criterion in config.criterion, *[config.network] * (config.emissions.kind == "neural"):
+        if criterion.is_on:
+            SequenceTraining(Recognizer(HmmEngine(model, Lexicon(), word_sequence(()))), criterion, seed=0)
 
 
 def _speaker_jacobian(data: SpeechDataModule) -> float:

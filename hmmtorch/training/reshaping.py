@@ -79,7 +79,9 @@ def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
     assert model.projection is not None
 
     def gather(batch: SpeechBatch, observations: Tensor, step: Expectation) -> Statistics:
-        return transforms.mllt_statistics(model.emissions, observations, batch.lengths, step.occupancy, step.pdfs)
+        sums = transforms.mllt_statistics(model.emissions, observations, batch.lengths, step.occupancy, step.pdfs)
+        # The occupancies add up to the same count, but only within rounding.
+        return sums | {"frames": (batch.features_for(model)[1] * step.log_likelihood.isfinite() * batch.weights).sum()}
 
     rotation = transforms.estimate_mllt(_gathered(recognizer, data, gather))
     projection = Projection(transforms.compose(rotation, model.projection.matrix), model.projection.radius)

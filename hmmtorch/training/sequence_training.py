@@ -135,13 +135,17 @@ class SequenceTraining(SpeechTask):
         graphs, transitions = self.recognizer.lang.training_graphs(batch.words), self.model.transitions()
         is_ml = config.name == "ml" and self.loss is None
         if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
-            losses = losses + weight * ml_loss(scores, graphs, transitions, lengths)
+            losses = losses + weight * ml_loss(scores, graphs, transitions, lengths, torch.inf)
         if config.name == "mmi":
-            scaled, grammar = config.acoustic_scale * scores, self._competitors.graph
-            losses = losses + mmi_loss(scaled, graphs, grammar, transitions, lengths, config.boost, config.word_penalty)
+            scaled, grammar = (
+                config.acoustic_scale * scores,
+                self._competitors.graph(transitions, 1.0, config.word_penalty),
+            )
+            weights = config.boost, config.word_penalty
+            losses = losses + mmi_loss(scaled, graphs, grammar, transitions, lengths, *weights, torch.inf)
         if config.name == "mce":
             wrong, is_wrong = self._once("competitors", batch, self._best_wrong)
-            shape = config.slope, config.eta, config.margin
+            shape = config.slope, config.eta, config.margin, torch.inf
             losses = losses + lengths * mce_loss(scores, graphs, wrong, is_wrong, transitions, lengths, *shape)
         return losses
 

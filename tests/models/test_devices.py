@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from small_models import em_update
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -17,7 +18,7 @@ from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import grammar_graph, transcript_graphs
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.reestimation import em_statistics, em_update, expectation
+from hmmtorch.models.reestimation import expectation
 from hmmtorch.training.criteria import mmi_loss
 
 LEXICON = Lexicon({"ah": [("a",)], "baa": [("b", "a")]})
@@ -49,7 +50,7 @@ def loss_and_em_update(model, waves, truth, grammar):
         features, _ = model.front_end(waves, torch.tensor(SAMPLE_COUNTS))
     for best_path in True, False:
         step = expectation(model, features, lengths, truth, best_path=best_path)
-    statistics = em_statistics(model, features, lengths, step)
+    statistics = step.statistics(model.emissions, features, lengths, step)
     em_update(model, statistics)
     return [loss, gradient, *statistics.values(), *model.state_dict().values()]
 

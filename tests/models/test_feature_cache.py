@@ -1,4 +1,6 @@
+import gc
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +25,7 @@ def cached(front_end, *paths):
     return cached_examples(front_end, [Utterance(p.stem, AudioSource(p), ("a",), "one", p.name) for p in paths])
 
 
-@pytest.mark.parametrize("change", ["audio", "settings", "damage"])
+@pytest.mark.parametrize("change", ["audio", "settings", "cut short", "one bit", "zeros", "another analysis"])
 def test_the_cache_never_serves_stale_features(tmp_path, change):
     path, front_end = tmp_path / "a.wav", build_front_end({}, 8000)
     wave = record(path, 0)
@@ -32,8 +34,13 @@ def test_the_cache_never_serves_stale_features(tmp_path, change):
         wave = record(path, 1)
     elif change == "settings":
         front_end = build_front_end({"channels": 20}, 8000)
+    elif change == "another analysis":
+        front_end.analysis.transform *= 2
+        front_end._cpu_plan = None
     else:
-        os.truncate(first.path, 100)
+        entry = Path(first.path).read_bytes()
+        flipped = entry[:99] + bytes([entry[99] ^ 64]) + entry[100:]
+        Path(first.path).write_bytes({"cut short": entry[:100], "one bit": flipped, "zeros": bytes(8)}[change])
     torch.testing.assert_close(cached(front_end, path)[0].features(), front_end(wave[None])[0][0], atol=1e-4, rtol=0)
 
 
@@ -52,3 +59,21 @@ def test_features_normalised_by_speaker_follow_what_else_the_speaker_said(tmp_pa
     assert alone[0].features()[:, :12].mean(0).abs().max() < 1e-3
     assert together[0].features()[:, :12].mean(0).abs().max() > 1e-2
     assert torch.cat([example.features() for example in together])[:, :12].mean(0).abs().max() < 1e-3
+
+
+def test_the_entries_read_longest_ago_go_first_and_never_those_of_a_run_that_is_going(tmp_path, monkeypatch):
+    monkeypatch.setenv("HMMTORCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("HMMTORCH_CACHE_GB", "16e-6")  # two entries of 7,496 bytes
+
+    def entry(seed, front_end=None):
+        gc.collect()
+        time.sleep(0.05)
+        record(tmp_path / f"{seed}.wav", seed)
+        return Path(cached(front_end or build_front_end({}, 8000), tmp_path / f"{seed}.wav")[0].path)
+
+    entries = [entry(seed) for seed in (0, 1, 0, 2)]
+    assert [path.exists() for path in entries] == [True, False, True, True]
+    running = build_front_end({}, 8000)
+    held = [entry(seed, running) for seed in (3, 4, 5)]
+    entry(6)
+    assert [path.exists() for path in entries + held] == [False] * 4 + [True] * 3

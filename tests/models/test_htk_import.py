@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from htk_tools import needs_htk, run_htk
+from small_models import em_update
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.decoding.aligner import align
@@ -23,7 +24,7 @@ from hmmtorch.formats.htk.trees import read_trees
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.models.htk_import import from_htk, tying_questions
-from hmmtorch.models.reestimation import em_statistics, em_update, expectation
+from hmmtorch.models.reestimation import expectation
 
 # HTK adds up scores of some thousands in float32.
 SCORE_TOLERANCE = 0.02
@@ -132,7 +133,7 @@ def test_one_pass_gives_herests_likelihood_and_parameters(htk, front_end):
     step = expectation(
         model, frames, lengths, transcript_graphs([["sil", p] for p in transcripts], lexicon, model.units)
     )
-    em_update(model, em_statistics(model, frames, lengths, step))
+    em_update(model, step.statistics(model.emissions, frames, lengths, step))
 
     log = (folder / "out/herest.log").read_text()
     per_frame = dict(re.findall(r"Label (\S+)\n Utterance prob per frame = (\S+)", log))

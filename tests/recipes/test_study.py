@@ -7,7 +7,7 @@ from hmmtorch.data.load import DataConfig
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
-from hmmtorch.recipes.train import training_plan
+from hmmtorch.recipes.train import TrainRecipe
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ from hmmtorch.recipes.train import training_plan
 )
 def test_each_experiment_finds_its_corpus_and_has_the_published_sizes(name, units, gaussians):
     config = compose("train", [f"experiment=study_{name}", "features=rc", "corpora=/speech"])
-    plan = training_plan(config)
+    plan = settings(TrainRecipe, config)
     assert (settings(DataConfig, config.data).root, config.features.kind) == (f"/speech/{name}", "rc")
     assert (plan.model.units, plan.model.context, plan.emissions.components) == (units, "none", gaussians)
     assert (plan.augment.speeds, config.features.channels, config.features.energy) == ((), 26, True)

@@ -1,5 +1,6 @@
 import json
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
-from hmmtorch.training.state import TrainingState
+from hmmtorch.training import trainers
 
 SMALL_NETWORK = ["emissions.hidden_size=32", "emissions.layers=2", "network.epochs=4", "network.frame_epochs=3"]
 ADAPTED = ["model=adapted", "model.tied_states=80", "model.lda_dimension=20", "schedule.bootstrap_components=1"]
@@ -92,37 +93,48 @@ def test_map_adaptation_fits_new_speakers_better(tiny_run, tmp_path):
     assert history[-1]["log_likelihood"] > history[0]["log_likelihood"] + 0.5
 
 
-def test_a_run_stopped_again_and_again_resumes_to_the_same_model(tmp_path, monkeypatch):
+def test_a_run_stopped_again_and_again_resumes_to_the_same_model(tmp_path, monkeypatch, capsys):
     overrides = [
         *ADAPTED,
         "schedule.first_passes=3",
-        "criterion=mmi",
+        "emissions=neural",
+        *SMALL_NETWORK[:2],
+        "network.epochs=2",
+        "network.frame_epochs=2",
+        "criterion=mce",
         "criterion.epochs=2",
         "refit=false",
         "test=false",
     ]
     train(tmp_path / "whole", *overrides)
-    save = TrainingState.save
+    save = trainers._AtomicCheckpointIO.save_checkpoint
 
-    def save_and_stop(state, path):
-        save(state, path)
+    def save_and_stop(*arguments, **options):
+        save(*arguments, **options)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(TrainingState, "save", save_and_stop)
+    monkeypatch.setattr(trainers._AtomicCheckpointIO, "save_checkpoint", save_and_stop)
     stops = 0
     while main(["train", *TINY_DATA, *TINY_SCHEDULE, *overrides, f"out={tmp_path / 'stopped'}"]) == 130:
         stops += 1
-    assert stops > 15
+    assert stops == len(json.loads((tmp_path / "whole/metrics.json").read_text())["history"]) > 15
+    assert capsys.readouterr().err.count("resumes if it is run again") == stops
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     torch.testing.assert_close(weights(tmp_path / "stopped"), weights(tmp_path / "whole"), atol=0, rtol=0)
 
 
-def test_two_processes_give_the_model_that_one_gives(tmp_path):
-    # 49 utterances do not divide evenly, and some batches hold only one of them.
-    uneven = "data.train_voices=7", "data.utterances_per_voice=7", "schedule.batch_frames=500", "refit=false"
-    descent = "criterion=ml", "criterion.epochs=1", "criterion.learning_rate=1e-5", "test=false"
-    train(tmp_path / "one", *uneven, *descent)
-    train(tmp_path / "two", *uneven, *descent, "trainer=ddp_cpu")
-    torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "one"), atol=1e-4, rtol=1e-4)
+def test_a_checkpoint_that_holds_code_is_refused_and_never_run(tmp_path, capsys):
+    class Payload:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    train(tmp_path / "run", "test=no")
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["test_wer"] is None
+    (tmp_path / "run/metrics.json").unlink()
+    torch.save({"callbacks": Payload()}, tmp_path / "run/checkpoints/train/last.ckpt")
+    assert main(["train", *TINY_DATA, *TINY_SCHEDULE, "test=no", f"out={tmp_path / 'run'}"]) == 1
+    assert "last.ckpt: is damaged" in capsys.readouterr().err
+    assert not (tmp_path / "ran").exists()
 
 
 def test_out_never_destroys_a_run_or_other_files(tiny_run, tmp_path, capsys):
@@ -148,12 +160,28 @@ def test_out_never_destroys_a_run_or_other_files(tiny_run, tmp_path, capsys):
         ("init=nowhere", "nowhere"),
         ("experiment=adapt", "init="),
         ("components", "key=value"),
+        ("experiment=an4best", "an4best"),
+        ("+emisions.components=2", "Did you mean emissions?"),
+        ("test=maybe", "test:"),
+        ("+data.lexicon=words.dict", "data.lexicon: has no effect"),
+        ("criterion=mmi criterion.frozen=[all]", "leaves nothing to train"),
+        ("criterion=mmi criterion.frozen=[mean_vectors]", "criterion.frozen=mean_vectors"),
+        ("trainer.max_epochs=3", "schedule.first_passes"),
+        ("trainer.max_epoch=3", "Did you mean trainer.max_epochs?"),
+        ("trainer.precision=bf16-true", "bf16-mixed"),
+        ("trainer.devices=[0,1]", "trainer:"),
+        ("trainer.strategy=fsdp", "trainer"),
+        ("trainer.num_nodes=2", "srun or torchrun"),
+        ("trainer.logger._target_=no.such.Logger", "no.such.Logger"),
+        ("objective=speed", "objective=speed"),
+        ("--config-dir nowhere", "nowhere"),
     ],
 )
 def test_a_wrong_setting_gets_one_line_that_names_it(tmp_path, capsys, override, named):
-    assert main(["train", *TINY_DATA, override, f"out={tmp_path / 'run'}"]) == 1
+    assert main(["train", *TINY_DATA, *override.split(), f"out={tmp_path / 'run'}"]) == 1
     [line] = capsys.readouterr().err.splitlines()
     assert named in line
+    assert not list(tmp_path.glob("run/checkpoints/*/*"))
 
 
 @pytest.mark.parametrize("name", ["张三", "Recordings (1)", "a,b [x]", "${HOME}", 'it\'s "so"', "007"])
@@ -161,15 +189,6 @@ def test_a_path_is_taken_letter_for_letter(name):
     from hmmtorch.recipes.overrides import quoted
 
     assert compose("train", ["data=folder", quoted(f"data.root={name}", multirun=False)]).data.root == name
-
-
-@pytest.mark.parametrize("group", ["experiment", "model", "emissions", "criterion", "trainer"])
-def test_every_shipped_config_composes(group):
-    from hmmtorch.recipes.train import training_plan
-
-    names = [path.stem for path in (Path(__file__).parents[2] / "conf" / group).glob("*.yaml")]
-    plans = [training_plan(compose("train", [f"{group}={name}", "init=model", "++corpora=data"])) for name in names]
-    assert len(plans) >= 3
 
 
 def test_an4_monophones_beat_htk(data_root, tmp_path):

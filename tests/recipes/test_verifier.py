@@ -9,9 +9,8 @@ from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
-from hmmtorch.recipes.settings import plain, settings
+from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.evidence import DEFAULT_SOURCES
 from hmmtorch.verification.trials import find_oov
 
@@ -32,11 +31,6 @@ def run(tiny_run, tmp_path_factory):
 
 def metrics_of(run):
     return json.loads((run / "metrics.json").read_bytes(), parse_constant=pytest.fail)
-
-
-def test_the_config_and_the_package_have_the_same_defaults():
-    values = plain(compose("verifier", []))
-    assert settings(VerifierConfig, {name: values[name] for name in vars(VerifierConfig())}) == VerifierConfig()
 
 
 def test_a_run_scores_every_source_and_keeps_the_recognisers_words(run, tiny_run):

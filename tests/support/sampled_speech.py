@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from small_models import LEXICON
 
-from hmmtorch.data.corpus import Utterance
+from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.models.feature_cache import Example
+from hmmtorch.models.feature_cache import Example, write_features
+from hmmtorch.training.data import SpeechDataModule
 
 
 def sampled_examples(model, folder, count=30, seed=0, words=tuple(LEXICON), change=lambda rows: rows):
@@ -28,5 +29,14 @@ def sampled_examples(model, folder, count=30, seed=0, words=tuple(LEXICON), chan
 
 
 def stored_example(path, words, rows, speaker="speaker0"):
-    path.write_bytes(len(rows).to_bytes(4, "little") + rows.numpy().tobytes())
+    write_features(path, rows)
     return Example(Utterance(path.name, AudioSource(path), words, speaker, path.name), None, str(path), *rows.shape)
+
+
+class SampledData(SpeechDataModule):
+    def __init__(self, examples, batch_seconds=200):
+        super().__init__(Corpus("sampled", [e.utterance for e in examples], [], [], LEXICON, 8000), batch_seconds)
+        self.sampled = examples
+
+    def examples(self, name="train"):
+        return self.sampled if name == "train" else []

@@ -7,6 +7,7 @@ import torch
 
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs import topology
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.models.acoustic import AcousticModel, build_front_end
@@ -33,6 +34,11 @@ def random_model(seed=0, units=None, components=2, spread=1.0):
     with torch.no_grad():
         model.transitions.logits += torch.rand(len(model.transitions.logits), generator=generator)
     return model
+
+
+def em_update(model, statistics):
+    model.emissions.update(under_prefix("emissions", statistics))
+    model.transitions.update(statistics["transitions"])
 
 
 def sentences(words, longest):

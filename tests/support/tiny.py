@@ -1,13 +1,14 @@
 """Overrides for a recipe run that takes a second or two, on synthetic speech."""
 
-TINY_DATA = [
-    "data.train_voices=8",
-    "data.validation_voices=2",
-    "data.test_voices=2",
-    "data.utterances_per_voice=8",
-    "data.max_words=4",
-    "data.min_snr=25",
-]
+TINY_SETTINGS = {
+    "train_voices": 8,
+    "validation_voices": 2,
+    "test_voices": 2,
+    "utterances_per_voice": 8,
+    "max_words": 4,
+    "min_snr": 25,
+}
+TINY_DATA = [f"data.{key}={value}" for key, value in TINY_SETTINGS.items()]
 TINY_SCHEDULE = [
     "emissions.components=2",
     "schedule.first_passes=5",

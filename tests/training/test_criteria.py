@@ -5,7 +5,7 @@ import torch
 from small_models import LEXICON, random_model
 
 import hmmtorch as ht
-from hmmtorch.graphs.grammars import one_of
+from hmmtorch.graphs.grammars import one_of, word_loop
 from hmmtorch.graphs.weighted import grammar_graph, transcript_graphs
 from hmmtorch.training.criteria import mce_loss, mmi_loss
 
@@ -49,3 +49,13 @@ def test_mce_is_a_sigmoid_of_the_rivals_lead_per_frame():
 @pytest.mark.parametrize("loss", [mmi, mce])
 def test_gradients_match_finite_differences(loss):
     assert torch.autograd.gradcheck(loss, SCORES.clone().requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("boost", [0.0, 0.5])
+def test_mmi_is_never_negative_whatever_the_word_penalty(boost):
+    """Scores that make the transcript certain leave nothing to lose, however much each of its words is charged."""
+    truth, transitions = transcript_graphs([["da", "da"]], LEXICON, MODEL.units, own_columns=False), MODEL.transitions()
+    path = ht.viterbi(SCORES[:1], truth(transitions)).states
+    scores = 1000 * torch.nn.functional.one_hot(truth(transitions).pdf[path], SCORES.shape[2]).double()
+    grammar = grammar_graph(word_loop(WORDS), LEXICON, MODEL.units)(transitions, 1.0, -3.0)
+    assert mmi_loss(scores, truth, grammar, transitions, LENGTHS[:1], boost, -3.0).item() == pytest.approx(0, abs=1e-4)

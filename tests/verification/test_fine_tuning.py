@@ -7,7 +7,6 @@ from torch.testing import assert_close
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.models.extraction import padded
 from hmmtorch.training.config import TrainingConfig
-from hmmtorch.training.runner import Runner
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.fine_tuning import VerifierTraining, fine_tune, unfrozen
@@ -75,7 +74,7 @@ def test_the_trace_loss_has_the_gradient_that_finite_differences_give(engine, sp
 def test_only_what_is_not_frozen_moves(engine, spans, lessons, frozen, moved):
     verifier, config = trace_verifier(engine, spans), FineTuning(frozen=frozen, steps=2, batch_words=4, align_every=1)
     start, weight = unfrozen(engine.model, frozen).state_dict(), verifier.sources["trace"].layers[0].weight.clone()
-    tuned = fine_tune(engine.model, verifier, lessons, config, Criterion(), Runner(), seed=0).state_dict()
+    tuned = fine_tune(engine.model, verifier, lessons, config, Criterion(), seed=0).state_dict()
     assert {name for name in start if not torch.equal(start[name], tuned[name])} == moved
     assert all(torch.equal(start[name], values) for name, values in engine.model.state_dict().items())
     assert not torch.equal(weight, verifier.sources["trace"].layers[0].weight)
@@ -114,9 +113,9 @@ def test_folds_keep_speakers_whole_unless_there_are_too_few(trials):
     assert sizes(trials[:8]) == (2, 4)
 
 
-def test_a_retrained_recogniser_forgets_the_speakers_that_it_was_not_given(engine, trials):
+def test_a_retrained_recogniser_forgets_the_speakers_that_it_was_not_given(engine, corpus, trials):
     kept, left_out = trials[:32], trials[32:]
-    fold = retrained(engine, TrainingConfig(), kept, Runner())
+    fold = retrained(engine, TrainingConfig(), corpus, kept)
 
     def gain(chosen):
         frames = torch.cat([trial.example.features() for trial in chosen])[None]
