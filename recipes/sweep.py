@@ -37,20 +37,14 @@ def sweep(recipe: str, config_name: str, overrides: list[str], out: Path) -> int
             raise InputError(f"out={out}: holds other files or another sweep. Choose a new folder.")
     write_text(marker, signature)
     shutil.rmtree(out / JOBS_FOLDER, ignore_errors=True)
-
-    def reported() -> list[Job]:
-        files = sorted((out / JOBS_FOLDER).glob("*.json"), key=lambda file: int(file.stem))
-        return [Job(**json.loads(file.read_bytes())) for file in files]
-
     hydra: Any = GlobalHydra.instance().hydra
     job = partial(_run_job, recipe, fixed_keys(overrides), out)
     try:
         hydra.multirun(config_name, job, [*overrides, *_QUIET_HYDRA, f"hydra.sweep.dir={literal(str(out))}"])
     except ValueError as error:
-        # Optuna ends by asking for its best trial, and has none if no job gave a value.
-        if not reported() or any(job.value is not None for job in reported()):
-            raise InputError(f"hydra.sweeper: {error}") from None
-    jobs = reported()
+        raise InputError(f"hydra.sweeper: {error}") from None
+    files = sorted((out / JOBS_FOLDER).glob("*.json"), key=lambda file: int(file.stem))
+    jobs = [Job(**json.loads(file.read_bytes())) for file in files]
     print(summarize_sweep(out, jobs))
     print(f"The table and its plot are in {out / 'summary.html'}.")
     for failed in jobs:
@@ -60,7 +54,7 @@ def sweep(recipe: str, config_name: str, overrides: list[str], out: Path) -> int
 
 
 def _run_job(recipe: str, fixed: list[str], out: Path, config: DictConfig) -> float:
-    """The metric that `objective` names, or NaN. A sweeper keeps only that, so the rest goes in a file."""
+    """The metric that `objective` names. A sweeper keeps only that, so the rest goes in a file."""
     from .processes import run_recipe
     from .run_folder import RunFolder
 
@@ -70,20 +64,21 @@ def _run_job(recipe: str, fixed: list[str], out: Path, config: DictConfig) -> fl
     folder = out / f"{number}_{re.sub(r'[^0-9A-Za-z=,._-]+', '_', label)[-100:]}"
     config.out = escaped(str(folder))
     print(f"[{number}] {label}", file=sys.stderr)
-    error = None
+    direction = str(hydra.sweeper.get("direction", "")).lower()
+    maximized = (
+        direction.endswith("maximize") if direction else config.objective.endswith(("correct", "accuracy", "area"))
+    )
+    # Optuna gives up at a NaN, so a job without a result gets the worst that there is.
+    error, worst = None, -math.inf if maximized else math.inf
     try:
         if not run_recipe(recipe, config, dict.fromkeys([*keys_in_own_files(hydra), *given_keys(overrides)], False)):
-            return math.nan
+            return worst
     except InputError as fault:
         error = str(fault)
     except Exception as fault:
         write_text(trace := out / f"{number}_traceback.txt", traceback.format_exc())
         error = f"{type(fault).__name__}: {' '.join(str(fault).split())[-300:]} (see {trace})"
     value = None if error else RunFolder(folder).metrics().get(config.objective)
-    direction = str(hydra.sweeper.get("direction", "")).lower()
-    maximized = (
-        direction.endswith("maximize") if direction else config.objective.endswith(("correct", "accuracy", "area"))
-    )
     outcome = {"label": label, "folder": str(folder), "error": error, "objective": config.objective, "value": value}
     write_text(out / JOBS_FOLDER / f"{number}.json", json.dumps(outcome | {"maximized": maximized}))
-    return math.nan if value is None else float(value)
+    return worst if value is None else float(value)

@@ -111,6 +111,8 @@ def _model_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     staged = model.context != "none" or model.lda_dimension or model.fmllr
     changes = recipe.emissions.kind not in ("diagonal", "neural")
     yield Rule("schedule.bootstrap_components", staged or changes, "in stages that lead to another", True)
+    fewer = schedule.bootstrap_components <= components
+    yield Rule("schedule.bootstrap_components", fewer, "up to emissions.components", True)
     yield Rule("schedule.growth", components > 2, "with more than 2 Gaussians a state", True)
     splits = staged or changes or (components > 1 and not recipe.init)
     yield Rule("schedule.passes_per_split", splits, "where mixtures grow", True)

@@ -20,7 +20,7 @@ class SearchConfig(Settings, source=["topology:search"], place="search"):
     fitness: str = setting(choices=("auto", "phones", "words"))
     folds: int = setting(2, 20)
     fitness_frames: int = setting(1, 1e9)
-    cache_megabytes: int = setting(1, 1e6)
+    cache_megabytes: float = setting(0.01, 1e6)
     population: int = setting(2, 10_000)
     generations: int = setting(1, 1e6)
     caution: float = setting(0, 100)

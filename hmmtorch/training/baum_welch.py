@@ -92,6 +92,8 @@ class BaumWelch(SpeechTask):
         # A pass that was cut short has changed nothing, and its sums are lost, so it starts again.
         progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
         if not progress["is_last_batch"]:
+            before = progress["total"]["ready"] - progress["current"]["ready"]
+            progress["total"] = dict.fromkeys(progress["total"], before)
             progress["current"] = dict.fromkeys(progress["current"], 0)
 
     def _m_step(self, totals: Statistics) -> None:

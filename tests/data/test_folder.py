@@ -185,7 +185,11 @@ def test_pairing_keeps_the_users_spelling_and_passes_over_earlier_alignments(tmp
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"name": "timit"}, "known corpus"), ({"test_share": 2}, "data.test_share=2"), ({"language": "xx"}, '"xx"')],
+    [
+        ({"name": "timit"}, "data=timit: is not known"),
+        ({"test_share": 2}, "data.test_share=2"),
+        ({"language": "xx"}, '"xx"'),
+    ],
 )
 def test_a_wrong_setting_is_refused_by_name(tmp_path, settings, message):
     write_pairs(tmp_path, {"a.txt": "go"})

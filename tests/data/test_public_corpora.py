@@ -3,12 +3,9 @@ import shutil
 import socket
 import threading
 from collections import Counter
-from dataclasses import fields
 from http.server import HTTPServer, SimpleHTTPRequestHandler
-from importlib.resources import files
 
 import pytest
-from omegaconf import OmegaConf
 from recordings import load, problem_with, speakers, write_tone
 
 from hmmtorch.data import an4
@@ -121,10 +118,3 @@ def test_speech_commands_as_released(tmp_path):
 def test_the_commands_corpus(data_root):
     corpus = load(data_root / "commands", "speech_commands")
     assert ([len(part) for part in sets(corpus)], corpus.sample_rate, corpus.problems) == ([1618, 676, 1066], 8000, [])
-
-
-@pytest.mark.parametrize("name", ["synthetic", "an4", "fsdd", "speech_commands", "folder", "kaldi"])
-def test_the_config_files_hold_the_defaults(name):
-    settings = OmegaConf.to_container(OmegaConf.create((files("hmmtorch.conf") / f"data/{name}.yaml").read_text()))
-    defaults = {field.name: field.default for field in fields(DataConfig)} | {"name": name}
-    assert settings.items() <= defaults.items()

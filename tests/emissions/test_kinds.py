@@ -190,7 +190,7 @@ def test_a_bad_batch_is_refused(arguments, message):
     [{"kind": "gmm"}, {"components": 0}, {"components": 2.5}, {"dropout": float("nan")}, {"codebook_method": "x"}],
 )
 def test_a_bad_setting_is_refused_by_name(setting):
-    with pytest.raises(InputError, match=f"emissions.{next(iter(setting))} is"):
+    with pytest.raises(InputError, match=f"emissions.{next(iter(setting))}[= ]"):
         flat_start(EmissionsConfig(**setting), torch.randn(9, 2), 2)
 
 

@@ -53,3 +53,13 @@ def test_pickled_weights_and_missing_layers_are_refused(tiny, tmp_path):
     torch.save(model.state_dict(), tmp_path / "pytorch_model.bin")
     with pytest.raises(InputError, match="cannot be loaded"):
         PretrainedEncoder(str(tmp_path), layer=1)
+
+
+def test_other_weights_in_the_same_folder_have_another_key_in_the_feature_cache(tiny, tmp_path):
+    _, model, extractor = tiny
+    extractor.save_pretrained(tmp_path)
+    keys = []
+    for weights in model, model, transformers.Wav2Vec2Model(model.config):
+        weights.save_pretrained(tmp_path)
+        keys.append(PretrainedEncoder(str(tmp_path), layer=1).fingerprint())
+    assert keys[0] == keys[1] != keys[2]

@@ -50,7 +50,7 @@ def loss_and_em_update(model, waves, truth, grammar):
         features, _ = model.front_end(waves, torch.tensor(SAMPLE_COUNTS))
     for best_path in True, False:
         step = expectation(model, features, lengths, truth, best_path=best_path)
-    statistics = step.statistics(model.emissions, features, lengths, step)
+    statistics = step.statistics(model.emissions, features, lengths)
     em_update(model, statistics)
     return [loss, gradient, *statistics.values(), *model.state_dict().values()]
 

@@ -68,7 +68,8 @@ def test_the_entries_read_longest_ago_go_first_and_never_those_of_a_run_that_is_
     def entry(seed, front_end=None):
         gc.collect()
         time.sleep(0.05)
-        record(tmp_path / f"{seed}.wav", seed)
+        if not (tmp_path / f"{seed}.wav").exists():
+            record(tmp_path / f"{seed}.wav", seed)
         return Path(cached(front_end or build_front_end({}, 8000), tmp_path / f"{seed}.wav")[0].path)
 
     entries = [entry(seed) for seed in (0, 1, 0, 2)]

@@ -133,7 +133,7 @@ def test_one_pass_gives_herests_likelihood_and_parameters(htk, front_end):
     step = expectation(
         model, frames, lengths, transcript_graphs([["sil", p] for p in transcripts], lexicon, model.units)
     )
-    em_update(model, step.statistics(model.emissions, frames, lengths, step))
+    em_update(model, step.statistics(model.emissions, frames, lengths))
 
     log = (folder / "out/herest.log").read_text()
     per_frame = dict(re.findall(r"Label (\S+)\n Utterance prob per frame = (\S+)", log))

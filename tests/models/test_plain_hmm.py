@@ -149,8 +149,8 @@ def test_a_saved_model_is_the_same_model(tmp_path):
     ("call", "message"),
     [
         (lambda: HMM(2).score([1.0]), "Call fit first"),
-        (lambda: HMM(2.5), "states is 2.5"),
-        (lambda: HMM(2, n_iter=3), "no setting 'n_iter'"),
+        (lambda: HMM(2.5), "states=2.5: is out"),
+        (lambda: HMM(2, n_iter=3), "n_iter: is not a setting"),
         (lambda: HMM(2, "ring"), "topology is 'ring'"),
         (lambda: HMM(2).fit([1.0, np.nan]), "sequence 0, frame 1"),
         (lambda: HMM(2).fit(["a", "b"]), "not an array of numbers"),

@@ -29,6 +29,8 @@ VALUES = {
     "window": "hann",
     "energy_normalization": "mean",
     "normalization": "none",
+    "warp_low_cutoff": 500,
+    "bootstrap_components": 1,
     "low_frequency": 200,
     "high_frequency": 3000,
     "sample_rate": 8000,
@@ -90,7 +92,7 @@ VALUES = {
     "max_segments": 3,
     "fitness": "words",
     "fitness_frames": 100,
-    "cache_megabytes": 1,
+    "cache_megabytes": 0.01,
     "caution": 0,
     "size_penalty": 50,
     "test_share": 0.6,
@@ -120,7 +122,7 @@ def digest(*parts):
 
 
 def try_each_key(recipe, choices, result_of, wanted, capsys):
-    """Returns the keys that were set aside under all of the `choices`, and fails on any that does nothing in silence."""
+    """Fails on any key that does nothing in silence. Returns those that were set aside under all the `choices`."""
     counted, set_aside, silent = set(), set(), []
     for overrides, *prefixes in choices:
         base = compose(recipe, overrides.split())
@@ -135,14 +137,14 @@ def try_each_key(recipe, choices, result_of, wanted, capsys):
                 differs, said = result_of(config, {key: True}) != usual, capsys.readouterr().err
             except ht.InputError as error:
                 said = str(error)
-                differs = key.rpartition(".")[2] in said or "nonesuch" in said
+                differs = key.rpartition(".")[2] in said or "nonesuch" in said or '"ten"' in said
             if f"{key}: has no effect" in said:
                 set_aside.add(key)
             elif differs:
                 counted.add(key)
             else:
                 silent.append(f"{key}={another(key, value)} with {overrides}: {said}")
-    assert silent == []
+    assert not silent, "\n".join(silent)
     return set_aside - counted
 
 

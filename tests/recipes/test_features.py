@@ -106,7 +106,7 @@ def test_never_replaces_what_is_not_features(capsys):
     [
         ("in", "", "--out"),
         ("missing -o out", "", "does not exist"),
-        ("in -o out --set chanels=20", "", "Did you mean channels"),
+        ("in -o out --set chanels=20", "", "Did you mean features.channels"),
         ("in -o out --speakers folder", "", "normalization=speaker"),
         ("in -o out -C file", f"{CONFIG}TARGETFORMAT = ESIG", "TARGETFORMAT"),
         ("in -o out -C file", f"{CONFIG}NATURALWRITEORDER = T", "NATURALWRITEORDER"),

@@ -27,7 +27,7 @@ SBATCH = """#!/bin/bash
 script="${@: -1}"
 export SLURM_JOB_ID=4242 SLURM_JOB_NAME=job SLURM_NODEID=0 SLURM_NNODES=1 SLURM_JOB_NUM_NODES=1 SLURM_NODELIST=127.0.0.1
 export SLURM_NTASKS=$(sed -n 's/^#SBATCH --ntasks-per-node=//p' "$script") ENVIRONMENT=BATCH
-bash "$script" >&2
+bash "$script" > "$(dirname "$0")/job.log" 2>&1 &
 echo "Submitted batch job 4242"
 """
 SRUN = """#!/bin/bash
@@ -84,7 +84,7 @@ def test_lightnings_own_launcher_in_a_job_of_the_local_launcher(tmp_path, alone)
     check(tmp_path, run_python("-m", "hmmtorch", *SHORT, *sweep, *two(tmp_path), **BATCH), alone, "run/0_train")
 
 
-def test_the_submitit_config_starts_a_task_for_each_device(tmp_path, alone, monkeypatch, capfd, request):
+def test_the_submitit_config_starts_a_task_for_each_device(tmp_path, alone, monkeypatch, request):
     """`sbatch` and `srun` are stand-ins, which run the job here."""
     (tmp_path / "bin").mkdir()
     for name, text in {"sbatch": SBATCH, "srun": SRUN, "sacct": "#!/bin/sh\n"}.items():
@@ -94,7 +94,7 @@ def test_the_submitit_config_starts_a_task_for_each_device(tmp_path, alone, monk
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(request.config.rootpath / "tests/support"), *sys.path]))
     monkeypatch.setenv("MASTER_PORT", str(free_port()))
     assert main([*SHORT, "--multirun", "hydra/launcher=slurm", *two(tmp_path)]) == 0
-    check(tmp_path, "".join(capfd.readouterr()), alone, "run/0_train")
+    check(tmp_path, (tmp_path / "bin/job.log").read_text(), alone, "run/0_train")
     assert json.loads((tmp_path / "run/.jobs/0.json").read_text())["value"] > 0
 
 

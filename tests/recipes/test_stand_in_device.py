@@ -40,7 +40,8 @@ def recipes(model):
     return {
         "train": ["train", *TRAIN, "monitor=true"],
         "stages": ["train", *TRAIN, *STAGES.split()],
-        "mce": ["train", *FEW, f"init={model}", "criterion=mce", "criterion.epochs=1"],
+        # Adam turns a gradient that is all rounding error into a whole step, unless that error is float64's.
+        "mce": ["train", *FEW, f"init={model}", "criterion=mce", "criterion.epochs=1", "trainer.precision=64-true"],
         "map": ["train", *FEW, f"init={model}", "experiment=adapt", "monitor=false"],
         "dtw": ["dtw", *FEW[:4], "data.test_voices=1", "data.validation_voices=1", "templates.length=12"],
         "topology": ["topology", *TRAIN, *SEARCH.split()],

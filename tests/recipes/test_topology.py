@@ -19,6 +19,7 @@ from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.config import SearchConfig
 from hmmtorch.topology_search.fitness import Fitness
 from hmmtorch.topology_search.folds import Folds
+from hmmtorch.training.trainers import make_trainer
 
 SMALL = ["search.sizes=[1,1.67]", "search.folds=3", "search.population=4", "search.generations=3"]
 TINY = ["topology", *TINY_DATA, *TINY_SCHEDULE, *SMALL]
@@ -113,8 +114,7 @@ def test_whole_words_with_no_time_keep_their_defaults(tmp_path):
 
 
 def test_no_speaker_is_in_two_folds(run, corpus):
-    engine = Recognizer.load(run / "baseline").hmm_engine()
-    folds = Folds(engine.model, engine.lexicon, corpus.train, 3, seed=0)
+    folds = Folds(Recognizer.load(run / "baseline"), corpus, 3, seed=0, trainer=make_trainer())
     speakers = [{example.speaker for example in examples} for examples in folds.examples]
     assert all(one and not one & other for one, other in combinations(speakers, 2))
     held_out, training = folds.held_out(1, 10**6), folds.training(1)

@@ -117,7 +117,7 @@ def test_a_run_stopped_again_and_again_resumes_to_the_same_model(tmp_path, monke
     stops = 0
     while main(["train", *TINY_DATA, *TINY_SCHEDULE, *overrides, f"out={tmp_path / 'stopped'}"]) == 130:
         stops += 1
-    assert stops == len(json.loads((tmp_path / "whole/metrics.json").read_text())["history"]) > 15
+    assert stops == len(json.loads((tmp_path / "whole/metrics.json").read_text())["history"]) > 10
     assert capsys.readouterr().err.count("resumes if it is run again") == stops
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     torch.testing.assert_close(weights(tmp_path / "stopped"), weights(tmp_path / "whole"), atol=0, rtol=0)

@@ -15,7 +15,7 @@ import hmmtorch as ht
 
 def train_each_way(model, out, devices):
     corpus = ht.load_corpus("synthetic", **TINY_SETTINGS)
-    data = ht.SpeechDataModule(replace(corpus, train=corpus.train[:29]), batch_seconds=4.5)
+    data = ht.SpeechDataModule(replace(corpus, train=corpus.train[:27]), batch_seconds=4.5)
     keep_gradients = LambdaCallback(on_train_start=lambda trainer, _: trainer.model.register_comm_hook(None, noop_hook))
     ways = {"em": (ht.BaumWelch, []), "mmi": (ht.SequenceTraining, [])}
     ways |= {"unshared": (ht.SequenceTraining, [keep_gradients])} if devices > 1 else {}

@@ -130,4 +130,6 @@ def _format_label(label: Label) -> str:
         fields.append(quote(name, always=re.match(r"[-+.0-9]", name) is not None))
         if score is not None and math.isfinite(score):
             fields.append(f"{score:.6f}")
-    return " ".join(fields) + "\n"
+    line = " ".join(fields)
+    # An escape keeps a label from reading as the name of the next file.
+    return (re.sub(r'\*(?=/)|[bc](?="$)', r"\\\g<0>", line) if _FILE_PATTERN.fullmatch(line) else line) + "\n"
