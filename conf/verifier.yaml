@@ -22,8 +22,8 @@ sources: null  # such as [trace_full,ratio_top]; null is all of them, which docs
 evidence: {}  # changes a source or adds one: +evidence.wide.kind=trace +evidence.wide.hidden=64
 keywords: []  # if any are given, an utterance's confidence rests on these words alone
 
-folds: 2  # of the training speakers; each is heard by a recogniser and sources trained on the others
-retrain: true  # false if the recogniser was not trained on this corpus
+folds: 2  # with test=false, each fold of the validation speakers is scored under a calibration on the others
+retrain: true  # a recogniser that has heard the validation set is trained again without it; false for another corpus
 max_hours: 2.0  # a larger training set is thinned to this
 
 threshold:
@@ -40,20 +40,29 @@ fusion:
 
 fine_tuning:
   criterion: cross_entropy  # or mve
-  # Any of front_end, transitions, emissions, means, variances, weights; or [all], or [] for nothing.
-  # null is [front_end] for isolated words, unless cross-validation shows a loss of accuracy, and [all] otherwise.
+  # What stays fixed in training on the verdict: fusion; sources, or any by name; all of the recogniser, or its
+  # front_end, transitions, emissions, means, variances or weights; [] for nothing. null is [front_end], unless the
+  # validation set has under 60 utterances or shows a loss of accuracy, and then [all].
   frozen: null
-  steps: 1400
-  max_epochs: 100  # fewer steps on a small corpus
   batch_words: 48  # over all processes
-  align_every: 4  # sources that read the recogniser's scores cost more, and join one step in this many
-  learning_rate: 0.008  # AdamW's peak rate for the sources
+  perturbation: 1.8  # of the timing and the spectrum; 0 is none
   weight_decay: 0.1
-  recognizer_learning_rate: 0.006  # for Gaussians (means in standard deviations) and transitions
-  front_end_learning_rate: 0.002
-  perturbation: 1.0  # of each word's timing and spectrum; 0 is none
 
-augment:  # copies of each recording for fine-tuning
+  # First the sources are trained, each on its own loss.
+  steps: 4000
+  max_epochs: 120  # fewer steps on a small corpus
+  align_every: 8  # sources that read the recogniser's scores cost more, and join one step in this many
+  learning_rate: 0.008  # AdamW's peak rate
+
+  # Then the whole is trained on the verdict.
+  verdict_share: 0.1  # its steps, as a share of those above
+  verdict_learning_rate: 0.002  # for the sources and the fusion
+  recognizer_learning_rate: 0.02  # for Gaussians (means in standard deviations) and transitions
+  front_end_learning_rate: 0.002
+  source_weight: 0.2  # of the sources' own losses
+  mmi_weight: 0.05  # of the recogniser's own loss
+
+augment:  # copies of each recording to train on
   speeds: [0.9, 1.1]
   noise_copies: 1
   noise_snr: [5.0, 25.0]  # dB

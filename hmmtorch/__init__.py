@@ -27,6 +27,8 @@ _HOMES = {
     "SpeechDataModule": "training.data",
     "BaumWelch": "training.baum_welch",
     "SequenceTraining": "training.sequence_training",
+    "VerifierDataModule": "verification.data",
+    "VerifierTraining": "verification.fine_tuning",
 }
 __all__ = list(_HOMES)
 

@@ -39,11 +39,7 @@ MOVES: dict[str, tuple[str, dict[str, str]]] = {
     "training.task": ("decoding.setup", {"Task": "DecodingSetup", "Choices": "TunedSearch"}),
     "training.train": ("training.pipeline", {"Blueprint": "ModelSpec"}),
     "verification.judge": ("verification.confidence_model", {"Judge": "ConfidenceModel", "Findings": "WordEvidence"}),
-    "verification.lessons": (
-        "verification.training_words",
-        {"Lesson": "TrainingWord", "LessonBatch": "WordBatch", "LessonData": "WordDataModule"}
-        | {"lessons_from": "training_words"},
-    ),
+    "verification.lessons": ("verification.training_words", {"Lesson": "TrainingWord"}),
     "verification.stand_ins": ("verification.artificial_sounds", {"STAND_INS": "ARTIFICIAL_SOUNDS"}),
 }
 

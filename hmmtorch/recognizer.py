@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
-from typing import Any, Protocol, overload
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 import torch
@@ -26,6 +26,9 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
 from hmmtorch.models.lang import Lang
 from hmmtorch.settings import Choice
+
+if TYPE_CHECKING:
+    from hmmtorch.verification.verifier import Verifier
 
 Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
 Pronunciations = str | os.PathLike[str] | Mapping[str, Any]
@@ -118,6 +121,22 @@ class Recognizer:
         if lang is None or lang.lexicon is not engine.lexicon or lang.transitions is not engine.model.transitions:
             lang = self._lang = Lang(engine.lexicon, engine.model.units, engine.model.transitions)
         return lang
+
+    @property
+    def verifier(self) -> "Verifier":
+        """The module from waves (B, N) and sample counts (B,) to a `Verdict`, with its `texts` and `probability`."""
+        return self._verified.verifier
+
+    def calibrated(self, data: Any, rejection_rate: float | None = None, **settings: float) -> "Recognizer":
+        """The same weights, with probabilities and a threshold that suit the held-out part of a `VerifierDataModule`.
+
+        Args:
+            rejection_rate: the share of in-vocabulary speech to reject; 0.05 by default.
+            settings: `false_rejection_cost` and `false_acceptance_cost`, which take the place of the rate; and
+                `oov_share`, the share of other sound that the probabilities are meant for.
+        """
+        given = settings if rejection_rate is None else settings | {"rejection_rate": rejection_rate}
+        return Recognizer(self._verified.calibrated(data, given))
 
     def reshape(self, **parts: Any) -> None:
         """Put other `emissions`, `units`, `projection` or `adaptation` in the model, as stages of training do."""
@@ -275,6 +294,12 @@ class Recognizer:
         if not isinstance(engine, HmmEngine):
             raise InputError(f"A template model cannot {wish}. Use a model from `hmmtorch train`.")
         return engine
+
+    @property
+    def _verified(self) -> Any:
+        if not hasattr(self.engine, "verifier"):
+            raise InputError("This recogniser has no verifier. `hmmtorch verifier model_dir=MODEL` gives it one.")
+        return self.engine
 
     def _around(self, engine: HmmEngine) -> "Recognizer":
         """A recogniser like this one, verifier and all, on another base. Compiling now shows any fault at once."""

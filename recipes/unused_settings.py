@@ -9,6 +9,7 @@ from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.load import corpus_keys
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
+from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
 Given = Mapping[str, bool]
@@ -83,6 +84,7 @@ def _feature_rules(features: Mapping[str, Any]) -> Iterator[Rule]:
     }.items():
         yield rule(keys, features["kind"] in kinds, f"kind={' or '.join(kinds)}")
     yield rule("warp_*", features["warp"] != 1, "warp other than 1")
+    yield rule("warp_low_cutoff", features["low_frequency"], "low_frequency above 0")._replace(occasion=True)
     yield rule("raw_energy energy_*", features["energy"], "energy=true")
     yield rule("energy_range energy_scale", features["energy_normalization"] == "peak", "energy_normalization=peak")
     yield rule("normalize_pitch", features["pitch"], "pitch=true")
@@ -152,11 +154,12 @@ def _criterion_rules(name: str, config: Any, recipe: Any) -> Iterator[Rule]:
 
     yield rule("[!n]* net*", config.name != "none", f"with {name}{'.name' * (name == 'network')}=ml, mmi or mce")
     yield rule("[!e]* eta", config.epochs or config.name == "none", f"with {name}.epochs above 0")
-    # With init=, only the model knows whether it has a network, or a front-end that learns.
-    is_neural = recipe.init or recipe.emissions.kind == "neural"
-    yield rule("network_learning_rate weight_decay frame_*", is_neural, "with emissions=neural")
-    learns = recipe.init or any(value for key, value in recipe.features.items() if key.startswith("learn_"))
-    yield rule("front_end_learning_rate", learns, "with features.learn_filter_bank or features.learn_preemphasis")
+    stored = " ".join(read_model_folder(recipe.init)[1]) if recipe.init else ""
+    is_neural = "emissions.network." in stored or recipe.emissions.kind == "neural"
+    networks = rule("network_learning_rate weight_decay frame_*", is_neural, "with emissions=neural")
+    learns = "front_end." in stored or any(on for key, on in recipe.features.items() if key.startswith("learn_"))
+    front_ends = rule("front_end_learning_rate", learns, "with features.learn_filter_bank or learn_preemphasis")
+    yield from (each._replace(occasion=bool(recipe.init)) for each in (networks, front_ends))
     yield rule("frame_epochs", config.frame_weight, f"with {name}.frame_weight above 0")
     in_sequence = not config.frame_weight or config.frame_epochs < config.epochs
     kind = config.name if in_sequence else "frames"

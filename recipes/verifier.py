@@ -2,8 +2,11 @@
 
 import logging
 import math
+import sys
 import time
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
@@ -12,7 +15,7 @@ from omegaconf import DictConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import score
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.verification import headline_rows, verification_report
 from hmmtorch.settings import setting
@@ -38,6 +41,16 @@ class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
 
     def rules(self, corpus: Corpus) -> Iterable[Rule]:
         yield Rule("fusion.max_sources", self.fusion.greedy, "with fusion.greedy=true")
+        yield Rule("fusion.hidden", self.fusion.kind == "mlp", "with fusion.kind=mlp", True)
+        yield Rule("threshold.rejection_rate", not self.threshold.costs, "without the two costs", True)
+        frozen = {"front_end"} if self.fine_tuning.frozen is None else set(self.fine_tuning.frozen)
+        learns = not frozen & {"all", "front_end"}
+        yield Rule("fine_tuning.front_end_*", learns, "where fine_tuning.frozen leaves the front-end", True)
+        of_recognizer = "fine_tuning.recognizer_* fine_tuning.mmi_weight"
+        yield Rule(of_recognizer, "all" not in frozen, "where fine_tuning.frozen leaves some of the recogniser", True)
+        yield Rule("folds", not (self.test and corpus.test), "where the validation set is scored: test=false", True)
+        heard = corpus.validation_from_train or not corpus.validation
+        yield Rule("retrain", heard, "where the recogniser was trained on the validation set too", True)
         for name in self.evidence:
             yield Rule(f"evidence.{name}.*", not self.sources or name in self.sources, f"if sources lists {name}")
 
@@ -54,7 +67,9 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(problems := corpus.problems + oov.problems)
-        trained = train_verifier(engine, corpus, oov.train, recipe, recorded_plan(engine), trainers)
+        with printed_warnings() as doubts:
+            plan = recorded_plan(engine)
+            trained = train_verifier(engine, corpus, oov.train, recipe, plan, trainers, folder.checkpoints)
         if not folder.writes:
             return {}
         trained.engine().save(folder.model)
@@ -67,11 +82,29 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         metrics = error_metrics("test", score(references, hypotheses)) if references else {"test_wer": None}
         metrics |= evaluation.metrics() | {"problems": len(problems), "seconds": round(time.monotonic() - began, 1)}
         title = corpus.titled(f"Verifier: {corpus.name}")
-        notes = [note for note in (corpus.credit, *problems[:50]) if note]
+        notes = [note for note in (corpus.credit, *doubts, *problems[:50]) if note]
         verification_report(folder.report, title, metrics, evaluation.scored, notes)
         print(summary(folder, corpus, metrics))
         folder.finish(metrics := without_nan(metrics), hypotheses, problems)
         return metrics
+
+
+@contextmanager
+def printed_warnings() -> Iterator[list[str]]:
+    """Prints each warning about the input as a plain line, and collects them."""
+    doubts: list[str] = []
+    show = warnings.showwarning
+
+    def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, InputWarning):
+            return show(message, category, *place)
+        doubts.append(str(message))
+        return print(message, file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        yield doubts
 
 
 def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:

@@ -52,7 +52,7 @@ EXAMPLES = examples()
 
 
 @pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")  # matplotlib, given a tensor
-@pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.filterwarnings("ignore:::lightning", "ignore::hmmtorch.errors.InputWarning")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
     matplotlib.use("Agg")
@@ -77,6 +77,7 @@ def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
         shutil.copy(recording, file)
     if name.endswith(".md"):
         monkeypatch.setitem(import_module("hmmtorch.data.load")._LOADERS, "synthetic", lambda _: tiny_corpus)
+    shutil.copytree(ROOT / "tests/saved_models/verified", "runs/demo_verified/model")
     if name.endswith("dtw.md"):
         shutil.copytree(ROOT / "tests/saved_models/templates", "runs/mine/model")
 
@@ -102,6 +103,7 @@ def test_every_released_module_can_still_be_imported(release):
         pytest.skip(f"the history back to {release} is not in this checkout")
     # The release's own training loop, which its manual never showed, has no successor.
     gone = {"training/runner", "training/state", "training/em", "training/start", "verification/checks"}
+    gone |= {"verification/held_out"}
     for file in sorted(set(files) - gone - {"__init__", "__main__"}):
         if "triton" not in file or import_module("importlib.util").find_spec("triton"):
             import_module(f"hmmtorch.{file.replace('/', '.')}")

@@ -88,25 +88,30 @@ class HmmEngine:
         self.model.to(device)
         return self
 
-    def features(self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None) -> list[Tensor]:
+    def features(
+        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None, gradients: bool = False
+    ) -> list[Tensor]:
         """(N,) each -> (T, F) each, on the model's device."""
         logits = self.model.transitions.logits.detach()
         sounds = (wave.to(logits.dtype) for wave in waves if isinstance(wave, Tensor))
         voices = speakers and [name for name, wave in zip(speakers, waves, strict=True) if isinstance(wave, Tensor)]
-        computed = iter(extract_features(self.model.front_end, sounds, voices, logits.device))
+        computed = iter(extract_features(self.model.front_end, sounds, voices, logits.device, gradients))
         return [next(computed) if isinstance(wave, Tensor) else wave.rows.to(logits) for wave in waves]
 
-    @torch.no_grad()
     def observations(
         self,
         features: Sequence[Tensor],
         speakers: Sequence[str] | None = None,
         transcripts: Sequence[Sequence[str]] | None = None,
+        gradients: bool = False,
     ) -> list[Tensor]:
         """What the emissions score: projected, and adapted to each speaker if the model was trained that way.
 
-        Adaptation goes by `transcripts` if they are given, and by a first recognition if not.
+        Adaptation goes by `transcripts` if they are given, and by a first recognition if not. With `gradients`, its
+        transforms are constants.
         """
+        if torch.is_grad_enabled() and not gradients:
+            return torch.no_grad()(self.observations)(features, speakers, transcripts)
         like = self.model.transitions.logits
         observations = [self.model.observations(*padded([rows.to(like)]))[0] for rows in features]
         if self.model.adaptation is None:
@@ -127,7 +132,7 @@ class HmmEngine:
         return [FrameScores.from_table(self.model.emissions(rows[None])[0]) for rows in observations]
 
     def observe(
-        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None
+        self, waves: Sequence[Tensor | StoredFeatures], speakers: Sequence[str] | None = None, gradients: bool = False
     ) -> list[Observed]:
         """What the search is given for each recording.
 
@@ -137,11 +142,13 @@ class HmmEngine:
         cut = {index: self.pieces(wave) for index, wave in enumerate(waves) if self.needs_pieces(wave)}
         whole = [index for index in range(len(waves)) if index not in cut]
         names = speakers and [speakers[index] for index in whole]
-        observations = self.observations(self.features([waves[index] for index in whole], names), names)
+        observations = self.observations(
+            self.features([waves[index] for index in whole], names, gradients), names, None, gradients
+        )
         observed = dict(zip(whole, map(Observed, observations), strict=True))
         for index, pieces in cut.items():
             names = [""] * len(pieces.waves) if speakers else None
-            parts = self.observations(self.features(pieces.waves, names), names)
+            parts = self.observations(self.features(pieces.waves, names, gradients), names, None, gradients)
             nothing = self.model.transitions.logits.detach().new_zeros(0, self.model.emissions.dimension)
             observed[index] = Observed(torch.cat([nothing, *parts]), pieces, [range(len(part)) for part in parts])
         return [observed[index] for index in range(len(waves))]

@@ -83,4 +83,4 @@ def _rows(wave: Tensor, size: int) -> Tensor:
 
 
 def _amplitudes(rows: Tensor) -> Tensor:
-    return torch.cat([some.std(1) for some in rows.split(_FRAMES_AT_ONCE)]).float().cpu()
+    return torch.cat([some.std(1) for some in rows.detach().split(_FRAMES_AT_ONCE)]).float().cpu()

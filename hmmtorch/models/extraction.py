@@ -32,14 +32,16 @@ def padded(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return batch, torch.tensor([len(row) for row in rows], device=batch.device)
 
 
-@torch.no_grad()
 def extract_features(
     front_end: FrontEnd,
     waves: Iterable[Tensor],
     speakers: Sequence[Hashable] | None = None,
     device: torch.device | str = "cpu",
+    gradients: bool = False,
 ) -> list[Tensor]:
     """(N,) each -> (T, D) each. Without `speakers`, each recording is its own. Waves are taken a batch at a time."""
+    if torch.is_grad_enabled() and not gradients:
+        return torch.no_grad()(extract_features)(front_end, waves, speakers, device)
     statics: list[Tensor] = []
     waiting: list[Tensor] = []
 

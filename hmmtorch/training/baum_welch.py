@@ -15,6 +15,7 @@ from hmmtorch.ops.threads import threads_for_kernels
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.criteria import ml_loss
+from hmmtorch.training.resuming import restart_unfinished_epoch
 from hmmtorch.training.speech_task import SpeechTask
 
 
@@ -89,12 +90,7 @@ class BaumWelch(SpeechTask):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        # A pass that was cut short has changed nothing, and its sums are lost, so it starts again.
-        progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
-        if not progress["is_last_batch"]:
-            before = progress["total"]["ready"] - progress["current"]["ready"]
-            progress["total"] = dict.fromkeys(progress["total"], before)
-            progress["current"] = dict.fromkeys(progress["current"], 0)
+        restart_unfinished_epoch(checkpoint)
 
     def _m_step(self, totals: Statistics) -> None:
         emissions, self.statistics = self.model.emissions, under_prefix("emissions", totals)

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.emissions.base import Statistics
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.augment import Augmentation, AugmentConfig, augmented_copies
 from hmmtorch.formats.audio import audio_info
 from hmmtorch.models.extraction import bounded_batches
@@ -78,14 +78,14 @@ class SpeechDataModule(LightningDataModule):
         self._start = [0, 0]
         self.attach(getattr(self.trainer.lightning_module, "recognizer", None), self.trainer)
 
-    def attach(self, recognizer: Recognizer | None, trainer: Trainer) -> None:
-        """Serve this recogniser, and move it to the trainer's device. A `Trainer` does this by itself."""
-        self.rank, self.processes = trainer.global_rank, trainer.world_size
+    def attach(self, recognizer: Recognizer | None, trainer: Trainer | None = None) -> None:
+        """Serve this recogniser, and move it to any trainer's device. A `Trainer` does this by itself."""
+        self.rank, self.processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         if recognizer is not self._recognizer:
             self._recognizer, self.speaker_transforms = recognizer, {}
         key = None
         if recognizer is not None:
-            recognizer.to(trainer.strategy.root_device)
+            recognizer.to(trainer.strategy.root_device if trainer else recognizer.model.device)
             key = recognizer.model.front_end.fingerprint(), list(recognizer.lang.lexicon)
         if key != self._features_key:
             self._features_key, self._examples = key, {}
@@ -203,3 +203,8 @@ def warn_of(problems: Sequence[str]) -> None:
         rank_zero_warn(
             f"{len(problems)} utterance(s) cannot be trained on. {problems[0]}", category=PossibleUserWarning
         )
+
+
+def warn(message: str) -> None:
+    """A warning about the user's data, from the first process. The command line prints it as a plain line."""
+    rank_zero_warn(message, stacklevel=5, category=InputWarning)

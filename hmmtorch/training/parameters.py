@@ -25,13 +25,17 @@ PARTS = {
 }
 
 
-def trainable_parameters(model: nn.Module, frozen: Sequence[str], place: str = "frozen") -> dict[str, nn.Parameter]:
+def trainable_parameters(
+    model: nn.Module, frozen: Sequence[str], place: str = "frozen", others: Sequence[str] = ()
+) -> dict[str, nn.Parameter]:
     """The parameters that `frozen` leaves, by name. It lists `PARTS`, or any pieces of the parameters' own names.
 
-    Speaker adaptation's Gaussians are never trained by gradient. `place` names the setting in errors.
+    Speaker adaptation's Gaussians are never trained by gradient. `place` names the setting in errors, and
+    `others` are the names that it may hold for parts outside the model.
     """
     if isinstance(frozen, str):
         raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
+    frozen = [part for part in frozen if part not in others]
     named = {name: parameter for name, parameter in model.named_parameters() if "adaptation." not in name}
     found = {
         part: {name for name in named for mark in PARTS.get(part, [part]) if mark in name} for part in [*PARTS, *frozen]
@@ -40,7 +44,7 @@ def trainable_parameters(model: nn.Module, frozen: Sequence[str], place: str = "
     known = [part for part in PARTS if found[part] or part == "front_end"]
     for part in frozen:
         if not found[part] and part not in known:
-            raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join(known)}.")
+            raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join([*known, *others])}.")
     return {name: parameter for name, parameter in named.items() if not any(name in found[part] for part in frozen)}
 
 

@@ -23,6 +23,7 @@ from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
 from hmmtorch.training.parameters import check_precision
 from hmmtorch.training.reshaping import adapt_speakers
+from hmmtorch.training.resuming import close_finished_epoch
 
 
 class SpeechTask(LightningModule):
@@ -165,6 +166,7 @@ class SpeechTask(LightningModule):
             for text, state in checkpoint["teachers"]
         ]
         self.problems = checkpoint["problems"]
+        close_finished_epoch(checkpoint)
 
     def _log_figures(self, figures: Mapping[str, float]) -> None:
         self.figures |= figures

@@ -70,7 +70,8 @@ def fit_stage(
         # The tasks seed torch for each epoch, which must not disturb the caller's random numbers.
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
             warnings.filterwarnings("ignore", module=r"lightning\.|hmmtorch\.training\.data")
-            trainer.fit(task, datamodule=data, ckpt_path=_path_in(checkpoints) if checkpoints and resume else None)
+            saved = _path_in(checkpoints) if checkpoints and resume else None
+            trainer.fit(task, datamodule=data, ckpt_path=saved if saved and saved.exists() else None)
     except SystemExit as stop:
         # Lightning answers Ctrl-C by ignoring any further one, and exiting without a word.
         if isinstance(stop.__context__, KeyboardInterrupt) and threading.current_thread() is threading.main_thread():

@@ -1,18 +1,25 @@
-"""Fitting a judge to held-out speech: which sources, how they are fused, their probabilities and the threshold."""
+"""Fitting a confidence model to outcomes, and calibrating it and its threshold on other, held-out ones."""
 
 import math
-import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 
 import torch
 from torch import Tensor
 
+from hmmtorch.errors import InputError
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.settings import check_names
+from hmmtorch.training.data import warn
 from hmmtorch.verification.confidence_model import ConfidenceModel
 from hmmtorch.verification.config import FusionConfig, ThresholdConfig
+from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.fusion import Fusion, Labelled, choose_sources, logistic_regression
-from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes
+from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, digests
+from hmmtorch.verification.verifier import Verifier
 
+LEAST_VALIDATION = 60
 _CHOICE_FOLDS = 3
 # How firmly a calibration is held to where it starts, in trials' worth.
 _CALIBRATION_RIDGE = 3.0
@@ -23,24 +30,21 @@ _OOV_WORD_WEIGHT = 0.1
 _MOST_GATES, _LEAST_GATE_TRIALS = 6, 15
 
 
-def fit_confidence_model(
-    names: Sequence[str], crossed: Outcomes, validation: Outcomes, fusion: FusionConfig, threshold: ThresholdConfig
-) -> ConfidenceModel:
-    """Fuse on the cross-validated outcomes, then calibrate and set the threshold on the `validation` ones."""
-    crossed = crossed.take(crossed.findings.word_counts > 0)
-    inside, owners, weights = crossed.in_vocabulary, crossed.findings.owners, _weights(crossed, fusion.oov_share)
-    speakers = [trial.example.utterance.speaker.encode(errors="replace") for trial in crossed.trials]
-    folds = torch.tensor([zlib.crc32(name) % _CHOICE_FOLDS for name in speakers])
+def fit_confidence_model(names: Sequence[str], fitted: Outcomes, fusion: FusionConfig) -> ConfidenceModel:
+    """Choose among the sources `names`, and fuse them."""
+    fitted = fitted.take(fitted.evidence.word_counts > 0)
+    inside, owners, weights = fitted.in_vocabulary, fitted.evidence.owners, _weights(fitted, fusion.oov_share)
+    folds = fitted.folds(_CHOICE_FOLDS)
 
     def fused(values: Mapping[str, Tensor], labels: Labelled, folds: Tensor) -> Fusion:
         values = {name: values[name] for name in names}
         chosen = choose_sources(values, labels, folds, fusion.max_sources) if fusion.greedy else names
         return Fusion(fusion.kind, {name: values[name].shape[1] for name in chosen}, fusion.hidden).fit(values, labels)
 
-    labels = Labelled(crossed.right_words, weights.where(inside, _OOV_WORD_WEIGHT * weights)[owners])
-    words, means, gates = fused(crossed.findings.values, labels, folds[owners]), crossed.findings.means(), []
-    for kinds in _gated_kinds(crossed):
-        rows = inside | crossed.of_kind(*kinds)
+    labels = Labelled(fitted.right_words, weights.where(inside, _OOV_WORD_WEIGHT * weights)[owners])
+    words, means, gates = fused(fitted.evidence.values, labels, folds[owners]), fitted.evidence.means(), []
+    for kinds in _gated_kinds(fitted):
+        rows = inside | fitted.of_kind(*kinds)
         gates.append(
             fused(
                 {n: own[rows] for n, own in means.items()},
@@ -48,17 +52,63 @@ def fit_confidence_model(
                 folds[rows],
             )
         )
-    judge = ConfidenceModel(words, gates)
-    # The gates count every trial in full, and so have the odds of the training set, which this shifts to `oov_share`.
-    judge.gate_calibration[1] = -weights[~inside][:1].log().sum()
-    _calibrate(judge, validation.take(validation.findings.word_counts > 0), fusion.oov_share)
-    if threshold.costs:
-        judge.threshold.fill_(math.log(threshold.costs[1] / threshold.costs[0]))
-    else:
-        judge.threshold.fill_(
-            threshold_for(judge(validation.findings).utterances[validation.in_vocabulary], threshold.rejection_rate)
+    return ConfidenceModel(words, gates).eval()
+
+
+def calibrated_on(verifier: Verifier, data: VerifierDataModule, settings: Mapping[str, float]) -> Verifier:
+    """What `Recognizer.calibrated` does."""
+    if not isinstance(data, VerifierDataModule):
+        raise InputError(f"calibrated takes a VerifierDataModule, not a {type(data).__name__}.")
+    check_names("", settings, ["oov_share", *vars(ThresholdConfig())])
+    threshold = ThresholdConfig.from_dict({name: value for name, value in settings.items() if name != "oov_share"})
+    fusion = FusionConfig.from_dict({name: value for name, value in settings.items() if name == "oov_share"})
+    data.attach(Recognizer(verifier.engine))
+    return calibrated(verifier.eval(), Outcomes.of(verifier, data.trials("validation")), fusion.oov_share, threshold)
+
+
+def calibrated(verifier: Verifier, held_out: Outcomes, oov_share: float, threshold: ThresholdConfig) -> Verifier:
+    """The same verifier, with probabilities and a threshold that suit `held_out`. Warns of what makes them doubtful."""
+    speech = held_out.take(held_out.in_vocabulary)
+    if not speech.trials:
+        raise InputError(
+            "There is no validation speech in the recogniser's words to calibrate on. Give the corpus that the model "
+            "was trained on, with a validation_share above 0."
         )
-    return judge
+    if shared := len(digests(held_out.trials) & verifier.fitted_on):
+        warn(
+            f"{shared} of the speakers and sounds in the validation set were fitted on too, so confidences will be "
+            "too high for new ones. Validate on other speakers and sounds."
+        )
+    if verifier.engine.training.get("refit"):
+        warn(
+            "The recogniser was trained on its corpus's validation set too. If this is that corpus, confidences will "
+            "be too high for new speakers: use retrain=true, or train the recogniser with refit=false."
+        )
+    if speech.right.all():
+        warn(
+            f"The recogniser got all {len(speech.trials)} validation utterances right, so nothing shows how likely a "
+            "wrong answer is. Give more, or harder, validation speech."
+        )
+    elif len(speech.trials) < LEAST_VALIDATION:
+        warn(f"With only {len(speech.trials)} validation utterances, the share that is rejected is only approximate.")
+    models = {name: calibrated_model(own, held_out, oov_share, threshold) for name, own in verifier.confidence.items()}
+    return verifier.replaced(confidence=models)
+
+
+@torch.no_grad()
+def calibrated_model(
+    model: ConfidenceModel, held_out: Outcomes, oov_share: float, threshold: ThresholdConfig
+) -> ConfidenceModel:
+    """A copy on the CPU, whose fusions are unchanged. Any earlier calibration is forgotten."""
+    words, *gates = deepcopy(model.fusions)
+    model = ConfidenceModel(words, gates).to("cpu", torch.float64).eval()
+    _calibrate(model, held_out.take(held_out.evidence.word_counts > 0), oov_share)
+    if threshold.costs:
+        model.threshold.fill_(math.log(threshold.costs[1] / threshold.costs[0]))
+    else:
+        scores = model(held_out.evidence).utterances[held_out.in_vocabulary]
+        model.threshold.fill_(threshold_for(scores, threshold.rejection_rate))
+    return model
 
 
 def threshold_for(scores: Tensor, rejection_rate: float) -> float:
@@ -75,18 +125,17 @@ def _gated_kinds(outcomes: Outcomes) -> list[list[str]]:
     return [kinds for kinds in [*([kind] for kind in common), [kind for kind in counts if kind not in common]] if kinds]
 
 
-def _calibrate(judge: ConfidenceModel, outcomes: Outcomes, oov_share: float) -> None:
-    if len(judge.gates):
+def _calibrate(model: ConfidenceModel, outcomes: Outcomes, oov_share: float) -> None:
+    if len(model.gates):
         labels = Labelled(outcomes.in_vocabulary, _weights(outcomes, oov_share))
-        unshifted = judge.inside_log_odds(outcomes.findings) - judge.gate_calibration[1]
-        _recalibrate(judge.gate_calibration, unshifted[:, None], labels)
+        _recalibrate(model.gate_calibration, model.inside_log_odds(outcomes.evidence)[:, None], labels)
     speech = outcomes.take(outcomes.in_vocabulary)
     word_labels, labels = (
         Labelled(right, torch.ones(len(right)).double()) for right in (speech.right_words, speech.right)
     )
-    _recalibrate(judge.word_calibration, judge.word_log_odds(speech.findings)[:, None], word_labels)
+    _recalibrate(model.word_calibration, model.word_log_odds(speech.evidence)[:, None], word_labels)
     _recalibrate(
-        judge.utterance_calibration, judge.summaries(speech.findings, judge.word_log_odds(speech.findings)), labels
+        model.utterance_calibration, model.summaries(speech.evidence, model.word_log_odds(speech.evidence)), labels
     )
 
 

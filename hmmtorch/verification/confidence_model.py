@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +35,10 @@ class WordEvidence:
             firsts[-1],
         )
 
+    def to(self, device: torch.device | str) -> "WordEvidence":
+        values = {name: own.to(device) for name, own in self.values.items()}
+        return WordEvidence(values, self.owners.to(device), self.counted.to(device), self.utterance_count)
+
     def take(self, wanted: Tensor) -> "WordEvidence":
         """Those on the utterances that `wanted` (U,) marks."""
         rows = wanted[self.owners]
@@ -53,9 +57,9 @@ class WordEvidence:
     def means(self) -> dict[str, Tensor]:
         """(U, width) by source: the mean over each utterance's counted words, or NaN where none has a value."""
         known = {name: own.isfinite() for name, own in self.values.items()}
-        return {
-            n: self.totals(own.where(known[n], 0)) / self.totals(known[n].to(own)) for n, own in self.values.items()
-        }
+        counts = {name: self.totals(known[name].to(own)) for name, own in self.values.items()}
+        sums = {name: self.totals(own.where(known[name], 0)) for name, own in self.values.items()}
+        return {name: (sums[name] / count.clamp(min=1)).where(count > 0, torch.nan) for name, count in counts.items()}
 
     def alone(self, name: str) -> Tensor:
         """(U,): the mean of one source's first value; -inf where there is none."""
@@ -63,7 +67,7 @@ class WordEvidence:
         return means.where(means.isfinite(), -torch.inf)
 
 
-class Verdicts(NamedTuple):
+class LogOdds(NamedTuple):
     """The log odds of being right, for `words` (W,) and `utterances` (U,). An utterance without a word has -inf."""
 
     words: Tensor
@@ -75,7 +79,7 @@ class ConfidenceModel(nn.Module):
     """An utterance is right if it is in the vocabulary, and if all of its words are then right.
 
     Each of the `gates` tells the vocabulary from one kind of other sound, by the utterance's mean evidence, and `words`
-    tells right words from wrong. An utterance is accepted if its log odds exceed `threshold`. A judge stays on the CPU.
+    tells right words from wrong. An utterance is accepted if its log odds exceed `threshold`.
     """
 
     gate_calibration: Tensor
@@ -85,38 +89,51 @@ class ConfidenceModel(nn.Module):
 
     def __init__(self, words: Fusion, gates: Sequence[Fusion]) -> None:
         super().__init__()
-        self.fusions = [words, *gates]
         self.words, self.gates = words, nn.ModuleList(gates)
         for name, inputs in ("gate", 1), ("word", 1), ("utterance", 3):
             self.register_buffer(f"{name}_calibration", torch.eye(inputs + 1, dtype=torch.float64)[0])
         self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
 
     @property
+    def fusions(self) -> list[Any]:
+        return [self.words, *self.gates]
+
+    @property
     def sources(self) -> list[str]:
         return list(dict.fromkeys(name for fusion in self.fusions for name in fusion.widths))
 
-    def forward(self, findings: WordEvidence) -> Verdicts:
-        inside, words = self.inside_log_odds(findings), self.word_log_odds(findings)
-        utterances = _both(inside, _affine(self.summaries(findings, words), self.utterance_calibration))
-        utterances = utterances.where(findings.word_counts > 0, -torch.inf)
-        return Verdicts(_both(inside[findings.owners], words), utterances, utterances > self.threshold)
+    def widened(self, name: str, width: int) -> "ConfidenceModel":
+        """A copy that also reads the source `name`, with no weight as yet."""
+        words, *gates = (fusion.widened(name, width) for fusion in self.fusions)
+        model = ConfidenceModel(words, gates).to(self.threshold.device)
+        model.load_state_dict(dict(self.named_buffers(recurse=False)), strict=False)
+        return model
 
-    def inside_log_odds(self, findings: WordEvidence) -> Tensor:
+    def forward(self, evidence: WordEvidence) -> LogOdds:
+        evidence = evidence.to(self.threshold.device)
+        inside, words = self.inside_log_odds(evidence), self.word_log_odds(evidence)
+        utterances = _both(inside, _affine(self.summaries(evidence, words), self.utterance_calibration))
+        utterances = utterances.where(evidence.word_counts > 0, -torch.inf)
+        return LogOdds(_both(inside[evidence.owners], words), utterances, utterances > self.threshold)
+
+    def inside_log_odds(self, evidence: WordEvidence) -> Tensor:
         """(U,): of being in the vocabulary."""
-        means = findings.means()
-        outside = [-gate(means) for gate in self.gates] or [torch.full((findings.utterance_count,), -_CERTAIN).double()]
+        means = evidence.means()
+        outside = [-gate(means) for gate in self.gates] or [
+            self.threshold.new_full((evidence.utterance_count,), -_CERTAIN)
+        ]
         return _affine(-torch.stack(outside, 1).logsumexp(1, keepdim=True), self.gate_calibration)
 
-    def word_log_odds(self, findings: WordEvidence) -> Tensor:
+    def word_log_odds(self, evidence: WordEvidence) -> Tensor:
         """(W,): of being right, in an utterance that is in the vocabulary."""
-        return _affine(self.words(findings.values)[:, None], self.word_calibration)
+        return _affine(self.words(evidence.values)[:, None], self.word_calibration)
 
     @staticmethod
-    def summaries(findings: WordEvidence, words: Tensor) -> Tensor:
+    def summaries(evidence: WordEvidence, words: Tensor) -> Tensor:
         """(U, 3): the log odds that independent words are all right, their mean's lead on that, and their log count."""
-        counts = findings.word_counts.clamp(min=1).double()
-        log_odds = _log_odds(findings.totals(logsigmoid(words)))
-        return torch.stack([log_odds, findings.totals(words) / counts - log_odds, counts.log()], 1)
+        counts = evidence.word_counts.clamp(min=1).to(words)
+        log_odds = _log_odds(evidence.totals(logsigmoid(words)))
+        return torch.stack([log_odds, evidence.totals(words) / counts - log_odds, counts.log()], 1)
 
 
 def _affine(inputs: Tensor, calibration: Tensor) -> Tensor:
@@ -128,4 +145,4 @@ def _both(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _log_odds(log_probabilities: Tensor) -> Tensor:
-    return log_probabilities - (-log_probabilities.expm1()).clamp(min=1e-300).log()
+    return log_probabilities - (-log_probabilities.expm1()).clamp(min=torch.finfo(log_probabilities.dtype).tiny).log()

@@ -1,6 +1,7 @@
 """The settings of `hmmtorch verifier`; conf/verifier.yaml explains them."""
 
 import re
+from importlib import import_module
 from typing import Any
 
 from hmmtorch.errors import InputError
@@ -19,6 +20,10 @@ class FineTuning(Settings, source=["verifier:fine_tuning"], place="fine_tuning")
     batch_words: int = setting(2, 10**4)
     align_every: int = setting(1, 1000)
     learning_rate: float = setting(0, 10)
+    verdict_share: float = setting(0, 1000)
+    verdict_learning_rate: float = setting(0, 10)
+    source_weight: float = setting(0, 1000)
+    mmi_weight: float = setting(0, 1000)
     weight_decay: float = setting(0, 10)
     recognizer_learning_rate: float = setting(0, 10)
     front_end_learning_rate: float = setting(0, 10)
@@ -74,6 +79,21 @@ class VerifierConfig(Settings, source=["verifier"]):
             check_choice("sources", name, [*DEFAULT_SOURCES, *self.evidence])
 
     def source_settings(self) -> dict[str, dict[str, Any]]:
-        """Each source's kind and settings, by name."""
+        """Each source's kind and settings, by name. Any module that a `_target_` names is imported."""
         names = dict.fromkeys(self.sources or [*DEFAULT_SOURCES, *self.evidence])
-        return {name: DEFAULT_SOURCES.get(name, {}) | self.evidence.get(name, {}) for name in names}
+        return {name: _source_settings(name, dict(self.evidence.get(name, {}))) for name in names}
+
+
+def _source_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    for own in given, given.get("network"):
+        if isinstance(own, dict) and "_target_" in own:
+            try:
+                import_module(str(own["_target_"]).rpartition(".")[0])
+            except (ImportError, ValueError) as error:
+                raise InputError(
+                    f"evidence.{name}: {own['_target_']} cannot be imported ({error}). Put its folder on PYTHONPATH."
+                ) from None
+    if "_target_" in given:
+        given["kind"] = given.pop("_target_")
+    usual = DEFAULT_SOURCES.get(name, {})
+    return usual | given if given.get("kind", usual.get("kind")) == usual.get("kind") else given

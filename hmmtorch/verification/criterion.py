@@ -16,11 +16,15 @@ _MVE_SLOPE = 0.5
 
 @dataclass(frozen=True)
 class Criterion:
-    """Minimum verification error (`mve`) weighs each kind of error by its cost. Both give a mean over words."""
+    """Minimum verification error (`mve`) weighs each kind of error by its cost. Both give a mean over words.
+
+    With a `count`, the sum over words is divided by that, and not by their number.
+    """
 
     name: str = "cross_entropy"
     false_rejection_cost: float = 1.0
     false_acceptance_cost: float = 1.0
+    count: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("fine_tuning.criterion", self.name, CRITERIA)
@@ -33,7 +37,7 @@ class Criterion:
             losses = self._rejections(log_odds).where(right, self._acceptances(log_odds))
         else:
             losses = functional.binary_cross_entropy_with_logits(log_odds, right.to(log_odds), reduction="none")
-        return losses.sum() / max(len(losses), 1)
+        return losses.sum() / (self.count or max(len(losses), 1))
 
     def of_classes(self, logits: Tensor, truths: Tensor, smoothing: float = 0.0) -> Tensor:
         """For `logits` (N, C + 1), the last for none of the classes. A negative truth (N,) is passed over.
@@ -52,7 +56,7 @@ class Criterion:
             surprise, possible = -logits.log_softmax(1), logits > IMPOSSIBLE
             typical = surprise.where(possible, 0).sum(1) / possible.sum(1)
             losses = surprise.gather(1, truths[:, None])[:, 0].lerp(typical, smoothing)
-        return losses.sum() / max(len(losses), 1)
+        return losses.sum() / (self.count or max(len(losses), 1))
 
     def _rejections(self, log_odds: Tensor) -> Tensor:
         return self._share * torch.sigmoid(-_MVE_SLOPE * log_odds)

@@ -1,7 +1,7 @@
 """Scoring a trained verifier, each of its sources and each kind of fusion. Rates are in percent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median
@@ -13,7 +13,7 @@ from torch import Tensor
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.intervals import wilson_interval
 from hmmtorch.verification import measures
-from hmmtorch.verification.calibration import fit_confidence_model, threshold_for
+from hmmtorch.verification.calibration import calibrated_model, fit_confidence_model, threshold_for
 from hmmtorch.verification.confidence_model import ConfidenceModel
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.fitting import Trained
@@ -36,14 +36,14 @@ class Scored(NamedTuple):
     accepted: np.ndarray
 
     @classmethod
-    def by_judge(cls, judge: ConfidenceModel, outcomes: Outcomes) -> "Scored":
-        verdicts = judge(outcomes.findings)
-        return cls(outcomes, verdicts.utterances.numpy(), verdicts.words.numpy(), verdicts.accepted.numpy())
+    def by_model(cls, model: ConfidenceModel, outcomes: Outcomes) -> "Scored":
+        words, utterances, accepted = (part.detach().cpu().numpy() for part in model(outcomes.evidence))
+        return cls(outcomes, utterances, words, accepted)
 
     @classmethod
     def by_source(cls, name: str, outcomes: Outcomes, validation: Outcomes, rejection_rate: float) -> "Scored":
-        threshold = threshold_for(validation.findings.alone(name)[validation.in_vocabulary], rejection_rate)
-        scores, words = outcomes.findings.alone(name), outcomes.findings.values[name][:, 0].nan_to_num(-math.inf)
+        threshold = threshold_for(validation.evidence.alone(name)[validation.in_vocabulary], rejection_rate)
+        scores, words = outcomes.evidence.alone(name), outcomes.evidence.values[name][:, 0].nan_to_num(-math.inf)
         return cls(outcomes, scores.numpy(), words.numpy(), (scores > threshold).numpy())
 
     @property
@@ -83,7 +83,7 @@ class Scored(NamedTuple):
 
     def spoken_words(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The words heard in in-vocabulary speech: their scores, whether each is right, and their groups."""
-        owners = self.outcomes.findings.owners.numpy()
+        owners = self.outcomes.evidence.owners.numpy()
         inside = (self.kinds == IN_VOCABULARY)[owners]
         return (
             self.words[inside],
@@ -109,7 +109,7 @@ class Scored(NamedTuple):
 class Evaluation:
     """A verifier on some `trials`, beside the recogniser that it was given, `start`.
 
-    Without trials it is scored on the outcomes that it was calibrated on.
+    Without trials the validation set is scored, each of its `folds` under a calibration on the others.
     """
 
     trained: Trained
@@ -119,36 +119,52 @@ class Evaluation:
 
     @cached_property
     def outcomes(self) -> Outcomes:
-        trained = self.trained
-        return Outcomes.of(trained.base, trained.verifier, self.trials) if self.trials else trained.validation
+        return Outcomes.joined([scored for _, scored in self._parts])
 
     @cached_property
     def scored(self) -> dict[str, Scored]:
-        """The verifier, its variants, and every source alone."""
-        trained, fusion = self.trained, self.config.fusion
-        sources, judges = trained.verifier.sources, trained.verifier.judges
-        chosen = judges["trained"].sources
+        """The verifier, its variants, and every source alone. A variant's fusion is fitted anew, and not fine-tuned."""
+        fusion, threshold, verifier = self.config.fusion, self.config.threshold, self.trained.verifier
+        chosen = verifier.confidence["trained"].sources
 
         def refitted(names: list[str], **changes: Any) -> ConfidenceModel:
-            return fit_confidence_model(
-                names, trained.crossed, trained.validation, replace(fusion, **changes), self.config.threshold
-            )
+            return fit_confidence_model(names, self.trained.fitted, replace(fusion, greedy=False, **changes))
 
-        variants = {FUSED: judges["trained"]}
-        variants |= {f"fused by {k}": refitted(chosen, kind=k, greedy=False) for k in FUSIONS if k != fusion.kind}
-        if timeless := [name for name in chosen if not sources[name].uses_durations]:
-            variants["without durations"] = refitted(timeless, greedy=False)
-        variants["for new words"] = judges["general"]
-        scored = {name: Scored.by_judge(judge, self.outcomes) for name, judge in variants.items()}
-        share = self.config.threshold.rejection_rate
-        return scored | {name: Scored.by_source(name, self.outcomes, trained.validation, share) for name in sources}
+        def by_model(model: ConfidenceModel, held_out: Outcomes, outcomes: Outcomes) -> Scored:
+            return Scored.by_model(calibrated_model(model, held_out, fusion.oov_share, threshold), outcomes)
+
+        def by_source(name: str, held_out: Outcomes, outcomes: Outcomes) -> Scored:
+            return Scored.by_source(name, outcomes, held_out, threshold.rejection_rate)
+
+        def joined(way: Callable[..., Scored], what: Any) -> Scored:
+            _, *columns = zip(*(way(what, *part) for part in self._parts), strict=True)
+            return Scored(self.outcomes, *map(np.concatenate, columns))
+
+        variants = {FUSED: verifier.confidence["trained"]}
+        variants |= {f"fused by {kind}": refitted(chosen, kind=kind) for kind in FUSIONS}
+        if timeless := [name for name in chosen if not verifier.sources[name].uses_durations]:
+            variants["without durations"] = refitted(timeless)
+        for name in chosen if len(chosen) > 1 else ():
+            variants[f"without {name}"] = refitted([other for other in chosen if other != name])
+        variants["for new words"] = verifier.confidence["general"]
+        scored = {name: joined(by_model, model) for name, model in variants.items()}
+        return scored | {name: joined(by_source, name) for name in verifier.sources}
+
+    @cached_property
+    def _parts(self) -> list[tuple[Outcomes, Outcomes]]:
+        """Pairs of outcomes: those to calibrate on, and those to score."""
+        validation = self.trained.validation
+        if self.trials:
+            return [(validation, Outcomes.of(self.trained.verifier, self.trials))]
+        folds = validation.folds(self.config.folds)
+        return [(validation.take(folds != fold), validation.take(folds == fold)) for fold in folds.unique()]
 
     @cached_property
     def at_start(self) -> Outcomes:
         """The likelihood ratios of the recogniser as it was before any fine-tuning."""
         if self.trained.base is self.start or not self.trials:
             return self.outcomes
-        return Outcomes.of(self.start, self.trained.verifier.only(self._ratios), self.trials)
+        return Outcomes.of(self.trained.verifier.replaced(self.start, self._ratios), self.trials)
 
     def metrics(self) -> dict[str, Any]:
         fused = self.scored[FUSED]
@@ -156,7 +172,7 @@ class Evaluation:
         summaries = {name: scored.summary() for name, scored in self.scored.items()}
         words, right_words, groups = fused.spoken_words()
         ratios = {
-            f"{name}{label}": _equal_error_rate(outcomes.findings.alone(name), outcomes)
+            f"{name}{label}": _equal_error_rate(outcomes.evidence.alone(name), outcomes)
             for label, outcomes in (("", self.outcomes), (" before fine-tuning", self.at_start))
             for name in self._ratios
         }
@@ -186,11 +202,11 @@ class Evaluation:
             "word_roc_area": summaries[FUSED]["word_roc_area"],
             "word_roc_area_interval": list(measures.bootstrap_interval(measures.roc_area, words, right_words, groups)),
             "word_ece": measures.calibration_error(_probabilities(words), right_words),
-            "threshold": float(self.trained.verifier.judges["trained"].threshold.sigmoid()),
-            "chosen_sources": self.trained.verifier.judges["trained"].sources,
-            "chosen_for_new_words": self.trained.verifier.judges["general"].sources,
+            "threshold": float(self.trained.verifier.confidence["trained"].threshold.sigmoid()),
+            "chosen_sources": self.trained.verifier.confidence["trained"].sources,
+            "chosen_for_new_words": self.trained.verifier.confidence["general"].sources,
             "frozen": self.trained.frozen,
-            "cross_validated_errors": self.trained.crossed_errors,
+            "cross_validated_errors": self.trained.held_out_errors,
             "sources": summaries,
             "speakers": fused.by_speaker(),
         }
@@ -215,9 +231,9 @@ class Evaluation:
             for kind in kinds
             if frames[kind] > _LONGER * frames[IN_VOCABULARY]
         }
-        engine = self.trained.engine()
-        outcomes = Outcomes.of(engine.base, engine.verifier, oov_trials(self.start, sounds))
-        return Scored.by_judge(engine.verifier.judges["trained"], outcomes).oov_rejected()
+        verifier = self.trained.engine().verifier
+        outcomes = Outcomes.of(verifier, oov_trials(self.start, sounds))
+        return Scored.by_model(verifier.confidence["trained"], outcomes).oov_rejected()
 
 
 def rate(events: np.ndarray) -> dict[str, Any]:

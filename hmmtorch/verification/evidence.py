@@ -1,9 +1,12 @@
 """The interface of a source of evidence, and the sources that are built in."""
 
 import inspect
+import json
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib import import_module
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from torch import Tensor, nn
 
@@ -21,7 +24,8 @@ _BUILT_IN = {
     "garbage": ("background", "GarbageModel"),
     "duration_spread": ("durations", "DurationSpread"),
     "duration_range": ("durations", "DurationRange"),
-    "posterior": ("alternatives", "WordPosterior"),
+    "word_posterior": ("alternatives", "WordPosterior"),
+    "posterior": ("alternatives", "SearchPosterior"),
     "nbest": ("alternatives", "Survivors"),
     "discriminant": ("classifiers", "Discriminant"),
     "trace": ("classifiers", "TraceNetwork"),
@@ -38,13 +42,14 @@ DEFAULT_SOURCES: dict[str, dict[str, Any]] = {
     "online_drop": {"kind": "online_segment", "drop_nearest": True},
     "cohort_top": {"kind": "online_segment", "cohort": 0.2},
     "cohort_fast": {"kind": "online_segment", "cohort": 0.1, "fast_match": True},
-    **{kind: {"kind": kind} for kind in ("pauses", "duration_spread", "duration_range", "nbest", "posterior")},
+    **{kind: {"kind": kind} for kind in ("pauses", "duration_spread", "duration_range", "nbest")},
+    "posterior": {"kind": "word_posterior"},
     "discriminant": {"kind": "discriminant"},
-    "trace_full": {"kind": "trace"},
+    "trace_full": {"kind": "trace", "hidden": 128, "scale": 0.1, "fit": True},
     "trace_reduced": {"kind": "trace", "content": "reduced"},
     "trace_duration": {"kind": "trace", "content": "duration", "hidden": 12},
     "trace_linear": {"kind": "trace", "hidden": 0},
-    "convolution": {"kind": "convolution"},
+    "convolution": {"kind": "convolution", "layers": 7, "dilated": True},
 }
 _REGISTERED: dict[str, type["Evidence"]] = {}
 
@@ -60,12 +65,26 @@ class Evidence(nn.Module):
     width: ClassVar[int] = 1
     """Values for each word. The first stands for the source when it is judged alone."""
     nbest: int = 1
-    """How long an N-best list it reads."""
+    """How many of the hypotheses that survive a narrow beam it reads, in each span's `recognition.alternatives`."""
+    competitors: int = 1
+    """How many of the best hypotheses it reads, in each span's `competitors`."""
+    reads_search_posteriors: bool = False
+    """True if it reads the search's own confidence in each span's `word`, which takes another pass."""
     reads_scores: bool = True
     """False if it reads only the features, which makes training it much cheaper."""
     needs_vocabulary: bool = False
     """True if it can judge only the words that it was trained on."""
     uses_durations: bool = False
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> Self:
+        source = super().__new__(cls)
+        source.__dict__["_arguments"] = arguments, settings
+        return source
+
+    def __init_subclass__(cls) -> None:
+        # A source of a user's own may read anything, unless it says otherwise.
+        if not cls.__module__.startswith("hmmtorch.") and "reads_search_posteriors" not in vars(cls):
+            cls.reads_search_posteriors = True
 
     def __init__(self, scope: Scope) -> None:
         super().__init__()
@@ -98,11 +117,41 @@ def register(kind: str) -> Callable[[EvidenceType], EvidenceType]:
     return decorate
 
 
+def settings_of(source: Evidence) -> dict[str, Any]:
+    """What `build_source` takes to make such a source again."""
+    if not isinstance(source, Evidence):
+        raise InputError(f"A {type(source).__name__} is no source of evidence. Make it a subclass of Evidence.")
+    source_type, (arguments, settings) = type(source), vars(source)["_arguments"]
+    _, *given = inspect.signature(source_type.__init__).bind(source, *arguments, **settings).arguments.items()
+    kinds = (
+        {name: kind for kind, (_, name) in _BUILT_IN.items()} if source_type.__module__.startswith("hmmtorch.") else {}
+    )
+    kind = kinds.get(source_type.__name__) or f"{source_type.__module__}.{source_type.__qualname__}"
+    _REGISTERED.update({} if kind in _BUILT_IN else {kind: source_type})
+    try:
+        return json.loads(json.dumps({"kind": kind, **dict(given[1:])}))
+    except TypeError:
+        raise InputError(
+            f"{source_type.__name__}: a saved model holds its arguments, so give only numbers, text and lists."
+        ) from None
+
+
+def imported_class(path: str, base: type, place: str) -> Any:
+    """The subclass of `base` that `path` names, in a module that is already imported: a model file runs no code."""
+    module, _, name = str(path).rpartition(".")
+    found = vars(sys.modules[module]).get(name) if module in sys.modules else None
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(
+            f"{place}={path}: is no imported subclass of {base.__name__}. Check the name, and first import {module}."
+        )
+    return found
+
+
 def build_source(name: str, settings: Mapping[str, Any], scope: Scope) -> Evidence:
     """The source that `settings` describe: its `kind`, and the arguments of its class."""
     options = dict(settings)
     kind = options.pop("kind", None)
-    if not isinstance(kind, str) or kind not in _BUILT_IN | _REGISTERED:
+    if not isinstance(kind, str) or (kind not in _BUILT_IN | _REGISTERED and "." not in kind):
         raise InputError(
             f"evidence.{name}.kind={kind}: is not known. Use one of {', '.join([*_BUILT_IN, *_REGISTERED])}; "
             "or first import the code that registers your own."
@@ -111,8 +160,8 @@ def build_source(name: str, settings: Mapping[str, Any], scope: Scope) -> Eviden
         module, type_name = _BUILT_IN[kind]
         evidence_type = getattr(import_module(f"hmmtorch.verification.{module}"), type_name)
     else:
-        evidence_type = _REGISTERED[kind]
-    signature = inspect.signature(evidence_type)
+        evidence_type = _REGISTERED.get(kind) or imported_class(kind, Evidence, f"evidence.{name}.kind")
+    signature = inspect.signature(partial(evidence_type.__init__, None))
     try:
         signature.bind(scope, **options)
     except TypeError as error:

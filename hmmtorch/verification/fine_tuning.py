@@ -1,163 +1,281 @@
-"""One gradient run through a verifier's sources, the state posteriors and whatever of the recogniser is not frozen."""
+"""`VerifierTraining`: gradient training of a verifier, and of its recogniser, on the confidences that a user gets."""
 
-import math
-from collections.abc import Sequence
-from copy import deepcopy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from hmmtorch.emissions.mixture import global_moments
+from hmmtorch.decoding.engine import Observed
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import padded
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.settings import check_names
 from hmmtorch.training import parameters
-from hmmtorch.training.trainers import TrainerOptions, fit_stage
+from hmmtorch.training.batches import SpeechBatch
+from hmmtorch.training.competitors import Competitors
+from hmmtorch.training.config import CriterionConfig
+from hmmtorch.training.criteria import ml_loss, mmi_loss
+from hmmtorch.training.resuming import close_finished_epoch
+from hmmtorch.verification import measures
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.data import VerifierDataModule
+from hmmtorch.verification.engine import VerifiedEngine
 from hmmtorch.verification.evidence import Evidence
-from hmmtorch.verification.training_words import TrainingWord, WordBatch, WordDataModule, perturbed, spans_of_waves
-from hmmtorch.verification.verifier import Verifier
-from hmmtorch.verification.words import Words
+from hmmtorch.verification.perturbation import Perturbation
+from hmmtorch.verification.source_training import fit_sources, weight_groups
+from hmmtorch.verification.trials import digests
+from hmmtorch.verification.verifier import Verdict, Verifier
 
 _WARM_UP_SHARE = 0.1
-# Of the gradient at an average frame.
-_NEGLIGIBLE_SHARE = 0.02
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
 _NETWORK_RATE_SHARE = 0.05
+# These belong to the Trainer, to the data module, or to the sources' first training.
+_SET_ELSEWHERE = {"frozen", "steps", "max_epochs", "verdict_share", "batch_words", "align_every", "learning_rate"}
 
 
 class VerifierTraining(LightningModule):
-    """The loss is the sum of the sources' own. Those that read scores join one step in `align_every`."""
+    """Trains a verified `recognizer` in place. Afterwards, set its threshold again with `recognizer.calibrated`.
 
-    centre: Tensor
-    scale: Tensor
+    The loss is on the fused probability of each word and each utterance. The sources' own losses are added, and so is
+    MMI where the recogniser learns, since a verdict alone is content with errors that are easy to see. Dropout and
+    batch statistics are off, so that a step is the same for any number of processes.
+
+    It logs `train/loss`, `val/loss` (the verdict's, per utterance), and `val/eer` in percent.
+
+    Args:
+        recognizer: one with a verifier.
+        frozen: what stays as it is: `fusion`; `sources`, or any of them by name; `all` of the recogniser, or its
+            `front_end`, `transitions`, `emissions`, `means`, `variances`, `weights` or `network`.
+        sources: further sources of evidence to add and train, by name.
+        costs: of a false rejection and a false acceptance, for the criterion `mve`.
+        seed: for the perturbation of each utterance.
+        settings: any others under `fine_tuning` in conf/verifier.yaml, such as `verdict_learning_rate`.
+    """
+
+    shuffled_batches = True
 
     def __init__(
         self,
-        model: AcousticModel,
-        verifier: Verifier,
-        config: FineTuning,
-        criterion: Criterion,
-        moments: tuple[Tensor, Tensor],
+        recognizer: Recognizer,
+        frozen: Sequence[str] = ("front_end",),
+        *,
+        sources: Mapping[str, Evidence] | None = None,
+        costs: tuple[float, float] = (1.0, 1.0),
         seed: int = 0,
+        config: FineTuning | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
-        self.model = model
-        self._sources = [source for source in verifier.sources.values() if source.learns]
-        self.sources = torch.nn.ModuleList(self._sources)
-        self.register_buffer("centre", moments[0])
-        self.register_buffer("scale", moments[1])
-        self._scope, self._config, self._criterion, self._seed = verifier.scope, config, criterion, seed
+        if not isinstance(recognizer, Recognizer):
+            raise InputError(f"VerifierTraining takes a Recognizer, not a {type(recognizer).__name__}.")
+        check_names("", settings, sorted(vars(FineTuning()).keys() - _SET_ELSEWHERE))
+        self.config = FineTuning.from_dict((config or FineTuning()).to_dict() | settings)
+        self.criterion, self.seed = Criterion(self.config.criterion, *costs), seed
+        verifier, self._new_sources = recognizer.verifier.replaced(), list((sources or {}).values())
+        for name, source in (sources or {}).items():
+            verifier.add_source(name, source)
+        self.verifier, self._trained = trainable(verifier, frozen, "fine_tuning.frozen" if config else "frozen")
+        if not self._trained:
+            raise InputError(f"frozen=[{','.join(frozen)}]: leaves nothing to train. Freeze less.")
+        self.recognizer, recognizer.engine = recognizer, VerifiedEngine(self.verifier)
+        self.needs_waves = any(name.startswith("model.front_end.") for name in self._trained)
+        self._perturbation: Perturbation | None = None
+        self._scored: list[tuple[list[float], list[bool], float]] = []
+
+    @property
+    def data(self) -> VerifierDataModule:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not isinstance(data, VerifierDataModule):
+            raise InputError("VerifierTraining learns from other sounds too. Give fit a VerifierDataModule.")
+        return data
+
+    def setup(self, stage: str) -> None:
+        self._took_gradients = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        self._stored_dtype = self.verifier.model.transitions.logits.dtype
+        parameters.check_precision(self)
+        parameters.train_only(self, self._trained.values())
+
+    def on_fit_start(self) -> None:
+        verifier, trials = self.verifier, self.data.trials()
+        verifier.fitted_on |= digests(trials)
+        self._perturbation = self._perturbation or Perturbation.of(verifier, trials, self.config.perturbation)
+        if self._new_sources and not self.trainer.ckpt_path:
+            fit_sources(verifier, self._new_sources, trials)
+        self._new_sources = []
+        self.train()
+
+    def on_train_start(self) -> None:
+        self.eval()
+
+    def teardown(self, stage: str) -> None:
+        for part in self.verifier.model, self.verifier.sources:
+            part.to(self._stored_dtype)
+        parameters.train_only(self.eval(), self._took_gradients)
+        self.zero_grad()
 
     def configure_optimizers(self) -> Any:
-        config = self._config
-        rates = {
-            "front_end.": config.front_end_learning_rate,
-            "emissions.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
-        }
-        groups: list[dict[str, Any]] = [
-            {
-                "params": [p],
-                "lr": next((r for n, r in rates.items() if name.startswith(n)), config.recognizer_learning_rate),
-            }
-            for name, p in self.model.named_parameters()
-            if p.requires_grad
-        ]
-        learnt = [parameter for parameter in self.sources.parameters() if parameter.requires_grad]
-        for decayed in True, False:
-            own = [parameter for parameter in learnt if (parameter.ndim > 1) == decayed]
-            groups.append({"params": own, "lr": config.learning_rate, "weight_decay": config.weight_decay * decayed})
+        config = self.config
+        groups: list[dict[str, Any]] = []
+        for prefix, rate in {
+            "model.front_end.": config.front_end_learning_rate,
+            "model.emissions.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
+            "model.": config.recognizer_learning_rate,
+            "confidence.": config.verdict_learning_rate,
+        }.items():
+            taken = {id(parameter) for group in groups for parameter in group["params"]}
+            own = [p for name, p in self._trained.items() if name.startswith(prefix) and id(p) not in taken]
+            groups.append({"params": own, "lr": rate})
+        learnt = [parameter for name, parameter in self._trained.items() if name.startswith("sources.")]
+        groups += weight_groups(learnt, config.verdict_learning_rate, config.weight_decay)
         return parameters.adamw_with_schedule(self.trainer, groups, _WARM_UP_SHARE, beta=0.99)
 
-    def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self._seed * 1024 + self.global_rank)
-        self.model.eval()
-        self.sources.train()
-
-    def training_step(self, batch: WordBatch, index: int) -> Tensor:
-        words = self.words(batch)
-        cheap = [source for source in self._sources if not source.reads_scores]
-        if cheap and index % self._config.align_every:
-            return self.loss(words, cheap) + parameters.touching(self)
-        if len(cheap) < len(self._sources) and words.scores.requires_grad:
-            words.scores.register_hook(_without_small_entries)
-        return self.loss(words, self._sources) + parameters.touching(self)
-
-    def loss(self, words: Words, sources: Sequence[Evidence]) -> Tensor:
-        return torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
-
-    def words(self, batch: WordBatch) -> Words:
-        scope, spans = self._scope, batch.spans
-        features, lengths = (
-            part.to(self.centre.device) for part in padded([span.features.to(self.centre) for span in spans])
-        )
-        if batch.waves is not None:
-            features = spans_of_waves(self.model.observations(*self.model.front_end(*batch.waves)), spans, lengths)
-        truths = torch.tensor([span.truth for span in spans], device=features.device)
-        words = Words(scope.words, self.model, features, lengths, [s.claim for s in spans], truths, spans, scope.units)
-        if self._config.perturbation:
-            words.features = perturbed(features, words.valid, self.centre, self.scale, scope, self._config.perturbation)
-        return words
+    def training_step(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
+        assert self._perturbation is not None
+        config, references = self.config, self._references(batch, "train")
+        # A fixed divisor makes the loss a plain sum, which processes can share.
+        criterion = replace(self.criterion, count=self.data.batch_words)
+        with torch.autocast(self.device.type, enabled=False):
+            observations, lengths = self._observations(batch)
+            seeds = [(self.seed, self.current_epoch, index) for index in batch.indices]
+            observations = self._perturbation(observations, lengths, seeds)
+            verdict = self._verdict(observations, lengths, references)
+            loss = self._verdict_loss(verdict, references, criterion)
+            for name in self.verifier.confidence["trained"].sources if config.source_weight else ():
+                if (source := self.verifier.sources[name]).learns:
+                    own = sum(source.loss(words, criterion) for words in verdict.batches)
+                    loss = loss + config.source_weight * own
+            if config.mmi_weight and any(name.startswith("model.") for name in self._trained):
+                loss = loss + config.mmi_weight * self._mmi_loss(batch, observations, lengths) / self.data.batch_words
+        # DDP averages over processes, whose shares of a batch differ in size.
+        loss = loss * batch.weights[0] * self.trainer.world_size
+        self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1, sync_dist=True)
+        return loss + parameters.touching(self)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for part in self.model, *self.sources:
-            torch.nn.utils.clip_grad_norm_(part.parameters(), parameters.GRADIENT_NORM_LIMIT)
+        if self.trainer.gradient_clip_val is None and not getattr(self.trainer.precision_plugin, "scaler", None):
+            for part in self.verifier.model, self.verifier.confidence, *self.verifier.sources.values():
+                torch.nn.utils.clip_grad_norm_([*part.parameters()], parameters.GRADIENT_NORM_LIMIT)
+
+    def on_train_epoch_end(self) -> None:
+        if any(parameter.isnan().any() for parameter in self._trained.values()):
+            raise InputError("Fine-tuning diverged. Lower verdict_learning_rate and recognizer_learning_rate.")
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def validation_step(self, batch: SpeechBatch, batch_idx: int) -> None:
+        references = self._references(batch, "test" if self.trainer.testing else "validation")
+        with torch.autocast(self.device.type, enabled=False):
+            verdict = self._verdict(*self._observations(batch), references)
+        if batch.weights[0] > 0:
+            loss = self._verdict_loss(verdict, references, replace(self.criterion, count=1))
+            right = self.verifier.labels(verdict.spans, references)[1]
+            self._scored.append((verdict.log_odds.tolist(), right.tolist(), float(loss)))
+
+    def on_validation_epoch_end(self) -> None:
+        scored, self._scored = self.data.from_all_processes(self._scored), []
+        if scored:
+            log_odds, right, losses = (np.hstack(column) for column in zip(*scored, strict=True))
+            name, curve = "test" if self.trainer.testing else "val", measures.error_curve(log_odds, right)
+            figures = {"loss": losses.sum() / len(right), "eer": 100 * measures.equal_error_rate(curve)}
+            self.log_dict({f"{name}/{key}": value for key, value in figures.items()}, prog_bar=True, sync_dist=True)
+
+    def test_step(self, batch: SpeechBatch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The features' first moments are kept, since a front-end that learns would give others."""
+        checkpoint["moments"] = self._perturbation and (self._perturbation.centre, self._perturbation.scale)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        close_finished_epoch(checkpoint)
+        if checkpoint["moments"]:
+            centre, scale = checkpoint["moments"]
+            self._perturbation = Perturbation(self.verifier.scope, centre, scale, self.config.perturbation)
+
+    def _references(self, batch: SpeechBatch, name: str) -> list[tuple[str, ...]]:
+        trials = self.data.trials(name)
+        return [trials[index].reference for index in batch.indices]
+
+    def _observations(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
+        features, lengths = batch.features_for(self.verifier.model)
+        if self.verifier.model.adaptation is None:
+            return self.verifier.model.observations(features, lengths), lengths
+        rows = self.verifier.engine.observations([x[:n] for x, n in zip(features, lengths.tolist(), strict=True)])
+        return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True), lengths
+
+    def _verdict(self, observations: Tensor, lengths: Tensor, references: Sequence[Sequence[str]]) -> Verdict:
+        rows = zip(observations.unbind(), lengths.tolist(), strict=True)
+        return self.verifier([Observed(own[:length]) for own, length in rows], references=references)
+
+    def _verdict_loss(self, verdict: Verdict, references: Sequence[Sequence[str]], criterion: Criterion) -> Tensor:
+        words, utterances = (right.to(self.device) for right in self.verifier.labels(verdict.spans, references))
+        return criterion.of_claims(verdict.word_log_odds, words) + criterion.of_claims(verdict.log_odds, utterances)
+
+    def _mmi_loss(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor | float:
+        """Summed over the utterances that are speech, with the settings of conf/criterion/mmi.yaml."""
+        rows = [row for row, index in enumerate(batch.indices) if index in self._transcripts]
+        if not rows:
+            return 0.0
+        model, lengths, config = self.verifier.model, lengths[rows], self._mmi
+        graphs = self.recognizer.lang.training_graphs([self._transcripts[batch.indices[row]] for row in rows])
+        scores, transitions = model.emissions(observations[rows], lengths), model.transitions()
+        grammar = self._competitors.graph(transitions, 1.0, config.word_penalty)
+        weights = config.boost, config.word_penalty
+        losses = mmi_loss(config.acoustic_scale * scores, graphs, grammar, transitions, lengths, *weights)
+        return (losses + config.ml_weight * config.acoustic_scale * ml_loss(scores, graphs, transitions, lengths)).sum()
+
+    @cached_property
+    def _mmi(self) -> CriterionConfig:
+        return CriterionConfig.of(None, "mmi")
+
+    @cached_property
+    def _transcripts(self) -> dict[int, tuple[str, ...]]:
+        """By the trial's number, those that the lexicon can spell."""
+        lexicon = self.verifier.engine.lexicon
+        spoken = {index: t.example.utterance.words for index, t in enumerate(self.data.trials()) if t.reference}
+        return {index: words for index, words in spoken.items() if all(map(lexicon.find, words))}
+
+    @cached_property
+    def _competitors(self) -> Competitors:
+        return Competitors(self.recognizer.lang, list(self._transcripts.values()))
 
 
-def _without_small_entries(gradient: Tensor) -> Tensor:
-    """Most of the scores' gradient is nearly zero, and the Gaussians' backward pass skips what is exactly so."""
-    sizes = gradient.abs()
-    return gradient * (sizes > _NEGLIGIBLE_SHARE * sizes.sum(2).mean())
-
-
-def unfrozen(model: AcousticModel, frozen: Sequence[str]) -> AcousticModel:
-    """A copy in which only the parts that are not `frozen` take gradients.
-
-    A front-end without parameters gets its pre-emphasis, and any filter bank, as such.
-    """
-    model = deepcopy(model)
+def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Verifier, dict[str, Tensor]]:
+    """The verifier, with a front-end that can learn unless that is frozen, and the parameters that `frozen` leaves."""
+    if isinstance(frozen, str):
+        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
+    own_parts = ["fusion", "sources", *verifier.sources]
     if not {"all", "front_end"} & set(frozen):
-        if model.front_end.normalizes_by_speaker or model.adaptation is not None:
-            raise InputError(
-                "fine_tuning.frozen: a model that adapts to a speaker needs a fixed front-end. Add front_end."
-            )
-        if not list(model.front_end.parameters()):
-            config = model.front_end.config
-            learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
-            model = model.replaced(front_end=FrontEnd(learnable))
-    parameters.train_only(model, parameters.trainable_parameters(model, frozen, "fine_tuning.frozen").values())
-    return model
+        verifier = verifier.replaced(replace(verifier.engine, model=_with_learnable_front_end(verifier.model, place)))
+    of_model = parameters.trainable_parameters(verifier.model, frozen, place, own_parts)
+    trained: dict[str, Tensor] = {f"model.{name}": parameter for name, parameter in of_model.items()}
+    if "trained" in verifier.confidence:
+        fusion = verifier.confidence["trained"]
+        trained |= {} if "fusion" in frozen else dict(fusion.named_parameters("confidence.trained"))
+        for name in () if "sources" in frozen else fusion.sources:
+            named = verifier.sources[name].named_parameters(f"sources.{name}")
+            trained |= {key: parameter for key, parameter in named if parameter.requires_grad and name not in frozen}
+    return verifier, trained
 
 
-def fine_tune(
-    model: AcousticModel,
-    verifier: Verifier,
-    words: Sequence[TrainingWord],
-    config: FineTuning,
-    criterion: Criterion,
-    seed: int,
-    trainer_options: TrainerOptions = dict,
-) -> AcousticModel:
-    """Train the verifier's sources in place, and return the model as they leave it."""
-    if not any(source.learns for source in verifier.sources.values()):
+def _with_learnable_front_end(model: AcousticModel, place: str) -> AcousticModel:
+    """A front-end without parameters gets its pre-emphasis, and any filter bank, as such."""
+    front_end = model.front_end
+    if front_end.normalizes_by_speaker or model.adaptation is not None:
+        raise InputError(f"{place}: a model that adapts to a speaker needs a fixed front-end. Add front_end.")
+    if list(front_end.parameters()) or not isinstance(front_end, FrontEnd):
         return model
-    model = unfrozen(model, config.frozen or ())
-    reads_features_only = any(source.learns and not source.reads_scores for source in verifier.sources.values())
-    steps = min(config.steps, math.ceil(config.max_epochs * len(words) / config.batch_words))
-    steps = steps if reads_features_only else math.ceil(steps / config.align_every)
-    learns_front_end = any(parameter.requires_grad for parameter in model.front_end.parameters())
-    wave_rate = model.front_end.sample_rate if learns_front_end else None
-    mean, variance = global_moments(torch.cat([word.span.features for word in words[:: 1 + len(words) // 2000]]))
-    module = VerifierTraining(model, verifier, config, criterion, (mean.float(), variance.sqrt().float()), seed)
-    data = WordDataModule(words, steps, config.batch_words, verifier.scope.frame_shift, seed, wave_rate)
-    fit_stage(module, data, trainer_options, max_epochs=1, limit_val_batches=0, use_distributed_sampler=False)
-    if not all(parameter.isfinite().all() for parameter in module.parameters()):
-        raise InputError("Fine-tuning diverged. Lower fine_tuning.learning_rate and recognizer_learning_rate.")
-    module.float().eval().zero_grad()
-    return model.requires_grad_()
+    config = front_end.config
+    learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
+    return model.replaced(front_end=FrontEnd(learnable).to(model.transitions.logits))

@@ -1,66 +1,72 @@
-"""Training a verifier for a recogniser, from a corpus and any out-of-vocabulary sound."""
+"""Making a verifier for a recogniser: train its sources, fuse them, fine-tune the whole, and calibrate it."""
 
 import logging
 import math
-from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from itertools import compress
+from pathlib import Path
+from typing import Any
 
 import torch
+from lightning.pytorch import LightningDataModule, LightningModule
 
 from hmmtorch.data.corpus import Corpus, Utterance
+from hmmtorch.data.splits import hold_out
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
-from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.models.extraction import padded
+from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.config import TrainingConfig
-from hmmtorch.training.trainers import TrainerOptions, make_trainer
+from hmmtorch.training.data import warn
+from hmmtorch.training.pipeline import train_model
+from hmmtorch.training.trainers import TrainerOptions, fit_stage, make_trainer
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
-from hmmtorch.verification.calibration import fit_confidence_model
+from hmmtorch.verification.calibration import LEAST_VALIDATION, calibrated, fit_confidence_model
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.engine import VerifiedEngine
-from hmmtorch.verification.fine_tuning import fine_tune, unfrozen
-from hmmtorch.verification.held_out import deal_folds, retrained
-from hmmtorch.verification.training_words import TrainingWord, training_words
-from hmmtorch.verification.trials import (
-    IN_VOCABULARY,
-    Outcomes,
-    Trial,
-    artificial_trials,
-    hear,
-    oov_trials,
-    speech_trials,
-)
+from hmmtorch.verification.evidence import DEFAULT_SOURCES
+from hmmtorch.verification.fine_tuning import VerifierTraining, trainable
+from hmmtorch.verification.perturbation import Perturbation
+from hmmtorch.verification.source_training import SourceTraining, fit_sources
+from hmmtorch.verification.training_words import WordDataModule, training_words
+from hmmtorch.verification.trials import IN_VOCABULARY, OovSounds, Outcomes, digests, hear
 from hmmtorch.verification.verifier import Verifier
-from hmmtorch.verification.words import Span, SpanCutter
+from hmmtorch.verification.words import SpanCutter
 
 log = logging.getLogger(__name__)
-# With fewer validation utterances than this, the cross-validated ones help to set the threshold.
-LEAST_VALIDATION = 60
-_LEAST_REAL_OOV = 50
-_ARTIFICIAL_SHARE, _SHARE_BESIDE_REAL_OOV = 0.1, 0.025
-_FITTED_FRAMES = 80_000
+_HELD_OUT_SHARE = 0.2
+# For new words, where every source that was asked for needs the vocabulary.
+_SPARE_SOURCE = "general_posterior"
+# The fusion is first fitted to an even sample of about this many frames.
+_FUSED_FRAMES = 300_000
 
 
 @dataclass(frozen=True)
 class Trained:
-    """`verifier` still has every source. `crossed` are its outcomes in cross-validation.
+    """`verifier` still has every source.
 
-    `validation` are those that it was calibrated on: the validation speech, and the cross-validated other sound.
+    Attributes:
+        fitted: its outcomes on perturbed training speech and sounds.
+        validation: those on the held-out speech and sounds, on which it was calibrated.
+        held_out_errors: the utterances wrong among those, before and after fine-tuning.
     """
 
-    base: HmmEngine
     verifier: Verifier
-    crossed: Outcomes
+    fitted: Outcomes
     validation: Outcomes
     frozen: list[str]
-    crossed_errors: dict[str, int]
+    held_out_errors: dict[str, int]
+
+    @property
+    def base(self) -> HmmEngine:
+        return self.verifier.engine
 
     def engine(self) -> VerifiedEngine:
-        """The recogniser to keep, with only the sources that its judges read."""
-        used = [name for judge in self.verifier.judges.values() for name in judge.sources]
-        return VerifiedEngine(self.base, self.verifier.only(used))
+        """The recogniser to keep, with only the sources that are fused."""
+        return VerifiedEngine(self.verifier.without_unused_sources())
 
 
 def train_verifier(
@@ -70,161 +76,157 @@ def train_verifier(
     config: VerifierConfig,
     plan: TrainingConfig | None = None,
     trainer_options: TrainerOptions | None = None,
+    checkpoints: Path | None = None,
 ) -> Trained:
-    """`plan` is how the recogniser was trained on this corpus. Without it, the corpus is taken to be new to it."""
+    """A new verifier for `engine`, which is left as it is.
+
+    Args:
+        oov: the other sounds to fit and calibrate on, by kind.
+        plan: how the recogniser was trained on this corpus. With it, one that has heard the validation set is trained
+            again without that.
+        checkpoints: a folder from which a run that was stopped goes on.
+    """
+    options = trainer_options or dict
     if trainer_options is not None:
-        engine.to(make_trainer(trainer_options).strategy.root_device)
-    training = _Training(engine, corpus, config, plan if config.retrain else None, trainer_options or dict)
-    trials, validation = training.trials(corpus, oov)
-    folds = deal_folds(trials, config.folds, config.seed)
-    training.cross_validate(trials, folds)
-    base, verifier, outcomes = training.finish(trials, validation)
+        engine.to(make_trainer(options).strategy.root_device)
+    run = _Run(config, options, checkpoints)
+    verifier = _untrained(engine, config)
+    trainable(
+        verifier, ["all"] if config.fine_tuning.frozen is None else config.fine_tuning.frozen, "fine_tuning.frozen"
+    )
+    corpus, start = _with_unheard_validation(engine, corpus, plan if config.retrain else None, options)
+    verifier = verifier.replaced(start)
+    tuning, workers = config.fine_tuning, options().get("num_workers", 0)
+    sounds = OovSounds(oov, {}, [])
+    data = VerifierDataModule(
+        corpus, sounds, tuning.batch_words, workers, config.augment, config.seed, config.max_hours
+    )
+    data.attach(Recognizer(start))
+    verifier.fitted_on = digests(data.trials())
 
-    crossed = training.crossed
-    artificial = crossed.of_kind(*(sound.name for sound in ARTIFICIAL_SOUNDS))
-    if int((~crossed.in_vocabulary & ~artificial).sum()) >= _LEAST_REAL_OOV:
-        crossed = crossed.take(~artificial)
-    too_few = int(outcomes.in_vocabulary.sum()) < LEAST_VALIDATION
-    outcomes = Outcomes.joined([outcomes, crossed if too_few else crossed.take(~crossed.in_vocabulary)])
-    general = [name for name, source in verifier.sources.items() if not source.needs_vocabulary]
-    for name, sources in ("trained", list(verifier.sources)), ("general", general):
-        verifier.judges[name] = fit_confidence_model(sources, crossed, outcomes, config.fusion, config.threshold)
-    return Trained(base, verifier, crossed, outcomes, training.frozen, training.errors)
+    log.info("Training the sources of evidence.")
+    steps = run.train_sources(verifier, data)
+    fitted = run.perturbed_outcomes(verifier, data)
+    asked = [name for name in verifier.sources if name != _SPARE_SOURCE]
+    verifier = verifier.replaced(confidence={"trained": fit_confidence_model(asked, fitted, config.fusion)})
 
-
-class _Training:
-    crossed: Outcomes
-    errors: dict[str, int]
-
-    def __init__(
-        self,
-        engine: HmmEngine,
-        corpus: Corpus,
-        config: VerifierConfig,
-        plan: TrainingConfig | None,
-        options: TrainerOptions,
-    ) -> None:
-        self.engine, self.config, self.plan, self._corpus, self._options = engine, config, plan, corpus, options
-        self.frozen = config.fine_tuning.frozen or []
-        self._vocabulary = Lexicon({word: engine.lexicon[word] for word in SpanCutter(engine).entries.values()})
-        self._settings = config.source_settings()
-        self._words: list[list[TrainingWord]] = []
-        # Faulty settings should show before any training.
-        blank = self._blank()
-        self._learns = any(source.learns for source in blank.sources.values())
-        if config.fine_tuning.frozen is not None:
-            unfrozen(engine.model, self.frozen)
-        if all(source.needs_vocabulary for source in blank.sources.values()):
-            self._settings["general_posterior"] = {"kind": "posterior"}
-        if unknown := [word for word in config.keywords if self._vocabulary.find(word) is None]:
-            raise InputError(f'keywords: "{unknown[0]}" is not a word of the recogniser\'s grammar. Leave it out.')
-
-    def trials(self, corpus: Corpus, oov: dict[str, list[Utterance]]) -> tuple[list[Trial], list[Trial]]:
-        """For training, and for validation."""
-        train, validation = (self._speech(part) for part in (corpus.train, corpus.validation))
-        speech = [trial for trial in train if trial.kind == IN_VOCABULARY]
-        if len(speech) < 2 * self.config.folds:
-            raise InputError(
-                f"data={corpus.name}: {len(speech)} training recordings hold words of the recogniser's grammar, and "
-                f"{2 * self.config.folds} are needed. Give the corpus that the model was trained on."
-            )
-        train += oov_trials(self.engine, oov)
-        enough = len(train) - len(speech) >= _LEAST_REAL_OOV
-        share = _SHARE_BESIDE_REAL_OOV if enough else max(_ARTIFICIAL_SHARE, 20 / len(speech))
-        if not self._learns:
-            self.frozen = ["all"]
-        elif self.config.fine_tuning.frozen is None:
-            # Training on words that are cut out would upset the balance of insertions and deletions.
-            isolated = all(len(trial.example.utterance.words) == 1 for trial in speech)
-            self.frozen = ["front_end"] if isolated and self.engine.model.adaptation is None else ["all"]
-        return train + artificial_trials(self.engine, speech, share), validation
-
-    def cross_validate(self, trials: list[Trial], folds: list[int]) -> None:
-        blank, engines = self._blank(), []
-        inside = [[own == fold for own in folds] for fold in range(self.config.folds)]
-        heard: list[list[Span]] = [[] for _ in trials]
-        for fold, held in enumerate(inside):
-            log.info(f"Fold {fold + 1}: recognising speech that the recogniser has not heard.")
-            engines.append(self._without([trial for trial, own in zip(trials, held, strict=True) if not own]))
-            spans = hear(
-                engines[-1], blank, list(compress(trials, held)), blank.nbest if "all" in self.frozen else 1, whole=True
-            )
-            for row, own in zip(compress(range(len(trials)), held), spans, strict=True):
-                heard[row] = own
-        augment = self.config.augment if self._learns else AugmentConfig()
-        self._words = training_words(self.engine, trials, heard, augment)
-
-        parts = []
-        for fold, (engine, held) in enumerate(zip(engines, inside, strict=True)):
-            log.info(f"Fold {fold + 1}: training the sources of evidence.")
-            tuned, verifier = self._teach(engine, [not own for own in held], fold + 1)
-            known = list(compress(heard, held)) if "all" in self.frozen else None
-            parts.append(Outcomes.of(tuned, verifier, list(compress(trials, held)), known))
-        self.crossed = Outcomes.joined(parts)
-        before = _errors(trials, [tuple(span.claim for span in spans) for spans in heard])
-        after = _errors(self.crossed.trials, self.crossed.hypotheses)
-        self.errors = {"before_fine_tuning": before, "after": after}
-        if self.config.fine_tuning.frozen is None and after > before:
-            log.info(f"Fine-tuning took held-out errors from {before} to {after}, so the recogniser stays frozen.")
-            self.frozen = ["all"]
-
-    def finish(self, trials: list[Trial], validation: list[Trial]) -> tuple[HmmEngine, Verifier, Outcomes]:
-        """The final recogniser and sources, and their outcomes on validation speech that neither was trained on."""
-        log.info("Training the final sources of evidence.")
-        was_heard = bool(validation and self.engine.training.get("refit"))
-        start = self._without(trials) if was_heard else self.engine
-        tuned, verifier = self._teach(start, [True] * len(trials), 0)
-        log.info("Calibrating on the validation speech.")
-        outcomes = Outcomes.of(tuned, verifier, validation)
-        if start is not self.engine:
-            if "all" in self.frozen:
-                return self.engine, verifier, outcomes
-            self._words += training_words(
-                self.engine, validation, hear(start, verifier, validation, whole=True), self.config.augment
-            )
-            tuned, verifier = self._teach(self.engine, [True] * len(self._words), 0)
-        return tuned, verifier, outcomes
-
-    def _speech(self, utterances: Sequence[Utterance]) -> list[Trial]:
-        trials = speech_trials(self.engine, utterances)
-        hours = sum(trial.example.frames for trial in trials) * self.engine.model.front_end.frame_shift / 3600
-        return trials[:: max(math.ceil(hours / self.config.max_hours), 1)]
-
-    def _without(self, kept: list[Trial]) -> HmmEngine:
-        return (
-            self.engine if self.plan is None else retrained(self.engine, self.plan, self._corpus, kept, self._options)
+    frozen, before = tuning.frozen, _errors(verifier, data)
+    if frozen is None:
+        # On a small validation set, nothing would show that the recogniser had got worse.
+        is_checked = sum(trial.kind == IN_VOCABULARY for trial in data.trials("validation")) >= LEAST_VALIDATION
+        frozen = ["front_end"] if is_checked else ["all"]
+    tuned = run.fine_tune(verifier, data, frozen, steps)
+    errors = {"before_fine_tuning": before, "after": _errors(tuned, data)}
+    if tuning.frozen is None and errors["after"] > before:
+        log.info(
+            f"Fine-tuning took held-out errors from {before} to {errors['after']}, so the recogniser stays frozen."
         )
+        tuned = run.fine_tune(verifier, data, frozen := ["all"], steps)
 
-    def _blank(self, seed: int = 0) -> Verifier:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
-            return Verifier(self.engine, self._vocabulary, self._settings, self.config.keywords)
-
-    def _teach(self, engine: HmmEngine, wanted: list[bool], number: int) -> tuple[HmmEngine, Verifier]:
-        """Train fresh sources of evidence on the `wanted` trials. Returns the fine-tuned recogniser with them."""
-        config, seed = self.config, self.config.seed * 128 + number
-        words = [word for own in compress(self._words, wanted) for word in own]
-        verifier = self._blank(seed)
-        spans = [word.span for word in words]
-        right = [span for span in spans if span.truth == verifier.scope.words.numbers[span.claim]]
-        if not right:
-            raise InputError(
-                "The recogniser got no held-out word right, so a verifier has nothing to learn from. "
-                "Give more recordings of each word, or set retrain=false if it was trained on another corpus."
-            )
-        sample = [right[0], *spans[:: 1 + sum(len(span.features) for span in spans) // _FITTED_FRAMES]]
-        batches = [words for _, words in verifier.batches(engine.model, sample)]
-        with torch.no_grad():
-            for source in verifier.sources.values():
-                source.fit(batches)
-        del batches
-        # Every fold sees each of its words as often as the final run does.
-        steps = math.ceil(config.fine_tuning.steps * len(words) / sum(map(len, self._words)))
-        tuning = replace(config.fine_tuning, frozen=self.frozen, steps=steps)
-        criterion = Criterion(tuning.criterion, *(config.threshold.costs or ()))
-        model = fine_tune(engine.model, verifier, words, tuning, criterion, seed, self._options)
-        return engine if "all" in self.frozen else replace(engine, model=model), verifier
+    log.info("Calibrating on the held-out speech and sounds.")
+    data.attach(Recognizer(tuned.engine))
+    fitted, validation = run.perturbed_outcomes(tuned, data), Outcomes.of(tuned, data.trials("validation"))
+    general = [name for name, source in tuned.sources.items() if not source.needs_vocabulary]
+    models = {**tuned.confidence, "general": fit_confidence_model(general, fitted, config.fusion).requires_grad_(False)}
+    tuned = calibrated(tuned.replaced(confidence=models), validation, config.fusion.oov_share, config.threshold)
+    if start is not engine and "all" in frozen:
+        warn(
+            "The recogniser was trained on the validation set too, so a copy that was not has stood in for it in "
+            "calibration. To calibrate the recogniser itself, train it with refit=false."
+        )
+        tuned = tuned.replaced(engine)
+    return Trained(tuned, fitted, validation, list(frozen), errors)
 
 
-def _errors(trials: Sequence[Trial], hypotheses: Sequence[tuple[str, ...]]) -> int:
-    return sum(t.kind == IN_VOCABULARY and t.reference != words for t, words in zip(trials, hypotheses, strict=True))
+@dataclass(frozen=True)
+class _Run:
+    config: VerifierConfig
+    options: TrainerOptions
+    checkpoints: Path | None
+
+    def train_sources(self, verifier: Verifier, data: VerifierDataModule) -> int:
+        """Returns the steps that the corpus has room for."""
+        tuning, seed, trials = self.config.fine_tuning, self.config.seed, data.trials()
+        fit_sources(verifier, list(verifier.sources.values()), trials)
+        words = training_words(verifier.replaced(sources=[]), trials)
+        steps = min(tuning.steps, math.ceil(tuning.max_epochs * len(words) / tuning.batch_words))
+        if learning := [source for source in verifier.sources.values() if source.learns]:
+            criterion = Criterion(tuning.criterion, *(self.config.threshold.costs or ()))
+            perturbation = Perturbation.of(verifier, trials, tuning.perturbation)
+            own = math.ceil(steps / tuning.align_every) if all(source.reads_scores for source in learning) else steps
+            batches = WordDataModule(words, verifier.scope, own, tuning.batch_words, seed)
+            task = SourceTraining(verifier, tuning, criterion, perturbation, seed)
+            self._fit("sources", task, batches, max_epochs=1, use_distributed_sampler=False)
+        return steps
+
+    def fine_tune(self, verifier: Verifier, data: VerifierDataModule, frozen: list[str], steps: int) -> Verifier:
+        """A copy of the verifier, trained on its own verdict."""
+        tuning, fused = self.config.fine_tuning, verifier.confidence["trained"].sources
+        engine = verifier.engine if "all" in frozen else replace(verifier.engine, model=deepcopy(verifier.model))
+        verifier = verifier.replaced(engine, confidence=deepcopy(dict(verifier.confidence)))
+        verifier.sources = deepcopy(verifier.sources)
+        steps = math.ceil(tuning.verdict_share * steps)
+        if not steps or not trainable(verifier, frozen, "fine_tuning.frozen")[1]:
+            return verifier
+        log.info(f"Fine-tuning on the verdict, which fuses {', '.join(fused)}.")
+        recognizer = Recognizer(VerifiedEngine(verifier.replaced(sources=fused)))
+        frozen_parts = [name for name in frozen if name in fused or name not in verifier.sources]
+        costs = self.config.threshold.costs or (1.0, 1.0)
+        task = VerifierTraining(recognizer, frozen_parts, costs=costs, seed=self.config.seed, config=tuning)
+        self._fit("verdict_frozen" if "all" in frozen else "verdict", task, data, max_steps=steps, max_epochs=-1)
+        return verifier.replaced(task.verifier.engine)
+
+    def perturbed_outcomes(self, verifier: Verifier, data: VerifierDataModule) -> Outcomes:
+        """Perturbed, the training speech has errors for the fusion to learn from, though every part has seen it."""
+        trials, artificial = data.trials(), {sound.name for sound in ARTIFICIAL_SOUNDS}
+        perturbation = Perturbation.of(verifier, trials, self.config.fine_tuning.perturbation)
+        if data.has_enough_sounds:
+            trials = [trial for trial in trials if trial.kind not in artificial]
+        share = _FUSED_FRAMES / sum(trial.example.frames for trial in trials)
+        draws = torch.rand(len(trials), generator=torch.Generator().manual_seed(self.config.seed)).tolist()
+        trials = [trial for trial, draw in zip(trials, draws, strict=True) if draw < share]
+        examples = [trial.example for trial in trials]
+        observations = verifier.engine.observations([e.features() for e in examples], [e.speaker for e in examples])
+        changed = [perturbation(*padded([rows]), [(self.config.seed, n)])[0] for n, rows in enumerate(observations)]
+        return Outcomes.of(verifier, trials, changed)
+
+    def _fit(self, stage: str, task: LightningModule, data: LightningDataModule, **limits: Any) -> None:
+        folder = self.checkpoints and self.checkpoints / stage
+        fit_stage(task, data, self.options, (), folder, resume=True, limit_val_batches=0, **limits)
+
+
+def _untrained(engine: HmmEngine, config: VerifierConfig) -> Verifier:
+    vocabulary = Lexicon({word: engine.lexicon[word] for word in SpanCutter(engine).entries.values()})
+    if unknown := [word for word in config.keywords if vocabulary.find(word) is None]:
+        raise InputError(f'keywords: "{unknown[0]}" is not a word of the recogniser\'s grammar. Leave it out.')
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(config.seed)
+        verifier = Verifier(engine, vocabulary, settings := config.source_settings(), config.keywords)
+        if all(source.needs_vocabulary for source in verifier.sources.values()):
+            settings[_SPARE_SOURCE] = DEFAULT_SOURCES["posterior"]
+            verifier = Verifier(engine, vocabulary, settings, config.keywords)
+    return verifier
+
+
+def _with_unheard_validation(
+    engine: HmmEngine, corpus: Corpus, plan: TrainingConfig | None, options: TrainerOptions
+) -> tuple[Corpus, HmmEngine]:
+    """The corpus with a validation set, and a recogniser that has not heard that, if `plan` says how to train one.
+
+    Its emissions start from the old model's alignment, so every state keeps its meaning and one verifier suits both.
+    """
+    was_heard = engine.training.get("refit") or not corpus.validation
+    if not corpus.validation:
+        train, validation = hold_out(corpus.train, _HELD_OUT_SHARE, seed=0)
+        corpus = replace(corpus, train=train, validation=validation)
+    if not was_heard or plan is None:
+        return corpus, engine
+    log.info("Training the recogniser again, without the validation set.")
+    trained = train_model(plan, engine.model, engine.lexicon, corpus, options, restart=True)
+    return corpus, replace(engine, model=trained.model, training=engine.training | {"refit": False})
+
+
+def _errors(verifier: Verifier, data: VerifierDataModule) -> int:
+    speech = [trial for trial in data.trials("validation") if trial.kind == IN_VOCABULARY]
+    heard = hear(verifier.replaced(sources=[]), speech)
+    return sum(t.reference != tuple(span.claim for span in own) for t, own in zip(speech, heard, strict=True))

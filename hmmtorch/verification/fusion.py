@@ -55,7 +55,7 @@ class Fusion(nn.Module):
         self.weight, self.bias = nn.Parameter(torch.zeros(size, units)), nn.Parameter(torch.zeros(units))
         if kind == "mlp":
             self.output, self.output_bias = nn.Parameter(torch.zeros(units)), nn.Parameter(torch.zeros(()))
-        self.double().requires_grad_(False)
+        self.double()
 
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         return self._log_odds(self._standardized(values))
@@ -68,6 +68,7 @@ class Fusion(nn.Module):
         self.scale.copy_(deviations.where(deviations > 1e-6, 1))
         return self._standardized(values)
 
+    @torch.no_grad()
     def fit(self, values: Mapping[str, Tensor], labels: Labelled) -> "Fusion":
         x = self.standardize(values)
         for unit, columns in enumerate(self.membership.expand_as(self.weight).T.bool()):
@@ -83,11 +84,21 @@ class Fusion(nn.Module):
             self._descend(x, labels)
         return self
 
+    @torch.no_grad()
+    def widened(self, name: str, width: int) -> "Fusion":
+        """A copy that also has weights, all zero, for another source."""
+        other = Fusion(self.kind, self.widths | {name: width}, self.hidden).to(self.weight.device)
+        # In a cascade the new source has a unit of its own, which starts near the others' top.
+        other.bias.fill_(_MOST_DEVIATIONS)
+        for key, old in self.state_dict().items():
+            getattr(other, key)[tuple(map(slice, old.shape))].copy_(old)
+        return other
+
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "widths": self.widths, "hidden": self.hidden}
 
     def _joined(self, values: Mapping[str, Tensor]) -> Tensor:
-        joined = torch.cat([values[name] for name in self.widths], 1).double()
+        joined = torch.cat([values[name] for name in self.widths], 1).to(self.weight)
         return joined.where(joined.isfinite(), torch.nan)
 
     def _standardized(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -101,7 +112,7 @@ class Fusion(nn.Module):
 
     @torch.enable_grad()
     def _descend(self, x: Tensor, labels: Labelled) -> None:
-        optimizer = torch.optim.LBFGS(self.requires_grad_().parameters(), max_iter=100, line_search_fn="strong_wolfe")
+        optimizer = torch.optim.LBFGS(self.parameters(), max_iter=100, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
             optimizer.zero_grad()
@@ -112,7 +123,7 @@ class Fusion(nn.Module):
             return loss.detach()
 
         optimizer.step(objective)
-        self.requires_grad_(False).zero_grad()
+        self.zero_grad()
 
 
 def logistic_regression(x: Tensor, labels: Labelled, prior: Tensor | None = None, ridge: float = _RIDGE) -> Tensor:

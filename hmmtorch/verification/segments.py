@@ -106,6 +106,11 @@ class Segments:
         return torch.tensor(numbers, dtype=torch.long, device=self.features.device)
 
     @cached_property
+    def class_pdfs(self) -> Tensor:
+        """(S,): the pdf of each of the classes' states, side by side."""
+        return torch.cat([self.classes.model(name).pdfs for name in self.classes.names]).to(self.features.device)
+
+    @cached_property
     def log_likelihoods(self) -> Tensor:
         """(N, C) under each class's model; -inf where a segment is too short for it."""
         totals = [log_likelihood(scores, graph, self.lengths) for scores, graph in self._each_class]
@@ -116,8 +121,12 @@ class Segments:
         totals = self.scores.new_full(wanted.shape, -torch.inf)
         for number in wanted.any(0).nonzero()[:, 0].tolist():
             rows = wanted[:, number].nonzero()[:, 0]
-            totals[rows, number] = log_likelihood(*self._for_rows(self.classes.names[number], rows))
+            totals[rows, number] = self.aligned_to(self.classes.names[number], rows)
         return totals
+
+    def aligned_to(self, name: str, rows: Tensor) -> Tensor:
+        """(n,): the log-likelihood of the segments `rows` (n,) under any entry of the lexicon."""
+        return log_likelihood(*self._for_rows(name, rows))
 
     def occupancy(self, scale: float | None = 1.0) -> Tensor:
         """(N, T, S): each segment aligned to each class in turn, the classes' states side by side.
@@ -145,8 +154,10 @@ class Segments:
             rows_by_claim[claim].append(row)
         for claim, own in rows_by_claim.items():
             rows = torch.tensor(own, device=self.scores.device)
+            # The graph is kept for other uses, so it is made where gradients are on.
+            inputs = self._for_rows(claim, rows)
             with torch.no_grad():
-                states = viterbi(*self._for_rows(claim, rows)).states
+                states = viterbi(*inputs).states
             yield rows, self.classes.model(claim), states
 
     @cached_property
@@ -155,8 +166,8 @@ class Segments:
 
     @cached_property
     def _each_class(self) -> list[tuple[Tensor, Graph]]:
-        pdfs = torch.cat([self.classes.model(name).pdfs for name in self.classes.names]).to(self.scores.device)
-        columns = self.scores.gather(2, pdfs.expand(*self.scores.shape[:2], -1)).split(self.classes.column_counts(), 2)
+        scores = self.scores.gather(2, self.class_pdfs.expand(*self.valid.shape, -1))
+        columns = scores.split(self.classes.column_counts(), 2)
         return [(scores, self._graph(name)) for name, scores in zip(self.classes.names, columns, strict=True)]
 
     def _for_rows(self, name: str, rows: Tensor) -> tuple[Tensor, Graph, Tensor]:

@@ -1,6 +1,7 @@
 """The recordings that a verifier is trained and tested on, and what a recogniser makes of them."""
 
 import os
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,8 +13,8 @@ from torch import Tensor
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.data.recordings import find_sets
 from hmmtorch.data.screening import Screening
+from hmmtorch.data.splits import shuffled
 from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.scoring import align_words
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
 from hmmtorch.formats.folders import child_named
@@ -22,7 +23,6 @@ from hmmtorch.models.extraction import extract_features
 from hmmtorch.models.feature_cache import Example, cached_examples
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
 from hmmtorch.verification.confidence_model import WordEvidence
-from hmmtorch.verification.engine import recognize_spans
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Span, SpanCutter
 
@@ -100,30 +100,31 @@ def artificial_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) 
     return trials
 
 
+def digests(trials: Sequence[Trial]) -> frozenset[int]:
+    """A number for each speaker, or each sound that has none, which tells an overlap without giving any name away."""
+    return frozenset(zlib.crc32(t.example.utterance.speaker.encode(errors="replace")) for t in trials)
+
+
+@torch.no_grad()
 def hear(
-    engine: HmmEngine, verifier: Verifier, trials: Sequence[Trial], listed: int = 1, whole: bool = False
+    verifier: Verifier, trials: Sequence[Trial], observations: Sequence[Tensor] | None = None, whole: bool = False
 ) -> list[list[Span]]:
-    """The words that are recognised in each trial, with their truths. A substitution's is the word that was said.
+    """The words that are recognised in each trial, or in its `observations`, with their truths.
 
     With `whole`, no recording is cut into pieces as in recognition, so that spans count the frames of its features.
     """
-    examples, front_end = [trial.example for trial in trials], engine.model.front_end
-    speakers = [example.speaker for example in examples]
-    if list(front_end.parameters()):
-        features = extract_features(
-            front_end, (e.wave(front_end.sample_rate) for e in examples), speakers, engine.model.device
-        )
-    else:
-        features = [example.features() for example in examples]
-    numbers, heard = verifier.scope.words.numbers, []
-    observations = engine.observations(features, speakers)
-    for row, example in enumerate(examples):
-        if not whole and engine.needs_pieces(wave := example.wave(front_end.sample_rate)):
-            observations[row] = engine.observe([wave], [example.speaker])[0].observations
-    for trial, (_, spans) in zip(trials, recognize_spans(engine, observations, 1, listed), strict=True):
-        said = [pair[0] for pair in align_words(trial.reference, [span.claim for span in spans]) if pair[1] is not None]
-        heard.append([s._replace(truth=numbers.get(w or "", len(numbers))) for s, w in zip(spans, said, strict=True)])
-    return heard
+    engine, examples = verifier.engine, [trial.example for trial in trials]
+    if observations is None:
+        speakers, waves = [e.speaker for e in examples], (e.wave(engine.sample_rate) for e in examples)
+        if list(engine.model.front_end.parameters()):
+            features = extract_features(engine.model.front_end, waves, speakers, engine.model.device)
+        else:
+            features = [example.features() for example in examples]
+        observations = observed = engine.observations(features, speakers)
+        for row, example in enumerate(() if whole else examples):
+            if engine.needs_pieces(wave := example.wave(engine.sample_rate)):
+                observed[row] = engine.observe([wave], [example.speaker])[0].observations
+    return verifier.hear(observations, [trial.reference for trial in trials])[1]
 
 
 @dataclass(frozen=True)
@@ -132,37 +133,40 @@ class Outcomes:
 
     trials: list[Trial]
     hypotheses: list[tuple[str, ...]]
-    findings: WordEvidence
+    evidence: WordEvidence
     right_words: Tensor
     right: Tensor
 
     @classmethod
+    @torch.no_grad()
     def of(
-        cls, engine: HmmEngine, verifier: Verifier, trials: Sequence[Trial], heard: list[list[Span]] | None = None
+        cls, verifier: Verifier, trials: Sequence[Trial], observations: Sequence[Tensor] | None = None
     ) -> "Outcomes":
-        """`heard` is what `hear` gives for the same arguments, where that is at hand."""
-        heard = hear(engine, verifier, trials, verifier.nbest) if heard is None else heard
+        """All that it holds is on the CPU."""
+        heard = hear(verifier, trials, observations)
         hypotheses = [tuple(span.claim for span in spans) for spans in heard]
-        numbers = verifier.scope.words.numbers
-        right_words = [span.truth == numbers[span.claim] for spans in heard for span in spans]
-        right = [
-            bool(said := [*filter(verifier.counts, trial.reference)]) and said == [*filter(verifier.counts, words)]
-            for trial, words in zip(trials, hypotheses, strict=True)
-        ]
-        findings = verifier.examine(engine.model, heard)
-        return cls(
-            list(trials), hypotheses, findings, *(torch.tensor(r, dtype=torch.bool) for r in (right_words, right))
-        )
+        labels = verifier.labels(heard, [trial.reference for trial in trials])
+        return cls(list(trials), hypotheses, verifier.examine(heard).to("cpu"), *labels)
 
     @classmethod
     def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
         return cls(
             [trial for part in parts for trial in part.trials],
             [words for part in parts for words in part.hypotheses],
-            WordEvidence.joined([part.findings for part in parts]),
+            WordEvidence.joined([part.evidence for part in parts]),
             torch.cat([part.right_words for part in parts]),
             torch.cat([part.right for part in parts]),
         )
+
+    def folds(self, count: int) -> Tensor:
+        """(U,): a number below `count` for each speaker, or for each recording where the speakers are too few."""
+        utterances = [trial.example.utterance for trial in self.trials]
+        speakers = {u.speaker for u, trial in zip(utterances, self.trials, strict=True) if trial.kind == IN_VOCABULARY}
+        names = [u.speaker if len(speakers) >= 2 * count else u.id for u in utterances]
+        dealt = {
+            name: place % count for place, name in enumerate(sorted(shuffled(names, 0), key=speakers.__contains__))
+        }
+        return torch.tensor([dealt[name] for name in names], dtype=torch.long)
 
     def of_kind(self, *kinds: str) -> Tensor:
         """(U,)."""
@@ -179,7 +183,7 @@ class Outcomes:
             self,
             trials=[self.trials[row] for row in rows],
             hypotheses=[self.hypotheses[row] for row in rows],
-            findings=self.findings.take(wanted),
-            right_words=self.right_words[wanted[self.findings.owners]],
+            evidence=self.evidence.take(wanted),
+            right_words=self.right_words[wanted[self.evidence.owners]],
             right=self.right[wanted],
         )

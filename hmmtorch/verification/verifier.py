@@ -1,31 +1,78 @@
-"""A verifier: sources of evidence, and the judges that fuse them."""
+"""`Verifier`: one module from waveforms to the probability that what was recognised is right."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.engine import HmmEngine, Observed
+from hmmtorch.decoding.results import Recognition
+from hmmtorch.decoding.scoring import align_words
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.formats.model_folder import under_prefix, with_prefix
-from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
-from hmmtorch.verification.evidence import Evidence, build_source
+from hmmtorch.verification.evidence import Evidence, build_source, settings_of
 from hmmtorch.verification.fusion import Fusion
-from hmmtorch.verification.words import Scope, Span, Words
+from hmmtorch.verification.words import Scope, Span, SpanCutter, Words
 
 BATCH_FRAMES = 16_000
+# A hypothesis survives within this much of the best, on the scale of the word posteriors.
+_SURVIVAL_NATS = 4.0
 
 
-class Verifier:
-    """`vocabulary` holds the words that it was trained on, as they were pronounced; `settings` describe its sources.
+@dataclass(frozen=True)
+class Verdict:
+    """What was recognised in B utterances, W words in all, and how likely it is to be right.
 
-    The judge "trained" is for those words, and "general" for any that the recogniser's units can spell.
-    With `keywords`, an utterance's confidence rests on them alone.
+    Attributes:
+        recognitions: each utterance's words, times and confidences, as `recognize` gives them.
+        log_odds: (B,), of the whole utterance being right; -inf where no word was heard.
+        word_log_odds: (W,), for the words of each utterance in turn.
+        accepted: (B,), whether the log odds exceed the threshold.
+        spans: for each utterance, its words as they were cut out.
+        batches: those words as the sources of evidence saw them, for the sources' own losses.
+    """
+
+    recognitions: list[Recognition]
+    log_odds: Tensor
+    word_log_odds: Tensor
+    accepted: Tensor
+    spans: list[list[Span]]
+    batches: list[Words]
+
+    @property
+    def texts(self) -> list[str]:
+        return [recognition.text for recognition in self.recognitions]
+
+    @property
+    def probability(self) -> Tensor:
+        return self.log_odds.sigmoid()
+
+    @property
+    def word_probability(self) -> Tensor:
+        return self.word_log_odds.sigmoid()
+
+
+class Verifier(nn.Module):
+    """A recogniser, sources of evidence on its words, and the confidence models that fuse the evidence.
+
+    Gradients reach all three, and the waves. Which words were heard, where they lie, and the sources that only count
+    or time them are constants.
+
+    Args:
+        engine: the recogniser. Its acoustic model is the submodule `model`.
+        vocabulary: the words that the verifier is trained on, as they were pronounced.
+        settings: each source's kind and arguments, by name.
+        keywords: if any are given, an utterance's confidence rests on these words alone.
+
+    Attributes:
+        confidence: "trained" is the model for those words, and "general" for any that the units can spell.
+        fitted_on: a digest of each speaker and sound that it was fitted on, which calibration should avoid.
     """
 
     def __init__(
@@ -35,67 +82,143 @@ class Verifier:
         settings: Mapping[str, Mapping[str, Any]],
         keywords: Sequence[str] = (),
     ) -> None:
+        super().__init__()
         self.vocabulary, self.settings, self.keywords = vocabulary, dict(settings), list(keywords)
+        self.fitted_on: frozenset[int] = frozenset()
         self.scope = Scope(list(vocabulary), vocabulary, engine.model)
-        self.sources = {name: build_source(name, own, self.scope) for name, own in settings.items()}
-        self.judges: dict[str, ConfidenceModel] = {}
-        self.to(engine.model.transitions.logits.device)
+        self._listen_with(engine)
+        self.sources = _Parts({name: build_source(name, own, self.scope) for name, own in settings.items()})
+        self.confidence = _Parts({})
+        self.sources.to(engine.model.transitions.logits)
+        self.eval()
 
-    @property
-    def nbest(self) -> int:
-        return max((source.nbest for source in self.sources.values()), default=1)
+    def forward(
+        self,
+        waves: Tensor | Sequence[Tensor] | Sequence[Observed],
+        sample_counts: Tensor | Sequence[int] | None = None,
+        *,
+        speakers: Sequence[str] | None = None,
+        nbest: int = 1,
+        references: Sequence[Sequence[str]] | None = None,
+    ) -> Verdict:
+        """Recognise and judge `waves` (B, N) with their `sample_counts` (B,), or a list of (N,) each.
 
-    def as_module(self) -> nn.Module:
-        return nn.ModuleList(self.sources.values())
+        Training gives what the engine has already `Observed`, and the words that were said as `references`.
+        """
+        observed = self._observed(waves, sample_counts, speakers)
+        results, spans = self.hear([each.observations for each in observed], references, nbest)
+        trained = [all(self._is_trained(span.claim) for span in own) for own in spans]
+        like = self.model.transitions.logits
+        log_odds, accepted = like.new_zeros(len(spans)), like.new_zeros(len(spans), dtype=torch.bool)
+        word_log_odds = like.new_zeros(sum(map(len, spans)))
+        batches: list[Words] = []
+        for is_trained in sorted(set(trained)):
+            model = self.confidence["trained" if is_trained else "general"]
+            rows = [row for row, flag in enumerate(trained) if flag == is_trained]
+            flags = [flag == is_trained for flag, own in zip(trained, spans, strict=True) for _ in own]
+            scope = self.scope if is_trained else self._general_scope
+            odds = model(self.examine([spans[row] for row in rows], model.sources, scope, batches))
+            log_odds[rows], accepted[rows] = odds.utterances.to(like), odds.accepted
+            word_log_odds[like.new_tensor(flags, dtype=torch.bool)] = odds.words.to(like)
+            _set_confidences([results[row] for row in rows], *odds)
+        results = list(map(Observed.in_recording_time, observed, results))
+        return Verdict(results, log_odds, word_log_odds, accepted, spans, batches)
 
-    def to(self, device: torch.device | str) -> "Verifier":
-        self.as_module().to(device).eval()
-        return self
+    def hear(
+        self, observations: Sequence[Tensor], references: Sequence[Sequence[str]] | None = None, nbest: int = 1
+    ) -> tuple[list[Recognition], list[list[Span]]]:
+        """Each utterance's recognition, and its words' spans. With `references` those carry what was really said."""
+        engine, sources = self.engine, self.sources.values()
+        competitors, survivors = (max([1, *(getattr(s, size) for s in sources)]) for size in ("competitors", "nbest"))
+        with torch.no_grad():
+            fixed = [rows.detach() for rows in observations]
+            posteriors = any(source.reads_search_posteriors for source in sources)
+            lists = engine.decode(fixed, competitors, confidences=False) if competitors > 1 else []
+            is_enough = lists and nbest == 1 and not posteriors
+            results = seen = (
+                [replace(each, alternatives=[]) for each in lists]
+                if is_enough
+                else engine.decode(fixed, nbest, confidences=posteriors or nbest > 1)
+            )
+            if survivors > 1:
+                seen = _with_survivors(engine, fixed, results, survivors)
+        others = [each.alternatives for each in lists] or [[] for _ in results]
+        spans = list(map(self._cutter.spans, seen, observations, others))
+        return results, spans if references is None else list(map(self._with_truths, spans, references))
 
-    def only(self, names: Sequence[str]) -> "Verifier":
-        """A verifier that shares these of its sources."""
-        kept = copy(self)
-        kept.sources = {name: source for name, source in self.sources.items() if name in names}
-        kept.settings = {name: self.settings[name] for name in kept.sources}
-        return kept
+    def examine(
+        self,
+        utterances: Sequence[Sequence[Span]],
+        names: Sequence[str] | None = None,
+        scope: Scope | None = None,
+        kept: list[Words] | None = None,
+    ) -> WordEvidence:
+        """The evidence of the named sources, or of all, on each word. In training, `kept` collects the batches."""
+        spans, like = [span for own in utterances for span in own], self.model.transitions.logits
+        values = {name: like.new_zeros(len(spans), self.sources[name].width) for name in names or self.sources}
+        for rows, words in self.batches(spans, scope):
+            for name, own in values.items():
+                own[rows] = _checked_values(name, self.sources[name], words).to(own)
+            if kept is not None and torch.is_grad_enabled():
+                kept.append(words)
+        owners = like.new_tensor([number for number, own in enumerate(utterances) for _ in own], dtype=torch.long)
+        counted = like.new_tensor([self.counts(span.claim) for span in spans], dtype=torch.bool)
+        return WordEvidence(values, owners, counted, len(utterances))
 
-    def batches(
-        self, model: AcousticModel, spans: Sequence[Span], scope: Scope | None = None
-    ) -> Iterator[tuple[list[int], Words]]:
+    def batches(self, spans: Sequence[Span], scope: Scope | None = None) -> Iterator[tuple[list[int], Words]]:
         """The spans by length, as `Words` with their positions."""
         sizes = [len(span.features) for span in spans]
         for rows in bounded_batches(sorted(range(len(spans)), key=sizes.__getitem__), sizes, BATCH_FRAMES):
-            yield rows, Words.of(scope or self.scope, model, [spans[row] for row in rows])
-
-    @torch.no_grad()
-    def examine(
-        self, model: AcousticModel, utterances: Sequence[Sequence[Span]], scope: Scope | None = None
-    ) -> WordEvidence:
-        """Every source's evidence on each word of each utterance."""
-        spans = [span for own in utterances for span in own]
-        values = {name: torch.empty(len(spans), source.width) for name, source in self.sources.items()}
-        for rows, words in self.batches(model, spans, scope):
-            for name, source in self.sources.items():
-                values[name][rows] = _checked_values(name, source, words).float().cpu()
-        owners = torch.tensor([number for number, own in enumerate(utterances) for _ in own], dtype=torch.long)
-        counted = torch.tensor([self.counts(span.claim) for span in spans], dtype=torch.bool)
-        return WordEvidence(values, owners, counted, len(utterances))
+            yield rows, Words.of(scope or self.scope, self.model, [spans[row] for row in rows])
 
     def counts(self, word: str) -> bool:
+        """Whether an utterance's confidence rests on this word."""
         return not self.keywords or fold_word(word) in map(fold_word, self.keywords)
+
+    def labels(self, spans: Sequence[Sequence[Span]], references: Sequence[Sequence[str]]) -> tuple[Tensor, Tensor]:
+        """Whether each word (W,) and each utterance (B,) is right, from spans that were heard with `references`."""
+        words = [span.truth == self.scope.words.numbers.get(span.claim) for own in spans for span in own]
+        said = [list(filter(self.counts, reference)) for reference in references]
+        heard = [[span.claim for span in own if self.counts(span.claim)] for own in spans]
+        utterances = [bool(truth) and truth == claim for truth, claim in zip(said, heard, strict=True)]
+        return torch.tensor(words, dtype=torch.bool), torch.tensor(utterances, dtype=torch.bool)
+
+    def add_source(self, name: str, source: Evidence) -> None:
+        """Take another source of evidence. The fusion gives it no weight until it is trained."""
+        if name in self.sources or not name.isidentifier():
+            raise InputError(f'"{name}" cannot name a new source. Use a word other than {", ".join(self.sources)}.')
+        self.settings = self.settings | {name: settings_of(source)}
+        self.sources = _Parts({**self.sources, name: source.to(self.model.transitions.logits).eval()})
+        self.confidence = _Parts({**self.confidence, "trained": self.confidence["trained"].widened(name, source.width)})
+
+    def replaced(
+        self,
+        engine: HmmEngine | None = None,
+        sources: Sequence[str] | None = None,
+        confidence: Mapping[str, ConfidenceModel] | None = None,
+    ) -> "Verifier":
+        """A verifier with another recogniser, fewer sources or other confidence models, which shares the rest."""
+        other = copy(self)
+        other._modules = dict(self._modules)
+        other._listen_with(engine or self.engine)
+        other.sources = _Parts({name: own for name, own in self.sources.items() if sources is None or name in sources})
+        other.settings = {name: self.settings[name] for name in other.sources}
+        other.confidence = _Parts(self.confidence if confidence is None else confidence).to(other.model.device)
+        return other
+
+    def without_unused_sources(self) -> "Verifier":
+        return self.replaced(sources=[name for model in self.confidence.values() for name in model.sources])
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         description = {
             "vocabulary": self.vocabulary.to_dict(),
             "sources": self.settings,
             "keywords": self.keywords,
-            "judges": {name: [fusion.describe() for fusion in judge.fusions] for name, judge in self.judges.items()},
+            "judges": {name: [fusion.describe() for fusion in own.fusions] for name, own in self.confidence.items()},
+            "fitted_on": sorted(self.fitted_on),
         }
-        tensors: dict[str, Tensor] = {}
-        for group, parts in ("sources", self.sources), ("judges", self.judges):
-            for name, part in parts.items():
-                tensors |= with_prefix(f"{group}.{name}", part.state_dict())
-        return description, tensors
+        sources, judges = self.sources.state_dict(), self.confidence.state_dict()
+        return description, with_prefix("sources", sources) | with_prefix("judges", judges)
 
     @classmethod
     def from_stored(
@@ -105,20 +228,81 @@ class Verifier:
         with torch.random.fork_rng(devices=[]):
             vocabulary = Lexicon.from_dict(description["vocabulary"])
             verifier = cls(engine, vocabulary, description["sources"], list(map(str, description["keywords"])))
+        verifier.fitted_on = frozenset(map(int, description.get("fitted_on", ())))
         for name in "trained", "general":
-            stored = description["judges"][name]
-            if any(
-                verifier.sources[source].width != width for own in stored for source, width in own["widths"].items()
-            ):
-                raise ValueError("a judge does not fit its sources")
-            words, *gates = (Fusion(**own) for own in stored)
-            verifier.judges[name] = ConfidenceModel(words, gates)
-        for group, parts in ("sources", verifier.sources), ("judges", verifier.judges):
-            for name, part in parts.items():
-                part.load_state_dict(under_prefix(f"{group}.{name}", tensors))
+            words, *gates = fusions = [Fusion(**own) for own in description["judges"][name]]
+            if any(verifier.sources[source].width != width for own in fusions for source, width in own.widths.items()):
+                raise ValueError("a fusion does not fit its sources")
+            verifier.confidence[name] = ConfidenceModel(words, gates).requires_grad_(name == "trained")
+        verifier.sources.load_state_dict(under_prefix("sources", tensors))
+        verifier.confidence.load_state_dict(under_prefix("judges", tensors))
         if any(tensor.isnan().any() for tensor in tensors.values()):
             raise ValueError("the verifier holds NaN")
-        return verifier
+        return verifier.eval()
+
+    def _listen_with(self, engine: HmmEngine) -> None:
+        self.engine, self.model, self._cutter = engine, engine.model, SpanCutter(engine)
+        self._general_scope = Scope([], engine.lexicon, engine.model)
+
+    def _observed(self, waves: Any, sample_counts: Any, speakers: Sequence[str] | None) -> list[Observed]:
+        if isinstance(waves, Tensor):
+            counts = [waves.shape[-1]] * len(waves) if sample_counts is None else list(map(int, sample_counts))
+            if waves.ndim != 2 or len(counts) != len(waves) or not all(0 <= n <= waves.shape[1] for n in counts):
+                raise InputError(
+                    f"The waves are {tuple(waves.shape)}. Give (batch, samples), and each row's count of samples."
+                )
+            waves = [wave[:count] for wave, count in zip(waves, counts, strict=True)]
+        if all(isinstance(each, Observed) for each in waves):
+            return list(waves)
+        return self.engine.observe(waves, speakers, gradients=torch.is_grad_enabled())
+
+    def _is_trained(self, word: str) -> bool:
+        return self.vocabulary.get(word) == self.engine.lexicon[word]
+
+    def _with_truths(self, spans: Sequence[Span], reference: Sequence[str]) -> list[Span]:
+        """A substitution's truth is the word that was said, and an insertion's is none of the vocabulary."""
+        numbers, pairs = self.scope.words.numbers, align_words(reference, [span.claim for span in spans])
+        said = [word or "" for word, heard in pairs if heard is not None]
+        return [span._replace(truth=numbers.get(word, len(numbers))) for span, word in zip(spans, said, strict=True)]
+
+
+class _Parts(nn.ModuleDict):
+    """Any word may name a part, even one such as "values" that `ModuleDict` refuses."""
+
+    def __init__(self, parts: Any) -> None:
+        super().__init__()
+        self._modules.update(parts.items())
+        self.training = False
+
+    def __getitem__(self, name: str) -> Any:
+        return self._modules[name]
+
+    def values(self) -> Any:
+        return self._modules.values()
+
+    def items(self) -> Any:
+        return self._modules.items()
+
+
+def _with_survivors(
+    engine: HmmEngine, observations: Sequence[Tensor], results: Sequence[Recognition], count: int
+) -> list[Recognition]:
+    """`results`, with up to `count` alternatives that survive a narrow beam: under the usual one, all would."""
+    beam = min(engine.settings.beam, _SURVIVAL_NATS / engine.settings.posterior_scale)
+    lists = engine.decoder.decode(engine.scores(observations), replace(engine.settings, beam=beam), count, False)
+    return [
+        replace(result, alternatives=[other for other in own.alternatives if other.score >= own.score - beam])
+        for result, own in zip(results, lists, strict=True)
+    ]
+
+
+def _set_confidences(results: Sequence[Recognition], words: Tensor, utterances: Tensor, accepted: Tensor) -> None:
+    """The other hypotheses of an N-best list keep the search's own."""
+    for word, confidence in zip((w for result in results for w in result.words), words.sigmoid().tolist(), strict=True):
+        word.confidence = confidence
+    for result, confidence, decision in zip(results, utterances.sigmoid().tolist(), accepted.tolist(), strict=True):
+        result.confidence, result.accepted = confidence, decision
+        result.alternatives[:1] = [replace(result, alternatives=[]) for _ in result.alternatives[:1]]
 
 
 def _checked_values(name: str, source: Evidence, words: Words) -> Tensor:

@@ -1,6 +1,7 @@
 """Recognised words with the pauses around them: what every source of evidence is shown."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +27,10 @@ _MOST_WORD_CLASSES = 200
 
 
 class Span(NamedTuple):
-    """One word of a `recognition`, as its lexicon entry `claim`. `features` (T, D) begin at the frame `start`."""
+    """One word of a `recognition`, as its lexicon entry `claim`. `features` (T, D) begin at the frame `start`.
+
+    `competitors` are the other entries that the search's next best hypotheses have in its place.
+    """
 
     features: Tensor
     start: int
@@ -34,6 +38,7 @@ class Span(NamedTuple):
     word: Word
     recognition: Recognition
     truth: int = UNKNOWN
+    competitors: tuple[str, ...] = ()
 
 
 class Scope:
@@ -82,6 +87,7 @@ class Words(Segments):
     @classmethod
     def of(cls, scope: Scope, model: AcousticModel, spans: Sequence[Span]) -> "Words":
         features, lengths = padded([span.features for span in spans])
+        features = features.to(model.transitions.logits.dtype)
         truths = torch.tensor([span.truth for span in spans], device=features.device)
         return cls(scope.words, model, features, lengths, [s.claim for s in spans], truths, spans, scope.units)
 
@@ -162,12 +168,21 @@ class SpanCutter:
         audible = {w: e for w, e in spelled.items() if any(said.output is None for said in engine.lexicon[e])}
         self.entries = printed | audible
 
-    def spans(self, recognition: Recognition, features: Tensor) -> list[Span]:
+    def spans(self, recognition: Recognition, features: Tensor, others: Sequence[Recognition] = ()) -> list[Span]:
         """Each word with the pauses that part it from its neighbours, up to the margin."""
         words, spans = recognition.words, []
         before, after = [0.0, *(word.end for word in words)], [*(word.start for word in words[1:]), math.inf]
         for word, earliest, latest in zip(words, before, after, strict=False):
             first = min(round(max(word.start - self._margin, earliest) / self._shift), len(features) - 1)
             stop = max(round(min(word.end + self._margin, latest) / self._shift), first + 1)
-            spans.append(Span(features[first:stop], first, self.entries[word.text], word, recognition))
+            claim, texts = self.entries[word.text], (word_in_place_of(word, other) for other in others)
+            rivals = tuple(dict.fromkeys(self.entries[text] for text in texts if text and self.entries[text] != claim))
+            spans.append(Span(features[first:stop], first, claim, word, recognition, competitors=rivals))
         return spans
+
+
+def word_in_place_of(word: Word, hypothesis: Recognition) -> str | None:
+    """The text that another hypothesis has at the middle of `word`, if any."""
+    middle = (word.start + word.end) / 2
+    place = bisect_left(hypothesis.words, middle, key=lambda other: other.end)
+    return next((other.text for other in hypothesis.words[place : place + 1] if other.start <= middle), None)

@@ -82,7 +82,12 @@ VALUES = {
     "rejection_rate": 0.5,
     "fusion.kind": "mlp",
     "fine_tuning.criterion": "mve",
-    "fine_tuning.max_epochs": 1,
+    "align_every": 1,
+    "verdict_share": 1,
+    "batch_words": 500,
+    "false_rejection_cost": 2,
+    "false_acceptance_cost": 2,
+    "fine_tuning.frozen": ["all"],
     "evidence": {"nonesuch": {}},
     "minutes": 0,
     "generators": ["presets"],
@@ -181,7 +186,7 @@ def test_the_front_ends_keys(tiny_corpus, capsys):
         return digest(front_end(wave[None])[0], len(list(front_end.parameters())))
 
     everything = "features=plp features.energy=true features.pitch=true features.deltas=3 features.warp=1.1"
-    everything += " features.warp_low_cutoff=100 features.warp_high_cutoff=6000"
+    everything += " features.warp_low_cutoff=100 features.warp_high_cutoff=6000 features.low_frequency=50"
     choices = [("features=mfcc",), (everything,), ("features=mcms",)]
     assert try_each_key("train", choices, result_of, ["features."], capsys) == set()
 
@@ -231,6 +236,21 @@ def test_the_other_keys_of_train(run_of, tiny_run, capsys):
 def test_the_keys_of_dtw(run_of, capsys):
     choices = [("data.train_voices=6 data.validation_voices=1 data.test_voices=1 data.utterances_per_voice=10",)]
     assert try_each_key("dtw", choices, run_of("dtw"), ["templates.", "words", "init", "test"], capsys) == set()
+
+
+def test_the_keys_of_verifier(run_of, tiny_run, capsys):
+    base = f"{SMALL} model_dir={tiny_run} sources=[trace_duration,convolution] +evidence.convolution.channels=4"
+    base += (
+        " fine_tuning.steps=4 fine_tuning.batch_words=8 fine_tuning.verdict_share=0.5 fine_tuning.frozen=[front_end]"
+    )
+    base += " augment.speeds=[] augment.noise_copies=0 test=false"
+    wanted = ["sources", "keywords", "folds", "max_hours", "seed", "threshold.", "fusion.", "fine_tuning."]
+    choices = [
+        (f"{base} fine_tuning.steps=20 fine_tuning.batch_words=24 fine_tuning.max_epochs=1", "fine_tuning.max_"),
+        (base,),
+        (f"{base} fusion.kind=mlp fine_tuning.frozen=[]", "fusion.hidden", "fine_tuning.front_end"),
+    ]
+    assert try_each_key("verifier", choices, run_of("verifier"), wanted, capsys) == set()
 
 
 def test_the_keys_of_topology(run_of, capsys):

@@ -32,7 +32,10 @@ STAGES += (
     " emissions.dropout=0 emissions.time_masking=0 emissions.feature_masking=0 network.epochs=2 network.frame_epochs=1"
 )
 SEARCH = "search.sizes=[1,2] search.folds=2 search.population=4 search.generations=2 search.generators=[presets]"
-SOURCES = "sources=[trace_full,discriminant,anti_unit,garbage_ergodic,cohort_top,posterior] fine_tuning.perturbation=0"
+SOURCES = "sources=[trace_full,discriminant,anti_unit,garbage_ergodic,cohort_top,posterior] trainer.precision=64-true"
+SOURCES += (
+    " fine_tuning.frozen=[front_end] fine_tuning.verdict_share=0.5 augment.speeds=[] +evidence.trace_full.dropout=0"
+)
 OPS = {"dtw": "hmmtorch::dtw_costs"}
 
 

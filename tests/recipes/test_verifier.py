@@ -4,13 +4,16 @@ import shutil
 import pytest
 import soundfile
 from tiny import TINY_DATA, TINY_SCHEDULE
+from torch.testing import assert_close
 
 from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.formats.audio import read_audio
+from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.training import trainers
 from hmmtorch.verification.evidence import DEFAULT_SOURCES
 from hmmtorch.verification.trials import find_oov
 
@@ -56,6 +59,25 @@ def test_the_saved_model_makes_the_decisions_that_were_counted(run, corpus, caps
     assert metrics["oov_rejected"]["long"]["percent"] == 100
 
 
+def test_a_run_stopped_at_every_checkpoint_resumes_to_the_same_model(tiny_run, tmp_path, monkeypatch):
+    def run(name):
+        short = ["sources=[trace_reduced,convolution]", "fine_tuning.frozen=[front_end]", "fine_tuning.steps=6"]
+        short += ["fine_tuning.verdict_share=1.5", "augment.speeds=[]", "augment.noise_copies=0", "max_hours=0.005"]
+        return main(["verifier", f"model_dir={tiny_run}", *TINY_DATA, *short, "test=false", f"out={tmp_path / name}"])
+
+    def save_and_stop(*arguments, **options):
+        save(*arguments, **options)
+        raise KeyboardInterrupt
+
+    assert run("whole") == 0
+    save, stops = trainers._AtomicCheckpointIO.save_checkpoint, 0
+    monkeypatch.setattr(trainers._AtomicCheckpointIO, "save_checkpoint", save_and_stop)
+    while stops < 9 and run("stopped") == 130:
+        stops += 1
+    assert 2 < stops < 9 and metrics_of(tmp_path / "stopped")["scored_on"] == "validation"
+    assert_close(*(read_model_folder(tmp_path / name)[1] for name in ("stopped", "whole")), atol=0, rtol=0)
+
+
 def test_a_users_own_isolated_words_need_no_other_sound_and_costs_set_the_threshold(corpus, tmp_path):
 
     for utterance in corpus.train:
@@ -89,7 +111,7 @@ def test_a_users_own_isolated_words_need_no_other_sound_and_costs_set_the_thresh
         ("threshold.rejection_rate=5", "threshold.rejection_rate=5.0: is out of range"),
         ("threshold.false_rejection_cost=2", "go together"),
         ("keywords=[eleven]", '"eleven" is not a word'),
-        ("folds=40", "80 are needed"),
+        ("+evidence.mine._target_=nowhere.Source", "nowhere.Source cannot be imported"),
     ],
 )
 def test_bad_input_gets_one_clear_error(tiny_run, tmp_path, capsys, override, message):

@@ -19,8 +19,11 @@ def train_each_way(model, out, devices):
     keep_gradients = LambdaCallback(on_train_start=lambda trainer, _: trainer.model.register_comm_hook(None, noop_hook))
     ways = {"em": (ht.BaumWelch, []), "mmi": (ht.SequenceTraining, [])}
     ways |= {"unshared": (ht.SequenceTraining, [keep_gradients])} if devices > 1 else {}
-    for name, (make, callbacks) in ways.items():
-        task = make(ht.Recognizer.load(model))
+    verified = Path(__file__).parents[1] / "saved_models/verified"
+    for name, (make, callbacks) in (ways | {"verifier": (ht.VerifierTraining, [])}).items():
+        task = make(ht.Recognizer.load(verified if name == "verifier" else model))
+        if name == "verifier":
+            data = ht.VerifierDataModule(replace(corpus, train=corpus.train[:9]), batch_words=9, augment="none")
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         # Adam turns a gradient that is all rounding error into a whole step, so the comparison is made in float64.
         trainer = L.Trainer(
@@ -29,7 +32,15 @@ def train_each_way(model, out, devices):
         trainer.fit(task, data)
         if trainer.is_global_zero:
             sizes = [len(share.indices) for share in trainer.train_dataloader.sampler]
-            torch.save([task.model.state_dict(), task.figures, sizes], Path(out, f"{name}{devices}.pt"))
+            figures = getattr(task, "figures", {"val/loss": float(trainer.callback_metrics["val/loss"])})
+            torch.save(
+                [
+                    task.recognizer.verifier.state_dict() if name == "verifier" else task.model.state_dict(),
+                    figures,
+                    sizes,
+                ],
+                Path(out, f"{name}{devices}.pt"),
+            )
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ TASKS = {
 
 
 @pytest.mark.parametrize("kind", TASKS)
-@pytest.mark.parametrize("stop", [0, 2], ids=["between epochs", "within an epoch"])
+@pytest.mark.parametrize("stop", [0, 2, None], ids=["between epochs", "within an epoch", "under max_steps"])
 def test_a_run_resumed_from_a_checkpoint_ends_in_the_same_model(tiny_run, tiny_corpus, tmp_path, kind, stop):
     class Save(L.Callback):
         def on_train_batch_end(self, trainer, task, outputs, batch, index):
@@ -70,12 +70,13 @@ def test_a_run_resumed_from_a_checkpoint_ends_in_the_same_model(tiny_run, tiny_c
                 trainer.save_checkpoint(tmp_path / "saved.ckpt")
 
         def on_train_epoch_start(self, trainer, task):
-            if (trainer.current_epoch, stop) == (1, 0):
+            if trainer.current_epoch == 1 and not stop:
                 (tmp_path / "last.ckpt").rename(tmp_path / "saved.ckpt")
 
     def fitted(*callbacks, **options):
         task, data = TASKS[kind](ht.Recognizer.load(tiny_run)), ht.SpeechDataModule(tiny_corpus, 25, num_workers=1)
-        trainer(max_epochs=3, callbacks=[ModelCheckpoint(tmp_path, "last"), *callbacks]).fit(task, data, **options)
+        limit = {"max_epochs": 3} if stop is not None else {"max_steps": 9 if kind == "mce" else 3}
+        trainer(**limit, callbacks=[ModelCheckpoint(tmp_path, "last"), *callbacks]).fit(task, data, **options)
         return task.model.state_dict()
 
     whole = fitted(Save())

@@ -33,8 +33,8 @@ def blank(engine):
 
 
 @pytest.fixture(scope="package")
-def heard(engine, blank, trials):
-    return hear(engine, blank, trials, blank.nbest)
+def heard(blank, trials):
+    return hear(blank, trials)
 
 
 @pytest.fixture(scope="package")
@@ -43,9 +43,9 @@ def spans(heard):
 
 
 @pytest.fixture(scope="package")
-def verifier(engine, blank, spans):
+def verifier(blank, spans):
     """Every source, fitted but with its networks untrained."""
-    batches = [words for _, words in blank.batches(engine.model, spans)]
+    batches = [words for _, words in blank.batches(spans)]
     with torch.no_grad():
         for source in blank.sources.values():
             source.fit(batches)

@@ -39,6 +39,21 @@ def test_a_model_saved_by_the_first_release_still_accepts_digits_and_rejects_oth
     assert [(result.accepted, result.confidence < 0.1) for result in others] == [(False, True)] * 4
 
 
+def test_a_model_saved_by_the_first_release_gives_the_confidences_that_it_gave_then(recognizer):
+    """The values are d39e499's: the utterance's, and then its words'."""
+    wave = recognizer.wave(SAVED.parent / "synthetic_seven_five.flac")
+    results = recognizer.recognize([wave, wave.flip(0), wave[: len(wave) // 3]])
+    expected = [
+        [0.998141, 0.99841, 0.999125],
+        [3.8e-05, 3.8e-05],
+        [3e-05, 3e-05],
+        [0.633371, 0.823311, 0.984077, 0.975034],
+    ]
+    for result, values in zip([*results, recognizer.with_phone_loop().recognize(wave)], expected, strict=True):
+        confidences = [result.confidence, *(word.confidence for word in result.words)]
+        assert confidences[: len(values)] == pytest.approx(values, abs=1e-5)
+
+
 @pytest.mark.parametrize("samples", [0, 1, 500, 16000, 16000 * 40])
 def test_silence_and_empty_audio_are_rejected(recognizer, samples):
     result = recognizer.recognize(torch.zeros(samples))
@@ -99,6 +114,7 @@ def test_a_damaged_verifier_is_named(tmp_path, fault):
         Recognizer.load(folder)
 
 
+@pytest.mark.filterwarnings("ignore::hmmtorch.errors.InputWarning")
 def test_a_users_own_source_is_trained_end_to_end_and_saved(engine, corpus, said, tmp_path):
     @register("fit_of_path")
     class FitOfPath(Evidence):

@@ -56,6 +56,18 @@ def test_the_likelihood_ratio_is_the_gap_to_the_best_other_word(engine, verifier
     assert verifier.sources["ratio_max"](words)[0].item() == pytest.approx(gap / frames, rel=1e-3)
 
 
+def test_the_posterior_is_among_the_words_that_the_search_found_in_the_same_place(engine, verifier, spans):
+    span = max(spans, key=lambda span: len(span.competitors))
+    names, model = [span.claim, *span.competitors], engine.model
+    assert len(set(names)) == len(names) > 1
+    graph = transcript_graphs([[word] for word in names], engine.lexicon, model.units, own_columns=False)
+    scores = model.emissions(span.features[None]).expand(len(names), -1, -1)
+    totals = 0.002 * log_likelihood(scores, graph(model.transitions()))
+    source = build_source("a", {"kind": "word_posterior", "scale": 0.002}, verifier.scope)
+    values = source(Words.of(verifier.scope, model, [span, span._replace(competitors=())]))
+    assert values[:, 1].tolist() == pytest.approx([totals.softmax(0)[0].item(), 1], abs=1e-4)
+
+
 def test_units_lie_where_the_aligner_puts_them_and_count_equally(engine, spans, words):
     [scores] = engine.scores([spans[0].features])
     phones = align(engine.model, engine.lexicon, scores, [spans[0].claim], 1000).phones
@@ -111,10 +123,10 @@ def test_a_cohort_holds_units_that_sound_alike(verifier):
     assert "aɪ" not in cohort
 
 
-def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(engine, verifier, spans):
+def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(verifier, spans):
     shortest = min(spans[:6], key=lambda span: len(span.features))
-    together = verifier.examine(engine.model, [spans[:6], [shortest]]).values
-    for name, alone in verifier.examine(engine.model, [[shortest]]).values.items():
+    together = verifier.examine([spans[:6], [shortest]]).values
+    for name, alone in verifier.examine([[shortest]]).values.items():
         assert alone.isfinite().all(), name
         assert_close(together[name][-1:], alone, atol=1e-3, rtol=1e-3, msg=name)
 
@@ -128,7 +140,7 @@ def test_sources_that_need_no_gradient_prefer_the_word_that_was_said(engine, ver
         for name in DEFAULT_SOURCES
         if name.startswith(("ratio", "anti", "garbage", "online", "cohort", "duration_r"))
     ]
-    values = verifier.only(names).examine(engine.model, [honest, false]).values
+    values = verifier.examine([honest, false], names).values
     right = (torch.arange(80) < 40).numpy()
     for name in names:
         assert roc_area(error_curve(values[name][:, 0].nan_to_num(-1e9).numpy(), right)) > 0.85, name

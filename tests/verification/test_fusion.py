@@ -48,6 +48,7 @@ def test_greedy_selection_skips_noise_and_copies():
     assert chosen in (["strong", "weak"], ["copy", "weak"])
 
 
+@torch.no_grad()
 def test_an_utterance_is_right_if_it_passes_every_gate_and_all_its_counted_words_are_right():
     words, *gates = (Fusion("linear", {"a": 1}) for _ in range(3))
     words.weight.fill_(1)
