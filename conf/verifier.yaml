@@ -45,7 +45,7 @@ fine_tuning:
   # validation set has under 60 utterances or shows a loss of accuracy, and then [all].
   frozen: null
   batch_words: 48  # over all processes
-  perturbation: 1.8  # of the timing and the spectrum; 0 is none
+  perturbation: 1.8  # of the timing and the spectrum; 0 is none. On the verdict, connected speech gets 0.4 of it
   weight_decay: 0.1
 
   # First the sources are trained, each on its own loss.
@@ -60,7 +60,7 @@ fine_tuning:
   recognizer_learning_rate: 0.02  # for Gaussians (means in standard deviations) and transitions
   front_end_learning_rate: 0.002
   source_weight: 0.2  # of the sources' own losses
-  mmi_weight: 0.05  # of the recogniser's own loss
+  mmi_weight: 0.05  # of the recogniser's own loss; ten times this in connected speech
 
 augment:  # copies of each recording to train on
   speeds: [0.9, 1.1]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ from hmmtorch.verification.verifier import Verdict, Verifier
 _WARM_UP_SHARE = 0.1
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
 _NETWORK_RATE_SHARE = 0.05
+# In connected speech a full perturbation spoils nearly every sentence, and the recogniser gets worse on clean ones.
+_CONNECTED_PERTURBATION, _CONNECTED_MMI = 0.4, 10.0
 # These belong to the Trainer, to the data module, or to the sources' first training.
 _SET_ELSEWHERE = {"frozen", "steps", "max_epochs", "verdict_share", "batch_words", "align_every", "learning_rate"}
 
@@ -106,7 +109,10 @@ class VerifierTraining(LightningModule):
     def on_fit_start(self) -> None:
         verifier, trials = self.verifier, self.data.trials()
         verifier.fitted_on |= digests(trials)
-        self._perturbation = self._perturbation or Perturbation.of(verifier, trials, self.config.perturbation)
+        is_connected = median(len(trial.reference) for trial in trials if trial.reference) > 1
+        strength = self.config.perturbation * (_CONNECTED_PERTURBATION if is_connected else 1)
+        self._mmi_weight = self.config.mmi_weight * (_CONNECTED_MMI if is_connected else 1)
+        self._perturbation = replace(self._perturbation or Perturbation.of(verifier, trials, 0), strength=strength)
         if self._new_sources and not self.trainer.ckpt_path:
             fit_sources(verifier, self._new_sources, trials)
         self._new_sources = []
@@ -152,8 +158,8 @@ class VerifierTraining(LightningModule):
                 if (source := self.verifier.sources[name]).learns:
                     own = sum(source.loss(words, criterion) for words in verdict.batches)
                     loss = loss + config.source_weight * own
-            if config.mmi_weight and any(name.startswith("model.") for name in self._trained):
-                loss = loss + config.mmi_weight * self._mmi_loss(batch, observations, lengths) / self.data.batch_words
+            if self._mmi_weight and any(name.startswith("model.") for name in self._trained):
+                loss = loss + self._mmi_weight * self._mmi_loss(batch, observations, lengths) / self.data.batch_words
         # DDP averages over processes, whose shares of a batch differ in size.
         loss = loss * batch.weights[0] * self.trainer.world_size
         self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1, sync_dist=True)
@@ -201,7 +207,7 @@ class VerifierTraining(LightningModule):
         close_finished_epoch(checkpoint)
         if checkpoint["moments"]:
             centre, scale = checkpoint["moments"]
-            self._perturbation = Perturbation(self.verifier.scope, centre, scale, self.config.perturbation)
+            self._perturbation = Perturbation(self.verifier.scope, centre, scale, 0)
 
     def _references(self, batch: SpeechBatch, name: str) -> list[tuple[str, ...]]:
         trials = self.data.trials(name)
