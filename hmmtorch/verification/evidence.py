@@ -76,7 +76,8 @@ class Evidence(nn.Module):
     """True if it can judge only the words that it was trained on."""
     uses_durations: bool = False
 
-    def __new__(cls, *arguments: Any, **settings: Any) -> Self:
+    def __new__(cls, scope: Scope | None = None, *arguments: Any, **settings: Any) -> Self:
+        """Keeps the arguments, so that a source that is given as a module can be saved."""
         source = super().__new__(cls)
         source.__dict__["_arguments"] = arguments, settings
         return source
@@ -122,14 +123,14 @@ def settings_of(source: Evidence) -> dict[str, Any]:
     if not isinstance(source, Evidence):
         raise InputError(f"A {type(source).__name__} is no source of evidence. Make it a subclass of Evidence.")
     source_type, (arguments, settings) = type(source), vars(source)["_arguments"]
-    _, *given = inspect.signature(source_type.__init__).bind(source, *arguments, **settings).arguments.items()
+    given = inspect.signature(source_type.__init__).bind(source, None, *arguments, **settings).arguments.items()
     kinds = (
         {name: kind for kind, (_, name) in _BUILT_IN.items()} if source_type.__module__.startswith("hmmtorch.") else {}
     )
     kind = kinds.get(source_type.__name__) or f"{source_type.__module__}.{source_type.__qualname__}"
     _REGISTERED.update({} if kind in _BUILT_IN else {kind: source_type})
     try:
-        return json.loads(json.dumps({"kind": kind, **dict(given[1:])}))
+        return json.loads(json.dumps({"kind": kind, **dict(list(given)[2:])}))
     except TypeError:
         raise InputError(
             f"{source_type.__name__}: a saved model holds its arguments, so give only numbers, text and lists."

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -274,14 +274,11 @@ class _Parts(nn.ModuleDict):
         self._modules.update(parts.items())
         self.training = False
 
-    def __getitem__(self, name: str) -> Any:
-        return self._modules[name]
+    if TYPE_CHECKING:
 
-    def values(self) -> Any:
-        return self._modules.values()
-
-    def items(self) -> Any:
-        return self._modules.items()
+        def __getitem__(self, name: str) -> Any: ...
+        def values(self) -> Any: ...
+        def items(self) -> Any: ...
 
 
 def _with_survivors(

@@ -54,6 +54,13 @@ def test_a_model_saved_by_the_first_release_gives_the_confidences_that_it_gave_t
         assert confidences[: len(values)] == pytest.approx(values, abs=1e-5)
 
 
+def test_a_model_that_was_fine_tuned_on_its_verdict_gives_the_confidences_that_it_gave_when_it_was_saved():
+    recognizer = Recognizer.load(SAVED.parent / "verified_on_verdict")
+    words = recognizer.recognize(SAVED.parent / "synthetic_seven_five.flac").words
+    assert [word.confidence for word in words] == pytest.approx([0.81376, 0.80496], abs=1e-4)
+    assert recognizer.verifier.fitted_on
+
+
 @pytest.mark.parametrize("samples", [0, 1, 500, 16000, 16000 * 40])
 def test_silence_and_empty_audio_are_rejected(recognizer, samples):
     result = recognizer.recognize(torch.zeros(samples))
