@@ -3,10 +3,8 @@
 import random
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
@@ -43,9 +41,11 @@ def training_words(verifier: Verifier, trials: Sequence[Trial]) -> list[Training
     return words
 
 
-@dataclass(frozen=True)
 class WordBatch:
-    spans: list[Span]
+    """Its features are on the device already. Lightning would copy and convert every part of a list or a dataclass."""
+
+    def __init__(self, spans: list[Span]) -> None:
+        self.spans = spans
 
 
 class WordDataModule(LightningDataModule):
@@ -71,9 +71,6 @@ class WordDataModule(LightningDataModule):
             while len(waiting) < self._size:
                 waiting += draws.sample(self._words, len(self._words))
             yield WordBatch([self._drawn(waiting.pop(), draws) for _ in range(self._size)])
-
-    def transfer_batch_to_device(self, batch: WordBatch, device: torch.device, dataloader_idx: int) -> WordBatch:
-        return batch
 
     def _drawn(self, word: TrainingWord, draws: random.Random) -> Span:
         span, copy = word.span, draws.choice(word.copies)

@@ -48,6 +48,13 @@ class StandInTensor(torch.Tensor):
     def __repr__(self):
         return f"StandInTensor({self.values_!r})"
 
+    def _set_data(self, other):
+        """`Module.double()` changes a parameter this way."""
+        torch.Tensor.data.__set__(self, other)
+        self.values_ = other.values_
+
+    data = property(torch.Tensor.data.__get__, _set_data)
+
     def tolist(self):
         counts["reads"] += 1
         return self.values_.tolist()
