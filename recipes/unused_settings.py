@@ -154,7 +154,7 @@ def _criterion_rules(name: str, config: Any, recipe: Any) -> Iterator[Rule]:
 
     yield rule("[!n]* net*", config.name != "none", f"with {name}{'.name' * (name == 'network')}=ml, mmi or mce")
     yield rule("[!e]* eta", config.epochs or config.name == "none", f"with {name}.epochs above 0")
-    stored = " ".join(read_model_folder(recipe.init)[1]) if recipe.init else ""
+    stored = " ".join(read_model_folder(recipe.init)[1]) if recipe.init and not hasattr(recipe, "search") else ""
     is_neural = "emissions.network." in stored or recipe.emissions.kind == "neural"
     networks = rule("network_learning_rate weight_decay frame_*", is_neural, "with emissions=neural")
     learns = "front_end." in stored or any(on for key, on in recipe.features.items() if key.startswith("learn_"))

@@ -84,6 +84,7 @@ VALUES = {
     "fine_tuning.criterion": "mve",
     "align_every": 1,
     "verdict_share": 1,
+    "source_weight": 1,
     "batch_words": 500,
     "false_rejection_cost": 2,
     "false_acceptance_cost": 2,
@@ -238,7 +239,8 @@ def test_the_keys_of_dtw(run_of, capsys):
     assert try_each_key("dtw", choices, run_of("dtw"), ["templates.", "words", "init", "test"], capsys) == set()
 
 
-def test_the_keys_of_verifier(run_of, tiny_run, capsys):
+def test_the_keys_of_verifier(run_of, tiny_run, capsys, monkeypatch):
+    monkeypatch.setattr("hmmtorch.verification.measures.bootstrap_interval", lambda *_: (0.0, 0.0))
     base = f"{SMALL} model_dir={tiny_run} sources=[trace_duration,convolution] +evidence.convolution.channels=4"
     base += (
         " fine_tuning.steps=4 fine_tuning.batch_words=8 fine_tuning.verdict_share=0.5 fine_tuning.frozen=[front_end]"
