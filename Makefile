@@ -5,7 +5,7 @@ TORCH ?=
 BIN := $(VENV)/bin
 PARALLEL := -n logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-install
+.PHONY: demo test test-slow test-install
 
 demo: $(VENV)/.installed
 	$(BIN)/hmmtorch train out=runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -14,7 +14,10 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/mypy & types=$$!; OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q $(PARALLEL) && wait $$types
+	$(BIN)/mypy & types=$$!; OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q $(PARALLEL) -m 'not slow' && wait $$types
+
+test-slow: $(VENV)/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q $(PARALLEL) -m slow
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/check_install.sh $(TORCH)

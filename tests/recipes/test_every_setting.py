@@ -239,6 +239,7 @@ def test_the_keys_of_dtw(run_of, capsys):
     assert try_each_key("dtw", choices, run_of("dtw"), ["templates.", "words", "init", "test"], capsys) == set()
 
 
+@pytest.mark.slow
 def test_the_keys_of_verifier(run_of, tiny_run, capsys, monkeypatch):
     monkeypatch.setattr("hmmtorch.verification.measures.bootstrap_interval", lambda *_: (0.0, 0.0))
     base = f"{SMALL} model_dir={tiny_run} sources=[trace_duration,convolution] +evidence.convolution.channels=4"
@@ -255,6 +256,7 @@ def test_the_keys_of_verifier(run_of, tiny_run, capsys, monkeypatch):
     assert try_each_key("verifier", choices, run_of("verifier"), wanted, capsys) == set()
 
 
+@pytest.mark.slow
 def test_the_keys_of_topology(run_of, capsys):
     search = "search.folds=2 search.sizes=[1,2] search.generators=[paths,grow] search.population=4 search.generations=2"
     choices = [(f"{SMALL} {QUICK} model.components=1 {search} search.min_segments=2 test=false",)]

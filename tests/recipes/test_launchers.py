@@ -79,11 +79,13 @@ def test_torchrun(tmp_path, alone):
     check(tmp_path, run_python(*torchrun, "-m", "hmmtorch", *SHORT, *two(tmp_path), **BATCH), alone)
 
 
+@pytest.mark.slow
 def test_lightnings_own_launcher_in_a_job_of_the_local_launcher(tmp_path, alone):
     sweep = "--multirun", "hydra/launcher=local"
     check(tmp_path, run_python("-m", "hmmtorch", *SHORT, *sweep, *two(tmp_path), **BATCH), alone, "run/0_train")
 
 
+@pytest.mark.slow
 def test_the_submitit_config_starts_a_task_for_each_device(tmp_path, alone, monkeypatch, request):
     """`sbatch` and `srun` are stand-ins, which run the job here."""
     (tmp_path / "bin").mkdir()

@@ -28,6 +28,7 @@ def errors(recognizer, utterances):
     return score({u.id: u.words for u in utterances}, heard).total
 
 
+@pytest.mark.slow
 def test_the_manuals_example_on_an4(data_root, tmp_path, capsys):
     corpus = ht.load_corpus("an4", root=data_root / "an4")
     data = ht.SpeechDataModule(corpus, batch_seconds=80, num_workers=2)

@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from own_sources import FitOfPath
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import find_audio
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.verification.config import FineTuning, VerifierConfig
-from hmmtorch.verification.evidence import Evidence, register
+from hmmtorch.verification.evidence import register
 from hmmtorch.verification.fitting import train_verifier
 
 SAVED = Path(__file__).parents[1] / "saved_models" / "verified"
@@ -123,15 +124,7 @@ def test_a_damaged_verifier_is_named(tmp_path, fault):
 
 @pytest.mark.filterwarnings("ignore::hmmtorch.errors.InputWarning")
 def test_a_users_own_source_is_trained_end_to_end_and_saved(engine, corpus, said, tmp_path):
-    @register("fit_of_path")
-    class FitOfPath(Evidence):
-        def __init__(self, scope, gain=1.0):
-            super().__init__(scope)
-            self.gain = torch.nn.Parameter(torch.tensor(gain))
-
-        def forward(self, words):
-            return self.gain * (1 + words.average(words.path_scores - words.scores.logsumexp(2)))
-
+    register("fit_of_path")(FitOfPath)
     tuning = FineTuning(frozen=["front_end"], steps=4, batch_words=8, align_every=1)
     config = VerifierConfig(
         ["mine"], {"mine": {"kind": "fit_of_path", "gain": 2.0}}, ["one", "two"], fine_tuning=tuning
