@@ -14,7 +14,8 @@ from benchmarks.an4_model import an4_model
 from benchmarks.timing import Row, best_times
 from hmmtorch.decoding.scoring import score
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.graphs.grammars import count_bigram, ngram_network
+from hmmtorch.graphs.backoff import ngram_network
+from hmmtorch.graphs.grammars import count_bigram
 from hmmtorch.recognizer import Recognizer
 
 WORDS, SENTENCES, SENTENCE_WORDS = 5000, 40_000, 10

@@ -33,6 +33,9 @@ schedule:
   final_passes: 4
   growth: 2.0  # each split multiplies the Gaussians by this
   bootstrap_components: 4  # Gaussians a state in stages that only lead to another
+  start_hours: null  # the first passes take only the shortest utterances, up to this much speech
+  bootstrap_hours: null  # stages that only lead to another take an even sample of this much
+  realignments: 0  # in each stage; its passes keep to a band about the alignment. 0 sums over all paths, always
   batch_frames: 20000  # padded frames in a batch, over all processes
   map_passes: 0
   map_prior_frames: 10.0  # in MAP adaptation, each old mean counts as this many frames

@@ -168,11 +168,12 @@ class Recognizer:
         speakers: Sequence[str] | None = None,
         sample_rate: int | None = None,
         confidences: bool = True,
+        lattices: bool = False,
     ) -> Recognition | list[Recognition]:
         """A result for one recording, or a list for a list or batch. Each stands alone unless `speakers` names them.
 
         `sample_rate` is that of any samples given, if it is not the model's. Without `confidences`, a model that has
-        no verifier is faster, and gives every word a confidence of 1.
+        no verifier is faster, and gives every word a confidence of 1. With `lattices`, each result has its `lattice`.
         """
         several = isinstance(audio, list | tuple) or getattr(audio, "ndim", 0) == 2
         if isinstance(audio, Tensor | np.ndarray) and several and 0 < audio.shape[1] <= 8 < len(audio):
@@ -183,7 +184,13 @@ class Recognizer:
         if speakers is not None and (isinstance(speakers, str) or len(speakers) != len(recordings)):
             raise InputError(f"speakers must be a list that names one for each of the {len(recordings)} recordings.")
         waves = [self.recording(one, sample_rate) for one in recordings]
-        results = self.engine.recognize(waves, speakers, nbest, confidences)
+        if not lattices:
+            results = self.engine.recognize(waves, speakers, nbest, confidences)
+        else:
+            results = self.hmm_engine("give lattices").recognize(waves, speakers, nbest, confidences, lattices)
+            if hasattr(self.engine, "verifier"):
+                verified = self.engine.recognize(waves, speakers, nbest)
+                results = [replace(own, lattice=plain.lattice) for own, plain in zip(verified, results, strict=True)]
         return results if several else results[0]
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:

@@ -10,6 +10,8 @@ from types import FrameType
 from hmmtorch import __version__
 from hmmtorch.errors import InputError
 
+from .messages import printed_warnings, show_progress
+
 RECIPES = {
     "train": "train a recogniser, and score it on a test set",
     "verifier": "teach a recogniser to reject what it is unsure of",
@@ -20,6 +22,7 @@ TOOLS = {
     "recognize": "print the words of recordings",
     "align": "find the times of words and phones",
     "score": "count word errors",
+    "lm": "count an n-gram language model from text, or measure one's perplexity",
     "features": "write or plot features",
     "convert": "move a model to or from HTK",
     "info": "describe a model or any file that hmmtorch reads",
@@ -46,10 +49,12 @@ def main(argv: list[str]) -> int:
         if command in ("-h", "--help", "help", "--version"):
             print(f"hmmtorch {__version__}" if command == "--version" else usage())
             return 0
-        if command in TOOLS:
-            return import_module(f"hmmtorch.recipes.{command}").main(arguments)
-        if command in RECIPES:
-            return import_module("hmmtorch.recipes.launch").main(command, arguments)
+        with printed_warnings():
+            if command in TOOLS:
+                show_progress()
+                return import_module(f"hmmtorch.recipes.{command}").main(arguments)
+            if command in RECIPES:
+                return import_module("hmmtorch.recipes.launch").main(command, arguments)
         print(f'hmmtorch: there is no command "{command}".\n\n{usage()}', file=sys.stderr)
         return 2
     except InputError as error:

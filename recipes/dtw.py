@@ -73,7 +73,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         validation = run_trials(engine, read_recordings(engine, corpus.validation))
         test = []
         if recipe.test and corpus.test:
-            test = run_trials(engine, read_recordings(engine, corpus.test))
+            test = run_trials(engine, read_recordings(engine, corpus.test, corpus.unreadable_test))
         elif recipe.test:
             test = cross_validate(engine, enrolled)
         engine.save(folder.model)

@@ -6,7 +6,7 @@ import math
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,9 +24,11 @@ examples:
   hmmtorch recognize run/model recordings --json
   hmmtorch recognize run/model a.wav --grammar commands.jsgf --lexicon new_words.txt
   hmmtorch recognize run/model a.wav --lm bigram.arpa --nbest 5
+  hmmtorch recognize run/model chapters --speakers folder --lm large.arpa.gz --lattices lattices
 """
 # Recordings are recognised together until they add up to this many samples.
 GROUP_SAMPLES = 1 << 23
+NO_PATH = "no sentence of the grammar fits. It may be silent, cut short, or something else."
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
@@ -40,12 +42,14 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("model", metavar="MODEL", help="a run's model/ folder")
     add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio or HTK parameter files, or folders")
     one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse or SLF")
-    one_of("--lm", metavar="FILE", help="an ARPA model, up to trigrams")
+    one_of("--lm", metavar="FILE", help="an ARPA model of any order")
     one_of("--loop", metavar="FILE", help="a list of words, any number of which may be said")
     one_of("--keywords", metavar="FILE", help="a list of words to find among other speech")
     one_of("--phone-loop", action="store_true", help="print any sequence of the model's units")
     add("--lexicon", metavar="FILE", help="pronunciations of new words")
     add("--nbest", metavar="N", type=int, default=1, help="print up to N lines a recording, best first")
+    add("--rescore", metavar="FILE", help="an ARPA model that takes the place of the first one in each lattice")
+    add("--lattices", metavar="DIR", type=Path, help="write each recording's lattice there, as ID.slf")
     add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
     add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
     add("--language-weight", metavar="X", type=float, help="in place of the one chosen in training")
@@ -68,7 +72,7 @@ def main(argv: list[str]) -> int:
     paths = [file for path in options.audio for file in (find_recordings(path) if path.is_dir() else [path])]
     if not paths:
         raise InputError(f"{options.audio[0]}: holds no audio. Give audio files, or a folder with some.")
-    ids, failed = recording_ids(paths), 0
+    ids, failed, rescore = recording_ids(paths), 0, rescoring(options, recognizer)
     for indices in speaker_runs(paths, options.speakers is not None):
         waves = {}
         for index in indices:
@@ -81,8 +85,13 @@ def main(argv: list[str]) -> int:
             if waves and (full or index == indices[-1]):
                 speakers = ["folder"] * len(waves) if options.speakers else None
                 wishes = {"nbest": options.nbest, "speakers": speakers, "confidences": options.json}
-                results = recognizer.recognize(list(waves.values()), **wishes)
-                for done, result in zip(waves, results, strict=True):
+                lattices = bool(options.lattices or options.rescore)
+                results = recognizer.recognize(list(waves.values()), lattices=lattices, **wishes)
+                for done, result in zip(waves, map(rescore, results), strict=True):
+                    if result.score == -math.inf:
+                        print(f"hmmtorch recognize: {paths[done]}: {NO_PATH}", file=sys.stderr)
+                    if result.lattice and options.lattices:
+                        result.lattice.save(options.lattices / f"{ids[done]}.slf", ids[done])
                     print(*output_lines(ids[done], result, options), sep="\n", flush=True)
                 waves = {}
     return int(failed > 0)
@@ -100,6 +109,19 @@ def configured_recognizer(options: argparse.Namespace) -> "Recognizer":
         recognizer = recognizer.with_phone_loop()
     search = options.language_weight, options.word_penalty, options.beam
     return recognizer.with_search(*search) if any(value is not None for value in search) else recognizer
+
+
+def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable[["Recognition"], "Recognition"]:
+    """What `--rescore` makes of a result. The model is read now, so that a faulty one shows before any work."""
+    if not options.rescore:
+        return lambda result: result
+    from hmmtorch.decoding.decoder import recognition
+    from hmmtorch.graphs.vocabulary import rescoring_model
+
+    if hasattr(recognizer.engine, "verifier"):
+        raise InputError("--rescore: would change words that the verifier has judged. Give that model as --lm.")
+    model = rescoring_model(options.rescore, options.encoding, recognizer.hmm_engine("be rescored").grammar.vocabulary)
+    return lambda own: recognition(own.lattice.rescored(model), options.nbest, options.json) if own.lattice else own
 
 
 def recording_ids(paths: list[Path]) -> list[str]:

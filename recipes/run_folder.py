@@ -29,6 +29,7 @@ from .trainer_options import ConfiguredTrainers, model_changing
 from .unused_settings import Given, check_given
 
 CONFIG_FILE, METRICS_FILE, IDENTITY_FILE, LOCK_FILE = "config.yaml", "metrics.json", ".run", ".lock"
+UNKNOWN_FILE = "unknown_words.txt"
 _LISTED_PROBLEMS = 200
 
 
@@ -130,6 +131,8 @@ def open_run(
         if not (path / METRICS_FILE).exists():
             write_text(path / IDENTITY_FILE, identity)
             write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config, resolve=not _holds_dollar(values)))
+            if corpus.unknown_words:
+                write_text(path / UNKNOWN_FILE, "".join(f"{word}\t{n}\n" for word, n in corpus.unknown_words.items()))
         yield RunFolder(path)
     finally:
         lock.release()
@@ -161,7 +164,7 @@ def _check_free(path: Path, identity: str) -> None:
     if names and IDENTITY_FILE not in names:
         raise InputError(f"out={path}: holds files that are not a run's. Choose a new or empty folder.")
     # A run that stopped before it made anything leaves nothing to protect.
-    if names - {IDENTITY_FILE, CONFIG_FILE} and (path / IDENTITY_FILE).read_bytes() != identity.encode():
+    if names - {IDENTITY_FILE, CONFIG_FILE, UNKNOWN_FILE} and (path / IDENTITY_FILE).read_bytes() != identity.encode():
         raise InputError(
             f"out={path}: holds a run with other settings or data. Choose a new folder, or delete that one."
         )

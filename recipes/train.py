@@ -1,5 +1,6 @@
 """Train a recogniser, choose its search settings on held-out speakers, and score it on the test set."""
 
+import math
 import shlex
 import time
 from contextlib import suppress
@@ -57,7 +58,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     began, recipe = time.monotonic(), settings(TrainRecipe, config)
     trainers, corpus = prepare(config, recipe, given)
     start, lexicon = starting_point(recipe, corpus)
-    setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding)
+    setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
@@ -68,12 +69,18 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
             return train_model(recipe, start, lexicon, heard, trainers, checkpoints, setup if recipe.monitor else None)
 
         [engine], [validation], history, faults = train_and_tune(train, corpus, [setup], recipe.refit)
+        if folder.writes:
+            engine.training |= recipe.recorded
+            engine.save(folder.model)
+        scores, results = setup.evaluate(engine, corpus.test) if corpus.test and recipe.test else (None, {})
         if not folder.writes:
             return {}
+        faults += (
+            f"{utterance.place}: no path through the grammar fits this test utterance. Its words count as errors."
+            for utterance in corpus.test
+            if results and results[utterance.id].score == -math.inf
+        )
         folder.list_problems(faults)
-        engine.training |= recipe.recorded
-        engine.save(folder.model)
-        scores, results = setup.evaluate(engine, corpus.test) if corpus.test and recipe.test else (None, {})
         problems = corpus.problems + faults
         metrics = {
             **(error_metrics("test", scores) if scores else {"test_wer": None}),
@@ -82,6 +89,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
             "tied_states": engine.model.emissions.pdf_count,
             "parameters": engine.model.emissions.parameter_count(),
             "problems": len(problems),
+            "unknown_words": sum(corpus.unknown_words.values()),
             "seconds": round(time.monotonic() - began, 1),
             "history": history,
         }

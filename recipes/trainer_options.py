@@ -1,7 +1,6 @@
 """From the keys under `trainer.` to the arguments of Lightning's `Trainer`."""
 
 import inspect
-import logging
 import os
 import sys
 from pathlib import Path
@@ -21,6 +20,7 @@ from hmmtorch.settings import check_names, check_range
 from hmmtorch.training.parameters import check_precision
 from hmmtorch.training.trainers import make_trainer, watches_validation
 
+from .messages import show_progress
 from .settings import plain
 
 # Each stage decides these for itself.
@@ -82,9 +82,7 @@ class ConfiguredTrainers:
 
     def show_progress(self) -> None:
         """Let the first process print the package's progress, unless `trainer.progress` is off."""
-        logger = logging.getLogger("hmmtorch")
-        logger.handlers, logger.propagate = [_ToStandardError()], False
-        logger.setLevel(logging.INFO if self._values["progress"] and self.trainer.is_global_zero else logging.WARNING)
+        show_progress(self._values["progress"] and self.trainer.is_global_zero)
 
 
 def model_changing(values: dict[str, Any]) -> dict[str, Any]:
@@ -120,10 +118,3 @@ def _cluster_environment(devices: int, nodes: int) -> Any:
     if nodes > 1 and not {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= os.environ.keys():
         raise ValueError(f"{nodes} nodes need srun or torchrun, or else MASTER_ADDR, MASTER_PORT and NODE_RANK")
     return environments.LightningEnvironment
-
-
-class _ToStandardError(logging.Handler):
-    """Looks the stream up for each line, since a progress bar swaps it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr)

@@ -45,7 +45,8 @@ def check_given(recipe: Any, corpus: Corpus, given: Given, is_first: bool = True
 def _rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     yield from _data_rules(recipe, corpus)
     if getattr(recipe, "init", None):
-        kept = "features features.* model model.* schedule.first_passes schedule.growth schedule.bootstrap_components"
+        kept = "features features.* model model.* schedule.first_passes schedule.growth schedule.bootstrap_*"
+        kept += " schedule.start_hours schedule.realignments"
         yield Rule(kept, False, "without init=, whose model brings its own", True)
     if getattr(recipe, "features", {}).get("kind", "pretrained") != "pretrained":
         yield from _feature_rules(recipe.features)
@@ -105,7 +106,11 @@ def _model_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
         )
     yield Rule("model.states_per_phone", model.units != "phone", "with model=syllable or model=word")
     yield Rule("model.components", model.components == components, "where emissions.components is not set")
-    yield Rule("model.*tied_* model.questions", model.context != "none", "with a context, as in model=triphone")
+    yield Rule(
+        "model.*tied_* model.questions model.word_position",
+        model.context != "none",
+        "with a context, as in model=triphone",
+    )
     yield Rule("model.lda_radius", model.lda_dimension, "with model.lda_dimension")
     yield Rule("schedule.map_prior_frames", schedule.map_passes, "with experiment=adapt")
     has_variants = any(len(variants) > 1 for variants in corpus.lexicon.values()) and model.units == "phone"
@@ -113,6 +118,7 @@ def _model_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     staged = model.context != "none" or model.lda_dimension or model.fmllr
     changes = recipe.emissions.kind not in ("diagonal", "neural")
     yield Rule("schedule.bootstrap_components", staged or changes, "in stages that lead to another", True)
+    yield Rule("schedule.bootstrap_hours", staged, "in stages that lead to another", True)
     fewer = schedule.bootstrap_components <= components
     yield Rule("schedule.bootstrap_components", fewer, "up to emissions.components", True)
     yield Rule("schedule.growth", components > 2, "with more than 2 Gaussians a state", True)

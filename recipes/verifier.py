@@ -2,11 +2,8 @@
 
 import logging
 import math
-import sys
 import time
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -15,7 +12,7 @@ from omegaconf import DictConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import score
-from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.errors import InputError
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.verification import headline_rows, verification_report
 from hmmtorch.settings import setting
@@ -25,6 +22,7 @@ from hmmtorch.verification.evaluation import Evaluation
 from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
 
+from .messages import printed_warnings
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import RecipeConfig, settings
 from .unused_settings import Given, Rule
@@ -79,6 +77,8 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         trials = speech_trials(engine, corpus.test) + oov_trials(engine, oov.test) if tested else []
         evaluation = Evaluation(trained, engine, recipe, trials)
         references, hypotheses = transcripts(evaluation.outcomes) if tested else ({}, {})
+        for utterance in corpus.unreadable_test if tested else ():
+            references[utterance.id], hypotheses[utterance.id] = list(utterance.words), []
         metrics = error_metrics("test", score(references, hypotheses)) if references else {"test_wer": None}
         metrics |= evaluation.metrics() | {"problems": len(problems), "seconds": round(time.monotonic() - began, 1)}
         title = corpus.titled(f"Verifier: {corpus.name}")
@@ -87,24 +87,6 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         print(summary(folder, corpus, metrics))
         folder.finish(metrics := without_nan(metrics), hypotheses, problems)
         return metrics
-
-
-@contextmanager
-def printed_warnings() -> Iterator[list[str]]:
-    """Prints each warning about the input as a plain line, and collects them."""
-    doubts: list[str] = []
-    show = warnings.showwarning
-
-    def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
-        if not issubclass(category, InputWarning):
-            return show(message, category, *place)
-        doubts.append(str(message))
-        return print(message, file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show_plainly  # type: ignore[assignment]
-        yield doubts
 
 
 def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:

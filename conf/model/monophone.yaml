@@ -11,10 +11,13 @@ components: 32  # what emissions.components is unless it is given: the most Gaus
 topology: left_to_right  # or bakis, parallel_paths, ergodic
 topologies: null  # a file from `hmmtorch topology`, which overrides the above unit by unit
 start: flat  # or boundaries, from the corpus's labelled times
+short_pause: true  # a one-state sp may follow any word, as well as sil
 learn_pronunciations: true  # weigh a word's pronunciations by how often each is heard
+learn_pauses: false  # learn how likely silence is after each word
 
 context: none  # or word, or cross_word
-tied_states: 300  # at most
+word_position: false  # the trees may ask whether a phone begins or ends its word
+tied_states: 300  # at most; null follows the amount of speech
 min_tied_frames: 100.0
 questions: null  # a file of HTK's QS commands; null clusters the phones
 

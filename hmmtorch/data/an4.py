@@ -4,15 +4,16 @@ import re
 import zipfile
 from pathlib import Path, PurePosixPath
 
-from hmmtorch.data.cache import cached
+from hmmtorch.cache import cached
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import hold_out
 from hmmtorch.data.units import classify_units
+from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
-from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+from hmmtorch.formats.lexicon import read_lexicon
 from hmmtorch.formats.text import numbered_lines
 
 COMMIT = "b567d132"
@@ -29,17 +30,18 @@ def load_an4(config: DataConfig) -> Corpus:
     screening = Screening()
     lexicon = read_lexicon(root / "etc/an4.dic")
     audio = {path.stem: AudioSource(path, raw=config.raw) for path in find_audio(root / "wav")}
-    train, test = (
-        screening.usable(_read_set(root / f"etc/an4_{name}.transcription", audio, lexicon, screening.problems))
-        for name in ("train", "test")
-    )
+    listed = [
+        _read_set(root / f"etc/an4_{name}.transcription", audio, screening.problems) for name in ("train", "test")
+    ]
+    train, (test, unreadable) = screening.usable(listed[0]), screening.parted(listed[1])
+    unknown = [(word, u.place) for u in train + test for word in u.words if word not in lexicon]
     train, validation = hold_out(train, config.validation_share, config.seed)
     return Corpus(
         "an4",
         train,
         validation,
         test,
-        lexicon,
+        with_unknown_word(lexicon, lexicon) if unknown else lexicon,
         screening.sample_rate,
         language="en-us",
         unit_classes=classify_units(lexicon.units),
@@ -47,6 +49,8 @@ def load_an4(config: DataConfig) -> Corpus:
         validation_from_train=True,
         problems=screening.problems,
         credit=CREDIT,
+        unknown_words=count_unknown_words(unknown, "etc/an4.dic", screening.problems),
+        unreadable_test=unreadable,
     )
 
 
@@ -60,19 +64,17 @@ def _is_whole(folder: Path) -> bool:
     return _find_root(folder) is not None
 
 
-def _read_set(path: Path, audio: dict[str, AudioSource], lexicon: Lexicon, problems: list[str]) -> list[Utterance]:
+def _read_set(path: Path, audio: dict[str, AudioSource], problems: list[str]) -> list[Utterance]:
     utterances = []
     for number, line in numbered_lines(path):
         place, match = f"{path}, line {number}", _LINE.fullmatch(line)
         words = tuple(word for word in match[1].split() if word not in ("<s>", "</s>")) if match else ()
         if match is None or not words:
             problems.append(f"{place}: is not of the form WORDS (id). Restore the file from the release.")
-        elif (name := PurePosixPath(match[2]).name) not in audio:
-            problems.append(f'{place}: there is no recording "{name}" under wav. Restore it from the release.')
-        elif unknown := [word for word in words if word not in lexicon]:
-            problems.append(f'{place}: "{unknown[0]}" is not in the lexicon. Add it to etc/an4.dic.')
         else:
-            utterances.append(Utterance(name, audio[name], words, audio[name].path.parent.name, place))
+            name = PurePosixPath(match[2]).name
+            source = audio.get(name) or AudioSource(path.parents[1] / "wav" / f"{name}.sph")
+            utterances.append(Utterance(name, source, words, source.path.parent.name, place))
     return utterances
 
 

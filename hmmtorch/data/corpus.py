@@ -18,7 +18,10 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Utterance:
-    """`words` are spelled as in the lexicon. `place` names the transcript in messages. Segments leave out pauses."""
+    """`words` are spelled as in the lexicon, where it has them. `place` names the transcript in messages.
+
+    Segments leave out pauses.
+    """
 
     id: str
     audio: AudioSource
@@ -59,6 +62,10 @@ class Corpus:
     spelling: dict[str, Any] = field(default_factory=dict)
     # The user's whole dictionary, of which `lexicon` holds the words that the transcripts use.
     dictionary: Lexicon | None = None
+    # How often the transcripts use each word that the lexicon lacks, commonest first.
+    unknown_words: dict[str, int] = field(default_factory=dict)
+    # Test utterances whose audio cannot be read. A score counts all their words as errors.
+    unreadable_test: list[Utterance] = field(default_factory=list)
 
     def titled(self, text: str) -> str:
         """A title for results on this corpus, which says so if its speech is synthetic."""

@@ -1,4 +1,4 @@
-"""`data=folder`: audio beside transcripts, a list of recordings, or one subfolder for each word."""
+"""`data=folder`: audio beside transcripts, a list of recordings, LibriSpeech, or a subfolder for each word."""
 
 import re
 import unicodedata
@@ -10,6 +10,7 @@ from pathlib import Path
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.kaldi import read_kaldi
+from hmmtorch.data.librispeech import is_librispeech, read_librispeech
 from hmmtorch.data.listed import LIST_SUFFIXES, read_list
 from hmmtorch.data.own_corpus import build_corpus
 from hmmtorch.data.recordings import Recording, find_sets
@@ -28,6 +29,8 @@ _NOT_A_SPEAKER = {"wav", "wavs", "audio", "clips", "recordings", "data", "flac",
 def load_folder(config: DataConfig) -> Corpus:
     root = config.root_path()
     problems: list[str] = []
+    if root.is_dir() and is_librispeech(files := walk_files(root)):
+        return build_corpus(config, read_librispeech(root, files, config, problems), problems)
     sets: dict[str, list[Recording]] = defaultdict(list)
     for name, path in _find_parts(root).items():
         for listed_set, recordings in _read_part(path, config, problems).items():
@@ -44,6 +47,8 @@ def find_transcribed(config: DataConfig, is_word: Callable[[str], object]) -> tu
     if root.is_file() and root.suffix.lower() in LIST_SUFFIXES:
         return _joined(_read_part(root, config, problems)), problems
     files = walk_files(root) if root.is_dir() else [file for file in root.parent.iterdir() if file.stem == root.stem]
+    if root.is_dir() and is_librispeech(files):
+        return _joined(read_librispeech(root, files, config, problems)), problems
     pairs, unpaired = _pair_files(files)
     recordings = []
     for audio, transcript in pairs.items():

@@ -29,16 +29,18 @@ def load_fsdd(config: DataConfig) -> Corpus:
             found.append(Utterance(path.stem, AudioSource(path), (DIGITS[int(match[1])],), match[2], str(path)))
     if not found:
         raise InputError(f"{root}: has no recordings named like 7_jackson_0.wav. Name the folder that holds FSDD.")
-    utterances = screening.usable(sorted(found, key=lambda u: (takes[u.id], u.id)))
+    utterances, unreadable = screening.parted(sorted(found, key=lambda u: (takes[u.id], u.id)))
 
+    def is_test(utterance: Utterance) -> bool:
+        return utterance.speaker == config.test_speaker if config.test_speaker else takes[utterance.id] < _TEST_TAKES
+
+    test = list(filter(is_test, utterances))
     if config.test_speaker is None:
-        test = [u for u in utterances if takes[u.id] < _TEST_TAKES]
         others = sorted({take for take in takes.values() if take >= _TEST_TAKES})
         held = others[len(others) - round(config.validation_share * len(others)) :]
         train = [u for u in utterances if takes[u.id] >= _TEST_TAKES and takes[u.id] not in held]
         validation = [u for u in utterances if takes[u.id] in held]
     else:
-        test = [u for u in utterances if u.speaker == config.test_speaker]
         if not test:
             speakers = ", ".join(sorted({u.speaker for u in utterances}))
             raise InputError(f"data.test_speaker={config.test_speaker}: is not in {root}. Use one of {speakers}.")
@@ -62,4 +64,5 @@ def load_fsdd(config: DataConfig) -> Corpus:
         validation_from_train=True,
         problems=screening.problems,
         credit=CREDIT,
+        unreadable_test=list(filter(is_test, unreadable)),
     )

@@ -12,12 +12,14 @@ from hmmtorch.data.recordings import Recording, with_unique_ids
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, pronounce
 from hmmtorch.data.splits import hold_out
-from hmmtorch.data.transcripts import Token, tokenize
+from hmmtorch.data.transcripts import EVENT, Token, tokenize
 from hmmtorch.data.units import classify_units
+from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
 from hmmtorch.data.unspaced import is_running_text, split_by_library
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_silent
 from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+from hmmtorch.progress import with_progress
 
 # Training holds every state of a transcript at every frame, so its memory grows as the square of the length.
 MAX_UTTERANCE_SECONDS = 300
@@ -38,13 +40,34 @@ def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems:
 
     screening = Screening(problems)
     usable: dict[str, list[Utterance]] = {}
+    unreadable_test = []
     for name, recordings in sets.items():
-        checked = (_utterance(recording, tokens[recording.id], known, config, screening) for recording in recordings)
-        usable[name] = [utterance for utterance in checked if utterance]
+        usable[name] = []
+        for recording in with_progress(recordings, f"Checking the {name} set"):
+            duration = screening.duration(recording.audio, recording.listed_at or str(recording.audio.path))
+            utterance = _utterance(recording, tokens[recording.id], duration)
+            fault = _fault(recording, utterance.words, known, duration)
+            problems += [fault] if fault else []
+            # A test set is scored whole, however hard some of it is.
+            if name == "test" and utterance.words:
+                (usable[name] if duration else unreadable_test).append(utterance)
+            elif duration and not fault and any(word in known or EVENT.fullmatch(word) for word in utterance.words):
+                usable[name].append(utterance)
     utterances = [utterance for own in usable.values() for utterance in own]
-    lexicon = Lexicon({word: known[word] for word in sorted({word for u in utterances for word in u.words})})
+    places = (
+        (token.spelling, recording.place_of(token.spelling))
+        for recordings in sets.values()
+        for recording in recordings
+        for token in tokens[recording.id]
+        if token.word not in known and not EVENT.fullmatch(token.word)
+    )
+    unknown_words = count_unknown_words(places, config.lexicon, problems)
+    vocabulary = sorted({word for utterance in utterances for word in utterance.words})
+    lexicon = Lexicon({word: known[word] for word in vocabulary if word in known})
     if dictionary is not None and not _agrees_with_spelling(lexicon, spelling):
         spelling = {}
+    if len(lexicon) < len(vocabulary):
+        lexicon = with_unknown_word(lexicon, known)
 
     train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
     if not test:
@@ -68,6 +91,8 @@ def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems:
         problems=problems,
         spelling=spelling,
         dictionary=dictionary,
+        unknown_words=unknown_words,
+        unreadable_test=unreadable_test,
     )
 
 
@@ -118,28 +143,19 @@ def _tokenize_all(recordings: list[Recording], dictionary: Lexicon | None) -> di
     return {name: [Token(token.spelling, usual[token.word]) for token in own] for name, own in tokens.items()}
 
 
-def _utterance(
-    recording: Recording, tokens: list[Token], lexicon: Lexicon, config: DataConfig, screening: Screening
-) -> Utterance | None:
-    """None for a recording that cannot be used, with all its problems listed."""
-    duration = screening.duration(recording.audio, recording.listed_at or str(recording.audio.path))
-    unknown = dict.fromkeys(token.spelling for token in tokens if token.word not in lexicon)
-    if not tokens:
-        screening.problems.append(f"{recording.place}: the transcript is empty. Write what is said, or remove it.")
-    for spelling in unknown:
-        if config.lexicon is None:
-            cause = "cannot be pronounced from its spelling. Write it as it is said, or give data.lexicon=FILE."
-        else:
-            cause = f"is not in the lexicon. Add it to {config.lexicon}, or correct the transcript."
-        screening.problems.append(f'{recording.place_of(spelling)}: "{spelling}" {cause}')
-    if duration is None or unknown or not tokens:
-        return None
+def _utterance(recording: Recording, tokens: list[Token], duration: float | None) -> Utterance:
     words = tuple(token.word for token in tokens)
-    if fault := _mismatch(recording, duration, sum(min(len(way.units) for way in lexicon[word]) for word in words)):
-        screening.problems.append(f"{recording.listed_at or recording.audio.path}: {fault}")
-        return None
-    segments = _word_segments(recording, words, duration)
+    segments = _word_segments(recording, words, duration or 0.0)
     return Utterance(recording.id, recording.audio, words, recording.speaker or recording.id, recording.place, segments)
+
+
+def _fault(recording: Recording, words: tuple[str, ...], lexicon: Lexicon, duration: float | None) -> str | None:
+    """Why a recording cannot be trained on, other than that its audio is unreadable and so has no `duration`."""
+    if not words:
+        return f"{recording.place}: the transcript is empty. Write what is said, or remove it."
+    unit_count = sum(min((len(way.units) for way in lexicon.get(word, ())), default=1) for word in words)
+    mismatch = _mismatch(recording, duration, unit_count) if duration else None
+    return mismatch and f"{recording.listed_at or recording.audio.path}: {mismatch}"
 
 
 def _mismatch(recording: Recording, duration: float, unit_count: int) -> str | None:

@@ -1,6 +1,6 @@
 """Finding the recordings of a corpus that cannot be used, before any training."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from hmmtorch.data.corpus import Utterance
@@ -37,6 +37,12 @@ class Screening:
 
     def usable(self, utterances: Iterable[Utterance]) -> list[Utterance]:
         return [utterance for utterance in utterances if self.duration(utterance.audio, utterance.place)]
+
+    def parted(self, utterances: Sequence[Utterance]) -> tuple[list[Utterance], list[Utterance]]:
+        """The usable utterances, and the others."""
+        usable = self.usable(utterances)
+        ids = {utterance.id for utterance in usable}
+        return usable, [utterance for utterance in utterances if utterance.id not in ids]
 
     @property
     def sample_rate(self) -> int:

@@ -28,18 +28,24 @@ def load_speech_commands(config: DataConfig) -> Corpus:
         for number, line in numbered_lines(root / file):
             entry = PurePosixPath(line.replace("\\", "/"))
             if entry.parent.name in words:
-                listed[f"{entry.parent.name}_{entry.stem}"] = name, f"{root / file}, line {number}"
+                listed[f"{entry.parent.name}_{entry.stem}"] = name, f"{root / file}, line {number}", entry
 
     sets: dict[str, list[Utterance]] = {"train": [], "validation": [], "test": []}
     paths = {
         f"{word}_{'_'.join(path.stem.split())}": (word, path) for word in words for path in find_audio(root / word)
     }
     for key, (word, path) in paths.items():
-        name, _ = listed.pop(key, ("train", ""))
+        name = listed.pop(key)[0] if key in listed else "train"
         sets[name].append(Utterance(key, AudioSource(path), (word,), path.stem.split("_nohash_")[0], str(path)))
-    screening.problems += (f"{place}: that recording is missing. Restore it." for _, place in listed.values())
+    screening.problems += (f"{place}: that recording is missing. Restore it." for _, place, _ in listed.values())
+    missing_test = [
+        Utterance(key, AudioSource(root / entry), (entry.parent.name,), key, place)
+        for key, (name, place, entry) in listed.items()
+        if name == "test"
+    ]
 
-    train, validation, test = (screening.usable(utterances) for utterances in sets.values())
+    train, validation = screening.usable(sets["train"]), screening.usable(sets["validation"])
+    test, unreadable = screening.parted(sets["test"])
     lexicon = english_lexicon(words)
     return Corpus(
         "speech_commands",
@@ -53,6 +59,7 @@ def load_speech_commands(config: DataConfig) -> Corpus:
         grammar="isolated",
         problems=screening.problems,
         credit=CREDIT,
+        unreadable_test=unreadable + missing_test,
     )
 
 

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hmmtorch.cache import cached
 from hmmtorch.data import synthesis
-from hmmtorch.data.cache import cached
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Segment, Utterance
 from hmmtorch.data.units import classify_units

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import pairwise
 
-from hmmtorch.data.cache import cache_folder
+from hmmtorch.cache import cache_folder
 from hmmtorch.formats.lexicon import Lexicon
 
 HAN = re.compile("[〇\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003134f]+")

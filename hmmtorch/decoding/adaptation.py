@@ -1,7 +1,7 @@
 """Finding each speaker's fMLLR transform, from transcripts or from what was recognised."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,47 +12,48 @@ from hmmtorch.emissions.adaptation import estimate_fmllr, fmllr_statistics
 from hmmtorch.emissions.base import Emissions, Statistics
 from hmmtorch.emissions.transforms import apply_transform, compose, identity_transform
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.graphs.units import PAUSES
+from hmmtorch.graphs.units import PAUSES, UnitSet
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import bounded_batches, padded
-from hmmtorch.models.reestimation import expectation
+from hmmtorch.models.reestimation import Expectation, expectation, summed
 
 PAUSE_WEIGHT = 0.01
 # A longer recording is not used to estimate a transform: its trellis would be too large.
 MAX_FRAMES = 12_000
 
 
-@torch.no_grad()
-def speaker_transform(
-    model: AcousticModel,
-    lexicon: Lexicon,
-    observations: Sequence[Tensor],
-    transcripts: Sequence[Sequence[str]],
-    target: Emissions,
-    current: Tensor | None = None,
-) -> Tensor:
-    """The transform (D, D + 1) that fits one speaker's `observations` to `target`.
-
-    States are aligned by the model's own emissions, under the `current` transform if there is one.
-    """
+def transcript_steps(
+    model: AcousticModel, lexicon: Lexicon, observations: Sequence[Tensor], transcripts: Sequence[Sequence[str]]
+) -> Iterator[tuple[Tensor, Tensor, Expectation]]:
+    """The usable utterances in batches: their observations, their lengths, and their E-step over all paths."""
     lengths = [len(rows) for rows in observations]
     usable = [
         i for i, words in enumerate(transcripts) if 0 < lengths[i] <= MAX_FRAMES and all(map(lexicon.find, words))
     ]
-    pauses = [pdf for pause in PAUSES if pause in model.units.hmms for pdf in model.units.hmms[pause].pdfs]
-    totals: Statistics = {}
     for members in bounded_batches(sorted(usable, key=lengths.__getitem__), lengths, MAX_FRAMES):
         batch, counts = padded([observations[index] for index in members])
-        adapted = batch if current is None else apply_transform(current, batch)
-        step = expectation(
-            model, adapted, counts, transcript_graphs([transcripts[i] for i in members], lexicon, model.units)
-        )
+        graphs = transcript_graphs([transcripts[index] for index in members], lexicon, model.units)
+        yield batch, counts, expectation(model, batch, counts, graphs)
+
+
+@torch.no_grad()
+def speaker_transform(
+    units: UnitSet, steps: Iterable[tuple[Tensor, Tensor, Expectation]], target: Emissions, current: Tensor | None
+) -> Tensor:
+    """The transform (D, D + 1) that fits one speaker to `target`.
+
+    `steps` are as `transcript_steps` gives them, for observations that have gone through any `current` transform.
+    """
+    pauses = [pdf for pause in PAUSES if pause in units.hmms for pdf in units.hmms[pause].pdfs]
+
+    def sums(observations: Tensor, lengths: Tensor, step: Expectation) -> Statistics:
         assert step.pdfs is not None
         is_pause = torch.isin(step.pdfs, step.pdfs.new_tensor(pauses))[:, None]
         occupancy = step.occupancy * torch.where(is_pause, PAUSE_WEIGHT, 1)
-        for name, value in fmllr_statistics(target, adapted, counts, occupancy, step.pdfs).items():
-            totals[name] = totals.get(name, 0) + value
+        return fmllr_statistics(target, observations, lengths, occupancy, step.pdfs)
+
+    totals = summed(sums(*step) for step in steps)
     start = identity_transform(target.dimension) if current is None else current
     return compose(estimate_fmllr(target, totals), start) if totals else start
 
@@ -83,10 +84,8 @@ def adapt_to_speakers(
             results = decoder.decode(list(map(frame_scorer(emissions), adapted)), settings, confidences=False)
             words = [[word.text for word in result.words] for result in results]
         for speaker, members in groups.items():
-            own, said = [observations[index] for index in members], [words[index] for index in members]
-            transforms[speaker] = speaker_transform(
-                model, lexicon, own, said, adaptation.target, transforms.get(speaker)
-            )
+            steps = transcript_steps(model, lexicon, [adapted[i] for i in members], [words[i] for i in members])
+            transforms[speaker] = speaker_transform(model.units, steps, adaptation.target, transforms.get(speaker))
             for index in members:
                 adapted[index] = apply_transform(transforms[speaker], observations[index])
     return adapted

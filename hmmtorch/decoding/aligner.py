@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from hmmtorch.decoding.beam import BeamSearch
-from hmmtorch.decoding.decoder import timed
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.errors import InputError
@@ -45,7 +44,7 @@ def align(
     phones: list[Word] = []
     pending: list[Word] = []
     for stretch in paths[0].stretches:
-        part = timed(stretch, shift)
+        part = stretch.timed(shift)
         if stretch.mark.kind == "unit" and part.text not in PAUSES:
             pending.append(part)
         elif stretch.mark.kind == "word":

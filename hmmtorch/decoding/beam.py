@@ -1,202 +1,232 @@
-"""Beam search on a network with null nodes: best paths, N-best lists and word posteriors."""
+"""The beam search, for every grammar: on a compiled network, or on a prefix tree with a language model."""
 
 import math
 from copy import copy
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from hmmtorch.decoding import beam_kernels as kernels
-from hmmtorch.decoding import posterior_kernels
-from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
-from hmmtorch.decoding.search_layout import chained, levelled
+from hmmtorch.decoding.frame_scores import FrameScores
+from hmmtorch.decoding.lattice import Lattice, Path, check_nbest
+from hmmtorch.decoding.lattice_kernels import keep_links, marked_arcs
+from hmmtorch.decoding.look_ahead import REMEMBERED, LookAhead
+from hmmtorch.decoding.search_layout import chained
 from hmmtorch.errors import InputError
+from hmmtorch.graphs.language_model import Automaton
 from hmmtorch.graphs.network import Network
-from hmmtorch.graphs.unit_graph import Mark
+from hmmtorch.graphs.prefix_tree import PrefixTree
+from hmmtorch.graphs.ragged import ranges
+from hmmtorch.graphs.unit_graph import END, Mark
 from hmmtorch.graphs.weighted import ArcWeights
+from hmmtorch.graphs.word_automata import transcript_automaton
 
-MAX_NBEST = 1000
-MAX_TOKENS = 50_000_000
-_TRELLIS_ENTRIES = 1 << 22
-_SPARE_LINKS = 1 << 17
-# With no beam at all, a search is tried only up to this many states times frames.
+NO_LIMIT = 2**62
+MAX_INSTANCES = 1 << 25
+MAX_LINKS = 1 << 28
+# With no beam at all, a compiled network is searched only up to this many states times frames.
 _MAX_EXHAUSTIVE_WORK = 1_000_000_000
-
-
-class Stretch(NamedTuple):
-    """Frames `start` to `stop` of a path, which end at `mark`. `score` is their share of the path's."""
-
-    mark: Mark
-    start: int
-    stop: int
-    score: float
-
-
-class Path(NamedTuple):
-    score: float
-    stretches: list[Stretch]
+# An N-best list first looks this far below the best path, unless a wider lattice is wanted anyway.
+_FIRST_NBEST_BEAM = 100.0
+_FIRST_INSTANCES, _FIRST_LINKS = 1 << 10, 1 << 16
+_HISTOGRAM_BINS = 256
+_REMEMBERED_LOOK_AHEADS = 1 << 16
 
 
 class BeamSearch:
-    """A single grammar's network, laid out for the kernels. `weighted` gives the copy that can search."""
+    """A network laid out for the kernel. `weighted` gives a copy that can search; a tree needs `with_language` too."""
 
-    def __init__(self, network: Network) -> None:
-        network = network.without_nulls(only_where_smaller=True)
-        self.marks = network.marks
-        self.word_numbers = {word: index for index, word in enumerate(dict.fromkeys(network.words))}
-        word_of_use = [-1 if use.word < 0 else self.word_numbers[network.words[use.word]] for use in network.uses]
-        self._chained = chained(network)
-        self._levelled = cache(lambda: levelled(network, np.array(word_of_use)[network.use]))
+    def __init__(self, network: Network | PrefixTree) -> None:
+        self._tree = network if isinstance(network, PrefixTree) else None
+        network = network.network if isinstance(network, PrefixTree) else network.without_nulls(only_where_smaller=True)
+        self._chained, self._marks = chained(network), [*network.marks, END]
+        nodes, node = self._chained.nodes, self._chained.node
+        self._start, self._end = int(node[network.starts[0]]), int(node[network.ends[0]])
+        nodes["mark"][self._end] = len(network.marks)
+        self._words, self._pause_terms = np.zeros(1, np.int32), np.zeros((1, 2, 2))
+        if self._tree:
+            nodes["kind"][node], nodes["branch"][node] = self._tree.kind, self._tree.branch
+            # The kernel adds the pronunciation's number to the mark of a word's end.
+            nodes["mark"][nodes["kind"] >= kernels.WORD_END] = len(self._marks)
+            self._words, self._pause_terms = self._tree.word, self._tree.pause_terms
         self._arc_weights = ArcWeights(network.arcs)
         self._word_entries = network.arcs.terms[:, 2] > 0
-        self._pdf_count = int(network.pdf.max(initial=-1)) + 1
-        self._marked_nodes = int((self._chained.chains.mark >= 0).sum())
-        self._weights: kernels.Weights | None = None
-        self._probabilities = cache(lambda: np.empty(0))
-        self._entry_cost, self._scale = 0.0, 1.0
+        self._pdf_count, self._level_count = int(network.pdf.max(initial=-1)) + 1, int(nodes["level"].max()) + 1
+        self._layout: kernels.Layout | None = None
+        self._entry_cost, self._first_state = 0.0, 0
+        self._model = transcript_automaton([[]], 0)[0]
+        self._ahead = LookAhead.of(self._model, np.zeros(1, np.int32), np.array([[0, 1]]))
 
-    def weighted(
-        self, log_transitions: Tensor, language_weight: float, word_penalty: float, posterior_scale: float = 1.0
-    ) -> "BeamSearch":
-        """`posterior_scale` flattens emission scores, grammar and penalty, in `word_posteriors` alone."""
-        search, transitions = copy(self), log_transitions.detach().cpu().double()
-        weights = self._arc_weights(transitions, language_weight, word_penalty).numpy()
-        search._weights, search._scale = self._chained.weights(weights), posterior_scale
+    def with_language(self, model: Automaton, start: int, digest: str = "") -> "BeamSearch":
+        """A copy that weighs the tree's words by `model`, from its state `start`. `digest` names a cached model."""
+        assert self._tree is not None
+        search = copy(self)
+        if model is not self._model:
+            search._model, search._ahead = model, LookAhead.of(model, self._words, self._tree.branches, digest)
+        search._first_state = start
+        return search
 
-        @cache
-        def probabilities() -> np.ndarray:
-            flat = self._arc_weights(transitions, posterior_scale * language_weight, posterior_scale * word_penalty)
-            return flat.clamp(max=100).exp().numpy()[self._levelled()[1]]
-
-        search._probabilities = probabilities
+    def weighted(self, log_transitions: Tensor, language_weight: float, word_penalty: float) -> "BeamSearch":
+        search, weight = copy(self), float(language_weight)
+        weights = self._arc_weights(log_transitions.detach().cpu().double(), weight, word_penalty).numpy()
+        states, arcs = self._chained.weights(weights)
+        endings = self._pause_terms[..., 0] + weight * self._pause_terms[..., 1]
+        nodes, target = self._chained.nodes, self._chained.target
+        search._layout = kernels.Layout(nodes, states, target, arcs, self._words, endings, self._end, weight)
         entries = np.sort(weights[self._word_entries])
         search._entry_cost = abs(float(entries[len(entries) // 2])) if len(entries) else 0.0
         return search
 
-    def best_paths(self, scores: FrameScores, beam: float = math.inf, nbest: int = 1) -> list[Path]:
-        """The best path of each of the `nbest` best word sequences; none if no path fits the frames.
+    def started(
+        self, beam: float = math.inf, lattice_beam: float = 0.0, most_active: int = NO_LIMIT
+    ) -> "RunningSearch":
+        """A search that has yet to be given its frames.
 
-        The beam is widened by the typical cost of entering a word, and again if too few paths within it reach the end.
+        Args:
+            beam: how far below a frame's best a path may lie. It is widened by the typical cost of entering a word.
+            lattice_beam: how far below the best a whole path may lie, and still be in the lattice.
+            most_active: the beam is narrowed wherever more chains of states than this are alive.
         """
-        slots = len(self._chained.chains.level)
-        if not 1 <= nbest <= MAX_NBEST or nbest * slots > MAX_TOKENS:
-            most = max(min(MAX_NBEST, MAX_TOKENS // slots), 1)
-            raise InputError(f"An N-best list of {nbest} was asked for. With this grammar, use 1 to {most}.")
-        beams = [beam, 3 * beam, 9 * beam]
-        if slots * scores.frame_count <= _MAX_EXHAUSTIVE_WORK:
-            beams[2] = math.inf
-        for width in dict.fromkeys(beams):
-            if len(paths := self._search(scores, width + self._entry_cost, nbest)) >= nbest:
+        if self._layout is None:
+            raise InputError("The search needs weights. Call weighted() first.")
+        return RunningSearch(self, kernels.Beams(float(beam + self._entry_cost), most_active, float(lattice_beam)))
+
+    def lattice(
+        self,
+        scores: FrameScores,
+        beam: float = math.inf,
+        lattice_beam: float = 0.0,
+        most_active: int = NO_LIMIT,
+        nbest: int = 1,
+    ) -> Lattice | None:
+        """The lattice of a whole utterance, or None if no path fits its frames.
+
+        The search is repeated with wider beams while no path survives, or fewer than `nbest` sentences do.
+        """
+        check_nbest(nbest)
+        is_small = not self._tree and len(self._chained.pdf) * scores.frame_count <= _MAX_EXHAUSTIVE_WORK
+        tries = [(beam, lattice_beam), (3 * beam, lattice_beam), (math.inf if is_small else 9 * beam, lattice_beam)]
+        if nbest > 1:
+            first = max(lattice_beam, min(beam, _FIRST_NBEST_BEAM))
+            widths = first, max(first, min(beam, 4 * first)), min(3 * beam, 16 * first), tries[2][0]
+            tries = list(zip([beam, *(own for own, _ in tries)], widths, strict=True))
+        found = None
+        for width, depth in dict.fromkeys(tries):
+            running = self.started(width, depth, most_active if width == beam else min(3 * most_active, NO_LIMIT))
+            running.advance(scores)
+            found = running.finish() or found
+            if found and (nbest == 1 or len(found.best_paths(nbest)) == nbest):
                 break
-        return paths
+        return found
 
-    def word_posteriors(self, scores: FrameScores, words: np.ndarray) -> np.ndarray:
-        """At each frame, the posterior of word number `words[t]` of `word_numbers`; -1 is a pause. (T,) -> (T,)."""
-        self._check(scores)
-        layout, probabilities = self._levelled()[0], self._probabilities()
-        nodes = len(layout.level)
-        room = min(_TRELLIS_ENTRIES, nodes * scores.frame_count) + 3 * nodes
-        trellis = posterior_kernels.Trellis(
-            node=np.empty(room, np.uint32),
-            forward=np.empty(room),
-            likelihood=np.empty(room),
-            bounds=np.zeros(2 * CHUNK_FRAMES + 6, np.int64),
-            value=np.zeros(nodes),
-            backward=np.zeros(nodes),
-            queue=np.empty(nodes, np.uint32),
-            queued=np.zeros(len(layout.level_start), np.int64),
+    def best_paths(self, scores: FrameScores, beam: float = math.inf, nbest: int = 1) -> list[Path]:
+        """The best path of each of the `nbest` best word sequences; none if no path fits the frames."""
+        found = self.lattice(scores, beam, nbest=nbest)
+        return found.best_paths(nbest) if found else []
+
+    def mark(self, number: int) -> Mark:
+        if self._tree and number >= len(self._marks):
+            return self._tree.word_mark(number - len(self._marks))
+        return self._marks[number]
+
+
+class RunningSearch:
+    """One utterance's search, between two chunks of frames. How the frames are cut into chunks changes nothing."""
+
+    def __init__(self, search: BeamSearch, beams: kernels.Beams) -> None:
+        self._search, self._beams = search, beams
+        work = kernels.Workspace(
+            progress=np.array([(kernels.LOWEST, 0, 1, 1, 1, 0, -1)], kernels.PROGRESS),
+            instances=np.empty(_FIRST_INSTANCES, kernels.INSTANCE),
+            tokens=np.empty((2, 4 * _FIRST_INSTANCES), kernels.TOKEN),
+            links=np.empty(_FIRST_LINKS, kernels.LINK),
+            table=np.zeros(2 * _FIRST_INSTANCES, np.int64),
+            levels=np.empty(search._level_count, np.int32),
+            peaks=np.empty(_FIRST_INSTANCES),
+            histogram=np.zeros(_HISTOGRAM_BINS + 1, np.int64),
+            remembered=np.empty(_REMEMBERED_LOOK_AHEADS if search._tree else 1, REMEMBERED),
         )
-        trellis.value[layout.start] = 1
-        _queue_start(layout, trellis.queue, trellis.queued)
-        expected, shares = np.append(words, -1).astype(np.int32), np.zeros(len(words) + 1)
-        for before, count, blocks, gaussians in scores.chunks():
-            finish, step = before + count == scores.frame_count, 0
-            while step < count + finish:
-                first = step
-                step = posterior_kernels.forward_frames(
-                    layout, probabilities, gaussians, blocks, trellis, self._scale, first, count, finish
-                )
-                rows, here = step - first, slice(before + first, None)
-                posterior_kernels.backward_frames(
-                    layout, probabilities, trellis, rows, step > count, expected[here], shares[here]
-                )
-                last = slice(*trellis.bounds[2 * rows + 1 : 2 * rows + 3])
-                alive = trellis.bounds[2] = last.stop - last.start
-                trellis.node[:alive], trellis.forward[:alive] = trellis.node[last], trellis.forward[last]
-        return shares[:-1].clip(0, 1)
+        work.remembered["key"] = -1
+        # The start node is left as if it were a chain whose last token has the first link.
+        work.instances[0], work.tokens[0, 0] = (search._first_state, 0, 0, search._start, 1, 0, 0, 0), (0, 0)
+        work.links[0] = 0, 0, search._first_state, len(search._marks) - 1, 0
+        self._work, self._progress = work, work.progress[0]
 
-    def _search(self, scores: FrameScores, beam: float, width: int) -> list[Path]:
-        self._check(scores)
-        chains = self._chained.chains
-        slots = len(chains.level)
-        tokens = kernels.Tokens(
-            score=np.full(slots * width, -math.inf),
-            link=np.full(slots * width, -1, np.int32),
-            history=np.zeros(slots * width, np.int64),
-            reach=np.zeros(slots, np.uint32),
-            scored=np.zeros(slots, np.uint32),
-            queue=np.zeros(slots, np.uint32),
-            queued=np.zeros(len(chains.level_start), np.int64),
-            width=width,
-        )
-        tokens.score[chains.start * width] = 0
-        _queue_start(chains, tokens.queue, tokens.queued)
-        per_step = self._marked_nodes * width
-        links, link_count, threshold = _empty_links(2 * per_step + _SPARE_LINKS), 0, -1e300
-        for before, count, blocks, gaussians in scores.chunks():
-            finish, step = before + count == scores.frame_count, 0
-            while step < count + finish:
-                if link_count > len(links.mark) - per_step:
-                    links, link_count = _without_dead_links(links, link_count, tokens, per_step)
-                place = link_count, len(links.mark) - per_step, before, step, count, finish
-                step, link_count, threshold = kernels.search_frames(
-                    chains, self._weights, gaussians, blocks, tokens, links, *place, float(beam), threshold
-                )
-        ended = [t for t in range(chains.end * width, (chains.end + 1) * width) if tokens.score[t] > -math.inf]
-        return [Path(float(tokens.score[token]), self._trace(links, tokens.link[token])) for token in ended]
+    @property
+    def frame_count(self) -> int:
+        return int(self._progress["frame"])
 
-    def _check(self, scores: FrameScores) -> None:
-        if scores.pdf_count < self._pdf_count or self._weights is None:
-            raise InputError(f"The search needs weights, and scores for {self._pdf_count} pdfs. Call weighted() first.")
+    def advance(self, scores: FrameScores) -> None:
+        """Search the next frames."""
+        if scores.pdf_count < self._search._pdf_count:
+            raise InputError(f"The scores have {scores.pdf_count} columns. Give {self._search._pdf_count}, one a pdf.")
+        for count, blocks, gaussians in scores.chunks():
+            self._run(gaussians, blocks, count, finish=False)
 
-    def _trace(self, links: kernels.Links, link: int) -> list[Stretch]:
-        stretches = []
-        while link >= 0:
-            previous = links.previous[link]
-            start, before = (links.frame[previous], links.score[previous]) if previous >= 0 else (0, 0.0)
-            mark = self.marks[links.mark[link]]
-            stretches.append(Stretch(mark, int(start), int(links.frame[link]), float(links.score[link] - before)))
-            link = previous
-        return stretches[::-1]
+    def partial(self) -> Path:
+        """The words and pauses that have ended on the best path so far."""
+        tokens = self._work.tokens[self.frame_count & 1, self._live_tokens()]
+        best = int(tokens["link"][tokens["score"].argmax()]) if len(tokens) else 0
+        links = self._work.links
+        while links["mark"][best] == kernels.MERGE:
+            best = links["previous"][best]
+        return self._lattice(best, 0.0).best_paths()[0] if best else Path(0.0, [])
+
+    def finish(self) -> Lattice | None:
+        """End the utterance here. None if no surviving path can end."""
+        if not self.frame_count:
+            return None
+        self._run(*FrameScores.nothing(), 0, finish=True)
+        end = int(self._progress["end"])
+        return self._lattice(end, self._beams.lattice) if end > 0 else None
+
+    def _run(self, gaussians: kernels.Gaussians, blocks: np.ndarray, count: int, finish: bool) -> None:
+        search, first = self._search, self.frame_count
+        fixed = search._layout, search._model, search._ahead, gaussians, blocks
+        while need := kernels.search_frames(*fixed, self._work, self._beams, first, first + count, finish):
+            work = self._work
+            if need == kernels.NEEDS_LINKS:
+                self._work = work._replace(links=self._without_dead_links())
+            elif need == kernels.NEEDS_TOKENS:
+                self._work = work._replace(tokens=_doubled(work.tokens, 16 * MAX_INSTANCES))
+            else:
+                instances = _doubled(work.instances, MAX_INSTANCES)
+                table, peaks = np.zeros(2 * len(instances), np.int64), np.empty(len(instances))
+                self._work = work._replace(instances=instances, table=table, peaks=peaks)
+
+    def _live_tokens(self) -> np.ndarray:
+        """Their places in the present frame's row."""
+        live = self._work.instances[: self._progress["instances"]]
+        places = ranges(live["token"].astype(np.int64), live["held"].astype(np.int64))
+        return places[self._work.tokens["score"][self.frame_count & 1, places] > -math.inf]
+
+    def _without_dead_links(self) -> np.ndarray:
+        """Keep only the links that a live token can trace back to, so that memory does not grow with the frames."""
+        links, count, live = self._work.links, int(self._progress["links"]), self._live_tokens()
+        roots = self._work.tokens["link"][self.frame_count & 1]
+        slack, number = np.full(count, math.inf), np.empty(count, np.int32)
+        slack[roots[live]] = 0
+        kept = self._progress["links"] = keep_links(links[:count], slack, number, self._beams.lattice)
+        roots[live] = number[roots[live]]
+        return _doubled(links, MAX_LINKS) if kept == count or 4 * kept > len(links) else links
+
+    def _lattice(self, end: int, beam: float) -> Lattice:
+        links, slack = self._work.links[: end + 1].copy(), np.full(end + 1, math.inf)
+        slack[end] = 0
+        links = links[: keep_links(links, slack, np.empty(end + 1, np.int32), beam)]
+        src, dst, score = marked_arcs(links, slack, beam)
+        is_node = links["mark"] != kernels.MERGE
+        node, passed = np.cumsum(is_node) - 1, links[is_node]
+        numbers, mark = np.unique(passed["mark"], return_inverse=True)
+        marks = list(map(self._search.mark, numbers.tolist()))
+        frame, history = (passed[name].astype(np.int64) for name in ("frame", "other"))
+        return Lattice(marks, mark, frame, node[src], node[dst], score, beam, history)
 
 
-def _queue_start(layout: kernels.Chains | posterior_kernels.Layout, queue: np.ndarray, queued: np.ndarray) -> None:
-    level = layout.level[layout.start]
-    queue[layout.level_start[level]], queued[level] = layout.start, 1
-
-
-def _empty_links(room: int) -> kernels.Links:
-    mark, frame, previous = np.empty((3, room), np.int32)
-    return kernels.Links(mark, frame, previous, np.empty(room))
-
-
-def _without_dead_links(
-    links: kernels.Links, count: int, tokens: kernels.Tokens, per_step: int
-) -> tuple[kernels.Links, int]:
-    """Keep only the links that a live token can trace back to, so that memory does not grow with the frames."""
-    live = np.flatnonzero(tokens.score > -math.inf)
-    # Links with no predecessor point at -1, the spare last place.
-    kept = np.zeros(count + 1, bool)
-    kept[tokens.link[live]] = True
-    kernels.keep_ancestors(links.previous, kept)
-    number = np.cumsum(kept) - 1
-    number[-1] = -1
-    survivors = np.flatnonzero(kept[:-1])
-    packed = _empty_links(max(len(links.mark), 2 * (len(survivors) + per_step)))
-    for new, old in zip(packed, links, strict=True):
-        new[: len(survivors)] = old[survivors]
-    packed.previous[: len(survivors)] = number[links.previous[survivors]]
-    tokens.link[live] = number[tokens.link[live]]
-    return packed, len(survivors)
+def _doubled(array: np.ndarray, limit: int) -> np.ndarray:
+    size = array.shape[-1]
+    if 2 * size > limit:
+        raise InputError("The search has outgrown its limit on memory. Use a narrower beam, or a shorter N-best list.")
+    larger = np.empty((*array.shape[:-1], 2 * size), array.dtype)
+    larger[..., :size] = array
+    return larger

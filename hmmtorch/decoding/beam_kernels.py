@@ -1,8 +1,10 @@
-"""Time-synchronous Viterbi over a network with null nodes, which touches only the states that are alive.
+"""Time-synchronous Viterbi over a network with null nodes, with a language model applied on the way.
 
 States are grouped in chains: runs that are entered at the first state, left from the last, and inside which a token
-can only stay or step on. A chain advances in one loop without branches, and tokens are passed only between chains.
-The kernel allocates nothing: it returns how many frames it managed, and is called again once there is room.
+can only stay or step on. A *node* is a chain or a null node. An *instance* is a node that is alive with one history of
+the language model, so a compiled grammar has at most one for each node.
+
+The kernel allocates nothing. Where it runs out of room it returns, and is called again for the same frame.
 """
 
 import math
@@ -12,12 +14,40 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
+from hmmtorch.decoding.look_ahead import LookAhead, look_ahead
 from hmmtorch.emissions.diagonal_cpu import BLOCK, score_block
+from hmmtorch.graphs.language_model import Automaton, follow
+from hmmtorch.graphs.prefix_tree import BRANCH, LEAF, WORD_END
 
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 inline = numba.njit(inline="always", error_model="numpy")
-_HASH_FACTOR = 6364136223846793005
-_ONE = np.uint64(1)
+
+
+def _record(**fields: str) -> np.dtype:
+    return np.dtype(list(fields.items()), align=True)
+
+
+# Its arcs are `first` to `last`, and its states `length` from `state` on. Null nodes are passed level by level.
+# `kind` and `branch` are those of a `PrefixTree`.
+NODE = _record(first="u4", last="u4", state="u4", length="u4", level="u4", mark="i4", kind="i4", branch="i4")
+STATE = _record(pdf="u4", stay="f4", step="f4")
+# `history` is a state of the language model, and from a word's leaf to its end the pronunciation too, in the high
+# half. `entry` and `link` are what has arrived at this frame. Its `held` tokens lie from `token` on, and their scores
+# include the look-ahead `ahead`. `later` is the next null instance of its level.
+INSTANCE = _record(history="i8", entry="f8", link="i4", node="u4", token="u4", held="u4", ahead="f4", later="i4")
+TOKEN = _record(score="f8", link="i4")
+# A token passed a marked node at `frame` with `score`, after the link `previous`; `other` is its history there.
+# Or, where `mark` is MERGE, a token with the link `other` lost by `score` to one with the link `previous`.
+LINK = _record(score="f8", previous="i4", other="i4", mark="i4", frame="i4")
+MERGE = -1
+# `end` is the link of the path that has reached the end node, or -1.
+PROGRESS = _record(threshold="f8", frame="i8", instances="i8", tokens="i8", links="i8", stamp="i8", end="i8")
+DONE, NEEDS_INSTANCES, NEEDS_TOKENS, NEEDS_LINKS = range(4)
+
+# This floor keeps impossible paths out even when there is no beam.
+LOWEST = -1e300
+_LOW_HALF = 0xFFFFFFFF
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @intrinsic
@@ -32,31 +62,21 @@ def choose(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
     return yes(condition, yes, yes), generate
 
 
-class Chains(NamedTuple):
-    """Arrays by slot. A node is a null node's slot, or a chain's entry slot, which its `length` states follow.
+class Layout(NamedTuple):
+    """A network with its weights. `target` and `weight` are per arc.
 
-    Node n's arcs are `first[n]` to `first[n + 1]`. Chains have level 0, and null nodes are passed level by level.
-    `printed` numbers the word that ends at a node, or is 0.
+    `word` is each pronunciation's number in the language model, and `ending` (N, 2) the weight of no pause after it,
+    and of one. The last of them is the end of the sentence.
     """
 
-    first: np.ndarray
+    nodes: np.ndarray
+    states: np.ndarray
     target: np.ndarray
-    length: np.ndarray
-    pdf: np.ndarray
-    level: np.ndarray
-    level_start: np.ndarray
-    mark: np.ndarray
-    printed: np.ndarray
-    start: int
+    weight: np.ndarray
+    word: np.ndarray
+    ending: np.ndarray
     end: int
-
-
-class Weights(NamedTuple):
-    """Of each arc between nodes; and by slot, of staying in a state and of stepping into it."""
-
-    arc: np.ndarray
-    stay: np.ndarray
-    step: np.ndarray
+    language_weight: float
 
 
 class Gaussians(NamedTuple):
@@ -68,198 +88,234 @@ class Gaussians(NamedTuple):
     cached_block: np.ndarray
 
 
-class Tokens(NamedTuple):
-    """Per slot, `width` tokens with different words, best first; an unused one scores -inf.
+class Beams(NamedTuple):
+    """Tokens lie within `beam` of the best, in at most `most_active` chains. Losers within `lattice` are recorded."""
 
-    `reach` is how many of a chain's states can be alive at the next frame. It is 0 for a node that is in no queue.
-    `scored` is how many of them are known to have their scores in the cache.
+    beam: float
+    most_active: int
+    lattice: float
+
+
+class Workspace(NamedTuple):
+    """All that a search carries from frame to frame.
+
+    `tokens` (2, N) has a row for even frames and one for odd. `table` finds instances by hashing, and holds an index
+    under the stamp of the frame that wrote it. `levels` has the first null instance of each level.
     """
 
-    score: np.ndarray
-    link: np.ndarray
-    history: np.ndarray
-    reach: np.ndarray
-    scored: np.ndarray
-    queue: np.ndarray
-    queued: np.ndarray
-    width: int
-
-
-class Links(NamedTuple):
-    """A record of each time that a token passed a marked node."""
-
-    mark: np.ndarray
-    frame: np.ndarray
-    previous: np.ndarray
-    score: np.ndarray
-
-
-@kernel
-def _rank(tokens: Tokens, slot: int, score: float, link: int, history: int) -> None:
-    """Insert a token among a slot's others, unless one with the same words is better or all `width` of them are."""
-    first = place = slot * tokens.width
-    while place < first + tokens.width - 1 and tokens.score[place] > -math.inf and tokens.history[place] != history:
-        place += 1
-    if not score > tokens.score[place]:
-        return
-    while place > first and tokens.score[place - 1] < score:
-        tokens.score[place], tokens.link[place] = tokens.score[place - 1], tokens.link[place - 1]
-        tokens.history[place] = tokens.history[place - 1]
-        place -= 1
-    tokens.score[place], tokens.link[place], tokens.history[place] = score, link, history
-
-
-@kernel
-def _score_live_states(chains: Chains, gaussians: Gaussians, block: np.ndarray, tokens: Tokens, frame: int) -> None:
-    """Fill the cache, for the block of frames that holds `frame`, with the pdfs that a token can be in."""
-    number, fresh = frame // BLOCK, frame % BLOCK == 0
-    for place in range(tokens.queued[0]):
-        entry = tokens.queue[place]
-        checked = np.uint32(0) if fresh or tokens.reach[entry] == 1 else tokens.scored[entry]
-        tokens.scored[entry] = max(checked, tokens.reach[entry])
-        for slot in range(entry + checked + _ONE, entry + tokens.reach[entry] + _ONE):
-            pdf = chains.pdf[slot]
-            if gaussians.cached_block[pdf] != number:
-                gaussians.cached_block[pdf] = number
-                score_block(gaussians.table, gaussians.offsets, pdf, block, gaussians.cache[pdf])
+    progress: np.ndarray
+    instances: np.ndarray
+    tokens: np.ndarray
+    links: np.ndarray
+    table: np.ndarray
+    levels: np.ndarray
+    peaks: np.ndarray
+    histogram: np.ndarray
+    remembered: np.ndarray
 
 
 @inline
-def _keep_if_alive(chains: Chains, tokens: Tokens, entry: np.uint64, alive: np.uint64, kept: np.uint64) -> np.uint64:
-    """Leave a chain in the queue if `alive`, its last slot with a token, is past its entry."""
-    tokens.reach[entry] = min(alive - entry + np.uint64(alive > entry), chains.length[entry])
-    tokens.queue[kept] = entry
-    return kept + np.uint64(alive > entry)
+def _place(table: np.ndarray, node: Any, history: int) -> Any:
+    mixed = (np.uint64(history) * _MIXER + np.uint64(node)) * _MIXER
+    return (mixed >> np.uint64(32)) & np.uint64(len(table) - 1)
+
+
+@inline
+def _merged(links: np.ndarray, count: int, winner: Any, loser: Any, margin: float) -> Any:
+    link = links[np.uint64(count)]
+    link.score, link.previous, link.other, link.mark = margin, winner, loser, MERGE
+    return np.int32(count)
 
 
 @kernel
-def _advance_best(chains: Chains, weights: Weights, emitted: np.ndarray, tokens: Tokens, least: float) -> float:
-    """Take every live chain into the next frame, dropping tokens below `least`. Returns the best score."""
-    score, link, pdf, stay, step = tokens.score, tokens.link, chains.pdf, weights.stay, weights.step
-    best, kept = -math.inf, np.uint64(0)
-    for place in range(tokens.queued[0]):
-        entry = slot = alive = np.uint64(tokens.queue[place])
-        last, before, trace = entry + tokens.reach[entry], score[entry], link[entry]
-        score[entry] = -math.inf
-        while slot < last:
-            slot += _ONE
-            stayed, stepped = score[slot] + stay[slot], before + step[slot]
-            before, own, here = score[slot], link[slot], stepped if stepped > stayed else stayed
-            link[slot], trace = choose(stepped > stayed, trace, own), own
-            alive = choose(here >= least, slot, alive)
-            score[slot] = here = choose(here >= least, here, -math.inf) + emitted[pdf[slot]]
-            best = here if here > best else best
-        kept = _keep_if_alive(chains, tokens, entry, alive, kept)
-    tokens.queued[0] = kept
-    return best
+def _leave_nodes(
+    layout: Layout, model: Automaton, ahead: LookAhead, work: Workspace, lattice: float, ends: bool
+) -> Any:
+    """Pass tokens from the chains' ends, through null nodes, to the entries of chains; or with `ends` to the end node.
 
-
-@kernel
-def _advance_lists(chains: Chains, weights: Weights, emitted: np.ndarray, tokens: Tokens, least: float) -> float:
-    """As `_advance_best`, where each slot holds an N-best list."""
-    score, width = tokens.score, tokens.width
-    best, kept = -math.inf, np.uint64(0)
-    for place in range(tokens.queued[0]):
-        entry = alive = np.int64(tokens.queue[place])
-        for slot in range(entry + tokens.reach[entry], entry, -1):
-            for token in range(slot * width, (slot + 1) * width):
-                stayed = score[token] + weights.stay[slot]
-                score[token] = stayed if stayed >= least else -math.inf
-            for token in range((slot - 1) * width, slot * width):
-                if not score[token] + weights.step[slot] >= least:
+    Returns what there was no room for, if anything, and the numbers of instances and of links.
+    """
+    nodes, instances, links, table, levels = layout.nodes, work.instances, work.links, work.table, work.levels
+    progress, weight = work.progress[0], layout.language_weight
+    progress.stamp += 1 << 32
+    stamp, alive, link_count, tokens = (
+        progress.stamp,
+        progress.instances,
+        progress.links,
+        work.tokens[progress.frame & 1],
+    )
+    # What arrives at the end node is kept, however far it lies below the paths that cannot end.
+    least, mask = LOWEST if ends else progress.threshold, np.uint64(len(table) - 1)
+    for index in range(alive):
+        instances[index].entry = -math.inf
+        place = _place(table, instances[index].node, instances[index].history)
+        while table[place] >= stamp:
+            place = (place + np.uint64(1)) & mask
+        table[place] = stamp + index
+    for level in range(len(levels)):
+        levels[level] = -1
+    count, level, index = alive, 0, 0
+    while level < len(levels):
+        if level == 0 and index < alive:
+            source = instances[np.uint64(index)]
+            index += 1
+            if source.held != nodes[source.node].length:
+                continue
+            last = tokens[np.uint64(source.token + source.held - 1)]
+            score, link = last.score, last.link
+        elif levels[level] >= 0:
+            source = instances[np.uint64(levels[level])]
+            score, link, levels[level] = source.entry, source.link, source.later
+        else:
+            level += 1
+            continue
+        node, history = nodes[source.node], source.history
+        if score < least:
+            continue
+        if link_count + 1 + node.last - node.first > len(links):
+            return NEEDS_LINKS, count, link_count
+        if node.mark >= 0:
+            mark = node.mark
+            if node.kind >= WORD_END:
+                mark, history = mark + np.int32(history >> 32), history & _LOW_HALF
+            passed = links[np.uint64(link_count)]
+            passed.score, passed.previous, passed.other = score, link, history & _LOW_HALF
+            passed.mark, passed.frame, link = mark, progress.frame, np.int32(link_count)
+            link_count += 1
+            if source.node == layout.end:
+                progress.end = link
+        for arc in range(node.first, node.last):
+            there, target = score + layout.weight[arc], layout.target[arc]
+            if there < least or (nodes[target].length > 0 if ends else target == layout.end):
+                continue
+            onward, following, expected = nodes[target], history, source.ahead
+            if onward.kind >= WORD_END:
+                there += layout.ending[np.uint64(history >> 32), np.uint64(onward.kind - WORD_END)]
+            elif onward.kind == LEAF:
+                following, log_prob = follow(model, history, layout.word[onward.branch])
+                following = following + (np.int64(onward.branch) << 32) if onward.branch + 1 < len(layout.word) else 0
+                there, expected = there + weight * (log_prob - expected), np.float32(0)
+            elif onward.kind == BRANCH and (node.kind != BRANCH or onward.branch != node.branch):
+                following, paid, best = look_ahead(model, ahead, work.remembered, history, onward.branch)
+                there, expected = there + weight * (paid + best - expected), best
+            # An impossible word gives NaN under a weight of zero, and infinity under a negative one.
+            if not least <= there < math.inf:
+                continue
+            place = _place(table, target, following)
+            while table[place] >= stamp:
+                found = instances[np.uint64(table[place] - stamp)]
+                if found.node == target and found.history == following:
+                    margin, winner, loser = found.entry - there, found.link, link
+                    if margin < 0:
+                        margin, winner, loser, found.entry = -margin, loser, winner, there
+                    found.link = winner
+                    if margin < lattice and winner != loser:
+                        found.link = _merged(links, link_count, winner, loser, margin)
+                        link_count += 1
                     break
-                _rank(tokens, slot, score[token] + weights.step[slot], tokens.link[token], tokens.history[token])
-            if score[slot * width] >= least:
-                for token in range(slot * width, (slot + 1) * width):
-                    score[token] += emitted[chains.pdf[slot]]
-                alive, best = max(alive, np.int64(slot)), max(best, score[slot * width])
-        for token in range(entry * width, (entry + 1) * width):
-            score[token] = -math.inf
-        kept = _keep_if_alive(chains, tokens, np.uint64(entry), np.uint64(alive), kept)
-    tokens.queued[0] = kept
+                place = (place + np.uint64(1)) & mask
+            else:
+                if count == len(instances):
+                    return NEEDS_INSTANCES, count, link_count
+                new, table[place] = instances[np.uint64(count)], stamp + count
+                new.history, new.entry, new.link, new.node, new.ahead = following, there, link, target, expected
+                new.token = new.held = 0
+                if onward.level:
+                    new.later, levels[onward.level] = levels[onward.level], count
+                count += 1
+    return DONE, count, link_count
+
+
+@kernel
+def _emit(
+    layout: Layout, gaussians: Gaussians, block: np.ndarray, frame: int, work: Workspace, count: int, lattice: float
+) -> float:
+    """Take the first `count` instances into the next frame, which is `frame` of its chunk. Returns the best score."""
+    instances, links, states, progress = work.instances, work.links, layout.states, work.progress[0]
+    old, new = work.tokens[progress.frame & 1], work.tokens[~progress.frame & 1]
+    is_lazy, number, column = len(gaussians.offsets) > 0, frame // BLOCK, np.uint64(frame % BLOCK)
+    emitted, least, link_count = gaussians.cache if is_lazy else block, progress.threshold, progress.links
+    best, kept, written = -math.inf, np.uint64(0), np.uint64(0)
+    for index in range(count):
+        instance = instances[index]
+        node, held = layout.nodes[instance.node], np.uint64(instance.held)
+        before, trace, alive, peak = instance.entry, instance.link, np.uint64(0), -math.inf
+        for offset in range(min(held + np.uint64(1), np.uint64(node.length))):
+            # The slot past the last token is read, and not used.
+            state, token, out = states[node.state + offset], old[instance.token + offset], new[written + offset]
+            own, own_link = choose(offset < held, token.score, -math.inf), token.link
+            stayed, stepped = own + state.stay, before + state.step
+            here = stepped if stepped > stayed else stayed
+            out.link, out.score = choose(stepped > stayed, trace, own_link), -math.inf
+            if here >= least:
+                if lattice > 0 and abs(stepped - stayed) < lattice and trace != own_link:
+                    loser = choose(stepped > stayed, own_link, trace)
+                    out.link = _merged(links, link_count, out.link, loser, abs(stepped - stayed))
+                    link_count += 1
+                if is_lazy and gaussians.cached_block[state.pdf] != number:
+                    gaussians.cached_block[state.pdf] = number
+                    score_block(gaussians.table, gaussians.offsets, state.pdf, block, gaussians.cache[state.pdf])
+                out.score = here = here + emitted[state.pdf, column]
+                alive, peak = offset + np.uint64(1), here if here > peak else peak
+            before, trace = own, own_link
+        survivor = instances[kept]
+        survivor.history, survivor.node, survivor.ahead = instance.history, instance.node, instance.ahead
+        survivor.token, survivor.held, work.peaks[kept] = written, alive, peak
+        kept, written, best = kept + np.uint64(alive > 0), written + alive, peak if peak > best else best
+    progress.instances, progress.tokens, progress.links = kept, written, link_count
     return best
+
+
+@kernel
+def _prune(work: Workspace, best: float, beams: Beams) -> None:
+    """Set the threshold for the next frame, and drop the instances that lie wholly below it."""
+    progress, instances, peaks, histogram = work.progress[0], work.instances, work.peaks, work.histogram
+    beam, bins = beams.beam, len(work.histogram) - 1
+    if progress.instances > beams.most_active and best - beam > LOWEST:
+        for depth in range(bins):
+            histogram[depth] = 0
+        for index in range(progress.instances):
+            depth = (best - peaks[index]) * bins / beam
+            histogram[np.uint64(depth if depth < bins else bins)] += 1
+        depth, total = 1, histogram[0]
+        while depth < bins and total + histogram[depth] <= beams.most_active:
+            depth, total = depth + 1, total + histogram[depth]
+        beam *= depth / bins
+    progress.threshold, kept = max(best - beam, LOWEST), np.uint64(0)
+    for index in range(progress.instances):
+        instances[kept] = instances[index]
+        kept += np.uint64(peaks[index] >= progress.threshold)
+    progress.instances = kept
 
 
 @kernel
 def search_frames(
-    chains: Chains,
-    weights: Weights,
+    layout: Layout,
+    model: Automaton,
+    ahead: LookAhead,
     gaussians: Gaussians,
     blocks: np.ndarray,
-    tokens: Tokens,
-    links: Links,
-    link_count: int,
-    link_limit: int,
-    frames_before: int,
-    start: int,
+    work: Workspace,
+    beams: Beams,
+    first: int,
     stop: int,
     finish: bool,
-    beam: float,
-    threshold: float,
-) -> tuple[int, int, float]:
-    """Frames `start` to `stop` of `blocks`; with `finish`, also the last step, into the end node.
+) -> int:
+    """Search up to frame `stop`, in a chunk of `blocks` that begins at frame `first`; with `finish`, then end.
 
-    Returns the next step, the number of links and the pruning threshold.
+    Returns `DONE`, or what there was no room for.
     """
-    score, link, reach, queue, queued = tokens.score, tokens.link, tokens.reach, tokens.queue, tokens.queued
-    width = np.uint64(tokens.width)
-    for frame in range(start, stop + finish):
-        if link_count > link_limit:
-            return frame, link_count, threshold
-        # What arrives at the end node is kept, however far it lies below the paths that cannot end.
-        least = threshold if frame < stop else -1e300
-        for level in range(len(queued)):
-            for place in range(chains.level_start[level], chains.level_start[level] + queued[level]):
-                node = queue[place]
-                if node == chains.end and frame == stop:
-                    continue
-                token = (np.uint64(node) + chains.length[node]) * width
-                last = token + width
-                while token < last and score[token] >= least:
-                    here, trace, history = score[token], link[token], tokens.history[token] if width > 1 else 0
-                    token += _ONE
-                    if level and chains.mark[node] >= 0:
-                        links.mark[link_count], links.frame[link_count] = chains.mark[node], frames_before + frame
-                        links.previous[link_count], links.score[link_count] = trace, here
-                        trace = link_count
-                        link_count += 1
-                        if chains.printed[node]:
-                            history = (history ^ (history >> 29)) * _HASH_FACTOR + chains.printed[node]
-                    for arc in range(chains.first[node], chains.first[node + _ONE]):
-                        there, target = here + weights.arc[arc], chains.target[arc]
-                        if there < least:
-                            continue
-                        if reach[target] == 0:
-                            queue[chains.level_start[chains.level[target]] + queued[chains.level[target]]] = target
-                            queued[chains.level[target]] += 1
-                            reach[target] = 1
-                        if width > 1:
-                            _rank(tokens, np.int64(target), there, np.int64(trace), history)
-                        elif there > score[target]:
-                            score[target], link[target] = there, trace
-                if level:
-                    reach[node] = 0
-                    for unused in range(last - width, last):
-                        score[unused] = -math.inf
-            if level:
-                queued[level] = 0
-        if frame < stop:
-            table = blocks[frame // BLOCK]
-            if len(gaussians.offsets):
-                _score_live_states(chains, gaussians, table, tokens, frame)
-                table = gaussians.cache
-            if width > 1:
-                best = _advance_lists(chains, weights, table[:, frame % BLOCK], tokens, threshold)
-            else:
-                best = _advance_best(chains, weights, table[:, frame % BLOCK], tokens, threshold)
-            # The floor keeps impossible paths out even when there is no beam.
-            threshold = max(best - beam, -1e300)
-    return stop + finish, link_count, threshold
-
-
-@kernel
-def keep_ancestors(previous: np.ndarray, kept: np.ndarray) -> None:
-    """Extend `kept` to every link that a kept one leads back to. A link always follows its predecessor."""
-    for link in range(len(kept) - 2, -1, -1):
-        if kept[link]:
-            kept[previous[link]] = True
+    progress = work.progress[0]
+    while progress.frame < stop + finish:
+        need, count, link_count = _leave_nodes(layout, model, ahead, work, beams.lattice, progress.frame == stop)
+        if need != DONE or progress.frame == stop:
+            progress.links = link_count if need == DONE else progress.links
+            return need
+        if progress.tokens + count + 1 > work.tokens.shape[1]:
+            return NEEDS_TOKENS
+        if beams.lattice > 0 and link_count + progress.tokens > len(work.links):
+            return NEEDS_LINKS
+        progress.links, frame = link_count, progress.frame - first
+        _prune(work, _emit(layout, gaussians, blocks[frame // BLOCK], frame, work, count, beams.lattice), beams)
+        progress.frame += 1
+    return DONE

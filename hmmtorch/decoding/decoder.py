@@ -2,20 +2,32 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hmmtorch.decoding.beam import BeamSearch, Path, Stretch
+from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch
 from hmmtorch.decoding.frame_scores import FrameScores
-from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.decoding.grammar_scores import grammar_scores
+from hmmtorch.decoding.lattice import Lattice
+from hmmtorch.decoding.results import Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.network import compile_network
+from hmmtorch.graphs.prefix_tree import prefix_tree
+from hmmtorch.graphs.vocabulary import Grammar, applied_on_the_fly
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.threads import run_over_batch
+
+# A lattice holds the paths whose posterior is within this many nats of the best one's.
+LATTICE_NATS = 8.0
+# The beam for a language model, in language weights. Its look-ahead allows a narrower one than a compiled grammar's.
+LANGUAGE_MODEL_BEAM = 14.0
+# JSON has no infinity.
+NO_BEAM = 1e30
 
 
 @dataclass(frozen=True)
@@ -23,16 +35,19 @@ class SearchSettings:
     """A path scores its log-likelihood, `language_weight` times its grammar log weight, and `word_penalty` a word.
 
     Paths more than `beam` below a frame's best are dropped. `posterior_scale` flattens scores for word posteriors.
+    With a large vocabulary, the beam narrows wherever it holds more than `max_active` chains of states.
     """
 
     language_weight: float = 12.0
     word_penalty: float = -45.0
     beam: float = 300.0
     posterior_scale: float = 0.07
+    max_active: int = 10_000
 
     def __post_init__(self) -> None:
         weights = self.language_weight, self.word_penalty, self.posterior_scale
-        if not all(abs(weight) <= 1e6 for weight in weights) or not min(astuple(self)[2:]) > 0 or math.isnan(self.beam):
+        positive = self.beam, self.posterior_scale, self.max_active
+        if not all(abs(weight) <= 1e6 for weight in weights) or not all(value > 0 for value in positive):
             raise InputError(f"{self}: cannot be searched with. Use finite weights, and a positive beam and scale.")
 
     def replaced(self, **given: float | None) -> "SearchSettings":
@@ -47,7 +62,10 @@ class Tuning:
     plain: SearchSettings = SearchSettings()
     weighted: SearchSettings = SearchSettings(word_penalty=-10.0)
 
-    def settings_for(self, grammar: WordNetwork) -> SearchSettings:
+    def settings_for(self, grammar: Grammar) -> SearchSettings:
+        if isinstance(grammar, LanguageModel):
+            beam = LANGUAGE_MODEL_BEAM * max(self.weighted.language_weight, 1)
+            return replace(self.weighted, beam=min(self.weighted.beam, beam))
         if FILLER in grammar.words:
             # A filler pays for each of its units. A word penalty on top would let it swallow most keywords.
             return replace(self.plain, word_penalty=0.0)
@@ -61,60 +79,70 @@ class Tuning:
 
 
 class Decoder:
-    """A grammar compiled for a model's units. It follows the model's transitions as they change."""
+    """A grammar laid out for a model's units. It follows the model's transitions as they change.
 
-    def __init__(self, model: AcousticModel, lexicon: Lexicon, grammar: WordNetwork) -> None:
-        self.model = model
-        self.search = BeamSearch(compile_network([grammar], lexicon, model.units))
-        self._word_numbers = dict(self.search.word_numbers)
-        for word, number in self.search.word_numbers.items():
-            for pronunciation in lexicon.get(lexicon.find(word) or "", ()):
-                self._word_numbers.setdefault(pronunciation.output or word, number)
+    Attributes:
+        language_model: what the search applies to a prefix tree, or None where the grammar is small and so compiled.
+    """
+
+    def __init__(self, model: AcousticModel, lexicon: Lexicon, grammar: Grammar) -> None:
+        self.model, self._grammar, self.language_model = model, grammar, applied_on_the_fly(grammar, lexicon)
+        self._weighted: dict[tuple[bytes, float, float], BeamSearch] = {}
+        if language := self.language_model:
+            wanted = set(language.vocabulary)
+            spoken = [lexicon.get((word in wanted and lexicon.find(word)) or "", ()) for word in language.words]
+            search = BeamSearch(prefix_tree(language.words, spoken, language.end, model.units))
+            self.search = search.with_language(language.automaton, language.start, language.digest)
+        else:
+            assert isinstance(grammar, WordNetwork)
+            self.search = BeamSearch(compile_network([grammar], lexicon, model.units))
 
     def decode(
-        self, scores: Sequence[FrameScores], settings: SearchSettings, nbest: int = 1, confidences: bool = True
+        self,
+        scores: Sequence[FrameScores],
+        settings: SearchSettings,
+        nbest: int = 1,
+        confidences: bool = True,
+        lattices: bool = False,
     ) -> list[Recognition]:
-        """One result per utterance. Where no path fits the frames it has no words and a score of -inf.
-
-        A word's confidence is its highest posterior at any of its frames; an utterance's is its least sure word's.
-        """
-        search = self.search.weighted(
-            self.model.transitions(), settings.language_weight, settings.word_penalty, settings.posterior_scale
-        )
+        """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
+        search = self.weighted(settings)
+        depth = min(settings.beam, LATTICE_NATS / settings.posterior_scale) if confidences or lattices else 0.0
+        most_active = int(settings.max_active) if self.language_model and settings.beam < NO_BEAM else NO_LIMIT
+        scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
 
         def decode_one(utterance: FrameScores) -> Recognition:
-            paths = search.best_paths(utterance, settings.beam, nbest)
-            if not paths:
+            lattice = search.lattice(utterance, settings.beam, depth, most_active, nbest)
+            if lattice is None:
                 return Recognition([], score=-math.inf)
-            results = [self._recognition(search, utterance if confidences else None, path) for path in paths]
-            return replace(results[0], alternatives=results if nbest > 1 else [])
+            language = grammar_scores(lattice, self.language_model or self._grammar) if lattices else None
+            lattice = replace(lattice, language=language, frame_shift=self.model.front_end.frame_shift, **scales)
+            return recognition(lattice, nbest, confidences)
 
         return map_utterances(decode_one, scores)
 
-    def _recognition(self, search: BeamSearch, scores: FrameScores | None, path: Path) -> Recognition:
-        spoken = [stretch for stretch in path.stretches if stretch.mark.kind == "word" and stretch.mark.text]
-        words = [timed(stretch, self.model.front_end.frame_shift) for stretch in spoken]
-        if scores is not None and words:
-            expected = np.full(scores.frame_count, -1)
-            for stretch in spoken:
-                expected[stretch.start : stretch.stop] = self._word_numbers[stretch.mark.text]
-            posteriors = search.word_posteriors(scores, expected)
-            for word, stretch in zip(words, spoken, strict=True):
-                word.confidence = float(posteriors[stretch.start : stretch.stop].max(initial=0))
-        return Recognition(words, min((word.confidence for word in words), default=0.0), path.score)
+    def weighted(self, settings: SearchSettings) -> BeamSearch:
+        """The search, with the model's present transitions. A model that adapts goes back and forth between two."""
+        transitions = self.model.transitions().detach().cpu().double()
+        key = transitions.numpy().tobytes(), settings.language_weight, settings.word_penalty
+        search = self._weighted.get(key) or self.search.weighted(transitions, *key[1:])
+        self._weighted = dict([*(item for item in self._weighted.items() if item[0] != key), (key, search)][-2:])
+        return search
 
 
-def timed(stretch: Stretch, frame_shift: float) -> Word:
-    start, end = (round(frame * frame_shift, 7) for frame in (stretch.start, stretch.stop))
-    return Word(stretch.mark.text, start, end, score=stretch.score)
+def recognition(lattice: Lattice, nbest: int = 1, confidences: bool = True) -> Recognition:
+    """The best sentence, with any alternatives, and with the lattice if it has its grammar's scores."""
+    results = lattice.nbest(nbest, confidences)
+    kept = None if lattice.language is None else lattice
+    return replace(results[0], alternatives=results if nbest > 1 else [], lattice=kept)
 
 
-def map_utterances(work: Callable[[FrameScores], Any], scores: Sequence[FrameScores]) -> list[Any]:
-    """`work` on each utterance, in threads: the search kernels release the GIL."""
+def map_utterances(work: Callable[..., Any], scores: Sequence[FrameScores], *others: Sequence[Any]) -> list[Any]:
+    """`work` on each utterance and its item of any `others`, in threads: the search kernels release the GIL."""
     results: list[Any] = [None] * len(scores)
 
     def run(first: int, last: int) -> None:
-        results[first:last] = map(work, scores[first:last])
+        results[first:last] = map(work, *(each[first:last] for each in (scores, *others)))
 
     run_over_batch(run, np.array([1000.0 * utterance.frame_count + 1 for utterance in scores]))
     return results

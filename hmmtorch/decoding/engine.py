@@ -6,16 +6,19 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.decoder import Decoder, SearchSettings, Tuning
+from hmmtorch.decoding.decoder import NO_BEAM, Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
 from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
+from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import extract_features, padded
 from hmmtorch.models.htk_features import StoredFeatures
@@ -36,6 +39,9 @@ class Observed(NamedTuple):
         if self.pieces and self.piece_frames:
             words = (word for hypothesis in result.alternatives or [result] for word in hypothesis.words)
             self.pieces.restore_times(words, self.piece_frames)
+            if result.lattice:
+                ends = np.append(0, self.pieces.places(self.piece_frames) + 1)
+                result.lattice = replace(result.lattice, frame=ends[result.lattice.frame])
         return result
 
 
@@ -48,7 +54,7 @@ class HmmEngine:
 
     model: AcousticModel
     lexicon: Lexicon
-    grammar: WordNetwork
+    grammar: Grammar
     settings: SearchSettings = field(default_factory=SearchSettings)
     tuning: Tuning = field(default_factory=Tuning)
     spelling: dict[str, Any] = field(default_factory=dict)
@@ -80,7 +86,7 @@ class HmmEngine:
         """A copy, or another process, compiles the grammar again."""
         return {name: value for name, value in vars(self).items() if name != "decoder"}
 
-    def with_grammar(self, grammar: WordNetwork, lexicon: Lexicon | None = None) -> "HmmEngine":
+    def with_grammar(self, grammar: Grammar, lexicon: Lexicon | None = None) -> "HmmEngine":
         lexicon = self.lexicon if lexicon is None else lexicon
         return replace(self, grammar=grammar, lexicon=lexicon, settings=self.tuning.settings_for(grammar))
 
@@ -153,10 +159,12 @@ class HmmEngine:
             observed[index] = Observed(torch.cat([nothing, *parts]), pieces, [range(len(part)) for part in parts])
         return [observed[index] for index in range(len(waves))]
 
-    def decode(self, observations: Sequence[Tensor], nbest: int = 1, confidences: bool = True) -> list[Recognition]:
+    def decode(
+        self, observations: Sequence[Tensor], nbest: int = 1, confidences: bool = True, lattices: bool = False
+    ) -> list[Recognition]:
         """Observations that never change, as digital silence gives, hold no words whatever the grammar demands."""
         observations = [rows[:0] if bool((rows == rows[:1]).all()) else rows for rows in observations]
-        return self.decoder.decode(self.scores(observations), self.settings, nbest, confidences)
+        return self.decoder.decode(self.scores(observations), self.settings, nbest, confidences, lattices)
 
     def recognize(
         self,
@@ -164,20 +172,11 @@ class HmmEngine:
         speakers: Sequence[str] | None = None,
         nbest: int = 1,
         confidences: bool = True,
+        lattices: bool = False,
     ) -> list[Recognition]:
         observed = self.observe(waves, speakers)
-        results = self.decode([each.observations for each in observed], nbest, confidences)
+        results = self.decode([each.observations for each in observed], nbest, confidences, lattices)
         return list(map(Observed.in_recording_time, observed, results))
-
-    def recognize_features(
-        self,
-        features: Sequence[Tensor],
-        speakers: Sequence[str] | None = None,
-        nbest: int = 1,
-        confidences: bool = True,
-    ) -> list[Recognition]:
-        """As `recognize`, from the front-end's output."""
-        return self.decode(self.observations(features, speakers), nbest, confidences)
 
     def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
         """(N,) in pieces from half a usual utterance up to `longest` of them."""
@@ -191,7 +190,8 @@ class HmmEngine:
             "kind": "hmm",
             "model": self.model.describe(),
             "lexicon": self.lexicon.to_dict(),
-            "grammar": list(self.grammar.words),
+            # A language model has its words among its arrays.
+            "grammar": list(self.grammar.words) if isinstance(self.grammar, WordNetwork) else None,
             "settings": _stored_settings(self.settings),
             "tuning": [_stored_settings(self.tuning.plain), _stored_settings(self.tuning.weighted)],
             "spelling": self.spelling,
@@ -203,10 +203,11 @@ class HmmEngine:
     @classmethod
     def from_stored(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "HmmEngine":
         arrays = {name: tensor.numpy() for name, tensor in under_prefix("grammar", tensors).items()}
+        words = description["grammar"]
         return cls(
             AcousticModel.restore(description["model"], under_prefix("model", tensors)),
             Lexicon.from_dict(description["lexicon"]),
-            WordNetwork.from_arrays(description["grammar"], arrays),
+            LanguageModel.from_arrays(arrays) if words is None else WordNetwork.from_arrays(words, arrays),
             SearchSettings(**description["settings"]),
             Tuning(*(SearchSettings(**settings) for settings in description["tuning"])),
             dict(description["spelling"]),
@@ -218,5 +219,4 @@ class HmmEngine:
 
 
 def _stored_settings(settings: SearchSettings) -> dict[str, float]:
-    # JSON has no infinity.
-    return asdict(replace(settings, beam=min(settings.beam, 1e30)))
+    return asdict(replace(settings, beam=min(settings.beam, NO_BEAM)))

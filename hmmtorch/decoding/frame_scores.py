@@ -10,7 +10,7 @@ from torch import Tensor
 from hmmtorch.decoding.beam_kernels import Gaussians
 from hmmtorch.emissions.base import Emissions
 from hmmtorch.emissions.diagonal import DiagonalMixture
-from hmmtorch.emissions.diagonal_cpu import BLOCK, pack
+from hmmtorch.emissions.diagonal_cpu import BLOCK, aligned_zeros, pack
 
 CHUNK_FRAMES = 8192
 # Frames on each side of a chunk that a network may look at.
@@ -33,12 +33,20 @@ class FrameScores:
         blocks = _blocked(scores)
         return cls(len(scores), scores.shape[1], lambda start, stop: blocks[start // BLOCK :])
 
-    def chunks(self) -> Iterator[tuple[int, int, np.ndarray, Gaussians]]:
-        """Each chunk's first frame, its length, its blocks, and an empty cache for Gaussians."""
+    @staticmethod
+    def nothing() -> tuple[Gaussians, np.ndarray]:
+        """The Gaussians and blocks of a chunk with no frames."""
+        return _gaussians(_NO_MIXTURE, 0), np.empty((0, 0, BLOCK), np.float32)
+
+    def chunks(self) -> Iterator[tuple[int, np.ndarray, Gaussians]]:
+        """Each chunk's length, its blocks, and an empty cache for Gaussians."""
         for start in range(0, self.frame_count, CHUNK_FRAMES):
             stop = min(start + CHUNK_FRAMES, self.frame_count)
-            cache = np.empty((self.pdf_count, BLOCK), np.float32), np.full(self.pdf_count, -1)
-            yield start, stop - start, self.blocks(start, stop), Gaussians(*self.mixture, *cache)
+            yield stop - start, self.blocks(start, stop), _gaussians(self.mixture, self.pdf_count)
+
+
+def _gaussians(mixture: tuple[np.ndarray, np.ndarray], pdf_count: int) -> Gaussians:
+    return Gaussians(*mixture, aligned_zeros(pdf_count, BLOCK), np.full(pdf_count, -1, np.int32))
 
 
 def frame_scorer(emissions: Emissions) -> Callable[[Tensor], FrameScores]:
@@ -65,4 +73,6 @@ def frame_scorer(emissions: Emissions) -> Callable[[Tensor], FrameScores]:
 def _blocked(rows: Tensor) -> np.ndarray:
     padded = np.zeros((-(-len(rows) // BLOCK), BLOCK, rows.shape[1]), np.float32)
     padded.reshape(-1, rows.shape[1])[: len(rows)] = rows.detach().float().cpu().numpy()
-    return np.ascontiguousarray(padded.transpose(0, 2, 1))
+    blocks = aligned_zeros(len(padded), rows.shape[1], BLOCK)
+    blocks[:] = padded.transpose(0, 2, 1)
+    return blocks

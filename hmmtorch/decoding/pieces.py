@@ -24,10 +24,13 @@ class Pieces(NamedTuple):
     frames: list[Tensor]
     frame_shift: float
 
+    def places(self, features: Sequence[Sized]) -> np.ndarray:
+        """The recording's frame for each frame of the pieces' `features`, joined end to end."""
+        return torch.cat([own[: len(rows)] for own, rows in zip(self.frames, features, strict=True)]).numpy()
+
     def restore_times(self, words: Iterable[Word], features: Sequence[Sized]) -> None:
         """Move `words` from the time of the pieces' `features`, joined end to end, to that of the recording."""
-        shift = self.frame_shift
-        frames = torch.cat([own[: len(rows)] for own, rows in zip(self.frames, features, strict=True)]).numpy()
+        shift, frames = self.frame_shift, self.places(features)
         for word in words:
             first, stop = (round(time / shift) for time in (word.start, word.end))
             start = int(frames[min(first, len(frames) - 1)])

@@ -1,6 +1,10 @@
 """What recognition and alignment return."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hmmtorch.decoding.lattice import Lattice
 
 
 @dataclass
@@ -19,13 +23,17 @@ class Word:
 
 @dataclass
 class Recognition:
-    """`accepted` is None where the model has no verifier. `alternatives` is any N-best list, best first."""
+    """`accepted` is None where the model has no verifier. `alternatives` is any N-best list, best first.
+
+    `score` is -inf where no path survived. `lattice` is given only where it is asked for.
+    """
 
     words: list[Word]
     confidence: float = 0.0
     score: float = 0.0
     accepted: bool | None = None
     alternatives: list["Recognition"] = field(default_factory=list)
+    lattice: "Lattice | None" = field(default=None, compare=False, repr=False)
 
     @property
     def text(self) -> str:

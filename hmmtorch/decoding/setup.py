@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from operator import is_not
 from pathlib import Path
 from statistics import mean, median
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.decoding.decoder import SearchSettings, Tuning
+from hmmtorch.decoding.decoder import NO_BEAM, SearchSettings, Tuning
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.pieces import has_digital_silence
 from hmmtorch.decoding.results import Recognition
@@ -22,19 +23,22 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.lexicon import Lexicon, fold_word
-from hmmtorch.graphs.grammars import count_bigram, keywords_among_fillers, ngram_network, one_of, word_loop
-from hmmtorch.graphs.vocabulary import checked_grammar, grammar_from_file, unit_lexicon
+from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, fold_word
+from hmmtorch.graphs.backoff import ngram_network
+from hmmtorch.graphs.grammars import count_bigram, keywords_among_fillers, one_of, word_loop
+from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS, Grammar, checked_grammar, grammar_from_file, unit_lexicon
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.feature_cache import Example, cached_examples, thinned
 from hmmtorch.models.inventory import ModelConfig
 from hmmtorch.models.start import ModelSpec, spelled_utterances
+from hmmtorch.ops.processes import share_out
 from hmmtorch.settings import Choice, Settings, chosen_preset, preset_names, setting
 
 NAMED_GRAMMARS = ("auto", "loop", "isolated", "bigram", "keywords", "phone_loop", "syllable_loop")
 # Tuning keeps every score of this much held-out speech in memory.
 MAX_TUNING_FRAMES = 120_000
-_DECODED_AT_ONCE = 256
+_DECODED_AT_ONCE = 32
 # Pruning saves nothing on a grammar this small, and models of few words, trained on little, are easily too sure.
 _FEW_WORDS = 50
 
@@ -46,12 +50,12 @@ class DecodeConfig(Settings, source=["train:decode"], place="decode"):
     keywords: list[str] = setting()
     language_weight: float | None = setting(-1e6, 1e6)
     word_penalty: float | None = setting(-1e6, 1e6)
-    beam: float | None = setting(1e-9, 1e30)
+    beam: float | None = setting(1e-9, NO_BEAM)
     speakers: bool = setting()
 
     def __post_init__(self) -> None:
         if self.beam == math.inf:
-            object.__setattr__(self, "beam", 1e30)
+            object.__setattr__(self, "beam", NO_BEAM)
         super().__post_init__()
         if (self.grammar == "keywords") != bool(self.keywords):
             raise InputError("decode.grammar=keywords and decode.keywords=[yes,no] go together. Give both or neither.")
@@ -64,6 +68,7 @@ class DecodingSetup:
         lexicon: the words that the model is trained with.
         encoding: of a grammar file that is not Unicode.
         only_penalty: tune nothing but the insertion penalty, which is all that a free loop needs.
+        processes: how many share the recognition. All of them must then tune and evaluate together.
     """
 
     def __init__(
@@ -73,8 +78,10 @@ class DecodingSetup:
         lexicon: Lexicon,
         encoding: str | None = None,
         only_penalty: bool = False,
+        processes: int = 1,
     ) -> None:
         self.config, self.corpus, self._encoding, self._only_penalty = config, corpus, encoding, only_penalty
+        self._processes = processes
         self._parts: Lexicon | None = None
         if config.grammar == "phone_loop":
             self._parts = lexicon
@@ -83,7 +90,9 @@ class DecodingSetup:
                 raise InputError("decode.grammar=syllable_loop: only Mandarin has syllables. Use phone_loop.")
             self._parts = corpus.syllables
         own = self.lexicon(lexicon)
-        self._vocabulary = list(own) if self._parts else [word for word in corpus.lexicon if word in own]
+        self._vocabulary = [
+            word for word in (own if self._parts else corpus.lexicon) if word in own and fold_word(word) != UNKNOWN_WORD
+        ]
         self._isolated = corpus.grammar == "isolated" and not self._parts
         self._fixed = self._fixed_grammar(own)
         self._monitoring: tuple[tuple[object, object], HmmEngine] | None = None
@@ -97,36 +106,47 @@ class DecodingSetup:
         return _syllable_lexicon(self._parts, words)
 
     def spoken(self, words: Sequence[str]) -> list[str]:
-        """A transcript in the units that are recognised. Phones and syllables are those of first pronunciations."""
+        """A transcript in the units that are recognised. Phones and syllables are those of first pronunciations.
+
+        A word that has none stays whole, and so counts as an error.
+        """
         if self._parts is None:
             return list(words)
-        return [unit for word in words for variant in self._parts.get(word, ())[:1] for unit in variant.units]
+        parts = self._parts
+        return [unit for word in words for unit in (parts[word][0].units if word in parts else [word])]
 
     def reference(self, utterance: Utterance) -> list[str]:
         """What a recognition is scored against: all that is `spoken`, or only its keywords."""
         keywords = {fold_word(word) for phrase in self.config.keywords for word in phrase.split()}
         return [word for word in self.spoken(utterance.words) if not keywords or fold_word(word) in keywords]
 
-    def bigram(self, utterances: Sequence[Utterance]) -> WordNetwork:
-        return ngram_network(count_bigram((self.spoken(u.words) for u in utterances), self._vocabulary))
+    def bigram(self, utterances: Sequence[Utterance]) -> Grammar:
+        model = LanguageModel.from_ngrams(count_bigram((self.spoken(u.words) for u in utterances), self._vocabulary))
+        return model if len(self._vocabulary) > MAX_COMPILED_WORDS else ngram_network(model)
 
     def tune(self, model: AcousticModel, words: Lexicon) -> "TunedSearch":
         """Settings for plain and for weighted grammars, from the validation set; defaults if there is none."""
         tuning, prefers_bigram = default_tuning(model), False
         held_out = thinned(_examples(model, self.corpus.validation), MAX_TUNING_FRAMES)
+        is_large = len(self._vocabulary) > MAX_COMPILED_WORDS and not (self._isolated or self._only_penalty)
         if not held_out:
-            return TunedSearch(tuning)
+            return TunedSearch(tuning, is_large)
+        if is_large or isinstance(self._fixed, LanguageModel):
+            return self._tune_on_lattices(model, words, held_out)
         engine = HmmEngine(model, self.lexicon(words), self._plain_grammar(), tuning.plain, tuning)
         scores = engine.score_tables(engine.observations(*self._features_and_speakers(held_out)))
         references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
-        tuner, (plain, weighted) = Tuner(engine.decoder, scores, references), (tuning.plain, tuning.weighted)
+        tuner, (plain, weighted) = (
+            Tuner.by_searching(engine.decoder, scores, references),
+            (tuning.plain, tuning.weighted),
+        )
         if self._only_penalty:
             tuned = tuner.word_penalty(replace(plain, word_penalty=plain.word_penalty / 2, beam=plain.beam / 4))
             return TunedSearch(Tuning(replace(tuned, beam=plain.beam), weighted))
         plain, weighted = (replace(settings, beam=settings.beam / 2) for settings in (plain, weighted))
         # Single words say nothing of how often to insert one.
         if not self._isolated:
-            ngram = Tuner(engine.with_grammar(self.bigram(self.corpus.train)).decoder, scores, references)
+            ngram = Tuner.by_searching(engine.with_grammar(self.bigram(self.corpus.train)).decoder, scores, references)
             weighted = ngram.word_penalty(ngram.language_weight(weighted))
             plain = tuner.word_penalty(replace(plain, language_weight=weighted.language_weight))
             prefers_bigram = ngram.errors(weighted) < 0.9 * tuner.errors(plain) - 2
@@ -156,12 +176,11 @@ class DecodingSetup:
         return any(fold_word(word) in known for utterance in utterances for word in self.reference(utterance))
 
     def evaluate(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> tuple[Scores, dict[str, Recognition]]:
-        """The errors and the recognition of every utterance."""
-        results: dict[str, Recognition] = {}
-        by_speaker = self.config.speakers and engine.model.adaptation is not None
-        for group in _groups(_examples(engine.model, utterances), by_speaker):
-            recognized = engine.recognize_features(*self._features_and_speakers(group), confidences=False)
-            results |= {example.utterance.id: result for example, result in zip(group, recognized, strict=True)}
+        """The errors and the recognition of every utterance. The corpus's test set counts its unreadable ones too."""
+        unreadable = self.corpus.unreadable_test if utterances is self.corpus.test else []
+        results = {utterance.id: Recognition([], score=-math.inf) for utterance in unreadable}
+        results |= self._recognized(engine, _examples(engine.model, utterances))
+        utterances = [*utterances, *unreadable]
         results = {utterance.id: results[utterance.id] for utterance in utterances}
         heard = {name: engine.lexicon.spelled(word.text for word in result.words) for name, result in results.items()}
         return score({utterance.id: self.reference(utterance) for utterance in utterances}, heard), results
@@ -176,6 +195,29 @@ class DecodingSetup:
         engine.settings = replace(plain, beam=plain.beam / 3)
         return engine
 
+    def _tune_on_lattices(self, model: AcousticModel, words: Lexicon, held_out: Sequence[Example]) -> "TunedSearch":
+        """A large vocabulary is searched only once, with the language model that it will have."""
+        tuning = default_tuning(model)
+        grammar = self._fixed if isinstance(self._fixed, LanguageModel) else self.bigram(self.corpus.train)
+        engine = HmmEngine(model, self.lexicon(words), grammar, tuning.settings_for(grammar), tuning)
+        results = self._recognized(engine, held_out, lattices=True)
+        references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
+        tuner = Tuner.on_lattices([results[example.utterance.id] for example in held_out], references, engine.lexicon)
+        tuned = tuner.language_weight(tuner.word_penalty(tuner.language_weight(tuning.weighted)))
+        tuned = tuner.posterior_scale(tuned)
+        return TunedSearch(Tuning(replace(tuned, word_penalty=tuning.plain.word_penalty), tuned), prefers_bigram=True)
+
+    def _recognized(
+        self, engine: HmmEngine, examples: Sequence[Example], lattices: bool = False
+    ) -> dict[str, Recognition]:
+        def recognize(group: list[Example]) -> list[Recognition]:
+            observations = engine.observations(*self._features_and_speakers(group))
+            return engine.decode(observations, confidences=False, lattices=lattices)
+
+        groups = _groups(examples, self.config.speakers and engine.model.adaptation is not None)
+        results = chain.from_iterable(share_out(recognize, groups, self._processes, "Recognising"))
+        return {example.utterance.id: own for example, own in zip(chain.from_iterable(groups), results, strict=True)}
+
     def _features_and_speakers(self, examples: Sequence[Example]) -> tuple[list[Tensor], list[str] | None]:
         speakers = [example.speaker for example in examples] if self.config.speakers else None
         return [example.features() for example in examples], speakers
@@ -183,7 +225,7 @@ class DecodingSetup:
     def _plain_grammar(self) -> WordNetwork:
         return one_of([word] for word in self._vocabulary) if self._isolated else word_loop(self._vocabulary)
 
-    def _fixed_grammar(self, lexicon: Lexicon) -> WordNetwork | None:
+    def _fixed_grammar(self, lexicon: Lexicon) -> Grammar | None:
         """The grammar, where it does not depend on training."""
         name = self.config.grammar
         if name == "keywords":
@@ -205,7 +247,7 @@ class TunedSearch:
     tuning: Tuning
     prefers_bigram: bool = False
 
-    def settings_for(self, grammar: WordNetwork) -> SearchSettings:
+    def settings_for(self, grammar: Grammar) -> SearchSettings:
         settings = self.tuning.settings_for(grammar)
         return replace(settings, beam=3 * settings.beam) if len(grammar.words) <= _FEW_WORDS else settings
 

@@ -21,8 +21,10 @@ from hmmtorch.decoding.word_edges import trim_word_edges
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.graphs.grammars import count_bigram, ngram_network, word_sequence
+from hmmtorch.graphs.grammars import count_bigram, word_sequence
+from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES
+from hmmtorch.graphs.vocabulary import compiled_if_small
 from hmmtorch.models.htk_features import StoredFeatures
 
 Speech = Tensor | StoredFeatures
@@ -142,7 +144,7 @@ class TranscriptAligner:
         sayable = Lexicon({word: own for word, own in ways.items() if own and all(way.units for way in own)})
         if not sayable or not engine.is_long(wave):
             return [Passage(0, len(words), 0.0, duration)]
-        grammar = ngram_network(count_bigram([words], sayable))
+        grammar = compiled_if_small(LanguageModel.from_ngrams(count_bigram([words], sayable)), sayable)
         # Anchors can do with a rough recognition, and a book's vocabulary makes an exact one slow and large.
         model, settings = engine.model, engine.tuning.weighted
         if model.units.context == "cross_word" and len(sayable) > _MOST_WORDS_IN_CONTEXT:

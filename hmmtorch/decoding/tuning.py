@@ -7,22 +7,63 @@ from functools import cache
 
 from hmmtorch.decoding.decoder import Decoder, SearchSettings
 from hmmtorch.decoding.frame_scores import FrameScores
+from hmmtorch.decoding.results import Recognition
 from hmmtorch.decoding.scoring import align_words, count_errors
+from hmmtorch.formats.lexicon import Lexicon
 
 # Geometric ladders serve Gaussians and networks alike, whose scores differ tenfold in range.
 PENALTIES = (20, 10, 5, 2, 0, -1, -2, -3, -4.5, -6.5, -9, -12, -16, -21, -27, -35, -45, -58, -75, -96, -125, -160, -210)
 LANGUAGE_WEIGHTS = (0.5, 0.75, 1, 1.4, 2, 2.8, 4, 5.5, 7.5, 10, 13, 17, 22, 29, 38, 50)
 POSTERIOR_SCALES = (0.01, 0.015, 0.022, 0.033, 0.05, 0.07, 0.1, 0.15, 0.22, 0.33, 0.5, 0.7, 1.0)
+# Scoring a lattice again costs so little that the steps can be of a tenth.
+FINE_LANGUAGE_WEIGHTS = tuple(round(0.5 * 1.1**step, 2) for step in range(49))
 _PATIENCE = 3
 _POSTERIOR_FRAMES = 25_000
 
 
 class Tuner:
-    """Decodes the same scores again and again, against one reference per utterance."""
+    """Recognises the same speech again and again, against one reference per utterance.
 
-    def __init__(self, decoder: Decoder, scores: Sequence[FrameScores], references: Sequence[Sequence[str]]) -> None:
-        self._decoder, self._scores, self._references = decoder, scores, references
-        self._hypotheses = cache(self._decode)
+    `recognize(settings, utterances, confidences)` gives the results for a slice of the utterances.
+    """
+
+    def __init__(
+        self,
+        recognize: Callable[[SearchSettings, slice, bool], list[Recognition]],
+        references: Sequence[Sequence[str]],
+        weights: Sequence[float] = LANGUAGE_WEIGHTS,
+        posterior_step: int = 1,
+    ) -> None:
+        self._recognize, self._references, self._weights = recognize, references, weights
+        self._hypotheses, self._sample = cache(self._decode), slice(None, None, posterior_step)
+
+    @classmethod
+    def by_searching(
+        cls, decoder: Decoder, scores: Sequence[FrameScores], references: Sequence[Sequence[str]]
+    ) -> "Tuner":
+        def recognize(settings: SearchSettings, utterances: slice, confidences: bool) -> list[Recognition]:
+            return decoder.decode(scores[utterances], settings, confidences=confidences)
+
+        return cls(recognize, references, posterior_step=1 + sum(s.frame_count for s in scores) // _POSTERIOR_FRAMES)
+
+    @classmethod
+    def on_lattices(
+        cls, results: Sequence[Recognition], references: Sequence[Sequence[str]], lexicon: Lexicon
+    ) -> "Tuner":
+        """For a large vocabulary, from `results` with lattices. `lexicon` spells the words as the references do."""
+
+        def recognize(settings: SearchSettings, utterances: slice, confidences: bool) -> list[Recognition]:
+            found = []
+            for result in results[utterances]:
+                if result.lattice:
+                    lattice = result.lattice.reweighted(settings.language_weight, settings.word_penalty)
+                    [result] = replace(lattice, posterior_scale=settings.posterior_scale).nbest(1, confidences)
+                found.append(
+                    replace(result, words=[replace(w, text=lexicon.find(w.text) or w.text) for w in result.words])
+                )
+            return found
+
+        return cls(recognize, references, FINE_LANGUAGE_WEIGHTS)
 
     def errors(self, settings: SearchSettings) -> int:
         pairs = zip(self._references, self._hypotheses(settings), strict=True)
@@ -32,20 +73,21 @@ class Tuner:
         return _climb(settings, "word_penalty", PENALTIES, self.errors)
 
     def language_weight(self, settings: SearchSettings) -> SearchSettings:
-        return _climb(settings, "language_weight", LANGUAGE_WEIGHTS, self.errors)
+        return _climb(settings, "language_weight", self._weights, self.errors)
 
     def posterior_scale(self, settings: SearchSettings) -> SearchSettings:
         """The scale at which word confidences best predict which words are right."""
         return _climb(settings, "posterior_scale", POSTERIOR_SCALES, self._confidence_loss, patience=1)
 
     def _decode(self, settings: SearchSettings) -> list[list[str]]:
-        results = self._decoder.decode(self._scores, settings, confidences=False)
+        results = self._recognize(settings, slice(None), False)
         return [[word.text for word in result.words] for result in results]
 
     def _confidence_loss(self, settings: SearchSettings) -> float:
-        loss, step = 0.0, 1 + sum(scores.frame_count for scores in self._scores) // _POSTERIOR_FRAMES
-        results = self._decoder.decode(self._scores[::step], settings)
-        for reference, result in zip(self._references[::step], results, strict=True):
+        loss = 0.0
+        for reference, result in zip(
+            self._references[self._sample], self._recognize(settings, self._sample, True), strict=True
+        ):
             pairs = [pair for pair in align_words(reference, [word.text for word in result.words]) if pair[1]]
             for (said, heard), word in zip(pairs, result.words, strict=True):
                 # Soft targets keep the scale finite on speech that is recognised without error.

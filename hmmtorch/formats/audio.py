@@ -98,6 +98,9 @@ def audio_info(source: AnySource, verify: bool = False) -> AudioInfo:
     source = _as_source(source)
     with _open(source) as sound:
         fragile = sound.format in ("FLAC", "MP3", "OGG") or sound.subtype in _FLOAT_TYPES
+        # Opus takes longer to decode than to train on, and its pages' checksums tell as much.
+        if verify and sound.format == "OGG" and source.start is source.end is None:
+            fragile = not audio_headers.is_whole_ogg(Path(source.path))
         if sound.length == _UNKNOWN_LENGTH or (verify and fragile):
             count = sum(len(block) for block in _blocks(sound, source))
         else:

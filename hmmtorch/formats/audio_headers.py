@@ -2,6 +2,9 @@
 
 import os
 import re
+import struct
+import zlib
+from pathlib import Path
 from typing import BinaryIO
 
 HEAD_BYTES = 4096
@@ -21,6 +24,9 @@ _PLACEHOLDER_BYTES = 0x7E000000
 # Some writers count the header into the size of the data.
 _SLACK_BYTES = 128
 _LONGEST_OGG_PAGE = 65307
+_OGG_HEADER = struct.Struct("<4sBBqII4sB")
+_OGG_LAST_PAGE = 4
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 def has_header(head: bytes) -> bool:
@@ -45,6 +51,24 @@ def explain_unreadable(head: bytes) -> str:
         "is not WAV, FLAC, Ogg, MP3, AIFF or SPHERE audio. If it is headerless PCM, state its rate with "
         "--raw-rate or data.raw_rate."
     )
+
+
+def is_whole_ogg(path: Path) -> bool:
+    """Whether an Ogg file is one stream, with every page in its place and true to its checksum."""
+    with open(path, "rb") as file:
+        expected = 0
+        while len(header := file.read(_OGG_HEADER.size)) == _OGG_HEADER.size:
+            magic, _, flags, _, _, number, checksum, segments = _OGG_HEADER.unpack(header)
+            sizes = file.read(segments)
+            page = header[:22] + bytes(4) + header[26:] + sizes + file.read(sum(sizes))
+            # Ogg's checksum is zlib's with the bits in the other order, and without its two inversions.
+            found = (zlib.crc32(page.translate(_REVERSED_BITS), 0xFFFFFFFF) ^ 0xFFFFFFFF).to_bytes(4, "big")
+            if (magic, number, checksum) != (b"OggS", expected, found.translate(_REVERSED_BITS)):
+                return False
+            if flags & _OGG_LAST_PAGE:
+                return not file.read(1)
+            expected += 1
+    return False
 
 
 def is_cut_short(file: BinaryIO, head: bytes, log: str, sample_count: int) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_audio
-from hmmtorch.formats.grammars.packed_text import read_packed_text
+from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
 from hmmtorch.formats.htk.config import DEFINITION
 from hmmtorch.formats.htk.labels import is_mlf
@@ -48,7 +48,7 @@ def identify(path: Path, encoding: str | None = None) -> str:
         return "kaldi"
     if b"\0\0\0\0\0\0\0\0" in _head(path):
         raise InputError(f"{path}: is binary data in no format that hmmtorch reads. See docs/formats.md.")
-    return _text_format(read_packed_text(path, encoding), path, encoding)
+    return _text_format(next(text_pieces(path, encoding)), path, encoding)
 
 
 def _head(path: Path) -> bytes:

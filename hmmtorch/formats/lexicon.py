@@ -13,6 +13,10 @@ from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.htk.strings import quote, unquote
 from hmmtorch.formats.text import numbered_lines
 
+# The entry that stands in training for every word that the lexicon lacks. It is never recognised.
+UNKNOWN_WORD = "<unk>"
+PAUSES = SILENCE, SHORT_PAUSE = "sil", "sp"
+
 _APOSTROPHES = str.maketrans("’‘ʼ", "'''")
 _COMMENT = re.compile(r";;;|##|#\s|#$")
 _QUOTED_WORD = re.compile(r'("(?:\\.|[^"\\])+")(?:\s+|$)')
@@ -23,13 +27,25 @@ _HTK_STRING = re.compile(r"""\\[0-3][0-7]{2}|\\[\\"']|^".+"$""")
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Pronunciation:
-    """`output` is what a recogniser prints: None for the word itself, "" for nothing."""
+    """`output` is what a recogniser prints: None for the word itself, "" for nothing.
+
+    `pause` is the probability that silence follows, where that has been learned.
+    """
 
     units: tuple[str, ...]
     probability: float = 1.0
     output: str | None = None
+    pause: float | None = None
+
+    @property
+    def sounds(self) -> tuple[str, ...]:
+        """The units, without the pauses that HTK's dictionaries end a word with."""
+        units = self.units
+        while units and units[-1] in PAUSES:
+            units = units[:-1]
+        return units
 
 
 def fold_word(word: str) -> str:
@@ -45,6 +61,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
         return self._entries[word]
+
+    def __contains__(self, word: object) -> bool:
+        return word in self._entries
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -90,8 +109,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         )
 
     def to_dict(self) -> dict[str, list[list[Any]]]:
-        """For JSON: word -> [[units, probability, output], ...]."""
-        return {word: [[list(p.units), p.probability, p.output] for p in variants] for word, variants in self.items()}
+        """For JSON: word -> [[units, probability, output], ...], with any probability of a pause as a fourth."""
+        return {
+            word: [[list(p.units), p.probability, p.output, *[p.pause] * (p.pause is not None)] for p in variants]
+            for word, variants in self.items()
+        }
 
     @classmethod
     def from_dict(cls, entries: Mapping[str, Any]) -> "Lexicon":
@@ -150,6 +172,9 @@ def write_lexicon(path: str | os.PathLike[str], lexicon: Lexicon) -> None:
 
 
 def _distinct(variants: Iterable[Pronunciation | Sequence[str]]) -> tuple[Pronunciation, ...]:
+    variants = tuple(variants)
+    if len(variants) == 1 and isinstance(variants[0], Pronunciation):
+        return (variants[0],)
     kept: dict[tuple[tuple[str, ...], str | None], Pronunciation] = {}
     for variant in variants:
         if not isinstance(variant, Pronunciation):
@@ -160,11 +185,11 @@ def _distinct(variants: Iterable[Pronunciation | Sequence[str]]) -> tuple[Pronun
     return tuple(kept.values())
 
 
-def _checked(units: list[str], probability: float, output: str | None) -> Pronunciation:
+def _checked(units: list[str], probability: float, output: str | None, pause: float | None = None) -> Pronunciation:
     named = isinstance(units, list) and all(unit and isinstance(unit, str) for unit in units)
-    if not (named and 0 < probability <= 1 and isinstance(output, str | None)):
+    if not (named and 0 < probability <= 1 and isinstance(output, str | None) and (pause is None or 0 < pause < 1)):
         raise ValueError
-    return Pronunciation(tuple(units), float(probability), output)
+    return Pronunciation(tuple(units), float(probability), output, pause)
 
 
 def _split_line(line: str, tabbed: bool) -> tuple[str, str | None, list[str]]:

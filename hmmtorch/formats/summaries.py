@@ -10,8 +10,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AnySource, audio_info, find_audio
 from hmmtorch.formats.ctm import read_ctm
 from hmmtorch.formats.grammars.arpa import NgramModel
-from hmmtorch.formats.grammars.packed_text import read_packed_text
-from hmmtorch.formats.grammars.read import grammar_format, parse_grammar
+from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.htk.config import read_htk_config
 from hmmtorch.formats.htk.labels import Label, read_labels, read_mlf
 from hmmtorch.formats.htk.model_list import read_model_list
@@ -207,14 +206,13 @@ def _dictionary(path: Path, encoding: str | None) -> Facts:
 
 
 def _grammar(path: Path, encoding: str | None) -> Facts:
-    text = read_packed_text(path, encoding)
-    grammar = parse_grammar(text, str(path))
+    grammar = read_grammar(path, encoding)
     if isinstance(grammar, NgramModel):
         sizes: Facts = {"order": grammar.order, "ngrams": [len(table.log_prob) for table in grammar.ngrams]}
     else:
         sizes = {"nodes": len(grammar.words), "arcs": len(grammar.src), "weighted": bool(grammar.log_weight.any())}
     words = grammar.vocabulary
-    return {"format": grammar_format(text), "vocabulary": len(words), **sizes, "examples": some(sorted(words))}
+    return {"format": file_format(path, encoding), "vocabulary": len(words), **sizes, "examples": some(sorted(words))}
 
 
 SUMMARIES: dict[str, Callable[[Path, str | None], Facts]] = {

@@ -29,22 +29,26 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
                 chunks.append(chunk)
                 size = max(size, len(chunks) << 20)
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read ({cause}). Check the path and its permissions.") from None
+        raise unreadable(path, error) from None
     if size > MAX_FILE_BYTES:
         raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Split or prune it.")
     return b"".join(chunks)
 
 
-def decode_text(data: bytes, place: object, encoding: str | None = None) -> str:
+def unreadable(path: object, error: Exception) -> InputError:
+    cause = getattr(error, "strerror", None) or error
+    return InputError(f"{path}: cannot be read ({cause}). Check the path and its permissions.")
+
+
+def decode_text(data: bytes, place: object, encoding: str | None = None, first_line: int = 1) -> str:
     """NFC text with `\\n` line ends. `encoding` serves data that is not Unicode; `place` names the data in errors."""
-    chosen = _marked_encoding(data) or (encoding if encoding and not _is_utf8(data) else "utf-8")
+    chosen = marked_encoding(data) or (encoding if encoding and not _is_utf8(data) else "utf-8")
     try:
         text = data.decode(chosen)
     except LookupError:
         raise InputError(f'{place}: "{chosen}" is not a known encoding. Try cp1252, gb18030 or cp874.') from None
     except UnicodeError as error:
-        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + first_line
         raise InputError(
             f"{place}, line {line}: is not {chosen.upper()} text, and a legacy encoding cannot be told from the bytes. "
             "Save it as UTF-8, or name its encoding (cp1252, gb18030, cp874...) with --encoding or data.encoding."
@@ -67,7 +71,8 @@ def numbered_lines(path: str | os.PathLike[str], encoding: str | None = None) ->
     return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
+    """The Unicode encoding that the start of a file shows, if it shows one."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name

@@ -1,86 +1,112 @@
-"""An n-gram model as states with arcs and a back-off each, and making its best paths exact.
+"""A small language model as a `WordNetwork`, for a `Graph`, for HTK, and for the quickest search.
 
-A search takes the best path, so it would back off past a listed n-gram wherever that scores better. Only the states
-where it can are given an arc for every word, in place of their back-off.
+A search of a network takes the best path, so it would back off past a listed n-gram wherever that scores better. Only
+the states where it can are given an arc for every word, in place of their back-off.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
-END = -1
+from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.arpa import NgramModel
+from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.graphs.language_model import Automaton, LanguageModel
+
 MAX_EXACT_ARCS = 500_000
+NO_WORDS_IN_LEXICON = "None of the language model's words is in the lexicon. Give a lexicon that holds them."
 # ARPA files round their logs to about four decimals.
 _NEGLIGIBLE = 1e-3
 # Stands in for log zero, so that two of them can be subtracted.
 _IMPOSSIBLE = -1e6
 
 
-@dataclass(frozen=True, eq=False)
-class BackoffAutomaton:
-    """`shorter` and `log_backoff` are per state, the rest per arc. State 0, the empty history, has every word."""
+def ngram_network(model: NgramModel | LanguageModel, vocabulary: Callable[[str], bool] | None = None) -> WordNetwork:
+    """A node for each history that the model can continue, an arc for each n-gram, and back-off through null nodes.
 
-    shorter: np.ndarray
-    log_backoff: np.ndarray
-    source: np.ndarray
-    word: np.ndarray
-    target: np.ndarray
-    log_prob: np.ndarray
+    Sentence marks become the start and the end. Words that `vocabulary` rejects, and the unknown word, are left out.
+    A sentence's best path has its exact probability, unless that would take more than `MAX_EXACT_ARCS` further arcs.
+    """
+    return network_if_exact(model, vocabulary)[0]
 
-    def step(self, states: np.ndarray, words: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where each word leads from each state, and its log probability, backing off up to `depth` times."""
-        order, keys = self._sorted_arcs
-        paid = np.zeros(len(states))
-        for _ in range(depth + 1):
-            position, listed = find_sorted(keys, states << 32 | words)
-            paid += np.where(listed, 0.0, self.log_backoff[states])
-            states = np.where(listed, states, self.shorter[states])
-        return self.target[order[position]], paid + self.log_prob[order[position]]
 
-    def with_exact_scores(self, depth: int) -> "BackoffAutomaton":
-        """`depth` is the length of the longest history. Past the limit on arcs, the worst states are mended first."""
-        excess, words = self._excess(depth), self.word[self.source == 0]
-        mended = np.argsort(-excess, kind="stable")[
-            : min(int((excess > _NEGLIGIBLE).sum()), MAX_EXACT_ARCS // len(words))
-        ]
-        states, words = np.repeat(mended, len(words)), np.tile(words, len(mended))
-        kept = ~np.isin(self.source, mended)
-        old, new = (
-            (self.source, self.word, self.target, self.log_prob),
-            (states, words, *self.step(states, words, depth)),
-        )
-        log_backoff = self.log_backoff.copy()
-        log_backoff[mended] = -np.inf
-        return BackoffAutomaton(
-            self.shorter, log_backoff, *(np.append(a[kept], b) for a, b in zip(old, new, strict=True))
-        )
+def network_if_exact(
+    model: NgramModel | LanguageModel, vocabulary: Callable[[str], bool] | None = None
+) -> tuple[WordNetwork, bool]:
+    """`ngram_network`, and whether every sentence has its exact probability in it."""
+    if isinstance(model, NgramModel):
+        model = LanguageModel.from_ngrams(model)
+    wanted = set(filter(vocabulary, model.vocabulary))
+    if not wanted:
+        raise InputError(NO_WORDS_IN_LEXICON)
+    automaton, opening = _reachable(model, np.array([word in wanted for word in model.words]))
+    count = len(automaton.shorter)
+    excess = _excess(automaton, model.end, max(model.order - 1, 1))
+    inexact = np.argsort(-excess, kind="stable")[: int((excess > _NEGLIGIBLE).sum())]
+    mended = inexact[: MAX_EXACT_ARCS // automaton.first[1]]
+    automaton = _without_backing_off(automaton, mended)
 
-    @cached_property
-    def _sorted_arcs(self) -> tuple[np.ndarray, np.ndarray]:
-        keys = self.source << 32 | self.word
-        order = np.argsort(keys, kind="stable")
-        return order, keys[order]
+    # History `h` is entered at node `h`, which speaks its last word. Where a longer history backs off to it, that
+    # word is already spoken, so its arcs leave from a null node behind it.
+    needs_null = np.zeros(count, dtype=bool)
+    needs_null[automaton.shorter] = True
+    needs_null[0] = False
+    leave = np.where(needs_null, count + np.cumsum(needs_null) - 1, np.arange(count))
+    start = count + int(needs_null.sum())
+    end, ends = start + 1, automaton.word == model.end
+    arcs = [
+        (np.flatnonzero(needs_null), leave[needs_null], np.zeros(start - count)),
+        (leave[1:], leave[automaton.shorter[1:]], automaton.log_backoff[1:]),
+        (leave[automaton.source], np.where(ends, end, automaton.target), automaton.log_prob),
+        (np.array([start]), np.array([opening]), np.zeros(1)),
+    ]
+    src, dst, log_weight = (np.concatenate(column) for column in zip(*arcs, strict=True))
+    possible = log_weight > -np.inf
+    last_word = np.full(end + 1, -1)
+    last_word[automaton.target[~ends]] = automaton.word[~ends]
+    words = [None if word < 0 else model.words[word] for word in last_word.tolist()]
+    return WordNetwork(words, src[possible], dst[possible], log_weight[possible], start, end), len(mended) == len(
+        inexact
+    )
 
-    def _excess(self, depth: int) -> np.ndarray:
-        """Per state, a bound on what a sentence can gain by backing off from it past one of its own arcs."""
-        own = self.source > 0
-        source, target = self.source[own], self.target[own]
-        other_target, other = self.step(self.shorter[source], self.word[own], depth)
-        at_once = other.clip(min=_IMPOSSIBLE) - self.log_prob[own].clip(min=_IMPOSSIBLE)
-        log_backoff = self.log_backoff.clip(min=_IMPOSSIBLE)
-        # Backing off also forgets history. `forgetting` bounds what the words to come gain if all of it is forgotten;
-        # its spare last place is END's.
-        forgetting = np.zeros(len(self.shorter) + 1)
+
+def _reachable(model: LanguageModel, spoken: np.ndarray) -> tuple[Automaton, int]:
+    """The part of the model that the `spoken` words can reach, and the number that its start has there."""
+    own, source = model.automaton, model.automaton.source
+    reached = np.zeros(len(own.shorter), bool)
+    reached[[0, model.start]] = True
+    for _ in range(model.order):
+        reached[own.target[reached[source] & spoken[own.word]]] = True
+    number, kept = np.cumsum(reached) - 1, reached[source] & (spoken[own.word] | (own.word == model.end))
+    arcs = number[source[kept]], own.word[kept], np.where(spoken[own.word], number[own.target], 0)[kept]
+    by_state = number[own.shorter[reached]], own.log_backoff[reached]
+    return Automaton.of(*by_state, *arcs, own.log_prob[kept]), int(number[model.start])
+
+
+def _without_backing_off(automaton: Automaton, mended: np.ndarray) -> Automaton:
+    words = automaton.word[: automaton.first[1]]
+    states, words = np.repeat(mended, len(words)), np.tile(words, len(mended))
+    kept = ~np.isin(automaton.source, mended)
+    old, new = (automaton.source, *automaton[3:]), (states, words, *automaton.steps(states, words))
+    log_backoff = automaton.log_backoff.copy()
+    log_backoff[mended] = -np.inf
+    arcs = (np.append(a[kept], b) for a, b in zip(old, new, strict=True))
+    return Automaton.of(automaton.shorter, log_backoff, *arcs)
+
+
+def _excess(automaton: Automaton, end: int, depth: int) -> np.ndarray:
+    """Per state, a bound on what a sentence can gain by backing off from it past one of its own arcs."""
+    own = slice(automaton.first[1], None)
+    source, target = automaton.source[own], automaton.target[own]
+    log_backoff = automaton.log_backoff.clip(min=_IMPOSSIBLE).astype(np.float64)
+    finite = automaton._replace(log_backoff=automaton.log_backoff.clip(min=_IMPOSSIBLE))
+    other_target, other = finite.steps(automaton.shorter[source], automaton.word[own])
+    at_once = other.clip(min=_IMPOSSIBLE) - automaton.log_prob[own].clip(min=_IMPOSSIBLE)
+    # Backing off also forgets history. `forgetting` bounds what the words to come gain if all of it is forgotten.
+    forgetting = np.zeros(len(automaton.shorter))
+    for _ in range(depth):
+        gain = -log_backoff
+        np.maximum.at(gain, source, at_once + forgetting[target] - forgetting[other_target])
         for _ in range(depth):
-            gain = -log_backoff
-            np.maximum.at(gain, source, at_once + forgetting[target] - forgetting[other_target])
-            for _ in range(depth):
-                forgetting[1:-1] = (gain + forgetting[self.shorter])[1:]
-        return np.where(np.isfinite(self.log_backoff), gain + log_backoff, 0.0)
-
-
-def find_sorted(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each key, and whether it is there at all."""
-    position = np.searchsorted(sorted_keys, keys).clip(max=len(sorted_keys) - 1)
-    return position, sorted_keys[position] == keys
+            forgetting[1:] = (gain + forgetting[automaton.shorter])[1:]
+    return np.where(np.isfinite(automaton.log_backoff), gain + log_backoff, 0.0)

@@ -14,7 +14,6 @@ def expand_context(graph: UnitGraph, units: UnitSet) -> UnitGraph:
         onward[arc.src].append(arc)
     sounds = [SILENCE if node.context_free else node.unit for node in graph.nodes]
     first = _first_sounds(graph, sounds)
-    hmm_in_context = cache(units.hmm)
     expanded = UnitGraph(words=graph.words)
     copies: dict[tuple[object, ...], int] = {}
     # A copy, the node that it copies, the sound before its successors, and the sounds that they may begin with.
@@ -37,7 +36,7 @@ def expand_context(graph: UnitGraph, units: UnitSet) -> UnitGraph:
             return [copy(node, None, left, (sound,))]
         groups: dict[UnitHmm | None, list[str]] = defaultdict(list)
         for right in sorted(set().union(*(first[arc.dst] for arc in onward[node]))):
-            groups[own.hmm if own.context_free else hmm_in_context(sound, left, right)].append(right)
+            groups[own.hmm if own.context_free else units.hmm(sound, left, right, own.position)].append(right)
         return [copy(node, hmm, sound, tuple(rights)) for hmm, rights in groups.items()]
 
     while pending:

@@ -1,8 +1,7 @@
 """The second step of compiling: units become states. A network still has null nodes, which a `Graph` does not."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +10,9 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.context import expand_context
+from hmmtorch.graphs.ragged import ranges
 from hmmtorch.graphs.unit_graph import NO_TRANSITION, Mark, Node, pronounce_network
-from hmmtorch.graphs.units import UnitSet
+from hmmtorch.graphs.units import UnitHmm, UnitSet
 
 MAX_ARCS = 20_000_000
 MAX_NULL_RUN = 10_000
@@ -29,6 +29,12 @@ class Arcs(NamedTuple):
     transitions: np.ndarray
     terms: np.ndarray
 
+    @classmethod
+    def from_table(cls, table: np.ndarray) -> "Arcs":
+        """From rows (A, 6) that are laid out as a `unit_graph.Arc` is."""
+        src, dst, transition = table[:, :3].T.astype(np.int64)
+        return cls(src, dst, transition[:, None], table[:, 3:])
+
     def take(self, which: np.ndarray) -> "Arcs":
         return Arcs(*(column[which] for column in self))
 
@@ -37,8 +43,8 @@ class Arcs(NamedTuple):
 class Network:
     """One or more grammars, side by side, as states and null nodes. States come first, grammar by grammar.
 
-    `pdf`, `use` (an index into `uses`) and `position` (within the unit) are per state. `uses` are the nodes of the
-    unit graphs, whose `word` indexes `words`. `owner` (its grammar) and `mark` (into `marks`, or -1) are per node.
+    `pdf` and `position` (within the unit) are per state. `use` (an index into `uses`), `owner` (its grammar) and `mark`
+    (into `marks`, or -1) are per node. `uses` are the nodes of the unit graphs, whose `word` indexes `words`.
     """
 
     arcs: Arcs
@@ -49,9 +55,9 @@ class Network:
     mark: np.ndarray
     starts: np.ndarray
     ends: np.ndarray
-    uses: list[Node]
-    words: list[str]
     marks: list[Mark]
+    uses: list[Node] = field(default_factory=list)
+    words: list[str] = field(default_factory=list)
 
     @property
     def state_count(self) -> int:
@@ -65,7 +71,7 @@ class Network:
         first, levels = np.cumsum(outgoing) - outgoing, np.zeros(size, np.int64)
         ready = np.flatnonzero((waiting == 0) & (outgoing > 0))
         for level in range(1, MAX_NULL_RUN + 1):
-            reached = dst[_ranges(first[ready], outgoing[ready])]
+            reached = dst[ranges(first[ready], outgoing[ready])]
             np.subtract.at(waiting, reached, 1)
             # Of several arcs into one node, the last writer stands for all.
             levels[reached] = np.arange(len(reached))
@@ -132,62 +138,82 @@ def compile_network(
         uses += [node._replace(word=node.word + offset) if offset and node.word >= 0 else node for node in graph.nodes]
         words += graph.words
 
-    sizes = np.array([len(node.hmm.pdfs) if node.hmm else 0 for node in uses])
-    state_count = int(sizes.sum())
-    first_state = np.cumsum(sizes) - sizes
-    use = np.repeat(np.arange(len(uses)), sizes)
-    # Each use has a null node to enter by, and a unit has a second one to leave by.
-    entry = state_count + np.arange(len(uses))
-    leave = np.where(sizes > 0, state_count + len(uses) + np.cumsum(sizes > 0) - 1, entry)
-
-    outer = np.concatenate(tables)
-    src, dst, transition = outer[:, :3].T.astype(np.int64)
-    parts = [Arcs(leave[src], entry[dst], transition[:, None], outer[:, 3:])]
-    by_topology = defaultdict(list)
-    for index, node in enumerate(uses):
-        if node.hmm:
-            by_topology[node.hmm.topology].append(index)
-    for topology, members in by_topology.items():
-        count = units.topologies[topology].state_count
-        inner = units.arcs[topology]
-        inner = inner[(inner[:, 0] > 0) | (inner[:, 1] <= count)]
-        nodes = np.column_stack([entry[members], first_state[members, None] + np.arange(count), leave[members]])
-        places = np.tile(inner[:, 2], len(members))[:, None]
-        src, dst = (nodes[:, end].ravel() for end in inner.T[:2])
-        parts.append(Arcs(src, dst, places, np.zeros((len(places), 3))))
-
-    use_owner = np.searchsorted(starts, np.arange(len(uses)), side="right") - 1
-    owner = np.concatenate([use_owner[use], use_owner, use_owner[sizes > 0]])
+    hmms: dict[UnitHmm, int] = {}
     marks: dict[Mark, int] = {}
-    mark = np.full(len(owner), -1)
-    for index, node in enumerate(uses):
-        if label := node.mark or (Mark("unit", node.unit) if mark_units and node.hmm else None):
-            mark[leave[index]] = marks.setdefault(label, len(marks))
-    return Network(
-        arcs=Arcs(*map(np.concatenate, zip(*parts, strict=True))),
-        pdf=np.array([pdf for node in uses if node.hmm for pdf in node.hmm.pdfs], np.int64),
-        use=use,
-        position=np.arange(state_count) - first_state[use],
-        owner=owner,
-        mark=mark,
-        starts=entry[starts],
-        ends=entry[starts] + 1,
-        uses=uses,
-        words=words,
-        marks=list(marks),
+    hmm = np.array([hmms.setdefault(node.hmm, len(hmms)) if node.hmm else -1 for node in uses])
+    labels = (node.mark or (Mark("unit", node.unit) if mark_units and node.hmm else None) for node in uses)
+    mark = np.array([marks.setdefault(label, len(marks)) if label else -1 for label in labels])
+    network = join_units(units, list(hmms), hmm, Arcs.from_table(np.concatenate(tables)), mark, list(marks), starts)
+    return replace(network, uses=uses, words=words)
+
+
+def join_units(
+    units: UnitSet,
+    hmms: Sequence[UnitHmm],
+    hmm: np.ndarray,
+    arcs: Arcs,
+    mark: np.ndarray,
+    marks: list[Mark],
+    starts: Sequence[int] | np.ndarray,
+    may_skip: np.ndarray | bool = False,
+) -> Network:
+    """Put states in the place of units.
+
+    Args:
+        hmm: for each use, its index in `hmms`, or -1 for a null node.
+        arcs: between uses.
+        mark: for each use, its index in `marks`, or -1. A marked unit is followed by a null node that bears the mark.
+        starts: each grammar's first use, which is its start. The next one is its end.
+        may_skip: the uses that a path may pass by, if their topology allows it. For others `arcs` must see to that.
+    """
+    topology = np.array([*(own.topology for own in hmms), -1])[hmm]
+    skip = np.array([NO_TRANSITION if place is None else place for place in (*units.skips, None)])
+    is_passable = (skip[topology] != NO_TRANSITION) & may_skip
+    passable, followed = np.flatnonzero(is_passable), np.flatnonzero((hmm >= 0) & (mark >= 0) | is_passable)
+    # The null nodes that are added after those units, and before the ones that can be passed by.
+    use = np.concatenate([np.arange(len(hmm)), followed, passable])
+    leave, enter = np.arange(len(hmm)), np.arange(len(hmm))
+    leave[followed], enter[passable] = np.split(np.arange(len(hmm), len(use)), [len(followed)])
+    src = np.concatenate([leave[arcs.src], followed, enter[passable], enter[passable]])
+    dst = np.concatenate([enter[arcs.dst], leave[followed], passable, leave[passable]])
+    own = np.concatenate(
+        [arcs.transitions[:, 0], np.full(len(use) - len(hmm), NO_TRANSITION), skip[topology[passable]]]
+    )
+    terms = np.concatenate([arcs.terms, np.zeros((len(src) - len(arcs.src), 3))])
+    topology = np.concatenate([topology, np.full(len(use) - len(hmm), -1)])
+
+    sizes = np.array([*(each.state_count for each in units.topologies), 0])[topology]
+    first_state, nulls = np.cumsum(sizes) - sizes, np.flatnonzero(topology < 0)
+    states = np.repeat(np.arange(len(use)), sizes)
+    first = np.where(topology < 0, len(states) + np.cumsum(topology < 0) - 1, first_state)
+    inside, entries, exits = units.arc_tables
+    unit, inner = inside.rows_for(topology)
+    arc, out = exits.rows_for(topology[src])
+    way, into = entries.rows_for(topology[dst[arc]])
+    arc, out = arc[way], out[way]
+    places = np.full((len(arc) + len(unit), 3), NO_TRANSITION)
+    places[: len(arc)], places[len(arc) :, 0] = np.column_stack([out[:, 2], own[arc], into[:, 2]]), inner[:, 2]
+    joined = Arcs(
+        np.concatenate([first[src[arc]] + out[:, 0], first[unit] + inner[:, 0]]),
+        np.concatenate([first[dst[arc]] + into[:, 1], first[unit] + inner[:, 1]]),
+        places,
+        np.concatenate([terms[arc], np.zeros((len(unit), 3))]),
     )
 
-
-def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`counts[i]` numbers from each of `starts`, end to end."""
-    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+    position = np.arange(len(states)) - first_state[states]
+    first_pdf = np.cumsum([0, *(len(each.pdfs) for each in hmms)])
+    pdf = np.array([pdf for each in hmms for pdf in each.pdfs], np.int64)[first_pdf[hmm[states]] + position]
+    node_use, node_mark = use[np.concatenate([states, nulls])], np.full(len(states) + len(nulls), -1)
+    node_mark[first[leave[mark >= 0]]] = mark[mark >= 0]
+    owner, begins = np.searchsorted(starts, node_use, side="right") - 1, np.asarray(starts)
+    return Network(joined, pdf, node_use, position, owner, node_mark, first[begins], first[begins + 1], marks)
 
 
 def _bypass(arcs: Arcs, chosen: np.ndarray, outgoing: np.ndarray) -> Arcs:
     into, out = arcs.take(chosen[arcs.dst]), arcs.take(chosen[arcs.src])
     out = out.take(np.argsort(out.src, kind="stable"))
     repeats = outgoing[into.dst]
-    out = out.take(_ranges(np.searchsorted(out.src, into.dst), repeats))
+    out = out.take(ranges(np.searchsorted(out.src, into.dst), repeats))
     into = into.take(np.repeat(np.arange(len(repeats)), repeats))
     joined = -np.sort(-np.hstack([into.transitions, out.transitions]), axis=1)
     kept = arcs.take(~chosen[arcs.src] & ~chosen[arcs.dst])

@@ -8,23 +8,44 @@ from itertools import count
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
+from hmmtorch.formats.grammars.word_network import FILLER, SENTENCE_ENDS, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet, name_in_context
+from hmmtorch.graphs.units import (
+    MEDIAL,
+    NO_CONTEXT,
+    PAUSES,
+    SHORT_PAUSE,
+    SILENCE,
+    UnitHmm,
+    UnitSet,
+    name_in_context,
+    position_in_word,
+)
 
 MAX_NODES = 2_000_000
 NO_TRANSITION = -1
 # Each unit of a filler costs this much, or a free loop of units would outscore every real word.
 FILLER_UNIT_LOG_WEIGHT = -10.0
 LONG_PAUSE_PROBABILITY = 0.1
-_TIE_BREAK = 1e-5
+TIE_BREAK = 1e-5
 
 
 class Mark(NamedTuple):
-    """What has just ended when a path passes a marked node. `kind` is "word", "unit" or "pause"; "" is not printed."""
+    """What has just ended when a path passes a marked node: a "word", a "unit", a "pause", or at the "end" all.
+
+    A word whose `text` is "" is not printed. A word has the grammar's spelling in `word`, and in `place` the number of
+    its node there, or of its pronunciation in a prefix tree.
+    """
 
     kind: str
     text: str
+    word: str = ""
+    place: int = -1
+
+
+PAUSE, END = Mark("pause", SILENCE), Mark("end", "")
+# The silence that follows the end of the sentence.
+FINAL_PAUSE = Mark("pause", SILENCE, SENTENCE_ENDS[0])
 
 
 class Node(NamedTuple):
@@ -35,6 +56,7 @@ class Node(NamedTuple):
     word: int = -1
     mark: Mark | None = None
     context_free: bool = False
+    position: str = MEDIAL
 
 
 class Arc(NamedTuple):
@@ -88,7 +110,7 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
     entries = [graph.add(Node()) for _ in grammar.words]
     # Words with the same continuations share one exit and one pause, which keeps a word loop small.
     exits: dict[tuple[tuple[int, float], ...], int] = {}
-    pauses: dict[int, int] = {}
+    pauses: dict[int, list[int]] = {}
     for index, word in enumerate(grammar.words):
         continuations = tuple(onward[index])
         leave = entries[index] if word is None else exits.get(continuations, -1)
@@ -104,16 +126,38 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
             continue
         graph.words.append(word)
         for pronunciation in spoken[word]:
-            end = builder.word(entries[index], word, pronunciation)
+            end = builder.word(entries[index], word, index, pronunciation)
             if automatic and not set(pronunciation.units[-1:]) & set(PAUSES):
                 if leave not in pauses:
                     pauses[leave] = builder.pause(leave)
-                graph.arcs.append(Arc(end, pauses[leave]))
+                terms = zip(pauses[leave], pause_terms(units, pronunciation.pause), strict=False)
+                graph.arcs += [Arc(end, node, NO_TRANSITION, *weights) for node, weights in terms]
             else:
                 graph.arcs.append(Arc(end, leave))
-    for src, dst in (0, entries[grammar.start]), (entries[grammar.end], 1):
-        builder.optional_silence(src, dst, 0.5 if automatic else 0.0)
+    for src, dst, mark in (0, entries[grammar.start], PAUSE), (entries[grammar.end], 1, FINAL_PAUSE):
+        is_optional = automatic and SILENCE in units.hmms
+        for node in [builder.marked_pause(dst, mark), dst] if is_optional else [dst]:
+            graph.arcs.append(Arc(src, node, fixed=math.log(0.5) if is_optional else 0.0))
     return graph
+
+
+def pause_terms(units: UnitSet, probability: float | None) -> list[tuple[float, float]]:
+    """The weights after a word of no long pause, and of one: each as a fixed part, and a part in language weights.
+
+    A learned `probability` is weighted as the word's own is.
+    """
+    if SILENCE not in units.hmms:
+        return [(0.0, 0.0), (-math.inf, 0.0)]
+    if probability is None:
+        return [(math.log1p(-LONG_PAUSE_PROBABILITY), 0.0), (math.log(LONG_PAUSE_PROBABILITY), 0.0)]
+    return [(0.0, math.log1p(-probability)), (0.0, math.log(probability))]
+
+
+def not_a_unit(word: str, name: str, units: UnitSet) -> InputError:
+    return InputError(
+        f'"{word}" is pronounced with "{name}", which is not a unit of the model. '
+        f"Spell it with the model's units: {' '.join(units.speech_units[:80])}."
+    )
 
 
 def _homophones(spoken: dict[str, tuple[Pronunciation, ...]]) -> dict[str | None, tuple[str, ...]]:
@@ -125,7 +169,7 @@ def _homophones(spoken: dict[str, tuple[Pronunciation, ...]]) -> dict[str | None
 def _tie_breaks(words: list[str | None], sounds_like: dict[str | None, tuple[str, ...]]) -> Iterator[float]:
     """Homophones score exactly alike. A trace of weight lets the first one listed win, as it does in HVite."""
     earlier: dict[tuple[str, ...], Iterator[int]] = defaultdict(count)
-    return (-_TIE_BREAK * next(earlier[sounds_like[word]]) if word in sounds_like else 0.0 for word in words)
+    return (-TIE_BREAK * next(earlier[sounds_like[word]]) if word in sounds_like else 0.0 for word in words)
 
 
 def _pronunciations(word: str, lexicon: Lexicon) -> tuple[Pronunciation, ...]:
@@ -141,12 +185,8 @@ class _Builder:
     def __init__(self, units: UnitSet) -> None:
         self.units = units
         self.graph = UnitGraph()
-        self.skips = [
-            next((int(place) for src, dst, place in arcs if src == 0 and dst == topology.state_count + 1), None)
-            for arcs, topology in zip(units.arcs, units.topologies, strict=True)
-        ]
 
-    def word(self, entry: int, word: str, pronunciation: Pronunciation) -> int:
+    def word(self, entry: int, word: str, place: int, pronunciation: Pronunciation) -> int:
         """Add one pronunciation after `entry`, and return the marked node at its end."""
         graph, serial = self.graph, len(self.graph.words) - 1
         here = graph.add(Node())
@@ -156,47 +196,34 @@ class _Builder:
             if unit == FILLER:
                 here = self._filler(here, serial)
                 continue
-            hmm = self.units.hmm(unit, spoken[index], spoken[index + 2])
+            position = position_in_word(index, len(pronunciation.sounds))
+            hmm = self.units.hmm(unit, spoken[index], spoken[index + 2], position)
             if hmm is None:
                 name = unit if self.units.context == "none" else name_in_context(unit, *spoken[index : index + 3 : 2])
-                raise InputError(
-                    f'"{word}" is pronounced with "{name}", which is not a unit of the model. '
-                    f"Spell it with the model's units: {' '.join(self.units.speech_units[:80])}."
-                )
-            here = self._unit(here, Node(hmm, unit, serial, context_free=unit in PAUSES))
-        end = graph.add(Node(mark=Mark("word", word if pronunciation.output is None else pronunciation.output)))
+                raise not_a_unit(word, name, self.units)
+            here = self._unit(here, Node(hmm, unit, serial, context_free=unit in PAUSES, position=position))
+        text = word if pronunciation.output is None else pronunciation.output
+        end = graph.add(Node(mark=Mark("word", text, word, place)))
         graph.arcs.append(Arc(here, end))
         return end
 
-    def pause(self, leave: int) -> int:
-        """Add a short pause, a silence or neither before `leave`, and return the node before them."""
+    def pause(self, leave: int) -> list[int]:
+        """Add the ways from a word's end to `leave`. Returns where they begin: a short pause or none, and silence."""
+        short = self.marked_pause(leave, Mark("pause", SHORT_PAUSE)) if SHORT_PAUSE in self.units.hmms else leave
+        return [short, self.marked_pause(leave, PAUSE)] if SILENCE in self.units.hmms else [short]
+
+    def marked_pause(self, after: int, mark: Mark) -> int:
+        """Add the pause that `mark` names before the node `after`, and return the node before it."""
         before = self.graph.add(Node())
-        after = leave
-        if SHORT_PAUSE in self.units.hmms:
-            after = self.graph.add(Node())
-            self.graph.arcs.append(Arc(self._unit(after, self._pause_node(SHORT_PAUSE)), leave))
-        self.optional_silence(before, leave, LONG_PAUSE_PROBABILITY, otherwise=after)
+        self._unit(before, Node(self.units.hmms[mark.text], mark.text, mark=mark, context_free=True), after)
         return before
-
-    def optional_silence(self, src: int, dst: int, probability: float, otherwise: int | None = None) -> None:
-        graph = self.graph
-        if probability and SILENCE in self.units.hmms:
-            before = graph.add(Node())
-            graph.arcs.append(Arc(src, before, fixed=math.log(probability)))
-            graph.arcs.append(Arc(self._unit(before, self._pause_node(SILENCE)), dst))
-        else:
-            probability = 0.0
-        graph.arcs.append(Arc(src, dst if otherwise is None else otherwise, fixed=math.log1p(-probability)))
-
-    def _pause_node(self, unit: str) -> Node:
-        return Node(self.units.hmms[unit], unit, mark=Mark("pause", ""), context_free=True)
 
     def _unit(self, before: int, node: Node, after: int | None = None, skippable: bool = True) -> int:
         graph = self.graph
         here = graph.add(node)
         after = graph.add(Node()) if after is None else after
         graph.arcs += [Arc(before, here), Arc(here, after)]
-        if skippable and node.hmm is not None and (skip := self.skips[node.hmm.topology]) is not None:
+        if skippable and node.hmm is not None and (skip := self.units.skips[node.hmm.topology]) is not None:
             graph.arcs.append(Arc(before, after, skip))
         return after
 

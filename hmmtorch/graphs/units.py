@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.lexicon import PAUSES, SHORT_PAUSE, SILENCE
+from hmmtorch.graphs.ragged import Ragged
 from hmmtorch.graphs.topology import Topology
 
-SILENCE = "sil"
-SHORT_PAUSE = "sp"
-PAUSES = (SILENCE, SHORT_PAUSE)
 NO_CONTEXT = ""
 CONTEXTS = ("none", "word", "cross_word")
+# Where in its word a unit stands.
+POSITIONS = INITIAL, MEDIAL, FINAL, ALONE = "initial", "medial", "final", "alone"
 _NAME_IN_CONTEXT = re.compile(r"(?:([^-+]+)-)?([^-+]+)(?:\+([^-+]+))?")
 
 
@@ -27,7 +28,10 @@ class UnitHmm(NamedTuple):
 
 
 class Split(NamedTuple):
-    """A node of a decision tree: is the neighbour on `side` ("left" or "right") one of `units`? Leaves are pdfs."""
+    """A node of a decision tree: is the neighbour on `side` ("left" or "right") one of `units`? Leaves are pdfs.
+
+    Where `side` is "position", it asks whether the unit's place in its word is one of `units`.
+    """
 
     side: str
     units: frozenset[str]
@@ -40,6 +44,11 @@ class UnitTrees(NamedTuple):
 
     topology: int
     states: tuple[Split | int, ...]
+
+
+def position_in_word(index: int, count: int) -> str:
+    """Of the unit at `index` among a word's `count`."""
+    return ALONE if count == 1 else INITIAL if index == 0 else FINAL if index == count - 1 else MEDIAL
 
 
 def name_in_context(unit: str, left: str, right: str) -> str:
@@ -82,13 +91,33 @@ class UnitSet:
             hmms[SHORT_PAUSE] = hmms[SHORT_PAUSE]._replace(pdfs=(silence[len(silence) // 2],))
         return cls(list(topologies.values()), hmms)
 
-    def hmm(self, unit: str, left: str = NO_CONTEXT, right: str = NO_CONTEXT) -> UnitHmm | None:
+    def hmm(self, unit: str, left: str = NO_CONTEXT, right: str = NO_CONTEXT, position: str = MEDIAL) -> UnitHmm | None:
         """The HMM that stands for a unit between two neighbours, or None if the model has none."""
+        key = unit, left, right, position
+        if key not in self._found:
+            self._found[key] = self._look_up(*key)
+        return self._found[key]
+
+    def knows(self, unit: str) -> bool:
+        """Whether the unit has an HMM in any context."""
+        return self.hmm(unit) is not None or unit in self._centres
+
+    @cached_property
+    def _centres(self) -> set[str]:
+        return {
+            parts[2] for name in self.hmms if self.context != "none" and (parts := _NAME_IN_CONTEXT.fullmatch(name))
+        }
+
+    @cached_property
+    def _found(self) -> dict[tuple[str, str, str, str], UnitHmm | None]:
+        return {}
+
+    def _look_up(self, unit: str, left: str, right: str, position: str) -> UnitHmm | None:
         if self.context != "none" and unit not in PAUSES and (name := name_in_context(unit, left, right)) in self.hmms:
             return self.hmms[name]
         if unit in self.trees:
-            topology, states = self.trees[unit]
-            return UnitHmm(topology, tuple(_leaf(tree, left, right) for tree in states))
+            (topology, states), context = self.trees[unit], {"left": left, "right": right, "position": position}
+            return UnitHmm(topology, tuple([_leaf(tree, context) for tree in states]))
         if unit in self.hmms:
             return self.hmms[unit]
         parts = _NAME_IN_CONTEXT.fullmatch(unit)
@@ -120,6 +149,33 @@ class UnitSet:
             count += len(ends)
         return tables
 
+    @cached_property
+    def arc_tables(self) -> tuple[Ragged, Ragged, Ragged]:
+        """`arcs` with states numbered from 0: those among states, those from the entry, and those to the exit.
+
+        A last group stands for a null node, which is entered and left at its one node, with no transition.
+        """
+        tables: tuple[list[np.ndarray], ...] = [], [], []
+        for arcs, topology in zip(self.arcs, self.topologies, strict=True):
+            enters, leaves = arcs[:, 0] == 0, arcs[:, 1] > topology.state_count
+            for table, rows in zip(tables, (~enters & ~leaves, enters & ~leaves, leaves & ~enters), strict=True):
+                table.append(arcs[rows] - [1, 1, 0])
+        null = np.array([[0, 0, -1]])
+        return Ragged.of([*tables[0], null[:0]]), Ragged.of([*tables[1], null]), Ragged.of([*tables[2], null])
+
+    @cached_property
+    def skips(self) -> list[int | None]:
+        """Per topology, the place of the transition that passes the unit by, if it has one."""
+        return [
+            next((int(place) for src, dst, place in arcs if src == 0 and dst == topology.state_count + 1), None)
+            for arcs, topology in zip(self.arcs, self.topologies, strict=True)
+        ]
+
+    @cached_property
+    def asks_position(self) -> bool:
+        """Whether any unit's HMM depends on its place in the word."""
+        return any(_asks_position(tree) for trees in self.trees.values() for tree in trees.states)
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "context": self.context,
@@ -145,9 +201,13 @@ def leaves(tree: Split | int) -> list[int]:
     return [*leaves(tree.no), *leaves(tree.yes)] if isinstance(tree, Split) else [tree]
 
 
-def _leaf(tree: Split | int, left: str, right: str) -> int:
+def _asks_position(tree: Split | int) -> bool:
+    return isinstance(tree, Split) and (tree.side == "position" or _asks_position(tree.no) or _asks_position(tree.yes))
+
+
+def _leaf(tree: Split | int, context: Mapping[str, str]) -> int:
     while isinstance(tree, Split):
-        tree = tree.yes if (left if tree.side == "left" else right) in tree.units else tree.no
+        tree = tree.yes if context[tree.side] in tree.units else tree.no
     return tree
 
 

@@ -1,37 +1,110 @@
 """Fitting a user's grammar to a lexicon."""
 
+import hashlib
 import os
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
-from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.read import read_grammar
+from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.formats.array_cache import cached_arrays
+from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sentence_mark
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.graphs.grammars import ngram_network
+from hmmtorch.graphs.backoff import NO_WORDS_IN_LEXICON, network_if_exact
+from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.units import PAUSES
+from hmmtorch.graphs.word_automata import deterministic_model
+
+Grammar = WordNetwork | LanguageModel
+
+# Up to these sizes a grammar is compiled whole. A larger one is applied to a prefix tree as the search goes.
+MAX_COMPILED_WORDS = 1000
+MAX_COMPILED_NGRAMS = 50_000
+# A smaller file is read as quickly as its cached form.
+_CACHED_FROM_BYTES = 1 << 19
 
 
-def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: str | None = None) -> WordNetwork:
-    """Any grammar file. An n-gram model loses the words that the lexicon lacks; other grammars keep them."""
-    grammar = read_grammar(os.fspath(path), encoding)
-    if not isinstance(grammar, WordNetwork):
-        try:
-            return ngram_network(grammar, lambda word: lexicon.find(word) is not None)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    silent = [word for word in missing_words(grammar, lexicon) if is_sentence_mark(word) or word.lower() in PAUSES]
-    return grammar.silenced(silent) if silent else grammar
+def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: str | None = None) -> Grammar:
+    """Any grammar file. An n-gram model goes without the words that the lexicon lacks; other grammars keep them."""
+    grammar = load_grammar(path, encoding)
+    if isinstance(grammar, WordNetwork):
+        silent = [word for word in missing_words(grammar, lexicon) if is_sentence_mark(word) or word.lower() in PAUSES]
+        return grammar.silenced(silent) if silent else grammar
+    inexact = [word for word in grammar.vocabulary if word not in lexicon]
+    missing = [word for word in inexact if lexicon.find(word) is None]
+    if len(missing) == len(grammar.vocabulary):
+        raise InputError(f"{path}: {NO_WORDS_IN_LEXICON}")
+    for count, fate in (
+        (len(missing), f"are not in the lexicon, and cannot be recognised: {_some(missing)}"),
+        (len(inexact) - len(missing), "are in the lexicon in another letter case, and are pronounced by that entry"),
+    ):
+        if count:
+            message = f"{path}: {count:,} of its {len(grammar.vocabulary):,} words {fate}."
+            warnings.warn(message, InputWarning, stacklevel=3)
+    return compiled_if_small(grammar, lexicon)
 
 
-def missing_words(grammar: WordNetwork, lexicon: Lexicon) -> list[str]:
-    return [word for word in grammar.vocabulary if word != FILLER and lexicon.find(word) is None]
+def load_grammar(path: str | os.PathLike[str], encoding: str | None = None) -> Grammar:
+    """A grammar file, whole. A large n-gram model is read only once, and from then on mapped from the cache."""
+
+    def read() -> Grammar:
+        grammar = read_grammar(os.fspath(path), encoding)
+        return grammar if isinstance(grammar, WordNetwork) else LanguageModel.from_ngrams(grammar)
+
+    digest = ""
+    with suppress(OSError):
+        is_large = os.path.isfile(path) and os.path.getsize(path) >= _CACHED_FROM_BYTES
+        if is_large and file_format(path, encoding) == "ARPA":
+            with open(path, "rb") as file:
+                digest = hashlib.file_digest(file, lambda: hashlib.sha256(repr(encoding).encode())).hexdigest()[:24]
+    return LanguageModel.from_arrays(cached_arrays(digest, lambda: read().arrays()), digest) if digest else read()
 
 
-def checked_grammar(grammar: WordNetwork, lexicon: Lexicon, place: object) -> WordNetwork:
+def rescoring_model(
+    path: str | os.PathLike[str], encoding: str | None = None, words: Sequence[str] = ()
+) -> LanguageModel:
+    """An ARPA file, with a warning if it lacks any of the `words` that lattices may hold."""
+    model = load_grammar(path, encoding)
+    if not isinstance(model, LanguageModel):
+        raise InputError(f"{path}: is a grammar, and rescoring takes n-grams. Give an ARPA file.")
+    if missing := [word for word in words if model.number(word) == len(model.words)]:
+        message = f"{path}: lacks {len(missing):,} of the grammar's words, which rescoring drops: {_some(missing)}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return model
+
+
+def compiled_if_small(model: LanguageModel, lexicon: Lexicon) -> Grammar:
+    """A network of the words that the lexicon has, if that is small and exact, and otherwise the model itself."""
+    known = {word for word in model.vocabulary if lexicon.find(word)}
+    if len(known) > MAX_COMPILED_WORDS or len(model.automaton.word) > MAX_COMPILED_NGRAMS:
+        return model
+    network, is_exact = network_if_exact(model, known.__contains__)
+    return network if is_exact else model
+
+
+def applied_on_the_fly(grammar: Grammar, lexicon: Lexicon) -> LanguageModel | None:
+    """The grammar as a model for a prefix tree, or None if it is better compiled or can only be."""
+    if isinstance(grammar, LanguageModel):
+        return grammar
+    words = grammar.vocabulary
+    if len(words) <= MAX_COMPILED_WORDS or missing_words(grammar, lexicon):
+        return None
+    # A grammar that places its own pauses, or has words that take no time, needs them where they are.
+    is_plain = all(way.sounds for word in words for way in lexicon.get(lexicon.find(word) or "", ()))
+    return deterministic_model(grammar) if is_plain else None
+
+
+def missing_words(grammar: Grammar, lexicon: Lexicon) -> list[str]:
+    """The words that the grammar needs and the lexicon lacks. A language model needs none."""
+    needed = grammar.vocabulary if isinstance(grammar, WordNetwork) else []
+    return [word for word in needed if word != FILLER and lexicon.find(word) is None]
+
+
+def checked_grammar(grammar: Grammar, lexicon: Lexicon, place: object) -> Grammar:
     if missing := missing_words(grammar, lexicon):
-        listed = ", ".join(f'"{word}"' for word in missing[:10]) + (", ..." if len(missing) > 10 else "")
         raise InputError(
-            f"{place}: {listed} {'is' if len(missing) == 1 else 'are'} not in the lexicon. "
+            f"{place}: {_some(missing)} {'is' if len(missing) == 1 else 'are'} not in the lexicon. "
             "Give pronunciations in a lexicon file (--lexicon, or data.lexicon in training)."
         )
     return grammar
@@ -40,3 +113,7 @@ def checked_grammar(grammar: WordNetwork, lexicon: Lexicon, place: object) -> Wo
 def unit_lexicon(units: Iterable[str]) -> Lexicon:
     """Each unit as a word, for loops and n-grams of phones."""
     return Lexicon({unit: [(unit,)] for unit in units if unit not in PAUSES})
+
+
+def _some(words: list[str]) -> str:
+    return ", ".join(f'"{word}"' for word in words[:10]) + (", ..." if len(words) > 10 else "")

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch import __version__
-from hmmtorch.data.cache import BoundedFolder
+from hmmtorch.cache import BoundedFolder
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import Augmentation
@@ -23,6 +23,7 @@ from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.atomic import write_bytes
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.models.extraction import extract_features
+from hmmtorch.progress import with_progress
 
 _GROUP_SIZE = 32
 _HEADER_BYTES = 8
@@ -107,7 +108,7 @@ def cached_examples(
         groups[example.speaker if front_end.normalizes_by_speaker else index // _GROUP_SIZE].append(index)
 
     has_grown = False
-    for members in list(groups.values())[share]:
+    for members in with_progress(list(groups.values())[share], "Computing features"):
         # Features normalised by speaker depend on all that the speaker said.
         company = _digest(sorted(keys[index] for index in members)) if front_end.normalizes_by_speaker else ""
         paths = {index: folder / f"{keys[index]}{company}.f32" for index in members}

@@ -25,9 +25,12 @@ class ModelConfig(Settings, source=["model/monophone"], place="model"):
     topology: str = setting(choices=PRESETS)
     topologies: str | None = setting()
     start: str = setting(choices=("flat", "boundaries"))
+    short_pause: bool = setting()
     learn_pronunciations: bool = setting()
+    learn_pauses: bool = setting()
     context: str = setting(choices=CONTEXTS)
-    tied_states: int = setting(1)
+    word_position: bool = setting()
+    tied_states: int | None = setting(1)
     min_tied_frames: float = setting()
     questions: str | None = setting()
     lda_dimension: int | None = setting(1)
@@ -39,6 +42,10 @@ class ModelConfig(Settings, source=["model/monophone"], place="model"):
         for name, states in self.states_by_class.items():
             check_choice("model.states_by_class", name, ("vowel", "consonant", "initial", "final"))
             check_range(f"model.states_by_class.{name}", states, 1, MAX_STATES, whole=True)
+
+    def tied_states_for(self, hours: float) -> int:
+        """`tied_states`, or if that is None as many as suit so much speech: 2,000 for 4 hours, and 8,000 for 1,000."""
+        return self.tied_states or round(2000 * (hours / 4) ** 0.25)
 
 
 def model_lexicon(config: ModelConfig, corpus: Corpus) -> Lexicon:
@@ -59,7 +66,7 @@ def model_lexicon(config: ModelConfig, corpus: Corpus) -> Lexicon:
 def model_units(
     config: ModelConfig, corpus: Corpus, lexicon: Lexicon, topologies: Mapping[str, Topology] | None = None
 ) -> UnitSet:
-    """Context-free units for `lexicon`, with `sil` and `sp`. `topologies` override the config's, unit by unit."""
+    """Context-free units for `lexicon`, with `sil` and any `sp`. `topologies` override the config's, unit by unit."""
     phone_counts = {
         variant.units[0]: len(corpus.lexicon[word][0].units)
         for word, variants in lexicon.items()
@@ -73,7 +80,7 @@ def model_units(
         return PRESETS[config.topology](max(states, round(config.states_per_phone * phone_counts.get(unit, 0))))
 
     chosen = {unit: preset(unit) for unit in lexicon.units if unit not in PAUSES}
-    chosen |= {SILENCE: presets.silence(), SHORT_PAUSE: presets.short_pause()}
+    chosen |= {SILENCE: presets.silence()} | ({SHORT_PAUSE: presets.short_pause()} if config.short_pause else {})
     chosen |= file_topologies(config.topologies, list(chosen)) if config.topologies else {}
     return UnitSet.untied({unit: (topologies or {}).get(unit, own) for unit, own in chosen.items()})
 
@@ -105,7 +112,7 @@ def _without_pauses(lexicon: Lexicon) -> Lexicon:
             while units and units[-1].lower() in PAUSES:
                 units.pop()
             if units:
-                trimmed.append(replace(variant, units=tuple(units)))
+                trimmed.append(variant if len(units) == len(variant.units) else replace(variant, units=tuple(units)))
         if trimmed:
             entries[word] = trimmed
     return Lexicon(entries)

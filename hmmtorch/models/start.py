@@ -14,7 +14,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start, from_alignment
 from hmmtorch.errors import InputError
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon
 from hmmtorch.graphs.units import PAUSES, SILENCE, UnitSet
 from hmmtorch.models.acoustic import AcousticModel, build_front_end
 from hmmtorch.models.feature_cache import Example
@@ -84,11 +84,15 @@ def sample_step(examples: Sequence[Example], most_values: int = MAX_SAMPLE_VALUE
 
 
 def spelled_utterances(utterances: Sequence[Utterance], lexicon: Lexicon) -> tuple[list[Utterance], list[str]]:
-    """The utterances whose words the lexicon has, in its spelling and without pauses, and the others' faults."""
-    usable, problems = [], []
+    """The utterances in the lexicon's spelling and without pauses, and the faults of those that it cannot spell.
+
+    A word that the lexicon lacks becomes its `<unk>`, if it has one.
+    """
+    usable, problems, noise = [], [], lexicon.find(UNKNOWN_WORD)
     for utterance in utterances:
-        words = [(word, lexicon.find(word)) for word in utterance.words]
-        if unknown := [word for word, entry in words if entry is None and word.strip("<>!").lower() not in PAUSES]:
+        found = [(word, lexicon.find(word)) for word in utterance.words]
+        words = [(word, entry or noise) for word, entry in found if entry or word.strip("<>!").lower() not in PAUSES]
+        if unknown := [word for word, entry in words if entry is None]:
             problems.append(
                 f'{utterance.place}: "{unknown[0]}" is not in the lexicon. Add it; the utterance was left out.'
             )

@@ -9,17 +9,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SILENCE, Split, UnitHmm, UnitSet, UnitTrees
+from hmmtorch.graphs.units import (
+    ALONE,
+    FINAL,
+    INITIAL,
+    MEDIAL,
+    NO_CONTEXT,
+    PAUSES,
+    SILENCE,
+    Split,
+    UnitHmm,
+    UnitSet,
+    UnitTrees,
+)
+from hmmtorch.models.unit_sequences import UnitInContext
 
 Question = tuple[str, frozenset[str]]
-"""A side, "left" or "right", and the neighbours for which the answer is yes."""
+"""A side, "left" or "right", and the neighbours for which the answer is yes; or "position", and places in a word."""
+
+POSITION_QUESTIONS: list[Question] = [
+    ("position", frozenset(places))
+    for places in ([INITIAL], [MEDIAL], [FINAL], [ALONE], [INITIAL, ALONE], [FINAL, ALONE])
+]
 
 
 class StateInContext(NamedTuple):
     unit: str
-    position: int
+    number: int
     left: str
     right: str
+    position: str = MEDIAL
+
+    @classmethod
+    def of(cls, unit: UnitInContext, number: int) -> "StateInContext":
+        """Both pauses count as silence."""
+        return cls(SILENCE if unit.unit in PAUSES else unit.unit, number, *unit[1:])
 
 
 Moments = Mapping[StateInContext, np.ndarray]
@@ -42,7 +66,7 @@ def clustered_questions(moments: Moments, floor: np.ndarray) -> list[Question]:
     """
     states: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
     for state, sums in moments.items():
-        states[state.unit][state.position] = states[state.unit].get(state.position, 0) + sums
+        states[state.unit][state.number] = states[state.unit].get(state.number, 0) + sums
     questions: dict[Question, None] = {}
     for side, share in ("left", 1.0), ("right", 0.0), ("left", 0.5), ("right", 0.5):
         clusters = {frozenset([u]): own[sorted(own)[int(share * (len(own) - 1))]] for u, own in sorted(states.items())}
@@ -80,7 +104,7 @@ def tie_states(
     answers = np.array([[getattr(state, side) in members for state in states] for side, members in questions])
     by_root = defaultdict(list)
     for index, state in enumerate(states):
-        by_root[state.unit, state.position].append(index)
+        by_root[state.unit, state.number].append(index)
     queue: list[tuple[float, int, int, _Node]] = []
     serial = count()
 
@@ -121,16 +145,3 @@ def tie_states(
         if pause in PAUSES
     }
     return UnitSet(units.topologies, pauses, trees, context)
-
-
-def units_in_context(units: Sequence[str], words: Sequence[int], context: str) -> list[tuple[str, str, str]]:
-    """Each of a run of units with its left and right neighbour. `words` numbers the word that each belongs to."""
-    sounds = [SILENCE if unit in PAUSES else unit for unit in units]
-
-    def neighbour(index: int, other: int) -> str:
-        inside = 0 <= other < len(sounds)
-        if context == "cross_word":
-            return sounds[other] if inside else SILENCE
-        return sounds[other] if inside and words[other] == words[index] and sounds[other] != SILENCE else NO_CONTEXT
-
-    return [(sound, neighbour(index, index - 1), neighbour(index, index + 1)) for index, sound in enumerate(sounds)]

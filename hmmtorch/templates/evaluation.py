@@ -37,11 +37,15 @@ class Trial(NamedTuple):
         return self.result.text == self.recording.said
 
 
-def read_recordings(engine: TemplateEngine, utterances: Sequence[Utterance]) -> list[Recording]:
+def read_recordings(
+    engine: TemplateEngine, utterances: Sequence[Utterance], unreadable: Sequence[Utterance] = ()
+) -> list[Recording]:
+    """Those that are `unreadable` come last, and are taken as silent."""
     patterns: list[Pattern | None] = []
     for start in range(0, len(utterances), _FILES_AT_ONCE):
         audio = [read_audio(own.audio, engine.sample_rate) for own in utterances[start : start + _FILES_AT_ONCE]]
         patterns += engine.patterns([torch.from_numpy(own.samples) for own in audio])
+    utterances, patterns = [*utterances, *unreadable], patterns + [None] * len(unreadable)
     labels = {words: engine.label(" ".join(words)) for words in {utterance.words for utterance in utterances}}
     return [Recording(own.id, labels[own.words], pattern) for own, pattern in zip(utterances, patterns, strict=True)]
 

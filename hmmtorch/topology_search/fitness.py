@@ -106,7 +106,7 @@ class Fitness:
         graphs, count = ModelGraphs(network), network.state_count
         codes = np.array([self._code(network.words[use.word]) if use.word >= 0 else -1 for use in network.uses])
         # State -1 is the padding, and what comes before the first frame.
-        codes = np.append(codes[network.use], -1)
+        codes = np.append(codes[network.use[:count]], -1)
         inner = network.arcs.take((network.arcs.src < count) & (network.arcs.dst < count))
         begins = np.tile(codes >= 0, (count + 1, 1))
         begins[inner.src, inner.dst] = False

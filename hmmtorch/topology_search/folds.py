@@ -1,7 +1,7 @@
 """Aligned speech, cut into the segments of each unit and dealt into folds by speaker."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from hmmtorch.models.feature_cache import cached_examples, thinned
 from hmmtorch.models.start import spelled_utterances
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.segment_rows import Segments
-from hmmtorch.training.alignments import AlignedExample, summarize_alignments
+from hmmtorch.training.alignments import AlignedBatch, aligned_batches
 from hmmtorch.training.data import SpeechDataModule
 
 MAX_SEGMENT_FRAMES = 1000
@@ -49,7 +49,7 @@ class Folds:
 
         self._units = model.units.speech_units
         self._features = [example.features().numpy() for example in examples]
-        batches = summarize_alignments(recognizer, data, _spans)
+        batches = data.from_all_processes(list(map(_spans, aligned_batches(recognizer, data))))
         spans = [span for batch in batches for span in batch if span.stop - span.start <= MAX_SEGMENT_FRAMES]
         if not any(span.unit in self._units for span in spans):
             raise InputError(f"data: no unit was aligned to {MAX_SEGMENT_FRAMES} frames or fewer. Use smaller units.")
@@ -71,12 +71,12 @@ class Folds:
         return segments
 
 
-def _spans(examples: Iterator[AlignedExample]) -> list[_Span]:
+def _spans(aligned: AlignedBatch) -> list[_Span]:
     spans = []
-    for example in examples:
-        stops = np.bincount(example.stay_units, example.stay_frames).cumsum().astype(int).tolist()
+    for row, example in enumerate(aligned.batch.indices):
+        units, frames, _ = aligned.units[row].T.tolist()
         spans += [
-            _Span(node.unit, example.index, start, stop)
-            for node, start, stop in zip(example.units, [0, *stops], stops, strict=False)
+            _Span(aligned.units.names[unit], example, stop - count, stop)
+            for unit, count, stop in zip(units, frames, accumulate(frames), strict=True)
         ]
     return spans

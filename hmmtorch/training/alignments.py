@@ -1,113 +1,155 @@
-"""The training data's best state paths, and what is counted from them."""
+"""The training data's alignments: finding them, the E-step within them, and what is counted along the best paths."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.emissions.base import precise
-from hmmtorch.graphs.unit_graph import Node
+from hmmtorch.decoding.corpus_aligner import CorpusAligner
+from hmmtorch.emissions.base import precise, valid_frames
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs, transcript_network
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import padded
+from hmmtorch.models.bands import Band
+from hmmtorch.models.lang import Lang
+from hmmtorch.models.reestimation import Expectation, expectation
 from hmmtorch.models.start import sample_step
-from hmmtorch.models.tying import StateInContext, units_in_context
+from hmmtorch.models.tying import StateInContext
+from hmmtorch.models.unit_sequences import UnitSequences
 from hmmtorch.ops.inference import viterbi
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule
 
-Summary = TypeVar("Summary")
+
+@torch.no_grad()
+def realign(recognizer: Recognizer, data: SpeechDataModule) -> None:
+    """Align the utterances in use by the beam search, into `data.alignments`. EM then keeps to a band about those."""
+    model, data.alignments = recognizer.model.eval(), None
+    words = sorted({word for example in data.examples_in_use() for word in example.utterance.words})
+    aligner, found = CorpusAligner(model, recognizer.lang.lexicon, words), []
+    for batch in filter(_counts, data.own_batches("Aligning")):
+        observations, lengths = batch.observations(model)
+        utterances = [rows[:length] for rows, length in zip(observations, lengths.tolist(), strict=True)]
+        found += zip(batch.indices, aligner(utterances, batch.words), strict=True)
+    by_index = dict(data.from_all_processes(found))
+    rows = [by_index.get(index, np.empty(0)) for index in range(len(data.examples()))]
+    data.alignments = UnitSequences.of(aligner.names, rows)
+
+
+class BatchExpectation(NamedTuple):
+    """The E-step of a batch. `observations` and `lengths` are its utterances', or with a `band` those of the rows.
+
+    `log_likelihood` (B,) is always the utterances'.
+    """
+
+    observations: Tensor
+    lengths: Tensor
+    step: Expectation
+    log_likelihood: Tensor
+    band: Band | None
+
+    @classmethod
+    def of(cls, model: AcousticModel, lang: Lang, batch: SpeechBatch, best_path: bool = False) -> "BatchExpectation":
+        """Within a band if the batch has alignments, and otherwise over all paths of its transcripts."""
+        observations, lengths = batch.observations(model)
+        if batch.alignments is None:
+            graphs = lang.training_graphs(batch.words)
+            step = expectation(model, observations, lengths, graphs, batch.weights, best_path)
+            return cls(observations, lengths, step, step.log_likelihood, None)
+        band = Band(model.units, batch.alignments, observations.device)
+        rows = band.rows(observations)
+        step = expectation(model, rows, band.lengths, band.graphs, batch.weights[band.utterance], best_path)
+        return cls(rows, band.lengths, step, band.totals(step.log_likelihood, len(lengths)), band)
+
+    def rows(self, values: Tensor) -> Tensor:
+        """Other values (B, T, F) of the batch's frames, laid out as the observations are."""
+        return self.band.rows(values) if self.band else values
 
 
 @dataclass(frozen=True)
-class AlignedExample:
-    """The units passed, in order, and the stays in their states: per stay, its unit, state and number of frames."""
+class AlignedBatch:
+    """The best paths of a batch. Each frame `on_path` (B, T) has its `unit`, a row of `units`, and its `state`."""
 
-    index: int
-    features: Tensor
+    batch: SpeechBatch
     observations: Tensor
-    units: list[Node]
-    words: list[str]
-    stay_units: np.ndarray
-    stay_positions: np.ndarray
-    stay_frames: np.ndarray
-
-    def states(self, context: str) -> list[StateInContext]:
-        """Each stay's state, with the neighbours that `context` counts."""
-        named = units_in_context([node.unit for node in self.units], [node.word for node in self.units], context)
-        stays = zip(self.stay_units.tolist(), self.stay_positions.tolist(), strict=True)
-        return [StateInContext(named[unit][0], position, *named[unit][1:]) for unit, position in stays]
+    on_path: Tensor
+    units: UnitSequences
+    unit: np.ndarray
+    state: np.ndarray
 
     def pdfs(self, units: UnitSet) -> np.ndarray:
-        """(T,) each frame's pdf under `units`, which have the same topologies but may be tied otherwise."""
-        named = units_in_context([node.unit for node in self.units], [node.word for node in self.units], units.context)
-        hmms = [units.hmm(node.unit, left, right) for node, (_, left, right) in zip(self.units, named, strict=True)]
-        stays = zip(self.stay_units.tolist(), self.stay_positions.tolist(), strict=True)
-        return np.repeat([hmm.pdfs[position] for unit, position in stays if (hmm := hmms[unit])], self.stay_frames)
+        """Each frame's pdf under `units`, which have the same topologies but may be tied otherwise."""
+        hmms, which = self.units.hmms(units)
+        first = np.cumsum([0, *(len(hmm.pdfs) for hmm in hmms)])
+        return np.array([pdf for hmm in hmms for pdf in hmm.pdfs], np.int64)[first[which[self.unit]] + self.state]
 
 
 @torch.no_grad()
-def summarize_alignments(
-    recognizer: Recognizer, data: SpeechDataModule, summarize: Callable[[Iterator[AlignedExample]], Summary]
-) -> list[Summary]:
-    """`summarize` of each batch's alignments, shared among the processes. Examples that no path fits are left out."""
-    model, lexicon = recognizer.model.eval(), recognizer.lang.lexicon
-
-    def aligned(batch: SpeechBatch) -> Iterator[AlignedExample]:
-        network = transcript_network(batch.words, lexicon, model.units)
-        graphs = ModelGraphs(network, own_columns=True)
-        (features, lengths), observations = batch.features_for(model), batch.observations(model)[0]
-        best = viterbi(model.emissions(observations, lengths, graphs.pdfs), graphs(model.transitions()), lengths)
-        paths, frame_counts = best.states.cpu().numpy(), lengths.tolist()
-        for row in best.score.isfinite().nonzero()[:, 0].tolist():
-            frames = frame_counts[row]
-            path = paths[row, :frames] + graphs.first_state[row]
-            starts = np.flatnonzero(np.diff(path, prepend=-1))
-            uses = network.use[path[starts]]
-            begins = np.diff(uses, prepend=-1) != 0
-            yield AlignedExample(
-                batch.indices[row],
-                features[row, :frames],
-                observations[row, :frames],
-                [network.uses[use] for use in uses[begins]],
-                network.words,
-                np.cumsum(begins) - 1,
-                network.position[path[starts]],
-                np.diff(starts, append=frames),
-            )
-
-    return data.from_all_processes([summarize(aligned(batch)) for batch in data.own_batches() if batch.weights.any()])
+def aligned_batches(recognizer: Recognizer, data: SpeechDataModule) -> Iterator[AlignedBatch]:
+    """This process's share of the utterances in use. One that no path fits has no frame on a path."""
+    model = recognizer.model.eval()
+    for batch in filter(_counts, data.own_batches("Counting along the alignments")):
+        observations, lengths = batch.observations(model)
+        if batch.alignments is None:
+            units, unit, state = _over_all_paths(model, recognizer.lang, batch.words, observations, lengths)
+        else:
+            units, band = batch.alignments, Band(model.units, batch.alignments, observations.device)
+            path = np.concatenate(_best_states(model, band.graphs, band.rows(observations), band.lengths))
+            unit, state = band.unit[path], band.position[path]
+        fits = torch.from_numpy(units.units.counts > 0).to(lengths.device)
+        on_path = valid_frames(lengths * fits, observations.shape[1])[..., 0]
+        yield AlignedBatch(batch, observations, on_path, units, unit, state)
 
 
-def context_moments(recognizer: Recognizer, data: SpeechDataModule, context: str) -> dict[StateInContext, np.ndarray]:
+def _counts(batch: SpeechBatch) -> bool:
+    return bool(batch.weights.any())
+
+
+def _best_states(model: AcousticModel, graphs: ModelGraphs, observations: Tensor, lengths: Tensor) -> list[np.ndarray]:
+    """Each row's states, numbered through all the graphs."""
+    best = viterbi(model.emissions(observations, lengths, graphs.pdfs), graphs(model.transitions()), lengths)
+    return [path[path >= 0] + first for path, first in zip(best.states.cpu().numpy(), graphs.first_state, strict=True)]
+
+
+def _over_all_paths(
+    model: AcousticModel, lang: Lang, transcripts: list[tuple[str, ...]], observations: Tensor, lengths: Tensor
+) -> tuple[UnitSequences, np.ndarray, np.ndarray]:
+    network = transcript_network(transcripts, lang.lexicon, model.units)
+    paths = _best_states(model, ModelGraphs(network, own_columns=True), observations, lengths)
+    names, utterances, first_word = sorted({node.unit for node in network.uses}), [], 0
+    for path, words in zip(paths, transcripts, strict=True):
+        starts = np.flatnonzero(np.diff(network.use[path], prepend=-1))
+        nodes = [network.uses[use] for use in network.use[path[starts]]]
+        rows = zip(nodes, np.diff(starts, append=len(path)), strict=True)
+        utterances.append(np.array([(names.index(n.unit), size, max(n.word - first_word, -1)) for n, size in rows]))
+        first_word += len(words)
+    units = UnitSequences.of(names, utterances)
+    unit = np.repeat(np.arange(len(units.units.rows)), units.units.rows[:, 1])
+    return units, unit, network.position[np.concatenate(paths)]
+
+
+def context_moments(
+    recognizer: Recognizer, data: SpeechDataModule, context: str, positions: bool = False
+) -> dict[StateInContext, np.ndarray]:
     """What each state of a model cloned for every context would gather: see `tying.Moments`."""
-
-    def summarize(examples: Iterator[AlignedExample]) -> dict[StateInContext, np.ndarray]:
-        rows: dict[StateInContext, int] = {}
-        frames, owners = [], []
-        for example in examples:
-            frames.append(example.observations)
-            owners.append(
-                np.repeat([rows.setdefault(s, len(rows)) for s in example.states(context)], example.stay_frames)
-            )
-        if not frames:
-            return {}
-        x = precise(torch.cat(frames))
-        x, owner = torch.cat([torch.ones_like(x[:, :1]), x, x * x], 1), torch.from_numpy(np.concatenate(owners))
-        sums = x.new_zeros(len(rows), x.shape[1]).index_add_(0, owner.to(x.device), x)
-        return dict(zip(rows, sums.cpu().double().numpy(), strict=True))
-
-    total: dict[StateInContext, np.ndarray] = defaultdict(lambda: np.zeros(1))
-    for part in summarize_alignments(recognizer, data, summarize):
-        for state, row in part.items():
-            total[state] = total[state] + row
-    return dict(total)
+    own: dict[StateInContext, np.ndarray] = {}
+    for aligned in aligned_batches(recognizer, data):
+        contexts, which = aligned.units.in_context(context, positions)
+        codes, owner = np.unique(which[aligned.unit] << 32 | aligned.state, return_inverse=True)
+        x = precise(aligned.observations[aligned.on_path])
+        x = torch.cat([torch.ones_like(x[:, :1]), x, x * x], 1)
+        sums = x.new_zeros(len(codes), x.shape[1]).index_add_(0, torch.from_numpy(owner).to(x.device), x)
+        for code, row in zip(codes.tolist(), sums.cpu().double().numpy(), strict=True):
+            state = StateInContext.of(contexts[code >> 32], code & 0xFFFFFFFF)
+            own[state] = own.get(state, 0) + row
+    total: dict[StateInContext, np.ndarray] = {}
+    for part in data.from_all_processes([own]):
+        total |= {state: total.get(state, 0) + row for state, row in part.items()}
+    return total
 
 
 def aligned_frames(
@@ -117,15 +159,11 @@ def aligned_frames(
 
     The alignment is the recogniser's. Where given, `units` number the pdfs and `following` makes the observations.
     """
-    step, units = sample_step(data.examples()), units or recognizer.model.units
-
-    def summarize(examples: Iterator[AlignedExample]) -> list[tuple[np.ndarray, np.ndarray]]:
-        parts = []
-        for example in examples:
-            rows = following.observations(*padded([example.features]))[0] if following else example.observations
-            parts.append((rows[::step].cpu().numpy().copy(), example.pdfs(units)[::step]))
-        return parts
-
-    parts = [part for batch in summarize_alignments(recognizer, data, summarize) for part in batch]
-    frames, pdfs = (torch.from_numpy(np.concatenate(column)) for column in zip(*parts, strict=True))
+    step, parts = sample_step(data.examples_in_use()), []
+    for aligned in aligned_batches(recognizer, data):
+        rows = following.observations(*aligned.batch.features_for(following)) if following else aligned.observations
+        taken = aligned.on_path & (torch.arange(rows.shape[1], device=rows.device) % step == 0)
+        pdfs = aligned.pdfs(units or recognizer.model.units)[taken[aligned.on_path].cpu().numpy()]
+        parts.append((rows[taken].cpu().numpy(), pdfs))
+    frames, pdfs = (torch.from_numpy(np.concatenate(c)) for c in zip(*data.from_all_processes(parts), strict=True))
     return frames.to(recognizer.model.device), pdfs.to(recognizer.model.device)

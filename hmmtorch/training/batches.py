@@ -14,6 +14,7 @@ from hmmtorch.emissions.transforms import apply_transform
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
 from hmmtorch.models.feature_cache import Example
+from hmmtorch.models.unit_sequences import UnitSequences
 
 
 @dataclass
@@ -27,6 +28,7 @@ class SpeechBatch:
         weights: (B,), ones; or zeros in a batch that only keeps this process in step with the others.
         frame_limit: the most padded frames that a batch holds, over all processes.
         transforms: (B, D, D + 1), each speaker's fMLLR transform, if the model is trained with those.
+        alignments: the units of each one, where EM is to keep to a band about them.
     """
 
     indices: list[int]
@@ -39,6 +41,7 @@ class SpeechBatch:
     waves: Tensor | None = None
     sample_counts: Tensor | None = None
     transforms: Tensor | None = None
+    alignments: UnitSequences | None = None
 
     @property
     def texts(self) -> list[str]:
@@ -80,6 +83,7 @@ class SpeechDataset(Dataset[SpeechBatch]):
     frame_limit: int
     wave_rate: int | None = None
     transforms: Mapping[str, Tensor] | None = None
+    alignments: UnitSequences | None = None
 
     def __getitem__(self, share: Share) -> SpeechBatch:
         examples = [self.examples[index] for index in share.indices]
@@ -89,6 +93,8 @@ class SpeechDataset(Dataset[SpeechBatch]):
         )
         if self.transforms:
             batch.transforms = torch.stack([self.transforms[speaker] for speaker in speakers])
+        if self.alignments and self.alignments.units.counts[share.indices].any():
+            batch.alignments = self.alignments.selected(share.indices)
         if self.wave_rate:
             batch.waves, batch.sample_counts = padded([example.wave(self.wave_rate) for example in examples])
         else:

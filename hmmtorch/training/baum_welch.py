@@ -10,9 +10,9 @@ from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.emissions.adaptation import map_adapt
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.formats.model_folder import under_prefix
-from hmmtorch.models.reestimation import expectation
 from hmmtorch.ops.threads import threads_for_kernels
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.criteria import ml_loss
 from hmmtorch.training.resuming import restart_unfinished_epoch
@@ -23,7 +23,8 @@ class BaumWelch(SpeechTask):
     """An epoch is one pass: the E-step on every batch, then the M-step, and then any validation.
 
     The M-step is the one step of the epoch that Lightning counts, so `max_steps` counts passes too. The loss is the
-    negative log-likelihood per frame. EM takes no part in mixed precision.
+    negative log-likelihood per frame. EM takes no part in mixed precision. It sums over all paths of each
+    transcript, or after `alignments.realign` over those in a band about the alignment, which is far quicker.
 
     Args:
         recognizer: is trained in place.
@@ -66,14 +67,15 @@ class BaumWelch(SpeechTask):
 
     @torch.no_grad()
     def training_step(self, batch: SpeechBatch, batch_idx: int) -> None:
-        model, graphs = self.model, self.recognizer.lang.training_graphs(batch.words)
+        model = self.model
         # Other kinds are scored by torch's matrix products, which want its threads.
         threads = threads_for_kernels() if model.emissions.kind == "diagonal" else nullcontext()
         with threads, torch.autocast(self.device.type, enabled=False):
-            observations, lengths = batch.observations(model)
-            step = expectation(model, observations, lengths, graphs, batch.weights, self.best_path)
-            sums = step.statistics(model.emissions, observations, lengths)
-            if totals := self.add_to_epoch(batch, batch_idx, -step.log_likelihood, lengths, **sums):
+            found = BatchExpectation.of(model, self.recognizer.lang, batch, self.best_path)
+            sums = found.step.statistics(model.emissions, found.observations, found.lengths)
+            if totals := self.add_to_epoch(
+                batch, batch_idx, -found.log_likelihood, batch.features_for(model)[1], **sums
+            ):
                 self._m_step(totals)
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 from hmmtorch.decoding.decoder import Decoder, SearchSettings
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.graphs.grammars import count_bigram, ngram_network, one_of, word_loop
+from hmmtorch.graphs.backoff import ngram_network
+from hmmtorch.graphs.grammars import count_bigram, one_of, word_loop
 from hmmtorch.graphs.vocabulary import unit_lexicon
 from hmmtorch.graphs.weighted import ModelGraphs, grammar_graph, transcript_graphs
 from hmmtorch.models.acoustic import AcousticModel

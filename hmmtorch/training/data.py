@@ -1,11 +1,13 @@
 """`SpeechDataModule`: a corpus as the data loaders of a Lightning `Trainer`."""
 
+import math
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningDataModule, Trainer
@@ -18,12 +20,16 @@ from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.augment import Augmentation, AugmentConfig, augmented_copies
 from hmmtorch.formats.audio import audio_info
+from hmmtorch.graphs.ragged import Ragged
 from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.models.feature_cache import Example, cached_examples, thinned
 from hmmtorch.models.start import spelled_utterances
+from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.ops.processes import from_all_processes
+from hmmtorch.progress import with_progress
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_range
-from hmmtorch.training.batches import BatchSampler, SpeechBatch, SpeechDataset
+from hmmtorch.training.batches import BatchSampler, Share, SpeechBatch, SpeechDataset
 
 Result = TypeVar("Result")
 # What sizes are counted in where there is no front-end to ask.
@@ -47,6 +53,7 @@ class SpeechDataModule(LightningDataModule):
     Attributes:
         problems: a line for each training utterance that was left out because the lexicon lacks one of its words.
         speaker_transforms: each training speaker's fMLLR transform, for a model that is trained with those.
+        alignments: from `alignments.realign`. While there are any, `BaumWelch` keeps to a band about them.
     """
 
     def __init__(
@@ -67,6 +74,8 @@ class SpeechDataModule(LightningDataModule):
         self.augment = AugmentConfig.of(augment, "none")
         self.problems: list[str] = []
         self.speaker_transforms: dict[str, Tensor] = {}
+        self.alignments: UnitSequences | None = None
+        self._subset: list[int] | None = None
         self.rank, self.processes = 0, 1
         self._recognizer: Recognizer | None = None
         self._features_key: object = None
@@ -82,13 +91,13 @@ class SpeechDataModule(LightningDataModule):
         """Serve this recogniser, and move it to any trainer's device. A `Trainer` does this by itself."""
         self.rank, self.processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         if recognizer is not self._recognizer:
-            self._recognizer, self.speaker_transforms = recognizer, {}
+            self._recognizer, self.speaker_transforms, self.alignments = recognizer, {}, None
         key = None
         if recognizer is not None:
             recognizer.to(trainer.strategy.root_device if trainer else recognizer.model.device)
             key = recognizer.model.front_end.fingerprint(), list(recognizer.lang.lexicon)
         if key != self._features_key:
-            self._features_key, self._examples = key, {}
+            self._features_key, self._examples, self.alignments, self._subset = key, {}, None, None
 
     def examples(self, name: str = "train") -> list[Example]:
         """Those of the set "train", "validation" or "test". Their features are computed on first use."""
@@ -103,6 +112,19 @@ class SpeechDataModule(LightningDataModule):
             self._examples[name] = examples
         return self._examples[name]
 
+    def use_subset(self, seconds: float | None, shortest: bool = False) -> None:
+        """From now on train on about this much speech: an even sample, or the `shortest` utterances. None takes all."""
+        frames, self._subset = np.array([example.frames for example in self.examples()]), None
+        if seconds is not None and (share := seconds / self._frame_seconds / frames.sum()) < 1:
+            order = np.argsort(frames, kind="stable")
+            count = np.searchsorted(np.cumsum(frames[order]), share * frames.sum()) + 1
+            even = np.flatnonzero(np.diff(np.ceil(share * np.arange(len(frames) + 1))))
+            self._subset = sorted((order[:count] if shortest else even).tolist())
+
+    def examples_in_use(self) -> list[Example]:
+        """The training examples, or those of the subset."""
+        return [self.examples()[index] for index in self._indices("train")]
+
     def train_dataloader(self) -> DataLoader[SpeechBatch]:
         # A sum of statistics is the same in any order, so EM neither shuffles nor resumes within a pass.
         shuffles = self._module_wants("shuffled_batches")
@@ -116,33 +138,48 @@ class SpeechDataModule(LightningDataModule):
         return self._held_out_loader("test")
 
     def state_dict(self) -> dict[str, Any]:
-        """Where training would go on, and the speakers' transforms."""
+        """Where training would go on, the speakers' transforms, the subset and the alignments."""
         assert self.trainer is not None
         loop: Any = self.trainer.fit_loop
         epoch, step = loop.epoch_progress.current.started, loop.epoch_loop.batch_progress.current.processed
         start = [epoch - 1, step] if 0 < step < self.trainer.num_training_batches else [epoch, 0]
-        return {"start": start, "speaker_transforms": self.speaker_transforms}
+        aligned = self.alignments and (self.alignments.names, *map(torch.from_numpy, self.alignments.units))
+        return {
+            "start": start,
+            "speaker_transforms": self.speaker_transforms,
+            "subset": self._subset,
+            "aligned": aligned,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._start, self.speaker_transforms = state_dict["start"], state_dict["speaker_transforms"]
+        self._subset, self.alignments = state_dict.get("subset"), None
+        if aligned := state_dict.get("aligned"):
+            self.alignments = UnitSequences(aligned[0], Ragged(*(tensor.cpu().numpy() for tensor in aligned[1:])))
 
-    def own_batches(self) -> Iterator[SpeechBatch]:
-        """This process's share of the training set, on the recogniser's device, for a pass outside a `Trainer`."""
-        assert self._recognizer is not None, "call attach() first"
-        dataset = SpeechDataset(self.examples(), self._frame_limit, None, self.speaker_transforms)
-        for share in BatchSampler(self._batches("train"), self.rank, self.processes, split=False):
-            yield dataset[share].to(self._recognizer.model.device)
+    def own_batches(
+        self, job: str = "Reading the training set", most_frames: float = math.inf
+    ) -> Iterator[SpeechBatch]:
+        """This process's share of the utterances in use, on the recogniser's device, for a pass outside a `Trainer`.
+
+        Args:
+            job: names the pass in lines of progress.
+            most_frames: take only an even sample of the batches, of about this size in all.
+        """
+        batches = self._batches("train")
+        batches = batches[:: math.ceil(len(batches) * self._frame_limit / most_frames) or 1]
+        shares = BatchSampler(batches, self.rank, self.processes, split=False)
+        return map(self._batch, with_progress(shares, job))
+
+    def batches_of(self, indices: Sequence[int]) -> Iterator[SpeechBatch]:
+        """These training examples, on the recogniser's device."""
+        sizes = [example.frames for example in self.examples()]
+        batches = bounded_batches(sorted(indices, key=sizes.__getitem__), sizes, self._frame_limit)
+        return (self._batch(Share(members, 1.0)) for members in batches)
 
     def from_all_processes(self, own: Sequence[Result]) -> list[Result]:
-        """Every process's results, taken from each in turn. That is their order where the work was dealt in turn."""
-        shares: list[Any] = [own] * self.processes
-        if self.processes > 1:
-            distributed.all_gather_object(shares, own)
-        return [share[turn] for turn in range(max(map(len, shares))) for share in shares if turn < len(share)]
-
-    def share_out(self, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-        """`work` on each item, shared among the processes. All get every result."""
-        return self.from_all_processes([work(item) for item in items[self.rank :: self.processes]])
+        """Every process's results, taken from each in turn."""
+        return from_all_processes(own, self.processes)
 
     @property
     def _frame_seconds(self) -> float:
@@ -151,6 +188,14 @@ class SpeechDataModule(LightningDataModule):
     @property
     def _frame_limit(self) -> int:
         return max(round(self.batch_seconds / self._frame_seconds), 1)
+
+    def _batch(self, share: Share) -> SpeechBatch:
+        assert self._recognizer is not None, "call attach() first"
+        dataset = SpeechDataset(self.examples(), self._frame_limit, None, self.speaker_transforms, self.alignments)
+        return dataset[share].to(self._recognizer.model.device)
+
+    def _indices(self, name: str) -> Sequence[int]:
+        return range(len(self.examples(name))) if name != "train" or self._subset is None else self._subset
 
     def _module_wants(self, name: str) -> bool:
         return getattr(self.trainer and self.trainer.lightning_module, name, True)
@@ -169,7 +214,8 @@ class SpeechDataModule(LightningDataModule):
         examples = self.examples(name)
         sizes = [max(example.frames, 1) for example in examples]
         # Recordings of one length are often listed word by word; mix them.
-        order = sorted(random.Random(0).sample(range(len(sizes)), len(sizes)), key=sizes.__getitem__)
+        indices = self._indices(name)
+        order = sorted(random.Random(0).sample(indices, len(indices)), key=sizes.__getitem__)
         # A model that adapts to a held-out speaker needs that speaker's utterances together.
         by_speaker = name != "train" and self._recognizer is not None and self._recognizer.model.adaptation is not None
         groups = defaultdict(list)
@@ -183,8 +229,8 @@ class SpeechDataModule(LightningDataModule):
 
     def _loader(self, name: str, sampler: BatchSampler) -> DataLoader[SpeechBatch]:
         wave_rate = (self._recognizer or self.corpus).sample_rate if self._module_wants("needs_waves") else None
-        transforms = self.speaker_transforms if name == "train" else None
-        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, transforms)
+        learned = (self.speaker_transforms, self.alignments) if name == "train" else (None, None)
+        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, *learned)
         # With a generator of its own, starting an epoch leaves the model's random numbers alone.
         return DataLoader(dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator())
 

@@ -16,7 +16,7 @@ from hmmtorch.decoding.scoring import Scores
 from hmmtorch.decoding.setup import MAX_TUNING_FRAMES, DecodingSetup
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.emissions.transforms import log_determinant
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.start import ModelSpec
@@ -25,6 +25,7 @@ from hmmtorch.training import stages
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.pronunciations import with_other_words
 from hmmtorch.training.sequence_training import SequenceTraining
 from hmmtorch.training.speech_task import SpeechTask, engine_in
 from hmmtorch.training.trainers import TrainerOptions, fit_stage, last_checkpoint, make_trainer
@@ -83,7 +84,11 @@ def train_model(
         engine, resumed_step = engine_in(saved), history.step
         log.info(f"Resuming after epoch {len(history.rows)}.")
     else:
-        engine = HmmEngine(start.blank_model() if isinstance(start, ModelSpec) else start, lexicon, word_sequence(()))
+        # Every checkpoint holds the lexicon, and a whole dictionary takes longer to write than a pass takes.
+        said = {lexicon.find(word) for u in corpus.train for word in u.words}
+        said |= {lexicon.find(word) for word in (*corpus.lexicon, UNKNOWN_WORD)}
+        used = Lexicon({word: ways for word, ways in lexicon.items() if word in said})
+        engine = HmmEngine(start.blank_model() if isinstance(start, ModelSpec) else start, used, word_sequence(()))
     recognizer = Recognizer(engine)
     data.attach(recognizer, trainer)
     if saved:
@@ -115,7 +120,8 @@ def train_model(
         problems = task.problems
         if isinstance(task, BaumWelch) and step.split_to:
             task.split(step.split_to)
-    return Trained(recognizer.model.eval(), recognizer.lang.lexicon, history.rows, data.problems + problems)
+    lexicon = with_other_words(recognizer.lang.lexicon, lexicon)
+    return Trained(recognizer.model.eval(), lexicon, history.rows, data.problems + problems)
 
 
 class TunedSystem(NamedTuple):
@@ -208,5 +214,5 @@ def _check_frozen(config: TrainingConfig, start: ModelSpec | AcousticModel) -> N
 
 def _speaker_jacobian(data: SpeechDataModule) -> float:
     jacobians = {speaker: float(log_determinant(transform)) for speaker, transform in data.speaker_transforms.items()}
-    examples = data.examples()
+    examples = data.examples_in_use()
     return sum(e.frames * jacobians.get(e.speaker, 0) for e in examples) / sum(e.frames for e in examples)

@@ -10,8 +10,10 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_import import tying_questions
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training import reshaping
+from hmmtorch.training.alignments import realign
 from hmmtorch.training.config import CriterionConfig, TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.pronunciations import weigh_pronunciations
 
 _PASSES_AFTER_RESTART = 2
 
@@ -44,6 +46,8 @@ def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
         tying_questions(model.questions, PAUSES)
     wanted = {"triphone": model.context != "none", "lda": model.lda_dimension is not None, "fmllr": model.fmllr}
     names = ["monophone" if model.units == "phone" else model.units, *(name for name in wanted if wanted[name])]
+    hours = {name: None if name == names[-1] else schedule.bootstrap_hours for name in names}
+    aligned: list[Step] = [realign] if schedule.realignments else []
     for name in names:
         # Mixtures that only lead to another kind of Gaussians need not be large.
         final = name == names[-1] and (emissions.kind in ("diagonal", "neural") or model.fmllr)
@@ -56,9 +60,21 @@ def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
         elif grown:
             sizes = sizes[-1:] * max(schedule.final_passes, 1)
         viterbi_passes = len(sizes) // 8 + 1 if name == names[0] and model.start == "boundaries" else 0
-        yield from _growing_passes(name, sizes, viterbi_passes)
-        if model.learn_pronunciations:
-            yield reshaping.weigh_pronunciations
+        if name == names[0] and (schedule.start_hours or schedule.realignments):
+            # The first passes have no alignment to keep to.
+            first = min(schedule.first_passes, len(sizes) - 1)
+            yield _subset(schedule.start_hours or hours[name], shortest=bool(schedule.start_hours))
+            yield from _growing_passes(name, sizes[: first + 1], viterbi_passes, stop=first)
+            sizes, viterbi_passes = sizes[first:], max(viterbi_passes - first, 0)
+            yield from [_subset(hours[name]), *aligned]
+        elif name == names[0] and hours[name]:
+            yield _subset(hours[name])
+        yield from _growing_passes(name, sizes, viterbi_passes, schedule.realignments)
+        if name != names[-1] and hours[following := names[names.index(name) + 1]] != hours[name]:
+            yield _subset(hours[following])
+        yield from aligned
+        if model.learn_pronunciations or model.learn_pauses:
+            yield partial(weigh_pronunciations, variants=model.learn_pronunciations, pauses=model.learn_pauses)
         if name == "fmllr":
             yield partial(reshaping.add_speaker_adaptation, passes=schedule.passes_per_split)
     if emissions.kind != "diagonal":
@@ -80,6 +96,10 @@ def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = Fal
     yield from _refinements(config)
 
 
+def _subset(hours: float | None, shortest: bool = False) -> Step:
+    return lambda recognizer, data: data.use_subset(hours and 3600 * hours, shortest)
+
+
 def _new_gaussians(config: TrainingConfig, name: str) -> Iterator[Step]:
     gaussians = replace(config.emissions, kind="diagonal", components=1)
     if name == "fmllr":
@@ -92,16 +112,24 @@ def _new_gaussians(config: TrainingConfig, name: str) -> Iterator[Step]:
         yield partial(reshaping.start_emissions, config=gaussians)
 
 
-def _growing_passes(name: str, sizes: list[int], viterbi_passes: int) -> Iterator[Step]:
-    """A pass at each of `sizes`. A stage ends at each split, and wherever MLLT or fMLLR is estimated again."""
+def _growing_passes(
+    name: str, sizes: list[int], viterbi_passes: int, alignments: int = 0, stop: int | None = None
+) -> Iterator[Step]:
+    """A pass at each of `sizes`, up to `stop`.
+
+    A stage ends at each split, wherever MLLT or fMLLR is estimated again, and at all `alignments` but the closing one.
+    """
+    realign_after = {share * len(sizes) // alignments - 1 for share in range(1, alignments)}
     transform: Step | None = {"lda": reshaping.update_mllt, "fmllr": reshaping.adapt_speakers}.get(name)  # type: ignore[assignment]
     transform_after = {1, len(sizes) // 3, 2 * len(sizes) // 3} - {len(sizes) - 1} if transform else set()
     first = 0
-    for index, (size, following) in enumerate(zip(sizes, [*sizes[1:], 0], strict=True)):
-        if following != size or index in transform_after or index + 1 == viterbi_passes:
+    for index, (size, following) in enumerate(zip(sizes[:stop], [*sizes[1:], 0], strict=False)):
+        if following != size or index in transform_after | realign_after or index + 1 in (viterbi_passes, stop):
             options = {"best_path": index < viterbi_passes}
             yield Stage(name, index + 1 - first, options=options, split_to=following if following > size else 0)
             first = index + 1
+        if index in realign_after:
+            yield realign
         if transform and index in transform_after:
             yield transform
 

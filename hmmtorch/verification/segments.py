@@ -58,7 +58,7 @@ class Classes:
             graph = ModelGraphs(network, own_columns=True)
             assert graph.pdfs is not None
             spoken = torch.tensor([node.word >= 0 and node.unit not in PAUSES for node in network.uses])
-            uses = torch.from_numpy(network.use)
+            uses = torch.from_numpy(network.use[: network.state_count])
             units = [node.unit for node in network.uses]
             pdfs = torch.from_numpy(network.pdf)
             self._models[name] = ClassModel(graph, graph.pdfs[0], pdfs, uses.where(spoken[uses], -1), units)

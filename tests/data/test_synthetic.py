@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from recordings import everything, speakers
 
-from hmmtorch.data.cache import cached
+from hmmtorch.cache import cached
 from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.data.spelling import pronounce
 from hmmtorch.errors import InputError
@@ -74,7 +74,7 @@ def test_too_many_voices():
 def test_a_killed_maker_leaves_nothing_that_is_used_and_two_makers_make_once(tmp_path, monkeypatch):
     monkeypatch.setenv("HMMTORCH_CACHE", str(tmp_path))
     dies = "cached('x', lambda folder: ((folder / 'half').touch(), os._exit(9)), os.path.exists)"
-    done = subprocess.run([sys.executable, "-c", f"import os; from hmmtorch.data.cache import cached; {dies}"])
+    done = subprocess.run([sys.executable, "-c", f"import os; from hmmtorch.cache import cached; {dies}"])
     assert done.returncode == 9
     made = []
 

@@ -1,18 +1,18 @@
 import math
 
-import numpy as np
 import pytest
 import torch
-from small_models import LEXICON, random_model, sentences
+from small_models import LEXICON, best_path_score, random_model, random_scores, sentences
 
 import hmmtorch as ht
 from hmmtorch.decoding import beam, frame_scores
 from hmmtorch.decoding.beam import BeamSearch
 from hmmtorch.decoding.decoder import Decoder, SearchSettings
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
-from hmmtorch.graphs.grammars import count_bigram, ngram_network, word_loop
+from hmmtorch.graphs.backoff import ngram_network
+from hmmtorch.graphs.grammars import count_bigram, word_loop
 from hmmtorch.graphs.network import compile_network
-from hmmtorch.graphs.weighted import ArcWeights, ModelGraphs, transcript_graphs
+from hmmtorch.graphs.weighted import transcript_graphs
 
 GRAMMARS = {
     "loop": word_loop(LEXICON),
@@ -20,24 +20,8 @@ GRAMMARS = {
 }
 
 
-def random_scores(model, frames, seed):
-    return 3 * torch.randn(frames, model.units.pdf_count, generator=torch.Generator().manual_seed(seed))
-
-
 def search(model, grammar, *settings):
     return BeamSearch(compile_network([grammar], LEXICON, model.units)).weighted(model.transitions(), *settings)
-
-
-def best_path_graph(model, grammar, *settings):
-    """Where several ways lead from the start to a state, or from it to the end, the best one alone counts."""
-    network = compile_network([grammar], LEXICON, model.units).without_nulls()
-    weights = ArcWeights(network.arcs)(model.transitions().detach().double(), *settings)
-    src, dst, count = torch.tensor(network.arcs.src), torch.tensor(network.arcs.dst), network.state_count
-    inner, first, last = (src < count) & (dst < count), (src >= count) & (dst < count), (src < count) & (dst >= count)
-    never = weights.new_full((count,), -math.inf)
-    init = never.scatter_reduce(0, dst[first], weights[first], "amax")
-    final = never.scatter_reduce(0, src[last], weights[last], "amax")
-    return ht.Graph.from_arcs(src[inner], dst[inner], weights[inner], init, final, torch.tensor(network.pdf))
 
 
 def words_of(path):
@@ -49,9 +33,8 @@ def words_of(path):
 def test_without_a_beam_it_finds_the_viterbi_score(name, frames):
     model = random_model(frames)
     scores = random_scores(model, frames, frames)
-    graph = best_path_graph(model, GRAMMARS[name], 3.0, -1.5)
     [path] = search(model, GRAMMARS[name], 3.0, -1.5).best_paths(FrameScores.from_table(scores))
-    assert path.score == pytest.approx(ht.viterbi(scores[None].double(), graph).score.item(), abs=1e-4)
+    assert path.score == pytest.approx(best_path_score(model, LEXICON, GRAMMARS[name], scores, 3.0, -1.5), abs=1e-4)
     assert [s.start for s in path.stretches] == [0, *(s.stop for s in path.stretches[:-1])]
     assert path.stretches[-1].stop == frames
 
@@ -69,21 +52,6 @@ def test_the_nbest_list_is_the_head_of_all_sentences_ranked(seed):
     assert [path.score for path in paths] == pytest.approx(totals[best].tolist(), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", GRAMMARS)
-def test_word_posteriors_are_the_summed_state_posteriors(name):
-    model = random_model()
-    scores = random_scores(model, 60, 1)
-    network = compile_network([GRAMMARS[name]], LEXICON, model.units)
-    graph = ModelGraphs(network)(model.transitions().detach().double(), 0.5 * 2.0, 0.5 * -1.0)
-    by_state = ht.Graph.from_arcs(graph.src, graph.dst, graph.log_weight, graph.log_init, graph.log_final)
-    posteriors = ht.posteriors(0.5 * scores[None, :, graph.pdf].double(), by_state)[0].numpy()
-    owners = np.array([network.words[use.word] if use.word >= 0 else "" for use in network.uses])[network.use]
-    beam_search = search(model, GRAMMARS[name], 2.0, -1.0, 0.5)
-    for word, number in beam_search.word_numbers.items():
-        found = beam_search.word_posteriors(FrameScores.from_table(scores), np.full(60, number))
-        assert found == pytest.approx(posteriors[:, owners == word].sum(1), abs=1e-3)
-
-
 @pytest.mark.parametrize("nbest", [1, 3])
 @pytest.mark.parametrize("width", [8.0, math.inf])
 def test_scoring_only_live_states_in_chunks_with_little_room_changes_nothing(monkeypatch, width, nbest):
@@ -92,7 +60,8 @@ def test_scoring_only_live_states_in_chunks_with_little_room_changes_nothing(mon
     searching = search(model, GRAMMARS["bigram"], 2.0, -1.0)
     expected = searching.best_paths(FrameScores.from_table(model.emissions(frames[None])[0]), width, nbest)
     monkeypatch.setattr(frame_scores, "CHUNK_FRAMES", 128)
-    monkeypatch.setattr(beam, "_SPARE_LINKS", 8)
+    monkeypatch.setattr(beam, "_FIRST_LINKS", 8)
+    monkeypatch.setattr(beam, "_FIRST_INSTANCES", 2)
     found = searching.best_paths(frame_scorer(model.emissions)(frames), width, nbest)
     assert [[s[:3] for s in path.stretches] for path in found] == [[s[:3] for s in p.stretches] for p in expected]
     assert [path.score for path in found] == pytest.approx([path.score for path in expected], abs=1e-2)

@@ -16,7 +16,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import NgramModel
 from hmmtorch.formats.grammars.read import grammar_format, parse_grammar, read_grammar
 from hmmtorch.formats.grammars.slf import write_slf
-from hmmtorch.graphs.grammars import ngram_network
+from hmmtorch.graphs.backoff import ngram_network
 
 HPARSE = "/* a comment */ $side = left | right;\n( go%x $side [ \\(now\\) ] )"
 JSGF = """#JSGF V1.0;
@@ -179,7 +179,7 @@ def test_the_word_loop_is_the_one_that_hparse_made(data_root):
         ("N=3 L=1\nJ=0 S=0 E=1 W=a", "start is unclear"),
         ("N=3 L=4\nJ=0 S=0 E=1\nJ=1 S=1 E=1 l=1\nJ=2 S=1 E=2 W=a\nJ=3 S=1 E=2", "gains weight"),
         (SLF.rsplit("J=1", 1)[0], "cut short"),
-        (ARPA.replace("2=1", "2=999999999999"), "limits"),
+        (ARPA.replace("2=1", "2=999999999999"), "over the limit"),
         (ARPA.replace("2=1", "2=2"), "line 11.*declares 2"),
         (ARPA.replace("-0.1 <s>", "-0.1 tea"), 'line 12: "tea"'),
         (ARPA.replace("-0.3 </s>", "nan </s>"), "line 8"),

@@ -13,10 +13,10 @@ from hmmtorch.formats.grammars.arpa import parse_arpa
 from hmmtorch.formats.grammars.read import read_grammar
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs import backoff
+from hmmtorch.graphs.backoff import ngram_network
 from hmmtorch.graphs.grammars import (
     count_bigram,
     keywords_among_fillers,
-    ngram_network,
     one_of,
     word_loop,
     word_sequence,

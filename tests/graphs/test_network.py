@@ -1,6 +1,7 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy.special import logsumexp
@@ -12,7 +13,7 @@ from hmmtorch.graphs import network, unit_graph
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.units import Split, UnitSet, UnitTrees
 from hmmtorch.graphs.weighted import grammar_graph, transcript_graphs
-from hmmtorch.models.tying import units_in_context
+from hmmtorch.models.unit_sequences import UnitSequences
 
 
 def tied_units(context):
@@ -38,8 +39,9 @@ def sum_over_readings(units, words, scores):
     totals = []
     for reading in itertools.product(*slots, ends):
         names, owners = zip(*((unit, slot) for slot, (part, _) in enumerate(reading) for unit in part), strict=True)
-        neighbours = units_in_context(names, owners, units.context)
-        hmms = [units.hmm(name, left, right) for name, (_, left, right) in zip(names, neighbours, strict=True)]
+        rows = np.column_stack([range(len(names)), [1] * len(names), owners])
+        distinct, which = UnitSequences.of(names, [rows]).hmms(units)
+        hmms = [distinct[index] for index in which]
         totals.append(chain_log_likelihood(units, hmms, scores) + sum(math.log(p) for _, p in reading))
     return logsumexp(totals)
 

@@ -5,11 +5,14 @@ import itertools
 import numpy as np
 import torch
 
+import hmmtorch as ht
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs import topology
-from hmmtorch.graphs.units import UnitSet
+from hmmtorch.graphs.network import compile_network
+from hmmtorch.graphs.units import Split, UnitSet, UnitTrees
+from hmmtorch.graphs.weighted import ArcWeights
 from hmmtorch.models.acoustic import AcousticModel, build_front_end
 
 LEXICON = Lexicon({"ab": [("a", "b")], "c": [("c",), ("b", "a")], "da": [("d", "a")]})
@@ -62,3 +65,36 @@ def chain_log_likelihood(units, hmms, scores):
         forward = forward @ joined * row
     with np.errstate(divide="ignore"):
         return np.log(forward[edges[-2] :] @ matrices[-1][1:-1, -1])
+
+
+def random_scores(model, frames, seed):
+    return 3 * torch.randn(frames, model.units.pdf_count, generator=torch.Generator().manual_seed(seed))
+
+
+def units_in_context(context, pauses=("sil", "sp")):
+    """Every state's pdf depends on both neighbours and on the unit's place in its word."""
+    plain = UnitSet.untied({name: own for name, own in TOPOLOGIES.items() if len(name) == 1 or name in pauses})
+    pdfs = itertools.count(plain.pdf_count)
+    questions = [("left", {"a", "sil"}), ("right", {"b", "d", ""}), ("position", {"initial", "alone"}), ("left", {"d"})]
+
+    def tree(depth=0):
+        if depth == len(questions):
+            return next(pdfs)
+        return Split(questions[depth][0], frozenset(questions[depth][1]), tree(depth + 1), tree(depth + 1))
+
+    trees = {unit: UnitTrees(hmm.topology, tuple(tree() for _ in hmm.pdfs)) for unit, hmm in plain.hmms.items()}
+    speech = {unit: trees[unit] for unit in "abcd"}
+    return UnitSet(plain.topologies, {pause: plain.hmms[pause] for pause in pauses}, speech, context)
+
+
+def best_path_score(model, lexicon, grammar, scores, *settings):
+    """By `viterbi`. Where several ways lead from the start to a state, or from it to the end, the best one counts."""
+    network = compile_network([grammar], lexicon, model.units).without_nulls()
+    weights = ArcWeights(network.arcs)(model.transitions().detach().double(), *settings)
+    src, dst, count = torch.tensor(network.arcs.src), torch.tensor(network.arcs.dst), network.state_count
+    inner, first, last = (src < count) & (dst < count), (src >= count) & (dst < count), (src < count) & (dst >= count)
+    never = weights.new_full((count,), -torch.inf)
+    init = never.scatter_reduce(0, dst[first], weights[first], "amax")
+    final = never.scatter_reduce(0, src[last], weights[last], "amax")
+    graph = ht.Graph.from_arcs(src[inner], dst[inner], weights[inner], init, final, torch.tensor(network.pdf))
+    return ht.viterbi(scores[None].double(), graph).score.item()

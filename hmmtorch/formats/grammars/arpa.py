@@ -1,16 +1,25 @@
 """Back-off n-gram language models in the ARPA format."""
 
+import gzip
 import math
 import re
+from array import array
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
 
 import numpy as np
+import psutil
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import atomic_path
 from hmmtorch.formats.htk.strings import unescape_word
 
-MAX_NGRAMS = 5_000_000
-MAX_ORDER = 6
+# Reading a model and laying it out take this much at their peak: so much for an n-gram, and more for each of its words.
+_BYTES_AN_NGRAM, _BYTES_A_WORD = 90, 4
+_MOST_NGRAMS = 2**31 - 2
+_LINES_AT_ONCE = 1 << 16
 _LN_10 = math.log(10)
 # The format has no infinity: by custom, -99 stands for probability zero.
 _LOG10_ZERO = -99.0
@@ -47,63 +56,102 @@ def is_arpa(text: str) -> bool:
 
 def parse_arpa(text: str, place: str) -> NgramModel:
     """Parse an ARPA model. Anything before the `\\data\\` line is a comment."""
-    opening = _DATA_LINE.search(text)
+    return read_arpa([text], place)
+
+
+def read_arpa(pieces: Iterable[str], place: str) -> NgramModel:
+    """Like `parse_arpa`, from pieces of whole lines, of which only one is held at a time."""
+    lines = enumerate(chain.from_iterable(piece.removesuffix("\n").split("\n") for piece in pieces), 1)
+    opening = next((number for number, line in lines if is_arpa(line)), None)
     if opening is None:
         raise InputError(f"{place}: there is no \\data\\ line. Give a language model in the ARPA text format.")
-    line = text.count("\n", 0, opening.end()) + 1
-    header, *sections = re.split(r"\n[ \t]*\\", text[opening.end() :], maxsplit=MAX_ORDER + 2)
-    counts = _declared_counts(header, place, line)
-    line += header.count("\n") + 1
+    counts, number, title = _declared_counts(lines, place, opening)
     index: dict[str, int] = {}
     ngrams = []
     for order, count in enumerate(counts, start=1):
-        title, _, body = (sections[order - 1] if order <= len(sections) else "").partition("\n")
-        if title.strip().lower() != f"{order}-grams:":
-            raise InputError(f"{place}, line {line}: expected \\{order}-grams: here. Is the file cut short?")
-        ngrams.append(_parse_section(body, order, count, index, place, line + 1))
-        if len(ngrams[-1].log_prob) != count:
-            found = "more" if len(ngrams[-1].log_prob) > count else len(ngrams[-1].log_prob)
+        if title != f"\\{order}-grams:":
+            raise InputError(f"{place}, line {number}: expected \\{order}-grams: here. Is the file cut short?")
+        table, last, title = _parse_section(lines, order, count, index, place)
+        if len(table.log_prob) != count:
+            found = "more" if len(table.log_prob) > count else len(table.log_prob)
             raise InputError(
-                f"{place}, line {line}: the header declares {count} {order}-grams, but {found} follow. "
+                f"{place}, line {number}: the header declares {count} {order}-grams, but {found} follow. "
                 "Correct the header, or copy the file again if it is cut short."
             )
-        line += sections[order - 1].count("\n") + 1
-    if len(sections) <= len(counts) or not sections[len(counts)].lower().startswith("end\\"):
+        ngrams.append(table)
+        number = max(number, last)
+    if not title.startswith("\\end\\"):
         raise InputError(
-            f"{place}, line {line}: expected \\end\\ after the {len(counts)}-grams. Is the file cut short?"
+            f"{place}, line {number}: expected \\end\\ after the {len(counts)}-grams. Is the file cut short?"
         )
+    # A gzip file shows its damage only at its very end.
+    for _ in lines:
+        pass
     return NgramModel([unescape_word(word) for word in index], ngrams)
 
 
-def _declared_counts(header: str, place: str, first_line: int) -> list[int]:
-    counts: list[int] = []
-    for number, line in enumerate(header.split("\n"), start=first_line):
-        if not line.strip():
-            continue
-        match = _COUNT_LINE.fullmatch(line.strip())
-        if match is None or int(match[1]) != len(counts) + 1:
-            raise InputError(f'{place}, line {number}: expected "ngram {len(counts) + 1}=COUNT". Correct the header.')
-        counts.append(int(match[2]))
-    if not counts or counts[0] == 0:
-        raise InputError(f'{place}, line {first_line}: no words are declared. Add "ngram 1=COUNT" after \\data\\.')
-    if sum(counts) > MAX_NGRAMS or len(counts) > MAX_ORDER:
+def write_arpa(path: str | Path, model: NgramModel) -> None:
+    """Write UTF-8, gzipped if the name ends in .gz."""
+    words = np.array(model.vocabulary, object)
+    opener = gzip.open if Path(path).suffix.lower() == ".gz" else open
+    with atomic_path(path) as temporary, opener(temporary, "wt", encoding="utf-8", newline="\n") as file:
+        file.write("\\data\\\n" + "".join(f"ngram {n}={len(t.words)}\n" for n, t in enumerate(model.ngrams, 1)))
+        for order, table in enumerate(model.ngrams, 1):
+            file.write(f"\n\\{order}-grams:\n")
+            for start in range(0, len(table.words), _LINES_AT_ONCE):
+                rows = slice(start, start + _LINES_AT_ONCE)
+                logs = ((each[rows] / _LN_10).clip(min=_LOG10_ZERO) for each in (table.log_prob, table.log_backoff))
+                for gram, log_prob, log_backoff in zip(words[table.words[rows]].tolist(), *logs, strict=True):
+                    weight = f"\t{log_backoff:.6f}" if log_backoff else ""
+                    file.write(f"{log_prob:.6f}\t{' '.join(gram)}{weight}\n")
+        file.write("\n\\end\\\n")
+
+
+def check_memory(counts: list[int], place: str, way_out: str) -> None:
+    """Refuse a model with these `counts` of n-grams, by order, if it would not fit in memory."""
+    needed = sum(count * (_BYTES_AN_NGRAM + _BYTES_A_WORD * order) for order, count in enumerate(counts, 1))
+    free = psutil.virtual_memory().available
+    if needed > free or sum(counts) > _MOST_NGRAMS:
         raise InputError(
-            f"{place}: declares {sum(counts):,} n-grams up to order {len(counts)}; the limits are {MAX_NGRAMS:,} "
-            f"and order {MAX_ORDER}. Prune the model."
+            f"{place}: its {sum(counts):,} n-grams need {needed / 1e9:,.1f} GB of memory, over the limit of the "
+            f"{free / 1e9:,.1f} GB that is free, or of {_MOST_NGRAMS:,} n-grams. {way_out}"
         )
-    return counts
 
 
-def _parse_section(body: str, order: int, count: int, index: dict[str, int], place: str, first_line: int) -> Ngrams:
-    """Unigrams enter their words in `index`; longer n-grams look them up. Reading stops just past `count`."""
-    words: list[int] = []
-    log_probs: list[float] = []
-    log_backoffs = []
-    for number, line in enumerate(body.split("\n"), start=first_line):
+def _declared_counts(lines: Iterator[tuple[int, str]], place: str, opening: int) -> tuple[list[int], int, str]:
+    """The counts, and the number and the text of the line that follows them."""
+    counts: list[int] = []
+    number, title = opening, ""
+    for number, line in lines:
+        if line.lstrip().startswith("\\"):
+            title = line.strip().lower()
+            break
+        if match := _COUNT_LINE.fullmatch(line.strip()):
+            counts.append(int(match[2]))
+        if line.strip() and (match is None or int(match[1]) != len(counts)):
+            expected = len(counts) + (match is None)
+            raise InputError(f'{place}, line {number}: expected "ngram {expected}=COUNT". Correct the header.')
+    if not counts or counts[0] == 0:
+        raise InputError(f'{place}, line {opening}: no words are declared. Add "ngram 1=COUNT" after \\data\\.')
+    check_memory(counts, place, "Prune the model.")
+    return counts, number, title
+
+
+def _parse_section(
+    lines: Iterator[tuple[int, str]], order: int, count: int, index: dict[str, int], place: str
+) -> tuple[Ngrams, int, str]:
+    """The n-grams, and the number and the text of the line that follows them. Reading stops just past `count`.
+
+    Unigrams enter their words in `index`; longer n-grams look them up.
+    """
+    words, log_probs, log_backoffs = array("i"), array("d"), array("d")
+    number, title = 0, ""
+    for number, line in lines:
         fields = line.split(maxsplit=order + 2)
         if not fields:
             continue
-        if len(log_probs) > count:
+        if fields[0][0] == "\\" or len(log_probs) > count:
+            title = line.strip().lower()
             break
         try:
             log_prob = float(fields[0])
@@ -120,15 +168,16 @@ def _parse_section(body: str, order: int, count: int, index: dict[str, int], pla
         except ValueError:
             raise InputError(
                 f"{place}, line {number}: expected a log10 probability (0 or less), {order} word(s) and an optional "
-                f'back-off weight, but found "{line.strip()[:60]}". Correct the line.'
+                f'back-off weight, but found "{line.strip()[:60]}". Correct the line, or copy the file again if it is '
+                "cut short."
             ) from None
         except KeyError as error:
             raise InputError(f'{place}, line {number}: "{error.args[0]}" is not a 1-gram. Add it there.') from None
         log_probs.append(log_prob)
         log_backoffs.append(log_backoff)
-    return Ngrams(np.array(words, dtype=np.int64).reshape(-1, order), _natural(log_probs), _natural(log_backoffs))
+    return Ngrams(np.asarray(words).reshape(-1, order), _natural(log_probs), _natural(log_backoffs)), number, title
 
 
-def _natural(log10: list[float]) -> np.ndarray:
-    values = np.array(log10, dtype=np.float64)
+def _natural(log10: "array[float]") -> np.ndarray:
+    values = np.asarray(log10)
     return np.where(values <= _LOG10_ZERO, -np.inf, values) * _LN_10

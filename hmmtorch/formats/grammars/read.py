@@ -1,16 +1,19 @@
 """One entry point for every kind of grammar and language model."""
 
+import os
 import re
+from itertools import chain
 from pathlib import Path
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.arpa import NgramModel, is_arpa, parse_arpa
+from hmmtorch.formats.grammars.arpa import NgramModel, is_arpa, parse_arpa, read_arpa
 from hmmtorch.formats.grammars.hparse import parse_hparse
 from hmmtorch.formats.grammars.jsgf import parse_jsgf
-from hmmtorch.formats.grammars.packed_text import read_packed_text
+from hmmtorch.formats.grammars.packed_text import text_pieces, whole_text
 from hmmtorch.formats.grammars.slf import parse_slf
 from hmmtorch.formats.grammars.word_list import parse_word_list
 from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.progress import with_progress
 
 WORD_LIST = "word list"
 # For the notations that people write. ARPA and SLF files declare their sizes instead.
@@ -57,4 +60,13 @@ def parse_grammar(text: str, place: str) -> WordNetwork | NgramModel:
 
 def read_grammar(path: str | Path, encoding: str | None = None) -> WordNetwork | NgramModel:
     """Read an HParse, JSGF, SLF or ARPA file or a word list, plain or gzipped. The content decides, not the suffix."""
-    return parse_grammar(read_packed_text(path, encoding), str(path))
+    pieces = text_pieces(path, encoding)
+    pieces = chain([first := next(pieces)], pieces)
+    if is_arpa(first[:_SNIFFED_CHARACTERS]):
+        return read_arpa(with_progress(pieces, f"Reading {path}"), str(path))
+    return parse_grammar(whole_text(pieces, path), str(path))
+
+
+def file_format(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """`grammar_format` of a file, from its beginning alone."""
+    return grammar_format(next(text_pieces(Path(path), encoding)))

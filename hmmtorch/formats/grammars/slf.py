@@ -1,9 +1,13 @@
 """Word networks and lattices in HTK's Standard Lattice Format (text)."""
 
 import math
+import os
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
@@ -155,8 +159,32 @@ def _copy(lattice: _Lattice, builder: NetworkBuilder) -> tuple[int, int]:
 def write_slf(path: str | Path, network: WordNetwork) -> None:
     """Write `network` as HVite reads it: words on nodes, natural logs, one start and one end."""
     network = network.trimmed()
-    lines = ["VERSION=1.0", f"N={len(network.words)} L={len(network.src)}"]
-    lines += [f"I={node} W={'!NULL' if word is None else quote(word)}" for node, word in enumerate(network.words)]
-    arcs = zip(network.src.tolist(), network.dst.tolist(), network.log_weight.tolist(), strict=True)
-    lines += [f"J={arc} S={src} E={dst} l={log_weight:.6f}" for arc, (src, dst, log_weight) in enumerate(arcs)]
+    arcs = [f"l={log_weight:.6f}" for log_weight in network.log_weight.tolist()]
+    _write(path, [], list(map(_word_field, network.words)), network.src, network.dst, arcs)
+
+
+def write_lattice(
+    path: str | os.PathLike[str],
+    header: Mapping[str, str | float],
+    nodes: Sequence[tuple[str, float]],
+    src: np.ndarray,
+    dst: np.ndarray,
+    acoustic: np.ndarray,
+    language: np.ndarray,
+) -> None:
+    """Write a lattice as HVite does. A node is the word that ends there, or "", and its time in seconds."""
+    fields = [f"{name}={quote(str(value))}" for name, value in header.items() if value != ""]
+    arcs = [f"a={a:.3f} l={lm:.4f}" for a, lm in zip(acoustic.tolist(), language.tolist(), strict=True)]
+    _write(path, fields, [f"t={time:.3f} {_word_field(word)}" for word, time in nodes], src, dst, arcs)
+
+
+def _word_field(word: str | None) -> str:
+    return f"W={quote(word) if word else '!NULL'}"
+
+
+def _write(
+    path: str | os.PathLike[str], header: list[str], nodes: list[str], src: np.ndarray, dst: np.ndarray, arcs: list[str]
+) -> None:
+    lines = ["VERSION=1.0", *header, f"N={len(nodes)} L={len(arcs)}", *(f"I={n} {own}" for n, own in enumerate(nodes))]
+    lines += [f"J={n} S={s} E={e} {own}" for n, (s, e, own) in enumerate(zip(src, dst, arcs, strict=True))]
     write_text(path, "\n".join([*lines, ""]))

@@ -1,4 +1,4 @@
-"""Where downloaded and generated corpora, and features, are kept."""
+"""Where downloaded and generated corpora, features and language models are kept."""
 
 import os
 import secrets
@@ -84,8 +84,7 @@ class BoundedFolder:
 
     def read(self, path: Path) -> bytes:
         """The file's content, or nothing if it is not there. It then counts as newly read."""
-        with suppress(OSError):
-            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+        mark_as_read(path)
         with suppress(OSError):
             return path.read_bytes()
         return b""
@@ -108,6 +107,12 @@ class BoundedFolder:
             if excess > 0 and last_read < began:
                 path.unlink(missing_ok=True)
                 excess -= size
+
+
+def mark_as_read(path: Path) -> None:
+    """A `BoundedFolder` then drops the file last."""
+    with suppress(OSError):
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
 
 
 def _unwritable(folder: Path, error: OSError) -> InputError:
