@@ -52,7 +52,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         lexicon, settings = task.lexicon(base.lexicon), SearchSettings(word_penalty=penalty, beam=BEAM)
         engine = HmmEngine(model, lexicon, word_loop(lexicon), settings)
         held_out = HeldOut(pool, features, [task.reference(utterance) for utterance in corpus.validation])
-        fitness = partial(Fitness(base.model, lexicon, engine.grammar, [held_out]), genome, settings)
+        fitness = partial(Fitness(base.model, lexicon, engine.word_network(), [held_out]), genome, settings)
         ours, *theirs = best_times(fitness, partial(afresh, engine, False), partial(afresh, engine, True), repeats=3)
         work = f"Fitness in {kind}, {sum(map(len, features))} frames, {model.units.pdf_count} states"
         for source, seconds in zip(("features", "samples"), theirs, strict=True):

@@ -64,7 +64,9 @@ def prepare(data: Path | None) -> Setup | None:
     corpus, run = an4_model(data)
     engine = Recognizer.load(run).hmm_engine()
     settings, front_end = engine.settings, engine.model.front_end
-    export = write_for_htk(Path(scratch.name), engine.model, engine.lexicon, engine.grammar, settings.language_weight)
+    export = write_for_htk(
+        Path(scratch.name), engine.model, engine.lexicon, engine.word_network(), settings.language_weight
+    )
     weights = [*export.hvite_options[export.hvite_options.index("-s") :], "-p", f"{settings.word_penalty:g}"]
     setup = Setup(corpus, run, scratch, weights)
     for example in cached_examples(front_end, corpus.train + corpus.validation + corpus.test):

@@ -160,7 +160,7 @@ def export_model(options: argparse.Namespace) -> None:
     has_verifier = engine is not recognizer.engine
     engine = with_search(engine, options, options.dictionary)
     settings = engine.settings
-    export = write_for_htk(out, engine.model, engine.lexicon, engine.grammar, settings.language_weight)
+    export = write_for_htk(out, engine.model, engine.lexicon, engine.word_network(), settings.language_weight)
     for warning in export.warnings + ["the verifier stays behind: HVite rejects nothing."] * has_verifier:
         warn(warning)
     command = ["HVite", *export.hvite_options, "-p", f"{settings.word_penalty:g}", "-S", "test.scp", "-i", "rec.mlf"]

@@ -116,11 +116,11 @@ def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable
     if not options.rescore:
         return lambda result: result
     from hmmtorch.decoding.decoder import recognition
-    from hmmtorch.graphs.vocabulary import rescoring_model
+    from hmmtorch.graphs.vocabulary import ngram_model
 
     if hasattr(recognizer.engine, "verifier"):
         raise InputError("--rescore: would change words that the verifier has judged. Give that model as --lm.")
-    model = rescoring_model(options.rescore, options.encoding, recognizer.hmm_engine("be rescored").grammar.vocabulary)
+    model = ngram_model(options.rescore, options.encoding, recognizer.hmm_engine("be rescored").grammar.vocabulary)
     return lambda own: recognition(own.lattice.rescored(model), options.nbest, options.json) if own.lattice else own
 
 

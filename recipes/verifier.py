@@ -78,7 +78,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         evaluation = Evaluation(trained, engine, recipe, trials)
         references, hypotheses = transcripts(evaluation.outcomes) if tested else ({}, {})
         for utterance in corpus.unreadable_test if tested else ():
-            references[utterance.id], hypotheses[utterance.id] = list(utterance.words), []
+            references[utterance.id], hypotheses[utterance.id] = utterance.words, ()
         metrics = error_metrics("test", score(references, hypotheses)) if references else {"test_wer": None}
         metrics |= evaluation.metrics() | {"problems": len(problems), "seconds": round(time.monotonic() - began, 1)}
         title = corpus.titled(f"Verifier: {corpus.name}")

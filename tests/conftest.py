@@ -1,4 +1,6 @@
 import os
+import random
+import warnings
 from pathlib import Path
 
 import pytest
@@ -61,3 +63,19 @@ def tiny_corpus():
     from hmmtorch import load_corpus
 
     return load_corpus("synthetic", **TINY_SETTINGS)
+
+
+@pytest.fixture(scope="session")
+def large_arpa(tmp_path_factory):
+    """A trigram of the synthetic digits, with so many n-grams of other words that it is cached and never compiled."""
+    from hmmtorch.formats.grammars.arpa import write_arpa
+    from hmmtorch.graphs.kneser_ney import count_ngrams
+
+    digits = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+    draw, others = random.Random(0), [f"other{number}" for number in range(3000)]
+    text = [draw.choices(digits, k=3) for _ in range(5000)]
+    text += [draw.choices(others, [1 / rank for rank in range(1, 3001)], k=10) for _ in range(4000)]
+    path = tmp_path_factory.mktemp("lm") / "large.arpa"
+    with warnings.catch_warnings(action="ignore"):
+        write_arpa(path, count_ngrams(text))
+    return path

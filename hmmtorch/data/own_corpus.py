@@ -40,7 +40,7 @@ def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems:
 
     screening = Screening(problems)
     usable: dict[str, list[Utterance]] = {}
-    unreadable_test = []
+    unreadable_test: list[Utterance] = []
     for name, recordings in sets.items():
         usable[name] = []
         for recording in with_progress(recordings, f"Checking the {name} set"):

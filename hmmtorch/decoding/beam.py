@@ -29,6 +29,9 @@ _MAX_EXHAUSTIVE_WORK = 1_000_000_000
 # An N-best list first looks this far below the best path, unless a wider lattice is wanted anyway.
 _FIRST_NBEST_BEAM = 100.0
 _FIRST_INSTANCES, _FIRST_LINKS = 1 << 10, 1 << 16
+# From a word's last unit until the next word begins, a token is charged this in advance. Without it, such tokens would
+# be ahead of all that have begun a word, and their copies for each right context would fill the beam.
+NEXT_WORD_LOG_PROB = -4.0
 _HISTOGRAM_BINS = 256
 _REMEMBERED_LOOK_AHEADS = 1 << 16
 
@@ -72,7 +75,9 @@ class BeamSearch:
         states, arcs = self._chained.weights(weights)
         endings = self._pause_terms[..., 0] + weight * self._pause_terms[..., 1]
         nodes, target = self._chained.nodes, self._chained.target
-        search._layout = kernels.Layout(nodes, states, target, arcs, self._words, endings, self._end, weight)
+        search._layout = kernels.Layout(
+            nodes, states, target, arcs, self._words, endings, self._end, weight, NEXT_WORD_LOG_PROB
+        )
         entries = np.sort(weights[self._word_entries])
         search._entry_cost = abs(float(entries[len(entries) // 2])) if len(entries) else 0.0
         return search

@@ -66,7 +66,7 @@ class Layout(NamedTuple):
     """A network with its weights. `target` and `weight` are per arc.
 
     `word` is each pronunciation's number in the language model, and `ending` (N, 2) the weight of no pause after it,
-    and of one. The last of them is the end of the sentence.
+    and of one. The last of them is the end of the sentence. `next_word` is the look-ahead between two words.
     """
 
     nodes: np.ndarray
@@ -77,6 +77,7 @@ class Layout(NamedTuple):
     ending: np.ndarray
     end: int
     language_weight: float
+    next_word: float
 
 
 class Gaussians(NamedTuple):
@@ -179,7 +180,7 @@ def _leave_nodes(
             if node.kind >= WORD_END:
                 mark, history = mark + np.int32(history >> 32), history & _LOW_HALF
             passed = links[np.uint64(link_count)]
-            passed.score, passed.previous, passed.other = score, link, history & _LOW_HALF
+            passed.score, passed.previous, passed.other = score - weight * source.ahead, link, history & _LOW_HALF
             passed.mark, passed.frame, link = mark, progress.frame, np.int32(link_count)
             link_count += 1
             if source.node == layout.end:
@@ -194,7 +195,8 @@ def _leave_nodes(
             elif onward.kind == LEAF:
                 following, log_prob = follow(model, history, layout.word[onward.branch])
                 following = following + (np.int64(onward.branch) << 32) if onward.branch + 1 < len(layout.word) else 0
-                there, expected = there + weight * (log_prob - expected), np.float32(0)
+                next_word = np.float32(layout.next_word if following else 0)
+                there, expected = there + weight * (log_prob + next_word - expected), next_word
             elif onward.kind == BRANCH and (node.kind != BRANCH or onward.branch != node.branch):
                 following, paid, best = look_ahead(model, ahead, work.remembered, history, onward.branch)
                 there, expected = there + weight * (paid + best - expected), best

@@ -42,7 +42,7 @@ class SearchSettings:
     word_penalty: float = -45.0
     beam: float = 300.0
     posterior_scale: float = 0.07
-    max_active: int = 10_000
+    max_active: float = 5000
 
     def __post_init__(self) -> None:
         weights = self.language_weight, self.word_penalty, self.posterior_scale
@@ -108,7 +108,9 @@ class Decoder:
         """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
         search = self.weighted(settings)
         depth = min(settings.beam, LATTICE_NATS / settings.posterior_scale) if confidences or lattices else 0.0
-        most_active = int(settings.max_active) if self.language_model and settings.beam < NO_BEAM else NO_LIMIT
+        most_active = (
+            int(min(settings.max_active, NO_LIMIT)) if self.language_model and settings.beam < NO_BEAM else NO_LIMIT
+        )
         scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
 
         def decode_one(utterance: FrameScores) -> Recognition:

@@ -17,6 +17,7 @@ from hmmtorch.decoding.results import Recognition
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
+from hmmtorch.graphs.backoff import ngram_network
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.models.acoustic import AcousticModel
@@ -82,6 +83,12 @@ class HmmEngine:
     def decoder(self) -> Decoder:
         return Decoder(self.model, self.lexicon, self.grammar)
 
+    def word_network(self) -> WordNetwork:
+        """The grammar, compiled even if it is a language model, for HTK or for a `Graph`."""
+        if isinstance(self.grammar, WordNetwork):
+            return self.grammar
+        return ngram_network(self.grammar, lambda word: self.lexicon.find(word) is not None)
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy, or another process, compiles the grammar again."""
         return {name: value for name, value in vars(self).items() if name != "decoder"}
@@ -126,7 +133,10 @@ class HmmEngine:
 
         # The tuned settings belong to the final emissions, whose scores may have quite another range.
         settings = Tuning().settings_for(self.grammar)
-        settings = replace(settings, beam=settings.beam / 2)
+        if isinstance(self.grammar, LanguageModel):
+            settings = replace(settings, beam=0.75 * settings.beam, max_active=settings.max_active // 4)
+        else:
+            settings = replace(settings, beam=settings.beam / 2)
         return adapt_to_speakers(self.decoder, settings, self.lexicon, observations, speakers, transcripts)
 
     def scores(self, observations: Sequence[Tensor]) -> list[FrameScores]:
@@ -177,6 +187,17 @@ class HmmEngine:
         observed = self.observe(waves, speakers)
         results = self.decode([each.observations for each in observed], nbest, confidences, lattices)
         return list(map(Observed.in_recording_time, observed, results))
+
+    def recognize_features(
+        self,
+        features: Sequence[Tensor],
+        speakers: Sequence[str] | None = None,
+        nbest: int = 1,
+        confidences: bool = True,
+        lattices: bool = False,
+    ) -> list[Recognition]:
+        """As `recognize`, from the front-end's output."""
+        return self.decode(self.observations(features, speakers), nbest, confidences, lattices)
 
     def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
         """(N,) in pieces from half a usual utterance up to `longest` of them."""

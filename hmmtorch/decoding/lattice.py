@@ -16,7 +16,7 @@ from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.grammars.slf import write_lattice
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.unit_graph import Mark
-from hmmtorch.graphs.vocabulary import rescoring_model
+from hmmtorch.graphs.vocabulary import ngram_model
 
 MAX_NBEST = 1000
 # Scores that are added up in another order differ by this much.
@@ -123,7 +123,7 @@ class Lattice:
 
         Paths through a word that the model lacks are dropped. If that leaves none, the lattice stays as it is.
         """
-        model = language_model if isinstance(language_model, LanguageModel) else rescoring_model(language_model)
+        model = language_model if isinstance(language_model, LanguageModel) else ngram_model(language_model)
         words = [model.number(mark.word) if mark.kind == "word" else -1 for mark in self.marks]
         word = np.array(words)[self.mark]
         word[-1] = model.end
@@ -150,7 +150,11 @@ class Lattice:
     def save(self, path: str | os.PathLike[str], utterance: str = "") -> None:
         """Write it as HTK's SLF, with words and times on the nodes."""
         texts = [mark.text if mark.kind == "word" else "" for mark in self.marks]
-        header = {"UTTERANCE": utterance, "lmscale": self.language_weight, "wdpenalty": self.word_penalty}
+        header: dict[str, str | float] = {
+            "UTTERANCE": utterance,
+            "lmscale": self.language_weight,
+            "wdpenalty": self.word_penalty,
+        }
         nodes = [(texts[mark], frame * self.frame_shift) for mark, frame in zip(self.mark, self.frame, strict=True)]
         # SLF charges the penalty for the words that it shows, and a filler shows none.
         hidden = self._is_word & (self._printed[1][self.mark[self.dst]] == 0)

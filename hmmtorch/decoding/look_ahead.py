@@ -17,7 +17,7 @@ from hmmtorch.formats.array_cache import cached_arrays
 from hmmtorch.graphs.language_model import Automaton, first_at_least
 from hmmtorch.graphs.ragged import ranges
 
-REMEMBERED = np.dtype([("key", "i8"), ("paid", "f8"), ("best", "f4"), ("state", "i4")])
+REMEMBERED = np.dtype([("key", "i8"), ("paid", "f4"), ("best", "f4"), ("state", "i4")], align=True)
 _ARCS_AT_ONCE = 1 << 20
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -46,7 +46,8 @@ class LookAhead(NamedTuple):
         unigrams, own = np.full(len(words) + 1, -np.inf, np.float32), slice(table["first"][1])
         unigrams[table["place"][own]] = table["log_prob"][own]
         best = np.maximum.reduceat(unigrams, branches.ravel())[::2]
-        return cls(table["first"], table["place"], table["log_prob"], *branches.T.astype(np.int32, "C"), best.copy())
+        low, high = branches.T.astype(np.int32, "C")
+        return cls(table["first"], table["place"], table["log_prob"], low, high, best.copy())
 
 
 def _in_tree_order(model: Automaton, words: np.ndarray) -> dict[str, np.ndarray]:
@@ -64,24 +65,28 @@ def _in_tree_order(model: Automaton, words: np.ndarray) -> dict[str, np.ndarray]
     return {"first": ends[model.first], "place": place, "log_prob": log_prob}
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(inline="always")
 def look_ahead(model: Automaton, table: LookAhead, remembered: np.ndarray, state: int, branch: int) -> Any:
     """The state that a token has in `branch`, the back-off weight paid on the way there, and the bound from there."""
     key = state << 32 | branch
     entry = remembered[(np.uint64(key) * _MIXER >> np.uint64(40)) & np.uint64(len(remembered) - 1)]
     if entry.key != key:
-        entry.key, entry.state, entry.paid = key, 0, 0.0
-        paid, best, is_found = 0.0, -math.inf, False
-        while state > 0 and paid > -math.inf:
-            stop = table.first[state + 1]
-            arc = first_at_least(table.place, table.first[state], stop, table.low[branch])
-            if not is_found and arc < stop and table.place[arc] < table.high[branch]:
-                entry.state, entry.paid, paid, is_found = state, paid, 0.0, True
-            while arc < stop and table.place[np.uint64(arc)] < table.high[branch]:
-                best = max(best, paid + table.log_prob[np.uint64(arc)])
-                arc += 1
-            paid, state = paid + model.log_backoff[state], np.int64(model.shorter[state])
-        if not is_found:
-            entry.paid, paid = paid, 0.0
-        entry.best = max(best, paid + table.unigram[branch])
-    return np.int64(entry.state), entry.paid, entry.best
+        entry.key = key
+        entry.state, entry.paid, entry.best = _computed(model, table, state, branch)
+    return np.int64(entry.state), np.float64(entry.paid), entry.best
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _computed(model: Automaton, table: LookAhead, state: Any, branch: int) -> Any:
+    kept, paid, further, best = 0, 0.0, 0.0, -math.inf
+    while state > 0 and paid + further > -math.inf:
+        stop = table.first[state + 1]
+        arc = first_at_least(table.place, table.first[state], stop, table.low[branch])
+        while arc < stop and table.place[np.uint64(arc)] < table.high[branch]:
+            kept, best, arc = kept or state, max(best, further + table.log_prob[np.uint64(arc)]), arc + 1
+        if kept:
+            further += model.log_backoff[state]
+        else:
+            paid += model.log_backoff[state]
+        state = np.int64(model.shorter[state])
+    return kept, paid, max(best, further + table.unigram[branch])

@@ -211,8 +211,7 @@ class DecodingSetup:
         self, engine: HmmEngine, examples: Sequence[Example], lattices: bool = False
     ) -> dict[str, Recognition]:
         def recognize(group: list[Example]) -> list[Recognition]:
-            observations = engine.observations(*self._features_and_speakers(group))
-            return engine.decode(observations, confidences=False, lattices=lattices)
+            return engine.recognize_features(*self._features_and_speakers(group), confidences=False, lattices=lattices)
 
         groups = _groups(examples, self.config.speakers and engine.model.adaptation is not None)
         results = chain.from_iterable(share_out(recognize, groups, self._processes, "Recognising"))

@@ -4,6 +4,7 @@ A transform is affine, float64, (D_out, D_in + 1): a matrix with the offset as i
 """
 
 from collections.abc import Iterator
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -41,10 +42,18 @@ def apply_transform(transform: Tensor, features: Tensor) -> Tensor:
             f"Transform: it is {tuple(transform.shape)}, and features are {tuple(features.shape)}. "
             f"Give (outputs, {features.shape[-1] + 1})."
         )
+    if features.ndim == 3 and (count := utterances_at_once(features)) < len(features):
+        own = transform.expand(len(features), -1, -1).split(count) if transform.ndim == 3 else repeat(transform)
+        return torch.cat(list(map(apply_transform, own, features.split(count))))
     frames = precise(features)
     transform = transform.to(frames.dtype).to(frames.device)
     offset = transform[..., -1] if transform.ndim == 2 else transform[..., None, :, -1]
     return (frames @ transform[..., :-1].mT + offset).to(features.dtype)
+
+
+def utterances_at_once(features: Tensor) -> int:
+    """How many of a batch (B, T, D) to transform together. On a CPU, their float64 copy should stay in the cache."""
+    return max(8 * _FRAMES_AT_ONCE // max(features.shape[1], 1) if features.is_cpu else len(features), 1)
 
 
 def compose(outer: Tensor, inner: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -66,7 +66,7 @@ def first_at_least(values: np.ndarray, low: int, high: int, wanted: int) -> int:
 
 
 @njit(cache=True, nogil=True, _nrt=False)
-def follow(model: Automaton, state: int, word: int) -> tuple[int, float]:
+def follow(model: Automaton, state: Any, word: int) -> tuple[Any, float]:
     """The state after `word`, and the word's log probability by the back-off formula."""
     paid = 0.0
     while paid > -math.inf:

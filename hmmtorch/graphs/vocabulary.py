@@ -61,13 +61,11 @@ def load_grammar(path: str | os.PathLike[str], encoding: str | None = None) -> G
     return LanguageModel.from_arrays(cached_arrays(digest, lambda: read().arrays()), digest) if digest else read()
 
 
-def rescoring_model(
-    path: str | os.PathLike[str], encoding: str | None = None, words: Sequence[str] = ()
-) -> LanguageModel:
+def ngram_model(path: str | os.PathLike[str], encoding: str | None = None, words: Sequence[str] = ()) -> LanguageModel:
     """An ARPA file, with a warning if it lacks any of the `words` that lattices may hold."""
     model = load_grammar(path, encoding)
     if not isinstance(model, LanguageModel):
-        raise InputError(f"{path}: is a grammar, and rescoring takes n-grams. Give an ARPA file.")
+        raise InputError(f"{path}: is not an n-gram model. Give an ARPA file.")
     if missing := [word for word in words if model.number(word) == len(model.words)]:
         message = f"{path}: lacks {len(missing):,} of the grammar's words, which rescoring drops: {_some(missing)}."
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -19,9 +19,7 @@ from hmmtorch.formats.htk.model_list import write_model_list
 from hmmtorch.formats.htk.model_set import VARIANCE_FLOOR, Gaussian, Hmm, ModelSet, State, write_htk_models
 from hmmtorch.formats.htk.trees import Branch, Trees, write_trees
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
-from hmmtorch.graphs.backoff import ngram_network
 from hmmtorch.graphs.units import NO_CONTEXT, Split, UnitHmm, UnitSet
-from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_vocabulary import htk_vocabulary
 
@@ -38,13 +36,11 @@ class HtkExport:
 
 
 def write_for_htk(
-    folder: Path, model: AcousticModel, lexicon: Lexicon, grammar: Grammar, language_weight: float
+    folder: Path, model: AcousticModel, lexicon: Lexicon, grammar: WordNetwork, language_weight: float
 ) -> HtkExport:
     """Write hmmdefs, hmmlist, dict and wdnet, and where they apply config, cross_word_config and trees."""
     if model.units.asks_position:
         raise InputError("HTK has no word positions in its trees. Train with model.word_position=false to export.")
-    if not isinstance(grammar, WordNetwork):
-        grammar = ngram_network(grammar, lambda word: lexicon.find(word) is not None)
     vocabulary = htk_vocabulary(model.current_units(), lexicon, grammar, language_weight)
     models, physical = to_htk(model, vocabulary.units, vocabulary.hmms)
     configs, warnings = {}, []

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions.transforms import apply_transform
+from hmmtorch.emissions.transforms import apply_transform, utterances_at_once
 from hmmtorch.errors import InputError
 from hmmtorch.features.splice import splice
 
@@ -23,5 +23,7 @@ class Projection(nn.Module):
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         """(B, T, F) -> (B, T, D)."""
+        if (count := utterances_at_once(features)) < len(features):
+            return torch.cat(list(map(self.forward, features.split(count), lengths.split(count))))
         spliced = splice(features[..., : self.columns], lengths, self.radius)
         return torch.cat([apply_transform(self.matrix, piece) for piece in spliced.split(1 << 14, 1)], 1)

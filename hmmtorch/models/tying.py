@@ -117,7 +117,9 @@ def tie_states(
             gain -= gaussian_log_likelihood(total, floor)
             gain[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < max(min_frames, 1)] = 0
             if gain.max() > 0:
-                heapq.heappush(queue, (-gain.max(), next(serial), int(gain.argmax()), node))
+                # Questions that part the contexts alike differ only by rounding, which must not choose among them.
+                first_best = int((gain >= gain.max() * (1 - 1e-7)).argmax())
+                heapq.heappush(queue, (-gain.max(), next(serial), first_best, node))
         return node
 
     speech = {unit: hmm for unit in units.speech_units if (hmm := units.hmm(unit))}

@@ -75,7 +75,7 @@ def search_topologies(builder: SystemBuilder, config: SearchConfig, controls: bo
         for pool, examples in parts:
             kept = thinned(examples, most_frames / len(parts))
             held_out.append(HeldOut(pool, [e.features() for e in kept], [setup.reference(e.utterance) for e in kept]))
-        return Fitness(aligner.model, engine.lexicon, engine.grammar, held_out)
+        return Fitness(aligner.model, engine.lexicon, engine.word_network(), held_out)
 
     log.info(f"Scoring held-out speech with all {pdfs} candidate states.")
     fitness = fitness_on(list(zip(pools, builder.folds.examples[1:], strict=True)), frames)

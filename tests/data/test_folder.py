@@ -115,12 +115,14 @@ def test_one_pass_lists_every_problem(tmp_path):
         (tmp_path / name).write_text(text, "utf-8")
 
     corpus = load(tmp_path, lexicon="my.dict")
-    assert words(corpus) == {"good": "GO", "wide": "GO"}
-    assert (corpus.lexicon, len(corpus.dictionary), corpus.spelling) == (Lexicon({"GO": ["G OW"]}), 3, {})
+    assert words(corpus) == {"good": "GO", "wide": "GO", "unknown": "GO GO sixtythree"}
+    assert corpus.lexicon == Lexicon({"GO": ["G OW"], "<unk>": ["spn"]})
+    assert (len(corpus.dictionary), corpus.spelling, corpus.unknown_words) == (3, {}, {"Sixtythree": 1, "nope": 1})
     expected = [
         ("legacy.txt, line 2", "data.encoding"),
         ("empty.txt", "empty."),
         ("unknown.txt, line 3", '"Sixtythree" is not in the lexicon'),
+        ("2 word(s)", "spoken noise"),
         ("cut.wav", "truncated"),
         ("zero.wav", "0 bytes"),
         ("zero.txt, line 1", '"nope"'),

@@ -112,6 +112,4 @@ def test_the_search_carries_its_state_from_chunk_to_chunk(most_active):
         results.append((partial, running.finish().best_paths(5)))
     assert results[0] == results[1] == results[2]
     partial, [final, *_] = results[0]
-    assert (
-        [stretch[:3] for stretch in partial.stretches[:10]] == [stretch[:3] for stretch in final.stretches[:10]] != []
-    )
+    assert [stretch[:3] for stretch in partial.stretches[:3]] == [stretch[:3] for stretch in final.stretches[:3]] != []

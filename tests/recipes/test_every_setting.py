@@ -52,6 +52,8 @@ VALUES = {
     "min_occupancy": 15,
     "split_occupancy": 5,
     "growth": 3,
+    "start_hours": 0.002,
+    "bootstrap_hours": 0.002,
     "batch_frames": 300,
     "states_per_phone": 6,
     "frozen": ["transitions"],

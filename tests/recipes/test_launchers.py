@@ -68,6 +68,7 @@ def test_srun(tmp_path, alone):
     check(tmp_path, "".join(map(output_of, processes)), alone)
 
 
+@pytest.mark.slow
 def test_torchrun(tmp_path, alone):
     torchrun = (
         "-m",

@@ -28,6 +28,7 @@ for name, arguments in json.loads(sys.argv[1]).items():
 FEW = [*TINY_DATA, "data.train_voices=4", "data.utterances_per_voice=6", "trainer.progress=false"]
 TRAIN = [*FEW, *TINY_SCHEDULE, "emissions.components=1", "schedule.first_passes=3", "schedule.final_passes=0"]
 STAGES = "model=adapted model.lda_dimension=12 emissions=neural emissions.hidden_size=16 emissions.layers=2"
+STAGES += " schedule.realignments=1 model.word_position=true model.learn_pauses=true"
 STAGES += (
     " emissions.dropout=0 emissions.time_masking=0 emissions.feature_masking=0 network.epochs=2 network.frame_epochs=1"
 )

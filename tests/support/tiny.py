@@ -17,3 +17,16 @@ TINY_SCHEDULE = [
     "monitor=false",
     "trainer.progress=false",
 ]
+TINY_LARGE_VOCABULARY = [
+    *TINY_DATA,
+    *TINY_SCHEDULE,
+    "experiment=large_vocabulary",
+    "schedule.first_passes=3",
+    "schedule.start_hours=0.01",
+    "schedule.bootstrap_hours=0.02",
+    "schedule.bootstrap_components=1",
+    "schedule.batch_frames=3000",
+    "model.tied_states=90",
+    "model.min_tied_frames=20",
+    "model.lda_dimension=16",
+]

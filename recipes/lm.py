@@ -1,0 +1,108 @@
+"""Count an n-gram language model from text, or measure the perplexity of one."""
+
+import argparse
+import math
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from hmmtorch.data.transcripts import tokenize
+from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.arpa import write_arpa
+from hmmtorch.formats.grammars.packed_text import text_pieces
+from hmmtorch.formats.grammars.read import file_format
+from hmmtorch.formats.grammars.word_network import is_sentence_mark
+from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
+from hmmtorch.graphs.kneser_ney import MAX_ORDER, count_ngrams
+from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.vocabulary import ngram_model
+from hmmtorch.progress import with_progress
+
+EXAMPLES = """\
+examples:
+  hmmtorch lm books.txt --out books.arpa.gz
+  hmmtorch lm books.txt news.txt.gz --order 4 --lexicon cmudict.dict --out both.arpa.gz --test held_out.txt
+  hmmtorch lm books.arpa.gz --test held_out.txt
+"""
+
+
+def parse_arguments(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="hmmtorch lm", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("sources", metavar="FILE", nargs="+", type=Path, help="text with a sentence on each line, or one ARPA model")
+    add("--out", metavar="FILE", type=Path, help="the ARPA file to write, gzipped if it ends in .gz")
+    add("--order", metavar="N", type=int, choices=range(1, MAX_ORDER + 1), help="the longest n-grams (default: 3)")
+    add("--lexicon", metavar="FILE", help="a dictionary whose words are the vocabulary; others count as <unk>")
+    add("--test", metavar="FILE", type=Path, help="print the perplexity of this text")
+    add("--verbatim", action="store_true", help="split at white space only, and keep capitals and punctuation")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1252 or gb18030")
+    options = parser.parse_intermixed_args(argv)
+    if not (options.out or options.test):
+        parser.error("give --out to count a model, or --test to measure one")
+    return options
+
+
+def main(argv: list[str]) -> int:
+    options = parse_arguments(argv)
+    lexicon = read_lexicon(options.lexicon, options.encoding) if options.lexicon else None
+    test = list(sentences(options.test, lexicon, options)) if options.test else []
+    if options.test and not test:
+        raise InputError(f"{options.test}: holds no words. Give text with one sentence on each line.")
+    if models := [path for path in options.sources if file_format(path, options.encoding) == "ARPA"]:
+        if len(options.sources) > 1 or options.out or options.order:
+            raise InputError(f"{models[0]}: is a model already. Give it alone with --test, or give text to count.")
+        model = ngram_model(models[0], options.encoding)
+    else:
+        model = counted(options, lexicon)
+    if test:
+        print(perplexity_line(model, test, options.test))
+    return 0
+
+
+def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> LanguageModel:
+    inputs = [*options.sources, *map(Path, filter(None, (options.test, options.lexicon)))]
+    if options.out and options.out.resolve() in map(Path.resolve, inputs):
+        raise InputError(f"--out {options.out}: is one of the files that are read. Choose another name.")
+    seen: Counter[bool] = Counter()
+
+    def in_vocabulary(words: list[str]) -> list[str]:
+        known = [lexicon is None or word in lexicon for word in words]
+        seen.update(known)
+        return [word if is_known else UNKNOWN_WORD for word, is_known in zip(words, known, strict=True)]
+
+    text = (in_vocabulary(words) for path in options.sources for words in sentences(path, lexicon, options))
+    vocabulary = [word for word in lexicon or () if len(word.split()) == 1 and not is_sentence_mark(word)]
+    ngrams = count_ngrams(text, options.order or 3, vocabulary, str(options.sources[0]))
+    sizes = ", ".join(f"{len(table.words):,} {order}-grams" for order, table in enumerate(ngrams.ngrams, 1))
+    unknown = f", of which {seen[False]:,} are not in the lexicon and count as {UNKNOWN_WORD}" * bool(seen[False])
+    print(f"Counted {seen.total():,} words{unknown}: {sizes}.")
+    if options.out:
+        write_arpa(options.out, ngrams)
+    return LanguageModel.from_ngrams(ngrams)
+
+
+def sentences(path: Path, lexicon: Lexicon | None, options: argparse.Namespace) -> Iterator[list[str]]:
+    """The words of each line that has any, found and spelled as those of a transcript are."""
+
+    @cache
+    def words_in(chunk: str) -> list[str]:
+        if is_sentence_mark(chunk):
+            return []
+        return [chunk] if options.verbatim else [token.word for token in tokenize(chunk, lexicon)]
+
+    for piece in with_progress(text_pieces(path, options.encoding), f"Reading {path}"):
+        yield from filter(None, ([w for chunk in line.split() for w in words_in(chunk)] for line in piece.split("\n")))
+
+
+def perplexity_line(model: LanguageModel, test: list[list[str]], place: Path) -> str:
+    """Sentence ends count. Words that the model lacks do not, as in SRILM, and are reported."""
+    logs = [value for words in test for value in model.log_probabilities(words)]
+    known = [value for value in logs if value > -math.inf]
+    perplexity = math.exp(-math.fsum(known) / len(known)) if known else math.inf
+    return (
+        f"{place}: perplexity {perplexity:.2f} over {len(logs) - len(test):,} words in {len(test):,} sentences, "
+        f"leaving out {len(logs) - len(known):,} that the model lacks."
+    )
