@@ -10,7 +10,7 @@ import torch
 from benchmarks.timing import Row
 
 TOPICS = ("kernels", "em", "decoding", "mfcc", "startup", "dtw")
-SLOW_TOPICS = ("scaling", "corpus_size", "large_grammar", "long_audio", "boundaries", "fitness")
+SLOW_TOPICS = ("scaling", "corpus_size", "large_vocabulary", "long_audio", "boundaries", "fitness")
 
 
 def format_row(row: Row, threads: int) -> str:
@@ -24,7 +24,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("topics", nargs="*", help=f"default: {' '.join(TOPICS)}; also: {' '.join(SLOW_TOPICS)}")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--data", type=Path, default=os.environ.get("HMMTORCH_TEST_DATA"), help="holds an4/ and fsdd/")
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("HMMTORCH_TEST_DATA"), help="holds an4/ and the other corpora"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.topics) - {*TOPICS, *SLOW_TOPICS}:
         parser.error(f"no such topic: {', '.join(sorted(unknown))}")

@@ -1,9 +1,5 @@
 """The 8-Gaussian monophone model of AN4 that several benchmarks time."""
 
-import contextlib
-import os
-import sys
-import tempfile
 import time
 from copy import deepcopy
 from dataclasses import replace
@@ -12,9 +8,9 @@ from pathlib import Path
 
 from lightning.pytorch.callbacks import LambdaCallback
 
+from benchmarks.runs import trained_run
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.load import DataConfig, load_corpus
-from hmmtorch.recipes import cli
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.data import SpeechDataModule
@@ -24,20 +20,14 @@ TRAINING = [
     *("data=an4", "model=monophone", "features=mfcc", "augment=none", "emissions=diagonal", "emissions.components=8"),
     *("model.states_by_class.vowel=3", "refit=false", "monitor=false", "test=false"),
 ]
-_SCRATCH = tempfile.TemporaryDirectory()
 
 
 @cache
 def an4_model(data: Path | None) -> tuple[Corpus, Path]:
-    """The corpus and a run folder. $HMMTORCH_BENCHMARK_RUN keeps the run for the next time."""
+    """The corpus and a run folder."""
     if data is None:
         raise SystemExit("This benchmark needs --data, a folder that holds an4/.")
-    run = Path(os.environ.get("HMMTORCH_BENCHMARK_RUN") or Path(_SCRATCH.name, "run"))
-    with contextlib.redirect_stdout(sys.stderr):
-        if not (run / "metrics.json").exists() and cli.main(
-            ["train", *TRAINING, f"data.root={data}/an4", f"out={run}"]
-        ):
-            raise SystemExit(1)
+    run = trained_run("an4", [*TRAINING, f"data.root={data}/an4"])
     return load_corpus(DataConfig(name="an4", root=str(data / "an4"))), run
 
 

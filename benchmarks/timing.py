@@ -1,8 +1,14 @@
 """Timing our code and a peer's side by side."""
 
+import math
+import re
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -29,3 +35,16 @@ def best_times(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
             job()
             best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """What `job` returns in a process of its own, and that process's peak memory in megabytes."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, job, *arguments).result()
+
+
+def _with_peak_memory(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = job(*arguments)
+    # `getrusage` would give the parent's peak where that is higher.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return result, int(peak[1]) / 1024 if peak else math.nan

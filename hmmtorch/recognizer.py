@@ -240,7 +240,7 @@ class Recognizer:
         """The same acoustic model, printing any sequence of its units."""
         engine = self.hmm_engine("loop over phones")
         units = engine.model.units.speech_units
-        looping = engine.with_grammar(word_loop(units), unit_lexicon(units))
+        looping = engine.with_grammar(word_loop(units), unit_lexicon(units, engine.model.units.asks_position))
         # The penalty was chosen for words, which hold about three phones.
         looping.settings = replace(looping.settings, word_penalty=looping.settings.word_penalty / 3)
         return self._around(looping)
@@ -251,7 +251,7 @@ class Recognizer:
         """The same recogniser, with these search settings in place of those chosen in training."""
         engine = self.hmm_engine("take search settings")
         settings = engine.settings.replaced(language_weight=language_weight, word_penalty=word_penalty, beam=beam)
-        return self._around(replace(engine, settings=settings))
+        return self._around(engine.with_settings(settings))
 
     def enroll(self, word: str, audio: Audio | Sequence[Audio], *, sample_rate: int | None = None) -> None:
         """Teach a template recogniser a word, or more examples of one."""

@@ -46,7 +46,7 @@ def _rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     yield from _data_rules(recipe, corpus)
     if getattr(recipe, "init", None):
         kept = "features features.* model model.* schedule.first_passes schedule.growth schedule.bootstrap_*"
-        kept += " schedule.start_hours schedule.realignments"
+        kept += " schedule.start_hours"
         yield Rule(kept, False, "without init=, whose model brings its own", True)
     if getattr(recipe, "features", {}).get("kind", "pretrained") != "pretrained":
         yield from _feature_rules(recipe.features)

@@ -62,7 +62,7 @@ def find_transcribed(config: DataConfig, is_word: Callable[[str], object]) -> tu
     if pairs or not root.is_dir():
         return recordings, problems + unpaired
     if kaldi := [file.parent for file in files if file.name == "wav.scp"]:
-        return [each for folder in kaldi for each in read_kaldi(folder, config, problems)], problems
+        return _joined({str(folder): read_kaldi(folder, config, problems) for folder in kaldi}), problems
     recordings = [each for path in _find_parts(root).values() for each in _joined(_read_part(path, config, problems))]
     if recordings and not any(recording.transcript or is_word(recording.text) for recording in recordings):
         return [], unpaired
@@ -70,7 +70,7 @@ def find_transcribed(config: DataConfig, is_word: Callable[[str], object]) -> tu
 
 
 def _joined(sets: dict[str, list[Recording]]) -> list[Recording]:
-    return [recording for recordings in sets.values() for recording in recordings]
+    return [recording for recordings in sets.values() for recording in recordings if not recording.is_lost]
 
 
 def _empty(transcript: Path) -> InputError:

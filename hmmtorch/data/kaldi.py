@@ -23,17 +23,18 @@ def load_kaldi(config: DataConfig) -> Corpus:
 
 
 def read_kaldi(folder: Path, config: DataConfig, problems: list[str]) -> list[Recording]:
-    utterances, faults = read_kaldi_folder(folder, config.encoding)
+    utterances, faults = read_kaldi_folder(folder, config.encoding, keep_lost=True)
     problems += faults
     return [
         Recording(
             utterance.id,
-            AudioSource(utterance.path, utterance.start, utterance.end, config.raw),
+            AudioSource(utterance.path or folder / utterance.id, utterance.start, utterance.end, config.raw),
             utterance.text,
             utterance.speaker,
             folder / "text",
             utterance.text_line,
             listed_at=utterance.audio_place,
+            is_lost=utterance.path is None,
         )
         for utterance in utterances
     ]

@@ -27,7 +27,11 @@ def read_list(path: Path, encoding: str | None, raw: RawFormat | None) -> tuple[
     for row in rows:
         place = f"{path}, line {row.line}"
         try:
-            audio = AudioSource(files.find(row.audio, place), *_times(row, place), raw)
+            found, fault = files.find(row.audio, place), None
+        except InputError as error:
+            found, fault = path.parent / row.audio, str(error)
+        try:
+            audio = AudioSource(found, *_times(row, place), raw)
             if row.split.lower() not in _SETS:
                 raise InputError(f'{place}: "{row.split}" is not a set. Write train, validation or test.')
             if (first := lines.setdefault(audio, row.line)) != row.line:
@@ -35,9 +39,12 @@ def read_list(path: Path, encoding: str | None, raw: RawFormat | None) -> tuple[
         except InputError as error:
             problems.append(str(error))
             continue
+        problems += [fault] if fault else []
         name = audio.path.stem if audio.start is None else f"{audio.path.stem}-{round(1000 * audio.start):07}"
         speaker = speakers.setdefault(fold_word(row.speaker), row.speaker)
-        recording = Recording(name, audio, row.text, speaker or None, path, row.line, listed_at=place)
+        recording = Recording(
+            name, audio, row.text, speaker or None, path, row.line, listed_at=place, is_lost=bool(fault)
+        )
         sets[_SETS[row.split.lower()]].append(recording)
     return dict(sets), problems
 

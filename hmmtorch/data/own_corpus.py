@@ -44,7 +44,8 @@ def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems:
     for name, recordings in sets.items():
         usable[name] = []
         for recording in with_progress(recordings, f"Checking the {name} set"):
-            duration = screening.duration(recording.audio, recording.listed_at or str(recording.audio.path))
+            place = recording.listed_at or str(recording.audio.path)
+            duration = None if recording.is_lost else screening.duration(recording.audio, place)
             utterance = _utterance(recording, tokens[recording.id], duration)
             fault = _fault(recording, utterance.words, known, duration)
             problems += [fault] if fault else []

@@ -29,6 +29,8 @@ class Recording:
     word_segments: tuple[Segment, ...] = ()
     # The line of a list that names the audio.
     listed_at: str | None = None
+    # Whether that line names no file. Such a recording is reported, and counts only in the score of a test set.
+    is_lost: bool = False
 
     @property
     def place(self) -> str:

@@ -22,7 +22,7 @@ from hmmtorch.graphs.vocabulary import Grammar, applied_on_the_fly
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.threads import run_over_batch
 
-# A lattice holds the paths whose posterior is within this many nats of the best one's.
+# A lattice holds the paths within this many nats of the best: of their posterior, or of the language model.
 LATTICE_NATS = 8.0
 # The beam for a language model, in language weights. Its look-ahead allows a narrower one than a compiled grammar's.
 LANGUAGE_MODEL_BEAM = 14.0
@@ -107,7 +107,9 @@ class Decoder:
     ) -> list[Recognition]:
         """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
         search = self.weighted(settings)
-        depth = min(settings.beam, LATTICE_NATS / settings.posterior_scale) if confidences or lattices else 0.0
+        # Words that a large vocabulary lacks call for a flat posterior, which must not make its lattices huge.
+        a_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
+        depth = min(settings.beam, LATTICE_NATS * a_nat) if confidences or lattices else 0.0
         most_active = (
             int(min(settings.max_active, NO_LIMIT)) if self.language_model and settings.beam < NO_BEAM else NO_LIMIT
         )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeGuard
@@ -96,6 +97,12 @@ class HmmEngine:
     def with_grammar(self, grammar: Grammar, lexicon: Lexicon | None = None) -> "HmmEngine":
         lexicon = self.lexicon if lexicon is None else lexicon
         return replace(self, grammar=grammar, lexicon=lexicon, settings=self.tuning.settings_for(grammar))
+
+    def with_settings(self, settings: SearchSettings) -> "HmmEngine":
+        """A copy that shares the decoder, which takes seconds to lay out for a large vocabulary."""
+        engine = copy(self)
+        engine.settings, engine.decoder = settings, self.decoder
+        return engine
 
     def to(self, device: torch.device | str) -> "HmmEngine":
         self.model.to(device)

@@ -97,12 +97,12 @@ class DecodingSetup:
         self._fixed = self._fixed_grammar(own)
         self._monitoring: tuple[tuple[object, object], HmmEngine] | None = None
 
-    def lexicon(self, words: Lexicon) -> Lexicon:
-        """What is recognised, given the lexicon of words that the model was trained with."""
+    def lexicon(self, words: Lexicon, model: AcousticModel | None = None) -> Lexicon:
+        """What is recognised, given the lexicon of words that the `model` was trained with."""
         if self._parts is None:
             return words
         if self.config.grammar == "phone_loop":
-            return unit_lexicon(words.units)
+            return unit_lexicon(words.units, model is not None and model.units.asks_position)
         return _syllable_lexicon(self._parts, words)
 
     def spoken(self, words: Sequence[str]) -> list[str]:
@@ -133,7 +133,7 @@ class DecodingSetup:
             return TunedSearch(tuning, is_large)
         if is_large or isinstance(self._fixed, LanguageModel):
             return self._tune_on_lattices(model, words, held_out)
-        engine = HmmEngine(model, self.lexicon(words), self._plain_grammar(), tuning.plain, tuning)
+        engine = HmmEngine(model, self.lexicon(words, model), self._plain_grammar(), tuning.plain, tuning)
         scores = engine.score_tables(engine.observations(*self._features_and_speakers(held_out)))
         references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
         tuner, (plain, weighted) = (
@@ -158,7 +158,7 @@ class DecodingSetup:
         self, model: AcousticModel, words: Lexicon, search: "TunedSearch", heard: Sequence[Utterance]
     ) -> HmmEngine:
         """The finished recogniser. A bigram is counted from the text of `heard`."""
-        name, lexicon = self.config.grammar, self.lexicon(words)
+        name, lexicon = self.config.grammar, self.lexicon(words, model)
         if self._fixed is not None:
             grammar = self._fixed
         elif name == "bigram" or (name == "auto" and search.prefers_bigram):
@@ -189,7 +189,7 @@ class DecodingSetup:
         """A quick, untuned recogniser with the model that is in `training`. Its grammar is compiled only once."""
         model, key = training.model, (training.model.units, training.lexicon)
         if self._monitoring is None or any(map(is_not, self._monitoring[0], key)):
-            self._monitoring = key, HmmEngine(model, self.lexicon(training.lexicon), self._plain_grammar())
+            self._monitoring = key, HmmEngine(model, self.lexicon(training.lexicon, model), self._plain_grammar())
         engine, plain = self._monitoring[1], default_tuning(model).plain
         engine.model = engine.decoder.model = model
         engine.settings = replace(plain, beam=plain.beam / 3)
@@ -199,7 +199,7 @@ class DecodingSetup:
         """A large vocabulary is searched only once, with the language model that it will have."""
         tuning = default_tuning(model)
         grammar = self._fixed if isinstance(self._fixed, LanguageModel) else self.bigram(self.corpus.train)
-        engine = HmmEngine(model, self.lexicon(words), grammar, tuning.settings_for(grammar), tuning)
+        engine = HmmEngine(model, self.lexicon(words, model), grammar, tuning.settings_for(grammar), tuning)
         results = self._recognized(engine, held_out, lattices=True)
         references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
         tuner = Tuner.on_lattices([results[example.utterance.id] for example in held_out], references, engine.lexicon)

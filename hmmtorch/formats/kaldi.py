@@ -12,7 +12,7 @@ from hmmtorch.formats.text import numbered_lines
 
 class KaldiUtterance(NamedTuple):
     id: str
-    path: Path
+    path: Path | None
     start: float | None
     end: float | None
     text: str
@@ -27,8 +27,13 @@ class _Entry(NamedTuple):
     place: str
 
 
-def read_kaldi_folder(folder: Path, encoding: str | None = None) -> tuple[list[KaldiUtterance], list[str]]:
-    """The utterances in the order of `text`, and a problem for each line that gives none. No command is ever run."""
+def read_kaldi_folder(
+    folder: Path, encoding: str | None = None, keep_lost: bool = False
+) -> tuple[list[KaldiUtterance], list[str]]:
+    """The utterances in the order of `text`, and a problem for each line that gives none. No command is ever run.
+
+    With `keep_lost`, one whose audio is not there is given all the same, without a path.
+    """
     problems: list[str] = []
     segmented, has_speakers = (folder / "segments").exists(), (folder / "utt2spk").exists()
     texts, scripts = (_read_entries(folder / name, encoding, problems) for name in ("text", "wav.scp"))
@@ -52,7 +57,7 @@ def read_kaldi_folder(folder: Path, encoding: str | None = None) -> tuple[list[K
         except InputError as error:
             problems.append(str(error))
             continue
-        if path := paths[recording]:
+        if (path := paths[recording]) or keep_lost:
             speaker = speakers[name].value if name in speakers else None
             utterances.append(KaldiUtterance(name, path, start, end, text.value, speaker, text.line, parts[name].place))
     return utterances, problems

@@ -19,7 +19,7 @@ from hmmtorch.graphs.units import (
     UnitHmm,
     UnitSet,
     name_in_context,
-    position_in_word,
+    placed,
 )
 
 MAX_NODES = 2_000_000
@@ -192,11 +192,10 @@ class _Builder:
         here = graph.add(Node())
         graph.arcs.append(Arc(entry, here, grammar=math.log(max(pronunciation.probability, 1e-30))))
         spoken = [NO_CONTEXT, *(NO_CONTEXT if unit in PAUSES else unit for unit in pronunciation.units), NO_CONTEXT]
-        for index, unit in enumerate(pronunciation.units):
+        for index, (unit, position) in enumerate(placed(pronunciation)):
             if unit == FILLER:
                 here = self._filler(here, serial)
                 continue
-            position = position_in_word(index, len(pronunciation.sounds))
             hmm = self.units.hmm(unit, spoken[index], spoken[index + 2], position)
             if hmm is None:
                 name = unit if self.units.context == "none" else name_in_context(unit, *spoken[index : index + 3 : 2])

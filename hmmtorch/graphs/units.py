@@ -1,7 +1,7 @@
 """The units of a model: which topology and which output distributions each has, in each context."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import PAUSES, SHORT_PAUSE, SILENCE
+from hmmtorch.formats.lexicon import PAUSES, SHORT_PAUSE, SILENCE, Pronunciation
 from hmmtorch.graphs.ragged import Ragged
 from hmmtorch.graphs.topology import Topology
 
@@ -46,9 +46,13 @@ class UnitTrees(NamedTuple):
     states: tuple[Split | int, ...]
 
 
-def position_in_word(index: int, count: int) -> str:
-    """Of the unit at `index` among a word's `count`."""
-    return ALONE if count == 1 else INITIAL if index == 0 else FINAL if index == count - 1 else MEDIAL
+def placed(pronunciation: Pronunciation) -> Iterator[tuple[str, str]]:
+    """Each unit with its position in the word. A name such as "ah final" states its own, as a loop of phones must."""
+    last = len(pronunciation.sounds) - 1
+    for index, name in enumerate(pronunciation.units):
+        unit, _, stated = name.rpartition(" ")
+        position = ALONE if last == 0 else INITIAL if index == 0 else FINAL if index == last else MEDIAL
+        yield (unit, stated) if unit and stated in POSITIONS else (name, position)
 
 
 def name_in_context(unit: str, left: str, right: str) -> str:

@@ -13,7 +13,7 @@ from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sente
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.backoff import NO_WORDS_IN_LEXICON, network_if_exact
 from hmmtorch.graphs.language_model import LanguageModel
-from hmmtorch.graphs.units import PAUSES
+from hmmtorch.graphs.units import PAUSES, POSITIONS
 from hmmtorch.graphs.word_automata import deterministic_model
 
 Grammar = WordNetwork | LanguageModel
@@ -108,9 +108,10 @@ def checked_grammar(grammar: Grammar, lexicon: Lexicon, place: object) -> Gramma
     return grammar
 
 
-def unit_lexicon(units: Iterable[str]) -> Lexicon:
-    """Each unit as a word, for loops and n-grams of phones."""
-    return Lexicon({unit: [(unit,)] for unit in units if unit not in PAUSES})
+def unit_lexicon(units: Iterable[str], positions: bool = False) -> Lexicon:
+    """Each unit as a word, for loops and n-grams of phones. With `positions` it may sound as at any place in a word."""
+    suffixes = [f" {position}" for position in POSITIONS] if positions else [""]
+    return Lexicon({unit: [(unit + suffix,) for suffix in suffixes] for unit in units if unit not in PAUSES})
 
 
 def _some(words: list[str]) -> str:

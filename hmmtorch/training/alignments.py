@@ -30,6 +30,10 @@ def realign(recognizer: Recognizer, data: SpeechDataModule) -> None:
     """Align the utterances in use by the beam search, into `data.alignments`. EM then keeps to a band about those."""
     model, data.alignments = recognizer.model.eval(), None
     words = sorted({word for example in data.examples_in_use() for word in example.utterance.words})
+    if model.adaptation:
+        model = model.replaced(
+            emissions=model.adaptation.target if data.speaker_transforms else model.adaptation.unadapted
+        )
     aligner, found = CorpusAligner(model, recognizer.lang.lexicon, words), list[tuple[int, np.ndarray]]()
     for batch in filter(_counts, data.own_batches("Aligning")):
         observations, lengths = batch.observations(model)

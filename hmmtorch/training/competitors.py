@@ -41,7 +41,7 @@ class Competitors:
             return grammar_graph(self.grammar, lexicon, units)
         spelled = [[unit for word in words for unit in lexicon[word][0].units] for words in self._transcripts]
         bigram = ngram_network(count_bigram(spelled, units.speech_units))
-        return grammar_graph(bigram, unit_lexicon(units.speech_units), units)
+        return grammar_graph(bigram, unit_lexicon(units.speech_units, units.asks_position), units)
 
     @torch.no_grad()
     def best_wrong(

@@ -9,6 +9,7 @@ from torch import Tensor
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors
+from hmmtorch.training.config import CriterionConfig
 
 
 def transcript_log_likelihood(scores: Tensor, graphs: ModelGraphs, transitions: Tensor, lengths: Tensor) -> Tensor:
@@ -44,6 +45,22 @@ def mmi_loss(
                 right = torch.zeros_like(scores).scatter_add(2, _columns(scores, truth.pdfs), right)
         scores = scores + boost * (1 - right)
     return _finite(log_likelihood(scores, grammar, lengths) - numerator, no_path)
+
+
+def smoothed_mmi_loss(
+    scores: Tensor,
+    truth: ModelGraphs,
+    competitors: ModelGraphs,
+    transitions: Tensor,
+    lengths: Tensor,
+    config: CriterionConfig,
+    no_path: float = 0.0,
+) -> Tensor:
+    """MMI with the scale, boost and penalty of `config`, and with its share of maximum likelihood."""
+    grammar, weights = competitors(transitions, 1.0, config.word_penalty), (config.boost, config.word_penalty)
+    smoothing = config.ml_weight * config.acoustic_scale
+    losses = smoothing * ml_loss(scores, truth, transitions, lengths, no_path) if smoothing else 0
+    return losses + mmi_loss(config.acoustic_scale * scores, truth, grammar, transitions, lengths, *weights, no_path)
 
 
 def mce_loss(

@@ -113,8 +113,11 @@ class SpeechDataModule(LightningDataModule):
         return self._examples[name]
 
     def use_subset(self, seconds: float | None, shortest: bool = False) -> None:
-        """From now on train on about this much speech: an even sample, or the `shortest` utterances. None takes all."""
-        frames, self._subset = np.array([example.frames for example in self.examples()]), None
+        """From now on train on about this much speech: an even sample, or the `shortest` utterances. None takes all.
+
+        Any alignments are dropped.
+        """
+        frames, self._subset, self.alignments = np.array([example.frames for example in self.examples()]), None, None
         if seconds is not None and (share := seconds / self._frame_seconds / frames.sum()) < 1:
             order = np.argsort(frames, kind="stable")
             count = np.searchsorted(np.cumsum(frames[order]), share * frames.sum()) + 1

@@ -33,8 +33,7 @@ def trainable_parameters(
     Speaker adaptation's Gaussians are never trained by gradient. `place` names the setting in errors, and
     `others` are the names that it may hold for parts outside the model.
     """
-    if isinstance(frozen, str):
-        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
+    check_is_list(frozen, place)
     frozen = [part for part in frozen if part not in others]
     named = {name: parameter for name, parameter in model.named_parameters() if "adaptation." not in name}
     found = {
@@ -46,6 +45,11 @@ def trainable_parameters(
         if not found[part] and part not in known:
             raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join([*known, *others])}.")
     return {name: parameter for name, parameter in named.items() if not any(name in found[part] for part in frozen)}
+
+
+def check_is_list(frozen: Sequence[str], place: str) -> None:
+    if isinstance(frozen, str):
+        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
 
 
 def train_only(module: nn.Module, parameters: Iterable[Tensor]) -> None:

@@ -12,14 +12,14 @@ from hmmtorch.emissions.base import valid_frames
 from hmmtorch.emissions.neural import NeuralEmissions
 from hmmtorch.errors import InputError
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.reestimation import expectation
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_choice, check_names
 from hmmtorch.training import parameters
+from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.criteria import mce_loss, ml_loss, mmi_loss
+from hmmtorch.training.criteria import mce_loss, ml_loss, smoothed_mmi_loss
 from hmmtorch.training.speech_task import SpeechTask
 
 Loss = Callable[[Tensor, Tensor, list[str]], Tensor]
@@ -133,16 +133,12 @@ class SequenceTraining(SpeechTask):
                 raise InputError(f"loss: must give one value for each utterance, a tensor of shape ({len(losses)},).")
             losses = losses + own
         graphs, transitions = self.recognizer.lang.training_graphs(batch.words), self.model.transitions()
+        if config.name == "mmi":
+            competitors = self._competitors.graph
+            return losses + smoothed_mmi_loss(scores, graphs, competitors, transitions, lengths, config, torch.inf)
         is_ml = config.name == "ml" and self.loss is None
         if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
             losses = losses + weight * ml_loss(scores, graphs, transitions, lengths, torch.inf)
-        if config.name == "mmi":
-            scaled, grammar = (
-                config.acoustic_scale * scores,
-                self._competitors.graph(transitions, 1.0, config.word_penalty),
-            )
-            weights = config.boost, config.word_penalty
-            losses = losses + mmi_loss(scaled, graphs, grammar, transitions, lengths, *weights, torch.inf)
         if config.name == "mce":
             wrong, is_wrong = self._once("competitors", batch, self._best_wrong)
             shape = config.slope, config.eta, config.margin, torch.inf
@@ -180,12 +176,12 @@ class SequenceTraining(SpeechTask):
 
     def _aligned_pdfs(self, batch: SpeechBatch) -> Tensor:
         """(B, T, 1) along the teacher's best path; -1 on padding and where there is none."""
-        observations, lengths = batch.observations(self.teacher)
-        graphs = self.recognizer.lang.training_graphs(batch.words)
-        step = expectation(self.teacher, observations, lengths, graphs, best_path=True)
-        assert step.pdfs is not None
-        known = valid_frames(lengths, step.occupancy.shape[1]) & step.log_likelihood.isfinite()[:, None, None]
-        return step.pdfs.gather(1, step.occupancy.argmax(2))[..., None].where(known, -1).int().cpu()
+        found = BatchExpectation.of(self.teacher, self.recognizer.lang, batch, best_path=True)
+        assert found.step.pdfs is not None
+        pdfs, lengths = found.step.pdfs.gather(1, found.step.occupancy.argmax(2)), batch.features_for(self.teacher)[1]
+        known = valid_frames(lengths * found.log_likelihood.isfinite(), int(lengths.max()))
+        on_path = valid_frames(found.lengths * found.step.log_likelihood.isfinite(), pdfs.shape[1])[..., 0]
+        return torch.full_like(known, -1, dtype=torch.long).masked_scatter(known, pdfs[on_path]).int().cpu()
 
     def _best_wrong(self, batch: SpeechBatch) -> Any:
         config, heard = self.config, batch.observations(self.teacher)

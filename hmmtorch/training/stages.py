@@ -87,7 +87,8 @@ def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = Fal
 
     With `restart`, emissions of its own kind start again from its alignment, and so forget what they were trained on.
     """
-    yield from [reshaping.adapt_speakers] * (2 if model.adaptation else 0)
+    aligned: list[Step] = [realign] if config.schedule.realignments else []
+    yield from [*aligned, reshaping.adapt_speakers] * (2 if model.adaptation else 0) + aligned
     if restart:
         same_kind = replace(config, emissions=replace(config.emissions, kind=model.emissions.kind))
         yield from _other_emissions(same_kind, _PASSES_AFTER_RESTART)

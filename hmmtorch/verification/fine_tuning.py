@@ -16,13 +16,14 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import padded
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_names
 from hmmtorch.training import parameters
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.criteria import ml_loss, mmi_loss
+from hmmtorch.training.criteria import smoothed_mmi_loss
 from hmmtorch.training.resuming import close_finished_epoch
 from hmmtorch.verification import measures
 from hmmtorch.verification.config import FineTuning
@@ -165,8 +166,13 @@ class VerifierTraining(LightningModule):
         self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1, sync_dist=True)
         return loss + parameters.touching(self)
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.trainer.gradient_clip_val is None and not getattr(self.trainer.precision_plugin, "scaler", None):
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """Each part is clipped by itself, unless the Trainer has a limit of its own."""
+        if gradient_clip_val is not None:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        else:
             for part in self.verifier.model, self.verifier.confidence, *self.verifier.sources.values():
                 torch.nn.utils.clip_grad_norm_([*part.parameters()], parameters.GRADIENT_NORM_LIMIT)
 
@@ -214,11 +220,11 @@ class VerifierTraining(LightningModule):
         return [trials[index].reference for index in batch.indices]
 
     def _observations(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
-        features, lengths = batch.features_for(self.verifier.model)
         if self.verifier.model.adaptation is None:
-            return self.verifier.model.observations(features, lengths), lengths
+            return batch.observations(self.verifier.model)
+        features, lengths = batch.features_for(self.verifier.model)
         rows = self.verifier.engine.observations([x[:n] for x, n in zip(features, lengths.tolist(), strict=True)])
-        return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True), lengths
+        return padded(rows)
 
     def _verdict(self, observations: Tensor, lengths: Tensor, references: Sequence[Sequence[str]]) -> Verdict:
         rows = zip(observations.unbind(), lengths.tolist(), strict=True)
@@ -233,13 +239,10 @@ class VerifierTraining(LightningModule):
         rows = [row for row, index in enumerate(batch.indices) if index in self._transcripts]
         if not rows:
             return 0.0
-        model, lengths, config = self.verifier.model, lengths[rows], self._mmi
+        model, lengths = self.verifier.model, lengths[rows]
         graphs = self.recognizer.lang.training_graphs([self._transcripts[batch.indices[row]] for row in rows])
         scores, transitions = model.emissions(observations[rows], lengths), model.transitions()
-        grammar = self._competitors.graph(transitions, 1.0, config.word_penalty)
-        weights = config.boost, config.word_penalty
-        losses = mmi_loss(config.acoustic_scale * scores, graphs, grammar, transitions, lengths, *weights)
-        return (losses + config.ml_weight * config.acoustic_scale * ml_loss(scores, graphs, transitions, lengths)).sum()
+        return smoothed_mmi_loss(scores, graphs, self._competitors.graph, transitions, lengths, self._mmi).sum()
 
     @cached_property
     def _mmi(self) -> CriterionConfig:
@@ -259,8 +262,7 @@ class VerifierTraining(LightningModule):
 
 def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Verifier, dict[str, Tensor]]:
     """The verifier, with a front-end that can learn unless that is frozen, and the parameters that `frozen` leaves."""
-    if isinstance(frozen, str):
-        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
+    parameters.check_is_list(frozen, place)
     own_parts = ["fusion", "sources", *verifier.sources]
     if not {"all", "front_end"} & set(frozen):
         verifier = verifier.replaced(replace(verifier.engine, model=_with_learnable_front_end(verifier.model, place)))
