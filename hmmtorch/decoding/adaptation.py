@@ -68,7 +68,8 @@ def adapt_to_speakers(
 ) -> list[Tensor]:
     """The observations, each through its speaker's transform. Without `speakers`, each recording is its own.
 
-    A first round goes by the unadapted Gaussians and a second by the adapted ones; both search with `settings`.
+    A first round goes by the unadapted Gaussians and a second by the adapted ones; both search with `settings`. With a
+    large vocabulary the second keeps the first one's words, since finding them again costs much and gains nothing.
     """
     adaptation = decoder.model.adaptation
     assert adaptation is not None
@@ -77,10 +78,10 @@ def adapt_to_speakers(
         groups[speaker].append(index)
     adapted = list(observations)
     transforms: dict[Hashable, Tensor] = {}
+    words = transcripts or []
     for emissions in adaptation.unadapted, adaptation.target:
         model = decoder.model.replaced(emissions=emissions)
-        words = transcripts
-        if words is None:
+        if transcripts is None and not (words and decoder.language_model):
             results = decoder.decode(list(map(frame_scorer(emissions), adapted)), settings, confidences=False)
             words = [[word.text for word in result.words] for result in results]
         for speaker, members in groups.items():

@@ -31,7 +31,7 @@ _FIRST_NBEST_BEAM = 100.0
 _FIRST_INSTANCES, _FIRST_LINKS = 1 << 10, 1 << 16
 # From a word's last unit until the next word begins, a token is charged this in advance. Without it, such tokens would
 # be ahead of all that have begun a word, and their copies for each right context would fill the beam.
-NEXT_WORD_LOG_PROB = -4.0
+NEXT_WORD_LOG_PROB = -5.0
 _HISTOGRAM_BINS = 256
 _REMEMBERED_LOOK_AHEADS = 1 << 16
 

@@ -25,7 +25,7 @@ from hmmtorch.ops.threads import run_over_batch
 # A lattice holds the paths within this many nats of the best: of their posterior, or of the language model.
 LATTICE_NATS = 8.0
 # The beam for a language model, in language weights. Its look-ahead allows a narrower one than a compiled grammar's.
-LANGUAGE_MODEL_BEAM = 14.0
+LANGUAGE_MODEL_BEAM = 15.0
 # JSON has no infinity.
 NO_BEAM = 1e30
 
@@ -42,7 +42,7 @@ class SearchSettings:
     word_penalty: float = -45.0
     beam: float = 300.0
     posterior_scale: float = 0.07
-    max_active: float = 5000
+    max_active: float = 2000
 
     def __post_init__(self) -> None:
         weights = self.language_weight, self.word_penalty, self.posterior_scale

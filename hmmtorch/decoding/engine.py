@@ -141,7 +141,7 @@ class HmmEngine:
         # The tuned settings belong to the final emissions, whose scores may have quite another range.
         settings = Tuning().settings_for(self.grammar)
         if isinstance(self.grammar, LanguageModel):
-            settings = replace(settings, beam=0.75 * settings.beam, max_active=settings.max_active // 4)
+            settings = replace(settings, max_active=settings.max_active // 4)
         else:
             settings = replace(settings, beam=settings.beam / 2)
         return adapt_to_speakers(self.decoder, settings, self.lexicon, observations, speakers, transcripts)

@@ -39,6 +39,7 @@ NAMED_GRAMMARS = ("auto", "loop", "isolated", "bigram", "keywords", "phone_loop"
 # Tuning keeps every score of this much held-out speech in memory.
 MAX_TUNING_FRAMES = 120_000
 _DECODED_AT_ONCE = 32
+_MOST_TUNING_SEARCHES = 3
 # Pruning saves nothing on a grammar this small, and models of few words, trained on little, are easily too sure.
 _FEW_WORDS = 50
 
@@ -196,14 +197,21 @@ class DecodingSetup:
         return engine
 
     def _tune_on_lattices(self, model: AcousticModel, words: Lexicon, held_out: Sequence[Example]) -> "TunedSearch":
-        """A large vocabulary is searched only once, with the language model that it will have."""
+        """A large vocabulary is searched with the language model that it will have, and its lattices are scored again.
+
+        They hold the right paths only near the weight that they were made with, so a great change takes a new search.
+        """
         tuning = default_tuning(model)
         grammar = self._fixed if isinstance(self._fixed, LanguageModel) else self.bigram(self.corpus.train)
-        engine = HmmEngine(model, self.lexicon(words, model), grammar, tuning.settings_for(grammar), tuning)
-        results = self._recognized(engine, held_out, lattices=True)
+        engine, tuned = HmmEngine(model, self.lexicon(words, model), grammar), tuning.weighted
         references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
-        tuner = Tuner.on_lattices([results[example.utterance.id] for example in held_out], references, engine.lexicon)
-        tuned = tuner.language_weight(tuner.word_penalty(tuner.language_weight(tuning.weighted)))
+        for _ in range(_MOST_TUNING_SEARCHES):
+            engine.settings = Tuning(weighted=tuned).settings_for(grammar)
+            results = self._recognized(engine, held_out, lattices=True)
+            tuner = Tuner.on_lattices([results[e.utterance.id] for e in held_out], references, engine.lexicon)
+            tuned = tuner.language_weight(tuner.word_penalty(tuner.language_weight(tuned)))
+            if 2 / 3 < tuned.language_weight / engine.settings.language_weight < 3 / 2:
+                break
         tuned = tuner.posterior_scale(tuned)
         return TunedSearch(Tuning(replace(tuned, word_penalty=tuning.plain.word_penalty), tuned), prefers_bigram=True)
 

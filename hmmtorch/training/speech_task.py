@@ -180,8 +180,8 @@ class SpeechTask(LightningModule):
         if self.data is not None:
             unusable = self.data.from_all_processes([index for index, flag in zip(indices, flags, strict=True) if flag])
             self.problems = [
-                f"{example.utterance.place}: {example.frames} frames are too few for the states of its transcript. "
-                "It was left out; check that the transcript is this recording's."
+                f"{example.utterance.place}: {example.frames} frames are too few for the states of its transcript, "
+                "or sound nothing like them. It was left out; check that the transcript is this recording's."
                 for example in map(self.data.examples().__getitem__, sorted(unusable))
                 if example.augmentation is None
             ]
