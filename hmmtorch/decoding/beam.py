@@ -8,10 +8,11 @@ from torch import Tensor
 
 from hmmtorch.decoding import beam_kernels as kernels
 from hmmtorch.decoding.frame_scores import FrameScores
-from hmmtorch.decoding.lattice import Lattice, Path, check_nbest
-from hmmtorch.decoding.lattice_kernels import keep_links, marked_arcs
+from hmmtorch.decoding.lattice import Path, check_nbest
+from hmmtorch.decoding.lattice_kernels import keep_links
 from hmmtorch.decoding.look_ahead import REMEMBERED, LookAhead
 from hmmtorch.decoding.search_layout import chained
+from hmmtorch.decoding.traces import Traces
 from hmmtorch.errors import InputError
 from hmmtorch.graphs.language_model import Automaton
 from hmmtorch.graphs.network import Network
@@ -26,8 +27,8 @@ MAX_INSTANCES = 1 << 25
 MAX_LINKS = 1 << 28
 # With no beam at all, a compiled network is searched only up to this many states times frames.
 _MAX_EXHAUSTIVE_WORK = 1_000_000_000
-# An N-best list first looks this far below the best path, unless a wider lattice is wanted anyway.
-_FIRST_NBEST_BEAM = 100.0
+# An N-best list first looks no further than this below the best path, even with no beam.
+_FIRST_NBEST_BEAM = 1000.0
 _FIRST_INSTANCES, _FIRST_LINKS = 1 << 10, 1 << 16
 # From a word's last unit until the next word begins, a token is charged this in advance. Without it, such tokens would
 # be ahead of all that have begun a word, and their copies for each right context would fill the beam.
@@ -96,37 +97,35 @@ class BeamSearch:
             raise InputError("The search needs weights. Call weighted() first.")
         return RunningSearch(self, kernels.Beams(float(beam + self._entry_cost), most_active, float(lattice_beam)))
 
-    def lattice(
+    def search(
         self,
         scores: FrameScores,
         beam: float = math.inf,
         lattice_beam: float = 0.0,
         most_active: int = NO_LIMIT,
         nbest: int = 1,
-    ) -> Lattice | None:
-        """The lattice of a whole utterance, or None if no path fits its frames.
+    ) -> Traces | None:
+        """A whole utterance; None if no path fits its frames.
 
         The search is repeated with wider beams while no path survives, or fewer than `nbest` sentences do.
         """
         check_nbest(nbest)
         is_small = not self._tree and len(self._chained.pdf) * scores.frame_count <= _MAX_EXHAUSTIVE_WORK
-        tries = [(beam, lattice_beam), (3 * beam, lattice_beam), (math.inf if is_small else 9 * beam, lattice_beam)]
-        if nbest > 1:
-            first = max(lattice_beam, min(beam, _FIRST_NBEST_BEAM))
-            widths = first, max(first, min(beam, 4 * first)), min(3 * beam, 16 * first), tries[2][0]
-            tries = list(zip([beam, *(own for own, _ in tries)], widths, strict=True))
+        beams = [beam, 3 * beam, math.inf if is_small else 9 * beam]
+        depths = [min(beam, _FIRST_NBEST_BEAM), *beams[1:]] if nbest > 1 else [0.0] * 3
         found = None
-        for width, depth in dict.fromkeys(tries):
-            running = self.started(width, depth, most_active if width == beam else min(3 * most_active, NO_LIMIT))
+        for width, depth in dict.fromkeys(zip(beams, depths, strict=True)):
+            limit = most_active if width == beam else min(3 * most_active, NO_LIMIT)
+            running = self.started(width, max(depth, lattice_beam), limit)
             running.advance(scores)
             found = running.finish() or found
-            if found and (nbest == 1 or len(found.best_paths(nbest)) == nbest):
+            if found and len(found.best_paths(nbest)) == nbest:
                 break
         return found
 
     def best_paths(self, scores: FrameScores, beam: float = math.inf, nbest: int = 1) -> list[Path]:
         """The best path of each of the `nbest` best word sequences; none if no path fits the frames."""
-        found = self.lattice(scores, beam, nbest=nbest)
+        found = self.search(scores, beam, nbest=nbest)
         return found.best_paths(nbest) if found else []
 
     def mark(self, number: int) -> Mark:
@@ -172,18 +171,15 @@ class RunningSearch:
         """The words and pauses that have ended on the best path so far."""
         tokens = self._work.tokens[self.frame_count & 1, self._live_tokens()]
         best = int(tokens["link"][tokens["score"].argmax()]) if len(tokens) else 0
-        links = self._work.links
-        while links["mark"][best] == kernels.MERGE:
-            best = links["previous"][best]
-        return self._lattice(best, 0.0).best_paths()[0] if best else Path(0.0, [])
+        return Traces(self._work.links[: best + 1], 0.0, self._search.mark).best_paths()[0]
 
-    def finish(self) -> Lattice | None:
+    def finish(self) -> Traces | None:
         """End the utterance here. None if no surviving path can end."""
         if not self.frame_count:
             return None
         self._run(*FrameScores.nothing(), 0, finish=True)
         end = int(self._progress["end"])
-        return self._lattice(end, self._beams.lattice) if end > 0 else None
+        return Traces(self._work.links[: end + 1], self._beams.lattice, self._search.mark) if end > 0 else None
 
     def _run(self, gaussians: kernels.Gaussians, blocks: np.ndarray, count: int, finish: bool) -> None:
         search, first = self._search, self.frame_count
@@ -214,18 +210,6 @@ class RunningSearch:
         kept = self._progress["links"] = keep_links(links[:count], slack, number, self._beams.lattice)
         roots[live] = number[roots[live]]
         return _doubled(links, MAX_LINKS) if kept == count or 4 * kept > len(links) else links
-
-    def _lattice(self, end: int, beam: float) -> Lattice:
-        links, slack = self._work.links[: end + 1].copy(), np.full(end + 1, math.inf)
-        slack[end] = 0
-        links = links[: keep_links(links, slack, np.empty(end + 1, np.int32), beam)]
-        src, dst, score = marked_arcs(links, slack, beam)
-        is_node = links["mark"] != kernels.MERGE
-        node, passed = np.cumsum(is_node) - 1, links[is_node]
-        numbers, mark = np.unique(passed["mark"], return_inverse=True)
-        marks = list(map(self._search.mark, numbers.tolist()))
-        frame, history = (passed[name].astype(np.int64) for name in ("frame", "other"))
-        return Lattice(marks, mark, frame, node[src], node[dst], score, beam, history)
 
 
 def _doubled(array: np.ndarray, limit: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
-from hmmtorch.decoding.lattice import Lattice
+from hmmtorch.decoding.lattice import Lattice, Path
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
@@ -116,12 +116,13 @@ class Decoder:
         scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
 
         def decode_one(utterance: FrameScores) -> Recognition:
-            lattice = search.lattice(utterance, settings.beam, depth, most_active, nbest)
-            if lattice is None:
+            traces = search.search(utterance, settings.beam, depth, most_active, nbest)
+            if traces is None:
                 return Recognition([], score=-math.inf)
+            lattice = traces.lattice(depth)
             language = grammar_scores(lattice, self.language_model or self._grammar) if lattices else None
             lattice = replace(lattice, language=language, frame_shift=self.model.front_end.frame_shift, **scales)
-            return recognition(lattice, nbest, confidences)
+            return recognition(lattice, nbest, confidences, traces.best_paths(nbest))
 
         return map_utterances(decode_one, scores)
 
@@ -134,9 +135,12 @@ class Decoder:
         return search
 
 
-def recognition(lattice: Lattice, nbest: int = 1, confidences: bool = True) -> Recognition:
-    """The best sentence, with any alternatives, and with the lattice if it has its grammar's scores."""
-    results = lattice.nbest(nbest, confidences)
+def recognition(lattice: Lattice, nbest: int = 1, confidences: bool = True, paths: Sequence[Path] = ()) -> Recognition:
+    """The best sentence, with any alternatives, and with the lattice if it has its grammar's scores.
+
+    The `paths` are the lattice's own best, unless they are given.
+    """
+    results = lattice.recognitions(paths or lattice.best_paths(nbest), confidences)
     kept = None if lattice.language is None else lattice
     return replace(results[0], alternatives=results if nbest > 1 else [], lattice=kept)
 

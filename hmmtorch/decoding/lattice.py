@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +39,13 @@ class Stretch(NamedTuple):
 class Path(NamedTuple):
     score: float
     stretches: list[Stretch]
+
+    @classmethod
+    def through(cls, marks: Iterable[Mark], frames: np.ndarray, totals: np.ndarray) -> "Path":
+        """The path that passes each of `marks` at its frame, having scored its total by then."""
+        stops, scores = frames.tolist(), np.diff(totals, prepend=0).tolist()
+        stretches = map(Stretch, marks, [0, *stops], stops, scores)
+        return cls(float(totals[-1]) if stops else 0.0, [own for own in stretches if own.mark.kind != "end"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,8 +83,12 @@ class Lattice:
 
         A word's confidence is its highest posterior at any of its frames; an utterance's is its least sure word's.
         """
+        return self.recognitions(self.best_paths(count), confidences)
+
+    def recognitions(self, paths: Sequence[Path], confidences: bool = True) -> list[Recognition]:
+        """The words of these paths through the same frames, with their confidences in this lattice."""
         results = []
-        for path in self.best_paths(count):
+        for path in paths:
             spoken = [stretch for stretch in path.stretches if stretch.mark.kind == "word" and stretch.mark.text]
             words = [stretch.timed(self.frame_shift) for stretch in spoken]
             for word, stretch in zip(words, spoken if confidences else (), strict=False):
@@ -89,15 +100,10 @@ class Lattice:
         """The best path of each of the `count` best word sequences, with its pauses."""
         check_nbest(count)
         forward, printed = self._totals(self.score, summing=False), self._printed[1][self.mark]
-        limit = self.beam + _ROUNDING
-        found = kernels.best_sentences(self._first_arcs, self.src, self.score, forward, printed, count, limit)
         paths = []
-        for part in np.split(found, np.flatnonzero(found < 0) + 1)[:-1]:
-            arcs = part[:-1]
+        for arcs in best_arcs(self._first_arcs, self.src, self.score, forward, printed, count, self.beam):
             marks = map(self.marks.__getitem__, self.mark[self.dst[arcs]].tolist())
-            columns = self.frame[self.src[arcs]], self.frame[self.dst[arcs]], self.score[arcs]
-            stretches = map(Stretch, marks, *(column.tolist() for column in columns))
-            paths.append(Path(float(self.score[arcs].sum()), [own for own in stretches if own.mark.kind != "end"]))
+            paths.append(Path.through(marks, self.frame[self.dst[arcs]], self.score[arcs].cumsum()))
         return paths
 
     def word_posteriors(self, text: str, start: int, stop: int) -> np.ndarray:
@@ -182,10 +188,7 @@ class Lattice:
 
     @cached_property
     def _printed(self) -> tuple[dict[str, int], np.ndarray]:
-        """A number from 1 for each word that is printed, and each mark's number or 0."""
-        numbers: dict[str, int] = {}
-        texts = (mark.text if mark.kind == "word" else "" for mark in self.marks)
-        return numbers, np.array([numbers.setdefault(text, len(numbers) + 1) if text else 0 for text in texts])
+        return printed_numbers(self.marks)
 
     def _with_nodes(self, nodes: np.ndarray) -> "Lattice":
         return replace(self, mark=self.mark[nodes], frame=self.frame[nodes], history=self.history[nodes])
@@ -208,6 +211,27 @@ class Lattice:
         begins, ends = self.frame[self.src[order]], self.frame[self.dst[order]]
         bounds = np.searchsorted(word[order], np.arange(len(self._printed[0]) + 2))
         return bounds, begins, ends, posteriors[order], int((ends - begins)[bounds[1] :].max(initial=0))
+
+
+def printed_numbers(marks: Iterable[Mark]) -> tuple[dict[str, int], np.ndarray]:
+    """A number from 1 for each word that is printed, and each mark's number or 0."""
+    numbers: dict[str, int] = {}
+    texts = (mark.text if mark.kind == "word" else "" for mark in marks)
+    return numbers, np.array([numbers.setdefault(text, len(numbers) + 1) if text else 0 for text in texts])
+
+
+def best_arcs(
+    first: np.ndarray,
+    src: np.ndarray,
+    score: np.ndarray,
+    forward: np.ndarray,
+    word: np.ndarray,
+    count: int,
+    beam: float,
+) -> list[np.ndarray]:
+    """The arcs of each of the paths that `best_sentences` finds."""
+    found = kernels.best_sentences(first, src, score, forward, word, count, beam + _ROUNDING)
+    return [part[:-1] for part in np.split(found, np.flatnonzero(found < 0) + 1)[:-1]]
 
 
 def check_nbest(count: int) -> None:

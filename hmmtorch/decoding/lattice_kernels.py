@@ -103,29 +103,35 @@ def best_sentences(
     It is an A* search from the end, by the exact scores `forward`. Node n's arcs in are `first[n]` to `first[n + 1]`,
     and `word[n]` numbers the word that ends there, or is 0.
     """
-    # A step is an arc, the step that follows it in time, the hash of the words from there on, and their score.
-    steps, heap, paths = [(-1, -1, 0, 0.0)], [(0.0, 0)], [0][:0]
+    # A step is an arc, the step that follows it in time, and the hash of the words from there on.
+    steps, heap, paths = [(-1, -1, 0)], [(0.0, 0)], [0][:0]
     seen = {(-1, 0)}
     while heap and count:
-        step = -heapq.heappop(heap)[1]
-        arc, _, words, total = steps[step]
-        node = src[arc] if arc >= 0 else len(forward) - 1
-        if (node, words) in seen:
-            continue
-        seen.add((node, words))
-        if node == 0:
-            while step > 0:
-                paths.append(steps[step][0])
-                step = steps[step][1]
-            paths.append(-1)
-            count -= 1
-        if word[node]:
-            words = (words ^ (words >> 29)) * _HASH_FACTOR + word[node]
-        for arc in range(first[node], first[node + 1]):
-            loss = forward[-1] - (forward[src[arc]] + score[arc] + total)
-            if loss <= beam and loss < math.inf:
-                heapq.heappush(heap, (loss, -len(steps)))
-                steps.append((arc, step, words, total + score[arc]))
+        loss, step = heapq.heappop(heap)
+        while step >= 0:
+            arc, _, words = steps[step]
+            node = src[arc] if arc >= 0 else len(forward) - 1
+            if (node, words) in seen:
+                break
+            seen.add((node, words))
+            if node == 0:
+                while step > 0:
+                    paths.append(steps[step][0])
+                    step = steps[step][1]
+                paths.append(-1)
+                count -= 1
+            if word[node]:
+                words = (words ^ (words >> 29)) * _HASH_FACTOR + word[node]
+            # The best arc into the node loses nothing more, and so is taken at once.
+            later, step = step, -1
+            for arc in range(first[node], first[node + 1]):
+                further = loss + (forward[node] - (forward[src[arc]] + score[arc]))
+                if further <= beam and further < math.inf:
+                    if step < 0 and further <= loss:
+                        step = len(steps)
+                    else:
+                        heapq.heappush(heap, (further, len(steps)))
+                    steps.append((arc, later, words))
     return np.array(paths)
 
 

@@ -1,6 +1,5 @@
 import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,7 +58,8 @@ def test_a_very_wide_beam_finds_viterbis_path_on_the_compiled_graph(units, order
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_nbest_lists_and_rescoring_rank_all_sentences_by_the_back_off_formula(seed):
+def test_nbest_lists_and_rescoring_rank_all_sentences_by_the_back_off_formula(monkeypatch, seed):
+    monkeypatch.setattr("hmmtorch.decoding.decoder.LATTICE_NATS", 1000.0)
     model = random_model(seed, UNITS["cross_word"])
     scores, every = random_scores(model, 5, seed), [[], *sentences(["c", "ab", "d"], 3), *sentences(["d"], 5)[3:]]
     lexicon = Lexicon({word: WORDS[word] for word in ("c", "ab", "d")})
@@ -69,8 +69,7 @@ def test_nbest_lists_and_rescoring_rank_all_sentences_by_the_back_off_formula(se
     best = np.argsort(-totals)[:6]
 
     def decoded(language):
-        settings = replace(WIDE, posterior_scale=0.01)
-        return Decoder(model, lexicon, language).decode([FrameScores.from_table(scores)], settings, 6, lattices=True)[0]
+        return Decoder(model, lexicon, language).decode([FrameScores.from_table(scores)], WIDE, 6, lattices=True)[0]
 
     compiled = ngram_network(unigram, lexicon.__contains__)
     rescored = [decoded(grammar).lattice.rescored(fourgram).nbest(6) for grammar in (unigram, compiled)]
