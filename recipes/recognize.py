@@ -115,13 +115,20 @@ def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable
     """What `--rescore` makes of a result. The model is read now, so that a faulty one shows before any work."""
     if not options.rescore:
         return lambda result: result
-    from hmmtorch.decoding.decoder import recognition
+    from hmmtorch.decoding.decoder import best_of
     from hmmtorch.graphs.vocabulary import ngram_model
 
     if hasattr(recognizer.engine, "verifier"):
         raise InputError("--rescore: would change words that the verifier has judged. Give that model as --lm.")
     model = ngram_model(options.rescore, options.encoding, recognizer.hmm_engine("be rescored").grammar.vocabulary)
-    return lambda own: recognition(own.lattice.rescored(model), options.nbest, options.json) if own.lattice else own
+
+    def rescore(result: "Recognition") -> "Recognition":
+        if result.lattice is None:
+            return result
+        lattice = result.lattice.rescored(model)
+        return best_of(lattice.nbest(options.nbest, options.json), options.nbest, lattice)
+
+    return rescore
 
 
 def recording_ids(paths: list[Path]) -> list[str]:

@@ -140,19 +140,20 @@ class RunningSearch:
     def __init__(self, search: BeamSearch, beams: kernels.Beams) -> None:
         self._search, self._beams = search, beams
         work = kernels.Workspace(
-            progress=np.array([(kernels.LOWEST, 0, 1, 1, 1, 0, -1)], kernels.PROGRESS),
+            progress=np.array([(kernels.LOWEST, kernels.LOWEST, 0, 1, 2, 1, 0, -1)], kernels.PROGRESS),
             instances=np.empty(_FIRST_INSTANCES, kernels.INSTANCE),
             tokens=np.empty((2, 4 * _FIRST_INSTANCES), kernels.TOKEN),
             links=np.empty(_FIRST_LINKS, kernels.LINK),
             table=np.zeros(2 * _FIRST_INSTANCES, np.int64),
             levels=np.empty(search._level_count, np.int32),
-            peaks=np.empty(_FIRST_INSTANCES),
+            peaks=np.zeros(_FIRST_INSTANCES),
+            exits=np.empty(_FIRST_INSTANCES, np.uint32),
             histogram=np.zeros(_HISTOGRAM_BINS + 1, np.int64),
             remembered=np.empty(_REMEMBERED_LOOK_AHEADS if search._tree else 1, REMEMBERED),
         )
-        work.remembered["key"] = -1
+        work.remembered["key"], work.tokens["score"][:, 0] = -1, -math.inf
         # The start node is left as if it were a chain whose last token has the first link.
-        work.instances[0], work.tokens[0, 0] = (search._first_state, 0, 0, search._start, 1, 0, 0, 0), (0, 0)
+        work.instances[0], work.tokens[0, 1] = (search._first_state, 0, 0, search._start, 2, 0, 0, 0, 0), (0, 0)
         work.links[0] = 0, 0, search._first_state, len(search._marks) - 1, 0
         self._work, self._progress = work, work.progress[0]
 
@@ -171,10 +172,10 @@ class RunningSearch:
         """The words and pauses that have ended on the best path so far."""
         tokens = self._work.tokens[self.frame_count & 1, self._live_tokens()]
         best = int(tokens["link"][tokens["score"].argmax()]) if len(tokens) else 0
-        return Traces(self._work.links[: best + 1], 0.0, self._search.mark).best_paths()[0]
+        return Traces(self._work.links[: best + 1].copy(), 0.0, self._search.mark).best_paths()[0]
 
     def finish(self) -> Traces | None:
-        """End the utterance here. None if no surviving path can end."""
+        """End the utterance here, after which the search is of no more use. None if no surviving path can end."""
         if not self.frame_count:
             return None
         self._run(*FrameScores.nothing(), 0, finish=True)
@@ -192,8 +193,9 @@ class RunningSearch:
                 self._work = work._replace(tokens=_doubled(work.tokens, 16 * MAX_INSTANCES))
             else:
                 instances = _doubled(work.instances, MAX_INSTANCES)
-                table, peaks = np.zeros(2 * len(instances), np.int64), np.empty(len(instances))
-                self._work = work._replace(instances=instances, table=table, peaks=peaks)
+                peaks, exits = (_doubled(own, MAX_INSTANCES) for own in (work.peaks, work.exits))
+                table = np.zeros(2 * len(instances), np.int64)
+                self._work = work._replace(instances=instances, table=table, peaks=peaks, exits=exits)
 
     def _live_tokens(self) -> np.ndarray:
         """Their places in the present frame's row."""

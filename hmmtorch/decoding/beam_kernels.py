@@ -32,20 +32,30 @@ def _record(**fields: str) -> np.dtype:
 NODE = _record(first="u4", last="u4", state="u4", length="u4", level="u4", mark="i4", kind="i4", branch="i4")
 STATE = _record(pdf="u4", stay="f4", step="f4")
 # `history` is a state of the language model, and from a word's leaf to its end the pronunciation too, in the high
-# half. `entry` and `link` are what has arrived at this frame. Its `held` tokens lie from `token` on, and their scores
-# include the look-ahead `ahead`. `later` is the next null instance of its level.
-INSTANCE = _record(history="i8", entry="f8", link="i4", node="u4", token="u4", held="u4", ahead="f4", later="i4")
+# half. `entry` and `link` are what has arrived at this frame. Of its `length` states the first `held` have tokens.
+# These lie from `token` on, and their scores include the look-ahead `ahead`. `later` is the next null instance of its
+# level.
+INSTANCE = _record(
+    history="i8", entry="f8", link="i4", node="u4", token="u4", held="u2", length="u2", ahead="f4", later="i4"
+)
 TOKEN = _record(score="f8", link="i4")
 # A token passed a marked node at `frame` with `score`, after the link `previous`; `other` is its history there.
 # Or, where `mark` is MERGE, a token with the link `other` lost by `score` to one with the link `previous`.
 LINK = _record(score="f8", previous="i4", other="i4", mark="i4", frame="i4")
 MERGE = -1
-# `end` is the link of the path that has reached the end node, or -1.
-PROGRESS = _record(threshold="f8", frame="i8", instances="i8", tokens="i8", links="i8", stamp="i8", end="i8")
+# Tokens below `threshold` are dropped, and those below `recorded` leave no merge. `end` is the link of the path that
+# has reached the end node, or -1.
+PROGRESS = _record(
+    threshold="f8", recorded="f8", frame="i8", instances="i8", tokens="i8", links="i8", stamp="i8", end="i8"
+)
 DONE, NEEDS_INSTANCES, NEEDS_TOKENS, NEEDS_LINKS = range(4)
 
 # This floor keeps impossible paths out even when there is no beam.
 LOWEST = -1e300
+_STRIDE = np.uint64(40503)
+# A path that is ever this many lattice beams behind the best hardly ever ends within one.
+_RECORDED_DEPTHS = 2.0
+_ONE = np.uint64(1)
 _LOW_HALF = 0xFFFFFFFF
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -101,7 +111,8 @@ class Workspace(NamedTuple):
     """All that a search carries from frame to frame.
 
     `tokens` (2, N) has a row for even frames and one for odd. `table` finds instances by hashing, and holds an index
-    under the stamp of the frame that wrote it. `levels` has the first null instance of each level.
+    under the stamp of the frame that wrote it. `levels` has the first null instance of each level, and `peaks`
+    the best score in each instance.
     """
 
     progress: np.ndarray
@@ -111,14 +122,15 @@ class Workspace(NamedTuple):
     table: np.ndarray
     levels: np.ndarray
     peaks: np.ndarray
+    exits: np.ndarray
     histogram: np.ndarray
     remembered: np.ndarray
 
 
 @inline
 def _place(table: np.ndarray, node: Any, history: int) -> Any:
-    mixed = (np.uint64(history) * _MIXER + np.uint64(node)) * _MIXER
-    return (mixed >> np.uint64(32)) & np.uint64(len(table) - 1)
+    """The nodes of a compiled grammar, whose history is 0, never collide in a table that is large enough."""
+    return ((np.uint64(history) * _MIXER >> np.uint64(32)) + np.uint64(node) * _STRIDE) & np.uint64(len(table) - 1)
 
 
 @inline
@@ -126,6 +138,31 @@ def _merged(links: np.ndarray, count: int, winner: Any, loser: Any, margin: floa
     link = links[np.uint64(count)]
     link.score, link.previous, link.other, link.mark = margin, winner, loser, MERGE
     return np.int32(count)
+
+
+@kernel
+def _enter_survivors(work: Workspace) -> Any:
+    """Drop the instances that lie wholly below the threshold, and put the others in the table.
+
+    Returns how many have a token in their last state, which are listed in `exits`.
+    """
+    instances, table, peaks, progress = work.instances, work.table, work.peaks, work.progress[0]
+    progress.stamp += 1 << 32
+    stamp, least, kept, exits = progress.stamp, progress.threshold, np.uint64(0), np.uint64(0)
+    for index in range(np.uint64(progress.instances)):
+        instance, survivor, peak = instances[index], instances[kept], peaks[index]
+        survivor.history, survivor.entry, survivor.node = instance.history, -math.inf, instance.node
+        survivor.token, survivor.held, survivor.ahead, peaks[kept] = instance.token, instance.held, instance.ahead, peak
+        work.exits[exits], survivor.length = kept, instance.length
+        exits += np.uint64((peak >= least) & (instance.held == instance.length))
+        kept += np.uint64(peak >= least)
+    for index in range(kept):
+        place = _place(table, instances[index].node, instances[index].history)
+        while table[place] >= stamp:
+            place = (place + np.uint64(1)) & np.uint64(len(table) - 1)
+        table[place] = stamp + np.int64(index)
+    progress.instances = kept
+    return np.int64(exits)
 
 
 @kernel
@@ -137,33 +174,19 @@ def _leave_nodes(
     Returns what there was no room for, if anything, and the numbers of instances and of links.
     """
     nodes, instances, links, table, levels = layout.nodes, work.instances, work.links, work.table, work.levels
-    progress, weight = work.progress[0], layout.language_weight
-    progress.stamp += 1 << 32
-    stamp, alive, link_count, tokens = (
-        progress.stamp,
-        progress.instances,
-        progress.links,
-        work.tokens[progress.frame & 1],
-    )
+    progress, weight, is_tree = work.progress[0], layout.language_weight, len(layout.word) > 1
+    weights, targets, recorded = layout.weight, layout.target, LOWEST if ends else progress.recorded
     # What arrives at the end node is kept, however far it lies below the paths that cannot end.
-    least, mask = LOWEST if ends else progress.threshold, np.uint64(len(table) - 1)
-    for index in range(alive):
-        instances[index].entry = -math.inf
-        place = _place(table, instances[index].node, instances[index].history)
-        while table[place] >= stamp:
-            place = (place + np.uint64(1)) & mask
-        table[place] = stamp + index
+    progress.threshold = least = LOWEST if ends else progress.threshold
+    exits, tokens, mask = _enter_survivors(work), work.tokens[progress.frame & 1], np.uint64(len(table) - 1)
     for level in range(len(levels)):
         levels[level] = -1
-    count, level, index = alive, 0, 0
+    stamp, count, link_count, level, index = progress.stamp, progress.instances, progress.links, 1, 0
     while level < len(levels):
-        if level == 0 and index < alive:
-            source = instances[np.uint64(index)]
-            index += 1
-            if source.held != nodes[source.node].length:
-                continue
+        if index < exits:
+            source = instances[work.exits[np.uint64(index)]]
             last = tokens[np.uint64(source.token + source.held - 1)]
-            score, link = last.score, last.link
+            score, link, index = last.score, last.link, index + 1
         elif levels[level] >= 0:
             source = instances[np.uint64(levels[level])]
             score, link, levels[level] = source.entry, source.link, source.later
@@ -186,42 +209,45 @@ def _leave_nodes(
             if source.node == layout.end:
                 progress.end = link
         for arc in range(node.first, node.last):
-            there, target = score + layout.weight[arc], layout.target[arc]
+            there, target, following, expected = score + weights[arc], targets[arc], history, source.ahead
             if there < least or (nodes[target].length > 0 if ends else target == layout.end):
                 continue
-            onward, following, expected = nodes[target], history, source.ahead
-            if onward.kind >= WORD_END:
-                there += layout.ending[np.uint64(history >> 32), np.uint64(onward.kind - WORD_END)]
-            elif onward.kind == LEAF:
-                following, log_prob = follow(model, history, layout.word[onward.branch])
-                following = following + (np.int64(onward.branch) << 32) if onward.branch + 1 < len(layout.word) else 0
-                next_word = np.float32(layout.next_word if following else 0)
-                there, expected = there + weight * (log_prob + next_word - expected), next_word
-            elif onward.kind == BRANCH and (node.kind != BRANCH or onward.branch != node.branch):
-                following, paid, best = look_ahead(model, ahead, work.remembered, history, onward.branch)
-                there, expected = there + weight * (paid + best - expected), best
-            # An impossible word gives NaN under a weight of zero, and infinity under a negative one.
-            if not least <= there < math.inf:
-                continue
+            if is_tree:
+                onward = nodes[target]
+                if onward.kind >= WORD_END:
+                    there += layout.ending[np.uint64(history >> 32), np.uint64(onward.kind - WORD_END)]
+                elif onward.kind == LEAF:
+                    following, log_prob = follow(model, history, layout.word[onward.branch])
+                    is_word = onward.branch + 1 < len(layout.word)
+                    following = following + (np.int64(onward.branch) << 32) if is_word else 0
+                    next_word = np.float32(layout.next_word if is_word else 0)
+                    there, expected = there + weight * (log_prob + next_word - expected), next_word
+                elif onward.kind == BRANCH and (node.kind != BRANCH or onward.branch != node.branch):
+                    following, paid, best = look_ahead(model, ahead, work.remembered, history, onward.branch)
+                    there, expected = there + weight * (paid + best - expected), best
+                # An impossible word gives NaN under a weight of zero, and infinity under a negative one.
+                if not least <= there < math.inf:
+                    continue
             place = _place(table, target, following)
             while table[place] >= stamp:
                 found = instances[np.uint64(table[place] - stamp)]
                 if found.node == target and found.history == following:
-                    margin, winner, loser = found.entry - there, found.link, link
-                    if margin < 0:
-                        margin, winner, loser, found.entry = -margin, loser, winner, there
-                    found.link = winner
-                    if margin < lattice and winner != loser:
-                        found.link = _merged(links, link_count, winner, loser, margin)
-                        link_count += 1
+                    rival, rival_link = found.entry, found.link
+                    winner = choose(there > rival, link, rival_link)
+                    if lattice > 0 and min(there, rival) >= recorded:
+                        margin, loser = abs(there - rival), choose(there > rival, rival_link, link)
+                        if margin < lattice and winner != loser:
+                            winner = _merged(links, link_count, winner, loser, margin)
+                            link_count += 1
+                    found.entry, found.link = choose(there > rival, there, rival), winner
                     break
                 place = (place + np.uint64(1)) & mask
             else:
                 if count == len(instances):
                     return NEEDS_INSTANCES, count, link_count
-                new, table[place] = instances[np.uint64(count)], stamp + count
+                onward, new, table[place] = nodes[target], instances[np.uint64(count)], stamp + count
                 new.history, new.entry, new.link, new.node, new.ahead = following, there, link, target, expected
-                new.token = new.held = 0
+                new.token, new.held, new.length = 0, 0, onward.length
                 if onward.level:
                     new.later, levels[onward.level] = levels[onward.level], count
                 count += 1
@@ -229,65 +255,77 @@ def _leave_nodes(
 
 
 @kernel
-def _emit(
-    layout: Layout, gaussians: Gaussians, block: np.ndarray, frame: int, work: Workspace, count: int, lattice: float
-) -> float:
-    """Take the first `count` instances into the next frame, which is `frame` of its chunk. Returns the best score."""
+def _score_live_states(
+    layout: Layout, gaussians: Gaussians, block: np.ndarray, frame: int, instances: np.ndarray
+) -> None:
+    """Fill the cache, for the block that holds `frame` of the chunk, with the pdfs that a token can be in there."""
+    number, is_fresh = frame // BLOCK, frame % BLOCK == 0
+    for instance in instances:
+        first, held = np.uint64(layout.nodes[instance.node].state), np.uint64(instance.held)
+        # The states that hold a token were scored at the frame before.
+        for offset in range(np.uint64(0) if is_fresh else held, min(held + _ONE, np.uint64(instance.length))):
+            pdf = layout.states[first + offset].pdf
+            if gaussians.cached_block[pdf] != number:
+                gaussians.cached_block[pdf] = number
+                score_block(gaussians.table, gaussians.offsets, pdf, block, gaussians.cache[pdf])
+
+
+@inline
+def _emit(layout: Layout, emitted: np.ndarray, work: Workspace, count: int, lattice: float) -> float:
+    """Take the first `count` instances into a frame at which each pdf scores `emitted`. Returns the best score.
+
+    An instance's tokens are followed by an impossible one. A new instance reads the one that begins each row.
+    """
     instances, links, states, progress = work.instances, work.links, layout.states, work.progress[0]
     old, new = work.tokens[progress.frame & 1], work.tokens[~progress.frame & 1]
-    is_lazy, number, column = len(gaussians.offsets) > 0, frame // BLOCK, np.uint64(frame % BLOCK)
-    emitted, least, link_count = gaussians.cache if is_lazy else block, progress.threshold, progress.links
-    best, kept, written = -math.inf, np.uint64(0), np.uint64(0)
-    for index in range(count):
+    least, recorded, link_count, best, written = progress.threshold, progress.recorded, progress.links, -math.inf, _ONE
+    for index in range(np.uint64(count)):
         instance = instances[index]
-        node, held = layout.nodes[instance.node], np.uint64(instance.held)
+        first, at = np.uint64(layout.nodes[instance.node].state), np.uint64(instance.token)
         before, trace, alive, peak = instance.entry, instance.link, np.uint64(0), -math.inf
-        for offset in range(min(held + np.uint64(1), np.uint64(node.length))):
-            # The slot past the last token is read, and not used.
-            state, token, out = states[node.state + offset], old[instance.token + offset], new[written + offset]
-            own, own_link = choose(offset < held, token.score, -math.inf), token.link
+        for offset in range(min(np.uint64(instance.held) + _ONE, np.uint64(instance.length))):
+            state, own, own_link = states[first + offset], old[at + offset].score, old[at + offset].link
             stayed, stepped = own + state.stay, before + state.step
-            here = stepped if stepped > stayed else stayed
-            out.link, out.score = choose(stepped > stayed, trace, own_link), -math.inf
-            if here >= least:
-                if lattice > 0 and abs(stepped - stayed) < lattice and trace != own_link:
-                    loser = choose(stepped > stayed, own_link, trace)
-                    out.link = _merged(links, link_count, out.link, loser, abs(stepped - stayed))
-                    link_count += 1
-                if is_lazy and gaussians.cached_block[state.pdf] != number:
-                    gaussians.cached_block[state.pdf] = number
-                    score_block(gaussians.table, gaussians.offsets, state.pdf, block, gaussians.cache[state.pdf])
-                out.score = here = here + emitted[state.pdf, column]
-                alive, peak = offset + np.uint64(1), here if here > peak else peak
-            before, trace = own, own_link
-        survivor = instances[kept]
-        survivor.history, survivor.node, survivor.ahead = instance.history, instance.node, instance.ahead
-        survivor.token, survivor.held, work.peaks[kept] = written, alive, peak
-        kept, written, best = kept + np.uint64(alive > 0), written + alive, peak if peak > best else best
-    progress.instances, progress.tokens, progress.links = kept, written, link_count
+            here, link = stepped if stepped > stayed else stayed, choose(stepped > stayed, trace, own_link)
+            if (
+                lattice > 0
+                and min(stepped, stayed) >= recorded
+                and abs(stepped - stayed) < lattice
+                and trace != own_link
+            ):
+                loser = choose(stepped > stayed, own_link, trace)
+                link = _merged(links, link_count, link, loser, abs(stepped - stayed))
+                link_count += 1
+            alive = choose(here >= least, offset + _ONE, alive)
+            here, out = choose(here >= least, here, -math.inf) + emitted[state.pdf], new[written + offset]
+            out.score, out.link, peak, before, trace = here, link, here if here > peak else peak, own, own_link
+        instance.token, instance.held, work.peaks[index], new[written + alive].score = written, alive, peak, -math.inf
+        written, best = written + alive + np.uint64(alive > 0), peak if peak > best else best
+    progress.instances, progress.tokens, progress.links = count, written, link_count
     return best
 
 
 @kernel
-def _prune(work: Workspace, best: float, beams: Beams) -> None:
-    """Set the threshold for the next frame, and drop the instances that lie wholly below it."""
-    progress, instances, peaks, histogram = work.progress[0], work.instances, work.peaks, work.histogram
-    beam, bins = beams.beam, len(work.histogram) - 1
-    if progress.instances > beams.most_active and best - beam > LOWEST:
+def _emit_best(layout: Layout, emitted: np.ndarray, work: Workspace, count: int) -> float:
+    """`_emit`, compiled without the part for lattices."""
+    return _emit(layout, emitted, work, count, 0.0)
+
+
+@kernel
+def _threshold(work: Workspace, best: float, beams: Beams) -> float:
+    """The least score that goes on to the next frame."""
+    count, histogram, beam, bins = work.progress[0].instances, work.histogram, beams.beam, len(work.histogram) - 1
+    if count > beams.most_active and best - beam > LOWEST:
         for depth in range(bins):
             histogram[depth] = 0
-        for index in range(progress.instances):
-            depth = (best - peaks[index]) * bins / beam
+        for index in range(count):
+            depth = (best - work.peaks[index]) * (bins / beam)
             histogram[np.uint64(depth if depth < bins else bins)] += 1
         depth, total = 1, histogram[0]
         while depth < bins and total + histogram[depth] <= beams.most_active:
             depth, total = depth + 1, total + histogram[depth]
         beam *= depth / bins
-    progress.threshold, kept = max(best - beam, LOWEST), np.uint64(0)
-    for index in range(progress.instances):
-        instances[kept] = instances[index]
-        kept += np.uint64(peaks[index] >= progress.threshold)
-    progress.instances = kept
+    return max(best - beam, LOWEST)
 
 
 @kernel
@@ -313,11 +351,21 @@ def search_frames(
         if need != DONE or progress.frame == stop:
             progress.links = link_count if need == DONE else progress.links
             return need
-        if progress.tokens + count + 1 > work.tokens.shape[1]:
+        if progress.tokens + 2 * count + 1 > work.tokens.shape[1]:
             return NEEDS_TOKENS
         if beams.lattice > 0 and link_count + progress.tokens > len(work.links):
             return NEEDS_LINKS
         progress.links, frame = link_count, progress.frame - first
-        _prune(work, _emit(layout, gaussians, blocks[frame // BLOCK], frame, work, count, beams.lattice), beams)
-        progress.frame += 1
+        table = blocks[frame // BLOCK]
+        if len(gaussians.offsets):
+            _score_live_states(layout, gaussians, table, frame, work.instances[:count])
+            table = gaussians.cache
+        emitted = table[:, frame % BLOCK]
+        best = (
+            _emit(layout, emitted, work, count, beams.lattice)
+            if beams.lattice
+            else _emit_best(layout, emitted, work, count)
+        )
+        progress.threshold, progress.frame = _threshold(work, best, beams), progress.frame + 1
+        progress.recorded = max(best - _RECORDED_DEPTHS * beams.lattice, progress.threshold)
     return DONE

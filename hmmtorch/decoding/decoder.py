@@ -10,7 +10,7 @@ import numpy as np
 from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
-from hmmtorch.decoding.lattice import Lattice, Path
+from hmmtorch.decoding.lattice import Lattice
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
@@ -106,7 +106,7 @@ class Decoder:
         lattices: bool = False,
     ) -> list[Recognition]:
         """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
-        search = self.weighted(settings)
+        search, shift = self.weighted(settings), self.model.front_end.frame_shift
         # Words that a large vocabulary lacks call for a flat posterior, which must not make its lattices huge.
         a_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
         depth = min(settings.beam, LATTICE_NATS * a_nat) if confidences or lattices else 0.0
@@ -119,10 +119,11 @@ class Decoder:
             traces = search.search(utterance, settings.beam, depth, most_active, nbest)
             if traces is None:
                 return Recognition([], score=-math.inf)
-            lattice = traces.lattice(depth)
-            language = grammar_scores(lattice, self.language_model or self._grammar) if lattices else None
-            lattice = replace(lattice, language=language, frame_shift=self.model.front_end.frame_shift, **scales)
-            return recognition(lattice, nbest, confidences, traces.best_paths(nbest))
+            lattice = replace(traces.lattice(depth), frame_shift=shift, **scales) if confidences or lattices else None
+            results = [path.recognition(shift, lattice if confidences else None) for path in traces.best_paths(nbest)]
+            if lattice and lattices:
+                lattice = replace(lattice, language=grammar_scores(lattice, self.language_model or self._grammar))
+            return best_of(results, nbest, lattice if lattices else None)
 
         return map_utterances(decode_one, scores)
 
@@ -135,14 +136,9 @@ class Decoder:
         return search
 
 
-def recognition(lattice: Lattice, nbest: int = 1, confidences: bool = True, paths: Sequence[Path] = ()) -> Recognition:
-    """The best sentence, with any alternatives, and with the lattice if it has its grammar's scores.
-
-    The `paths` are the lattice's own best, unless they are given.
-    """
-    results = lattice.recognitions(paths or lattice.best_paths(nbest), confidences)
-    kept = None if lattice.language is None else lattice
-    return replace(results[0], alternatives=results if nbest > 1 else [], lattice=kept)
+def best_of(results: list[Recognition], nbest: int, lattice: Lattice | None) -> Recognition:
+    """The first of the `results`, with all as its alternatives if more than one were asked for."""
+    return replace(results[0], alternatives=results if nbest > 1 else [], lattice=lattice)
 
 
 def map_utterances(work: Callable[..., Any], scores: Sequence[FrameScores], *others: Sequence[Any]) -> list[Any]:

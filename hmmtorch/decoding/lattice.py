@@ -47,6 +47,18 @@ class Path(NamedTuple):
         stretches = map(Stretch, marks, [0, *stops], stops, scores)
         return cls(float(totals[-1]) if stops else 0.0, [own for own in stretches if own.mark.kind != "end"])
 
+    def recognition(self, frame_shift: float, lattice: "Lattice | None" = None) -> Recognition:
+        """Its printed words, with their confidences in any `lattice` of the same frames.
+
+        A word's confidence is its highest posterior at any of its frames; an utterance's is its least sure word's.
+        """
+        spoken = [stretch for stretch in self.stretches if stretch.mark.kind == "word" and stretch.mark.text]
+        words = [stretch.timed(frame_shift) for stretch in spoken]
+        if lattice is not None:
+            for word, stretch in zip(words, spoken, strict=True):
+                word.confidence = float(lattice.word_posteriors(word.text, stretch.start, stretch.stop).max(initial=0))
+        return Recognition(words, min((word.confidence for word in words), default=0.0), self.score)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lattice:
@@ -79,22 +91,8 @@ class Lattice:
         return f"Lattice(nodes={len(self.mark)}, arcs={len(self.src)})"
 
     def nbest(self, count: int = 1, confidences: bool = True) -> list[Recognition]:
-        """The `count` best word sequences, best first, or as many as lie within the beam.
-
-        A word's confidence is its highest posterior at any of its frames; an utterance's is its least sure word's.
-        """
-        return self.recognitions(self.best_paths(count), confidences)
-
-    def recognitions(self, paths: Sequence[Path], confidences: bool = True) -> list[Recognition]:
-        """The words of these paths through the same frames, with their confidences in this lattice."""
-        results = []
-        for path in paths:
-            spoken = [stretch for stretch in path.stretches if stretch.mark.kind == "word" and stretch.mark.text]
-            words = [stretch.timed(self.frame_shift) for stretch in spoken]
-            for word, stretch in zip(words, spoken if confidences else (), strict=False):
-                word.confidence = float(self.word_posteriors(word.text, stretch.start, stretch.stop).max(initial=0))
-            results.append(Recognition(words, min((word.confidence for word in words), default=0.0), path.score))
-        return results
+        """The `count` best word sequences, best first, or as many as lie within the beam."""
+        return [path.recognition(self.frame_shift, self if confidences else None) for path in self.best_paths(count)]
 
     def best_paths(self, count: int = 1) -> list[Path]:
         """The best path of each of the `count` best word sequences, with its pauses."""

@@ -28,7 +28,7 @@ def keep_links(links: np.ndarray, slack: np.ndarray, number: np.ndarray, beam: f
         if slack[index] < math.inf:
             link = links[index]
             slack[link.previous] = min(slack[link.previous], slack[index])
-            if link.mark == MERGE and slack[index] + link.score <= beam:
+            if link.mark == MERGE and beam > 0 and slack[index] + link.score <= beam:
                 slack[link.other] = min(slack[link.other], slack[index] + link.score)
     count, number[0] = 1, 0
     for index in range(1, len(links)):
@@ -36,7 +36,7 @@ def keep_links(links: np.ndarray, slack: np.ndarray, number: np.ndarray, beam: f
             link = links[index]
             link.previous = number[link.previous]
             if link.mark == MERGE:
-                if slack[index] + link.score > beam or number[link.other] == link.previous:
+                if beam == 0 or slack[index] + link.score > beam or number[link.other] == link.previous:
                     number[index] = link.previous
                     continue
                 link.other = number[link.other]

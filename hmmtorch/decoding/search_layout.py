@@ -35,7 +35,8 @@ def chained(network: Network) -> ChainedNetwork:
     stay, step = (_first_arc_into(states, dst, (dst - src == jump) & (dst < states)) for jump in (0, 1))
     other = np.ones(len(src) + 1, bool)
     other[stay] = other[step] = False
-    begins = step < 0
+    # The kernel counts a chain's states in 16 bits.
+    begins = (step < 0) | (np.arange(states) % (1 << 15) == 0)
     begins[dst[other[:-1] & (dst < states)]] = begins[src[other[:-1] & (src < states - 1)] + 1] = True
     other[step[begins]] = True
     first_states = np.flatnonzero(begins)
