@@ -73,9 +73,8 @@ class BeamSearch:
     def weighted(self, log_transitions: Tensor, language_weight: float, word_penalty: float) -> "BeamSearch":
         search, weight = copy(self), float(language_weight)
         weights = self._arc_weights(log_transitions.detach().cpu().double(), weight, word_penalty).numpy()
-        states, arcs = self._chained.weights(weights)
+        nodes, (states, target, arcs) = self._chained.nodes, self._chained.weights(weights)
         endings = self._pause_terms[..., 0] + weight * self._pause_terms[..., 1]
-        nodes, target = self._chained.nodes, self._chained.target
         search._layout = kernels.Layout(
             nodes, states, target, arcs, self._words, endings, self._end, weight, NEXT_WORD_LOG_PROB
         )

@@ -73,7 +73,7 @@ def choose(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 class Layout(NamedTuple):
-    """A network with its weights. `target` and `weight` are per arc.
+    """A network with its weights. `target` and `weight` are per arc, and each node has its best arcs first.
 
     `word` is each pronunciation's number in the language model, and `ending` (N, 2) the weight of no pause after it,
     and of one. The last of them is the end of the sentence. `next_word` is the look-ahead between two words.
@@ -171,7 +171,7 @@ def _leave_nodes(
 ) -> Any:
     """Pass tokens from the chains' ends, through null nodes, to the entries of chains; or with `ends` to the end node.
 
-    Returns what there was no room for, if anything, and the numbers of instances and of links.
+    Returns what there was no room for, if anything, and the numbers of chains' instances and of links.
     """
     nodes, instances, links, table, levels = layout.nodes, work.instances, work.links, work.table, work.levels
     progress, weight, is_tree = work.progress[0], layout.language_weight, len(layout.word) > 1
@@ -182,6 +182,7 @@ def _leave_nodes(
     for level in range(len(levels)):
         levels[level] = -1
     stamp, count, link_count, level, index = progress.stamp, progress.instances, progress.links, 1, 0
+    first_null = len(instances)
     while level < len(levels):
         if index < exits:
             source = instances[work.exits[np.uint64(index)]]
@@ -210,7 +211,9 @@ def _leave_nodes(
                 progress.end = link
         for arc in range(node.first, node.last):
             there, target, following, expected = score + weights[arc], targets[arc], history, source.ahead
-            if there < least or (nodes[target].length > 0 if ends else target == layout.end):
+            if there < least:
+                break
+            if nodes[target].length > 0 if ends else target == layout.end:
                 continue
             if is_tree:
                 onward = nodes[target]
@@ -243,14 +246,16 @@ def _leave_nodes(
                     break
                 place = (place + np.uint64(1)) & mask
             else:
-                if count == len(instances):
+                if count == first_null:
                     return NEEDS_INSTANCES, count, link_count
-                onward, new, table[place] = nodes[target], instances[np.uint64(count)], stamp + count
+                onward = nodes[target]
+                # Null instances last for this step alone, and so are kept apart, at the far end.
+                slot = first_null - 1 if onward.level else count
+                first_null, count = first_null - (onward.level > 0), count + (onward.level == 0)
+                new, table[place] = instances[np.uint64(slot)], stamp + slot
                 new.history, new.entry, new.link, new.node, new.ahead = following, there, link, target, expected
                 new.token, new.held, new.length = 0, 0, onward.length
-                if onward.level:
-                    new.later, levels[onward.level] = levels[onward.level], count
-                count += 1
+                new.later, levels[onward.level] = levels[onward.level], slot
     return DONE, count, link_count
 
 

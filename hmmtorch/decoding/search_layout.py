@@ -22,11 +22,13 @@ class ChainedNetwork(NamedTuple):
     stay: np.ndarray
     step: np.ndarray
 
-    def weights(self, arc_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The kernel's states, and the weights of its arcs."""
+    def weights(self, arc_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel's states, and the targets and weights of its arcs."""
         padded, states = np.append(arc_weights, [0, -np.inf]), np.empty(len(self.pdf), STATE)
         states["pdf"], states["stay"], states["step"] = self.pdf, padded[self.stay], padded[self.step]
-        return states, padded[self.arc]
+        weight = padded[self.arc]
+        order = np.lexsort((-weight, np.repeat(np.arange(len(self.nodes)), self.nodes["last"] - self.nodes["first"])))
+        return states, self.target[order], weight[order]
 
 
 def chained(network: Network) -> ChainedNetwork:
