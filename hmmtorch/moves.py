@@ -33,6 +33,7 @@ MOVES: dict[str, tuple[str, dict[str, str]]] = {
     "search.systems": ("topology_search.system_builder", {"Workshop": "SystemBuilder"}),
     "search.topology_search": ("topology_search.search", {"Findings": "SearchResult"}),
     "emissions.pretrained": ("features.pretrained", {}),
+    "decoding.posterior_kernels": ("verification.posterior_kernels", {}),
     "decoding.score_tables": ("decoding.hresults", {}),
     "training.feature_cache": ("models.feature_cache", {}),
     "training.gradient": ("training.config training.competitors", {"Rivals": "Competitors"}),

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hmmtorch.data.transcripts import tokenize
 from hmmtorch.errors import InputError
@@ -15,9 +16,10 @@ from hmmtorch.formats.grammars.read import file_format
 from hmmtorch.formats.grammars.word_network import is_sentence_mark
 from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
 from hmmtorch.graphs.kneser_ney import MAX_ORDER, count_ngrams
-from hmmtorch.graphs.language_model import LanguageModel
-from hmmtorch.graphs.vocabulary import ngram_model
 from hmmtorch.progress import with_progress
+
+if TYPE_CHECKING:
+    from hmmtorch.graphs.language_model import LanguageModel
 
 EXAMPLES = """\
 examples:
@@ -47,6 +49,8 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
+    from hmmtorch.graphs.vocabulary import ngram_model
+
     lexicon = read_lexicon(options.lexicon, options.encoding) if options.lexicon else None
     test = list(sentences(options.test, lexicon, options)) if options.test else []
     if options.test and not test:
@@ -62,7 +66,9 @@ def main(argv: list[str]) -> int:
     return 0
 
 
-def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> LanguageModel:
+def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> "LanguageModel":
+    from hmmtorch.graphs.language_model import LanguageModel
+
     inputs = [*options.sources, *map(Path, filter(None, (options.test, options.lexicon)))]
     if options.out and options.out.resolve() in map(Path.resolve, inputs):
         raise InputError(f"--out {options.out}: is one of the files that are read. Choose another name.")
@@ -97,7 +103,7 @@ def sentences(path: Path, lexicon: Lexicon | None, options: argparse.Namespace) 
         yield from filter(None, ([w for chunk in line.split() for w in words_in(chunk)] for line in piece.split("\n")))
 
 
-def perplexity_line(model: LanguageModel, test: list[list[str]], place: Path) -> str:
+def perplexity_line(model: "LanguageModel", test: list[list[str]], place: Path) -> str:
     """Sentence ends count. Words that the model lacks do not, as in SRILM, and are reported."""
     logs = [value for words in test for value in model.log_probabilities(words)]
     known = [value for value in logs if value > -math.inf]

@@ -103,8 +103,7 @@ def test_every_released_module_can_still_be_imported(release):
         pytest.skip(f"the history back to {release} is not in this checkout")
     # The release's own training loop, which its manual never showed, has no successor.
     gone = {"training/runner", "training/state", "training/em", "training/start", "verification/checks"}
-    # Nor has the pass for posteriors, which lattices now give.
-    gone |= {"verification/held_out", "decoding/posterior_kernels"}
+    gone |= {"verification/held_out"}
     for file in sorted(set(files) - gone - {"__init__", "__main__"}):
         if "triton" not in file or import_module("importlib.util").find_spec("triton"):
             import_module(f"hmmtorch.{file.replace('/', '.')}")

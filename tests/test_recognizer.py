@@ -85,7 +85,7 @@ def rewritten(change):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (rewritten(lambda d: d.update(format_version=2)), "format version 2"),
+        (rewritten(lambda d: d.update(format_version=99)), "format version 99"),
         (rewritten(lambda d: d.update(weights="../../secret")), "damaged"),
         (rewritten(lambda d: d.pop("lexicon")), "damaged"),
         (rewritten(lambda d: d["model"]["units"]["hmms"].update(sil=[0, [10**9] * 3])), "pdfs"),

@@ -18,7 +18,7 @@ emissions:
   split_occupancy: 30.0
 schedule:
   start_hours: 0.3
-  bootstrap_hours: 2.0
+  bootstrap_hours: 1.0
   realignments: 2
   passes_per_split: 2
   final_passes: 2

@@ -72,7 +72,8 @@ def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
         yield from _growing_passes(name, sizes, viterbi_passes, schedule.realignments)
         if name != names[-1] and hours[following := names[names.index(name) + 1]] != hours[name]:
             yield _subset(hours[following])
-        yield from aligned
+        # Nothing is built anew from the last stage's alignment, so one from halfway through it will do.
+        yield from aligned * (name != names[-1] or schedule.realignments == 1)
         if model.learn_pronunciations or model.learn_pauses:
             yield partial(weigh_pronunciations, variants=model.learn_pronunciations, pauses=model.learn_pauses)
         if name == "fmllr":

@@ -18,6 +18,7 @@ from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
 from hmmtorch.verification.fusion import Fusion
+from hmmtorch.verification.state_posteriors import StatePosteriors
 from hmmtorch.verification.words import Scope, Span, SpanCutter, Words
 
 BATCH_FRAMES = 16_000
@@ -133,13 +134,17 @@ class Verifier(nn.Module):
         with torch.no_grad():
             fixed = [rows.detach() for rows in observations]
             posteriors = any(source.reads_search_posteriors for source in sources)
+            on_lattices = posteriors and engine.decoder.language_model is not None
             lists = engine.decode(fixed, competitors, confidences=False) if competitors > 1 else []
             is_enough = lists and nbest == 1 and not posteriors
             results = seen = (
                 [replace(each, alternatives=[]) for each in lists]
                 if is_enough
-                else engine.decode(fixed, nbest, confidences=posteriors or nbest > 1)
+                else engine.decode(fixed, nbest, confidences=on_lattices or nbest > 1)
             )
+            if posteriors and not on_lattices:
+                self._state_posteriors = self._state_posteriors or StatePosteriors(engine)
+                self._state_posteriors.set_confidences(fixed, results)
             if survivors > 1:
                 seen = _with_survivors(engine, fixed, results, survivors)
         others = [each.alternatives for each in lists] or [[] for _ in results]
@@ -243,6 +248,7 @@ class Verifier(nn.Module):
     def _listen_with(self, engine: HmmEngine) -> None:
         self.engine, self.model, self._cutter = engine, engine.model, SpanCutter(engine)
         self._general_scope = Scope([], engine.lexicon, engine.model)
+        self._state_posteriors: StatePosteriors | None = None
 
     def _observed(self, waves: Any, sample_counts: Any, speakers: Sequence[str] | None) -> list[Observed]:
         if isinstance(waves, Tensor):
