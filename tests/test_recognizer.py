@@ -15,7 +15,7 @@ from hmmtorch.recipes.cli import RECIPES, TOOLS, main
 
 SAVED = Path(__file__).parent / "saved_models"
 AUDIO = SAVED / "synthetic_seven_five.flac"
-# What each model scored when it was saved, in format version 1. Never write these models again.
+# What each model scored when it was saved. Never write these models again.
 SCORES = {
     "diagonal": -4974.87,
     "full": -4530.07,
@@ -23,6 +23,8 @@ SCORES = {
     "discrete": -260.0,
     "neural": 148.02,
     "adapted": -2436.59,
+    # Format version 2: a language model, learned pauses, and trees that ask for positions.
+    "large_vocabulary": -2528.8,
 }
 
 

@@ -197,3 +197,20 @@ def test_a_wrong_setting_is_refused_by_name(tmp_path, settings, message):
     write_pairs(tmp_path, {"a.txt": "go"})
     with pytest.raises(InputError, match=message):
         load(tmp_path, **settings)
+
+
+@pytest.mark.parametrize("name", ["folder", "kaldi"])
+def test_a_test_set_keeps_the_words_of_recordings_that_are_not_there(tmp_path, name):
+    for part, files in ("train", ["a"]), ("test", ["b", "lost"]):
+        write_tone(tmp_path / part / f"{files[0]}.wav")
+        if name == "folder":
+            (tmp_path / f"{part}.csv").write_text("path,text\n" + "".join(f"{part}/{f}.wav,go on\n" for f in files))
+        else:
+            (tmp_path / part / "wav.scp").write_text("".join(f"{file} {file}.wav\n" for file in files))
+            (tmp_path / part / "text").write_text("".join(f"{file} go on\n" for file in files))
+    corpus = load(tmp_path, name)
+    assert [(u.id, u.words) for u in corpus.test + corpus.unreadable_test] == [
+        ("b", ("go", "on")),
+        ("lost", ("go", "on")),
+    ]
+    assert len(corpus.problems) == len(corpus.test) == 1

@@ -15,6 +15,7 @@ from recordings import tone, write_tone
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, RawFormat, audio_info, find_audio, read_audio, resample
+from hmmtorch.formats.audio_headers import is_whole_ogg
 
 # Format, sample type, and the error that its quantisation or codec may cause.
 KINDS = [
@@ -199,3 +200,13 @@ def test_files_that_other_tools_wrote(data_root):
 def test_any_bytes_give_audio_or_our_error(tmp_path, data):
     with suppress(InputError):
         assert np.all(np.abs(read_audio(saved(tmp_path, data), 8000).samples) <= 1)
+
+
+def test_an_ogg_file_is_whole_only_with_every_page_intact(tmp_path):
+    soundfile.write(tmp_path / "a.ogg", np.random.default_rng(0).uniform(-0.5, 0.5, 48000), 16000)
+    whole, found = (tmp_path / "a.ogg").read_bytes(), []
+    middle = len(whole) // 2
+    for data in whole, whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :], whole[:-1], whole * 2:
+        (tmp_path / "b.ogg").write_bytes(data)
+        found.append(is_whole_ogg(tmp_path / "b.ogg"))
+    assert found == [True, False, False, False]

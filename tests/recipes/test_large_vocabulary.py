@@ -40,7 +40,7 @@ def assert_same_model(one, other, tolerance):
     assert (one / "hyp.txt").read_text() == (other / "hyp.txt").read_text()
 
 
-def test_it_learns_positions_and_pauses_and_recognises_on_the_tree(run):
+def test_it_learns_pauses_and_recognises_on_the_tree(run):
     engine = ht.Recognizer.load(run).engine
     assert engine.decoder.language_model.order == 3
     assert len({way.pause for ways in engine.lexicon.values() for way in ways}) > 3
@@ -62,6 +62,7 @@ def test_stopped_after_every_pass_it_gives_the_same_model(run, command, tmp_path
     assert_same_model(tmp_path, run, tolerance=0)
 
 
+@pytest.mark.slow
 def test_two_processes_under_torchrun_give_the_same_model_and_words(run, command, tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     run_python(
