@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 import torch
+from stopping import run_with_stops
 from subprocesses import free_port, run_python
 from tiny import TINY_LARGE_VOCABULARY
 
@@ -13,7 +14,6 @@ from hmmtorch.formats.grammars.read import read_grammar
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
 from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main
-from hmmtorch.training import trainers
 
 
 @pytest.fixture(scope="module")
@@ -48,16 +48,7 @@ def test_it_learns_pauses_and_recognises_on_the_tree(run):
 
 
 def test_stopped_after_every_pass_it_gives_the_same_model(run, command, tmp_path, monkeypatch):
-    save = trainers._AtomicCheckpointIO.save_checkpoint
-
-    def save_and_stop(*arguments, **options):
-        save(*arguments, **options)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(trainers._AtomicCheckpointIO, "save_checkpoint", save_and_stop)
-    stops = 0
-    while main([*command, f"out={tmp_path}"]) == 130:
-        stops += 1
+    stops = run_with_stops(monkeypatch, [*command, f"out={tmp_path}"])
     assert stops == len(metrics(run)["history"])
     assert_same_model(tmp_path, run, tolerance=0)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from stopping import run_with_stops
 from tiny import TINY_DATA, TINY_SCHEDULE
 
 import hmmtorch as ht
@@ -13,7 +14,6 @@ from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
-from hmmtorch.training import trainers
 
 SMALL_NETWORK = ["emissions.hidden_size=32", "emissions.layers=2", "network.epochs=4", "network.frame_epochs=3"]
 ADAPTED = ["model=adapted", "model.tied_states=80", "model.lda_dimension=20", "schedule.bootstrap_components=1"]
@@ -107,16 +107,9 @@ def test_a_run_stopped_again_and_again_resumes_to_the_same_model(tmp_path, monke
         "test=false",
     ]
     train(tmp_path / "whole", *overrides)
-    save = trainers._AtomicCheckpointIO.save_checkpoint
-
-    def save_and_stop(*arguments, **options):
-        save(*arguments, **options)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(trainers._AtomicCheckpointIO, "save_checkpoint", save_and_stop)
-    stops = 0
-    while main(["train", *TINY_DATA, *TINY_SCHEDULE, *overrides, f"out={tmp_path / 'stopped'}"]) == 130:
-        stops += 1
+    stops = run_with_stops(
+        monkeypatch, ["train", *TINY_DATA, *TINY_SCHEDULE, *overrides, f"out={tmp_path / 'stopped'}"]
+    )
     assert stops == len(json.loads((tmp_path / "whole/metrics.json").read_text())["history"]) > 10
     assert capsys.readouterr().err.count("resumes if it is run again") == stops
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
