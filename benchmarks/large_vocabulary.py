@@ -44,7 +44,7 @@ def recognize(run: Path, arpa: Path, utterances: list[Utterance], threads: int) 
     """CPU seconds until the grammar is laid out, and from then on; and the word errors."""
     torch.set_num_threads(threads)
     recognizer = Recognizer.load(run).with_grammar(arpa)
-    ready, heard = time.process_time(), {}
+    ready, heard = time.process_time(), dict[str, list[str]]()
     for speaker in sorted({utterance.speaker for utterance in utterances}):
         own = [utterance for utterance in utterances if utterance.speaker == speaker]
         results = recognizer.recognize([u.audio for u in own], speakers=[speaker] * len(own), confidences=False)

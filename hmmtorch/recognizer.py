@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Alignment, Recognition
@@ -82,6 +83,7 @@ class Recognizer:
         return cls(untrained_engine(corpus, features, model, emissions, device))
 
     @classmethod
+    @without_garbage_collection()
     def load(cls, path: str | os.PathLike[str], device: torch.device | str = "cpu") -> "Recognizer":
         """Open the `model/` folder of any recipe."""
         description, tensors = read_model_folder(path)

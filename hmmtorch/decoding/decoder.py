@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
@@ -85,6 +86,7 @@ class Decoder:
         language_model: what the search applies to a prefix tree, or None where the grammar is small and so compiled.
     """
 
+    @without_garbage_collection()
     def __init__(self, model: AcousticModel, lexicon: Lexicon, grammar: Grammar) -> None:
         self.model, self._grammar, self.language_model = model, grammar, applied_on_the_fly(grammar, lexicon)
         self._weighted: dict[tuple[bytes, float, float], BeamSearch] = {}

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.htk.strings import quote, unquote
@@ -123,6 +124,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
             raise InputError("The saved lexicon is damaged. Copy the model again, or train it again.") from None
 
 
+@without_garbage_collection()
 def read_lexicon(
     path: str | os.PathLike[str], encoding: str | None = None, problems: list[str] | None = None
 ) -> Lexicon:
@@ -186,8 +188,14 @@ def _distinct(variants: Iterable[Pronunciation | Sequence[str]]) -> tuple[Pronun
 
 
 def _checked(units: list[str], probability: float, output: str | None, pause: float | None = None) -> Pronunciation:
-    named = isinstance(units, list) and all(unit and isinstance(unit, str) for unit in units)
-    if not (named and 0 < probability <= 1 and isinstance(output, str | None) and (pause is None or 0 < pause < 1)):
+    # Joining fails on anything but text, and is far quicker than looking at each unit.
+    named = isinstance(units, list) and "" not in units and isinstance("".join(units), str)
+    if not (
+        named
+        and 0 < probability <= 1
+        and (output is None or isinstance(output, str))
+        and (pause is None or 0 < pause < 1)
+    ):
         raise ValueError
     return Pronunciation(tuple(units), float(probability), output, pause)
 

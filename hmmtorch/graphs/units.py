@@ -113,15 +113,25 @@ class UnitSet:
         }
 
     @cached_property
+    def _has_logical(self) -> bool:
+        return self.context != "none" and bool(self.hmms.keys() - PAUSES)
+
+    @cached_property
     def _found(self) -> dict[tuple[str, str, str, str], UnitHmm | None]:
         return {}
 
     def _look_up(self, unit: str, left: str, right: str, position: str) -> UnitHmm | None:
-        if self.context != "none" and unit not in PAUSES and (name := name_in_context(unit, left, right)) in self.hmms:
+        if self._has_logical and unit not in PAUSES and (name := name_in_context(unit, left, right)) in self.hmms:
             return self.hmms[name]
         if unit in self.trees:
             (topology, states), context = self.trees[unit], {"left": left, "right": right, "position": position}
-            return UnitHmm(topology, tuple([_leaf(tree, context) for tree in states]))
+            pdfs = []
+            for tree in states:
+                while isinstance(tree, Split):
+                    side, members, no, yes = tree
+                    tree = yes if context[side] in members else no
+                pdfs.append(tree)
+            return UnitHmm(topology, tuple(pdfs))
         if unit in self.hmms:
             return self.hmms[unit]
         parts = _NAME_IN_CONTEXT.fullmatch(unit)
@@ -207,12 +217,6 @@ def leaves(tree: Split | int) -> list[int]:
 
 def _asks_position(tree: Split | int) -> bool:
     return isinstance(tree, Split) and (tree.side == "position" or _asks_position(tree.no) or _asks_position(tree.yes))
-
-
-def _leaf(tree: Split | int, context: Mapping[str, str]) -> int:
-    while isinstance(tree, Split):
-        tree = tree.yes if context[tree.side] in tree.units else tree.no
-    return tree
 
 
 def _tree_to_list(tree: Split | int) -> Any:

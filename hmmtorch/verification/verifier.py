@@ -76,6 +76,8 @@ class Verifier(nn.Module):
         fitted_on: a digest of each speaker and sound that it was fitted on, which calibration should avoid.
     """
 
+    _state_posteriors: StatePosteriors | None
+
     def __init__(
         self,
         engine: HmmEngine,
@@ -248,7 +250,7 @@ class Verifier(nn.Module):
     def _listen_with(self, engine: HmmEngine) -> None:
         self.engine, self.model, self._cutter = engine, engine.model, SpanCutter(engine)
         self._general_scope = Scope([], engine.lexicon, engine.model)
-        self._state_posteriors: StatePosteriors | None = None
+        self._state_posteriors = None
 
     def _observed(self, waves: Any, sample_counts: Any, speakers: Sequence[str] | None) -> list[Observed]:
         if isinstance(waves, Tensor):
