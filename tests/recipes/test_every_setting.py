@@ -158,7 +158,7 @@ def try_each_key(recipe, choices, result_of, wanted, capsys):
 
 @pytest.fixture
 def run_of(tmp_path, monkeypatch):
-    """From a recipe's name to what runs it, and gives a digest of its weights and figures. No report is drawn."""
+    """From a recipe's name to what runs it, and gives a digest of its model and figures. No report is drawn."""
     numbers = count()
 
     def for_recipe(recipe):
@@ -169,7 +169,8 @@ def run_of(tmp_path, monkeypatch):
         def result_of(config, given):
             config.out, config.trainer.progress = str(tmp_path / str(next(numbers))), False
             metrics = {name: value for name, value in module.run(config, given).items() if "seconds" not in name}
-            return digest(metrics, *(tensor for _, tensor in sorted(read_model_folder(config.out)[1].items())))
+            description, tensors = read_model_folder(config.out)
+            return digest(metrics, description.get("lexicon"), *(tensor for _, tensor in sorted(tensors.items())))
 
         return result_of
 
@@ -194,12 +195,15 @@ def test_the_front_ends_keys(tiny_corpus, capsys):
     assert try_each_key("train", choices, result_of, ["features."], capsys) == set()
 
 
-def test_the_other_keys_of_train(run_of, tiny_run, capsys):
+def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
+    # Among ten digits a unit's neighbours tell its position, unless the trees may not ask about them.
+    (tmp_path / "questions").write_text('QS "after_silence" { sil-* }')
     base = f"{SMALL} {QUICK} model.components=2"
     after = f"{SMALL} monitor=false init={tiny_run}"
     network = "emissions=neural emissions.hidden_size=8 emissions.layers=2 network.epochs=2 network.frame_epochs=1"
     choices = [
         (base,),
+        (f"{base} model=triphone model.min_tied_frames=5 model.questions={tmp_path}/questions", "model.word_position"),
         (
             f"{base} model=adapted model.components=4 model.lda_dimension=10 model.min_tied_frames=5",
             "model.",
