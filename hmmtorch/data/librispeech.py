@@ -6,13 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.recordings import SET_NAMES, Recording
+from hmmtorch.data.recordings import SET_BY_ALIAS, SET_NAMES, Recording
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, is_audio
 from hmmtorch.formats.text import numbered_lines
 
 _SUFFIX = ".trans.txt"
-_SETS = {alias: name for name, aliases in SET_NAMES.items() for alias in aliases}
 
 
 def is_librispeech(files: list[Path]) -> bool:
@@ -65,5 +64,5 @@ def _is_transcript(path: Path) -> bool:
 
 
 def _set_of(folder: Path) -> str:
-    named = (_SETS.get(re.split("[-_]", part.lower())[0]) for part in folder.parts)
+    named = (SET_BY_ALIAS.get(re.split("[-_]", part.lower())[0]) for part in folder.parts)
     return next(filter(None, named), "train")

@@ -6,7 +6,7 @@ from collections import defaultdict
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from hmmtorch.data.recordings import SET_NAMES, Recording
+from hmmtorch.data.recordings import SET_BY_ALIAS, Recording
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, RawFormat, find_audio
 from hmmtorch.formats.folders import find_file
@@ -14,7 +14,7 @@ from hmmtorch.formats.lexicon import fold_word
 from hmmtorch.formats.table import TableRow, read_table
 
 LIST_SUFFIXES = (".csv", ".tsv")
-_SETS = {"": "train"} | {alias: name for name, aliases in SET_NAMES.items() for alias in aliases}
+_SETS = {"": "train"} | SET_BY_ALIAS
 
 
 def read_list(path: Path, encoding: str | None, raw: RawFormat | None) -> tuple[dict[str, list[Recording]], list[str]]:

@@ -14,6 +14,7 @@ SET_NAMES = {
     "validation": ("validation", "valid", "val", "dev"),
     "test": ("test", "testing", "eval"),
 }
+SET_BY_ALIAS = {alias: name for name, aliases in SET_NAMES.items() for alias in aliases}
 
 
 @dataclass(frozen=True)

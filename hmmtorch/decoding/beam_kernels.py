@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from hmmtorch.decoding.look_ahead import LookAhead, look_ahead
+from hmmtorch.decoding.look_ahead import MIXER, LookAhead, look_ahead
 from hmmtorch.emissions.diagonal_cpu import BLOCK, score_block
 from hmmtorch.graphs.language_model import Automaton, follow
 from hmmtorch.graphs.prefix_tree import BRANCH, LEAF, WORD_END
@@ -57,7 +57,6 @@ _STRIDE = np.uint64(40503)
 _RECORDED_DEPTHS = 2.0
 _ONE = np.uint64(1)
 _LOW_HALF = 0xFFFFFFFF
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @intrinsic
@@ -130,7 +129,7 @@ class Workspace(NamedTuple):
 @inline
 def _place(table: np.ndarray, node: Any, history: int) -> Any:
     """The nodes of a compiled grammar, whose history is 0, never collide in a table that is large enough."""
-    return ((np.uint64(history) * _MIXER >> np.uint64(32)) + np.uint64(node) * _STRIDE) & np.uint64(len(table) - 1)
+    return ((np.uint64(history) * MIXER >> np.uint64(32)) + np.uint64(node) * _STRIDE) & np.uint64(len(table) - 1)
 
 
 @inline

@@ -19,7 +19,7 @@ from hmmtorch.graphs.ragged import ranges
 
 REMEMBERED = np.dtype([("key", "i8"), ("paid", "f4"), ("best", "f4"), ("state", "i4")], align=True)
 _ARCS_AT_ONCE = 1 << 20
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class LookAhead(NamedTuple):
@@ -69,7 +69,7 @@ def _in_tree_order(model: Automaton, words: np.ndarray) -> dict[str, np.ndarray]
 def look_ahead(model: Automaton, table: LookAhead, remembered: np.ndarray, state: int, branch: int) -> Any:
     """The state that a token has in `branch`, the back-off weight paid on the way there, and the bound from there."""
     key = state << 32 | branch
-    entry = remembered[(np.uint64(key) * _MIXER >> np.uint64(40)) & np.uint64(len(remembered) - 1)]
+    entry = remembered[(np.uint64(key) * MIXER >> np.uint64(40)) & np.uint64(len(remembered) - 1)]
     if entry.key != key:
         entry.key = key
         entry.state, entry.paid, entry.best = _computed(model, table, state, branch)

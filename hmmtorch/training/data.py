@@ -176,9 +176,9 @@ class SpeechDataModule(LightningDataModule):
 
     def batches_of(self, indices: Sequence[int]) -> Iterator[SpeechBatch]:
         """These training examples, on the recogniser's device."""
-        sizes = [example.frames for example in self.examples()]
-        batches = bounded_batches(sorted(indices, key=sizes.__getitem__), sizes, self._frame_limit)
-        return (self._batch(Share(members, 1.0)) for members in batches)
+        sizes = [self.examples()[index].frames for index in indices]
+        batches = bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, self._frame_limit)
+        return (self._batch(Share([indices[place] for place in places], 1.0)) for places in batches)
 
     def from_all_processes(self, own: Sequence[Result]) -> list[Result]:
         """Every process's results, taken from each in turn."""
