@@ -10,7 +10,7 @@ import torch
 from benchmarks.timing import Row
 
 TOPICS = ("kernels", "em", "decoding", "mfcc", "startup", "dtw")
-SLOW_TOPICS = ("scaling", "corpus_size", "large_vocabulary", "long_audio", "boundaries", "fitness")
+SLOW_TOPICS = ("scaling", "corpus_size", "large_vocabulary", "ctc_decoding", "long_audio", "boundaries", "fitness")
 
 
 def format_row(row: Row, threads: int) -> str:

@@ -11,9 +11,14 @@ from hmmtorch.recipes import cli
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
+def kept_path(name: str) -> Path:
+    """For what takes long to make. $HMMTORCH_BENCHMARK_RUNS keeps it for the next time."""
+    return Path(os.environ.get("HMMTORCH_BENCHMARK_RUNS") or _SCRATCH.name, name)
+
+
 def trained_run(name: str, overrides: list[str]) -> Path:
-    """The folder of `hmmtorch train` with these overrides. $HMMTORCH_BENCHMARK_RUNS keeps it for the next time."""
-    run = Path(os.environ.get("HMMTORCH_BENCHMARK_RUNS") or _SCRATCH.name, name)
+    """The folder of `hmmtorch train` with these overrides."""
+    run = kept_path(name)
     with contextlib.redirect_stdout(sys.stderr):
         if not (run / "metrics.json").exists() and cli.main(["train", *overrides, f"out={run}"]):
             raise SystemExit(1)

@@ -14,6 +14,7 @@ defaults:
   - emissions: default/${data}
   - criterion: none
   - criterion@network: network
+  - module: null
   - trainer: default
   - _self_
   - experiment: null
@@ -23,6 +24,7 @@ objective: validation_wer  # the metric that a job of a sweep returns
 corpora: .  # for the experiments that name a corpus: the folder that holds an4/, commands/ and fsdd/
 seed: 0
 init: null  # a trained model to refine by a criterion or by MAP, or to give other emissions
+allow_import: []  # the modules from which that model's own network may be imported
 refit: true  # once settings are chosen, train again with the held-out speakers too, if they came from the training set
 monitor: true  # recognise some held-out speech after every pass
 test: true  # false leaves the test set unscored, for choosing among settings
@@ -39,6 +41,11 @@ schedule:
   batch_frames: 20000  # padded frames in a batch, over all processes
   map_passes: 0
   map_prior_frames: 10.0  # in MAP adaptation, each old mean counts as this many frames
+
+lang:  # the units of a network that `module=` chooses
+  topology: chain  # or, with start: flat, ctc or any of model.topology's
+  start: gaussians  # trains those first, for trees of left biphones and an alignment; flat has plain phones and neither
+  tied_states: null  # at most; null follows the amount of speech
 
 decode:
   grammar: auto  # the corpus's own; or loop, isolated, bigram, keywords, phone_loop, syllable_loop, or a file

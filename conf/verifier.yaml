@@ -12,6 +12,7 @@ defaults:
   - _self_
 
 model_dir: null
+allow_import: []  # the modules from which that model's own network may be imported
 oov_root: null  # without it, sounds made from the corpus stand in
 out: null
 objective: eer  # the metric that a job of a sweep returns; sweep with test=false

@@ -8,31 +8,35 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.network_engine import network_engine
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.errors import InputError
+from hmmtorch.features.network import NetworkFrontEnd
+from hmmtorch.features.network_classes import allowing
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
-from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.htk.parameters import holds_features
-from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
-from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
+from hmmtorch.graphs.ctc import CtcUnits
+from hmmtorch.graphs.grammars import word_loop
+from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.graphs.vocabulary import checked_grammar, grammar_from_file, missing_words, unit_lexicon
+from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_words, unit_lexicon
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
-from hmmtorch.models.lang import Lang
+from hmmtorch.models.lang import Lang, Pronunciations, given_lexicon, in_tokens
+from hmmtorch.models.pretrained_ctc import load_ctc_model, names_pretrained
 from hmmtorch.settings import Choice
 
 if TYPE_CHECKING:
     from hmmtorch.verification.verifier import Verifier
 
 Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
-Pronunciations = str | os.PathLike[str] | Mapping[str, Any]
 # By a model folder's kind. Imported on first use, so that a model pays only for its own.
 _ENGINES = {
     "hmm": ("decoding.engine", "HmmEngine"),
@@ -83,16 +87,56 @@ class Recognizer:
         return cls(untrained_engine(corpus, features, model, emissions, device))
 
     @classmethod
+    def from_module(
+        cls,
+        network: nn.Module,
+        lang: Lang,
+        sample_rate: int = 16000,
+        frame_shift: float | None = None,
+        *,
+        arguments: Mapping[str, Any] | None = None,
+    ) -> "Recognizer":
+        """Your own network as a recogniser of any of the words of `lang`, or for CTC of whatever its tokens spell.
+
+        Args:
+            network: from waves (B, N) and sample counts (B,) to scores (B, T, `lang.pdf_count`) and frame counts (B,).
+                It is shared, and not copied.
+            frame_shift: the seconds between its frames. None measures that.
+            arguments: what its constructor was given, by name, for `save`. By default they are worked out.
+        """
+        if not isinstance(lang, Lang):
+            raise InputError(f"from_module takes a Lang, not a {type(lang).__name__}. Make one with Lang(lexicon).")
+        return cls(
+            network_engine(NetworkFrontEnd.around(network, lang.pdf_count, sample_rate, frame_shift, arguments), lang)
+        )
+
+    @classmethod
     @without_garbage_collection()
-    def load(cls, path: str | os.PathLike[str], device: torch.device | str = "cpu") -> "Recognizer":
-        """Open the `model/` folder of any recipe."""
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        device: torch.device | str = "cpu",
+        *,
+        allow_import: Iterable[str] = (),
+        network: nn.Module | None = None,
+    ) -> "Recognizer":
+        """Open the `model/` folder of any recipe, or a CTC model of transformers by its name on the hub or its folder.
+
+        Args:
+            allow_import: the modules from which a network of your own may be imported, which runs their code.
+            network: one that you have built, to take the saved weights in place of one that is imported.
+        """
+        if names_pretrained(path):
+            return cls(network_engine(*load_ctc_model(path))).to(device)
         description, tensors = read_model_folder(path)
         if description["kind"] not in _ENGINES:
             raise InputError(f'{path}: holds a "{description["kind"]}", not a recogniser. Give a run\'s model/ folder.')
         module, name = _ENGINES[description["kind"]]
         engine_type = getattr(import_module(f"hmmtorch.{module}"), name)
-        with damage_named(path):
+        with damage_named(path), allowing(allow_import, network):
             engine = engine_type.from_stored(description, tensors)
+        if network is not None and cls(engine).hmm_engine("take a network").model.network is not network:
+            raise InputError(f"{path}: was not made by from_module, and so has no use for a network. Leave it out.")
         return cls(engine).to(device)
 
     def to(self, device: torch.device | str) -> "Recognizer":
@@ -121,7 +165,7 @@ class Recognizer:
         """The lexicon and the units whose states the model scores. `lang.graph(texts)` is a batch for the ops."""
         engine, lang = self.hmm_engine("give graphs"), self._lang
         if lang is None or lang.lexicon is not engine.lexicon or lang.transitions is not engine.model.transitions:
-            lang = self._lang = Lang(engine.lexicon, engine.model.units, engine.model.transitions)
+            lang = self._lang = engine.model.lang(engine.lexicon)
         return lang
 
     @property
@@ -223,14 +267,7 @@ class Recognizer:
         """
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
-        if grammar is None:
-            network = engine.grammar
-        elif isinstance(grammar, str | os.PathLike):
-            network = grammar_from_file(grammar, known, encoding)
-            if loop or keywords:
-                network = _listed(network.vocabulary, loop, keywords)
-        else:
-            network = _listed(list(grammar), loop, keywords)
+        network = engine.grammar if grammar is None else given_grammar(grammar, known, loop, keywords, encoding)
         if engine.spelling and (missing := missing_words(network, known)):
             from hmmtorch.data.spelling import pronounce
 
@@ -241,6 +278,8 @@ class Recognizer:
     def with_phone_loop(self) -> "Recognizer":
         """The same acoustic model, printing any sequence of its units."""
         engine = self.hmm_engine("loop over phones")
+        if isinstance(engine.lexicon, SpellingLexicon):
+            raise InputError("This model's units are letters, which it prints by itself when it is given no grammar.")
         units = engine.model.units.speech_units
         looping = engine.with_grammar(word_loop(units), unit_lexicon(units, engine.model.units.asks_position))
         # The penalty was chosen for words, which hold about three phones.
@@ -276,6 +315,8 @@ class Recognizer:
                 raise
         if not isinstance(self.engine, HmmEngine):
             raise InputError(f"{path}: holds features, and a verifier or a template model needs audio. Give the audio.")
+        if self.engine.model.network is not None:
+            raise InputError(f"{path}: holds features, and this model's network takes waves. Give the audio.")
         return read_features(path, self.engine.model.front_end)
 
     def wave(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
@@ -316,19 +357,11 @@ class Recognizer:
         return Recognizer(self.engine.with_base(engine) if hasattr(self.engine, "with_base") else engine)
 
 
-def _listed(phrases: list[str], loop: bool, keywords: bool) -> WordNetwork:
-    if keywords:
-        return keywords_among_fillers(phrases)
-    return word_loop(word for phrase in phrases for word in phrase.split()) if loop else one_of(map(str.split, phrases))
-
-
 def _extended(engine: HmmEngine, given: Pronunciations, encoding: str | None) -> Lexicon:
     """The engine's lexicon, in which the given words have the given pronunciations."""
-    if isinstance(given, str | os.PathLike):
-        new = read_lexicon(given, encoding)
-    else:
-        variants = {word: [said] if isinstance(said, str) else said for word, said in given.items()}
-        new = Lexicon({w: [v.split() if isinstance(v, str) else v for v in said] for w, said in variants.items()})
+    new = given_lexicon(given, encoding)
+    if isinstance(engine.model.units, CtcUnits):
+        new = in_tokens(new, engine.model.units)
     if not all(map(engine.model.units.hmm, new.units)):
         # Dictionaries of one language differ in stress marks and in the case of their phones.
         own = {unit.casefold(): unit for unit in (*engine.model.units.speech_units, *PAUSES)}
@@ -338,4 +371,6 @@ def _extended(engine: HmmEngine, given: Pronunciations, encoding: str | None) ->
                 for word, said in new.without_stress().items()
             }
         )
-    return Lexicon({**{word: said for word, said in engine.lexicon.items() if new.find(word) is None}, **new})
+    return engine.lexicon.with_entries(
+        {**{word: said for word, said in engine.lexicon.items() if new.find(word) is None}, **new}
+    )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from hmmtorch.errors import InputError
 
 from .audio_flags import add_audio_flags
+from .model_flags import MODEL_HELP, add_import_flag, load_model
 
 if TYPE_CHECKING:
     from hmmtorch.data.recordings import Recording
@@ -36,7 +37,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
         "hmmtorch align", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a run's model/ folder")
+    add("model", metavar="MODEL", help=MODEL_HELP)
     add(
         "source",
         metavar="DIR",
@@ -48,6 +49,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("--lexicon", metavar="FILE", help="pronunciations of new words, or better ones of known words")
     add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
     add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
+    add_import_flag(parser)
     add_audio_flags(parser)
     return parser.parse_args(argv)
 
@@ -58,11 +60,10 @@ def main(argv: list[str]) -> int:
         raise InputError(f"{options.source}: does not exist. Give a folder of recordings and transcripts.")
     from hmmtorch.data.config import DataConfig
     from hmmtorch.data.folder import find_transcribed
-    from hmmtorch.recognizer import Recognizer
 
     from .alignment_folder import AlignmentFolder
 
-    recognizer = Recognizer.load(options.model, options.device)
+    recognizer = load_model(options.model, options)
     if options.lexicon:
         recognizer = recognizer.with_grammar(lexicon=options.lexicon, encoding=options.encoding)
     reading = {name: value for name, value in vars(options).items() if name.startswith(("raw_", "encoding"))}

@@ -124,7 +124,7 @@ def front_end_builder(options: argparse.Namespace) -> tuple[Callable[[int], Fron
         trained = getattr(engine, "model", engine).front_end
         if not isinstance(trained, FrontEnd):
             raise InputError(
-                f"{options.model}: uses a pretrained encoder, whose output is not written. Use --features."
+                f"{options.model}: uses a network or a pretrained encoder, whose output is not written. Use --features."
             )
         return lambda _: trained, trained.sample_rate
     changes = parsed_settings(options.set)

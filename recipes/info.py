@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hmmtorch.errors import InputError
 
 from .audio_flags import add_audio_flags, raw_format
+from .model_flags import add_import_flag, load_model
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.engine import HmmEngine
@@ -36,6 +37,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("paths", nargs="+", type=Path, metavar="PATH", help="files, model folders, or folders of audio or Kaldi data")
     add("--json", action="store_true", help="print a JSON object a line")
     add("--as", dest="format", choices=FORMATS, metavar="FORMAT", help=f"read as one of: {', '.join(FORMATS)}")
+    add_import_flag(parser)
     add_audio_flags(parser)
     return parser.parse_intermixed_args(argv)
 
@@ -64,20 +66,19 @@ def describe(path: Path, options: argparse.Namespace) -> "Facts":
     if name == "audio":
         return audio_facts(AudioSource(path, raw=raw))
     if name == "model":
-        return model_facts(path.parent if path.is_file() else path)
+        return model_facts(path.parent if path.is_file() else path, options)
     return SUMMARIES[name](path, options.encoding)
 
 
-def model_facts(path: Path) -> "Facts":
+def model_facts(path: Path, options: argparse.Namespace) -> "Facts":
     from hmmtorch.formats.model_folder import read_model_folder
     from hmmtorch.formats.summaries import some
-    from hmmtorch.recognizer import Recognizer
 
     description = read_model_folder(path)[0]
     facts: Facts = {"format": "hmmtorch model", "kind": description["kind"]}
     if description["kind"] == "checkpoint":
         return facts | {"steps_done": description.get("steps_done")}
-    recognizer = Recognizer.load(path)
+    recognizer = load_model(path, options)
     engine: Any = recognizer.engine
     facts["sample_rate"] = recognizer.sample_rate
     if description["kind"] == "templates":
@@ -91,8 +92,9 @@ def hmm_facts(engine: "HmmEngine") -> "Facts":
 
     model, front_end = engine.model, engine.model.front_end
     return {
-        "features": front_end.config.kind,
-        "htk_kind": front_end.htk_kind,
+        "features": front_end.to_dict()["kind"],
+        "network": None if model.network is None else type(model.network).__name__,
+        "htk_kind": getattr(front_end, "htk_kind", None),
         "dimension": front_end.dimension,
         "lda_dimension": model.projection and model.emissions.dimension,
         "adapts_to_speakers": model.adaptation is not None,
@@ -100,7 +102,7 @@ def hmm_facts(engine: "HmmEngine") -> "Facts":
         "context": model.units.context,
         "states": model.emissions.pdf_count,
         "emissions": model.emissions.kind,
-        "parameters": model.emissions.parameter_count(),
+        "parameters": model.parameter_count(),
         "lexicon_words": len(engine.lexicon),
         "spells_new_words": bool(engine.spelling),
         "grammar_words": len(engine.grammar.vocabulary),

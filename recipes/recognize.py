@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from hmmtorch.errors import InputError
 
 from .audio_flags import add_audio_flags, raw_format
+from .model_flags import MODEL_HELP, add_import_flag, load_model
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.results import Recognition
@@ -39,7 +40,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("model", metavar="MODEL", help="a run's model/ folder")
+    add("model", metavar="MODEL", help=MODEL_HELP)
     add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio or HTK parameter files, or folders")
     one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse or SLF")
     one_of("--lm", metavar="FILE", help="an ARPA model of any order")
@@ -56,6 +57,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("--word-penalty", metavar="X", type=float, help="likewise; lower gives fewer words")
     add("--beam", metavar="X", type=float, help="likewise; inf searches every path")
     add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
+    add_import_flag(parser)
     add_audio_flags(parser)
     options = parser.parse_intermixed_args(argv)
     if options.nbest < 1:
@@ -98,9 +100,7 @@ def main(argv: list[str]) -> int:
 
 
 def configured_recognizer(options: argparse.Namespace) -> "Recognizer":
-    from hmmtorch.recognizer import Recognizer
-
-    recognizer = Recognizer.load(options.model, options.device)
+    recognizer = load_model(options.model, options)
     grammar = options.grammar or options.lm or options.loop or options.keywords
     if grammar or options.lexicon:
         shape = {"loop": bool(options.loop), "keywords": bool(options.keywords)}

@@ -22,6 +22,7 @@ from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 
+from .model_flags import importing
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare
 from .settings import RecipeConfig, settings
 from .unused_settings import Given
@@ -34,6 +35,7 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
 
     corpora: str = setting()
     init: str | None = setting()
+    allow_import: list[str] = setting()
     refit: bool = setting()
     monitor: bool = setting()
     features: dict[str, Any] = setting(default=None)
@@ -55,7 +57,14 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
 
 
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-    began, recipe = time.monotonic(), settings(TrainRecipe, config)
+    recipe = settings(TrainRecipe, config)
+    own_module = [str(recipe.module.get("_target_")).rpartition(".")[0]] if recipe.module else []
+    with importing([*recipe.allow_import, *own_module]):
+        return _run(config, recipe, given)
+
+
+def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[str, Any]:
+    began = time.monotonic()
     trainers, corpus = prepare(config, recipe, given)
     start, lexicon = starting_point(recipe, corpus)
     setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
@@ -87,7 +96,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
             **(error_metrics("validation", validation) if validation else {}),
             **asdict(engine.settings),
             "tied_states": engine.model.emissions.pdf_count,
-            "parameters": engine.model.emissions.parameter_count(),
+            "parameters": engine.model.parameter_count(),
             "problems": len(problems),
             "unknown_words": sum(corpus.unknown_words.values()),
             "seconds": round(time.monotonic() - began, 1),
@@ -108,13 +117,25 @@ def starting_point(recipe: TrainRecipe, corpus: Corpus) -> tuple[ModelSpec | Aco
         engine = Recognizer.load(recipe.init).hmm_engine("be trained further")
         if not (recipe.criterion.is_on or recipe.schedule.map_passes or recipe.changes_emissions_of(engine.model)):
             raise InputError("init=: needs something to do. Add criterion=mmi, emissions=neural or experiment=adapt.")
+        if engine.model.network is not None:
+            _check_suits_network(recipe)
         new = {word: said for word, said in corpus.lexicon.items() if engine.lexicon.find(word) is None}
         sayable = {w: said for w, said in new.items() if all(engine.model.units.hmm(u) for v in said for u in v.units)}
         respelled = {word: engine.lexicon[entry] for word in corpus.lexicon if (entry := engine.lexicon.find(word))}
-        return engine.model, Lexicon({**respelled, **sayable, **engine.lexicon})
+        return engine.model, engine.lexicon.with_entries({**respelled, **sayable, **engine.lexicon})
     if recipe.schedule.map_passes:
         raise InputError("schedule.map_passes: adapts a trained model. Name one with init=RUN/model.")
     return ModelSpec.for_corpus(corpus, recipe.features, recipe.model)
+
+
+def _check_suits_network(recipe: TrainRecipe) -> None:
+    criterion = recipe.criterion
+    if recipe.module or recipe.emissions.kind != "diagonal" or recipe.schedule.map_passes:
+        raise InputError(
+            "init=: is a network from waves to scores, which only a criterion can change. Use criterion=ml."
+        )
+    if criterion.name == "mmi" and criterion.acoustic_scale != 1:
+        raise InputError("criterion=mmi: is scaled for Gaussians, and init= is a network. Use criterion=lattice_free.")
 
 
 def example_alignment(recognizer: Recognizer, corpus: Corpus) -> tuple[Any, int, Alignment] | None:

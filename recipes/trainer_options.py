@@ -74,6 +74,8 @@ class ConfiguredTrainers:
         if options["accelerator"] == "auto":
             # Apple's GPUs lack the float64 that statistics are summed in, so they are used only on request.
             options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        if options["precision"] == "auto":
+            options["precision"] = "bf16-mixed" if _multiplies_bfloat16(options["accelerator"]) else "32-true"
         # The processes are started once for the whole recipe, so no stage may spawn its own.
         if options.get("strategy") in ("ddp_spawn", "ddp_fork", "ddp_notebook"):
             options["strategy"] = "ddp"
@@ -88,6 +90,13 @@ class ConfiguredTrainers:
 def model_changing(values: dict[str, Any]) -> dict[str, Any]:
     """Those of the keys under `trainer.` that can change the model, and so are part of a run's identity."""
     return {k: v for k, v in values.items() if k not in _PLACE_KEYS and (k, v) != ("precision", "32-true")}
+
+
+def _multiplies_bfloat16(accelerator: Any) -> bool:
+    """Whether the hardware does. Where it does not, bfloat16 is emulated, and is slower than float32."""
+    if accelerator in ("cuda", "gpu"):
+        return torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
+    return accelerator == "cpu" and torch.cpu._is_avx512_bf16_supported()
 
 
 def _instances(value: Any) -> Any:

@@ -10,6 +10,7 @@ from hmmtorch.data.load import corpus_keys
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
 from hmmtorch.formats.model_folder import read_model_folder
+from hmmtorch.models.pretrained_ctc import names_pretrained
 from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
 Given = Mapping[str, bool]
@@ -48,17 +49,31 @@ def _rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
         kept = "features features.* model model.* schedule.first_passes schedule.growth schedule.bootstrap_*"
         kept += " schedule.start_hours"
         yield Rule(kept, False, "without init=, whose model brings its own", True)
+    if hasattr(recipe, "lang"):
+        yield from _module_rules(recipe)
     if getattr(recipe, "features", {}).get("kind", "pretrained") != "pretrained":
         yield from _feature_rules(recipe.features)
     if hasattr(recipe, "schedule"):
         yield from _model_rules(recipe, corpus)
         yield from _emission_rules(recipe)
+        stored = _stored_weights(recipe.init) if recipe.init and not hasattr(recipe, "search") else ""
         for name in "criterion", "network":
-            yield from _criterion_rules(name, getattr(recipe, name), recipe)
+            yield from _criterion_rules(name, getattr(recipe, name), recipe, stored)
     if hasattr(recipe, "augment"):
         yield Rule("augment.noise_snr", recipe.augment.noise_copies, "with augment.noise_copies above 0")
         yield Rule("augment.gain", recipe.augment.gain_copies, "with augment.gain_copies above 0")
     yield from recipe.rules(corpus)
+
+
+def _module_rules(recipe: Any) -> Iterator[Rule]:
+    yield Rule("lang.*", recipe.module, "with a network from waves to scores, as in module=small")
+    yield Rule("allow_import", recipe.init, "with init=")
+    gaussians = (
+        "lang.tied_states network.frame_* features features.* emissions emissions.* schedule.* model model.[!u]*"
+    )
+    yield Rule(gaussians, recipe.trains_gaussians, "with lang.start=gaussians")
+    yield Rule("emissions emissions.kind", not recipe.module or recipe.emissions.kind == "diagonal", "without module=")
+    yield Rule("network.word_penalty", not recipe.module or recipe.network.name == "mce", "outside lattice-free MMI")
 
 
 def _data_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
@@ -128,10 +143,13 @@ def _model_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     yield Rule("refit", corpus.validation_from_train, "where the validation set is taken from the training set", True)
     yield Rule("decode.speakers", model.fmllr or recipe.init, "for a model that adapts to speakers", True)
     is_random = (
-        hasattr(recipe, "search") or recipe.criterion.is_on or recipe.emissions.kind in ("tied", "discrete", "neural")
+        hasattr(recipe, "search")
+        or recipe.criterion.is_on
+        or recipe.module
+        or recipe.emissions.kind in ("tied", "discrete", "neural")
     )
     yield Rule("seed", is_random, "for codebooks, networks and gradient training: EM draws no random numbers", True)
-    descends = recipe.criterion.is_on or recipe.emissions.kind == "neural"
+    descends = recipe.criterion.is_on or recipe.module or recipe.emissions.kind == "neural"
     yield Rule(" ".join(f"trainer.{name}" for name in GRADIENT_OPTIONS), descends, "in gradient training")
 
 
@@ -147,23 +165,31 @@ def _emission_rules(recipe: Any) -> Iterator[Rule]:
         "emissions.codebook_* emissions.probability_floor": ("tied", "discrete"),
         "emissions.seed": ("tied", "discrete", "neural"),
         "emissions.network emissions.hidden_size emissions.layers emissions.dropout": ("neural",),
-        "emissions.*_masking emissions.prior_scale network.*": ("neural",),
+        "emissions.*_masking emissions.prior_scale" + " network.*" * (not recipe.module): ("neural",),
     }.items():
         yield Rule(keys, emissions.kind in kinds, f"with emissions={' or '.join(kinds)}")
     layers = "emissions.hidden_size emissions.layers emissions.*_masking"
     yield Rule(layers, emissions.network != "linear", "with emissions.network=tdnn")
 
 
-def _criterion_rules(name: str, config: Any, recipe: Any) -> Iterator[Rule]:
+def _stored_weights(model: str) -> str:
+    """Their names."""
+    return "front_end.network." if names_pretrained(model) else " ".join(read_model_folder(model)[1])
+
+
+def _criterion_rules(name: str, config: Any, recipe: Any, stored: str) -> Iterator[Rule]:
     def rule(keys: str, holds: Any, condition: str) -> Rule:
         return Rule(" ".join(f"{name}.{key}" for key in keys.split()), holds, condition)
 
     yield rule("[!n]* net*", config.name != "none", f"with {name}{'.name' * (name == 'network')}=ml, mmi or mce")
     yield rule("[!e]* eta", config.epochs or config.name == "none", f"with {name}.epochs above 0")
-    stored = " ".join(read_model_folder(recipe.init)[1]) if recipe.init and not hasattr(recipe, "search") else ""
-    is_neural = "emissions.network." in stored or recipe.emissions.kind == "neural"
-    networks = rule("network_learning_rate weight_decay frame_*", is_neural, "with emissions=neural")
-    learns = "front_end." in stored or any(on for key, on in recipe.features.items() if key.startswith("learn_"))
+    is_neural = ".network." in stored or recipe.module or recipe.emissions.kind == "neural"
+    networks = rule(
+        "network_learning_rate weight_decay optimizer frame_*", is_neural, "with emissions=neural, or a module"
+    )
+    learns = "front_end." in stored.replace("front_end.network.", "") or any(
+        on for key, on in recipe.features.items() if key.startswith("learn_")
+    )
     front_ends = rule("front_end_learning_rate", learns, "with features.learn_filter_bank or learn_preemphasis")
     yield from (each._replace(occasion=bool(recipe.init)) for each in (networks, front_ends))
     yield rule("frame_epochs", config.frame_weight, f"with {name}.frame_weight above 0")

@@ -23,6 +23,7 @@ from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
 
 from .messages import printed_warnings
+from .model_flags import importing
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import RecipeConfig, settings
 from .unused_settings import Given, Rule
@@ -32,6 +33,7 @@ class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
     """conf/verifier.yaml explains each key."""
 
     model_dir: str | None = setting()
+    allow_import: list[str] = setting()
     oov_root: str | None = setting()
 
     def objectives(self) -> list[str]:
@@ -54,7 +56,13 @@ class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
 
 
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-    began, recipe = time.monotonic(), settings(VerifierRecipe, config)
+    recipe = settings(VerifierRecipe, config)
+    with importing(recipe.allow_import):
+        return _run(config, recipe, given)
+
+
+def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dict[str, Any]:
+    began = time.monotonic()
     if not recipe.model_dir:
         raise InputError("model_dir is missing. Add model_dir=RUN/model, from `hmmtorch train`.")
     engine = Recognizer.load(recipe.model_dir).hmm_engine("take a verifier")
@@ -91,8 +99,10 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
 
 def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:
     """How the recogniser was trained, unless that happened elsewhere."""
-    stored = {field.name: engine.training.get(field.name) for field in fields(TrainingConfig)}
-    return None if None in stored.values() else TrainingConfig.from_dict(stored)
+    stored = {
+        field.name: engine.training[field.name] for field in fields(TrainingConfig) if field.name in engine.training
+    }
+    return TrainingConfig.from_dict(stored) if "schedule" in stored else None
 
 
 def transcripts(outcomes: Outcomes) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:

@@ -6,6 +6,7 @@ learning_rate: 0.01  # AdamW's peak rate for Gaussians (means in standard deviat
 network_learning_rate: 0.0003
 front_end_learning_rate: 0.001  # with features.learn_filter_bank or features.learn_preemphasis
 weight_decay: 0.0  # of a network
+optimizer: adamw  # or muon, for the hidden linear layers of a network
 frozen: []  # parameters whose names hold one of these stay fixed: transitions, emissions, variances, front_end
 
 acoustic_scale: 0.1  # MMI: multiplies the emission scores

@@ -4,3 +4,4 @@ name: facebook/wav2vec2-base-960h
 layer: 9
 repeat: 2  # gives each 20 ms frame twice
 revision: null
+final_norm: false  # pass an inner layer through the norm that an encoder with stable layer norm ends in

@@ -59,6 +59,7 @@ def speaker_transform(
 
 
 def adapt_to_speakers(
+    adapting: AcousticModel,
     decoder: Decoder,
     settings: SearchSettings,
     lexicon: Lexicon,
@@ -71,7 +72,7 @@ def adapt_to_speakers(
     A first round goes by the unadapted Gaussians and a second by the adapted ones; both search with `settings`. With a
     large vocabulary the second keeps the first one's words, since finding them again costs much and gains nothing.
     """
-    adaptation = decoder.model.adaptation
+    adaptation = adapting.adaptation
     assert adaptation is not None
     groups = defaultdict(list)
     for index, speaker in enumerate(speakers or range(len(observations))):
@@ -80,7 +81,7 @@ def adapt_to_speakers(
     transforms: dict[Hashable, Tensor] = {}
     words = transcripts or []
     for emissions in adaptation.unadapted, adaptation.target:
-        model = decoder.model.replaced(emissions=emissions)
+        model = adapting.replaced(emissions=emissions)
         if transcripts is None and not (words and decoder.language_model):
             results = decoder.decode(list(map(frame_scorer(emissions), adapted)), settings, confidences=False)
             words = [[word.text for word in result.words] for result in results]

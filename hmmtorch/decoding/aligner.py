@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.data.transcripts import tokenize
 from hmmtorch.decoding.beam import BeamSearch
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.decoding.results import Alignment, Word
@@ -17,9 +19,11 @@ from hmmtorch.graphs.grammars import word_loop, word_sequence
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.lang import Lang
 
 # With more words times frames than this, the beam is used; below it every path is searched.
 _MAX_EXACT_WORK = 2_000_000
+_SCORES_BEAM = 300.0
 
 
 class DoesNotFit(InputError):
@@ -29,15 +33,12 @@ class DoesNotFit(InputError):
         )
 
 
-def align(
-    model: AcousticModel, lexicon: Lexicon, scores: FrameScores, words: Sequence[str], beam: float = math.inf
-) -> Alignment:
-    """One `Word` for each of `words`, which `lexicon` must have. Times are those at which frames start, as in HTK."""
-    spoken = Lexicon({word: _unprinted(lexicon[lexicon.find(word) or word]) for word in words})
-    network = compile_network([word_sequence(words)], spoken, model.units, mark_units=True)
-    search = BeamSearch(network).weighted(model.transitions(), 1, 0)
+def align(lang: Lang, scores: FrameScores, words: Sequence[str], shift: float, beam: float = math.inf) -> Alignment:
+    """One `Word` for each of `words`. Frames are `shift` seconds apart, and timed by their starts, as in HTK."""
+    spoken = Lexicon({word: _unprinted(lang.pronunciations(word)) for word in words})
+    network = compile_network([word_sequence(words)], spoken, lang.units, mark_units=True)
+    search = BeamSearch(network).weighted(lang.transitions(), 1, 0)
     paths = search.best_paths(scores, beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
-    shift = model.front_end.frame_shift
     if not paths:
         raise DoesNotFit(len(words), scores.frame_count * shift)
     aligned: list[Word] = []
@@ -55,6 +56,20 @@ def align(
     return Alignment(aligned, phones, scores.frame_count * shift, paths[0].score)
 
 
+def align_scores(lang: Lang, scores: FrameScores, text: str, shift: float) -> Alignment:
+    """For `Decoder.align`. Confidences and the fit compare the path with each frame's best score."""
+    tokens = tokenize(text, lang.lexicon)
+    found = align(lang, scores, [token.word for token in tokens], shift, _SCORES_BEAM)
+    best = np.append(0, scores.table().max(1).cumsum(dtype=np.float64))
+    for word, token in zip(found.words, tokens, strict=True):
+        first, stop = round(word.start / shift), round(word.end / shift)
+        word.text, word.confidence = (
+            token.spelling,
+            math.exp(min(word.score - best[stop] + best[first], 0) / len(token.word)),
+        )
+    return replace(found, fit=float(found.score - best[-1]) / scores.frame_count)
+
+
 class FreeSpeech:
     """Any sequence of a model's units, each in whichever context suits: the rival that a transcript is judged by."""
 
@@ -66,7 +81,9 @@ class FreeSpeech:
             groups += map(leaves, states)
         self._model, self._column_count = model, len(groups)
         self._columns, self._pdfs = torch.tensor([(n, pdf) for n, group in enumerate(groups) for pdf in group]).T
-        network = compile_network([word_loop([FILLER])], Lexicon(), UnitSet(units.topologies, hmms))
+        network = compile_network(
+            [word_loop([FILLER])], Lexicon(), UnitSet(units.topologies, hmms, weighted=units.weighted)
+        )
         self._search = BeamSearch(network).weighted(model.transitions(), 1, 0)
 
     def advantages(self, observations: Tensor, words: Sequence[Word]) -> list[float]:

@@ -1,32 +1,47 @@
 """Recognition: the best word sequences under a grammar, with times and word posteriors."""
 
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from hmmtorch.allocation import without_garbage_collection
+from hmmtorch.decoding.aligner import align_scores
 from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
 from hmmtorch.decoding.lattice import Lattice
-from hmmtorch.decoding.results import Recognition
+from hmmtorch.decoding.results import Alignment, Recognition
+from hmmtorch.decoding.spelled_words import Spelling, UnknownWords, greedy
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.lexicon import Pronunciation
+from hmmtorch.graphs.ctc import ANY_LETTERS, CtcUnits
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.prefix_tree import prefix_tree
-from hmmtorch.graphs.vocabulary import Grammar, applied_on_the_fly
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.graphs.token_spelling import SpellingLexicon
+from hmmtorch.graphs.units import UnitSet
+from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS, Grammar, applied_on_the_fly, checked_grammar, given_grammar
+from hmmtorch.models.lang import Lang
+from hmmtorch.ops.checks import as_indices
+from hmmtorch.ops.inference import Lengths
 from hmmtorch.ops.threads import run_over_batch
+from hmmtorch.settings import check_range
 
 # A lattice holds the paths within this many nats of the best: of their posterior, or of the language model.
 LATTICE_NATS = 8.0
 # The beam for a language model, in language weights. Its look-ahead allows a narrower one than a compiled grammar's.
 LANGUAGE_MODEL_BEAM = 15.0
+# CTC is sure of each letter, so the right word may lie a whole wrong letter behind.
+CTC_LANGUAGE_MODEL_BEAM = 25.0
+# Besides the language model's unknown word, a word that is spelled out pays this for each frame of a letter.
+UNKNOWN_LETTER_COST = 0.5
 # JSON has no infinity.
 NO_BEAM = 1e30
 
@@ -62,10 +77,11 @@ class Tuning:
 
     plain: SearchSettings = SearchSettings()
     weighted: SearchSettings = SearchSettings(word_penalty=-10.0)
+    language_model_beam: float = LANGUAGE_MODEL_BEAM
 
     def settings_for(self, grammar: Grammar) -> SearchSettings:
         if isinstance(grammar, LanguageModel):
-            beam = LANGUAGE_MODEL_BEAM * max(self.weighted.language_weight, 1)
+            beam = self.language_model_beam * max(self.weighted.language_weight, 1)
             return replace(self.weighted, beam=min(self.weighted.beam, beam))
         if FILLER in grammar.words:
             # A filler pays for each of its units. A word penalty on top would let it swallow most keywords.
@@ -79,25 +95,98 @@ class Tuning:
         return replace(self.plain, word_penalty=self.plain.word_penalty - own_penalty)
 
 
+def sequence_tuning(units: UnitSet) -> Tuning:
+    """Where tuning starts for a network that was trained on whole sequences, whose scores are log probabilities."""
+    settings = SearchSettings(1.0, 0.0, 100.0, 1.0)
+    return Tuning(settings, settings, CTC_LANGUAGE_MODEL_BEAM if isinstance(units, CtcUnits) else LANGUAGE_MODEL_BEAM)
+
+
 class Decoder:
-    """A grammar laid out for a model's units. It follows the model's transitions as they change.
+    """Finds words in anyone's scores, by the beam search.
+
+    Args:
+        lang: the words, and the column that each of their states reads.
+        grammar: a file in any format, an ARPA model included, or a list of phrases of which one is said. None allows
+            any run of the lexicon's words; for tokens that spell words, it takes the best token of each frame.
+        frame_shift: the seconds between frames.
+        language_weight: multiplies the grammar's natural log probabilities.
+        word_penalty: is added for each word.
+        beam: how far below a frame's best a path may lie. None suits scores on the scale of log probabilities.
+        unknown_words: with CTC's letters and an n-gram model of over 1,000 words, also spell out words that it lacks.
+        encoding: of a grammar file that is not Unicode.
 
     Attributes:
+        settings: the `SearchSettings` that a call uses.
         language_model: what the search applies to a prefix tree, or None where the grammar is small and so compiled.
     """
 
     @without_garbage_collection()
-    def __init__(self, model: AcousticModel, lexicon: Lexicon, grammar: Grammar) -> None:
-        self.model, self._grammar, self.language_model = model, grammar, applied_on_the_fly(grammar, lexicon)
+    def __init__(
+        self,
+        lang: Lang,
+        grammar: Grammar | str | os.PathLike[str] | Iterable[str] | None = None,
+        frame_shift: float = 0.02,
+        language_weight: float = 1.0,
+        word_penalty: float = 0.0,
+        beam: float | None = None,
+        *,
+        unknown_words: bool = True,
+        encoding: str | None = None,
+    ) -> None:
+        if not isinstance(lang, Lang):
+            raise InputError(f"Decoder takes a Lang, not a {type(lang).__name__}. Make one with Lang(lexicon).")
+        self.lang, self.frame_shift = lang, check_range("frame_shift", frame_shift, 1e-9)
+        lexicon, units = lang.lexicon, lang.units
+        if grammar is None:
+            grammar = lang.free_grammar()
+        elif not isinstance(grammar, WordNetwork | LanguageModel):
+            place = grammar if isinstance(grammar, str | os.PathLike) else "The grammar"
+            grammar = checked_grammar(given_grammar(grammar, lexicon, encoding=encoding), lexicon, place)
+        self._grammar, self.language_model = grammar, applied_on_the_fly(grammar, lexicon)
+        usual, scale = sequence_tuning(units).settings_for(grammar), max(language_weight, 1)
+        width = usual.beam * scale if beam is None else beam
+        self.settings = SearchSettings(language_weight, word_penalty, width, usual.posterior_scale / scale)
         self._weighted: dict[tuple[bytes, float, float], BeamSearch] = {}
+        self._tokens = lexicon.tokens if isinstance(lexicon, SpellingLexicon) else None
+        self._spelling: Spelling | None = None
         if language := self.language_model:
             wanted = set(language.vocabulary)
             spoken = [lexicon.get((word in wanted and lexicon.find(word)) or "", ()) for word in language.words]
-            search = BeamSearch(prefix_tree(language.words, spoken, language.end, model.units))
+            is_open = unknown_words and language is grammar and len(wanted) > MAX_COMPILED_WORDS
+            if is_open and self._tokens and isinstance(units, CtcUnits) and units.needs_delimiter:
+                self._spelling, units = Spelling(language.vocabulary), units.with_any_letters()
+                self.language_model = language = language.with_unknown()
+                spoken += [()] * (len(language.words) - len(spoken))
+                spoken[language.unknown or 0] = (Pronunciation((ANY_LETTERS,)),)
+            search = BeamSearch(prefix_tree(language.words, spoken, language.end, units))
             self.search = search.with_language(language.automaton, language.start, language.digest)
         else:
             assert isinstance(grammar, WordNetwork)
-            self.search = BeamSearch(compile_network([grammar], lexicon, model.units))
+            self.search = BeamSearch(compile_network([grammar], lexicon, units))
+
+    def __call__(
+        self, scores: Tensor, lengths: Lengths = None, nbest: int = 1, confidences: bool = True, lattices: bool = False
+    ) -> list[Recognition]:
+        """Scores (B, T, P) and frame counts (B,) -> a result for each utterance.
+
+        Args:
+            nbest: with more than 1, each result has up to so many `alternatives`.
+            confidences: without them the search is faster, and every word has a confidence of 1.
+            lattices: give each result its `lattice`.
+        """
+        return self.decode(self._utterances(scores, lengths), self.settings, nbest, confidences, lattices)
+
+    def align(self, scores: Tensor, lengths: Lengths, texts: Sequence[str | Sequence[str]]) -> list[Alignment]:
+        """The times of the words of each text, and of their phones or tokens. The grammar has no part in this."""
+        transcripts = self.lang.checked_batch(scores, texts)
+
+        def align_one(utterance: FrameScores, number: int, words: tuple[str, ...]) -> Alignment:
+            try:
+                return align_scores(self.lang, utterance, " ".join(words), self.frame_shift)
+            except InputError as error:
+                raise InputError(f"texts[{number}]: {error}") from None
+
+        return map_utterances(align_one, self._utterances(scores, lengths), range(len(transcripts)), transcripts)
 
     def decode(
         self,
@@ -108,7 +197,12 @@ class Decoder:
         lattices: bool = False,
     ) -> list[Recognition]:
         """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
-        search, shift = self.weighted(settings), self.model.front_end.frame_shift
+        shift, tokens, units, spell = self.frame_shift, self._tokens, self.lang.units, self._spelling
+        if tokens and not self._grammar.vocabulary:
+            if nbest != 1 or lattices:
+                raise InputError("A CTC model with no grammar has one hypothesis. Give a grammar or a language model.")
+            return [greedy(utterance.table(), tokens, shift) for utterance in scores]
+        search = self.weighted(settings)
         # Words that a large vocabulary lacks call for a flat posterior, which must not make its lattices huge.
         a_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
         depth = min(settings.beam, LATTICE_NATS * a_nat) if confidences or lattices else 0.0
@@ -118,20 +212,39 @@ class Decoder:
         scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
 
         def decode_one(utterance: FrameScores) -> Recognition:
+            unknown = None
+            if spell and tokens and isinstance(units, CtcUnits):
+                unknown = UnknownWords(utterance.table(), units, tokens, UNKNOWN_LETTER_COST * settings.language_weight)
+                utterance = FrameScores.from_table(torch.from_numpy(unknown.scores))
             traces = search.search(utterance, settings.beam, depth, most_active, nbest)
             if traces is None:
                 return Recognition([], score=-math.inf)
             lattice = replace(traces.lattice(depth), frame_shift=shift, **scales) if confidences or lattices else None
-            results = [path.recognition(shift, lattice if confidences else None) for path in traces.best_paths(nbest)]
+            paths = traces.best_paths(nbest)
+            if unknown and spell:
+                paths, lattice = unknown.in_paths(paths, spell), lattice and unknown.in_lattice(lattice, spell)
+            results = [path.recognition(shift, lattice if confidences else None) for path in paths]
             if lattice and lattices:
                 lattice = replace(lattice, language=grammar_scores(lattice, self.language_model or self._grammar))
             return best_of(results, nbest, lattice if lattices else None)
 
         return map_utterances(decode_one, scores)
 
+    def _utterances(self, scores: Tensor, lengths: Lengths) -> list[FrameScores]:
+        self.lang.checked_batch(scores)
+        batch, frames, _ = scores.shape
+        counts = [frames] * batch if lengths is None else as_indices(lengths, "lengths", batch).tolist()
+        if not all(0 <= count <= frames for count in counts):
+            raise InputError(f"lengths run from {min(counts)} to {max(counts)}. Give counts of frames, up to {frames}.")
+        tables = [rows[:count] for rows, count in zip(scores.detach().cpu(), counts, strict=True)]
+        for number, rows in enumerate(tables):
+            if not (rows < math.inf).all():
+                raise InputError(f"scores[{number}] holds NaN or +inf. Check the network, which may have diverged.")
+        return list(map(FrameScores.from_table, tables))
+
     def weighted(self, settings: SearchSettings) -> BeamSearch:
         """The search, with the model's present transitions. A model that adapts goes back and forth between two."""
-        transitions = self.model.transitions().detach().cpu().double()
+        transitions = self.lang.transitions().detach().cpu().double()
         key = transitions.numpy().tobytes(), settings.language_weight, settings.word_penalty
         search = self._weighted.get(key) or self.search.weighted(transitions, *key[1:])
         self._weighted = dict([*(item for item in self._weighted.items() if item[0] != key), (key, search)][-2:])

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.decoder import NO_BEAM, Decoder, SearchSettings, Tuning
+from hmmtorch.decoding.decoder import LANGUAGE_MODEL_BEAM, NO_BEAM, Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
 from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
 from hmmtorch.decoding.results import Recognition
@@ -24,6 +24,7 @@ from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import extract_features, padded
 from hmmtorch.models.htk_features import StoredFeatures
+from hmmtorch.models.lang import with_spelling
 
 # A longer recording is cut into pieces, unless the model was trained on such.
 LONG_SECONDS = 30.0
@@ -62,6 +63,9 @@ class HmmEngine:
     spelling: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.lexicon = with_spelling(self.lexicon, self.model.units)
+
     @property
     def sample_rate(self) -> int:
         return self.model.front_end.sample_rate
@@ -82,7 +86,7 @@ class HmmEngine:
 
     @cached_property
     def decoder(self) -> Decoder:
-        return Decoder(self.model, self.lexicon, self.grammar)
+        return Decoder(self.model.lang(self.lexicon), self.grammar, self.model.front_end.frame_shift)
 
     def word_network(self) -> WordNetwork:
         """The grammar, compiled even if it is a language model, for HTK or for a `Graph`."""
@@ -144,7 +148,7 @@ class HmmEngine:
             settings = replace(settings, max_active=settings.max_active // 4)
         else:
             settings = replace(settings, beam=settings.beam / 2)
-        return adapt_to_speakers(self.decoder, settings, self.lexicon, observations, speakers, transcripts)
+        return adapt_to_speakers(self.model, self.decoder, settings, self.lexicon, observations, speakers, transcripts)
 
     def scores(self, observations: Sequence[Tensor]) -> list[FrameScores]:
         return list(map(frame_scorer(self.model.emissions), observations))
@@ -222,6 +226,7 @@ class HmmEngine:
             "grammar": list(self.grammar.words) if isinstance(self.grammar, WordNetwork) else None,
             "settings": _stored_settings(self.settings),
             "tuning": [_stored_settings(self.tuning.plain), _stored_settings(self.tuning.weighted)],
+            "language_model_beam": self.tuning.language_model_beam,
             "spelling": self.spelling,
             "training": self.training,
         }
@@ -231,13 +236,13 @@ class HmmEngine:
     @classmethod
     def from_stored(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "HmmEngine":
         arrays = {name: tensor.numpy() for name, tensor in under_prefix("grammar", tensors).items()}
-        words = description["grammar"]
+        words, (plain, weighted) = description["grammar"], (SearchSettings(**own) for own in description["tuning"])
         return cls(
             AcousticModel.restore(description["model"], under_prefix("model", tensors)),
             Lexicon.from_dict(description["lexicon"]),
             LanguageModel.from_arrays(arrays) if words is None else WordNetwork.from_arrays(words, arrays),
             SearchSettings(**description["settings"]),
-            Tuning(*(SearchSettings(**settings) for settings in description["tuning"])),
+            Tuning(plain, weighted, float(description.get("language_model_beam", LANGUAGE_MODEL_BEAM))),
             dict(description["spelling"]),
             dict(description["training"]),
         )

@@ -38,6 +38,11 @@ class FrameScores:
         """The Gaussians and blocks of a chunk with no frames."""
         return _gaussians(_NO_MIXTURE, 0), np.empty((0, 0, BLOCK), np.float32)
 
+    def table(self) -> np.ndarray:
+        """The inverse of `from_table`."""
+        parts = (blocks.transpose(0, 2, 1).reshape(-1, self.pdf_count)[:count] for count, blocks, _ in self.chunks())
+        return np.concatenate([np.empty((0, self.pdf_count), np.float32), *parts])
+
     def chunks(self) -> Iterator[tuple[int, np.ndarray, Gaussians]]:
         """Each chunk's length, its blocks, and an empty cache for Gaussians."""
         for start in range(0, self.frame_count, CHUNK_FRAMES):

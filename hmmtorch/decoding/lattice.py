@@ -14,7 +14,7 @@ from hmmtorch.decoding import lattice_kernels as kernels
 from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.grammars.slf import write_lattice
-from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.language_model import UNKNOWN_WORDS, LanguageModel
 from hmmtorch.graphs.unit_graph import Mark
 from hmmtorch.graphs.vocabulary import ngram_model
 
@@ -104,6 +104,11 @@ class Lattice:
             paths.append(Path.through(marks, self.frame[self.dst[arcs]], self.score[arcs].cumsum()))
         return paths
 
+    def best_sources(self, nodes: np.ndarray) -> list[int]:
+        """For each of `nodes`, the one before it on the best path there."""
+        through, first = self._totals(self.score, summing=False)[self.src] + self.score, self._first_arcs
+        return [int(self.src[first[node] + through[first[node] : first[node + 1]].argmax()]) for node in nodes]
+
     def word_posteriors(self, text: str, start: int, stop: int) -> np.ndarray:
         """At each of the frames `start` to `stop`, the probability that this word is being said."""
         bounds, begins, ends, posteriors, longest = self._posteriors_by_word
@@ -128,6 +133,7 @@ class Lattice:
         Paths through a word that the model lacks are dropped. If that leaves none, the lattice stays as it is.
         """
         model = language_model if isinstance(language_model, LanguageModel) else ngram_model(language_model)
+        model = model.with_unknown() if any(map(is_unknown, self.marks)) else model
         words = [model.number(mark.word) if mark.kind == "word" else -1 for mark in self.marks]
         word = np.array(words)[self.mark]
         word[-1] = model.end
@@ -209,6 +215,11 @@ class Lattice:
         begins, ends = self.frame[self.src[order]], self.frame[self.dst[order]]
         bounds = np.searchsorted(word[order], np.arange(len(self._printed[0]) + 2))
         return bounds, begins, ends, posteriors[order], int((ends - begins)[bounds[1] :].max(initial=0))
+
+
+def is_unknown(mark: Mark) -> bool:
+    """Whether it ends a word that the language model lacks, and that was spelled out."""
+    return mark.kind == "word" and mark.word.lower() in UNKNOWN_WORDS
 
 
 def printed_numbers(marks: Iterable[Mark]) -> tuple[dict[str, int], np.ndarray]:

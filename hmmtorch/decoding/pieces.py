@@ -26,7 +26,9 @@ class Pieces(NamedTuple):
 
     def places(self, features: Sequence[Sized]) -> np.ndarray:
         """The recording's frame for each frame of the pieces' `features`, joined end to end."""
-        return torch.cat([own[: len(rows)] for own, rows in zip(self.frames, features, strict=True)]).numpy()
+        # A network that pads its input gives a frame or two more than a piece has.
+        pairs = zip(self.frames, features, strict=True)
+        return torch.cat([own[torch.arange(len(rows)).clamp(max=len(own) - 1)] for own, rows in pairs]).numpy()
 
     def restore_times(self, words: Iterable[Word], features: Sequence[Sized]) -> None:
         """Move `words` from the time of the pieces' `features`, joined end to end, to that of the recording."""

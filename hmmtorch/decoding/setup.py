@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.decoding.decoder import NO_BEAM, SearchSettings, Tuning
+from hmmtorch.decoding.decoder import NO_BEAM, SearchSettings, Tuning, sequence_tuning
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.pieces import has_digital_silence
 from hmmtorch.decoding.results import Recognition
@@ -143,7 +143,7 @@ class DecodingSetup:
         )
         if self._only_penalty:
             tuned = tuner.word_penalty(replace(plain, word_penalty=plain.word_penalty / 2, beam=plain.beam / 4))
-            return TunedSearch(Tuning(replace(tuned, beam=plain.beam), weighted))
+            return TunedSearch(replace(tuning, plain=replace(tuned, beam=plain.beam)))
         plain, weighted = (replace(settings, beam=settings.beam / 2) for settings in (plain, weighted))
         # Single words say nothing of how often to insert one.
         if not self._isolated:
@@ -152,7 +152,7 @@ class DecodingSetup:
             plain = tuner.word_penalty(replace(plain, language_weight=weighted.language_weight))
             prefers_bigram = ngram.errors(weighted) < 0.9 * tuner.errors(plain) - 2
         shared = {"beam": tuning.plain.beam, "posterior_scale": tuner.posterior_scale(plain).posterior_scale}
-        tuning = Tuning(replace(plain, **shared), replace(weighted, **shared))
+        tuning = replace(tuning, plain=replace(plain, **shared), weighted=replace(weighted, **shared))
         return TunedSearch(tuning, prefers_bigram)
 
     def engine(
@@ -192,7 +192,7 @@ class DecodingSetup:
         if self._monitoring is None or any(map(is_not, self._monitoring[0], key)):
             self._monitoring = key, HmmEngine(model, self.lexicon(training.lexicon, model), self._plain_grammar())
         engine, plain = self._monitoring[1], default_tuning(model).plain
-        engine.model = engine.decoder.model = model
+        engine.model, engine.decoder.lang.transitions = model, model.transitions
         engine.settings = replace(plain, beam=plain.beam / 3)
         return engine
 
@@ -206,14 +206,15 @@ class DecodingSetup:
         engine, tuned = HmmEngine(model, self.lexicon(words, model), grammar), tuning.weighted
         references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
         for _ in range(_MOST_TUNING_SEARCHES):
-            engine.settings = Tuning(weighted=tuned).settings_for(grammar)
+            engine.settings = replace(tuning, weighted=tuned).settings_for(grammar)
             results = self._recognized(engine, held_out, lattices=True)
             tuner = Tuner.on_lattices([results[e.utterance.id] for e in held_out], references, engine.lexicon)
             tuned = tuner.language_weight(tuner.word_penalty(tuner.language_weight(tuned)))
             if 2 / 3 < tuned.language_weight / engine.settings.language_weight < 3 / 2:
                 break
         tuned = tuner.posterior_scale(tuned)
-        return TunedSearch(Tuning(replace(tuned, word_penalty=tuning.plain.word_penalty), tuned), prefers_bigram=True)
+        plain = replace(tuned, word_penalty=tuning.plain.word_penalty)
+        return TunedSearch(replace(tuning, plain=plain, weighted=tuned), prefers_bigram=True)
 
     def _recognized(
         self, engine: HmmEngine, examples: Sequence[Example], lattices: bool = False
@@ -282,6 +283,8 @@ def untrained_engine(
 
 def default_tuning(model: AcousticModel) -> Tuning:
     """Where tuning starts. A network's scores, and a codebook's, span less than Gaussians' do."""
+    if model.network is not None:
+        return sequence_tuning(model.units)
     shrink = {"neural": 6, "discrete": 4}.get(model.emissions.kind, 1)
     return Tuning(
         *(

@@ -157,7 +157,8 @@ class TranscriptAligner:
     def _align_job(self, job: _Job, observations: Tensor, lexicon: Lexicon) -> Alignment:
         """In the passage's own time."""
         [scores], settings = self.engine.scores([observations]), self.engine.settings
-        found = align(self.engine.model, lexicon, scores, job.words, _BEAM_FACTOR * settings.beam)
+        model = self.engine.model
+        found = align(model.lang(lexicon), scores, job.words, model.front_end.frame_shift, _BEAM_FACTOR * settings.beam)
         whole = Word("", 0.0, found.duration, score=found.score)
         fit, *advantages = self._free_speech.advantages(observations, [whole, *found.words])
         words, phones, place = [], [], 0

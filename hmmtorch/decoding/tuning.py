@@ -13,6 +13,8 @@ from hmmtorch.formats.lexicon import Lexicon
 
 # Geometric ladders serve Gaussians and networks alike, whose scores differ tenfold in range.
 PENALTIES = (20, 10, 5, 2, 0, -1, -2, -3, -4.5, -6.5, -9, -12, -16, -21, -27, -35, -45, -58, -75, -96, -125, -160, -210)
+# Under a language weight of 2, a nat is a large step.
+FINE_PENALTIES = (*PENALTIES[:3], 4, 3, 2, 1.5, 1, 0.5, 0, -0.5, -1, -1.5, *PENALTIES[6:])
 LANGUAGE_WEIGHTS = (0.5, 0.75, 1, 1.4, 2, 2.8, 4, 5.5, 7.5, 10, 13, 17, 22, 29, 38, 50)
 POSTERIOR_SCALES = (0.01, 0.015, 0.022, 0.033, 0.05, 0.07, 0.1, 0.15, 0.22, 0.33, 0.5, 0.7, 1.0)
 # Scoring a lattice again costs so little that the steps can be of a tenth.
@@ -70,7 +72,9 @@ class Tuner:
         return sum(count_errors(reference, hypothesis).errors for reference, hypothesis in pairs)
 
     def word_penalty(self, settings: SearchSettings) -> SearchSettings:
-        return _climb(settings, "word_penalty", PENALTIES, self.errors)
+        return _climb(
+            settings, "word_penalty", FINE_PENALTIES if settings.language_weight < 2 else PENALTIES, self.errors
+        )
 
     def language_weight(self, settings: SearchSettings) -> SearchSettings:
         return _climb(settings, "language_weight", self._weights, self.errors)

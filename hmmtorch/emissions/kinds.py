@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emissions, Statistics, checked_selection
 from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.emissions.given import GivenScores
 from hmmtorch.errors import InputError
 
 __all__ = ["EmissionsConfig", "fit_alignment", "flat_start", "from_alignment", "from_description", "register"]
@@ -48,7 +49,8 @@ def from_description(
 
     Neural emissions that wrap a module of your own load their weights into `network`.
     """
-    emissions_type = _named(description.get("kind") if isinstance(description, dict) else None)
+    kind = description.get("kind") if isinstance(description, dict) else None
+    emissions_type = GivenScores if kind == GivenScores.kind else _named(kind)
     if network is not None and emissions_type.kind != "neural":
         raise InputError(f"Emissions: these are {emissions_type.kind}, and have no network. Leave `network` out.")
     try:

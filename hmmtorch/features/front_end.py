@@ -60,6 +60,10 @@ class FrontEnd(nn.Module):
         except InputError as error:
             raise InputError(f"{path}: {htk_settings.in_htk_words(str(error))}") from None
 
+    def to_dict(self) -> dict[str, Any]:
+        """What a model folder stores of it, besides any weights."""
+        return self.config.to_dict()
+
     def fingerprint(self) -> str:
         """Tells this front-end from any that gives other features."""
         return fingerprint(self, self.config)

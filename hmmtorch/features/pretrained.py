@@ -1,15 +1,18 @@
 """A frozen, pretrained speech encoder that stands in for a front-end. Needs the `pretrained` extra."""
 
 import math
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import checked_counts, zero_padding
+from hmmtorch.features.batches import checked_counts
 from hmmtorch.features.front_end import fingerprint
+from hmmtorch.features.network import WholeFrontEnd
 from hmmtorch.settings import Settings, setting
 
 KIND = "pretrained"
@@ -26,19 +29,18 @@ class PretrainedConfig(Settings, source=["features/wav2vec2"], place="features")
     layer: int = setting(-1000, 1000)
     repeat: int = setting(1, 8)
     revision: str | None = setting()
+    final_norm: bool = setting()
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": KIND, **super().to_dict()}
 
 
-class PretrainedEncoder(nn.Module):
+class PretrainedEncoder(WholeFrontEnd):
     """The output of one transformer `layer` (from 1; -1 is the last) of a wav2vec 2.0, HuBERT or WavLM model.
 
     It is called as `FrontEnd` is. Each frame is given `repeat` times, which by default makes 20 ms frames into the
     10 ms that unit topologies expect. Only safetensors are read, and no code from the model's repository is run.
     """
-
-    normalizes_by_speaker = False
 
     def __init__(self, *settings: Any, **named: Any) -> None:
         """The arguments are those of `PretrainedConfig`."""
@@ -50,13 +52,15 @@ class PretrainedEncoder(nn.Module):
         if not 1 <= abs(layer) <= len(layers):
             raise InputError(f"{name}: has no layer {layer}. Use 1 to {len(layers)}.")
         model.encoder.layers = layers[: layer if layer > 0 else len(layers) + layer + 1]
+        # Such an encoder normalises after its last layer, with weights that suit no other.
+        is_inner = len(model.encoder.layers) < len(layers) and not self.config.final_norm
+        if is_inner and getattr(model.config, "do_stable_layer_norm", False):
+            model.encoder.layer_norm = nn.Identity()
         # In a list it stays out of `state_dict()` and `parameters()`, and `train()` cannot turn its dropout on.
         self._frozen = [model.eval().requires_grad_(False)]
         self._fingerprint = fingerprint(model, [self.config, model.config.to_diff_dict(), extractor.to_dict()])
         self._normalizes = bool(extractor.do_normalize)
-        strides, kernels = model.config.conv_stride, model.config.conv_kernel
-        self._shift = math.prod(strides)
-        self._length = 1 + sum((kernel - 1) * math.prod(strides[:depth]) for depth, kernel in enumerate(kernels))
+        self._shift, self._length = frame_geometry(model.config)
         self.sample_rate = int(extractor.sampling_rate)
         self.dimension = self.static_dimension = int(model.config.hidden_size)
         self.frame_shift = self._shift / repeat / self.sample_rate
@@ -66,7 +70,13 @@ class PretrainedEncoder(nn.Module):
     def from_dict(cls, settings: Mapping[str, Any]) -> Self:
         """The encoder whose `config.to_dict()` gave `settings`."""
         given = {name: value for name, value in settings.items() if name != "kind"}
+        # A model of format 1 has no such key, and was trained on features that went through that norm.
+        if given.keys() == {"name", "layer", "repeat", "revision"}:
+            given["final_norm"] = True
         return cls(**vars(PretrainedConfig.from_dict(given)))
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.config.to_dict()
 
     def fingerprint(self) -> str:
         """Tells this encoder from any other, even from one that later takes its name or its folder."""
@@ -94,21 +104,13 @@ class PretrainedEncoder(nn.Module):
         frame_counts = [self._frames_in(count) * self.config.repeat for count in counts]
         return x.repeat_interleave(self.config.repeat, 1), torch.tensor(frame_counts, dtype=torch.long, device=x.device)
 
-    def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
-        """Nothing, (B, 0): the encoder needs no speaker normalisation."""
-        return x.new_zeros(len(x), 0, dtype=torch.float64)
-
-    def finish(self, x: Tensor, frame_counts: Tensor, moments: Tensor | None = None) -> Tensor:
-        """`x` with zeros on its padding."""
-        return zero_padding(x, frame_counts.to(x.device))
-
     def _frames_in(self, samples: int) -> int:
         return max((samples - self._length) // self._shift + 1, 0)
 
     def _encode(self, wave: Tensor, out: Tensor) -> None:
         model = self._frozen[0]
         if self._normalizes and len(out):
-            wave = nn.functional.layer_norm(wave, wave.shape, eps=1e-7)
+            wave = standardized(wave)
         for start in range(0, len(out), WINDOW_FRAMES):
             first = max(start - _CONTEXT_FRAMES, 0)
             piece = wave[first * self._shift : (start + WINDOW_FRAMES + _CONTEXT_FRAMES) * self._shift + self._length]
@@ -116,32 +118,54 @@ class PretrainedEncoder(nn.Module):
             out[start : start + WINDOW_FRAMES] = frames[start - first :][:WINDOW_FRAMES]
 
 
-def _load(config: PretrainedConfig) -> tuple[Any, Any]:
+def standardized(wave: Tensor) -> Tensor:
+    """(N,) with zero mean and unit variance, as transformers' feature extractor leaves it."""
+    return nn.functional.layer_norm(wave, wave.shape, eps=1e-7)
+
+
+def frame_geometry(config: Any) -> tuple[int, int]:
+    """The samples between the frames of a model's convolutions, and those in one frame."""
+    strides, kernels = config.conv_stride, config.conv_kernel
+    return math.prod(strides), 1 + sum((size - 1) * math.prod(strides[:depth]) for depth, size in enumerate(kernels))
+
+
+@contextmanager
+def quiet_transformers(place: str = "A pretrained model ") -> Iterator[Any]:
+    """The transformers package, without its warnings about weights that go unused or are made anew."""
     try:
         import transformers
     except ImportError:
-        raise InputError("Encoder: needs the transformers package. Run: pip install 'hmmtorch[pretrained]'") from None
-    source = {"revision": config.revision, "trust_remote_code": False}
-    verbosity = transformers.logging.get_verbosity()
-    # It would warn that the checkpoint's letter classifier goes unused, which is the intent.
+        raise InputError(f"{place}needs the transformers package. Run: pip install 'hmmtorch[pretrained]'") from None
+    verbosity, has_bars = transformers.logging.get_verbosity(), transformers.logging.is_progress_bar_enabled()
     transformers.logging.set_verbosity_error()
+    if has_bars and not sys.stderr.isatty():
+        transformers.logging.disable_progress_bar()
     try:
-        settings = transformers.AutoConfig.from_pretrained(config.name, **source)
-        if settings.model_type not in _MODEL_TYPES or getattr(settings, "add_adapter", False):
-            raise ValueError(f"it is a {settings.model_type} model, or has an adapter")
-        extractor = transformers.Wav2Vec2FeatureExtractor.from_pretrained(config.name, revision=config.revision)
-        model, report = transformers.AutoModel.from_pretrained(
-            config.name, config=settings, use_safetensors=True, output_loading_info=True, **source
-        )
-        if missing := sorted(set(report["missing_keys"]) - {"masked_spec_embed"}):
-            raise ValueError(f"its weights lack {missing[0]}")
-    # The hub's client, safetensors and transformers share no base class of errors.
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{config.name}: cannot be loaded ({cause}). Give the name or folder of a {', '.join(_MODEL_TYPES)} "
-            "model that has safetensors; the first use of a name needs the network."
-        ) from None
+        yield transformers
     finally:
         transformers.logging.set_verbosity(verbosity)
+        if has_bars:
+            transformers.logging.enable_progress_bar()
+
+
+def _load(config: PretrainedConfig) -> tuple[Any, Any]:
+    source = {"revision": config.revision, "trust_remote_code": False}
+    with quiet_transformers() as transformers:
+        try:
+            settings = transformers.AutoConfig.from_pretrained(config.name, **source)
+            if settings.model_type not in _MODEL_TYPES or getattr(settings, "add_adapter", False):
+                raise ValueError(f"it is a {settings.model_type} model, or has an adapter")
+            extractor = transformers.Wav2Vec2FeatureExtractor.from_pretrained(config.name, revision=config.revision)
+            model, report = transformers.AutoModel.from_pretrained(
+                config.name, config=settings, use_safetensors=True, output_loading_info=True, **source
+            )
+            if missing := sorted(set(report["missing_keys"]) - {"masked_spec_embed"}):
+                raise ValueError(f"its weights lack {missing[0]}")
+        # The hub's client, safetensors and transformers share no base class of errors.
+        except Exception as error:
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(
+                f"{config.name}: cannot be loaded ({cause}). Give the name or folder of a {', '.join(_MODEL_TYPES)} "
+                "model that has safetensors; the first use of a name needs the network."
+            ) from None
     return model.float(), extractor

@@ -54,6 +54,11 @@ def fold_word(word: str) -> str:
     return unicodedata.normalize("NFKC", word).casefold().translate(_APOSTROPHES)
 
 
+def some_words(words: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(f'"{word}"' for word in words[:10]) + (", ..." if len(words) > 10 else "")
+
+
 class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     """Words and their pronunciations, each a `Pronunciation` or a sequence of units. Repeats are dropped."""
 
@@ -88,6 +93,14 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         """The lexicon's spelling of a word: the exact one, else one that differs in case or normal form."""
         return word if word in self._entries else self._folded.get(fold_word(word))
 
+    def lacks(self, words: Sequence[str]) -> str:
+        """A sentence for an error about words that `find` does not find."""
+        return f"{some_words(words)} {'is' if len(words) == 1 else 'are'} not in the lexicon."
+
+    def with_entries(self, entries: Mapping[str, Iterable[Pronunciation | Sequence[str]]]) -> "Lexicon":
+        """A lexicon of this kind, with other entries."""
+        return Lexicon(entries)
+
     def spelled(self, words: Iterable[str]) -> list[str]:
         """Each word in the lexicon's spelling, or as it is if the lexicon lacks it."""
         return [self.find(word) or word for word in words]
@@ -95,6 +108,23 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     def merged(self, other: "Lexicon") -> "Lexicon":
         """The words of both; a word in both has the pronunciations of both."""
         return Lexicon({word: (*self.get(word, ()), *other.get(word, ())) for word in (*self, *other)})
+
+    def without_pauses(self) -> "Lexicon":
+        """The compiler adds pauses itself, so those at a pronunciation's end go, as do words that are only a pause."""
+        entries = {}
+        for word, variants in self.items():
+            trimmed = []
+            for variant in variants:
+                units = list(variant.units)
+                while units and units[-1].lower() in PAUSES:
+                    units.pop()
+                if units:
+                    trimmed.append(
+                        variant if len(units) == len(variant.units) else replace(variant, units=tuple(units))
+                    )
+            if trimmed:
+                entries[word] = trimmed
+        return Lexicon(entries)
 
     def without_stress(self) -> "Lexicon":
         """ARPAbet vowels without their stress digits. A lexicon in which other units end in digits is unchanged."""

@@ -36,15 +36,15 @@ def expand_context(graph: UnitGraph, units: UnitSet) -> UnitGraph:
             return [copy(node, None, left, (sound,))]
         groups: dict[UnitHmm | None, list[str]] = defaultdict(list)
         for right in sorted(set().union(*(first[arc.dst] for arc in onward[node]))):
-            groups[own.hmm if own.context_free else units.hmm(sound, left, right, own.position)].append(right)
-        return [copy(node, hmm, sound, tuple(rights)) for hmm, rights in groups.items()]
+            groups[own.hmm if own.context_free else units.hmm_between(sound, left, right, own.position)].append(right)
+        return [copy(node, hmm, units.left_context(sound), tuple(rights)) for hmm, rights in groups.items()]
 
     while pending:
         source, node, left, rights = pending.pop()
+        promised = set(rights)
         for arc in onward[node]:
-            for sound in rights:
-                if sound in first[arc.dst]:
-                    expanded.arcs += [Arc(source, target, *arc[2:]) for target in entries(arc.dst, left, sound)]
+            for sound in sorted(first[arc.dst] & promised):
+                expanded.arcs += [Arc(source, target, *arc[2:]) for target in entries(arc.dst, left, sound)]
     return expanded
 
 

@@ -17,6 +17,7 @@ from hmmtorch.formats.lexicon import UNKNOWN_WORD, fold_word
 
 END_MARK = SENTENCE_ENDS[0]
 UNKNOWN_WORDS = (UNKNOWN_WORD, "!!unk", "[unk]")
+UNKNOWN_WORD_LOG_PROB = -12.0
 _TYPES = np.int64, np.int32, np.float32, np.int32, np.int32, np.float32
 
 
@@ -130,6 +131,21 @@ class LanguageModel:
         first_arcs = np.append(trie.first[:-1][is_state], len(trie.word))
         by_state = first_arcs, state[trie.shorter[is_state]], trie.log_backoff[is_state]
         return cls(words, Automaton(*by_state, trie.word, state[1:], trie.log_prob), opening + 1, closing, model.order)
+
+    @cached_property
+    def unknown(self) -> int | None:
+        """The number of the word that stands for all others, if it has one."""
+        return next((n for n in map(self.number, UNKNOWN_WORDS) if n < len(self.words)), None)
+
+    def with_unknown(self) -> "LanguageModel":
+        """A model that has such a word: this one, or one in which it is a rare word that no history predicts."""
+        if self.unknown is not None:
+            return self
+        own, place, log_prob = self.automaton, self.automaton.first[1], UNKNOWN_WORD_LOG_PROB
+        arcs = (np.insert(*pair) for pair in zip(own[3:], [place] * 3, (len(self.words), 0, log_prob), strict=True))
+        automaton = Automaton(own.first + (np.arange(len(own.first)) > 0), own.shorter, own.log_backoff, *arcs)
+        digest = self.digest and f"{self.digest}{log_prob:g}"
+        return LanguageModel([*self.words, UNKNOWN_WORD], automaton, self.start, self.end, self.order, digest)
 
     def number(self, word: str) -> int:
         """The number of a word, in its own letter case or else in another. A word that it lacks gets one of no word."""

@@ -127,12 +127,10 @@ def compile_network(
     words: list[str] = []
     tables, starts = [], []
     for grammar in grammars:
-        graph = pronounce_network(grammar, lexicon, units)
+        graph = pronounce_network(grammar, lexicon, units, aligning=mark_units)
         if units.context == "cross_word":
             graph = expand_context(graph, units)
-        table = np.array(graph.arcs, np.float64).reshape(-1, 6)
-        table[:, :2] += len(uses)
-        tables.append(table)
+        tables.append(graph.table() + np.array([len(uses), len(uses), 0, 0, 0, 0]))
         starts.append(len(uses))
         offset = len(words)
         uses += [node._replace(word=node.word + offset) if offset and node.word >= 0 else node for node in graph.nodes]

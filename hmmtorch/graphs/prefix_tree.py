@@ -5,12 +5,11 @@ with all words that begin alike. Its *leaf* comes before its last unit. From the
 so all words that end alike share that unit's copies for the sounds that can follow.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -23,6 +22,8 @@ from hmmtorch.graphs.unit_graph import (
     TIE_BREAK,
     Arc,
     Mark,
+    edge_pause_log_weight,
+    has_delimiter,
     not_a_unit,
     pause_terms,
 )
@@ -42,6 +43,8 @@ from hmmtorch.graphs.units import (
 # What a node is to the language model. After a word's end there is no long pause, or one.
 PLAIN, BRANCH, LEAF, WORD_END, WORD_END_BEFORE_PAUSE = range(5)
 _NULL = -1
+# With thousands of units, as word pieces are, words' ends share the ways to each run of this many first units.
+_MOST_ENTRIES = 128
 # The marks are those of the two pauses, then that of the final one, and then one for each HMM.
 _FINAL_PAUSE = 2
 
@@ -155,7 +158,7 @@ class _Builder:
     def add_words(self, log_probabilities: np.ndarray) -> None:
         """Everything between the start and the end. `log_probabilities` are the pronunciations'."""
         roots = {self._names[self._table[self._rows[b], 0]]: b for b in np.flatnonzero(self._columns == 0).tolist()}
-        lefts = sorted({self._edge, *(self._context(sound, True) for sound in np.unique(self._last))})
+        lefts = sorted({self._edge, *(self._left(sound, True) for sound in np.unique(self._last))})
         entry = {(left, name): self._add(kind=BRANCH, branch=b) for left in lefts for name, b in roots.items()}
         tail = self._add_tails(entry, list(roots))
         # Of words that sound alike, the first one listed wins.
@@ -182,7 +185,7 @@ class _Builder:
         rows = np.flatnonzero(self._lengths > 1)
         pairs, which = np.unique(self._before_last[rows] * len(self._names) + self._last[rows], return_inverse=True)
         ends = zip(*np.divmod(pairs, len(self._names)), strict=True)
-        tails = np.array([tail(self._context(left), self._names[last], FINAL) for left, last in ends], np.int64)
+        tails = np.array([tail(self._left(left), self._names[last], FINAL) for left, last in ends], np.int64)
 
         middles = np.flatnonzero(self._columns >= 2)
         places = self._rows[middles], self._columns[middles]
@@ -214,7 +217,7 @@ class _Builder:
         arcs += [Arc(resumed, entry[self._edge, name], words=1) for name in firsts] + [Arc(resumed, closed)]
         pauses = {name: self._add(self._hmm(name), mark=PAUSES.index(name)) for name in PAUSES if name in units.hmms}
         arcs += [Arc(pause, resumed) for pause in pauses.values()]
-        half = math.log(0.5) if SILENCE in pauses else 0.0
+        half = edge_pause_log_weight(units)
         arcs += [Arc(0, resumed, fixed=half), Arc(closed, 1, fixed=half)]
         before_pause = self._add(kind=WORD_END)
         endings = [before_pause]
@@ -227,28 +230,39 @@ class _Builder:
         if SHORT_PAUSE in pauses:
             arcs.append(Arc(before_pause, pauses[SHORT_PAUSE]))
             skip = units.skips[units.hmms[SHORT_PAUSE].topology]
-        arcs += [] if skip is None else [Arc(before_pause, closed, skip)]
+        if skip is not None or has_delimiter(units):
+            arcs.append(Arc(before_pause, closed, NO_TRANSITION if skip is None else skip))
+
+        part_of = {name: number // _MOST_ENTRIES for number, name in enumerate(firsts)}
 
         @cache
-        def ending(left: str, names: tuple[str, ...]) -> int:
-            end = self._add(kind=WORD_END)
-            arcs.extend(Arc(end, entry[left, name], skip, words=1) for name in names if skip is not None)
-            return end
+        def before_words(left: str, names: tuple[str, ...], kind: int) -> int:
+            node, parts = self._add(kind=kind), [tuple(part) for _, part in groupby(names, part_of.get)]
+            own = skip if kind == WORD_END else NO_TRANSITION
+            if own is not None and len(parts) > 1:
+                arcs.extend(Arc(node, before_words(left, part, PLAIN), own) for part in parts)
+            elif own is not None:
+                arcs.extend(Arc(node, entry[left, name], own, words=1) for name in names)
+            return node
 
         @cache
         def last_unit(hmm: int, left: str, names: tuple[str | None, ...]) -> int:
             use, words = self._add(hmm), tuple(filter(None, names))
-            arcs.extend(Arc(use, end) for end in endings * (None in names) + [ending(left, words)] * bool(words))
+            arcs.extend(
+                Arc(use, end) for end in endings * (None in names) + [before_words(left, words, WORD_END)] * bool(words)
+            )
             return use
 
-        rights = [(None, self._edge), *((name, self._context(self._names.index(name), True)) for name in firsts)]
+        rights: dict[str, list[str | None]] = defaultdict(list, {self._edge: [None]})
+        for name in firsts:
+            rights[self._context(self._names.index(name), True)].append(name)
 
         @cache
         def tail(left: str, name: str, position: str) -> int:
             groups, before = defaultdict(list), self._add()
-            for following, right in rights:
-                groups[self._hmm(name, left, right, position)].append(following)
-            own = self._context(self._names.index(name), True)
+            for right, following in rights.items():
+                groups[self._hmm(name, left, right, position)] += following
+            own = self._left(self._names.index(name), True)
             arcs.extend(Arc(before, last_unit(hmm, own, tuple(names))) for hmm, names in groups.items() if hmm != _NULL)
             return before
 
@@ -262,6 +276,9 @@ class _Builder:
         """What a sound is to its neighbour."""
         name = self._names[sound]
         return self._edge if name in PAUSES or (across_words and not self._crosses) else name
+
+    def _left(self, sound: int, across_words: bool = False) -> str:
+        return self._units.left_context(self._context(sound, across_words))
 
     def _hmm(self, name: str, left: str = NO_CONTEXT, right: str = NO_CONTEXT, position: str = MEDIAL) -> int:
         hmm = self._units.hmm(name, left, right, position)

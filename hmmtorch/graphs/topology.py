@@ -99,6 +99,11 @@ def ergodic(states: int) -> Topology:
     return Topology(matrix)
 
 
+def chain() -> Topology:
+    """A state for the first frame, and one for any others, so that a unit can be crossed in one frame."""
+    return Topology(np.array([[0, 1, 0, 0], [0, 0, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0]]))
+
+
 def silence() -> Topology:
     """Three states, with arcs both ways between the outer two."""
     matrix = left_to_right(3).matrix.copy()

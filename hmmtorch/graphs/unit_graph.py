@@ -4,12 +4,15 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
+
+import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, SENTENCE_ENDS, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
+from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.units import (
     MEDIAL,
     NO_CONTEXT,
@@ -26,6 +29,8 @@ MAX_NODES = 2_000_000
 NO_TRANSITION = -1
 # Each unit of a filler costs this much, or a free loop of units would outscore every real word.
 FILLER_UNIT_LOG_WEIGHT = -10.0
+# The scores of a network that was trained on whole sequences span less than Gaussians' do.
+_UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT = -2.0
 LONG_PAUSE_PROBABILITY = 0.1
 TIE_BREAK = 1e-5
 
@@ -83,17 +88,23 @@ class UnitGraph:
         self.nodes.append(node)
         return len(self.nodes) - 1
 
+    def table(self) -> np.ndarray:
+        """The arcs as rows (A, 6)."""
+        return np.array(self.arcs, np.float64).reshape(-1, 6)
+
 
 def _check_size(nodes: int) -> None:
     if nodes > MAX_NODES:
         raise InputError(f"The grammar expands to more than {MAX_NODES:,} nodes. Prune it or use fewer words.")
 
 
-def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) -> UnitGraph:
+def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, aligning: bool = False) -> UnitGraph:
     """Replace each word by its pronunciations.
 
     Optional silence is added at both ends and after each word, unless the grammar places silence itself through a
     word that is pronounced `sil`. A pronunciation that ends in a pause gets no second one.
+
+    Where CTC's tokens have a delimiter, it stands between any two words. It may follow the last, unless `aligning`.
     """
     spoken = {word: _pronunciations(word, lexicon) for word in dict.fromkeys(grammar.words) if word is not None}
     # A lower bound, which refuses most of what is too large before it is built.
@@ -108,6 +119,7 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
         onward[src].append((dst, weight))
 
     entries = [graph.add(Node()) for _ in grammar.words]
+    endings = _endings(grammar) if has_delimiter(units) else {}
     # Words with the same continuations share one exit and one pause, which keeps a word loop small.
     exits: dict[tuple[tuple[int, float], ...], int] = {}
     pauses: dict[int, list[int]] = {}
@@ -127,18 +139,31 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
         graph.words.append(word)
         for pronunciation in spoken[word]:
             end = builder.word(entries[index], word, index, pronunciation)
-            if automatic and not set(pronunciation.units[-1:]) & set(PAUSES):
+            if index in endings:
+                graph.arcs.append(Arc(end, entries[grammar.end], grammar=endings[index]))
+                if aligning and [dst for dst, _ in continuations] == [grammar.end]:
+                    continue
+            if automatic and not set(pronunciation.units[-1:]) & set(PAUSES) and (pronunciation.units or not endings):
                 if leave not in pauses:
                     pauses[leave] = builder.pause(leave)
                 terms = zip(pauses[leave], pause_terms(units, pronunciation.pause), strict=False)
-                graph.arcs += [Arc(end, node, NO_TRANSITION, *weights) for node, weights in terms]
+                graph.arcs += [Arc(end, node, NO_TRANSITION, *own) for node, own in terms if own[0] > -math.inf]
             else:
                 graph.arcs.append(Arc(end, leave))
     for src, dst, mark in (0, entries[grammar.start], PAUSE), (entries[grammar.end], 1, FINAL_PAUSE):
         is_optional = automatic and SILENCE in units.hmms
         for node in [builder.marked_pause(dst, mark), dst] if is_optional else [dst]:
-            graph.arcs.append(Arc(src, node, fixed=math.log(0.5) if is_optional else 0.0))
+            graph.arcs.append(Arc(src, node, fixed=edge_pause_log_weight(units) if is_optional else 0.0))
     return graph
+
+
+def has_delimiter(units: UnitSet) -> bool:
+    return isinstance(units, CtcUnits) and units.needs_delimiter
+
+
+def edge_pause_log_weight(units: UnitSet) -> float:
+    """Of silence at an end of the sentence, and equally of none."""
+    return 0.0 if isinstance(units, CtcUnits) or SILENCE not in units.hmms else math.log(0.5)
 
 
 def pause_terms(units: UnitSet, probability: float | None) -> list[tuple[float, float]]:
@@ -146,8 +171,10 @@ def pause_terms(units: UnitSet, probability: float | None) -> list[tuple[float, 
 
     A learned `probability` is weighted as the word's own is.
     """
-    if SILENCE not in units.hmms:
+    if SILENCE not in units.hmms or has_delimiter(units):
         return [(0.0, 0.0), (-math.inf, 0.0)]
+    if isinstance(units, CtcUnits):
+        return [(0.0, 0.0), (0.0, 0.0)]
     if probability is None:
         return [(math.log1p(-LONG_PAUSE_PROBABILITY), 0.0), (math.log(LONG_PAUSE_PROBABILITY), 0.0)]
     return [(0.0, math.log1p(-probability)), (0.0, math.log(probability))]
@@ -158,6 +185,20 @@ def not_a_unit(word: str, name: str, units: UnitSet) -> InputError:
         f'"{word}" is pronounced with "{name}", which is not a unit of the model. '
         f"Spell it with the model's units: {' '.join(units.speech_units[:80])}."
     )
+
+
+def _endings(grammar: WordNetwork) -> dict[int, float]:
+    """For each node after which the sentence can end with no further word, the best log weight of that."""
+    before: dict[int, list[tuple[int, float]]] = defaultdict(list)
+    for src, dst, weight in zip(grammar.src.tolist(), grammar.dst.tolist(), grammar.log_weight.tolist(), strict=True):
+        before[dst].append((src, weight))
+    best, pending = {grammar.end: 0.0}, [grammar.end]
+    for node in islice(pending, MAX_NODES):
+        for src, weight in before[node]:
+            if best[node] + weight > best.get(src, -math.inf):
+                best[src] = best[node] + weight
+                pending += [src] * (grammar.words[src] is None)
+    return best
 
 
 def _homophones(spoken: dict[str, tuple[Pronunciation, ...]]) -> dict[str | None, tuple[str, ...]]:
@@ -177,7 +218,7 @@ def _pronunciations(word: str, lexicon: Lexicon) -> tuple[Pronunciation, ...]:
         return (Pronunciation((FILLER,), output=""),)
     entry = lexicon.find(word)
     if entry is None:
-        raise InputError(f'"{word}" is not in the lexicon. Add its pronunciation (--lexicon FILE), or leave it out.')
+        raise InputError(f"{lexicon.lacks([word])} Add its pronunciation (--lexicon FILE), or leave it out.")
     return lexicon[entry]
 
 
@@ -229,7 +270,8 @@ class _Builder:
     def _filler(self, before: int, serial: int) -> int:
         graph = self.graph
         top, bottom = graph.add(Node()), graph.add(Node())
-        graph.arcs += [Arc(before, top, fixed=FILLER_UNIT_LOG_WEIGHT), Arc(bottom, top, fixed=FILLER_UNIT_LOG_WEIGHT)]
+        cost = FILLER_UNIT_LOG_WEIGHT if self.units.weighted else _UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT
+        graph.arcs += [Arc(before, top, fixed=cost), Arc(bottom, top, fixed=cost)]
         for unit in self.units.speech_units:
             self._unit(top, Node(self.units.hmm(unit), unit, serial, context_free=True), bottom, skippable=False)
         return bottom

@@ -65,13 +65,15 @@ class UnitSet:
     """Units by name. A unit in context is looked up as `l-u+r` in `hmms`, then in its `trees`, then as plain `u`.
 
     `context` says which neighbours count: "none", those inside the "word", or those of a "cross_word" too.
-    The topologies give the arcs; a model's `Transitions` hold their current probabilities.
+    The topologies give the arcs; a model's `Transitions` hold their current probabilities. In units that are not
+    `weighted`, as for CTC and lattice-free MMI, every arc weighs 1 and the scores alone decide.
     """
 
     topologies: Sequence[Topology]
     hmms: Mapping[str, UnitHmm]
     trees: Mapping[str, UnitTrees] = field(default_factory=dict)
     context: str = "none"
+    weighted: bool = True
 
     def __post_init__(self) -> None:
         if self.context not in CONTEXTS:
@@ -81,7 +83,7 @@ class UnitSet:
                 raise InputError(f'unit "{name}" does not have as many states as its topology. Build the model again.')
 
     @classmethod
-    def untied(cls, topologies: Mapping[str, Topology]) -> "UnitSet":
+    def untied(cls, topologies: Mapping[str, Topology], weighted: bool = True) -> "UnitSet":
         """One pdf per state, except that a one-state `sp` shares the middle of `sil`."""
         hmms: dict[str, UnitHmm] = {}
         count = 0
@@ -93,7 +95,7 @@ class UnitSet:
         if SHORT_PAUSE in hmms and not hmms[SHORT_PAUSE].pdfs:
             silence = hmms[SILENCE].pdfs
             hmms[SHORT_PAUSE] = hmms[SHORT_PAUSE]._replace(pdfs=(silence[len(silence) // 2],))
-        return cls(list(topologies.values()), hmms)
+        return cls(list(topologies.values()), hmms, weighted=weighted)
 
     def hmm(self, unit: str, left: str = NO_CONTEXT, right: str = NO_CONTEXT, position: str = MEDIAL) -> UnitHmm | None:
         """The HMM that stands for a unit between two neighbours, or None if the model has none."""
@@ -101,6 +103,17 @@ class UnitSet:
         if key not in self._found:
             self._found[key] = self._look_up(*key)
         return self._found[key]
+
+    def hmm_between(self, unit: str, left: str, right: str, position: str) -> UnitHmm | None:
+        """As `hmm`, for the sounds that are really there, of which the model's `context` may not count all."""
+        if self.context == "word":
+            left = NO_CONTEXT if position in (INITIAL, ALONE) or left in PAUSES else left
+            right = NO_CONTEXT if position in (FINAL, ALONE) or right in PAUSES else right
+        return self.hmm(unit, left, right, position)
+
+    def left_context(self, sound: str) -> str:
+        """A sound that stands for this one as a left neighbour. Fewer of those make smaller graphs."""
+        return sound
 
     def knows(self, unit: str) -> bool:
         """Whether the unit has an HMM in any context."""
@@ -193,6 +206,7 @@ class UnitSet:
     def to_dict(self) -> dict[str, Any]:
         return {
             "context": self.context,
+            "weighted": self.weighted,
             "topologies": [topology.matrix.tolist() for topology in self.topologies],
             "hmms": {name: [hmm.topology, list(hmm.pdfs)] for name, hmm in self.hmms.items()},
             "trees": {name: [t.topology, list(map(_tree_to_list, t.states))] for name, t in self.trees.items()},
@@ -208,6 +222,7 @@ class UnitSet:
                 for name, (index, states) in stored["trees"].items()
             },
             stored["context"],
+            bool(stored.get("weighted", True)),
         )
 
 

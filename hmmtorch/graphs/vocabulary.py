@@ -10,8 +10,9 @@ from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.array_cache import cached_arrays
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sentence_mark
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.lexicon import Lexicon, some_words
 from hmmtorch.graphs.backoff import NO_WORDS_IN_LEXICON, network_if_exact
+from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.units import PAUSES, POSITIONS
 from hmmtorch.graphs.word_automata import deterministic_model
@@ -25,6 +26,24 @@ MAX_COMPILED_NGRAMS = 50_000
 _CACHED_FROM_BYTES = 1 << 19
 
 
+def given_grammar(
+    grammar: str | os.PathLike[str] | Iterable[str],
+    lexicon: Lexicon,
+    loop: bool = False,
+    keywords: bool = False,
+    encoding: str | None = None,
+) -> Grammar:
+    """A file or a list of phrases: one is said, or with `loop` any run of them, or `keywords` among other speech."""
+    if isinstance(grammar, str | os.PathLike):
+        network = grammar_from_file(grammar, lexicon, encoding)
+        if not (loop or keywords):
+            return network
+        grammar = network.vocabulary
+    if keywords:
+        return keywords_among_fillers(grammar)
+    return word_loop(word for phrase in grammar for word in phrase.split()) if loop else one_of(map(str.split, grammar))
+
+
 def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: str | None = None) -> Grammar:
     """Any grammar file. An n-gram model goes without the words that the lexicon lacks; other grammars keep them."""
     grammar = load_grammar(path, encoding)
@@ -36,7 +55,7 @@ def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: 
     if len(missing) == len(grammar.vocabulary):
         raise InputError(f"{path}: {NO_WORDS_IN_LEXICON}")
     for count, fate in (
-        (len(missing), f"are not in the lexicon, and cannot be recognised: {_some(missing)}"),
+        (len(missing), f"are not in the lexicon, and cannot be recognised: {some_words(missing)}"),
         (len(inexact) - len(missing), "are in the lexicon in another letter case, and are pronounced by that entry"),
     ):
         if count:
@@ -67,7 +86,9 @@ def ngram_model(path: str | os.PathLike[str], encoding: str | None = None, words
     if not isinstance(model, LanguageModel):
         raise InputError(f"{path}: is not an n-gram model. Give an ARPA file.")
     if missing := [word for word in words if model.number(word) == len(model.words)]:
-        message = f"{path}: lacks {len(missing):,} of the grammar's words, which rescoring drops: {_some(missing)}."
+        message = (
+            f"{path}: lacks {len(missing):,} of the grammar's words, which rescoring drops: {some_words(missing)}."
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
     return model
 
@@ -102,7 +123,7 @@ def missing_words(grammar: Grammar, lexicon: Lexicon) -> list[str]:
 def checked_grammar(grammar: Grammar, lexicon: Lexicon, place: object) -> Grammar:
     if missing := missing_words(grammar, lexicon):
         raise InputError(
-            f"{place}: {_some(missing)} {'is' if len(missing) == 1 else 'are'} not in the lexicon. "
+            f"{place}: {lexicon.lacks(missing)} "
             "Give pronunciations in a lexicon file (--lexicon, or data.lexicon in training)."
         )
     return grammar
@@ -112,7 +133,3 @@ def unit_lexicon(units: Iterable[str], positions: bool = False) -> Lexicon:
     """Each unit as a word, for loops and n-grams of phones. With `positions` it may sound as at any place in a word."""
     suffixes = [f" {position}" for position in POSITIONS] if positions else [""]
     return Lexicon({unit: [(unit + suffix,) for suffix in suffixes] for unit in units if unit not in PAUSES})
-
-
-def _some(words: list[str]) -> str:
-    return ", ".join(f'"{word}"' for word in words[:10]) + (", ..." if len(words) > 10 else "")

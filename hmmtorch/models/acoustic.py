@@ -11,8 +11,12 @@ from hmmtorch.emissions.kinds import from_description
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
+from hmmtorch.features.network import KIND, NetworkFrontEnd
+from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix
+from hmmtorch.graphs.ctc import units_from_dict
 from hmmtorch.graphs.units import UnitSet
+from hmmtorch.models.lang import Lang
 from hmmtorch.models.projection import Projection
 from hmmtorch.models.transitions import Transitions
 
@@ -67,12 +71,29 @@ class AcousticModel(nn.Module):
     def device(self) -> torch.device:
         return self.transitions.logits.device
 
+    @property
+    def network(self) -> nn.Module | None:
+        """The network from waves to scores, in a model that is one."""
+        front_end: nn.Module = self.front_end
+        return front_end.network if isinstance(front_end, NetworkFrontEnd) else None
+
+    def parameter_count(self) -> int:
+        """Of the emissions, or of the network that stands in their place."""
+        own = () if self.network is None else self.network.parameters()
+        return self.emissions.parameter_count() + sum(parameter.numel() for parameter in own)
+
+    def lang(self, lexicon: Lexicon) -> Lang:
+        """The lexicon in this model's units, with its transitions."""
+        return Lang.from_units(lexicon, self.units, self.transitions)
+
     def observations(self, features: Tensor, lengths: Tensor) -> Tensor:
         """What the emissions model. (B, T, F) -> (B, T, D)."""
         return features if self.projection is None else self.projection(features, lengths)
 
     def current_units(self) -> UnitSet:
         """The units, with the transition probabilities as they now stand."""
+        if not self.units.weighted:
+            return self.units
         return UnitSet(self.transitions.topologies(), self.units.hmms, self.units.trees, self.units.context)
 
     def replaced(self, **parts: Any) -> "AcousticModel":
@@ -86,7 +107,7 @@ class AcousticModel(nn.Module):
     def describe(self) -> dict[str, Any]:
         """The JSON from which, with `state_dict()`, `restore` rebuilds the model."""
         return {
-            "front_end": self.front_end.config.to_dict(),
+            "front_end": self.front_end.to_dict(),
             "units": self.units.to_dict(),
             "emissions": self.emissions.describe(),
             "adaptation": self.adaptation and [self.adaptation.unadapted.describe(), self.adaptation.target.describe()],
@@ -104,7 +125,7 @@ class AcousticModel(nn.Module):
         ]
         model = cls(
             front_end,
-            UnitSet.from_dict(description["units"]),
+            units_from_dict(description["units"]),
             from_description(description["emissions"], under_prefix("emissions", state)),
             None if radius is None else Projection(state["projection.matrix"], radius),
             SpeakerAdaptation(*adaptation) if adaptation else None,
@@ -117,6 +138,8 @@ class AcousticModel(nn.Module):
 
 def build_front_end(settings: Mapping[str, Any], corpus_rate: int | None = None) -> FrontEnd:
     """The front-end that a config group or a model file describes. One that names no sample rate takes the corpus's."""
+    if settings.get("kind") == KIND:
+        return cast(FrontEnd, NetworkFrontEnd.from_dict(settings))
     if settings.get("kind") == "pretrained":
         from hmmtorch.features.pretrained import PretrainedEncoder
 

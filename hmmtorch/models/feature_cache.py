@@ -45,7 +45,10 @@ class Example:
         return self.utterance.speaker + (f" {self.augmentation.name}" if self.augmentation else "")
 
     def wave(self, sample_rate: int) -> Tensor:
-        wave = torch.from_numpy(read_audio(self.utterance.audio, sample_rate).samples)
+        return self.altered(torch.from_numpy(read_audio(self.utterance.audio, sample_rate).samples), sample_rate)
+
+    def altered(self, wave: Tensor, sample_rate: int) -> Tensor:
+        """This copy of the utterance's own `wave`."""
         return self.augmentation(wave, sample_rate, self._seed) if self.augmentation else wave
 
     def features(self) -> Tensor:

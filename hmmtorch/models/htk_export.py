@@ -39,6 +39,8 @@ def write_for_htk(
     folder: Path, model: AcousticModel, lexicon: Lexicon, grammar: WordNetwork, language_weight: float
 ) -> HtkExport:
     """Write hmmdefs, hmmlist, dict and wdnet, and where they apply config, cross_word_config and trees."""
+    if model.network is not None:
+        raise InputError("HTK cannot run a network. Export a model that has Gaussians.")
     if model.units.asks_position:
         raise InputError("HTK has no word positions in its trees. Train with model.word_position=false to export.")
     vocabulary = htk_vocabulary(model.current_units(), lexicon, grammar, language_weight)

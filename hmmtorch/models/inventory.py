@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
@@ -50,7 +49,9 @@ class ModelConfig(Settings, source=["model/monophone"], place="model"):
 
 def model_lexicon(config: ModelConfig, corpus: Corpus) -> Lexicon:
     """Each word in the model's units. A word whose syllables, or which as a whole, was never heard is left out."""
-    phones = _without_pauses(corpus.lexicon if corpus.dictionary is None else corpus.dictionary.merged(corpus.lexicon))
+    phones = (
+        corpus.lexicon if corpus.dictionary is None else corpus.dictionary.merged(corpus.lexicon)
+    ).without_pauses()
     if config.units == "phone":
         return phones
     if config.units == "syllable" and corpus.syllables is not None:
@@ -100,22 +101,6 @@ def file_topologies(path: str, units: Sequence[str]) -> dict[str, Topology]:
             f"{path}: names none of the model's units ({' '.join(units[:20])}). Use the same kind of units."
         )
     return topologies
-
-
-def _without_pauses(lexicon: Lexicon) -> Lexicon:
-    """The compiler adds pauses itself, so those at a pronunciation's end go, as do words that are only a pause."""
-    entries = {}
-    for word, variants in lexicon.items():
-        trimmed = []
-        for variant in variants:
-            units = list(variant.units)
-            while units and units[-1].lower() in PAUSES:
-                units.pop()
-            if units:
-                trimmed.append(variant if len(units) == len(variant.units) else replace(variant, units=tuple(units)))
-        if trimmed:
-            entries[word] = trimmed
-    return Lexicon(entries)
 
 
 def _unit_name(word: str) -> str:

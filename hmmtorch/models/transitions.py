@@ -27,6 +27,8 @@ class Transitions(nn.Module):
         self.logits = nn.Parameter(torch.from_numpy(np.log(np.concatenate(values))).float())
 
     def forward(self) -> Tensor:
+        if not self._units.weighted:
+            return torch.zeros_like(self.logits)
         return self.logits - self._row_totals(self.logits.exp()).log()
 
     @torch.no_grad()

@@ -146,4 +146,4 @@ def tie_states(
         for pause, hmm in units.hmms.items()
         if pause in PAUSES
     }
-    return UnitSet(units.topologies, pauses, trees, context)
+    return UnitSet(units.topologies, pauses, trees, context, units.weighted)

@@ -65,7 +65,8 @@ def _trellis(scores: Tensor, graph: Graph, lengths: Lengths) -> Trellis:
     if graph.column_count is not None and graph.column_count != columns:
         raise InputError(
             f"scores of shape {tuple(scores.shape)} have {columns} columns, but the graph has {graph.column_count} "
-            "states. Pass scores as (batch, frames, states), or give each state's column as pdf in Graph.from_arcs."
+            "states or pdfs. Pass scores as (batch, frames, states), or give each state's column as pdf in "
+            "Graph.from_arcs."
         )
     device, dtype = scores.device, torch.float64 if scores.dtype == torch.float64 else torch.float32
     lengths = torch.full((batch,), frames, device=device) if lengths is None else as_indices(lengths, "lengths", batch)

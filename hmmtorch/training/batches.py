@@ -2,19 +2,22 @@
 
 import random
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, DistributedSampler
+from torch.utils.data import Dataset, DistributedSampler, get_worker_info
 
 from hmmtorch.emissions.transforms import apply_transform
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
 from hmmtorch.models.feature_cache import Example
 from hmmtorch.models.unit_sequences import UnitSequences
+
+_MOST_KEPT_SAMPLES = 1 << 28
 
 
 @dataclass
@@ -75,6 +78,23 @@ class Share(NamedTuple):
     weight: float
 
 
+class DecodedAudio:
+    """Keeps the first gigabyte of what it reads, since decoding compressed audio can take as long as training."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[AudioSource, int], Tensor] = {}
+        self._samples = 0
+
+    def wave(self, example: Example, sample_rate: int) -> Tensor:
+        key = example.utterance.audio, sample_rate
+        if (wave := self._kept.get(key)) is None:
+            wave = replace(example, augmentation=None).wave(sample_rate)
+            # A worker ends with its epoch, and all that it has kept goes with it.
+            if self._samples < _MOST_KEPT_SAMPLES and get_worker_info() is None:
+                self._kept[key], self._samples = wave, self._samples + len(wave)
+        return example.altered(wave, sample_rate).clone()
+
+
 @dataclass
 class SpeechDataset(Dataset[SpeechBatch]):
     """Reads a whole batch at a time: as waves if `wave_rate` is given, and otherwise from the feature cache."""
@@ -84,6 +104,7 @@ class SpeechDataset(Dataset[SpeechBatch]):
     wave_rate: int | None = None
     transforms: Mapping[str, Tensor] | None = None
     alignments: UnitSequences | None = None
+    audio: DecodedAudio = field(default_factory=DecodedAudio)
 
     def __getitem__(self, share: Share) -> SpeechBatch:
         examples = [self.examples[index] for index in share.indices]
@@ -96,7 +117,9 @@ class SpeechDataset(Dataset[SpeechBatch]):
         if self.alignments and self.alignments.units.counts[share.indices].any():
             batch.alignments = self.alignments.selected(share.indices)
         if self.wave_rate:
-            batch.waves, batch.sample_counts = padded([example.wave(self.wave_rate) for example in examples])
+            batch.waves, batch.sample_counts = padded(
+                [self.audio.wave(example, self.wave_rate) for example in examples]
+            )
         else:
             lengths = [example.frames for example in examples]
             features = np.zeros((len(examples), max(lengths), examples[0].dimension), np.float32)

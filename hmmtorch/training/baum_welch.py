@@ -9,6 +9,7 @@ from torch import Tensor
 from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.emissions.adaptation import map_adapt
 from hmmtorch.emissions.base import Statistics
+from hmmtorch.errors import InputError
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.ops.threads import threads_for_kernels
 from hmmtorch.recognizer import Recognizer
@@ -44,6 +45,8 @@ class BaumWelch(SpeechTask):
         decoding: DecodingSetup | None = None,
     ) -> None:
         super().__init__(recognizer, None if map_prior_frames is None else recognizer.model, decoding)
+        if self.model.network is not None:
+            raise InputError("BaumWelch re-estimates emissions, and this model is a network. Use SequenceTraining.")
         self.automatic_optimization = False
         self.best_path, self.map_prior_frames = best_path, map_prior_frames
         self.statistics: Statistics = {}

@@ -9,21 +9,24 @@ from torch import Tensor
 from hmmtorch.decoding.decoder import Decoder, SearchSettings
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.graphs.backoff import ngram_network
-from hmmtorch.graphs.grammars import count_bigram, one_of, word_loop
-from hmmtorch.graphs.vocabulary import unit_lexicon
+from hmmtorch.graphs.grammars import one_of, word_loop
 from hmmtorch.graphs.weighted import ModelGraphs, grammar_graph, transcript_graphs
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.lang import Lang
+from hmmtorch.models.mmi import MMILoss
+from hmmtorch.training.config import CriterionConfig
+from hmmtorch.training.criteria import smoothed_mmi_loss, transcript_losses
 
-# Past this many words, MMI's competitors are a bigram of units: a loop of words has their number squared of arcs.
+# Past this many words, MMI's competitors are an n-gram of units: a loop of words has their number squared of arcs.
 MAX_LOOP_WORDS = 300
 
 
 class Competitors:
     """Any one word of the training `transcripts` if each is a single word, and otherwise any sequence of them."""
 
-    def __init__(self, lang: Lang, transcripts: Sequence[Sequence[str]]) -> None:
+    def __init__(self, lang: Lang, transcripts: Sequence[Sequence[str]], is_network: bool = False) -> None:
+        self._lang, self._is_network = lang, is_network
+        self._lattice_free: MMILoss | None = None
         self._lexicon, self._units, self._transcripts = lang.lexicon, lang.units, transcripts
         self._words = sorted({word for words in transcripts for word in words})
         self._decoder: Decoder | None = None
@@ -33,15 +36,25 @@ class Competitors:
         isolated = all(len(words) == 1 for words in self._transcripts)
         return one_of([word] for word in self._words) if isolated else word_loop(self._words)
 
+    def mmi_losses(
+        self, scores: Tensor, lengths: Tensor, words: Sequence[tuple[str, ...]], config: CriterionConfig, no_path: float
+    ) -> Tensor:
+        """(B,), with the share of maximum likelihood in `config`. It is lattice-free for a network or many words."""
+        if len(self._words) <= MAX_LOOP_WORDS and not self._is_network:
+            graphs = self._lang.training_graphs(words), self.graph
+            return smoothed_mmi_loss(scores, *graphs, self._lang.transitions(), lengths, config, no_path)
+        self._lattice_free = self._lattice_free or MMILoss(
+            self._lang, self._transcripts, boost=config.boost, zero_infinity=False
+        )
+        losses = self._lattice_free(config.acoustic_scale * scores, lengths, words)
+        if weight := config.ml_weight * config.acoustic_scale:
+            losses = losses + weight * transcript_losses(self._lang, scores, lengths, words, self._is_network)
+        return losses.where(~losses.isposinf(), no_path)
+
     @cached_property
     def graph(self) -> ModelGraphs:
         """MMI's denominator."""
-        lexicon, units = self._lexicon, self._units
-        if len(self._words) <= MAX_LOOP_WORDS or units.context == "word":
-            return grammar_graph(self.grammar, lexicon, units)
-        spelled = [[unit for word in words for unit in lexicon[word][0].units] for words in self._transcripts]
-        bigram = ngram_network(count_bigram(spelled, units.speech_units))
-        return grammar_graph(bigram, unit_lexicon(units.speech_units, units.asks_position), units)
+        return grammar_graph(self.grammar, self._lexicon, self._units)
 
     @torch.no_grad()
     def best_wrong(
@@ -57,7 +70,7 @@ class Competitors:
 
         The mask (B, count) is False where an utterance has run out of them.
         """
-        self._decoder = self._decoder or Decoder(model, self._lexicon, self.grammar)
+        self._decoder = self._decoder or Decoder(model.lang(self._lexicon), self.grammar)
         scores = zip(model.emissions(observations, lengths), lengths.tolist(), strict=True)
         tables = [FrameScores.from_table(rows[:length]) for rows, length in scores]
         results = self._decoder.decode(tables, SearchSettings(word_penalty=word_penalty, beam=1000), count + 1, False)

@@ -1,9 +1,13 @@
 """The settings that decide what model a corpus gives. The files in conf/ explain each one."""
 
+from typing import Any
+
 from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.inventory import ModelConfig
+from hmmtorch.models.lang import TOPOLOGIES
 from hmmtorch.settings import Settings, setting
 
 
@@ -40,6 +44,7 @@ class CriterionConfig(Settings, source=["criterion/none"], place="criterion"):
     network_learning_rate: float = setting()
     front_end_learning_rate: float = setting()
     weight_decay: float = setting()
+    optimizer: str = setting(choices=("adamw", "muon"))
     frozen: list[str] = setting()
     acoustic_scale: float = setting(1e-9)
     word_penalty: float = setting(-1e6, 1e6)
@@ -61,6 +66,23 @@ class NetworkConfig(CriterionConfig, source=["criterion/network"], place="networ
     """Gradient training of neural emissions from scratch."""
 
 
+class LangConfig(Settings, source=["train:lang"], place="lang"):
+    """The units of a network from waves to scores."""
+
+    topology: str = setting(choices=TOPOLOGIES)
+    start: str = setting(choices=("gaussians", "flat"))
+    tied_states: int | None = setting(1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.start == "gaussians" and self.topology != "chain":
+            raise InputError(f"lang.topology={self.topology}: has no trees from Gaussians. Add lang.start=flat.")
+
+    def tied_states_for(self, hours: float) -> int:
+        """`tied_states`, or if that is None as many as suit so much speech: 400 for 4 hours, and 2,000 for 100."""
+        return self.tied_states or round(400 * (hours / 4) ** 0.5)
+
+
 class TrainingConfig(Settings):
     """All the groups that `train_model` reads."""
 
@@ -70,8 +92,14 @@ class TrainingConfig(Settings):
     network: NetworkConfig = setting()
     criterion: CriterionConfig = setting()
     augment: AugmentConfig = setting()
+    module: dict[str, Any] = setting(default=None)
+    lang: LangConfig = setting()
     seed: int = setting(0, 2**31 - 1, default=0)
+
+    @property
+    def trains_gaussians(self) -> bool:
+        return not self.module or self.lang.start == "gaussians"
 
     def changes_emissions_of(self, model: AcousticModel) -> bool:
         """Diagonal is the default kind, and so leaves a trained model's emissions as they are."""
-        return self.emissions.kind not in ("diagonal", model.emissions.kind)
+        return bool(self.module) or self.emissions.kind not in ("diagonal", model.emissions.kind)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.graphs.weighted import ModelGraphs
+from hmmtorch.models.lang import Lang
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors
 from hmmtorch.training.config import CriterionConfig
@@ -20,6 +21,15 @@ def transcript_log_likelihood(scores: Tensor, graphs: ModelGraphs, transitions: 
 def ml_loss(scores: Tensor, truth: ModelGraphs, transitions: Tensor, lengths: Tensor, no_path: float = 0.0) -> Tensor:
     """The transcript's negative log-likelihood."""
     return _finite(-transcript_log_likelihood(scores, truth, transitions, lengths), no_path)
+
+
+def transcript_losses(
+    lang: Lang, scores: Tensor, lengths: Tensor, words: Sequence[tuple[str, ...]], is_network: bool
+) -> Tensor:
+    """`ml_loss`, and infinity where no path fits. A network's scores are normalised, or it could raise them all."""
+    if is_network:
+        return -log_likelihood(scores.log_softmax(2), lang.graph(words), lengths)
+    return ml_loss(scores, lang.training_graphs(words), lang.transitions(), lengths, math.inf)
 
 
 def mmi_loss(

@@ -29,7 +29,7 @@ from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.progress import with_progress
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_range
-from hmmtorch.training.batches import BatchSampler, Share, SpeechBatch, SpeechDataset
+from hmmtorch.training.batches import BatchSampler, DecodedAudio, Share, SpeechBatch, SpeechDataset
 
 Result = TypeVar("Result")
 # What sizes are counted in where there is no front-end to ask.
@@ -81,21 +81,31 @@ class SpeechDataModule(LightningDataModule):
         self._features_key: object = None
         self._examples: dict[str, list[Example]] = {}
         self._start = [0, 0]
+        self._audio = DecodedAudio()
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
         self._start = [0, 0]
         self.attach(getattr(self.trainer.lightning_module, "recognizer", None), self.trainer)
 
-    def attach(self, recognizer: Recognizer | None, trainer: Trainer | None = None) -> None:
+    def attach(
+        self, recognizer: Recognizer | None, trainer: Trainer | None = None, keep_processes: bool = False
+    ) -> None:
         """Serve this recogniser, and move it to any trainer's device. A `Trainer` does this by itself."""
-        self.rank, self.processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        if not keep_processes:
+            self.rank, self.processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         if recognizer is not self._recognizer:
             self._recognizer, self.speaker_transforms, self.alignments = recognizer, {}, None
+        if self._serves_network:
+            self.speaker_transforms = {}
         key = None
         if recognizer is not None:
             recognizer.to(trainer.strategy.root_device if trainer else recognizer.model.device)
-            key = recognizer.model.front_end.fingerprint(), list(recognizer.lang.lexicon)
+            front_end = recognizer.model.front_end
+            key = (
+                front_end.frame_shift if self._serves_network else front_end.fingerprint(),
+                list(recognizer.lang.lexicon),
+            )
         if key != self._features_key:
             self._features_key, self._examples, self.alignments, self._subset = key, {}, None, None
 
@@ -185,6 +195,11 @@ class SpeechDataModule(LightningDataModule):
         return from_all_processes(own, self.processes)
 
     @property
+    def _serves_network(self) -> bool:
+        """Whether the model is one network from waves to scores, which has no features to cache."""
+        return self._recognizer is not None and self._recognizer.model.network is not None
+
+    @property
     def _frame_seconds(self) -> float:
         return self._recognizer.model.front_end.frame_shift if self._recognizer else _NOMINAL_FRAME_SECONDS
 
@@ -194,7 +209,8 @@ class SpeechDataModule(LightningDataModule):
 
     def _batch(self, share: Share) -> SpeechBatch:
         assert self._recognizer is not None, "call attach() first"
-        dataset = SpeechDataset(self.examples(), self._frame_limit, None, self.speaker_transforms, self.alignments)
+        wave_rate = self._recognizer.sample_rate if self._serves_network else None
+        dataset = SpeechDataset(self.examples(), self._frame_limit, wave_rate, self.speaker_transforms, self.alignments)
         return dataset[share].to(self._recognizer.model.device)
 
     def _indices(self, name: str) -> Sequence[int]:
@@ -204,9 +220,13 @@ class SpeechDataModule(LightningDataModule):
         return getattr(self.trainer and self.trainer.lightning_module, name, True)
 
     def _with_features(self, utterances: Sequence[Utterance], copies: Sequence[Augmentation]) -> list[Example]:
-        if self._recognizer is None:
+        if self._recognizer is None or self._serves_network:
             plain = [Example(u, frames=round(audio_info(u.audio).duration / self._frame_seconds)) for u in utterances]
-            return [replace(example, augmentation=copy) for copy in (None, *copies) for example in plain]
+            return [
+                replace(e, augmentation=copy, frames=round(e.frames / getattr(copy, "factor", 1)))
+                for copy in (None, *copies)
+                for e in plain
+            ]
         model = self._recognizer.model
         if self.processes > 1:
             cached_examples(model.front_end, utterances, copies, model.device, slice(self.rank, None, self.processes))
@@ -231,9 +251,13 @@ class SpeechDataModule(LightningDataModule):
         return self._loader(name, BatchSampler(batches, self.rank, self.processes, split=False)) if batches else []
 
     def _loader(self, name: str, sampler: BatchSampler) -> DataLoader[SpeechBatch]:
-        wave_rate = (self._recognizer or self.corpus).sample_rate if self._module_wants("needs_waves") else None
+        wave_rate = (
+            (self._recognizer or self.corpus).sample_rate
+            if self._serves_network or self._module_wants("needs_waves")
+            else None
+        )
         learned = (self.speaker_transforms, self.alignments) if name == "train" else (None, None)
-        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, *learned)
+        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, *learned, self._audio)
         # With a generator of its own, starting an epoch leaves the model's random numbers alone.
         return DataLoader(dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator())
 

@@ -9,9 +9,12 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
+from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.training.muon import AdamWithMuon
 
 GRADIENT_NORM_LIMIT = 5.0
 _MOST_WARM_UP_STEPS = 500
+NETWORKS = "emissions.network.", "front_end.network."
 # For each part of an acoustic model, what the names of its parameters hold.
 PARTS = {
     "all": ("",),
@@ -21,17 +24,17 @@ PARTS = {
     "means": ("mean_offsets",),
     "variances": ("log_variances", "precision_factors"),
     "weights": ("weight_logits", "emissions.logits"),
-    "network": ("emissions.network.",),
+    "network": NETWORKS,
 }
 
 
 def trainable_parameters(
-    model: nn.Module, frozen: Sequence[str], place: str = "frozen", others: Sequence[str] = ()
+    model: AcousticModel, frozen: Sequence[str], place: str = "frozen", others: Sequence[str] = ()
 ) -> dict[str, nn.Parameter]:
     """The parameters that `frozen` leaves, by name. It lists `PARTS`, or any pieces of the parameters' own names.
 
-    Speaker adaptation's Gaussians are never trained by gradient. `place` names the setting in errors, and
-    `others` are the names that it may hold for parts outside the model.
+    Speaker adaptation's Gaussians are never trained by gradient, nor what a network's owner has frozen.
+    `place` names the setting in errors, and `others` are the names that it may hold for parts outside the model.
     """
     check_is_list(frozen, place)
     frozen = [part for part in frozen if part not in others]
@@ -44,7 +47,9 @@ def trainable_parameters(
     for part in frozen:
         if not found[part] and part not in known:
             raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join([*known, *others])}.")
-    return {name: parameter for name, parameter in named.items() if not any(name in found[part] for part in frozen)}
+    fixed = {name for name, own in named.items() if name.startswith(NETWORKS[1]) and not own.requires_grad}
+    fixed = fixed.union(*map(found.__getitem__, frozen), () if model.units.weighted else found["transitions"])
+    return {name: parameter for name, parameter in named.items() if name not in fixed}
 
 
 def check_is_list(frozen: Sequence[str], place: str) -> None:
@@ -69,7 +74,12 @@ def adamw_with_schedule(trainer: Trainer, groups: list[dict[str, Any]], warm_up_
 
     The schedule spans all the steps that `trainer` will take, and stays at its peak if those have no end.
     """
-    optimizer = torch.optim.AdamW(groups, weight_decay=0.0, betas=(0.9, beta), foreach=True)
+    kind = AdamWithMuon if any(group.get("orthogonal") for group in groups) else torch.optim.AdamW
+    optimizer = kind(groups, weight_decay=0.0, betas=(0.9, beta), foreach=True)
+    if isinstance(optimizer, AdamWithMuon):
+        optimizer.products = {"bf16-mixed": torch.bfloat16, "64-true": torch.float64}.get(
+            trainer.precision, torch.float32
+        )
     steps = trainer.estimated_stepping_batches
     steps = max(steps, 1) if steps >= 0 else math.inf
     warm_up = min(warm_up_share * steps, _MOST_WARM_UP_STEPS)

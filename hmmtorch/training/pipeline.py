@@ -18,13 +18,16 @@ from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.emissions.transforms import log_determinant
 from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon
 from hmmtorch.graphs.grammars import word_sequence
+from hmmtorch.graphs.vocabulary import unit_lexicon
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.lang import Lang
 from hmmtorch.models.start import ModelSpec
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training import stages
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.network_start import module_recognizer, plain_units
 from hmmtorch.training.pronunciations import with_other_words
 from hmmtorch.training.sequence_training import SequenceTraining
 from hmmtorch.training.speech_task import SpeechTask, engine_in
@@ -72,7 +75,7 @@ def train_model(
         steps = list(stages.from_scratch(config, grown=start.emissions is not None))
     else:
         steps = list(stages.from_model(config, start, restart))
-    _check_frozen(config, start)
+    _check_final_model(config, start)
     trainer, start, shift = make_trainer(trainer_options), deepcopy(start), start.front_end.frame_shift
     workers = trainer_options().get("num_workers", 0)
     data = SpeechDataModule(
@@ -93,7 +96,7 @@ def train_model(
     data.attach(recognizer, trainer)
     if saved:
         data.load_state_dict(saved[type(data).__qualname__])
-    elif isinstance(start, ModelSpec) and start.emissions is None:
+    elif isinstance(start, ModelSpec) and start.emissions is None and config.trains_gaussians:
         emissions = start.first_emissions(config.model, config.emissions, lexicon, data.examples(), engine.model.device)
         recognizer.reshape(emissions=emissions)
 
@@ -197,17 +200,21 @@ class _History(Callback):
         task.log("step", float(len(self.rows) + 1), sync_dist=True)
 
 
-def _check_frozen(config: TrainingConfig, start: ModelSpec | AcousticModel) -> None:
-    """Refuse a faulty `frozen` now, on a small model of the final kind, and not after all the passes of EM."""
-    if not (config.criterion.frozen or config.network.frozen):
+def _check_final_model(config: TrainingConfig, start: ModelSpec | AcousticModel) -> None:
+    """Refuse a faulty `frozen` or `module` now, on a small model of the final kind, and not after all of EM."""
+    if not (config.criterion.frozen or config.network.frozen or config.module):
         return
     model = start.blank_model() if isinstance(start, ModelSpec) else start
-    if config.changes_emissions_of(model):
+    if config.module:
+        model = module_recognizer(
+            config, Lang.from_units(unit_lexicon(model.units.speech_units), plain_units(model, config)), model
+        ).model
+    elif config.changes_emissions_of(model):
         frames = torch.randn(100, model.emissions.dimension, generator=torch.Generator().manual_seed(0))
         model = model.replaced(
             emissions=flat_start(replace(config.emissions, codebook_size=2), frames, model.units.pdf_count)
         )
-    for criterion in config.criterion, *[config.network] * (config.emissions.kind == "neural"):
+    for criterion in config.criterion, *[config.network] * bool(config.module or config.emissions.kind == "neural"):
         if criterion.is_on:
             SequenceTraining(Recognizer(HmmEngine(model, Lexicon(), word_sequence(()))), criterion, seed=0)
 

@@ -19,11 +19,13 @@ from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.criteria import mce_loss, ml_loss, smoothed_mmi_loss
+from hmmtorch.training.criteria import mce_loss, transcript_losses
+from hmmtorch.training.network_start import stretched_pdfs
 from hmmtorch.training.speech_task import SpeechTask
 
 Loss = Callable[[Tensor, Tensor, list[str]], Tensor]
 _WARM_UP_SHARE = 0.05
+_PRIOR_UTTERANCES = 2000
 
 
 class SequenceTraining(SpeechTask):
@@ -58,12 +60,17 @@ class SequenceTraining(SpeechTask):
     ) -> None:
         # The Trainer sets the epochs, and the data module the size of a batch.
         check_names("", settings, sorted(vars(CriterionConfig()).keys() - {"name", "epochs", "batch_frames"}))
+        is_network = (
+            isinstance(recognizer, Recognizer) and recognizer.hmm_engine("be trained").model.network is not None
+        )
         if isinstance(loss, CriterionConfig):
             config = type(loss).from_dict(loss.to_dict() | settings | {"frozen": frozen or loss.frozen})
         else:
             name = "ml" if callable(loss) else check_choice("loss", loss, ("ml", "mmi", "mce"))
-            config = CriterionConfig.of({**settings, "frozen": frozen}, name)
-        needs_teacher = config.name == "mce" or config.frame_weight
+            config = CriterionConfig.of(
+                {**settings, "frozen": frozen}, "lattice_free" if is_network and name == "mmi" else name
+            )
+        needs_teacher = config.name == "mce" or (config.frame_weight and not is_network)
         super().__init__(recognizer, teacher or recognizer.model if needs_teacher else None, decoding)
         self.config, self.loss = config, loss if callable(loss) else None
         self.seed = int(torch.randint(2**31, ())) if seed is None else seed
@@ -79,7 +86,7 @@ class SequenceTraining(SpeechTask):
         self.needs_waves = any(name.startswith("front_end.") for name in self._trained)
         if self.needs_waves and self.model.front_end.normalizes_by_speaker:
             raise InputError("features.normalization=speaker: cannot go with a learnable front-end. Use utterance.")
-        if config.frame_weight and not isinstance(self.model.emissions, NeuralEmissions):
+        if config.frame_weight and not is_network and not isinstance(self.model.emissions, NeuralEmissions):
             raise InputError(f"{config.place}frame_weight: is for neural emissions. Leave it out.")
 
     def setup(self, stage: str) -> None:
@@ -88,11 +95,17 @@ class SequenceTraining(SpeechTask):
         self._remembered.clear()
 
     def configure_optimizers(self) -> Any:
-        config = self.config
+        config, layers = self.config, (part for part in self.model.modules() if isinstance(part, nn.Linear))
+        hidden = {layer.weight for layer in layers if layer.out_features != self.model.units.pdf_count}
 
         def group(name: str, parameter: Tensor) -> dict[str, Any]:
-            if name.startswith("emissions.network."):
-                return {"params": [parameter], "lr": config.network_learning_rate, "weight_decay": config.weight_decay}
+            if name.startswith(parameters.NETWORKS):
+                rates = {"lr": config.network_learning_rate, "weight_decay": config.weight_decay}
+                return {
+                    "params": [parameter],
+                    **rates,
+                    "orthogonal": config.optimizer == "muon" and parameter in hidden,
+                }
             rate = config.front_end_learning_rate if name.startswith("front_end.") else config.learning_rate
             return {"params": [parameter], "lr": rate}
 
@@ -124,7 +137,7 @@ class SequenceTraining(SpeechTask):
         config, scores = self.config, self.model.emissions(observations, lengths)
         losses = scores.new_zeros(len(scores))
         if config.frame_weight and self.training:
-            losses = config.frame_weight * self._frame_losses(batch, scores)
+            losses = config.frame_weight * self._frame_losses(batch, scores, lengths)
             if self.current_epoch < config.frame_epochs:
                 return losses
         if self.loss is not None:
@@ -132,17 +145,19 @@ class SequenceTraining(SpeechTask):
             if not isinstance(own, Tensor) or own.shape != losses.shape:
                 raise InputError(f"loss: must give one value for each utterance, a tensor of shape ({len(losses)},).")
             losses = losses + own
-        graphs, transitions = self.recognizer.lang.training_graphs(batch.words), self.model.transitions()
+        lang, transitions = self.recognizer.lang, self.model.transitions()
         if config.name == "mmi":
-            competitors = self._competitors.graph
-            return losses + smoothed_mmi_loss(scores, graphs, competitors, transitions, lengths, config, torch.inf)
+            return losses + self._competitors.mmi_losses(scores, lengths, batch.words, config, torch.inf)
         is_ml = config.name == "ml" and self.loss is None
         if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
-            losses = losses + weight * ml_loss(scores, graphs, transitions, lengths, torch.inf)
+            losses = losses + weight * transcript_losses(
+                lang, scores, lengths, batch.words, self.model.network is not None
+            )
         if config.name == "mce":
             wrong, is_wrong = self._once("competitors", batch, self._best_wrong)
+            truth = lang.training_graphs(batch.words)
             shape = config.slope, config.eta, config.margin, torch.inf
-            losses = losses + lengths * mce_loss(scores, graphs, wrong, is_wrong, transitions, lengths, *shape)
+            losses = losses + lengths * mce_loss(scores, truth, wrong, is_wrong, transitions, lengths, *shape)
         return losses
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -157,7 +172,8 @@ class SequenceTraining(SpeechTask):
     def _competitors(self) -> Competitors:
         if self.data is None:
             raise InputError(f"{self.config.name} takes its competitors from the corpus. Give fit a SpeechDataModule.")
-        return Competitors(self.recognizer.lang, [example.utterance.words for example in self.data.examples()])
+        transcripts = [example.utterance.words for example in self.data.examples()]
+        return Competitors(self.recognizer.lang, transcripts, self.model.network is not None)
 
     def _once(self, name: str, batch: SpeechBatch, make: Callable[[SpeechBatch], Any]) -> Any:
         """What the teacher makes of a batch, which is the same in every epoch."""
@@ -167,12 +183,32 @@ class SequenceTraining(SpeechTask):
                 self._remembered[key] = make(batch)
         return self._remembered[key]
 
-    def _frame_losses(self, batch: SpeechBatch, scores: Tensor) -> Tensor:
-        """(B,): the cross-entropy of the network's posteriors against the teacher's alignment."""
+    def _frame_losses(self, batch: SpeechBatch, scores: Tensor, lengths: Tensor) -> Tensor:
+        """(B,): the cross-entropy of the network's posteriors against the teacher's alignment, or the data's."""
+        if self.model.network is not None:
+            log_posteriors = (scores + self._log_priors.to(scores)).log_softmax(2)
+            if batch.alignments is None:
+                return scores.new_zeros(len(scores))
+            targets = stretched_pdfs(batch.alignments, self.model.units, lengths.tolist()).to(scores.device)[..., None]
+            return -log_posteriors.gather(2, targets.clamp(min=0)).where(targets >= 0, 0).sum((1, 2))
         network: Any = self.model.emissions
         targets = self._once("alignment", batch, self._aligned_pdfs).to(scores.device)
         logits = (scores + network.prior_scale * network.log_priors).gather(2, targets.long().clamp(min=0))
         return -logits.where(targets >= 0, 0).sum((1, 2)).where((targets >= 0).any(1)[:, 0], -torch.inf)
+
+    @cached_property
+    def _log_priors(self) -> Tensor:
+        """(P,): how often the data's alignments are in each pdf, at the network's frame rate."""
+        if self.data is None or self.data.alignments is None:
+            raise InputError(
+                f"{self.config.place}frame_weight: needs the alignment of a start from Gaussians. Set it to 0."
+            )
+        examples = self.data.examples()
+        sample = range(0, len(examples), len(examples) // _PRIOR_UTTERANCES + 1)
+        pdfs = stretched_pdfs(
+            self.data.alignments.selected(sample), self.model.units, [examples[n].frames for n in sample]
+        )
+        return (pdfs[pdfs >= 0].bincount(minlength=self.model.units.pdf_count) + 1.0).log().log_softmax(0)
 
     def _aligned_pdfs(self, batch: SpeechBatch) -> Tensor:
         """(B, T, 1) along the teacher's best path; -1 on padding and where there is none."""

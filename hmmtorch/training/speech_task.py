@@ -15,6 +15,7 @@ from hmmtorch.decoding.scoring import ErrorCounts, count_errors
 from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError
+from hmmtorch.features.network_classes import allowing
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
 from hmmtorch.models.reestimation import summed
@@ -60,6 +61,8 @@ class SpeechTask(LightningModule):
         self._totals: Statistics = {}
         self._held_out_totals: Statistics = {}
         self._unusable: list[tuple[list[int], Tensor]] = []
+        own = () if self.model.network is None else self.model.parameters()
+        self._kept_frozen = {parameter for parameter in own if not parameter.requires_grad}
         self._stored_dtype = self.model.transitions.logits.dtype
 
     @property
@@ -91,7 +94,8 @@ class SpeechTask(LightningModule):
 
     def teardown(self, stage: str) -> None:
         self.to(self._stored_dtype).eval().zero_grad()
-        self.model.requires_grad_()
+        for parameter in self.model.parameters():
+            parameter.requires_grad_(parameter not in self._kept_frozen)
 
     def add_to_epoch(
         self, batch: SpeechBatch, index: int, losses: Tensor, lengths: Tensor, **sums: Tensor
@@ -162,11 +166,14 @@ class SpeechTask(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._teachers = [
-            AcousticModel.restore(json.loads(text), state).requires_grad_(False)
-            for text, state in checkpoint["teachers"]
+            self._restored(json.loads(text), state).requires_grad_(False) for text, state in checkpoint["teachers"]
         ]
         self.problems = checkpoint["problems"]
         close_finished_epoch(checkpoint)
+
+    def _restored(self, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> AcousticModel:
+        with allowing(network=deepcopy(self._teachers[0].network) if self._teachers else None):
+            return AcousticModel.restore(description, state)
 
     def _log_figures(self, figures: Mapping[str, float]) -> None:
         self.figures |= figures

@@ -13,6 +13,7 @@ from hmmtorch.training import reshaping
 from hmmtorch.training.alignments import realign
 from hmmtorch.training.config import CriterionConfig, TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.network_start import start_network
 from hmmtorch.training.pronunciations import weigh_pronunciations
 
 _PASSES_AFTER_RESTART = 2
@@ -40,6 +41,16 @@ def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
 
     Diagonal Gaussians carry a model through context, LDA and fMLLR. Other emissions then start from those.
     """
+    if config.trains_gaussians:
+        yield from _gaussians(config, grown)
+    if config.module:
+        yield from _module(config)
+    elif config.emissions.kind != "diagonal":
+        yield from _other_emissions(config)
+    yield from _refinements(config)
+
+
+def _gaussians(config: TrainingConfig, grown: bool) -> Iterator[Step]:
     model, emissions, schedule = config.model, config.emissions, config.schedule
     if model.questions is not None:
         # A faulty file should show before training, not halfway through it.
@@ -76,11 +87,8 @@ def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
         yield from aligned * (name != names[-1] or schedule.realignments == 1)
         if model.learn_pronunciations or model.learn_pauses:
             yield partial(weigh_pronunciations, variants=model.learn_pronunciations, pauses=model.learn_pauses)
-        if name == "fmllr":
+        if name == "fmllr" and not config.module:
             yield partial(reshaping.add_speaker_adaptation, passes=schedule.passes_per_split)
-    if emissions.kind != "diagonal":
-        yield from _other_emissions(config)
-    yield from _refinements(config)
 
 
 def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = False) -> Iterator[Step]:
@@ -89,8 +97,11 @@ def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = Fal
     With `restart`, emissions of its own kind start again from its alignment, and so forget what they were trained on.
     """
     aligned: list[Step] = [realign] if config.schedule.realignments else []
-    yield from [*aligned, reshaping.adapt_speakers] * (2 if model.adaptation else 0) + aligned
-    if restart:
+    if config.trains_gaussians and model.network is None:
+        yield from [*aligned, reshaping.adapt_speakers] * (2 if model.adaptation else 0) + aligned
+    if config.module:
+        yield from _module(config)
+    elif restart:
         same_kind = replace(config, emissions=replace(config.emissions, kind=model.emissions.kind))
         yield from _other_emissions(same_kind, _PASSES_AFTER_RESTART)
     elif config.changes_emissions_of(model):
@@ -149,6 +160,13 @@ def _other_emissions(config: TrainingConfig, passes: int | None = None) -> Itera
         yield Stage(emissions.kind, passes or 2 * schedule.passes_per_split + schedule.final_passes)
     elif config.network.is_on:
         yield Stage("network", config.network.epochs, config.network, network)
+
+
+def _module(config: TrainingConfig) -> Iterator[Step]:
+    yield partial(start_network, config=config)
+    if config.network.is_on:
+        criterion = config.network if config.trains_gaussians else replace(config.network, frame_weight=0)
+        yield Stage("network", config.network.epochs, criterion)
 
 
 def _refinements(config: TrainingConfig) -> Iterator[Step]:

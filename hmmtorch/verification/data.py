@@ -94,6 +94,11 @@ class VerifierDataModule(SpeechDataModule):
             self._examples[name] = [trial.example for trial in self._trials[name]]
         return self._examples[name]
 
+    @property
+    def _serves_network(self) -> bool:
+        """A verifier reads a network's scores from the cache, as it does any other features."""
+        return False
+
     def _new_trials(self, engine: HmmEngine, name: str) -> list[Trial]:
         trials = speech_trials(engine, getattr(self.corpus, name))
         if name == "test":

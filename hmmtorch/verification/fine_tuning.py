@@ -23,7 +23,6 @@ from hmmtorch.training import parameters
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.criteria import smoothed_mmi_loss
 from hmmtorch.training.resuming import close_finished_epoch
 from hmmtorch.verification import measures
 from hmmtorch.verification.config import FineTuning
@@ -132,6 +131,7 @@ class VerifierTraining(LightningModule):
         config = self.config
         groups: list[dict[str, Any]] = []
         for prefix, rate in {
+            "model.front_end.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
             "model.front_end.": config.front_end_learning_rate,
             "model.emissions.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
             "model.": config.recognizer_learning_rate,
@@ -240,13 +240,15 @@ class VerifierTraining(LightningModule):
         if not rows:
             return 0.0
         model, lengths = self.verifier.model, lengths[rows]
-        graphs = self.recognizer.lang.training_graphs([self._transcripts[batch.indices[row]] for row in rows])
-        scores, transitions = model.emissions(observations[rows], lengths), model.transitions()
-        return smoothed_mmi_loss(scores, graphs, self._competitors.graph, transitions, lengths, self._mmi).sum()
+        scores, words = (
+            model.emissions(observations[rows], lengths),
+            [self._transcripts[batch.indices[row]] for row in rows],
+        )
+        return self._competitors.mmi_losses(scores, lengths, words, self._mmi, 0.0).sum()
 
     @cached_property
     def _mmi(self) -> CriterionConfig:
-        return CriterionConfig.of(None, "mmi")
+        return CriterionConfig.of(None, "mmi" if self.verifier.model.network is None else "lattice_free")
 
     @cached_property
     def _transcripts(self) -> dict[int, tuple[str, ...]]:
@@ -257,7 +259,9 @@ class VerifierTraining(LightningModule):
 
     @cached_property
     def _competitors(self) -> Competitors:
-        return Competitors(self.recognizer.lang, list(self._transcripts.values()))
+        return Competitors(
+            self.recognizer.lang, list(self._transcripts.values()), self.verifier.model.network is not None
+        )
 
 
 def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Verifier, dict[str, Tensor]]:

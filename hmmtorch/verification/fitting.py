@@ -114,7 +114,7 @@ def train_verifier(
     if frozen is None:
         # On a small validation set, nothing would show that the recogniser had got worse.
         is_checked = sum(trial.kind == IN_VOCABULARY for trial in data.trials("validation")) >= LEAST_VALIDATION
-        frozen = ["front_end"] if is_checked else ["all"]
+        frozen = ["front_end"] if is_checked and engine.model.network is None else ["all"]
     tuned = run.fine_tune(verifier, data, frozen, steps)
     errors = {"before_fine_tuning": before, "after": _errors(tuned, data)}
     if tuning.frozen is None and errors["after"] > before:
@@ -197,6 +197,8 @@ class _Run:
 
 def _untrained(engine: HmmEngine, config: VerifierConfig) -> Verifier:
     vocabulary = Lexicon({word: engine.lexicon[word] for word in SpanCutter(engine).entries.values()})
+    if not vocabulary:
+        raise InputError("The recogniser has no grammar, so a verifier has no words to learn. Save with_grammar(...).")
     if unknown := [word for word in config.keywords if vocabulary.find(word) is None]:
         raise InputError(f'keywords: "{unknown[0]}" is not a word of the recogniser\'s grammar. Leave it out.')
     with torch.random.fork_rng(devices=[]):
@@ -219,7 +221,7 @@ def _with_unheard_validation(
     if not corpus.validation:
         train, validation = hold_out(corpus.train, _HELD_OUT_SHARE, seed=0)
         corpus = replace(corpus, train=train, validation=validation)
-    if not was_heard or plan is None:
+    if not was_heard or plan is None or engine.model.network is not None:
         return corpus, engine
     log.info("Training the recogniser again, without the validation set.")
     trained = train_model(plan, engine.model, engine.lexicon, corpus, options, restart=True)

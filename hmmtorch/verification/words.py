@@ -166,7 +166,11 @@ class SpanCutter:
         spelled = {word: entry for word in engine.grammar.vocabulary if (entry := engine.lexicon.find(word))}
         printed = {said.output: entry for entry in spelled.values() for said in engine.lexicon[entry] if said.output}
         audible = {w: e for w, e in spelled.items() if any(said.output is None for said in engine.lexicon[e])}
-        self.entries = printed | audible
+        self.entries, self._lexicon = printed | audible, engine.lexicon
+
+    def _entry(self, text: str) -> str:
+        """A CTC model may spell out a word that its grammar lacks."""
+        return self.entries.get(text) or self._lexicon.find(text) or text
 
     def spans(self, recognition: Recognition, features: Tensor, others: Sequence[Recognition] = ()) -> list[Span]:
         """Each word with the pauses that part it from its neighbours, up to the margin."""
@@ -175,8 +179,8 @@ class SpanCutter:
         for word, earliest, latest in zip(words, before, after, strict=False):
             first = min(round(max(word.start - self._margin, earliest) / self._shift), len(features) - 1)
             stop = max(round(min(word.end + self._margin, latest) / self._shift), first + 1)
-            claim, texts = self.entries[word.text], (word_in_place_of(word, other) for other in others)
-            rivals = tuple(dict.fromkeys(self.entries[text] for text in texts if text and self.entries[text] != claim))
+            claim, texts = self._entry(word.text), (word_in_place_of(word, other) for other in others)
+            rivals = tuple(dict.fromkeys(self._entry(text) for text in texts if text and self._entry(text) != claim))
             spans.append(Span(features[first:stop], first, claim, word, recognition, competitors=rivals))
         return spans
 

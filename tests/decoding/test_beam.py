@@ -69,7 +69,7 @@ def test_scoring_only_live_states_in_chunks_with_little_room_changes_nothing(mon
 
 def test_too_few_frames_give_no_words_and_leave_the_others_alone():
     model = random_model()
-    decoder = Decoder(model, LEXICON, GRAMMARS["loop"])
+    decoder = Decoder(model.lang(LEXICON), GRAMMARS["loop"], 0.01)
     tables = [FrameScores.from_table(random_scores(model, frames, 0)) for frames in (0, 1, 20)]
     empty, short, whole = decoder.decode(tables, SearchSettings())
     assert (empty.words, empty.score, short.words, short.score) == ([], -math.inf, [], -math.inf)

@@ -21,7 +21,7 @@ either_grammar = pytest.mark.parametrize("grammar", [BIGRAM, ngram_network(BIGRA
 def decoded(grammar, settings=SETTINGS, frames=12):
     model = random_model(4)
     scores = FrameScores.from_table(random_scores(model, frames, 1))
-    return Decoder(model, LEXICON, grammar).decode([scores], settings, lattices=True)[0]
+    return Decoder(model.lang(LEXICON), grammar, 0.01).decode([scores], settings, lattices=True)[0]
 
 
 def all_paths(lattice, node=0):

@@ -48,7 +48,9 @@ def test_a_very_wide_beam_finds_viterbis_path_on_the_compiled_graph(units, order
     for frames in 5, 40:
         scores = random_scores(model, frames, frames + order)
         on_tree, on_network = (
-            Decoder(model, WORDS, grammar).decode([FrameScores.from_table(scores)], WIDE, confidences=False)[0]
+            Decoder(model.lang(WORDS), grammar, 0.01).decode([FrameScores.from_table(scores)], WIDE, confidences=False)[
+                0
+            ]
             for grammar in (language, compiled)
         )
         assert [(w.text, w.start, w.end) for w in on_tree.words] == [(w.text, w.start, w.end) for w in on_network.words]
@@ -69,7 +71,9 @@ def test_nbest_lists_and_rescoring_rank_all_sentences_by_the_back_off_formula(mo
     best = np.argsort(-totals)[:6]
 
     def decoded(language):
-        return Decoder(model, lexicon, language).decode([FrameScores.from_table(scores)], WIDE, 6, lattices=True)[0]
+        return Decoder(model.lang(lexicon), language, 0.01).decode(
+            [FrameScores.from_table(scores)], WIDE, 6, lattices=True
+        )[0]
 
     compiled = ngram_network(unigram, lexicon.__contains__)
     rescored = [decoded(grammar).lattice.rescored(fourgram).nbest(6) for grammar in (unigram, compiled)]
@@ -83,7 +87,7 @@ def test_a_long_loop_or_list_goes_on_the_tree_with_the_same_result(monkeypatch, 
     model = random_model(1, UNITS["cross_word"])
     scores = random_scores(model, 30, 2)
     monkeypatch.setattr(vocabulary, "MAX_COMPILED_WORDS", 2)
-    decoder = Decoder(model, WORDS, grammar)
+    decoder = Decoder(model.lang(WORDS), grammar, 0.01)
     [result] = decoder.decode([FrameScores.from_table(scores)], WIDE)
     assert decoder.language_model is not None
     assert result.score == pytest.approx(best_path_score(model, WORDS, grammar, scores, 1.5, -0.5), abs=1e-4)
@@ -94,14 +98,14 @@ def test_of_words_that_sound_alike_the_first_listed_wins(monkeypatch):
     model, lexicon = random_model(), Lexicon({word: [("a", "b", "d")] for word in "xyz"})
     for order in itertools.permutations("xyz"):
         scores = FrameScores.from_table(random_scores(model, 20, 0))
-        [result] = Decoder(model, lexicon, word_loop(order)).decode([scores], WIDE)
+        [result] = Decoder(model.lang(lexicon), word_loop(order), 0.01).decode([scores], WIDE)
         assert set(result.text.split()) == {order[0]}
 
 
 @pytest.mark.parametrize("most_active", [6, 1000])
 def test_the_search_carries_its_state_from_chunk_to_chunk(most_active):
     model = random_model(3, UNITS["cross_word"])
-    scores, search = random_scores(model, 200, 3), Decoder(model, WORDS, ngrams(3, 3)[1]).weighted(WIDE)
+    scores, search = random_scores(model, 200, 3), Decoder(model.lang(WORDS), ngrams(3, 3)[1], 0.01).weighted(WIDE)
     results = []
     for sizes in [200], [1] * 200, [33, 0, 64, 103]:
         running = search.started(12.0, 4.0, most_active)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from ctc_models import tiny_ctc_model
 from torch.testing import assert_close
 
 from hmmtorch.errors import InputError
@@ -34,6 +35,20 @@ def test_features_are_one_layers_output_whatever_the_batch(tiny):
     assert not features[1, 12:].any()
     assert (encoder.frame_shift, encoder.frame_length, encoder.dimension) == (0.01, 0.025, 16)
     assert not encoder.state_dict()
+
+
+def test_an_inner_layer_is_not_passed_through_the_last_layers_norm(tmp_path):
+    model, processor = tiny_ctc_model(tmp_path, layer_norm=True)
+    wave = torch.rand(1, 4000)
+    theirs = model.wav2vec2(
+        **processor(wave[0].numpy(), sampling_rate=16000, return_tensors="pt"), output_hidden_states=True
+    )
+    inner, last = (PretrainedEncoder(str(tmp_path), layer, repeat=1)(wave)[0] for layer in (1, 2))
+    assert_close(inner, theirs.hidden_states[1], atol=1e-4, rtol=1e-4)
+    assert_close(last, theirs.last_hidden_state, atol=1e-4, rtol=1e-4)
+    # A model that was stored with the fault keeps the features that it was trained on.
+    stored = {"kind": "pretrained", "name": str(tmp_path), "layer": 1, "repeat": 1, "revision": None}
+    assert_close(PretrainedEncoder.from_dict(stored)(wave)[0], model.wav2vec2.encoder.layer_norm(inner))
 
 
 def test_windows_keep_frames_in_place(tiny, monkeypatch):

@@ -56,7 +56,7 @@ def features(folder, pattern):
 
 
 def decode(htk, model, dictionary, network, weights, patterns, nbest=1):
-    decoder = Decoder(model, read_lexicon(htk / dictionary), read_grammar(htk / "decode" / network))
+    decoder = Decoder(model.lang(read_lexicon(htk / dictionary)), read_grammar(htk / "decode" / network), 0.01)
     scores = [frame_scorer(model.emissions)(features(htk / "decode", pattern)) for pattern in patterns]
     return decoder.decode(scores, SearchSettings(*weights, beam=math.inf), nbest, confidences=False)
 
@@ -91,7 +91,7 @@ def test_the_five_best_are_hvites_or_score_better(htk, monophones):
     def forced_score(scores, sentence):
         # The MLF leaves out the silences' scores, so each sentence is scored by aligning it.
         words = ["SENT-START", *sentence.split(), "SENT-END"]
-        return align(monophones, lexicon, scores, words, math.inf).score - 20 * len(words)
+        return align(monophones.lang(lexicon), scores, words, 0.01).score - 20 * len(words)
 
     for (pattern, alternatives), recognition in zip(expected.items(), found, strict=True):
         scores = frame_scorer(monophones.emissions)(features(htk / "decode", pattern))
@@ -109,7 +109,7 @@ def test_alignment_gives_hvites_phones_times_and_scores(htk, monophones):
     for (pattern, [states]), total in zip(read_mlf(htk / "decode/align.mlf").items(), totals, strict=True):
         words = ["SENT-END", *(label.name for label in transcripts[pattern.replace(".rec", ".lab")][0]), "SENT-END"]
         scores = frame_scorer(monophones.emissions)(features(htk / "decode", pattern))
-        found = align(monophones, lexicon, scores, words, math.inf)
+        found = align(monophones.lang(lexicon), scores, words, 0.01)
         firsts = [state for state in states if state.auxiliary]
         ends = [state.start for state in firsts[1:]] + [states[-1].end]
         phones = [

@@ -61,6 +61,11 @@ VALUES = {
     "codebook_method": "kmeans",
     "codebook_distance": "euclidean",
     "network": "linear",
+    "optimizer": "adamw",
+    "lang.topology": "ctc",
+    "lang.start": "flat",
+    "lang.tied_states": 50,
+    "allow_import": ["nonesuch"],
     "map_prior_frames": 1,
     "language_weight": 3,
     "word_penalty": -1,
@@ -201,6 +206,7 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
     base = f"{SMALL} {QUICK} model.components=2"
     after = f"{SMALL} monitor=false init={tiny_run}"
     network = "emissions=neural emissions.hidden_size=8 emissions.layers=2 network.epochs=2 network.frame_epochs=1"
+    module = "module=small module.bands=16 module.channels=2 module.width=8 module.blocks=1 network.batch_frames=600"
     choices = [
         (base,),
         (f"{base} model=triphone model.min_tied_frames=5 model.questions={tmp_path}/questions", "model.word_position"),
@@ -225,6 +231,7 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
             f"{after} criterion=mmi criterion.epochs=1",
             *(f"criterion.{k}" for k in ("ep", "b", "l", "fro", "a", "wo", "ml")),
         ),
+        (f"{SMALL} {QUICK} model.components=1 {module} network.epochs=1", "lang.", "module.", "network.o"),
         (f"{after} criterion=mce criterion.epochs=1", *(f"criterion.{k}" for k in ("r", "s", "et", "ma"))),
     ]
     wanted = [key for key in plain(compose("train", [])) if key != "features"]

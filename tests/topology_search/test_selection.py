@@ -90,7 +90,8 @@ def test_cached_scores_give_the_errors_of_decoding_afresh(world, spelling):
         model = assembled({u: part.pool[u][gene] for u, gene in zip(UNITS, genome, strict=True)}, base, base.emissions)
         scores = [FrameScores.from_table(rounded(model, rows)) for rows in part.features]
         heard = [
-            r.text for r in Decoder(model, lexicon, word_loop(lexicon)).decode(scores, SETTINGS, confidences=False)
+            r.text
+            for r in Decoder(model.lang(lexicon), word_loop(lexicon), 0.01).decode(scores, SETTINGS, confidences=False)
         ]
         counts = jiwer.process_words([" ".join(said) for said in part.references], heard)
         errors, blame = fitness(genome, SETTINGS)

@@ -70,7 +70,7 @@ def test_the_posterior_is_among_the_words_that_the_search_found_in_the_same_plac
 
 def test_units_lie_where_the_aligner_puts_them_and_count_equally(engine, spans, words):
     [scores] = engine.scores([spans[0].features])
-    phones = align(engine.model, engine.lexicon, scores, [spans[0].claim], 1000).phones
+    phones = align(engine.model.lang(engine.lexicon), scores, [spans[0].claim], 0.01, 1000).phones
     bounds = [(round(100 * phone.start), round(100 * phone.end)) for phone in phones]
     assert words.path.names[: len(phones)] == [phone.text for phone in phones]
     frame_numbers = torch.arange(words.valid.shape[1]).float().expand_as(words.valid)

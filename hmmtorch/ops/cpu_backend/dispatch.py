@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch.ops import trellis as limits
-from hmmtorch.ops.cpu_backend import block_covariance, block_sum, block_viterbi, dense_sum, dense_viterbi
+from hmmtorch.ops.cpu_backend import block_covariance, block_sum, block_viterbi, dense_sum, dense_viterbi, shared_sum
 from hmmtorch.ops.cpu_backend.hubs import LOWEST
 from hmmtorch.ops.cpu_backend.layout import Graphs, is_in_bounds
 from hmmtorch.ops.cpu_backend.simd import LANES
@@ -48,19 +49,34 @@ class _Batch:
         )
         return self.weights.reshape(states + 2, states) if is_dense else None
 
-    def run(self, kernel: Callable[..., None], *arrays: np.ndarray) -> None:
+    def graphs(self) -> Graphs:
         src, dst, pdf, state_counts, arc_counts = self.structure
         graphs = Graphs(src, dst, pdf, self.weights, _starts(state_counts), _starts(arc_counts))
         if not is_in_bounds(graphs, self.lengths, *self.scores.shape[1:]):
             self.trellis.check_values()
+        return graphs
+
+    def shared_cells(self, counts: bool) -> tuple[shared_sum.Cells, Graphs] | None:
+        """What `shared_sum` takes, if the batch suits it."""
+        src, _, pdf, state_counts, _ = self.structure
+        memory = self.scores.shape[1] * len(pdf) * self.scores.itemsize
+        if len(state_counts) > 1 or not self.scores.size or memory > limits.MEMORY_BOUND:
+            return None
+        if not shared_sum.suits(len(pdf), len(src)):
+            return None
+        cells = shared_sum.cells_of(graphs := self.graphs(), self.scores.dtype, counts)
+        return cells and (cells, graphs)
+
+    def run(self, kernel: Callable[..., None], *arrays: np.ndarray) -> None:
+        graphs, arc_counts = self.graphs(), self.structure[-1]
         if len(self.lengths):
             costs, bound = self.lengths * (arc_counts + _COST_PER_FRAME), min(limits.MEMORY_BOUND, _THREAD_MEMORY)
             run_over_batch(kernel, costs, graphs, self.scores, self.lengths, bound, *arrays)
 
-    def run_dense(
-        self, kernel: Callable[..., None], model: Arrays, general: Callable[..., None], results: Arrays
+    def run_or_decline(
+        self, kernel: Callable[..., None], model: tuple[Any, ...], general: Callable[..., None], results: Arrays
     ) -> None:
-        """Run a dense kernel, and then the `general` one on the utterances that it declined."""
+        """Run a kernel for special graphs, and then the `general` one on the utterances that it declined."""
         results[0].fill(math.nan)
         costs = self.lengths * ((len(self.weights) + _COST_PER_FRAME) // _DENSE_SPEEDUP)
         run_over_batch(kernel, costs, *model, self.scores, self.lengths, *results)
@@ -89,7 +105,9 @@ def forward_backward(trellis: Trellis, want_occupancy: bool, want_counts: bool) 
     counts = scores.new_zeros(trellis.counts_shape) if want_counts else scores.new_empty((0, 0))
     results = totals.numpy(), occupancy.numpy(), counts.numpy()
     if (weights := batch.dense_weights()) is not None:
-        batch.run_dense(dense_sum.forward_backward, _scaled(weights), block_sum.forward_backward, results)
+        batch.run_or_decline(dense_sum.forward_backward, _scaled(weights), block_sum.forward_backward, results)
+    elif cells := batch.shared_cells(want_counts):
+        batch.run_or_decline(shared_sum.forward_backward, cells, block_sum.forward_backward, results)
     else:
         batch.run(block_sum.forward_backward, *results)
     return totals, occupancy if want_occupancy else scores.new_empty(0), counts if want_counts else scores.new_empty(0)
@@ -109,7 +127,7 @@ def best_path(trellis: Trellis) -> tuple[Tensor, ...]:
     states, taken = np.full((count, frames), -1, np.int64), np.full((count, frames + 1), -1, np.int64)
     results = np.empty(count, batch.scores.dtype), states, taken
     if (weights := batch.dense_weights()) is not None:
-        batch.run_dense(dense_viterbi.best_path, (weights,), block_viterbi.best_path, results)
+        batch.run_or_decline(dense_viterbi.best_path, (weights,), block_viterbi.best_path, results)
     else:
         batch.run(block_viterbi.best_path, *results)
     return tuple(map(torch.from_numpy, results))

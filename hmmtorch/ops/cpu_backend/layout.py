@@ -18,8 +18,8 @@ from numba import njit
 
 from hmmtorch.ops.cpu_backend.simd import LANES
 
-_HUB_DEGREE = 24
-_MIN_HUB_DENSITY = 1 / 8
+HUB_DEGREE = 24
+MIN_HUB_DENSITY = 1 / 8
 _DENSE_FILL = 3 / 4
 
 # Without reference counting, passing a layout's arrays between functions costs nothing.
@@ -137,13 +137,11 @@ def lay_out(graphs: Graphs, graph: int, starts: np.ndarray, arcs: np.ndarray, us
     degrees, fed = _integers(states, zero), _integers(states, zero)
     for state in range(states):
         degrees[state] = starts[state + 1] - starts[state]
-        if use_hubs and degrees[state] >= _HUB_DEGREE:
+        if use_hubs and degrees[state] >= HUB_DEGREE:
             for i in range(starts[state], starts[state + 1]):
                 fed[graphs.src[arcs[i]]] += 1
-    hub_numbers, hubs, hub_count = _number_members(degrees, 0.0 if is_dense else _HUB_DEGREE if use_hubs else np.inf)
-    feeder_numbers, feeders, feeder_count = _number_members(
-        fed, 0.0 if is_dense else 0.5 + _MIN_HUB_DENSITY * hub_count
-    )
+    hub_numbers, hubs, hub_count = _number_members(degrees, 0.0 if is_dense else HUB_DEGREE if use_hubs else np.inf)
+    feeder_numbers, feeders, feeder_count = _number_members(fed, 0.0 if is_dense else 0.5 + MIN_HUB_DENSITY * hub_count)
     if feeder_count == 0:
         hubs, hub_count = hubs[:0], zero
     hub_cells = len(hubs) * len(feeders)

@@ -1,0 +1,91 @@
+"""Words that CTC's scores spell by themselves: all of them where there is no grammar, or those that a grammar lacks."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from hmmtorch.decoding.lattice import Lattice, Path, Stretch, is_unknown
+from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.formats.lexicon import fold_word
+from hmmtorch.graphs.ctc import CtcUnits
+from hmmtorch.graphs.token_spelling import Tokens
+from hmmtorch.graphs.unit_graph import Mark
+
+
+def greedy(scores: np.ndarray, tokens: Tokens, frame_shift: float) -> Recognition:
+    """The best token of each frame (T, P), read as words. A word's confidence is that of its least sure token."""
+    if not len(scores):
+        return Recognition([], score=-math.inf)
+    best, peaks = scores.argmax(1), scores.max(1)
+    shares = 1 / np.exp(scores - peaks[:, None]).sum(1)
+    starts = np.flatnonzero(np.diff(best, prepend=-1))
+    sure, totals = np.maximum.reduceat(shares, starts), np.append(0, peaks.cumsum(dtype=np.float64))
+    words: list[Word] = []
+    is_open, first = False, 0
+    for start, stop, confidence in zip(starts.tolist(), [*starts[1:].tolist(), len(best)], sure.tolist(), strict=True):
+        for index, part in enumerate(tokens.texts[best[start]].split(" ")):
+            is_open = is_open and not index
+            if part and not is_open:
+                words.append(Word("", round(start * frame_shift, 7), 0.0))
+                is_open, first = True, start
+            if part:
+                word = words[-1]
+                word.text, word.confidence = word.text + part, min(word.confidence, confidence)
+                word.end, word.score = round(stop * frame_shift, 7), float(totals[stop] - totals[first])
+    return Recognition(words, min((word.confidence for word in words), default=0.0), float(totals[-1]))
+
+
+class UnknownWords:
+    """One utterance's scores (T, P) for a search in which the unknown word is any run of letters.
+
+    Attributes:
+        scores: with one more column, for the unit `ANY_LETTERS`: the best letter's score, less `letter_cost`.
+    """
+
+    def __init__(self, scores: np.ndarray, units: CtcUnits, tokens: Tokens, letter_cost: float) -> None:
+        letters = scores[:, tokens.letter_columns]
+        best = letters.max(1) - letter_cost
+        self.scores = np.column_stack([scores, best])
+        self._best = np.array(tokens.letter_columns)[letters.argmax(1)]
+        self._is_heard, self._texts = best > scores[:, units.blank], tokens.texts
+
+    def in_paths(self, paths: list[Path], spell: "Spelling") -> list[Path]:
+        """A path is left out if it spells the words of a better one."""
+        spelled: dict[tuple[str, ...], Path] = {}
+        for path in paths:
+            stretches = [Stretch(self._spelled(*own[:3], spell), *own[1:]) for own in path.stretches]
+            words = tuple(own.mark.text for own in stretches if own.mark.kind == "word")
+            spelled.setdefault(words, path._replace(stretches=stretches))
+        return list(spelled.values())
+
+    def in_lattice(self, lattice: Lattice, spell: "Spelling") -> Lattice:
+        """A node stands for a word's end, whatever its start, so it takes the spelling of its best arc."""
+        marks, mark = list(lattice.marks), lattice.mark.copy()
+        nodes = np.flatnonzero(np.array(list(map(is_unknown, marks)))[mark])
+        for node, source in zip(nodes, lattice.best_sources(nodes), strict=True):
+            marks.append(self._spelled(marks[mark[node]], lattice.frame[source], lattice.frame[node], spell))
+            mark[node] = len(marks) - 1
+        return replace(lattice, marks=marks, mark=mark)
+
+    def _spelled(self, mark: Mark, start: int, stop: int, spell: "Spelling") -> Mark:
+        if not is_unknown(mark):
+            return mark
+        heard = self._is_heard[start:stop].copy()
+        heard[[0, -1]] = True
+        columns = np.where(heard, self._best[start:stop], -1)
+        letters = columns[(np.diff(columns, prepend=-1) != 0) & heard]
+        return mark._replace(text=spell("".join(map(self._texts.__getitem__, letters))))
+
+
+class Spelling:
+    """Writes a word that was spelled out as the language model would: as its own word, or in its letter case."""
+
+    def __init__(self, vocabulary: Iterable[str]) -> None:
+        self._known = {fold_word(word): word for word in vocabulary}
+        text = "".join(self._known.values())
+        self._cased = str.lower if text.islower() else str.upper if text.isupper() else str
+
+    def __call__(self, word: str) -> str:
+        return self._known.get(fold_word(word)) or self._cased(word)
