@@ -1,5 +1,7 @@
 """The Python in the manual and the notebooks runs, today's and each release's, and the links lead somewhere."""
 
+from string import ascii_uppercase
+from ctc_models import tiny_ctc_model
 import json
 import re
 import shutil
@@ -81,12 +83,21 @@ def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
     if name.endswith("dtw.md"):
         shutil.copytree(ROOT / "tests/saved_models/templates", "runs/mine/model")
 
+    if name.endswith("networks.md"):
+        # A tiny model with random weights, in a folder of that name, stands in for the download.
+        tiny_ctc_model(Path("facebook/wav2vec2-base-960h"), tokens=["<pad>", "<unk>", "|", *ascii_uppercase])
+
     namespace = {"__name__": "__main__", "ht": ht}
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for number, code in enumerate(EXAMPLES[name], 1):
             exec(compile(code, f"{name}, block {number}", "exec"), namespace)
     assert all(shown) and (shown or name.endswith(".md"))
+    if name.endswith("networks.md"):
+        assert len([line for line in EXAMPLES[name][1].splitlines() if line]) <= 30
+        said = [" ".join(word.text for word in own.words) for own in namespace["alignments"]]
+        heard = ht.Decoder(namespace["lang"], frame_shift=0.03)(namespace["scores"], namespace["lengths"])
+        assert sum(own.text == text for own, text in zip(heard, said, strict=True)) >= 0.7 * len(said)
     if "long_jumps" in namespace:
         Path("mine.py").write_text(EXAMPLES[name][-1])
         monkeypatch.syspath_prepend(tmp_path)

@@ -16,7 +16,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_bytes, write_text
 from hmmtorch.formats.text import read_bytes
 
-# Version 2 only adds: language models, probabilities of pauses, and trees that ask for a position in the word.
+# Version 2 only adds: language models, probabilities of pauses, positions in the word, CTC's tokens, and networks.
 FORMAT_VERSION = 2
 DESCRIPTION_FILE = "model.json"
 _WEIGHTS_FILE = re.compile(r"weights-([0-9a-f]{16})\.safetensors")

@@ -13,12 +13,12 @@ def saying(tokens, said, sureness=12.0):
     return (sureness * torch.nn.functional.one_hot(columns, len(tokens)).float()).log_softmax(1)[None]
 
 
-def tiny_ctc_model(folder, layer_norm=False, lower_case=False, blank_last=False):
+def tiny_ctc_model(folder, layer_norm=False, lower_case=False, blank_last=False, tokens=LETTERS):
     """Returns the model and its processor, which are also saved in `folder`."""
     import transformers
 
-    tokens = [*LETTERS[1:], LETTERS[0]] if blank_last else LETTERS
-    folder.mkdir(exist_ok=True)
+    tokens = [*tokens[1:], tokens[0]] if blank_last else tokens
+    folder.mkdir(parents=True, exist_ok=True)
     (folder / "vocab.json").write_text(json.dumps({token: column for column, token in enumerate(tokens)}))
     tokenizer = transformers.Wav2Vec2CTCTokenizer(
         str(folder / "vocab.json"), bos_token=None, eos_token=None, do_lower_case=lower_case
