@@ -27,7 +27,7 @@ from hmmtorch.decoding.scoring import count_errors
 from hmmtorch.graphs.vocabulary import load_grammar
 
 MODEL = "facebook/wav2vec2-base-960h"
-WEIGHTS, PENALTIES, BEAMS = (0.1, 0.25, 0.5, 1.0), (-2.0, 0.0, 1.5), (5, 10, 25, 50, 100)
+WEIGHTS, PENALTIES, BEAMS = (0.1, 0.25, 0.5), (-2.0, 0.0, 1.5), (5, 10, 25, 100)
 Run = Callable[[list[str], Sequence[float]], tuple[float, list[str]]]
 """From the names of some scores, and a weight, a penalty and a beam, to the CPU seconds and the texts."""
 
@@ -45,11 +45,11 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         return seconds, sum(count_errors(a, b.lower().split()).errors for a, b in zip(said, texts, strict=True))
 
     def tuned(run: Run, beams: Sequence[int]) -> tuple[float, int, str]:
-        usual = beams[len(beams) // 2]
+        usual = beams[(len(beams) - 1) // 2]
         weights = min(product(WEIGHTS, PENALTIES), key=lambda own: scored(run, corpus.validation, (*own, usual))[1])
         settings = *weights, min(beams, key=lambda beam: scored(run, corpus.validation, (*weights, beam))[1])
         seconds, errors = min(scored(run, corpus.test, settings) for _ in range(2))
-        return seconds, errors, "weight {}, penalty {}, beam {}".format(*settings)
+        return seconds, errors, "weight {}, penalty {}, beam {}".format(*settings[:2], settings[2] or "default")
 
     seconds, errors, ours = tuned(our_decoder(file, arpa), [0])
     for peer in "flashlight-text", "pyctcdecode":
@@ -73,10 +73,10 @@ def scores_file(utterances: Sequence[Utterance], arpa: Path) -> Path:
 def our_decoder(file: Path, arpa: Path) -> Run:
     """At its default beam, and without confidences, which the peers do not give."""
     arrays = dict(np.load(file))
-    decoder = ht.Decoder(ht.Lang.ctc(arrays["tokens"].tolist()), arpa)
+    lang, model = ht.Lang.ctc(arrays["tokens"].tolist()), load_grammar(arpa)
 
     def run(names: list[str], settings: Sequence[float]) -> tuple[float, list[str]]:
-        decoder.settings = decoder.settings.replaced(language_weight=settings[0], word_penalty=settings[1])
+        decoder = ht.Decoder(lang, model, language_weight=settings[0], word_penalty=settings[1])
         decoder(torch.from_numpy(arrays[names[0]])[None, :1], confidences=False)
         began = time.process_time()
         texts = [decoder(torch.from_numpy(arrays[name])[None], confidences=False)[0].text for name in names]

@@ -1,17 +1,17 @@
 """The Python in the manual and the notebooks runs, today's and each release's, and the links lead somewhere."""
 
-from string import ascii_uppercase
-from ctc_models import tiny_ctc_model
 import json
 import re
 import shutil
 import subprocess
 from importlib import import_module
 from pathlib import Path
+from string import ascii_uppercase
 
 import matplotlib
 import pytest
 import torch
+from ctc_models import tiny_ctc_model
 
 import hmmtorch as ht
 from hmmtorch.moves import MOVES

@@ -25,6 +25,7 @@ SCORES = {
     "adapted": -2436.59,
     # Format version 2: a language model, learned pauses, and trees that ask for positions.
     "large_vocabulary": -2528.8,
+    "network": 162.11,
 }
 
 
@@ -41,6 +42,14 @@ def test_a_model_saved_by_an_earlier_release_opens_whole(kind, tmp_path):
     assert [phone.text for phone in recognizer.align(AUDIO, "seven five").phones][-3:] == ["f", "aɪ", "v"]
     recognizer.save(tmp_path)
     assert ht.Recognizer.load(tmp_path).recognize(AUDIO) == result
+
+
+def test_a_saved_ctc_model_spells_what_it_hears(tmp_path):
+    recognizer = ht.Recognizer.load(SAVED / "ctc")
+    result = recognizer.recognize(AUDIO)
+    assert (result.text, result.score) == ("seven five", pytest.approx(347.82, abs=0.01))
+    recognizer.with_grammar(["seven nine", "seven five"]).save(tmp_path)
+    assert ht.Recognizer.load(tmp_path).recognize(AUDIO).text == "seven five"
 
 
 def test_every_way_of_giving_audio_is_heard_alike(recognizer, tmp_path):

@@ -28,8 +28,8 @@ def _record(**fields: str) -> np.dtype:
 
 
 # Its arcs are `first` to `last`, and its states `length` from `state` on. Null nodes are passed level by level.
-# `kind` and `branch` are those of a `PrefixTree`.
-NODE = _record(first="u4", last="u4", state="u4", length="u4", level="u4", mark="i4", kind="i4", branch="i4")
+# `kind` and `branch` are those of a `PrefixTree`. Every path from it emits `pdf` first, unless that is -1.
+NODE = _record(first="u4", last="u4", state="u4", length="u4", level="u4", mark="i4", kind="i4", branch="i4", pdf="i4")
 STATE = _record(pdf="u4", stay="f4", step="f4")
 # `history` is a state of the language model, and from a word's leaf to its end the pronunciation too, in the high
 # half. `entry` and `link` are what has arrived at this frame. Of its `length` states the first `held` have tokens.
@@ -165,10 +165,25 @@ def _enter_survivors(work: Workspace) -> Any:
 
 
 @kernel
+def _best_by_staying(layout: Layout, work: Workspace, coming: np.ndarray) -> float:
+    """What the best token will score at least, after a frame at which each pdf scores `coming`."""
+    tokens, best = work.tokens[work.progress[0].frame & 1], -math.inf
+    for instance in work.instances[: work.progress[0].instances]:
+        first = np.uint64(layout.nodes[instance.node].state)
+        for offset in range(np.uint64(instance.held)):
+            state = layout.states[first + offset]
+            best = max(best, tokens[np.uint64(instance.token) + offset].score + state.stay + coming[state.pdf])
+    return best
+
+
+@kernel
 def _leave_nodes(
-    layout: Layout, model: Automaton, ahead: LookAhead, work: Workspace, lattice: float, ends: bool
+    layout: Layout, model: Automaton, ahead: LookAhead, work: Workspace, beams: Beams, coming: np.ndarray, ends: bool
 ) -> Any:
     """Pass tokens from the chains' ends, through null nodes, to the entries of chains; or with `ends` to the end node.
+
+    Where the next frame's scores are `coming`, no token goes where those would put it outside the beam. With sharp
+    scores, such as CTC's, that is nearly everywhere.
 
     Returns what there was no room for, if anything, and the numbers of chains' instances and of links.
     """
@@ -181,7 +196,8 @@ def _leave_nodes(
     for level in range(len(levels)):
         levels[level] = -1
     stamp, count, link_count, level, index = progress.stamp, progress.instances, progress.links, 1, 0
-    first_null = len(instances)
+    first_null, lattice = len(instances), beams.lattice
+    next_least = _best_by_staying(layout, work, coming) - beams.beam if len(coming) else LOWEST
     while level < len(levels):
         if index < exits:
             source = instances[work.exits[np.uint64(index)]]
@@ -216,6 +232,10 @@ def _leave_nodes(
                 continue
             if is_tree:
                 onward = nodes[target]
+                # Between two words, a token may get back what it was charged in advance.
+                most = there if node.kind == BRANCH else there - weight * expected
+                if len(coming) and onward.pdf >= 0 and most + coming[np.uint64(onward.pdf)] < next_least:
+                    continue
                 if onward.kind >= WORD_END:
                     there += layout.ending[np.uint64(history >> 32), np.uint64(onward.kind - WORD_END)]
                 elif onward.kind == LEAF:
@@ -230,6 +250,8 @@ def _leave_nodes(
                 # An impossible word gives NaN under a weight of zero, and infinity under a negative one.
                 if not least <= there < math.inf:
                     continue
+                if len(coming) and onward.length:
+                    next_least = max(next_least, there + coming[np.uint64(onward.pdf)] - beams.beam)
             place = _place(table, target, following)
             while table[place] >= stamp:
                 found = instances[np.uint64(table[place] - stamp)]
@@ -351,15 +373,18 @@ def search_frames(
     """
     progress = work.progress[0]
     while progress.frame < stop + finish:
-        need, count, link_count = _leave_nodes(layout, model, ahead, work, beams.lattice, progress.frame == stop)
-        if need != DONE or progress.frame == stop:
+        frame, ends = progress.frame - first, progress.frame == stop
+        is_known = not ends and len(gaussians.offsets) == 0 and len(layout.word) > 1
+        coming = blocks[frame // BLOCK][:, frame % BLOCK] if is_known else gaussians.cache[:0, 0]
+        need, count, link_count = _leave_nodes(layout, model, ahead, work, beams, coming, ends)
+        if need != DONE or ends:
             progress.links = link_count if need == DONE else progress.links
             return need
         if progress.tokens + 2 * count + 1 > work.tokens.shape[1]:
             return NEEDS_TOKENS
         if beams.lattice > 0 and link_count + progress.tokens > len(work.links):
             return NEEDS_LINKS
-        progress.links, frame = link_count, progress.frame - first
+        progress.links = link_count
         table = blocks[frame // BLOCK]
         if len(gaussians.offsets):
             _score_live_states(layout, gaussians, table, frame, work.instances[:count])

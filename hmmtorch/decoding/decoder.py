@@ -42,6 +42,8 @@ LANGUAGE_MODEL_BEAM = 15.0
 CTC_LANGUAGE_MODEL_BEAM = 25.0
 # Besides the language model's unknown word, a word that is spelled out pays this for each frame of a letter.
 UNKNOWN_LETTER_COST = 0.5
+# Where any word can be spelled out, the beam need hold only what that costs: so many nats, and language weights.
+_OPEN_BEAM = 2.0, 18.0
 # JSON has no infinity.
 NO_BEAM = 1e30
 
@@ -143,9 +145,6 @@ class Decoder:
             place = grammar if isinstance(grammar, str | os.PathLike) else "The grammar"
             grammar = checked_grammar(given_grammar(grammar, lexicon, encoding=encoding), lexicon, place)
         self._grammar, self.language_model = grammar, applied_on_the_fly(grammar, lexicon)
-        usual, scale = sequence_tuning(units).settings_for(grammar), max(language_weight, 1)
-        width = usual.beam * scale if beam is None else beam
-        self.settings = SearchSettings(language_weight, word_penalty, width, usual.posterior_scale / scale)
         self._weighted: dict[tuple[bytes, float, float], BeamSearch] = {}
         self._tokens = lexicon.tokens if isinstance(lexicon, SpellingLexicon) else None
         self._spelling: Spelling | None = None
@@ -163,6 +162,10 @@ class Decoder:
         else:
             assert isinstance(grammar, WordNetwork)
             self.search = BeamSearch(compile_network([grammar], lexicon, units))
+        usual, scale = sequence_tuning(units).settings_for(grammar), max(language_weight, 1)
+        if beam is None:
+            beam = _OPEN_BEAM[0] + _OPEN_BEAM[1] * abs(language_weight) if self._spelling else usual.beam * scale
+        self.settings = SearchSettings(language_weight, word_penalty, beam, usual.posterior_scale / scale)
 
     def __call__(
         self, scores: Tensor, lengths: Lengths = None, nbest: int = 1, confidences: bool = True, lattices: bool = False

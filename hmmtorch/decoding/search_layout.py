@@ -7,6 +7,8 @@ import numpy as np
 from hmmtorch.decoding.beam_kernels import NODE, STATE
 from hmmtorch.graphs.network import Network
 
+_NULLS_LOOKED_PAST = 3
+
 
 class ChainedNetwork(NamedTuple):
     """`node` gives the place in `nodes` of each of the network's states and null nodes.
@@ -53,7 +55,17 @@ def chained(network: Network) -> ChainedNetwork:
     nodes["state"][:chains], nodes["length"][:chains] = first_states, np.diff(first_states, append=states)
     nodes["level"][chains:], nodes["mark"][chains:] = network.null_levels()[states:] + 1, network.mark[states:]
     target = node[dst[between]].astype(np.uint32)
+    nodes["pdf"] = _first_pdfs(network.pdf[first_states], bounds[chains:], target)
     return ChainedNetwork(nodes, node, target, network.pdf, between, stay, np.where(begins, -2, step))
+
+
+def _first_pdfs(of_chains: np.ndarray, bounds: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Per node, the pdf that every path from it emits first, or -1. The null nodes' arcs lie between `bounds`."""
+    pdfs, leads_on = np.append(of_chains, np.full(len(bounds) - 1, -1)), np.flatnonzero(np.diff(bounds))
+    for _ in range(_NULLS_LOOKED_PAST if len(leads_on) else 0):
+        low, high = (own.reduceat(pdfs[target], bounds[leads_on]) for own in (np.minimum, np.maximum))
+        pdfs[len(of_chains) + leads_on] = np.where(low == high, low, -1)
+    return pdfs
 
 
 def _first_arc_into(states: int, dst: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -116,12 +116,16 @@ def source_of(
 def _possible_arguments(network: nn.Module, known: Mapping[str, int]) -> Iterator[dict[str, Any]]:
     shapes = (size for tensor in network.state_dict().values() for size in getattr(tensor, "shape", ()))
     depths = (len(part) for part in network.modules() if isinstance(part, nn.ModuleList | nn.Sequential))
+    dropouts = {part.p for part in network.modules() if isinstance(part, nn.Dropout)}
     sizes, choices = list(dict.fromkeys([*known.values(), *shapes, *depths])), {}
     for name, parameter in inspect.signature(type(network)).parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
         if _is_json(value := getattr(network, name, network)):
             choices[name] = [value]
+        elif "drop" in name and len(dropouts) == 1:
+            # It changes no score in evaluation, so no trial could tell a wrong value.
+            choices[name] = [*dropouts]
         elif parameter.default is parameter.empty:
             choices[name] = [known[name]] if name in known else sizes
         elif _is_json(parameter.default):

@@ -14,6 +14,7 @@ from hmmtorch.settings import check_range
 # Batches are laid end to end and rounded up to this many frames, because kernels are compiled for each new size.
 _ROUND_FRAMES = 128
 _EXPANSION = 3
+_LARGEST = {"bands": 256, "subsampling": 8, "channels": 512, "width": 2048, "blocks": 64, "kernel": 63}
 # How long a mask over frames lasts, one over bands, and one of dropout; the last is at the output's frame rate.
 _MASK_FRAMES, _BAND_MASK_FRAMES, _DROPOUT_FRAMES = 8, 200, 16
 
@@ -43,22 +44,14 @@ class ConvolutionalNetwork(nn.Module):
         band_masking: float = 0.2,
     ) -> None:
         super().__init__()
-        limits = {"bands": 256, "subsampling": 8, "channels": 512, "width": 4096, "blocks": 64, "kernel": 63}
-        for (name, most), value in zip(
-            limits.items(), (bands, subsampling, channels, width, blocks, kernel), strict=True
-        ):
-            check_range(f"module.{name}", value, 1, most, whole=True)
-        self.dropout, self.stretch, self.warp, self.time_masking, self.band_masking = (
-            check_range(f"module.{name}", value, 0, 0.9)
-            for name, value in [
-                ("dropout", dropout),
-                ("stretch", stretch),
-                ("warp", warp),
-                ("time_masking", time_masking),
-                ("band_masking", band_masking),
-            ]
-        )
-        self.sample_rate, self.subsampling, self.kernel = sample_rate, subsampling, kernel
+        self.pdf_count, self.sample_rate = pdf_count, sample_rate
+        self.bands, self.subsampling, self.channels = bands, subsampling, channels
+        self.width, self.blocks, self.kernel, self.dropout = width, blocks, kernel, dropout
+        self.stretch, self.warp, self.time_masking, self.band_masking = stretch, warp, time_masking, band_masking
+        for name, most in _LARGEST.items():
+            check_range(f"module.{name}", getattr(self, name), 1 + (name == "bands"), most, whole=True)
+        for name in "dropout", "stretch", "warp", "time_masking", "band_masking":
+            check_range(f"module.{name}", getattr(self, name), 0, 0.9)
         self.front_end = FrontEnd(
             FrontEndConfig(sample_rate=sample_rate, kind="fbank", channels=bands, c0=False, deltas=0)
         )

@@ -66,6 +66,7 @@ VALUES = {
     "lang.start": "flat",
     "lang.tied_states": 50,
     "allow_import": ["nonesuch"],
+    "module._target_": "nonesuch.Net",
     "map_prior_frames": 1,
     "language_weight": 3,
     "word_penalty": -1,
@@ -243,7 +244,8 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
         "criterion.front_end_learning_rate"
     }
     # The synthetic corpus is in English, with one way to say each word and a validation set of its own.
-    other_corpora = {"corpora", "refit", "model.learn_pronunciations", "decode.speakers"}
+    # test_own_network.py has the model that `allow_import` lets in.
+    other_corpora = {"allow_import", "corpora", "refit", "model.learn_pronunciations", "decode.speakers"}
     assert left - twins == other_corpora | {f"model.states_by_class.{name}" for name in ("initial", "final")}
 
 

@@ -37,6 +37,9 @@ SOURCES = "sources=[trace_full,discriminant,anti_unit,garbage_ergodic,cohort_top
 SOURCES += (
     " fine_tuning.frozen=[front_end] fine_tuning.verdict_share=0.5 augment.speeds=[] +evidence.trace_full.dropout=0"
 )
+MODULE = "module=small module.bands=16 module.channels=2 module.width=8 module.blocks=1 network.epochs=1 refit=false"
+MODULE += " module.dropout=0 module.warp=0 module.stretch=0 module.time_masking=0 module.band_masking=0"
+MODULE += " trainer.precision=64-true monitor=false"
 OPS = {"dtw": "hmmtorch::dtw_costs"}
 
 
@@ -46,6 +49,7 @@ def recipes(model):
         "stages": ["train", *TRAIN, *STAGES.split()],
         # Adam turns a gradient that is all rounding error into a whole step, unless that error is float64's.
         "mce": ["train", *FEW, f"init={model}", "criterion=mce", "criterion.epochs=1", "trainer.precision=64-true"],
+        "module": ["train", *FEW, f"init={model}", *MODULE.split()],
         "map": ["train", *FEW, f"init={model}", "experiment=adapt", "monitor=false"],
         "dtw": ["dtw", *FEW[:4], "data.test_voices=1", "data.validation_voices=1", "templates.length=12"],
         "topology": ["topology", *TRAIN, *SEARCH.split()],
