@@ -41,7 +41,7 @@ class TopologyRecipe(TrainRecipe, source=["topology"]):
         return ["validation_per", "test_per", "test_wer", "fitness_error", "parameters", "seconds"]
 
     def rules(self, corpus: Corpus) -> Iterable[Rule]:
-        yield Rule("init", False, "in hmmtorch train")
+        yield Rule("init module module.*", False, "in hmmtorch train")
         yield Rule("monitor", False, "in hmmtorch train", True)
         yield Rule("search.[!f]* search.fitness*", not self.model.topologies, "without model.topologies", True)
 

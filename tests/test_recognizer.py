@@ -52,6 +52,14 @@ def test_a_saved_ctc_model_spells_what_it_hears(tmp_path):
     assert ht.Recognizer.load(tmp_path).recognize(AUDIO).text == "seven five"
 
 
+def test_the_pieces_of_a_long_recording_do_not_run_ctcs_words_together():
+    recognizer = ht.Recognizer.load(SAVED / "ctc")
+    wave = recognizer.wave(AUDIO).repeat(30)
+    pieces = recognizer.hmm_engine().pieces(wave).waves
+    alone = [word for result in recognizer.recognize(pieces) for word in result.text.split()]
+    assert len(pieces) > 2 and recognizer.recognize(wave).text.split() == alone
+
+
 def test_every_way_of_giving_audio_is_heard_alike(recognizer, tmp_path):
     samples, rate = soundfile.read(AUDIO)
     soundfile.write(tmp_path / "other rate.wav", soxr.resample(samples, rate, 44100), 44100)

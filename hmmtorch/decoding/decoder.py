@@ -100,7 +100,10 @@ class Tuning:
 def sequence_tuning(units: UnitSet) -> Tuning:
     """Where tuning starts for a network that was trained on whole sequences, whose scores are log probabilities."""
     settings = SearchSettings(1.0, 0.0, 100.0, 1.0)
-    return Tuning(settings, settings, CTC_LANGUAGE_MODEL_BEAM if isinstance(units, CtcUnits) else LANGUAGE_MODEL_BEAM)
+    if isinstance(units, CtcUnits):
+        return Tuning(settings, settings, CTC_LANGUAGE_MODEL_BEAM)
+    # In training, an n-gram model charged for each phone. With nothing in its place, words are inserted.
+    return Tuning(replace(settings, word_penalty=-4.0), replace(settings, word_penalty=-2.0))
 
 
 class Decoder:

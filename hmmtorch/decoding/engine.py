@@ -15,6 +15,7 @@ from hmmtorch.decoding.decoder import LANGUAGE_MODEL_BEAM, NO_BEAM, Decoder, Sea
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
 from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
 from hmmtorch.decoding.results import Recognition
+from hmmtorch.decoding.spelled_words import ending_a_word
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
@@ -176,6 +177,7 @@ class HmmEngine:
         for index, pieces in cut.items():
             names = [""] * len(pieces.waves) if speakers else None
             parts = self.observations(self.features(pieces.waves, names, gradients), names, None, gradients)
+            parts = [ending_a_word(part, self.model.units) for part in parts]
             nothing = self.model.transitions.logits.detach().new_zeros(0, self.model.emissions.dimension)
             observed[index] = Observed(torch.cat([nothing, *parts]), pieces, [range(len(part)) for part in parts])
         return [observed[index] for index in range(len(waves))]

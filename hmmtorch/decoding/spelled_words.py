@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from hmmtorch.decoding.lattice import Lattice, Path, Stretch, is_unknown
 from hmmtorch.decoding.results import Recognition, Word
@@ -12,6 +13,9 @@ from hmmtorch.formats.lexicon import fold_word
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.token_spelling import Tokens
 from hmmtorch.graphs.unit_graph import Mark
+from hmmtorch.graphs.units import UnitSet
+
+_TIE_BREAK = 1e-3
 
 
 def greedy(scores: np.ndarray, tokens: Tokens, frame_shift: float) -> Recognition:
@@ -35,6 +39,15 @@ def greedy(scores: np.ndarray, tokens: Tokens, frame_shift: float) -> Recognitio
                 word.text, word.confidence = word.text + part, min(word.confidence, confidence)
                 word.end, word.score = round(stop * frame_shift, 7), float(totals[stop] - totals[first])
     return Recognition(words, min((word.confidence for word in words), default=0.0), float(totals[-1]))
+
+
+def ending_a_word(scores: Tensor, units: UnitSet) -> Tensor:
+    """The scores (T, P) of a piece that was cut at a pause. A model need not end it with its delimiter; this does."""
+    if not isinstance(units, CtcUnits) or not units.needs_delimiter or not len(scores):
+        return scores
+    ended = scores.clone()
+    ended[-1, units.delimiter] = scores[-1, [units.blank, units.delimiter]].max() + _TIE_BREAK
+    return ended
 
 
 class UnknownWords:

@@ -11,9 +11,9 @@ from hmmtorch.formats.grammars.word_list import phrase_network
 from hmmtorch.formats.grammars.word_network import FILLER, NetworkBuilder, WordNetwork
 
 
-def word_loop(words: Iterable[str]) -> WordNetwork:
-    """One or more of `words` in any order. Every arc has log weight 0."""
-    return _loop(dict.fromkeys(((word,) for word in words), 0.0))
+def word_loop(words: Iterable[str], log_weight: float = 0.0) -> WordNetwork:
+    """One or more of `words` in any order, each with this `log_weight`."""
+    return _loop(dict.fromkeys(((word,) for word in words), log_weight))
 
 
 def one_of(phrases: Iterable[Sequence[str]]) -> WordNetwork:

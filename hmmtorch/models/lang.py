@@ -1,5 +1,6 @@
 """`Lang`: from text to the graphs that the ops take."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -121,10 +122,11 @@ class Lang:
         return replace(graph, column_count=self.pdf_count)
 
     def free_grammar(self) -> WordNetwork:
-        """Any run of the lexicon's words. For tokens that spell, it is a grammar of no words, which allows any."""
+        """Any run of the lexicon's words, all equally likely. For tokens that spell, no words, which allows any."""
         if isinstance(self.lexicon, SpellingLexicon):
             return word_sequence(())
-        return word_loop(word for word in self.lexicon if fold_word(word) != UNKNOWN_WORD)
+        words = [word for word in self.lexicon if fold_word(word) != UNKNOWN_WORD]
+        return word_loop(words, -math.log(len(words) + 1))
 
     def pronunciations(self, word: str) -> tuple[Pronunciation, ...]:
         entry = self.lexicon.find(word)

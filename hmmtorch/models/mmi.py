@@ -1,5 +1,6 @@
 """`MMILoss`: lattice-free maximum mutual information, on the scores of any network."""
 
+import random
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -60,7 +61,9 @@ class MMILoss(nn.Module):
         self._units, self._pause = units, [PAUSE] * (SILENCE in units.hmms)
         symbols = [*self._pause, *all_symbols(units.speech_units, self._positions)]
         order = order if order is None else check_range("order", order, 1, 10, whole=True)
-        transcripts = map(self._choices, sorted(checked_texts(texts)))
+        # Of a great many texts only the first are counted, so they are mixed.
+        known = sorted(checked_texts(texts))
+        transcripts = map(self._choices, random.Random(0).sample(known, len(known)))
         self._ngram = UnitNgram(units, symbols, transcripts, order, inner_pauses=not self._is_ctc)
         self._hmms: dict[UnitHmm, int] = {}
         self._kept: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]] = {}

@@ -34,7 +34,7 @@ def start_network(recognizer: Recognizer, data: SpeechDataModule, config: Traini
         hours = sum(example.frames for example in data.examples()) * recognizer.model.front_end.frame_shift / 3600
         units = left_biphones(recognizer, data, units, config.lang.tied_states_for(hours))
     lang, alignments = Lang.from_units(recognizer.lang.lexicon, units), data.alignments
-    recognizer.engine = module_recognizer(config, lang, recognizer.model).engine
+    recognizer.engine = module_recognizer(config, lang, recognizer.sample_rate, recognizer.model.device).engine
     data.attach(recognizer, keep_processes=True)
     data.alignments = alignments
 
@@ -44,13 +44,12 @@ def plain_units(model: AcousticModel, config: TrainingConfig) -> UnitSet:
     return Lang(unit_lexicon(model.units.speech_units), config.lang.topology).units
 
 
-def module_recognizer(config: TrainingConfig, lang: Lang, replaced: AcousticModel) -> Recognizer:
+def module_recognizer(config: TrainingConfig, lang: Lang, sample_rate: int, device: torch.device) -> Recognizer:
     """With the network of `config.module`, in which `_target_` names a class and the other keys are its arguments.
 
-    The first argument is the number of columns. The `replaced` model gives the device, and `sample_rate` for a class
-    that takes one.
+    The first argument is the number of columns. `sample_rate` is passed too, to a class that takes one.
     """
-    module, sample_rate, seed = config.module, replaced.front_end.sample_rate, config.seed
+    module, seed = config.module, config.seed
     kind, arguments = target_class(module), {name: value for name, value in module.items() if name != "_target_"}
     first, *others = inspect.signature(kind).parameters or [""]
     arguments = {
@@ -67,9 +66,8 @@ def module_recognizer(config: TrainingConfig, lang: Lang, replaced: AcousticMode
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = kind(**arguments)
-    return Recognizer.from_module(network, lang, arguments.get("sample_rate", sample_rate), arguments=arguments).to(
-        replaced.device
-    )
+    rate = arguments.get("sample_rate", sample_rate)
+    return Recognizer.from_module(network.to(device), lang, rate, arguments=arguments)
 
 
 def target_class(module: Mapping[str, Any]) -> type[nn.Module]:

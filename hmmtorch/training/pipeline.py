@@ -75,8 +75,8 @@ def train_model(
         steps = list(stages.from_scratch(config, grown=start.emissions is not None))
     else:
         steps = list(stages.from_model(config, start, restart))
-    _check_final_model(config, start)
     trainer, start, shift = make_trainer(trainer_options), deepcopy(start), start.front_end.frame_shift
+    _check_final_model(config, start, trainer.strategy.root_device)
     workers = trainer_options().get("num_workers", 0)
     data = SpeechDataModule(
         corpus, num_workers=workers, augment=config.augment, validation_seconds=_MONITORED_FRAMES * shift
@@ -200,15 +200,14 @@ class _History(Callback):
         task.log("step", float(len(self.rows) + 1), sync_dist=True)
 
 
-def _check_final_model(config: TrainingConfig, start: ModelSpec | AcousticModel) -> None:
+def _check_final_model(config: TrainingConfig, start: ModelSpec | AcousticModel, device: torch.device) -> None:
     """Refuse a faulty `frozen` or `module` now, on a small model of the final kind, and not after all of EM."""
     if not (config.criterion.frozen or config.network.frozen or config.module):
         return
     model = start.blank_model() if isinstance(start, ModelSpec) else start
     if config.module:
-        model = module_recognizer(
-            config, Lang.from_units(unit_lexicon(model.units.speech_units), plain_units(model, config)), model
-        ).model
+        lang = Lang.from_units(unit_lexicon(model.units.speech_units), plain_units(model, config))
+        model = module_recognizer(config, lang, model.front_end.sample_rate, device).model
     elif config.changes_emissions_of(model):
         frames = torch.randn(100, model.emissions.dimension, generator=torch.Generator().manual_seed(0))
         model = model.replaced(

@@ -64,7 +64,8 @@ VALUES = {
     "optimizer": "adamw",
     "lang.topology": "ctc",
     "lang.start": "flat",
-    "lang.tied_states": 50,
+    "lang.tied_states": 1,
+    "band_masking": 0.5,
     "allow_import": ["nonesuch"],
     "module._target_": "nonesuch.Net",
     "map_prior_frames": 1,
@@ -201,6 +202,7 @@ def test_the_front_ends_keys(tiny_corpus, capsys):
     assert try_each_key("train", choices, result_of, ["features."], capsys) == set()
 
 
+@pytest.mark.slow
 def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
     # Among ten digits a unit's neighbours tell its position, unless the trees may not ask about them.
     (tmp_path / "questions").write_text('QS "after_silence" { sil-* }')
@@ -232,7 +234,12 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
             f"{after} criterion=mmi criterion.epochs=1",
             *(f"criterion.{k}" for k in ("ep", "b", "l", "fro", "a", "wo", "ml")),
         ),
-        (f"{SMALL} {QUICK} model.components=1 {module} network.epochs=1", "lang.", "module.", "network.o"),
+        (
+            f"{SMALL} {QUICK} data.utterances_per_voice=16 model.components=1 {module} network.epochs=1",
+            "lang.",
+            "module.",
+            "network.o",
+        ),
         (f"{after} criterion=mce criterion.epochs=1", *(f"criterion.{k}" for k in ("r", "s", "et", "ma"))),
     ]
     wanted = [key for key in plain(compose("train", [])) if key != "features"]

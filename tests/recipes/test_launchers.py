@@ -61,6 +61,7 @@ def check(tmp_path, output, alone, run="run"):
     torch.testing.assert_close(read_model_folder(tmp_path / run)[1], alone, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_srun(tmp_path, alone):
     step = BATCH | {"SLURM_NTASKS": 2, "SLURM_STEP_ID": 0, "MASTER_PORT": free_port()}
     tasks = [step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank} for rank in (0, 1)]
