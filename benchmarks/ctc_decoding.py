@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 import torch
@@ -87,10 +88,8 @@ def our_decoder(file: Path, arpa: Path) -> Run:
 
 @contextmanager
 def peer_decoder(peer: str, file: Path, arpa: Path) -> Iterator[Run]:
-    command = [os.environ.get("HMMTORCH_PEER_PYTHON", sys.executable), Path(__file__).with_name("ctc_peers.py")]
-    with subprocess.Popen(
-        [*command, peer, file, arpa], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as own:
+    python, script = os.environ.get("HMMTORCH_PEER_PYTHON", sys.executable), Path(__file__).with_name("ctc_peers.py")
+    with subprocess.Popen([python, script, peer, file, arpa], stdin=PIPE, stdout=PIPE, text=True) as own:
 
         def run(names: list[str], settings: Sequence[float]) -> tuple[float, list[str]]:
             assert own.stdin and own.stdout

@@ -286,14 +286,13 @@ def default_tuning(model: AcousticModel) -> Tuning:
     if model.network is not None:
         return sequence_tuning(model.units)
     shrink = {"neural": 6, "discrete": 4}.get(model.emissions.kind, 1)
-    return Tuning(
-        *(
-            SearchSettings(
-                s.language_weight / shrink, s.word_penalty / shrink, s.beam / shrink**0.5, s.posterior_scale * shrink
-            )
-            for s in (Tuning().plain, Tuning().weighted)
+    plain, weighted = (
+        SearchSettings(
+            s.language_weight / shrink, s.word_penalty / shrink, s.beam / shrink**0.5, s.posterior_scale * shrink
         )
+        for s in (Tuning().plain, Tuning().weighted)
     )
+    return Tuning(plain, weighted)
 
 
 def _recording_habits(utterances: Sequence[Utterance]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from hmmtorch.decoding.word_edges import trim_word_edges
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
+from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.grammars import count_bigram, word_sequence
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES
@@ -189,7 +190,8 @@ class TranscriptAligner:
             unplaced = [Word(word, 0.0, 0.0, confidence=0.0) for word in job.words if word != _OTHER_SOUND]
             parts.append((job.start + delay, job.result or Alignment(unplaced, [])))
         whole = joined(parts, duration)
-        if is_own and isinstance(wave, Tensor):
+        # CTC's words are too short already.
+        if is_own and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
             trim_word_edges(whole, wave, front_end.sample_rate)
         written = dict.fromkeys(word.text for word in whole.words)
         return replace(whole, unknown=[word for word in written if not self._ways(word, self.engine.lexicon)])

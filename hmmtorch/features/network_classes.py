@@ -135,7 +135,7 @@ def _possible_arguments(network: nn.Module, known: Mapping[str, int]) -> Iterato
     return ({name: own[rank] for (name, own), rank in zip(choices.items(), row, strict=True)} for row in ranks)
 
 
-def _rebuilds(network: nn.Module, arguments: dict[str, Any], acts_alike: Callable[[nn.Module], bool]) -> bool:
+def _rebuilds(network: nn.Module, arguments: Mapping[str, Any], acts_alike: Callable[[nn.Module], bool]) -> bool:
     weights = network.state_dict()
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -149,7 +149,7 @@ def _rebuilds(network: nn.Module, arguments: dict[str, Any], acts_alike: Callabl
         return False
 
 
-def _too_large(kind: type[nn.Module], arguments: dict[str, Any], parameters: int) -> bool:
+def _too_large(kind: type[nn.Module], arguments: Mapping[str, Any], parameters: int) -> bool:
     """Found without allocating, for a class that can be built that way: a wrong size can ask for any memory."""
     try:
         with torch.device("meta"):

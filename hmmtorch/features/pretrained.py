@@ -1,5 +1,6 @@
 """A frozen, pretrained speech encoder that stands in for a front-end. Needs the `pretrained` extra."""
 
+import logging
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -131,18 +132,22 @@ def frame_geometry(config: Any) -> tuple[int, int]:
 
 @contextmanager
 def quiet_transformers(place: str = "A pretrained model ") -> Iterator[Any]:
-    """The transformers package, without its warnings about weights that go unused or are made anew."""
+    """The transformers package, without its warnings about unused weights, and the hub's about each retry."""
     try:
         import transformers
     except ImportError:
         raise InputError(f"{place}needs the transformers package. Run: pip install 'hmmtorch[pretrained]'") from None
     verbosity, has_bars = transformers.logging.get_verbosity(), transformers.logging.is_progress_bar_enabled()
+    hub = logging.getLogger("huggingface_hub")
+    hub_level = hub.level
+    hub.setLevel(logging.ERROR)
     transformers.logging.set_verbosity_error()
     if has_bars and not sys.stderr.isatty():
         transformers.logging.disable_progress_bar()
     try:
         yield transformers
     finally:
+        hub.setLevel(hub_level)
         transformers.logging.set_verbosity(verbosity)
         if has_bars:
             transformers.logging.enable_progress_bar()

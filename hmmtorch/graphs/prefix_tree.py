@@ -259,7 +259,7 @@ class _Builder:
 
         @cache
         def tail(left: str, name: str, position: str) -> int:
-            groups, before = defaultdict(list), self._add()
+            groups, before = defaultdict[int, list[str | None]](list), self._add()
             for right, following in rights.items():
                 groups[self._hmm(name, left, right, position)] += following
             own = self._left(self._names.index(name), True)

@@ -60,7 +60,11 @@ class Tokens:
         """The word as the tokens write it, which may be in another case or normal form. None if they cannot."""
         if not word or len(word) > _LONGEST_WORD or _SPECIAL.fullmatch(word):
             return None
-        return next((form for form in _forms(word) if self._letters.issuperset(form) and self.spellings(form)), None)
+        return next(filter(self._can_write, _forms(word)), None)
+
+    def _can_write(self, form: str) -> bool:
+        letter_by_letter = self._pieces.keys() >= set(self._before + form + self._after)
+        return letter_by_letter or (self._letters.issuperset(form) and bool(self.spellings(form)))
 
     def spellings(self, form: str) -> list[tuple[str, ...]]:
         """The likeliest few ways to write it in units, best first."""

@@ -29,6 +29,7 @@ Choices = Sequence[Sequence[tuple[Sequence[Symbol], float]]]
 USUAL_NGRAMS, MAX_NGRAMS = 200_000, 5_000_000
 PAUSE: Symbol = SILENCE, MEDIAL
 _MOST_COUNTED = 2_000_000
+_START: tuple[int, ...] = ()
 
 
 class UnitNgram:
@@ -74,7 +75,7 @@ class UnitNgram:
 
     def whole_graph(self) -> UnitGraph:
         """A node for each history."""
-        graph, nodes, pending = UnitGraph(), {(): 0}, [tuple[int, ...]()]
+        graph, nodes, pending = UnitGraph(), {_START: 0}, [_START]
         for history in pending:
             row = self._row(history)
             for symbol in (symbol for symbol, weight in enumerate(row[:-1]) if weight > -math.inf):
@@ -96,7 +97,7 @@ class UnitNgram:
                 return frozenset([(index, ())])
             return frozenset().union(*([(index + 1, way)] if way else places(index + 1) for way in ways[index]))
 
-        graph, start = UnitGraph(), (tuple[int, ...](), places(0))
+        graph, start = UnitGraph(), (_START, places(0))
         nodes, pending = {start: 0}, [start]
         for history, here in pending:
             row, source, onward = self._row(history), nodes[history, here], dict[int, frozenset]()

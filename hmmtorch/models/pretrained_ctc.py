@@ -139,7 +139,7 @@ def _config(transformers: Any, name: str, place: str) -> dict[str, Any]:
     try:
         return dict(transformers.PretrainedConfig.get_config_dict(name)[0])
     except Exception as error:
-        cause = " ".join(str(error).split())[:160]
+        cause = " ".join(str(error).split()).split(". ")[0][:200]
         if os.path.exists(name):
             raise InputError(f"{place} its {_CONFIG_FILE} cannot be read ({cause}). Copy the model again.") from None
         raise InputError(

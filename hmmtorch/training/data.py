@@ -256,8 +256,8 @@ class SpeechDataModule(LightningDataModule):
             if self._serves_network or self._module_wants("needs_waves")
             else None
         )
-        learned = (self.speaker_transforms, self.alignments) if name == "train" else (None, None)
-        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, *learned, self._audio)
+        transforms, aligned = (self.speaker_transforms, self.alignments) if name == "train" else (None, None)
+        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, transforms, aligned, self._audio)
         # With a generator of its own, starting an epoch leaves the model's random numbers alone.
         return DataLoader(dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator())
 

@@ -85,7 +85,7 @@ def left_biphones(recognizer: Recognizer, data: SpeechDataModule, chain: UnitSet
     moments: dict[tying.StateInContext, Any] = defaultdict(int)
     for state, sums in context_moments(recognizer, data, "cross_word").items():
         moments[state._replace(number=min(state.number, 1), right=NO_CONTEXT)] += sums
-    total = sum(moments.values())
+    total = np.sum(list(moments.values()), 0)
     mean, square = np.split(total[1:] / total[0], 2)
     floor = _VARIANCE_FLOOR * (square - mean**2)
     questions = [own for own in tying.clustered_questions(moments, floor) if own[0] == "left"]

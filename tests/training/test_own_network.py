@@ -9,10 +9,12 @@ import lightning as L
 import pytest
 import torch
 from own_network import Net
+from stopping import run_with_stops
 from tiny import TINY_DATA, TINY_SCHEDULE
 from torch.testing import assert_close
 
 import hmmtorch as ht
+from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.models.convolutional import ConvolutionalNetwork
 from hmmtorch.models.unit_sequences import UnitSequences
 from hmmtorch.recipes.cli import main
@@ -137,6 +139,14 @@ def test_a_recipe_trains_the_class_that_it_names(start, tmp_path, monkeypatch):
     assert main(["train", *TINY_DATA, *start, *own.split(), f"out={tmp_path}"]) == 0
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert metrics["test_wer"] < 25 and (metrics["tied_states"] > 44) == ("lang.tied_states=70" in start)
+
+
+def test_a_recipe_that_is_stopped_after_each_epoch_gives_the_same_network(tiny_run, tmp_path, monkeypatch):
+    small = "module=small module.bands=16 module.channels=2 module.width=8 module.blocks=1 network.epochs=3 test=false"
+    command = ["train", *TINY_DATA, f"init={tiny_run}", *small.split(), "monitor=false", "trainer.progress=false"]
+    assert main([*command, f"out={tmp_path / 'whole'}"]) == 0
+    assert run_with_stops(monkeypatch, [*command, f"out={tmp_path / 'stopped'}"]) == 3
+    assert_close(*(read_model_folder(tmp_path / name)[1] for name in ("whole", "stopped")), atol=0, rtol=0)
 
 
 def test_the_built_in_network_gives_an_utterance_the_same_scores_in_any_batch():
