@@ -46,6 +46,7 @@ lang:  # the units of a network that `module=` chooses
   topology: chain  # or, with start: flat, ctc or any of model.topology's
   start: gaussians  # trains those first, for trees of left biphones and an alignment; flat has plain phones and neither
   tied_states: null  # at most; null follows the amount of speech
+  min_tied_frames: 100.0
 
 decode:
   grammar: auto  # the corpus's own; or loop, isolated, bigram, keywords, phone_loop, syllable_loop, or a file

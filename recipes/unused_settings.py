@@ -68,9 +68,7 @@ def _rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
 def _module_rules(recipe: Any) -> Iterator[Rule]:
     yield Rule("lang.*", recipe.module, "with a network from waves to scores, as in module=small")
     yield Rule("allow_import", recipe.init, "with init=")
-    gaussians = (
-        "lang.tied_states network.frame_* features features.* emissions emissions.* schedule.* model model.[!u]*"
-    )
+    gaussians = "lang.*tied_* network.frame_* features features.* emissions emissions.* schedule.* model model.[!u]*"
     yield Rule(gaussians, recipe.trains_gaussians, "with lang.start=gaussians")
     yield Rule("emissions emissions.kind", not recipe.module or recipe.emissions.kind == "diagonal", "without module=")
     yield Rule("network.word_penalty", not recipe.module or recipe.network.name == "mce", "outside lattice-free MMI")

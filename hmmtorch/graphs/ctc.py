@@ -16,6 +16,7 @@ from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import ALONE, FINAL, NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet
 
 _ALONE, _BLANK_MAY_FOLLOW, _BLANK_FOLLOWS, _DELIMITER, _OPTIONAL_DELIMITER, _LETTERS = range(6)
+# In that order, with the states: token; token and blank, twice; blank, delimiter and blank, twice; letter and blank.
 _MATRICES = (
     [[0, 1, 0], [0, 1, 1], [0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0]],
@@ -55,7 +56,9 @@ class CtcUnits(UnitSet):
     def of(cls, tokens: Sequence[str], blank: int, word_end: str | None, spells: bool = True) -> "CtcUnits":
         columns = {token: column for column, token in reversed(list(enumerate(tokens))) if column != blank and token}
         hmms = {SILENCE: UnitHmm(_ALONE, (blank,))}
-        if word_end in columns and not any(word_end in token for token in columns if token != word_end):
+        if word_end in columns and not any(
+            t.startswith(word_end) or t.endswith(word_end) for t in columns.keys() - {word_end}
+        ):
             is_unspaced = 2 * sum(map(bool, map(_UNSPACED.match, columns))) > len(columns)
             hmms[SHORT_PAUSE] = UnitHmm(
                 _OPTIONAL_DELIMITER if is_unspaced else _DELIMITER, (blank, columns.pop(word_end), blank)

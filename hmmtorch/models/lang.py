@@ -70,7 +70,8 @@ class Lang:
         Args:
             tokens: by column. Pieces are known by the marks of SentencePiece ("▁a"), WordPiece ("##a") and "a@@".
             blank: its column.
-            word_end: the token between two words, or the mark that ends a word's last piece. The default may be absent.
+            word_end: the token between two words, or the mark that ends a word's last piece. If the tokens lack the
+                default, a space takes its place, or else nothing does.
             lexicon: spellings, as "to ken s", for words that should not be spelled by rule.
         """
         if isinstance(tokens, Mapping) or not all(isinstance(token, str) for token in tokens) or len(tokens) < 2:
@@ -78,7 +79,8 @@ class Lang:
         blank = check_range("blank", blank, -len(tokens), len(tokens) - 1, whole=True) % len(tokens)
         if word_end not in ("|", None) and not any(word_end in token for token in tokens):
             raise InputError(f'word_end="{word_end}": is in none of the tokens. Name the one between words, or None.')
-        units = CtcUnits.of(list(tokens), blank, word_end)
+        has_space = word_end == "|" and word_end not in tokens and " " in tokens
+        units = CtcUnits.of(list(tokens), blank, " " if has_space else word_end)
         return cls.from_units(in_tokens(given_lexicon(lexicon or {}, lists_may_be_phones=True), units), units)
 
     @classmethod

@@ -72,6 +72,7 @@ class LangConfig(Settings, source=["train:lang"], place="lang"):
     topology: str = setting(choices=TOPOLOGIES)
     start: str = setting(choices=("gaussians", "flat"))
     tied_states: int | None = setting(1)
+    min_tied_frames: float = setting()
 
     def __post_init__(self) -> None:
         super().__post_init__()

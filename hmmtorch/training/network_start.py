@@ -19,10 +19,10 @@ from hmmtorch.models.lang import Lang
 from hmmtorch.models.unit_sequences import UnitSequences
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.alignments import context_moments, realign
-from hmmtorch.training.config import TrainingConfig
+from hmmtorch.training.config import LangConfig, TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
 
-_VARIANCE_FLOOR, _LEAST_FRAMES = 0.01, 100
+_VARIANCE_FLOOR = 0.01
 
 
 def start_network(recognizer: Recognizer, data: SpeechDataModule, config: TrainingConfig) -> None:
@@ -31,8 +31,7 @@ def start_network(recognizer: Recognizer, data: SpeechDataModule, config: Traini
     if config.lang.start == "gaussians":
         if data.alignments is None:
             realign(recognizer, data)
-        hours = sum(example.frames for example in data.examples()) * recognizer.model.front_end.frame_shift / 3600
-        units = left_biphones(recognizer, data, units, config.lang.tied_states_for(hours))
+        units = left_biphones(recognizer, data, units, config.lang)
     lang, alignments = Lang.from_units(recognizer.lang.lexicon, units), data.alignments
     recognizer.engine = module_recognizer(config, lang, recognizer.sample_rate, recognizer.model.device).engine
     data.attach(recognizer, keep_processes=True)
@@ -80,7 +79,7 @@ def target_class(module: Mapping[str, Any]) -> type[nn.Module]:
         raise InputError(f"module._target_: {error}") from None
 
 
-def left_biphones(recognizer: Recognizer, data: SpeechDataModule, chain: UnitSet, tied_states: int) -> UnitSet:
+def left_biphones(recognizer: Recognizer, data: SpeechDataModule, chain: UnitSet, config: LangConfig) -> UnitSet:
     """The `chain` units, tied by trees that ask about the phone before. The recogniser's Gaussians give the moments."""
     moments: dict[tying.StateInContext, Any] = defaultdict(int)
     for state, sums in context_moments(recognizer, data, "cross_word").items():
@@ -88,8 +87,11 @@ def left_biphones(recognizer: Recognizer, data: SpeechDataModule, chain: UnitSet
     total = np.sum(list(moments.values()), 0)
     mean, square = np.split(total[1:] / total[0], 2)
     floor = _VARIANCE_FLOOR * (square - mean**2)
+    hours = sum(example.frames for example in data.examples()) * recognizer.model.front_end.frame_shift / 3600
     questions = [own for own in tying.clustered_questions(moments, floor) if own[0] == "left"]
-    return tying.tie_states(chain, moments, questions, floor, "cross_word", tied_states, _LEAST_FRAMES)
+    return tying.tie_states(
+        chain, moments, questions, floor, "cross_word", config.tied_states_for(hours), config.min_tied_frames
+    )
 
 
 def stretched_pdfs(alignments: UnitSequences, units: UnitSet, lengths: list[int]) -> Tensor:

@@ -47,6 +47,11 @@ def test_ctc_has_the_loss_gradient_and_best_path_of_torch(tokens, texts, targets
         assert aligned.score == pytest.approx(float(along.sum()), abs=1e-4)
 
 
+def test_a_space_or_a_bar_parts_words_whatever_the_special_tokens_hold():
+    for tokens in ["_", " ", "a"], ["_", "|", "a", "<|end|>"]:
+        assert ht.Lang.ctc(tokens).graph(["a a"]).pdf.tolist() == [0, 2, 0, 1, 0, 2, 0]
+
+
 def left_biphones():
     """The first frame of "a" has a column of its own after "b"."""
     plain = ht.Lang(WORDS).units

@@ -235,7 +235,7 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
             *(f"criterion.{k}" for k in ("ep", "b", "l", "fro", "a", "wo", "ml")),
         ),
         (
-            f"{SMALL} {QUICK} data.utterances_per_voice=16 model.components=1 {module} network.epochs=1",
+            f"{SMALL} {QUICK} lang.min_tied_frames=5 lang.tied_states=99 model.components=1 {module} network.epochs=1",
             "lang.",
             "module.",
             "network.o",
