@@ -9,8 +9,8 @@ from pathlib import Path
 from lightning.pytorch.callbacks import LambdaCallback
 
 from benchmarks.runs import trained_run
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.data import SpeechDataModule

@@ -4,6 +4,7 @@
 #   hmmtorch train out=runs/demo                                  (synthetic digits; needs no data)
 #   hmmtorch train data=folder data.root=recordings data.language=en-us out=runs/mine
 #   hmmtorch train data=an4 model=triphone emissions.components=8 criterion=mmi out=runs/an4
+#   hmmtorch train experiment=align data.root=recordings data.lexicon=words.dict out=runs/aligned
 #   hmmtorch train experiment=adapt init=runs/an4/model data=folder data.root=me out=runs/me
 #   hmmtorch train --multirun features=mfcc,plp,lpcc out=runs/front_ends
 defaults:
@@ -28,6 +29,7 @@ allow_import: []  # the modules from which that model's own network may be impor
 refit: true  # once settings are chosen, train again with the held-out speakers too, if they came from the training set
 monitor: true  # recognise some held-out speech after every pass
 test: true  # false leaves the test set unscored, for choosing among settings
+align: null  # textgrid, elan, ctm, mlf or json: then align your whole corpus, into alignments/ in the run
 
 schedule:
   first_passes: 8  # with one Gaussian a state

@@ -26,7 +26,7 @@ _HOMES = {
     "MMILoss": "models.mmi",
     "Decoder": "decoding.decoder",
     "Recognizer": "recognizer",
-    "load_corpus": "data.load",
+    "load_corpus": "corpora",
     "SpeechDataModule": "training.data",
     "BaumWelch": "training.baum_welch",
     "SequenceTraining": "training.sequence_training",

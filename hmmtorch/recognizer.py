@@ -1,6 +1,7 @@
 """`Recognizer`: one way to use any saved model."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -12,10 +13,11 @@ from torch import Tensor, nn
 
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.network_engine import network_engine
 from hmmtorch.decoding.results import Alignment, Recognition
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.network import NetworkFrontEnd
 from hmmtorch.features.network_classes import allowing
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
@@ -245,6 +247,9 @@ class Recognizer:
 
         aligner = TranscriptAligner(self.hmm_engine("align"))
         written = text if isinstance(text, str) else " ".join(text)
+        if labels := speaker_labels([written] if isinstance(text, str) else []):
+            warnings.warn(label_note(labels), InputWarning, stacklevel=2)
+            written = "\n".join(said for _, said in split_turns([(None, written)], labels))
         [result] = aligner.align_text([self.recording(audio, sample_rate)], [written])
         if isinstance(result, InputError):
             raise result

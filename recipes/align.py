@@ -2,34 +2,41 @@
 
 import argparse
 import sys
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hmmtorch.errors import InputError
 
-from .audio_flags import add_audio_flags
+from .audio_flags import add_corpus_flags, corpus_settings
 from .model_flags import MODEL_HELP, add_import_flag, load_model
 
 if TYPE_CHECKING:
+    from hmmtorch.data.config import DataConfig
     from hmmtorch.data.recordings import Recording
-    from hmmtorch.decoding.results import Alignment
     from hmmtorch.recognizer import Recognizer
 
 EXAMPLES = """\
 examples:
   hmmtorch align run/model recordings --out grids
   hmmtorch align run/model recordings --out times --format ctm --lexicon new_words.txt
-  hmmtorch align run/model interview.mp3 --out grids
+  hmmtorch align run/model interview.mp4 --out grids --format elan
 
-Beside the alignments, fit.csv lists the recordings, worst first, and words.csv has each word's score.
+With no model, this trains on the recordings and then aligns them:
+  hmmtorch train experiment=align data.root=recordings data.lexicon=words.dict out=run
+
+Beside the alignments, review.html shows the worst recordings, fit.csv lists all, and words.csv has each word's score.
 The exit status is 1 if anything could not be aligned; the rest is still written.
 """
-# Recordings are aligned together until they add up to this many samples; more, if they are one speaker's.
-GROUP_SAMPLES, SPEAKER_SAMPLES = 1 << 21, 1 << 25
-SHOWN_FILES, SHOWN_WORDS = 5, 30
+FORMATS = "textgrid", "elan", "ctm", "mlf", "json"
+SHOWN_FILES, SHOWN_WORDS, REVIEWED_FILES = 5, 30, 30
+# Whose speech a recording is, by the choice of --speakers.
+VOICES: dict[str, Callable[["Recording"], Hashable]] = {
+    "named": lambda each: None if each.speaker_is_folder or each.turns else each.speaker,
+    "folder": lambda each: each.audio.path.parent,
+    "corpus": lambda each: each.speaker,
+    "none": lambda each: None,
+}
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
@@ -38,19 +45,16 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
-    add(
-        "source",
-        metavar="DIR",
-        type=Path,
-        help="x.wav beside x.txt, x.lab or x.TextGrid, or any corpus as for training",
-    )
+    add("source", metavar="DIR", type=Path, help="x.wav beside x.txt, x.TextGrid, x.eaf or x.srt; or any corpus")
     add("--out", metavar="DIR", type=Path, required=True, help="files of yours in it are never replaced")
-    add("--format", type=str.lower, choices=["textgrid", "ctm", "mlf", "json"], default="textgrid")
+    add("--format", type=lambda name: name.lower().replace("eaf", "elan"), choices=FORMATS, default="textgrid")
     add("--lexicon", metavar="FILE", help="pronunciations of new words, or better ones of known words")
-    add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
+    speakers = "for models that adapt to one: those that transcripts name (default), each folder, or as in training"
+    add("--speakers", choices=list(VOICES), default="named", help=speakers)
+    add("--review", metavar="N", type=int, default=REVIEWED_FILES, help="the recordings in review.html (default: 30)")
     add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
     add_import_flag(parser)
-    add_audio_flags(parser)
+    add_corpus_flags(parser)
     return parser.parse_args(argv)
 
 
@@ -58,115 +62,85 @@ def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
     if not options.source.exists():
         raise InputError(f"{options.source}: does not exist. Give a folder of recordings and transcripts.")
+    if options.review < 0:
+        raise InputError(f"--review {options.review}: is not a count. Give 0 for no page, or more.")
     from hmmtorch.data.config import DataConfig
-    from hmmtorch.data.folder import find_transcribed
-
-    from .alignment_folder import AlignmentFolder
 
     recognizer = load_model(options.model, options)
     if options.lexicon:
         recognizer = recognizer.with_grammar(lexicon=options.lexicon, encoding=options.encoding)
-    reading = {name: value for name, value in vars(options).items() if name.startswith(("raw_", "encoding"))}
-    config = DataConfig("folder", str(options.source), **reading)
-    recordings, problems = find_transcribed(config, recognizer.hmm_engine("align").lexicon.find)
-    for problem in problems:
-        report(problem)
-    if not recordings:
-        raise InputError(f"{options.source}: holds no recording with a transcript. Put x.txt beside x.wav.")
-
-    folder, failures = AlignmentFolder(options.out, options.format, options.source, recordings), len(problems)
-    unknown: dict[str, str] = {}
-    for recording, result in aligned_files(recognizer, recordings, options.speakers is not None, unknown):
-        try:
-            if isinstance(result, InputError):
-                raise result
-            folder.add(recording.audio.path, result)
-            check_all_placed(recording, result)
-        except InputError as error:
-            report(error)
-            failures += 1
-    ranked = folder.finish()
-    report_unknown(unknown, options.out)
-    print(f"Aligned {len(ranked)} recording(s) into {options.out}" + f"; {failures} problem(s)" * bool(failures) + ".")
-    if ranked:
-        print("The transcripts that fit worst (a true one is near 0 or above; fit.csv has all):")
-        print(*(f"  {fit:6.2f}  {name}" for name, fit in ranked[:SHOWN_FILES]), sep="\n")
-    return int(failures > 0)
+    config = DataConfig("folder", str(options.source), lexicon=options.lexicon, **corpus_settings(options))
+    return int(bool(align_corpus(recognizer, config, options.out, options.format, options.speakers, options.review)))
 
 
-def aligned_files(
-    recognizer: "Recognizer", recordings: list["Recording"], by_folder: bool, unknown: dict[str, str]
-) -> Iterator[tuple["Recording", "Alignment | InputError"]]:
-    """Each failure, and each file once all its segments are done. `unknown` gains where each such word first stands."""
-    from hmmtorch.decoding.transcript_aligner import joined
-    from hmmtorch.formats.audio import audio_info
-    from hmmtorch.formats.htk.parameters import holds_features
+def align_corpus(
+    recognizer: "Recognizer",
+    config: "DataConfig",
+    out: Path,
+    format: str,
+    speakers: str,
+    reviewed: int = REVIEWED_FILES,
+    is_reported: bool = False,
+) -> list[str]:
+    """Write the alignments, and print what came of them. Returns the problems.
 
-    waiting: dict[Path, int] = defaultdict(int)
-    for recording in recordings:
-        waiting[recording.audio.path] += 1
-    parts = defaultdict(list)
-    for recording, result in aligned_recordings(recognizer, recordings, by_folder):
-        audio = recording.audio
-        if isinstance(result, InputError):
-            yield recording, result
-        else:
-            parts[audio.path].append((audio.start or 0.0, result))
-            unknown.update({word: recording.place_of(word) for word in result.unknown if word not in unknown})
-        waiting[audio.path] -= 1
-        if not waiting[audio.path] and audio.path in parts:
-            # Resampling changes the length by a fraction of a sample.
-            whole = replace(audio, start=None, end=None)
-            duration = (parts[audio.path][0][1] if holds_features(audio.path) else audio_info(whole)).duration
-            yield recording, joined(sorted(parts.pop(audio.path), key=lambda part: part[0]), duration)
-
-
-def aligned_recordings(
-    recognizer: "Recognizer", recordings: list["Recording"], by_folder: bool
-) -> Iterator[tuple["Recording", "Alignment | InputError"]]:
+    Args:
+        is_reported: whether what there is to say about the corpus's files has been said already.
+    """
     from rich.console import Console
     from rich.progress import Progress
 
-    from hmmtorch.decoding.transcript_aligner import TranscriptAligner
+    from hmmtorch.data.layouts import read_layout
+    from hmmtorch.data.prose import noise_note, tokenize
+    from hmmtorch.decoding.recording_aligner import RecordingAligner
 
-    aligner, console = TranscriptAligner(recognizer.hmm_engine(), by_folder), Console(stderr=True)
-    folders = defaultdict(list)
-    for recording in recordings:
-        folders[recording.audio.path.parent if by_folder else None].append(recording)
+    from .alignment_folder import REVIEW_FILE, AlignmentFolder
+
+    engine, problems, console = recognizer.hmm_engine("align"), list[str](), Console(stderr=True)
+    layout = read_layout(config, engine.lexicon.find)
+    recordings = layout.recordings
+
+    def report(problem: str) -> None:
+        problems.append(problem)
+        complain(problem)
+
+    if not is_reported:
+        for problem in layout.problems:
+            report(problem)
+        noises = noise_note(token for each in recordings for token in tokenize(each.text, engine.lexicon))
+        print(*[layout.summary(config.root)] * bool(recordings), *layout.notes, *noises, sep="\n")
+    if not recordings:
+        raise InputError(f"{config.root}: holds no recording with a transcript. Put x.txt beside x.wav.")
+    folder = AlignmentFolder(out, format, config.root_path(), recordings, reviewed, config.encoding)
+    aligner = RecordingAligner(engine, recognizer.recording, VOICES[speakers], report)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Aligning", total=len(recordings))
-        for members in folders.values():
-            group, waves = [], []
-            for recording in members:
-                try:
-                    waves.append(recognizer.recording(recording.audio))
-                    group.append(recording)
-                except InputError as error:
-                    yield recording, error
-                if recording is members[-1] or sum(map(len, waves)) > (SPEAKER_SAMPLES if by_folder else GROUP_SAMPLES):
-                    results = aligner.align_text(waves, [each.text for each in group])
-                    for each, result in zip(group, results, strict=True):
-                        place = each.listed_at or each.audio.path
-                        yield each, InputError(f"{place}: {result}") if isinstance(result, InputError) else result
-                    progress.advance(task, len(group))
-                    group, waves = [], []
-
-
-def check_all_placed(recording: "Recording", alignment: "Alignment") -> None:
-    if lost := [word for word in alignment.words if word.start == word.end and not word.confidence]:
-        text = " ".join(word.text for word in lost[:8]) + " ..." * (len(lost) > 8)
-        raise InputError(
-            f'{recording.audio.path}: has no room for {len(lost)} word(s) of its transcript, first "{text}" at '
-            f"{lost[0].start:.1f} s. The others were aligned. Remove from the transcript what is not said."
-        )
+        task = progress.add_task("Aligning", total=1)
+        for file in aligner(recordings, lambda share: progress.advance(task, share)):
+            try:
+                folder.add(file)
+            except InputError as error:
+                report(str(error))
+    ranked = folder.finish()
+    for fault in folder.write_for_review(aligner.counts, aligner.guessed, [*problems, *aligner.notes]):
+        report(fault)
+    report_unknown({} if is_reported else aligner.unknown, out)
+    print(*aligner.notes, f"Aligned {len(ranked)} recording(s) into {out}", sep="\n", end="")
+    print(f"; {len(problems)} problem(s)." if problems else ".")
+    if ranked:
+        print("The transcripts that fit worst (a true one is near 0 or above; fit.csv has all):")
+        print(*(f"  {fit:6.2f}  {name}" for name, fit in ranked[:SHOWN_FILES]), sep="\n")
+        print(*[f"To see and hear them, open {out / REVIEW_FILE}"] * bool(reviewed))
+    return problems
 
 
 def report_unknown(places: dict[str, str], out: Path) -> None:
     for word, place in list(places.items())[:SHOWN_WORDS]:
-        report(f'{place}: "{word}" is not in the lexicon, and was aligned by guess. Add it with --lexicon FILE.')
+        complain(f'{place}: "{word}" is not in the lexicon, and was aligned by guess. Add it with --lexicon FILE.')
     if len(places) > SHOWN_WORDS:
-        report(f"... and {len(places) - SHOWN_WORDS} more unknown words. {out / 'fit.csv'} lists them all.")
+        complain(f"... and {len(places) - SHOWN_WORDS} more unknown words.")
+    if places:
+        print(f"Unknown words are in {out / 'unknown_words.txt'}, and any pronunciations for review in guessed.dict.")
 
 
-def report(problem: object) -> None:
+def complain(problem: str) -> None:
     print(f"hmmtorch align: {problem}", file=sys.stderr)

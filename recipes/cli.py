@@ -21,6 +21,7 @@ RECIPES = {
 TOOLS = {
     "recognize": "print the words of recordings",
     "align": "find the times of words and phones",
+    "check": "find what is wrong with a corpus, and its unknown words",
     "score": "count word errors",
     "lm": "count an n-gram language model from text, or measure one's perplexity",
     "features": "write or plot features",
@@ -33,6 +34,7 @@ examples:
   hmmtorch train data=folder data.root=recordings out=runs/mine
   hmmtorch recognize runs/mine/model call.wav
   hmmtorch align runs/mine/model recordings --out grids
+  hmmtorch train experiment=align data.root=recordings out=runs/aligned      (trains, and then aligns)
 
 `hmmtorch COMMAND --help` says more."""
 

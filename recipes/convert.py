@@ -5,13 +5,14 @@ import shlex
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.engine import HmmEngine
     from hmmtorch.formats.lexicon import Lexicon
+    from hmmtorch.graphs.units import UnitSet
 
 EXAMPLES = """\
 examples:
@@ -88,7 +89,9 @@ def import_model(options: argparse.Namespace) -> None:
     renamed = pause_names([*models.hmms, *physical], options)
     front_end = FrontEnd.from_htk_config(options.config, options.sample_rate)
     model = from_htk(models, front_end, physical, trees, options.context, renamed)
-    lexicon = read_dictionary(options, renamed) if options.dictionary else unit_lexicon(model.units.speech_units)
+    lexicon = unit_lexicon(model.units.speech_units)
+    if options.dictionary:
+        lexicon = read_dictionary(options, renamed, model.units)
     weights = {
         name: value for name in ("language_weight", "word_penalty") if (value := getattr(options, name)) is not None
     }
@@ -118,15 +121,28 @@ def pause_names(hmms: list[str], options: argparse.Namespace) -> dict[str, str]:
     return renamed
 
 
-def read_dictionary(options: argparse.Namespace, renamed: dict[str, str]) -> "Lexicon":
-    from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+def read_dictionary(options: argparse.Namespace, renamed: dict[str, str], units: "UnitSet") -> "Lexicon":
+    """Without its faulty lines, and the pronunciations that the HMMs cannot say, unless those are most of them."""
+    from hmmtorch.formats.lexicon import Lexicon, read_lexicon, some_words
+    from hmmtorch.models.htk_vocabulary import is_sayable
 
-    return Lexicon(
-        {
-            word: [replace(way, units=tuple(renamed.get(unit, unit) for unit in way.units)) for way in ways]
-            for word, ways in read_lexicon(options.dictionary, options.encoding).items()
-        }
-    )
+    faults: list[str] = []
+    entries = {
+        word: [replace(way, units=tuple(renamed.get(unit, unit) for unit in way.units)) for way in ways]
+        for word, ways in read_lexicon(options.dictionary, options.encoding, faults).items()
+    }
+    for fault in faults:
+        warn(f"{fault} The line is left out.")
+
+    def is_known(way: Any) -> bool:
+        return all(map(units.knows, way.sounds)) if units.context == "cross_word" else is_sayable(units, way)
+
+    sayable = {word: own for word, ways in entries.items() if (own := list(filter(is_known, ways)))}
+    if 2 * len(sayable) < len(entries):
+        return Lexicon(entries)
+    if lost := [f"{w} {' '.join(way.units)}" for w, ways in entries.items() for way in ways if not is_known(way)]:
+        warn(f"{options.dictionary}: {len(lost)} pronunciation(s) lack an HMM, and are left out: {some_words(lost)}.")
+    return Lexicon(sayable)
 
 
 def spoken_words(lexicon: "Lexicon") -> list[str]:

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hmmtorch.data.transcripts import tokenize
+from hmmtorch.data.prose import tokenize
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import write_arpa
 from hmmtorch.formats.grammars.packed_text import text_pieces
@@ -97,7 +97,7 @@ def sentences(path: Path, lexicon: Lexicon | None, options: argparse.Namespace) 
     def words_in(chunk: str) -> list[str]:
         if is_sentence_mark(chunk):
             return []
-        return [chunk] if options.verbatim else [token.word for token in tokenize(chunk, lexicon)]
+        return [chunk] if options.verbatim else [token.word for token in tokenize(chunk, lexicon, marks=False)]
 
     for piece in with_progress(text_pieces(path, options.encoding), f"Reading {path}"):
         yield from filter(None, ([w for chunk in line.split() for w in words_in(chunk)] for line in piece.split("\n")))

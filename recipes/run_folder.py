@@ -14,8 +14,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
+from hmmtorch.corpora import load_corpus
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.load import load_corpus
 from hmmtorch.decoding.intervals import wer_interval
 from hmmtorch.decoding.scoring import Scores
 from hmmtorch.errors import InputError
@@ -27,9 +27,9 @@ from hmmtorch.settings import check_choice
 from .settings import ERROR_COUNTS, RecipeConfig, plain
 from .trainer_options import ConfiguredTrainers, model_changing
 from .unused_settings import Given, check_given
+from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_unknown_words
 
 CONFIG_FILE, METRICS_FILE, IDENTITY_FILE, LOCK_FILE = "config.yaml", "metrics.json", ".run", ".lock"
-UNKNOWN_FILE = "unknown_words.txt"
 _LISTED_PROBLEMS = 200
 
 
@@ -95,6 +95,8 @@ def prepare(config: DictConfig, recipe: RecipeConfig, given: Given | None) -> tu
     trainers.trainer.strategy.setup_environment()
     trainers.show_progress()
     corpus = load_corpus(recipe.data)
+    if corpus.notes and trainers.trainer.is_global_zero:
+        print(*corpus.notes, sep="\n", file=sys.stderr)
     check_given(recipe, corpus, given or {}, trainers.trainer.is_global_zero)
     return trainers, corpus
 
@@ -131,8 +133,7 @@ def open_run(
         if not (path / METRICS_FILE).exists():
             write_text(path / IDENTITY_FILE, identity)
             write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config, resolve=not _holds_dollar(values)))
-            if corpus.unknown_words:
-                write_text(path / UNKNOWN_FILE, "".join(f"{word}\t{n}\n" for word, n in corpus.unknown_words.items()))
+            write_unknown_words(path, corpus)
         yield RunFolder(path)
     finally:
         lock.release()
@@ -164,7 +165,10 @@ def _check_free(path: Path, identity: str) -> None:
     if names and IDENTITY_FILE not in names:
         raise InputError(f"out={path}: holds files that are not a run's. Choose a new or empty folder.")
     # A run that stopped before it made anything leaves nothing to protect.
-    if names - {IDENTITY_FILE, CONFIG_FILE, UNKNOWN_FILE} and (path / IDENTITY_FILE).read_bytes() != identity.encode():
+    if (
+        names - {IDENTITY_FILE, CONFIG_FILE, UNKNOWN_FILE, GUESSED_FILE}
+        and (path / IDENTITY_FILE).read_bytes() != identity.encode()
+    ):
         raise InputError(
             f"out={path}: holds a run with other settings or data. Choose a new folder, or delete that one."
         )

@@ -22,6 +22,7 @@ from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 
+from .align import FORMATS, align_corpus
 from .model_flags import importing
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare
 from .settings import RecipeConfig, settings
@@ -38,6 +39,7 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
     allow_import: list[str] = setting()
     refit: bool = setting()
     monitor: bool = setting()
+    align: str | None = setting(choices=FORMATS)
     features: dict[str, Any] = setting(default=None)
     decode: DecodeConfig = setting()
 
@@ -65,6 +67,8 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
 
 def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[str, Any]:
     began = time.monotonic()
+    if recipe.align and recipe.data.name not in ("folder", "kaldi"):
+        raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")
     trainers, corpus = prepare(config, recipe, given)
     start, lexicon = starting_point(recipe, corpus)
     setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
@@ -90,6 +94,9 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
             if results and results[utterance.id].score == -math.inf
         )
         folder.list_problems(faults)
+        if recipe.align:
+            aligned = folder.path / "alignments"
+            faults += align_corpus(Recognizer(engine), recipe.data, aligned, recipe.align, "corpus", is_reported=True)
         problems = corpus.problems + faults
         metrics = {
             **(error_metrics("test", scores) if scores else {"test_wer": None}),
@@ -103,7 +110,7 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
             "history": history,
         }
         write_lexicon(folder.path / "lexicon.txt", corpus.lexicon)
-        notes = [note for note in (corpus.credit, *problems[:50]) if note]
+        notes = [note for note in (corpus.credit, *corpus.notes, *problems[:50]) if note]
         example = example_alignment(Recognizer(engine), corpus)
         training_report(folder.report, corpus.titled(corpus.name), metrics, history, scores, example, notes)
         folder.finish(metrics, {name: [w.text for w in result.words] for name, result in results.items()}, problems)

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
+from hmmtorch.corpora import corpus_keys
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.load import corpus_keys
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
 from hmmtorch.formats.model_folder import read_model_folder
@@ -79,7 +79,9 @@ def _data_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     others = " ".join(f"data.{key}" for key in vars(data).keys() - corpus_keys(data.name))
     yield Rule(others, False, f"for another corpus than {data.name}")
     yield Rule("data.raw_[bhcs]*", data.raw_rate, "with data.raw_rate")
-    yield Rule("data.stress", data.lexicon, "with data.lexicon")
+    yield Rule("data.stress data.guess_pronunciations", data.lexicon, "with data.lexicon")
+    yield Rule("data.layout", data.name != "kaldi", "with data=folder")
+    yield Rule("data.test_share data.validation_share", not data.train_on_all, "without data.train_on_all", True)
     yield Rule("data.tones data.right_context", is_mandarin, "for Mandarin")
     yield Rule("corpora", data.root, "for an experiment that names a corpus")
     draws = data.examples_per_word or data.name not in ("fsdd", "speech_commands") or data.test_speaker

@@ -78,7 +78,7 @@ def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
     for file, recording in zip(("a.wav", "stop1.wav", "stop2.wav"), recordings, strict=False):
         shutil.copy(recording, file)
     if name.endswith(".md"):
-        monkeypatch.setitem(import_module("hmmtorch.data.load")._LOADERS, "synthetic", lambda _: tiny_corpus)
+        monkeypatch.setitem(import_module("hmmtorch.corpora")._LOADERS, "synthetic", lambda _: tiny_corpus)
     shutil.copytree(ROOT / "tests/saved_models/verified", "runs/demo_verified/model")
     if name.endswith("dtw.md"):
         shutil.copytree(ROOT / "tests/saved_models/templates", "runs/mine/model")

@@ -5,6 +5,8 @@ defaults:
   - override /features: mfcc
   - override /model: adapted
 
+data:
+  guess_pronunciations: false  # a whole dictionary lacks mostly names
 features:
   normalization: speaker
 model:

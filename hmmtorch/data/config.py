@@ -44,6 +44,12 @@ class DataConfig(Settings, source=[f"data/{name}" for name in _PRESETS], place="
     min_snr: float = setting(-20, 100)
     max_snr: float = setting(-20, 100)
 
+    layout: str = setting(choices=("auto", "transcripts", "lists", "librispeech", "kaldi", "words"))
+    tiers: list[str] = setting()
+    transcripts: str | None = setting()
+    guess_pronunciations: bool = setting()
+    train_on_all: bool = setting()
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_range("data.min_snr", self.min_snr, -20, self.max_snr)

@@ -66,6 +66,10 @@ class Corpus:
     unknown_words: dict[str, int] = field(default_factory=dict)
     # Test utterances whose audio cannot be read. A score counts all their words as errors.
     unreadable_test: list[Utterance] = field(default_factory=list)
+    # The layout that was found, and then what was assumed or not used in reading it.
+    notes: list[str] = field(default_factory=list)
+    # Those of the unknown words that were given a pronunciation, for review.
+    guessed: Lexicon = field(default_factory=Lexicon)
 
     def titled(self, text: str) -> str:
         """A title for results on this corpus, which says so if its speech is synthetic."""

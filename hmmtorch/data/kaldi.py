@@ -1,40 +1,39 @@
-"""`data=kaldi`: one Kaldi data folder, or one each for train, dev and test."""
+"""One Kaldi data folder, or one each for train, dev and test."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.own_corpus import build_corpus
-from hmmtorch.data.recordings import Recording, find_sets
+from hmmtorch.data.recordings import Layout, Recording, find_sets, set_named_by
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.kaldi import read_kaldi_folder
 
 
-def load_kaldi(config: DataConfig) -> Corpus:
-    root = config.root_path()
-    folders = {"train": root} if (root / "wav.scp").exists() else find_sets(root) or find_sets(root / "data")
+def read_kaldi(root: Path, folders: Sequence[Path], config: DataConfig) -> Layout:
+    """`folders` are all that have a wav.scp. Beside those named just for the sets, the rest are usually copies."""
     if not folders:
         raise InputError(f"{root}: has no wav.scp or train/wav.scp. Name a Kaldi data folder, or use data=folder.")
-    problems: list[str] = []
-    return build_corpus(
-        config, {name: read_kaldi(folder, config, problems) for name, folder in folders.items()}, problems
-    )
-
-
-def read_kaldi(folder: Path, config: DataConfig, problems: list[str]) -> list[Recording]:
-    utterances, faults = read_kaldi_folder(folder, config.encoding, keep_lost=True)
-    problems += faults
-    return [
-        Recording(
-            utterance.id,
-            AudioSource(utterance.path or folder / utterance.id, utterance.start, utterance.end, config.raw),
-            utterance.text,
-            utterance.speaker,
-            folder / "text",
-            utterance.text_line,
-            listed_at=utterance.audio_place,
-            is_lost=utterance.path is None,
+    named = {"train": root} if root in folders else find_sets(root) or find_sets(root / "data")
+    sets = {folder: name for name, folder in named.items() if folder in folders}
+    sets = sets or {folder: set_named_by(folder.relative_to(root).parts) or "train" for folder in folders}
+    layout = Layout("Kaldi data", is_listed=True)
+    layout.note_for_files((own, "is not used, since it is not named for a set.") for own in folders if own not in sets)
+    layout.seen.update(folder / name for folder in folders for name in ("text", "wav.scp"))
+    for folder, name in sets.items():
+        utterances, faults = read_kaldi_folder(folder, config.encoding, keep_lost=True)
+        layout.problems += faults
+        layout.sets[name] += (
+            Recording(
+                own.id,
+                AudioSource(own.path or folder / own.id, own.start, own.end, config.raw, own.channel),
+                own.text,
+                own.speaker,
+                folder / "text",
+                own.text_line,
+                listed_at=own.audio_place,
+                is_lost=own.path is None,
+            )
+            for own in utterances
         )
-        for utterance in utterances
-    ]
+    return layout

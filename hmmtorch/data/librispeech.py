@@ -1,14 +1,13 @@
 """LibriSpeech's layout: SPLIT/READER/CHAPTER holds the recordings, and READER-CHAPTER.trans.txt their words."""
 
-import re
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.recordings import SET_BY_ALIAS, SET_NAMES, Recording
+from hmmtorch.data.recordings import SET_NAMES, Layout, Recording, set_named_by
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import AudioSource, is_audio
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.text import numbered_lines
 
 _SUFFIX = ".trans.txt"
@@ -18,21 +17,19 @@ def is_librispeech(files: list[Path]) -> bool:
     return any(map(_is_transcript, files))
 
 
-def read_librispeech(
-    root: Path, files: list[Path], config: DataConfig, problems: list[str]
-) -> dict[str, list[Recording]]:
-    """The recordings among `files`, by set. Splits such as train-clean-100 and train-other-500 are joined.
+def read_librispeech(root: Path, audio: Sequence[Path], texts: Sequence[Path], config: DataConfig) -> Layout:
+    """Splits such as train-clean-100 and train-other-500 are joined.
 
     A chapter is one sitting, and so counts as a speaker. Where a set has yet to be held out, a reader does.
     """
-    audio: dict[tuple[Path, str], Path] = {}
-    for path in files:
-        if path.suffix.lower() != ".txt" and is_audio(path):
-            first = audio.setdefault((path.parent, path.stem.lower()), path)
-            problems += [f"{path}: was not used, since {first.name} has the same name. Remove one."] * (first != path)
-    sets: dict[str, list[Recording]] = defaultdict(list)
+    layout, files = Layout("LibriSpeech"), dict[tuple[Path, str], Path]()
+    problems, sets = layout.problems, layout.sets
+    layout.seen.update(audio, filter(_is_transcript, texts))
+    for path in audio:
+        first = files.setdefault((path.parent, path.stem.lower()), path)
+        problems += [f"{path}: was not used, since {first.name} has the same name. Remove one."] * (first != path)
     used: set[tuple[Path, str]] = set()
-    for transcript in filter(_is_transcript, files):
+    for transcript in filter(_is_transcript, texts):
         try:
             lines = numbered_lines(transcript, config.encoding)
         except InputError as error:
@@ -45,24 +42,21 @@ def read_librispeech(
                 problems.append(f'{place}: repeats "{name}", whose first line is used. Remove one.')
                 continue
             used.add(key)
-            source = AudioSource(audio.get(key, transcript.parent / f"{name}.flac"), raw=config.raw)
+            source = AudioSource(files.get(key, transcript.parent / f"{name}.flac"), raw=config.raw)
             chapter = transcript.name[: -len(_SUFFIX)]
             recording = Recording(name, source, "".join(text), chapter, transcript, number, listed_at=place)
-            sets[_set_of(transcript.parent.relative_to(root))].append(recording)
+            sets[set_named_by(transcript.parent.relative_to(root).parts) or "train"].append(recording)
     problems += (
         f"{path}: is in no {_SUFFIX} file of its folder. Add its line, or remove it."
-        for key, path in audio.items()
+        for key, path in files.items()
         if key not in used
     )
-    if len(sets) == len(SET_NAMES):
-        return sets
-    return {name: [replace(r, speaker=str(r.speaker).partition("-")[0]) for r in own] for name, own in sets.items()}
+    if len(sets) < len(SET_NAMES):
+        sets |= {
+            name: [replace(r, speaker=str(r.speaker).partition("-")[0]) for r in own] for name, own in sets.items()
+        }
+    return layout
 
 
 def _is_transcript(path: Path) -> bool:
     return path.name.lower().endswith(_SUFFIX)
-
-
-def _set_of(folder: Path) -> str:
-    named = (SET_BY_ALIAS.get(re.split("[-_]", part.lower())[0]) for part in folder.parts)
-    return next(filter(None, named), "train")

@@ -1,88 +1,189 @@
-"""Recordings that a CSV or TSV file lists."""
+"""Recordings that lists or manifests name."""
 
 import math
+import os
+import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from hmmtorch.data.recordings import SET_BY_ALIAS, Recording
+from hmmtorch.data.config import DataConfig
+from hmmtorch.data.recordings import SET_BY_ALIAS, Layout, Recording, folder_speakers, set_named_by
+from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import AudioSource, RawFormat, find_audio
+from hmmtorch.formats.audio import AudioSource, audio_info
+from hmmtorch.formats.columns import TableRow, channel_number
+from hmmtorch.formats.cues import seconds
 from hmmtorch.formats.folders import find_file
-from hmmtorch.formats.lexicon import fold_word
-from hmmtorch.formats.table import TableRow, read_table
+from hmmtorch.formats.lexicon import fold_word, some_words
+from hmmtorch.formats.manifests import Manifest, read_manifest
 
-LIST_SUFFIXES = (".csv", ".tsv")
-_SETS = {"": "train"} | SET_BY_ALIAS
-
-
-def read_list(path: Path, encoding: str | None, raw: RawFormat | None) -> tuple[dict[str, list[Recording]], list[str]]:
-    """The recordings by set, all in "train" unless a `split` column says otherwise, and the problems."""
-    rows, problems = read_table(path, encoding)
-    files = _AudioFiles(path.parent)
-    sets = defaultdict(list)
-    lines: dict[AudioSource, int] = {}
-    speakers: dict[str, str] = {}
-    for row in rows:
-        place = f"{path}, line {row.line}"
-        try:
-            found, fault = files.find(row.audio, place), None
-        except InputError as error:
-            found, fault = path.parent / row.audio, str(error)
-        try:
-            audio = AudioSource(found, *_times(row, place), raw)
-            if row.split.lower() not in _SETS:
-                raise InputError(f'{place}: "{row.split}" is not a set. Write train, validation or test.')
-            if (first := lines.setdefault(audio, row.line)) != row.line:
-                raise InputError(f"{place}: repeats the recording of line {first}, which is used. Remove one.")
-        except InputError as error:
-            problems.append(str(error))
-            continue
-        problems += [fault] if fault else []
-        name = audio.path.stem if audio.start is None else f"{audio.path.stem}-{round(1000 * audio.start):07}"
-        speaker = speakers.setdefault(fold_word(row.speaker), row.speaker)
-        recording = Recording(
-            name, audio, row.text, speaker or None, path, row.line, listed_at=place, is_lost=bool(fault)
-        )
-        sets[_SETS[row.split.lower()]].append(recording)
-    return dict(sets), problems
+_COMMON_VOICE_EXTRAS = re.compile(r"(invalidated|other|reported|clip_durations|(un)?validated_sentences)\.tsv", re.I)
 
 
-class _AudioFiles:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+class AudioFiles:
+    """Finds the files that lists name, among those that `list_all` gives."""
+
+    def __init__(self, list_all: Callable[[], Iterable[Path]]) -> None:
+        self._list_all = list_all
 
     @cached_property
-    def by_name(self) -> dict[str, list[Path]]:
+    def _by_name(self) -> dict[str, list[Path]]:
         index = defaultdict(list)
-        for path in find_audio(self.folder):
+        for path in self._list_all():
             for name in {path.name, path.stem}:
                 index[unicodedata.normalize("NFC", name).lower()].append(path)
         return index
 
-    def find(self, cell: str, place: str) -> Path:
-        """By its path; else, as lists often leave out the folder or the suffix, by the end of its path."""
-        if path := find_file(cell, [self.folder, self.folder / "..", Path()]):
-            return path
-        *folders, name = PurePosixPath(cell.replace("\\", "/").lower()).parts or [""]
-        # A path from another machine ends as it does here.
-        candidates = [
-            path
-            for path in self.by_name.get(name, [])
-            if not folders or path.parent == self.folder or path.parent.name.lower() == folders[-1]
-        ]
-        if len(candidates) == 1:
-            return candidates[0]
+    def named(self, cell: str) -> list[Path]:
+        return self._by_name.get(PurePosixPath(cell.replace("\\", "/").lower()).name, [])
+
+    def find(self, cell: str, folder: Path, place: str) -> Path:
+        """By its path from a list's `folder`; else, as lists often leave out a part, by the end of its path."""
+        if path := find_file(cell, [folder, folder / "..", Path()]):
+            return Path(os.path.normpath(path)) if os.path.exists(os.path.normpath(path)) else path
+        inner = PurePosixPath(cell.replace("\\", "/").lower()).parent.name
+        # A path from another machine ends as it does here. VoxForge's name the folder of features.
+        candidates = [p for p in self.named(cell) if inner in ("", "mfc", p.parent.name.lower()) or p.parent == folder]
+        nearness = [len({folder, *folder.parents}.intersection(path.parents)) for path in candidates]
+        if nearness.count(max(nearness, default=0)) == 1:
+            return candidates[nearness.index(max(nearness))]
         cause = "there are several files" if candidates else "there is no file"
-        raise InputError(f'{place}: {cause} "{cell}". Give its path from {self.folder}, or in full.')
+        raise InputError(f'{place}: {cause} "{cell}". Give its path from {folder}, or in full.')
+
+
+def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: DataConfig) -> Layout:
+    """Those of `paths` that are lists. Where some are named for sets, or one holds validated clips, only those."""
+    layout, manifests, is_root = Layout(), {}, list(paths) == [config.root_path()]
+    is_common_voice = any(path.name.lower() == "validated.tsv" for path in paths)
+    for path in paths:
+        if is_common_voice and _COMMON_VOICE_EXTRAS.fullmatch(path.name):
+            layout.notes.append(f"{path}: is not used. Of Common Voice's lists, only those of validated clips are.")
+            layout.seen.add(path)
+            continue
+        try:
+            manifest = read_manifest(path, config.encoding, files.named)
+            if is_root or manifest.has_header or _names_audio(manifest, path, files):
+                manifests[path] = manifest
+        except InputError as error:
+            if is_root:
+                raise
+            layout.unread[path] = str(error)
+    manifests = {p: own for p, own in manifests.items() if _names_audio(own, p, files)} or manifests
+    sets = {path: _set_of_list(path, root) for path in manifests}
+    if "train" in sets.values():
+        unnamed = [path for path, name in sets.items() if name is None]
+        layout.note_for_files(
+            (p, "is not used, since other lists are named for sets. data.root= takes one.") for p in unnamed
+        )
+        layout.seen.update(unnamed)
+        manifests = {path: manifest for path, manifest in manifests.items() if sets[path]}
+    listed: list[tuple[str | None, Recording]] = []
+    known: set[AudioSource] = set()
+    for path, manifest in manifests.items():
+        layout.seen |= {path, *manifest.companions}
+        layout.problems += manifest.problems
+        layout.notes += manifest.notes
+        own = _recordings(path, manifest.rows, files, config, layout)
+        if "train" in sets.values():
+            listed += [(sets[path] if sets[path] != "train" else name or "train", each) for name, each in own]
+            continue
+        if repeated := sum(each.audio in known for _, each in own):
+            layout.notes.append(f"{path}: {repeated:,} of its rows are in an earlier list, whose text is used.")
+        listed += [(name, each) for name, each in own if each.audio not in known]
+        known.update(each.audio for _, each in own)
+    if {own.kind for own in manifests.values()} == {"list of ids and words"}:
+        speakers = folder_speakers((each.audio.path for _, each in listed), root)
+        listed = [(name, replace(r, speaker=speakers[r.audio.path], speaker_is_folder=True)) for name, r in listed]
+    folders = [set_named_by(Path(os.path.relpath(each.audio.path.parent, root)).parts) for _, each in listed]
+    by_folder = "train" in folders and not any(name for name, _ in listed)
+    for (name, recording), folder in zip(listed, folders, strict=True):
+        layout.sets[name or (by_folder and folder) or "train"].append(recording)
+    kinds = ["Common Voice's list"] if is_common_voice else dict.fromkeys(own.kind for own in manifests.values())
+    if manifests:
+        layout.name, layout.is_listed = f"{' and '.join(kinds)} ({some_words([p.name for p in manifests])})", True
+    return layout
+
+
+def _names_audio(manifest: Manifest, path: Path, files: AudioFiles) -> bool:
+    return any(row.text and (files.named(row.audio) or find_file(row.audio, [path.parent])) for row in manifest.rows)
+
+
+def _set_of_list(path: Path, root: Path) -> str | None:
+    named = (SET_BY_ALIAS.get(word) for word in re.split(r"[-_.\d ]", path.name.lower()))
+    return set_named_by(path.parent.relative_to(root).parts) or next(filter(None, named), None)
+
+
+def _recordings(
+    path: Path, rows: Sequence[TableRow], files: AudioFiles, config: DataConfig, layout: Layout
+) -> list[tuple[str | None, Recording]]:
+    """Each with the set that its row names."""
+    recordings, lines, speakers = [], dict[tuple[AudioSource, str], int](), dict[str, str]()
+    # A sentence that is read aloud may begin with a word and a colon. Labels are on most rows, or name a speaker.
+    labelled = [speaker_labels([row.text]) for row in rows]
+    labels = set().union(*labelled)
+    labels &= labels if 2 * sum(map(bool, labelled)) > len(rows) else {row.speaker for row in rows}
+    layout.notes += [f"{path}: {label_note(labels)}"] * bool(labels)
+    for row in rows:
+        place = f"{path}, line {row.line}"
+        try:
+            found, fault = files.find(row.audio, path.parent, place), None
+        except InputError as error:
+            found, fault = path.parent / row.audio, str(error)
+        try:
+            audio = AudioSource(found, *_times(row, place), config.raw, _channel(row, place))
+            if row.split and not set_named_by([row.split]):
+                raise InputError(f'{place}: "{row.split}" is not a set. Write train, validation or test.')
+            # Two speakers may talk at the same time.
+            key = audio, "" if audio.start is None else fold_word(row.speaker)
+            if key in lines:
+                raise InputError(f"{place}: repeats the recording of line {lines[key]}, which is used. Remove one.")
+            lines[key] = row.line
+        except InputError as error:
+            layout.problems.append(str(error))
+            continue
+        layout.problems += [fault] if fault else []
+        name = audio.path.stem if audio.start is None else f"{audio.path.stem}-{round(1000 * audio.start):07}"
+        turns = split_turns([(speakers.setdefault(fold_word(row.speaker), row.speaker) or None, row.text)], labels)
+        text = "\n".join(said for _, said in turns)
+        recording = Recording(name, audio, text, turns[0][0], path, row.line, listed_at=place, is_lost=bool(fault))
+        recordings.append((set_named_by([row.split]), replace(recording, turns=tuple(turns) * (len(turns) > 1))))
+    if _counts_from_one([each for _, each in recordings]):
+        layout.notes.append(f"{path}: its channels are taken to count from 1, since they reach a recording's number.")
+        for index, (name, each) in enumerate(recordings):
+            channel = each.audio.channel and each.audio.channel - 1
+            recordings[index] = name, replace(each, audio=replace(each.audio, channel=channel))
+    return recordings
 
 
 def _times(row: TableRow, place: str) -> tuple[float | None, float | None]:
-    try:
-        start, end = (float(cell.replace(",", ".")) if cell else None for cell in (row.start, row.end))
+    """A duration without a start only says how long the file is."""
+    with suppress(ValueError):
+        start, end = (seconds(cell) if cell else None for cell in (row.start, row.end))
+        if start is not None and end is None and row.duration:
+            end = round(start + seconds(row.duration), 9)
         if 0 <= (start or 0) < (math.inf if end is None else end):
             return start, end
+    stretch = f'"{row.start}" to "{row.end}"' if row.end or not row.duration else f'"{row.start}" for "{row.duration}"'
+    raise InputError(f"{place}: {stretch} is not a stretch of time. Give both in seconds.")
+
+
+def _channel(row: TableRow, place: str) -> int | None:
+    try:
+        return channel_number(row.channel)
     except ValueError:
-        pass
-    raise InputError(f'{place}: "{row.start}" to "{row.end}" is not a stretch of time. Give both in seconds.')
+        raise InputError(f'{place}: "{row.channel}" is not a channel. Write 0, 1, ..., or left or right.') from None
+
+
+def _counts_from_one(recordings: Sequence[Recording]) -> bool:
+    """Whether no channel is 0, and the highest would be one too many if they counted from there."""
+    named = [each.audio for each in recordings if each.audio.channel is not None and not each.is_lost]
+    if named and all(audio.channel for audio in named):
+        highest = max(named, key=lambda audio: audio.channel or 0)
+        with suppress(InputError):
+            return audio_info(replace(highest, channel=None)).channels == highest.channel
+    return False

@@ -2,41 +2,59 @@
 
 import os
 from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.data import mandarin
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Segment, Utterance
-from hmmtorch.data.recordings import Recording, with_unique_ids
+from hmmtorch.data.layouts import read_layout
+from hmmtorch.data.prose import EVENT, Token, noise_note, tokenize
+from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
 from hmmtorch.data.screening import Screening
-from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, pronounce
+from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce
 from hmmtorch.data.splits import hold_out
-from hmmtorch.data.transcripts import EVENT, Token, tokenize
 from hmmtorch.data.units import classify_units
 from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
 from hmmtorch.data.unspaced import is_running_text, split_by_library
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_silent
-from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+from hmmtorch.formats.lexicon import Lexicon, is_turkish, read_lexicon
 from hmmtorch.progress import with_progress
 
 # Training holds every state of a transcript at every frame, so its memory grows as the square of the length.
 MAX_UTTERANCE_SECONDS = 300
 _LEAST_SECONDS_A_UNIT = 0.015
 
+Guesser = Callable[[Lexicon, Sequence[str]], Lexicon]
+"""From a dictionary and words that it lacks to pronunciations of those, in its units."""
 
-def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems: list[str]) -> Corpus:
-    """`sets` holds "train", and "validation" and "test" where the user has them; the others are held out."""
+
+def load_own(config: DataConfig, guess: Guesser) -> Corpus:
+    """`data=folder` and `data=kaldi`. The sets that the user does not have are held out."""
+    problems: list[str] = []
     dictionary = _read_dictionary(config, problems)
-    sets = _disjoint(sets, problems)
-    tokens = _tokenize_all([recording for recordings in sets.values() for recording in recordings], dictionary)
+    layout = read_layout(config, dictionary.find if dictionary else None)
+    problems[:0] = layout.problems
+    notes = [layout.summary(config.root), *layout.notes]
+    sets = _disjoint(_given_sets(layout, config, problems), problems)
+    all_recordings = [recording for recordings in sets.values() for recording in recordings]
+    tokens = _tokenize_all(all_recordings, dictionary, config.language)
+    notes += noise_note(token for own in tokens.values() for token in own)
     words = sorted({token.word for own in tokens.values() for token in own})
     language = config.language or guess_language(words)
     spelling: dict[str, Any] = {"language": language}
     if mandarin.is_mandarin(language):
         spelling |= {"tones": config.tones, "right_context": config.right_context}
-    known = pronounce(words, **spelling) if dictionary is None else dictionary
+    known, guessed = pronounce(words, **spelling) if dictionary is None else dictionary, Lexicon()
+    if dictionary is not None:
+        said = Lexicon({word: dictionary[word] for word in words if word in dictionary})
+        spelling = spelling if _agrees_with_spelling(said, spelling) else {}
+        heard = {token.word for name in sets.keys() - {"test"} for each in sets[name] for token in tokens[each.id]}
+        new = [word for word in sorted(heard) if word not in dictionary and not EVENT.fullmatch(word)]
+        if new and config.guess_pronunciations:
+            guessed = pronounce(new, **spelling) if spelling else guess(dictionary, new)
 
     screening = Screening(problems)
     usable: dict[str, list[Utterance]] = {}
@@ -52,30 +70,34 @@ def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems:
             # A test set is scored whole, however hard some of it is.
             if name == "test" and utterance.words:
                 (usable[name] if duration else unreadable_test).append(utterance)
-            elif duration and not fault and any(word in known or EVENT.fullmatch(word) for word in utterance.words):
+            elif (
+                duration
+                and not fault
+                and any(w in known or w in guessed or EVENT.fullmatch(w) for w in utterance.words)
+            ):
                 usable[name].append(utterance)
     utterances = [utterance for own in usable.values() for utterance in own]
-    places = (
-        (token.spelling, recording.place_of(token.spelling))
-        for recordings in sets.values()
-        for recording in recordings
+    train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
+    if not test and not config.train_on_all:
+        train, test = hold_out(train, config.test_share, config.seed)
+    # Nothing may be learned from the test set, not even that a word exists.
+    heard = {word for utterance in train + validation for word in utterance.words}
+    guessed = Lexicon({word: ways for word, ways in guessed.items() if word in heard})
+    validation_from_train = not validation
+    if validation_from_train and not config.train_on_all:
+        train, validation = hold_out(train, config.validation_share, config.seed, keep=2)
+
+    uses = (
+        (token, recording.place_of(token.spelling))
+        for recording in all_recordings
         for token in tokens[recording.id]
         if token.word not in known and not EVENT.fullmatch(token.word)
     )
-    unknown_words = count_unknown_words(places, config.lexicon, problems)
+    unknown_words = count_unknown_words(uses, guessed, config.lexicon, problems)
     vocabulary = sorted({word for utterance in utterances for word in utterance.words})
-    lexicon = Lexicon({word: known[word] for word in vocabulary if word in known})
-    if dictionary is not None and not _agrees_with_spelling(lexicon, spelling):
-        spelling = {}
+    lexicon = Lexicon({word: ways for word in vocabulary if (ways := known.get(word) or guessed.get(word))})
     if len(lexicon) < len(vocabulary):
         lexicon = with_unknown_word(lexicon, known)
-
-    train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
-    if not test:
-        train, test = hold_out(train, config.test_share, config.seed)
-    validation_from_train = not validation
-    if validation_from_train:
-        train, validation = hold_out(train, config.validation_share, config.seed, keep=2)
     in_pinyin = mandarin.is_mandarin(spelling.get("language"))
     return Corpus(
         config.name,
@@ -94,7 +116,19 @@ def build_corpus(config: DataConfig, sets: dict[str, list[Recording]], problems:
         dictionary=dictionary,
         unknown_words=unknown_words,
         unreadable_test=unreadable_test,
+        notes=notes,
+        guessed=guessed,
     )
+
+
+def _given_sets(layout: Layout, config: DataConfig, problems: list[str]) -> dict[str, list[Recording]]:
+    if config.train_on_all:
+        return {"train": [recording for recordings in layout.sets.values() for recording in recordings]}
+    outside = dict.fromkeys(recording.audio.path for recording in layout.sets.get("other", ()))
+    problems += (
+        f"{path}: lies outside the folders of the sets, and is not used. Move it into one." for path in outside
+    )
+    return {name: recordings for name, recordings in layout.sets.items() if name != "other"}
 
 
 def _read_dictionary(config: DataConfig, problems: list[str]) -> Lexicon | None:
@@ -109,13 +143,13 @@ def _read_dictionary(config: DataConfig, problems: list[str]) -> Lexicon | None:
 
 def _disjoint(sets: dict[str, list[Recording]], problems: list[str]) -> dict[str, list[Recording]]:
     """No audio in two sets, and no id twice. The test set keeps its own ids, which hypotheses are listed by."""
-    seen: dict[tuple[str, float | None, float | None], str] = {}
+    seen: dict[tuple[object, ...], str] = {}
     kept: dict[str, list[Recording]] = {}
     for name in sorted(sets, key=["train", "validation", "test"].index):
         kept[name] = []
         for recording in sets[name]:
             audio = recording.audio
-            first = seen.setdefault((os.path.realpath(audio.path), audio.start, audio.end), name)
+            first = seen.setdefault((os.path.realpath(audio.path), audio.start, audio.end, audio.channel), name)
             if first == name:
                 kept[name].append(recording)
             else:
@@ -127,27 +161,38 @@ def _disjoint(sets: dict[str, list[Recording]], problems: list[str]) -> dict[str
     return kept
 
 
-def _tokenize_all(recordings: list[Recording], dictionary: Lexicon | None) -> dict[str, list[Token]]:
-    tokens = {recording.id: tokenize(recording.text, dictionary) for recording in recordings}
+def _tokenize_all(
+    recordings: list[Recording], dictionary: Lexicon | None, language: str | None
+) -> dict[str, list[Token]]:
+    written_words = {word for recording in recordings for word in recording.text.split()}
+    turkish = has_dotless_i(language) if language else dictionary is None and is_turkish(written_words)
+    tokens = {recording.id: tokenize(recording.text, dictionary, turkish) for recording in recordings}
     if dictionary is not None:
         return tokens
     written = [recording.id for recording in recordings if recording.transcript]
     if is_running_text(token.spelling for name in written for token in tokens[name]):
         for name in written:
-            tokens[name] = tokenize(" ".join(part for t in tokens[name] for part in split_by_library(t.spelling)))
+            parts = ([t.spelling] if EVENT.fullmatch(t.word) else split_by_library(t.spelling) for t in tokens[name])
+            tokens[name] = tokenize(" ".join(part for own in parts for part in own))
     # A word takes the user's commonest spelling; but a capital at the start of a sentence says little.
     counts: Counter[Token] = Counter()
     for own in tokens.values():
         for position, token in enumerate(own):
             counts[token] += 1 if position == 0 and token.spelling.istitle() else 1000
     usual = {token.word: token.spelling for token, _ in reversed(counts.most_common())}
+    usual |= {word: word for word, spelling in usual.items() if EVENT.fullmatch(word) and not EVENT.fullmatch(spelling)}
     return {name: [Token(token.spelling, usual[token.word]) for token in own] for name, own in tokens.items()}
 
 
 def _utterance(recording: Recording, tokens: list[Token], duration: float | None) -> Utterance:
     words = tuple(token.word for token in tokens)
-    segments = _word_segments(recording, words, duration or 0.0)
-    return Utterance(recording.id, recording.audio, words, recording.speaker or recording.id, recording.place, segments)
+    timed = [own._replace(label=word) for own, word in zip(recording.word_segments, words, strict=False)]
+    timed = timed if len(recording.word_segments) == len(words) else []
+    segments = (
+        _within(own, recording.audio.start or 0.0, duration or 0.0) for own in (timed, recording.phone_segments)
+    )
+    speaker = recording.speaker or recording.id
+    return Utterance(recording.id, recording.audio, words, speaker, recording.place, *segments)
 
 
 def _fault(recording: Recording, words: tuple[str, ...], lexicon: Lexicon, duration: float | None) -> str | None:
@@ -171,15 +216,10 @@ def _mismatch(recording: Recording, duration: float, unit_count: int) -> str | N
     return "is silent. Record it again, or remove it." if is_silent(recording.audio) else None
 
 
-def _word_segments(recording: Recording, words: tuple[str, ...], duration: float) -> tuple[Segment, ...]:
-    """The labelled times, if each label is one word and begins within the audio."""
-    offset = recording.audio.start or 0.0
-    segments = tuple(
-        Segment(word, max(segment.start - offset, 0.0), min(segment.end - offset, duration))
-        for word, segment in zip(words, recording.word_segments, strict=False)
-    )
-    sound = len(recording.word_segments) == len(words) and all(segment.start < segment.end for segment in segments)
-    return segments if sound else ()
+def _within(segments: Sequence[Segment], offset: float, duration: float) -> tuple[Segment, ...]:
+    """In the time of their utterance, if they all begin within its audio."""
+    own = tuple(Segment(label, max(start - offset, 0.0), min(end - offset, duration)) for label, start, end in segments)
+    return own if all(segment.start < segment.end for segment in own) else ()
 
 
 def _agrees_with_spelling(lexicon: Lexicon, spelling: dict[str, Any]) -> bool:

@@ -1,11 +1,15 @@
 """A user's recordings with their transcripts as written, before there is a lexicon."""
 
 import os
-from collections import Counter
-from dataclasses import dataclass, replace
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hmmtorch.data.corpus import Segment
+from hmmtorch.data.prose import tokenize
+from hmmtorch.data.turns import Turn
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.folders import child_named
 
@@ -15,6 +19,11 @@ SET_NAMES = {
     "test": ("test", "testing", "eval"),
 }
 SET_BY_ALIAS = {alias: name for name, aliases in SET_NAMES.items() for alias in aliases}
+# Folders that say what kind of file they hold.
+NOT_A_NAME = re.compile(
+    r"(wav|wave|audio|clip|recording|sound|speech|file|flac|mp3|sph|video)s?(\d+k?(_\w+)?)?|data|corpus|dr\d|\.\.", re.I
+)
+_MOST_NOTES = 30
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,12 @@ class Recording:
     listed_at: str | None = None
     # Whether that line names no file. Such a recording is reported, and counts only in the score of a test set.
     is_lost: bool = False
+    phone_segments: tuple[Segment, ...] = ()
+    # The text by speaker, where it has several and no times for each.
+    turns: tuple[Turn, ...] = ()
+    # Whether its times are only whole seconds, and whether its speaker is only the name of a folder.
+    is_rough: bool = False
+    speaker_is_folder: bool = False
 
     @property
     def place(self) -> str:
@@ -45,12 +60,77 @@ class Recording:
         return f"{self.transcript}, line {self.line + lines_before}"
 
 
-def find_sets(root: Path, suffixes: tuple[str, ...] = ("",)) -> dict[str, Path]:
-    """The entries of `root` that are named for the training, validation and test sets. Empty without a training set."""
-    found = {
-        name: child_named(root, *(alias + suffix for alias in aliases for suffix in suffixes))
-        for name, aliases in SET_NAMES.items()
+@dataclass
+class Layout:
+    """What was found under a root. `sets` has "train", any other sets, and under "other" what lies outside them.
+
+    Each of the `problems` loses speech or text. `notes` say what else was not used, and what was assumed.
+    """
+
+    name: str = ""
+    # Whether lists choose the recordings, so that others may lie beside them.
+    is_listed: bool = False
+    sets: dict[str, list[Recording]] = field(default_factory=lambda: defaultdict(list))
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # The files that were read, or that a problem or a note accounts for.
+    seen: set[Path] = field(default_factory=set)
+    # Why each file that was tried as a list is none.
+    unread: dict[Path, str] = field(default_factory=dict)
+
+    @property
+    def recordings(self) -> list[Recording]:
+        """Those of all sets that have their audio."""
+        return [recording for own in self.sets.values() for recording in own if not recording.is_lost]
+
+    def summary(self, root: object) -> str:
+        recordings = self.recordings
+        speakers = {who for each in recordings for who in (each.speaker, *(name for name, _ in each.turns)) if who}
+        counts = {
+            "recording": len({each.audio.path for each in recordings}),
+            "utterance": len(recordings),
+            "speaker": len(speakers),
+            "word": sum(len(tokenize(each.text)) for each in recordings),
+        }
+        found = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
+        return f"{root}: read as {self.name}: {found}."
+
+    def note_for_files(self, notes: Iterable[tuple[Path, str]]) -> None:
+        """Add each note once, with the first file that it is about and the number of the others."""
+        files = defaultdict(list)
+        for path, note in notes:
+            files[note].append(path)
+        for note, paths in list(files.items())[:_MOST_NOTES]:
+            self.notes.append(f"{paths[0]}{f' and {len(paths) - 1:,} more' * (len(paths) > 1)}: {note}")
+        if len(files) > _MOST_NOTES:
+            self.notes.append(f"... and {len(files) - _MOST_NOTES:,} more such notes.")
+
+
+def set_named_by(parts: Iterable[str]) -> str | None:
+    """The set that the first of these names of folders begins with, as train-clean-100 does."""
+    return next(filter(None, (SET_BY_ALIAS.get(re.split(r"[-_.\d]", part.lower())[0]) for part in parts)), None)
+
+
+def folder_speakers(audio: Iterable[Path], root: Path) -> dict[Path, str | None]:
+    """The first level of subfolders at which the files part ways, or the one subfolder that holds them all.
+
+    The names of sets, of TIMIT's dialect regions, and such as "wav" do not count.
+    """
+    folders = {path: Path(os.path.relpath(path.parent, root)).parts for path in audio}
+    has_sets = any(set_named_by(parts) == "train" for parts in set(folders.values()))
+    kept = {
+        parts: tuple(p for p in parts if not NOT_A_NAME.fullmatch(p) and not (has_sets and set_named_by([p])))
+        for parts in set(folders.values())
     }
+    distinct, level = set(kept.values()), 0
+    while len({parts[: level + 1] for parts in distinct}) == 1 and any(len(parts) > level + 1 for parts in distinct):
+        level += 1
+    return {path: kept[parts][level] if level < len(kept[parts]) else None for path, parts in folders.items()}
+
+
+def find_sets(root: Path) -> dict[str, Path]:
+    """The entries of `root` that are named for the training, validation and test sets. Empty without a training set."""
+    found = {name: child_named(root, *aliases) for name, aliases in SET_NAMES.items()}
     return {name: path for name, path in found.items() if path} if found["train"] else {}
 
 

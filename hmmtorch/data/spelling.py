@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Iterable
 
 from hmmtorch.data import espeak, mandarin
-from hmmtorch.data.transcripts import EVENT
+from hmmtorch.data.prose import EVENT, is_sign
 from hmmtorch.data.unspaced import HAN, KANA
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.lexicon import Lexicon, is_turkish, lower_word
 
 LETTERS = "letters"
 NOISE_UNIT = "spn"
@@ -26,15 +26,16 @@ def pronounce(
     or None or "letters" for one unit a letter.
     """
     words = [word for word in dict.fromkeys(words) if len(word) <= _LONGEST_WORD]
-    code = (language or LETTERS).lower().replace("_", "-").split("-")[0]
+    code, turkish = _code(language), has_dotless_i(language) or is_turkish(words)
     if mandarin.is_mandarin(language):
         syllables = (mandarin.to_syllables(word, tones) for word in words)
         units = [tuple(unit for s in own for unit in mandarin.to_units(s, right_context)) for own in syllables]
     # eSpeak's Thai rules misread everyday words.
     elif language is None or code in (LETTERS, "th"):
-        units = [_letters(word) for word in words]
+        units = [_letters(lower_word(word, turkish)) for word in words]
     else:
-        units = espeak.transcribe([_for_espeak(word, code) for word in words], language)
+        # It would spell out a short word in capitals, which a transcript all in capitals does not mean.
+        units = espeak.transcribe([_for_espeak(lower_word(word, turkish), code) for word in words], language)
     return Lexicon(
         {
             word: [(NOISE_UNIT,) if EVENT.fullmatch(word) else own]
@@ -42,6 +43,15 @@ def pronounce(
             if own or EVENT.fullmatch(word)
         }
     )
+
+
+def has_dotless_i(language: str | None) -> bool:
+    """Whether it is Turkish, Azerbaijani, Crimean Tatar or Gagauz."""
+    return _code(language) in ("tr", "az", "crh", "gag")
+
+
+def _code(language: str | None) -> str:
+    return (language or LETTERS).lower().replace("_", "-").split("-")[0]
 
 
 def guess_language(words: Iterable[str]) -> str:
@@ -52,15 +62,14 @@ def guess_language(words: Iterable[str]) -> str:
 
 
 def _letters(word: str) -> tuple[str, ...]:
-    text = _THAI_LEADING_VOWEL.sub(r"\2\1", _THAI_TONE_MARKS.sub("", unicodedata.normalize("NFC", word.lower())))
+    text = _THAI_LEADING_VOWEL.sub(r"\2\1", _THAI_TONE_MARKS.sub("", unicodedata.normalize("NFC", word)))
     # A Korean block is a syllable, and its parts are the letters.
     text = re.sub("[가-힣]+", lambda blocks: unicodedata.normalize("NFD", blocks[0]), text)
-    return tuple(character for character in text if unicodedata.category(character)[0] in "LMN")
+    return tuple(letter for letter in text if unicodedata.category(letter)[0] in "LMN" or is_sign(letter))
 
 
 def _for_espeak(word: str, code: str) -> str:
     # Outside Cantonese and Hakka, eSpeak reads each character as the words "Chinese letter".
     if HAN.search(word) and code not in ("yue", "hak", "zh"):
         return ""
-    # It would spell out a short word in capitals, which a transcript all in capitals does not mean.
-    return word.lower().replace("_", " ")
+    return word.replace("_", " ")

@@ -1,40 +1,42 @@
-"""Transcripts as people write them: reading the files, and finding the words among capitals and punctuation."""
+"""One recording's transcript file, in any format, as the passages that it times."""
 
 import os
 import re
-import unicodedata
+from bisect import bisect_left
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from statistics import median
+from typing import Any, NamedTuple
 
 from hmmtorch.data.corpus import Segment
-from hmmtorch.data.unspaced import split_by_lexicon
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.data.prose import NOT_SPOKEN, tokenize
+from hmmtorch.data.tiers import WORDS, spoken_tiers
+from hmmtorch.data.turns import Turn, label_note, speaker_labels, split_turns
+from hmmtorch.errors import InputError
+from hmmtorch.formats.cues import Cue, is_subtitles, parse_stamped, parse_subtitles
+from hmmtorch.formats.elan import read_elan
+from hmmtorch.formats.lexicon import some_words
+from hmmtorch.formats.manifests import json_records
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.textgrid import Interval, Tier, read_textgrid
 
-# Such as [noise] or <unk>.
-EVENT = re.compile(r"\[[^\W\d][\w-]*\]|<[^\W\d][\w-]*>|\{[^\W\d][\w-]*\}")
-_NOT_SPOKEN = {"<s>", "</s>", "<sil>", "<eps>", "<p:>"}
-_PAUSE_LABELS = {"sil", "sp", "pau", "h#", "sent-start", "sent-end", *_NOT_SPOKEN}
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200e\u200f\u2060\ufeff\ufe0f"))
-# Over the kinds that `_kind` gives: letters, digits, joiners, and joiners of digits.
-_WORD_KINDS = re.compile(r"[ld]+(?:(?:j|(?<=d)n(?=d))[ld]+)*")
-_TIMED_LINE = re.compile(r"(\d{1,15}(?:\.\d+)?)\s+(\d{1,15}(?:\.\d+)?)(?:\s+(.*))?")
+# In order of preference: a file with times beside a text file is usually an alignment of it.
+TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid", ".eaf", ".srt", ".vtt", ".sbv", ".lrc", ".json")
+TIERED_SUFFIXES = (".textgrid", ".eaf")
+_PAUSE_LABELS = {"sil", "sp", "pau", "h#", "sent-start", "sent-end", *NOT_SPOKEN}
+_TIMED_LINE = re.compile(r"(\d{1,15}(?:[.,]\d+)?)\s+(\d{1,15}(?:[.,]\d+)?)(?:\s+(.*))?")
 _TIMIT_SPAN = re.compile(r"^0 \d{5,6} (?=[A-Z])")
 _HTK_TICKS_PER_SECOND = 1e7
-_WORD_TIER = re.compile(r"(?:(.*) - )?(?:words?|ort(?:-mau)?)", re.IGNORECASE)
-_TEXT_TIER = re.compile(r"(utterance|sentence|phrase|transcript|transcription|text|orthography)s?", re.IGNORECASE)
-_OTHER_TIER = re.compile(r".*\b(phon\w*|syllables?|tones?|notes?|comments?|translations?|mau|kan)", re.IGNORECASE)
-_LONG_SECONDS, _PAUSE_SECONDS = 15.0, 0.2
-
-
-class Token(NamedTuple):
-    spelling: str  # as the user wrote it, without the punctuation around it
-    word: str  # as the lexicon has it; in lower case if it has not
+_LONG_SECONDS, _PAUSE_SECONDS, _LONG_PAUSE_SECONDS = 15.0, 0.2, 1.0
+# Labels of one word each that are usually longer than this are utterances, with room around the word.
+_LONGEST_WORD_SECONDS = 0.7
 
 
 class Passage(NamedTuple):
-    """A stretch of a recording, or all of it where there are no times. Times are seconds in the recording."""
+    """A stretch of a recording, or all of it where there are no times. Times are seconds in the recording.
+
+    `turns` divide the text where it has several speakers. A passage `is_rough` if its times are whole seconds.
+    """
 
     text: str
     line: int = 1
@@ -42,81 +44,95 @@ class Passage(NamedTuple):
     end: float | None = None
     speaker: str | None = None
     words: tuple[Segment, ...] = ()
-
-
-def tokenize(text: str, lexicon: Lexicon | None = None) -> list[Token]:
-    """The spoken words. The lexicon decides where a hyphen or an unspaced script divides them."""
-    lexicon = Lexicon() if lexicon is None else lexicon
-    tokens = []
-    for chunk in unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split():
-        for spelling in [] if chunk.lower() in _NOT_SPOKEN else _split_chunk(chunk, lexicon):
-            tokens.append(Token(spelling, lexicon.find(spelling) or spelling.lower().replace("’", "'")))
-    return tokens
+    phones: tuple[Segment, ...] = ()
+    turns: tuple[Turn, ...] = ()
+    is_rough: bool = False
 
 
 def read_transcript(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """All that is said in a .txt, .lab or TextGrid file, without its times."""
+    """All that is said in a transcript file, without its times."""
     return "\n".join(passage.text for passage in read_passages(path, encoding))
 
 
-def read_passages(path: str | os.PathLike[str], encoding: str | None = None) -> list[Passage]:
-    """Plain text is one passage. Timed labels give one for each sentence, or each run of words."""
-    if Path(path).suffix.lower() == ".textgrid":
-        passages = [
-            passage
-            for speaker, tier in _spoken_tiers(read_textgrid(path, encoding))
-            for passage in _passages(tier.intervals, speaker)
-        ]
-        return sorted(passages, key=lambda passage: passage.start or 0.0)
-    text = read_text(path, encoding)
+def read_passages(
+    path: str | os.PathLike[str], encoding: str | None = None, tiers: Sequence[str] = (), notes: list[str] | None = None
+) -> list[Passage]:
+    """Plain text is one passage. Times give one for each sentence, or each run of words.
+
+    Args:
+        tiers: the names of those that hold speech, where that is not to be worked out.
+        notes: gains what is not taken as speech, without the file's name.
+    """
+    suffix, notes = Path(path).suffix.lower(), [] if notes is None else notes
+    if suffix in TIERED_SUFFIXES:
+        spoken, unused = spoken_tiers(read_tiers(path, encoding), tiers)
+        if not spoken and unused:
+            raise InputError(
+                f"{path}: has no tier that is known to hold speech, among {some_words(unused)}. "
+                "Name one with --tiers or data.tiers."
+            )
+        taken = some_words([each.tier.name for each in spoken])
+        notes += [
+            f"speech is taken from {taken}, and not from {some_words(unused)}; see --tiers or data.tiers."
+        ] * bool(unused)
+        parts = [(_cues(each.tier.intervals, each.speaker), each.kind == WORDS, each.phones) for each in spoken]
+    else:
+        text = read_text(path, encoding)
+        cues = _timed_text(text, path, suffix)
+        if cues is None:
+            cues = [Cue(0.0, None, ((None, _TIMIT_SPAN.sub("", text).rstrip()),), 1)]
+        parts = [(cues, False, [])]
+    labels = speaker_labels(text for cues, *_ in parts for cue in cues for _, text in cue.turns)
+    notes += [label_note(labels)] * bool(labels)
+    passages = [each for cues, *rest in parts for each in _passages(_with_speakers(cues, labels), len(parts), *rest)]
+    return sorted(passages, key=lambda passage: passage.start or 0.0)
+
+
+def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Any]:
+    """The tiers of a TextGrid or an ELAN file, with their names and intervals."""
+    is_elan = Path(path).suffix.lower() == ".eaf"
+    return read_elan(path, encoding).tiers if is_elan else list[Tier](read_textgrid(path, encoding, points))
+
+
+def _timed_text(text: str, path: str | os.PathLike[str], suffix: str) -> list[Cue] | None:
+    if suffix == ".json":
+        return _whisper_cues(text, Path(path))
+    if suffix in (".srt", ".vtt", ".sbv") or is_subtitles(text):
+        return parse_subtitles(text, path)
     intervals = _timed_lines(text)
-    return [Passage(_TIMIT_SPAN.sub("", text).rstrip())] if intervals is None else _passages(intervals, None)
+    return parse_stamped(text, path) if intervals is None else _cues(intervals, None)
 
 
-def _kind(character: str) -> str:
-    category = unicodedata.category(character)
-    if category[0] == "N":
-        return "d"
-    if category[0] in "LM" or category == "Sc" or character in "+=":
-        return "l"
-    return "j" if character in "'’-‐‑._·\u200c\u200d" else "n" if character in ",:/" else " "
-
-
-def _split_chunk(chunk: str, lexicon: Lexicon) -> list[str]:
-    """The words in text that holds no white space."""
-    kinds = "".join(map(_kind, chunk))
-    if not any(character.isalnum() for character in chunk):
-        return []
-    if lexicon.find(chunk):
-        return [chunk]
-    if event := EVENT.fullmatch(chunk.rstrip(".,;:!?")):
-        return [event[0]]
-    words = []
-    for match in _WORD_KINDS.finditer(kinds):
-        start, end = match.span()
-        # The lexicon may have "Mr." or "'em", and not the bare word.
-        forms = (chunk[start:end], chunk[start : end + 1], chunk[max(start - 1, 0) : end])
-        parts = re.split("[-‐‑._/]", forms[0])
-        if known := next((form for form in forms if lexicon.find(form)), None):
-            words.append(known)
-        elif all(map(lexicon.find, parts)):
-            words += parts
-        else:
-            words += split_by_lexicon(forms[0], lexicon) if lexicon else forms[:1]
-    return words
+def _whisper_cues(text: str, path: Path) -> list[Cue]:
+    """Whisper's "segments", or the "chunks" of transformers; or only a "text", as in WebDataset."""
+    try:
+        [(_, record)] = json_records(text, path)
+        parts = record.get("segments") or record.get("chunks") or [{"start": 0, "end": None, **record}]
+        cues = []
+        for part in parts:
+            start, end = part.get("timestamp") or (part["start"], part["end"])
+            said = (part.get("speaker") and str(part["speaker"]), part["text"].strip())
+            cues.append(Cue(float(start), None if end is None else float(end), (said,), 1))
+        if all(0 <= cue.start <= (1e9 if cue.end is None else cue.end) <= 1e9 for cue in cues):
+            return cues
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
+        if isinstance(error, InputError):
+            raise
+    raise InputError(f'{path}: is no transcript that is known. Give "segments", each with "start", "end" and "text".')
 
 
 def _timed_lines(text: str) -> list[Interval] | None:
     """HTK's labels in units of 100 ns, or Audacity's in seconds. None for text that only begins with numbers."""
-    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    # Audacity gives a label's frequencies on a line of their own, after a backslash.
+    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "\\"]
     matches = [(number, match) for number, line in lines if (match := _TIMED_LINE.fullmatch(line))]
     if not lines or len(matches) < len(lines):
         return None
-    in_seconds = all("." in match[2] for _, match in matches)
+    in_seconds = any(not match[2].isdigit() for _, match in matches)
     intervals = []
     for number, match in matches:
         label = match[3] or ""
-        start, end = (float(match[group]) / (1 if in_seconds else _HTK_TICKS_PER_SECOND) for group in (1, 2))
+        start, end = (float(match[n].replace(",", ".")) / (1 if in_seconds else _HTK_TICKS_PER_SECOND) for n in (1, 2))
         # HTK may put a score after the label.
         intervals.append(Interval(start, end, label if in_seconds else re.sub(r"\s-?\d+\.\d+$", "", label), number))
     ordered = all(interval.start <= interval.end for interval in intervals)
@@ -125,41 +141,47 @@ def _timed_lines(text: str) -> list[Interval] | None:
     return [interval for interval in intervals if interval.label] if ordered and plausible else None
 
 
-def _spoken_tiers(tiers: list[Tier]) -> list[tuple[str | None, Tier]]:
-    """The tiers that hold the transcript, each with its speaker where there are several."""
-    tiers = [tier for tier in tiers if tier.intervals]
-    if words := [(match[1], tier) for tier in tiers if (match := _WORD_TIER.fullmatch(tier.name.strip('"')))]:
-        return list(dict(reversed(words)).items())
-    if sentences := [tier for tier in tiers if _TEXT_TIER.fullmatch(tier.name)]:
-        return [(None, sentences[0])]
-    tiers = [tier for tier in tiers if not _OTHER_TIER.fullmatch(tier.name)]
-    # Speakers take turns; a tier that mostly runs beside the first is a note on it.
-    turns = tiers[:1] + [tier for tier in tiers[1:] if not _runs_beside(tier, tiers[0])]
-    return [(tier.name if len(turns) > 1 else None, tier) for tier in turns]
+def _cues(intervals: Sequence[Interval], speaker: str | None) -> list[Cue]:
+    spoken = (interval for interval in intervals if interval.label.lower() not in _PAUSE_LABELS)
+    return [Cue(max(start, 0.0), end, ((speaker, label),), line) for start, end, label, line in spoken]
 
 
-def _runs_beside(tier: Tier, other: Tier) -> bool:
-    sample = tier.intervals[:50]
-    middles = [(interval.start + interval.end) / 2 for interval in sample]
-    return 2 * sum(any(o.start < middle < o.end for o in other.intervals) for middle in middles) > len(sample)
+def _with_speakers(cues: Sequence[Cue], labels: set[str]) -> list[Passage]:
+    """A speaker goes on into the next cue. One that holds only punctuation is dropped."""
+    passages, speaker = [], None
+    for cue in cues:
+        turns = split_turns(cue.turns, labels, speaker)
+        speaker, text = turns[-1][0], "\n".join(text for _, text in turns)
+        times = (None, None) if (cue.start, cue.end) == (0, None) else (cue.start, cue.end)
+        who = {"turns": tuple(turns)} if len(turns) > 1 else {"speaker": speaker}
+        passages += [Passage(text, cue.line, *times, is_rough=cue.is_rough)._replace(**who)] * bool(tokenize(text))  # type: ignore[arg-type]
+    return passages
 
 
-def _passages(intervals: list[Interval], speaker: str | None) -> list[Passage]:
-    spoken = [interval for interval in intervals if interval.label.lower() not in _PAUSE_LABELS]
-    if any(len(interval.label.split()) > 1 for interval in spoken):
-        return [Passage(label, line, max(start, 0), end, speaker) for start, end, label, line in spoken]
-    runs: list[list[Interval]] = []
-    for interval in spoken:
-        # Another speaker may be talking in a pause.
-        long = speaker is not None or (bool(runs) and interval.end - runs[-1][0].start > _LONG_SECONDS)
-        if not runs or (long and interval.start - runs[-1][-1].end >= _PAUSE_SECONDS):
-            runs.append([])
-        runs[-1].append(interval)
-    passages = []
-    margin = _PAUSE_SECONDS / 2
-    whole = len(runs) == 1 and speaker is None
-    for run in runs:
-        start, end = (None, None) if whole else (max(run[0].start - margin, 0), run[-1].end + margin)
-        words = tuple(Segment(interval.label, interval.start, interval.end) for interval in run)
-        passages.append(Passage(" ".join(word.label for word in words), run[0].line, start, end, speaker, words))
+def _passages(labelled: list[Passage], tier_count: int, are_words: bool, phones: list[Interval]) -> list[Passage]:
+    """Sentences as they are, and timed words joined into runs."""
+    words = [(Segment(p.text, p.start, p.end), p) for p in labelled if p.start is not None and p.end is not None]
+    if not words or len(words) < len(labelled) or any(len(tokenize(word.label)) > 1 for word, _ in words):
+        return labelled
+    if not are_words and (len(words) == 1 or median(w.end - w.start for w, _ in words) > _LONGEST_WORD_SECONDS):
+        return labelled
+    # Another speaker may be talking in a pause.
+    has_others = tier_count > 1 or len({passage.speaker for passage in labelled}) > 1
+    runs: list[tuple[Passage, list[Segment]]] = []
+    for word, passage in words:
+        first, run = runs[-1] if runs else (passage, [])
+        is_long = has_others or (run and word.end - run[0].start > _LONG_SECONDS)
+        pause = _PAUSE_SECONDS if is_long else _LONG_PAUSE_SECONDS
+        if not run or word.start - run[-1].end >= pause - 1e-9 or passage.speaker != first.speaker:
+            runs.append((passage, []))
+        runs[-1][1].append(word)
+    sounds = [Segment(cue.turns[0][1], cue.start, cue.end or 0.0) for cue in _cues(phones, None)]
+    middles, passages = [(sound.start + sound.end) / 2 for sound in sounds], []
+    for first, run in runs:
+        start, end = run[0].start, run[-1].end
+        own = tuple(sounds[bisect_left(middles, start) : bisect_left(middles, end)])
+        # Training needs some silence, which only a speaker who is alone is sure to have around them.
+        margin = _LONG_PAUSE_SECONDS / 2 if len(runs) == 1 and not has_others else _PAUSE_SECONDS / 2
+        text = " ".join(word.label for word in run)
+        passages.append(Passage(text, first.line, max(start - margin, 0), end + margin, first.speaker, tuple(run), own))
     return passages

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.data.transcripts import tokenize
+from hmmtorch.data.prose import tokenize
 from hmmtorch.decoding.beam import BeamSearch
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.decoding.results import Alignment, Word

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hmmtorch.decoding.decoder import LANGUAGE_MODEL_BEAM, NO_BEAM, Decoder, SearchSettings, Tuning
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
+from hmmtorch.decoding.letter_to_sound import LetterToSound
 from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.decoding.spelled_words import ending_a_word
@@ -89,6 +90,10 @@ class HmmEngine:
     def decoder(self) -> Decoder:
         return Decoder(self.model.lang(self.lexicon), self.grammar, self.model.front_end.frame_shift)
 
+    @cached_property
+    def letter_to_sound(self) -> LetterToSound:
+        return LetterToSound(self.lexicon)
+
     def word_network(self) -> WordNetwork:
         """The grammar, compiled even if it is a language model, for HTK or for a `Graph`."""
         if isinstance(self.grammar, WordNetwork):
@@ -97,7 +102,7 @@ class HmmEngine:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, or another process, compiles the grammar again."""
-        return {name: value for name, value in vars(self).items() if name != "decoder"}
+        return {name: value for name, value in vars(self).items() if name not in ("decoder", "letter_to_sound")}
 
     def with_grammar(self, grammar: Grammar, lexicon: Lexicon | None = None) -> "HmmEngine":
         lexicon = self.lexicon if lexicon is None else lexicon

@@ -9,8 +9,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from hmmtorch.data.spelling import NOISE_UNIT, pronounce
-from hmmtorch.data.transcripts import tokenize
+from hmmtorch.data.prose import EVENT, Token, tokenize
+from hmmtorch.data.spelling import NOISE_UNIT, has_dotless_i, pronounce
 from hmmtorch.decoding.aligner import DoesNotFit, FreeSpeech, align
 from hmmtorch.decoding.decoder import Tuning
 from hmmtorch.decoding.engine import HmmEngine
@@ -37,6 +37,8 @@ _LONGEST_PIECE = 3.0
 # For the recognition that finds anchors. Its beam is in language weights, which follow the range of a model's scores.
 _ANCHOR_BEAM, _MOST_WORDS_IN_CONTEXT = 8, 200
 _ANY_SPEECH = Pronunciation((FILLER,))
+# Free speech nearly always fits a little better than the right phones do.
+_ANY_SPEECH_AT_A_PRICE, _GUESSES = Pronunciation((FILLER,), 1e-30), 3
 # No word of a transcript has a space in it.
 _OTHER_SOUND = "other sound"
 _FRAMES_A_PHONE = 10
@@ -55,10 +57,13 @@ class _Job:
 
 
 class TranscriptAligner:
-    """A word outside the lexicon is absorbed by any sequence of units, or by its spelling where that fits better.
+    """A word outside the lexicon is aligned by its spelling, or absorbed by any sequence of units if that fits badly.
 
     Each recording stands alone, unless all that are aligned together are `one_speaker`'s. Only then does a model adapt:
     a transform from a single utterance makes its boundaries less steady, not more.
+
+    Attributes:
+        guessed: the pronunciations that the words outside the lexicon were offered so far.
     """
 
     def __init__(self, engine: HmmEngine, one_speaker: bool = False) -> None:
@@ -68,11 +73,16 @@ class TranscriptAligner:
             # The tuned settings belong to the final emissions, whose scores may have quite another range.
             self._unadapted = replace(engine, model=model, settings=Tuning().plain, tuning=Tuning())
         self.engine, self._one_speaker = engine if one_speaker else self._unadapted, one_speaker
-        self._free_speech = FreeSpeech(self.engine.model)
+        self._free_speech, self._letter_to_sound = FreeSpeech(self.engine.model), engine.letter_to_sound
+        self.guessed: dict[str, list[Pronunciation]] = {}
+
+    def tokens(self, text: str) -> list[Token]:
+        """The words of prose, as `align_text` finds them."""
+        return tokenize(text, self.engine.lexicon, has_dotless_i(self.engine.spelling.get("language")))
 
     def align_text(self, waves: Sequence[Speech], texts: Sequence[str]) -> list[Alignment | InputError]:
         """Like `align`, for text with capitals and punctuation. The words keep its spelling."""
-        tokens = [tokenize(text, self.engine.lexicon) for text in texts]
+        tokens = list(map(self.tokens, texts))
         results = self.align(waves, [[token.word for token in own] for own in tokens])
         for result, own in zip(results, tokens, strict=True):
             if isinstance(result, Alignment):
@@ -110,8 +120,17 @@ class TranscriptAligner:
     def _lexicon(self, words: list[str]) -> Lexicon:
         entries = {word: self._ways(word, self.engine.lexicon) for word in words}
         unknown = [word for word, ways in entries.items() if not ways]
-        spelled = pronounce(unknown, **self.engine.spelling) if unknown and self.engine.spelling else Lexicon()
-        entries |= {word: [*self._ways(word, spelled), _ANY_SPEECH] for word in unknown}
+        if unknown and (self.engine.spelling or isinstance(self.engine.model.units, CtcUnits)):
+            spelled, rival = (
+                pronounce(unknown, **self.engine.spelling) if self.engine.spelling else Lexicon(),
+                _ANY_SPEECH,
+            )
+        else:
+            spelled, rival = self._letter_to_sound(unknown, _GUESSES), _ANY_SPEECH_AT_A_PRICE
+        for word in unknown:
+            ways = self._ways(word, spelled)
+            entries[word] = [*ways, rival if ways else _ANY_SPEECH]
+            self.guessed |= {word: ways} if ways and not EVENT.fullmatch(word) else {}
         return Lexicon({**entries, _OTHER_SOUND: [Pronunciation(()), _ANY_SPEECH]})
 
     def _ways(self, word: str, lexicon: Lexicon) -> list[Pronunciation]:
@@ -141,7 +160,7 @@ class TranscriptAligner:
 
     def _passages(self, wave: Tensor, words: Sequence[str], lexicon: Lexicon) -> list[Passage]:
         engine, duration = self._unadapted, len(wave) / self.engine.sample_rate
-        ways = {word: [replace(way, output=None) for way in lexicon[word] if way != _ANY_SPEECH] for word in words}
+        ways = {word: [replace(way, output=None) for way in lexicon[word] if FILLER not in way.units] for word in words}
         sayable = Lexicon({word: own for word, own in ways.items() if own and all(way.units for way in own)})
         if not sayable or not engine.is_long(wave):
             return [Passage(0, len(words), 0.0, duration)]
@@ -170,7 +189,7 @@ class TranscriptAligner:
             if word.text == _OTHER_SOUND:
                 continue
             own, ways = found.phones[first:place], lexicon[word.text]
-            absorbed = _ANY_SPEECH in ways and tuple(phone.text for phone in own) != ways[0].units
+            absorbed = FILLER in ways[-1].units and all(tuple(p.text for p in own) != way.units for way in ways)
             phones += [replace(word, text=NOISE_UNIT)] if absorbed else own
             flattened = settings.posterior_scale * _FRAMES_A_PHONE * min(advantage, 0)
             words.append(replace(word, confidence=math.exp(flattened)))
@@ -193,7 +212,8 @@ class TranscriptAligner:
         # CTC's words are too short already.
         if is_own and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
             trim_word_edges(whole, wave, front_end.sample_rate)
-        written = dict.fromkeys(word.text for word in whole.words)
+        # A noise is no word, but text in angle brackets may be anything.
+        written = dict.fromkeys(w.text for w in whole.words if not (EVENT.fullmatch(w.text) and w.text[0] in "[{"))
         return replace(whole, unknown=[word for word in written if not self._ways(word, self.engine.lexicon)])
 
 

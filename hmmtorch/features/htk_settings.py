@@ -3,9 +3,10 @@
 import difflib
 import os
 import re
+import warnings
 from typing import Any
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.config import BAND_CEPSTRUM_KINDS, FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.framing import HTK_UNITS_PER_SECOND, sample_period
 from hmmtorch.formats.htk.config import Setting, read_htk_config
@@ -63,6 +64,11 @@ SWITCHED_OFF: dict[str, Any] = {
     "SAVEASVQ": False,
     "AUDIOSIG": 0,
 }
+# Features that we lack, and that HTK has whenever these are set.
+UNSUPPORTED = re.compile(
+    r"STEREOMODE|H(WAVE|PARM)FILTER|(CMEAN|VARSCALE|SIDEXFORM|APPENDXFORM|SPEAKERXFORM)(DIR|MASK|PATHMASK|FN|EXT|SIZE)"
+    r"|MATTRAN(FN)?|FORCEPKIND|VQTABLE|HIGHDIFF|FOURTHWINDOW|USEOLDXFORMCVN|SELFCALSILDET"
+)
 # These say how files are stored, or belong to other tools; no feature depends on them.
 WITHOUT_EFFECT = {
     *("TRACE", "SOURCEFORMAT", "TARGETFORMAT", "SAVECOMPRESSED", "SAVEWITHCRC", "BYTEORDER"),
@@ -73,7 +79,7 @@ WITHOUT_EFFECT = {
     *("LINEIN", "MICIN", "LINEOUT", "SPEAKEROUT", "PHONESOUT", "STRIPTRIPHONES", "LABELSQUOTE", "TRANSALT"),
     *("TRANSLEV", "CHKHMMDEFS", "SAVEGLOBOPTS", "ALLOWOTHERHMMS", "ORPHANMACFILE", "STARTWORD", "ENDWORD"),
     # The silence detector's, which must be off.
-    *("MEASURESIL", "OUTSILWARN", "SPEECHTHRESH", "SILENERGY", "SILMARGIN"),
+    *("MEASURESIL", "OUTSILWARN", "SPEECHTHRESH", "SILENERGY", "SILMARGIN", "SILDISCARD"),
     *("SPCSEQCOUNT", "SPCGLCHCOUNT", "SILSEQCOUNT", "SILGLCHCOUNT"),
 }
 
@@ -131,18 +137,21 @@ def _is_for_waves_only(name: str, setting: Setting) -> bool:
 
 
 def _refuse_unsupported(settings: dict[str, Setting]) -> None:
-    known = {*RENAMED, *TRANSLATED, *WITHOUT_EFFECT}
+    """A variable that HTK does not know has no effect there either, and gets a warning."""
+    known = {*RENAMED, *TRANSLATED, *WITHOUT_EFFECT, *SWITCHED_OFF}
     for name, setting in settings.items():
         if name in SWITCHED_OFF:
             supported = setting.read_as(type(SWITCHED_OFF[name])) == SWITCHED_OFF[name]
         elif name == "SOURCEKIND":
             supported = setting.text.upper() in ("WAVEFORM", "ANON")
         else:
-            supported = name in known
+            supported = not UNSUPPORTED.fullmatch(name)
         if not supported:
-            close = difflib.get_close_matches(name, known - {name}, n=1, cutoff=0.85)
-            advice = f"Did you mean {close[0]}?" if close else "Remove the line."
-            raise InputError(f"{setting.place}: {name} = {setting.text} is not supported. {advice}")
+            raise InputError(f"{setting.place}: {name} = {setting.text} is not supported. Remove the line.")
+        if name not in known:
+            advice = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, known, 1, 0.85))
+            message = f"{setting.place}: {name} is no setting of HTK's front-end. It is ignored, as HCopy ignores it."
+            warnings.warn(message + advice, InputWarning, stacklevel=2)
 
 
 def _kind_fields(setting: Setting) -> dict[str, Any]:

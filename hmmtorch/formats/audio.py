@@ -1,6 +1,5 @@
 """Audio files of any format, depth, rate and channel count, as mono samples. The content decides the format."""
 
-import io
 import math
 import os
 import re
@@ -9,21 +8,25 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import soundfile
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats import audio_headers
+from hmmtorch.formats.audio_decoding import FilePart, decoded
 from hmmtorch.formats.folders import walk_files
+from hmmtorch.formats.joined_audio import stream_spans
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1000, 768_000
 MAX_SECONDS = 6 * 3600
 MAX_SAMPLES = 1 << 30
 
-# Formats that cannot be read are listed too, so that their files are reported and not passed over.
-_AUDIO_SUFFIX = re.compile(r"\.(wave?|flac|og[ga]|opus|mp3|sph|nist|aif[fc]?|au|caf|w64|raw|pcm|m4a|aac|wma|amr|webm)")
+_AUDIO_SUFFIX = re.compile(
+    r"\.(wave?|flac|og[gav]|opus|mp[34g]|sph|nist|aif[fc]?|au|caf|w64|raw|pcm|m4[abv]|aac|wm[av]|amr|web[am]|mk[av]"
+    r"|mov|avi|3gp|flv|mts)"
+)
 RAW_SAMPLE_TYPES = ("PCM_16", "PCM_24", "PCM_32", "PCM_U8", "PCM_S8", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _FLOAT_TYPES = ("FLOAT", "DOUBLE")
 _BLOCK_VALUES, _PROBE_VALUES = 1 << 18, 1 << 11
@@ -56,12 +59,16 @@ class RawFormat:
 
 @dataclass(frozen=True)
 class AudioSource:
-    """A file, or its part from `start` to `end` in seconds. An end past the file's means the file's."""
+    """A file, or its part from `start` to `end` in seconds. An end past the file's means the file's.
+
+    `channel` counts from 0, and None means the mean of all.
+    """
 
     path: Path
     start: float | None = None
     end: float | None = None
     raw: RawFormat | None = None
+    channel: int | None = None
 
 
 class Audio(NamedTuple):
@@ -80,7 +87,7 @@ AnySource = AudioSource | str | os.PathLike[str]
 
 
 def read_audio(source: AnySource, sample_rate: int | None = None) -> Audio:
-    """The mean of the channels, at `sample_rate` if one is given."""
+    """The source's channel or the mean of all, at `sample_rate` if one is given."""
     source = _as_source(source)
     with _open(source) as sound:
         rate = sound.samplerate if sample_rate is None else sample_rate
@@ -150,22 +157,6 @@ class _Sound(soundfile.SoundFile):
         return False
 
 
-class _Tail(io.RawIOBase):
-    """A file without its first `offset` bytes, which reports `overstated` more bytes than it has."""
-
-    def __init__(self, file: Any, offset: int, overstated: int = 0) -> None:
-        self.file, self.offset, self.overstated = file, min(offset, file.seek(0, os.SEEK_END)), overstated
-        self.seek(0)
-
-    def seek(self, position: int, whence: int = os.SEEK_SET) -> int:
-        # The MP3 decoder also looks just before the end, for a tag, and must find bytes there.
-        shift = {os.SEEK_SET: self.offset, os.SEEK_END: 0 if position else self.overstated}.get(whence, 0)
-        return self.file.seek(position + shift, whence) - self.offset
-
-    def readinto(self, buffer: Any) -> int:
-        return self.file.readinto(buffer)
-
-
 def _as_source(source: AnySource) -> AudioSource:
     return source if isinstance(source, AudioSource) else AudioSource(Path(source))
 
@@ -189,7 +180,7 @@ def _open_file(path: Path) -> BinaryIO:
 
 
 def _open_raw(file: BinaryIO, raw: RawFormat) -> _Sound:
-    tail = _Tail(file, raw.header_size)
+    tail = FilePart(file, raw.header_size)
     return _Sound(tail, "r", raw.sample_rate, raw.channels, raw.sample_type, raw.byte_order.upper(), "RAW")
 
 
@@ -200,6 +191,13 @@ def _open(source: AudioSource) -> Iterator[_Sound]:
         head = file.read(audio_headers.HEAD_BYTES)
         if source.raw and head and not audio_headers.has_header(head) and path.suffix.lower() != ".mp3":
             yield stack.enter_context(_open_raw(file, source.raw))
+            return
+        container, spans = audio_headers.container_of(head), stream_spans(file, head)
+        if container or len(spans) > 1:
+            container = container or {b"OggS": "ogg", b"RIFF": "wav"}.get(head[:4], "mp3")
+            sound = stack.enter_context(_Sound(decoded(path, container, spans, _check_length)))
+            _check_rate(sound.samplerate, path)
+            yield sound
             return
         file.seek(0)
         try:
@@ -217,7 +215,9 @@ def _open(source: AudioSource) -> Iterator[_Sound]:
         if guessed:
             # libsndfile guesses the length from the first frame's bit rate, and would stop reading at its guess.
             try:
-                sound = stack.enter_context(_Sound(_Tail(file, 0, _MP3_BIT_RATE_RANGE * file.seek(0, os.SEEK_END))))
+                sound = stack.enter_context(
+                    _Sound(FilePart(file, 0, None, _MP3_BIT_RATE_RANGE * file.seek(0, os.SEEK_END)))
+                )
             except soundfile.SoundFileError:
                 raise InputError(f"{path}: {audio_headers.explain_unreadable(head)}") from None
             sound.length_is_guess = True
@@ -239,6 +239,11 @@ def _span(sound: _Sound, source: AudioSource) -> tuple[int, int]:
     start, end, rate = source.start or 0.0, math.inf if source.end is None else source.end, sound.samplerate
     if not 0 <= start <= end:
         raise InputError(f"{source.path}: the part from {start} s to {end} s is not a stretch of time. Correct it.")
+    if source.channel is not None and not 0 <= source.channel < sound.channels:
+        raise InputError(
+            f"{source.path}: has {sound.channels} channel(s), counted from 0, and so no channel {source.channel}. "
+            "Correct the number."
+        )
     if start * rate > sound.frames:
         raise InputError(
             f"{source.path}: lasts {sound.frames / rate:.2f} s, but a part begins at {start:g} s. Correct the times."
@@ -274,7 +279,8 @@ def _blocks(sound: _Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> 
                 raise InputError(f"{source.path}: holds NaN or infinite samples. Export it again from its source.")
             position += len(block)
             _check_length(position - first, rate, source.path)
-            yield block[:, 0] if sound.channels == 1 else block.mean(axis=1)
+            is_mixed = source.channel is None and sound.channels > 1
+            yield block.mean(axis=1) if is_mixed else np.ascontiguousarray(block[:, source.channel or 0])
     except soundfile.SoundFileError:
         raise _cut_short(source.path, position / rate) from None
     # MP3 encoders differ on whether their padding counts.

@@ -7,18 +7,27 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
+from hmmtorch.formats.joined_audio import id3_bytes
+
 HEAD_BYTES = 4096
 _MAGIC = re.compile(
     rb"(RIFF|RIFX|RF64)....WAVE|riff\x2e\x91|fLaC|OggS|NIST_1A|FORM....AIF[FC]|\.snd|caff|ID3[\x02-\x04]"
     rb"|\xff[\xe2\xe3\xf2\xf3\xfa\xfb].{4,60}(Xing|Info|LAME)",
     re.DOTALL,
 )
-_FOREIGN = {
-    rb"....ftyp": "MP4, M4A or 3GP",
-    rb"\x1a\x45\xdf\xa3": "WebM or Matroska",
-    rb"\x30\x26\xb2\x75": "WMA",
-    rb"#!AMR": "AMR",
+# By FFmpeg's names. Pictures, such as HEIC and AVIF, share MP4's container.
+_CONTAINERS = {
+    rb"....(ftyp(?!hei|mif1|avif|crx)|moov|wide)": "mov",
+    rb"\x1a\x45\xdf\xa3": "matroska",
+    rb"\x30\x26\xb2\x75": "asf",
+    rb"#!AMR": "amr",
+    rb"RIFF....AVI ": "avi",
+    rb"FLV\x01": "flv",
+    rb"\0\0\x01\xba": "mpeg",
+    rb"(G.{187}){8}G|(....G.{187}){8}....G": "mpegts",
+    rb"OggS.{24}(\x80theora|fishead|\x7fFLAC|Speex)": "ogg",
 }
+_AAC_FRAME = re.compile(rb"\xff[\xf0\xf1\xf8\xf9]")
 # Programs that write to a pipe cannot go back to the header, and declare about 2 or 4 GiB instead.
 _PLACEHOLDER_BYTES = 0x7E000000
 # Some writers count the header into the size of the data.
@@ -31,7 +40,18 @@ _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 def has_header(head: bytes) -> bool:
     """Whether a file's first bytes are those of a format that describes itself."""
-    return _MAGIC.match(head) is not None
+    return _MAGIC.match(head) is not None or container_of(head) is not None
+
+
+def container_of(head: bytes) -> str | None:
+    """FFmpeg's name for a format that libsndfile lacks."""
+    frames = head[id3_bytes(head) :]
+    # Headerless PCM may begin as a frame of AAC does, so the next frame must too.
+    size = int.from_bytes(frames[3:6], "big") >> 5 & 0x1FFF
+    if size > 7 and _AAC_FRAME.match(frames) and frames[size : size + 3] == frames[:3]:
+        return "aac"
+    name = next((name for magic, name in _CONTAINERS.items() if re.match(magic, head, re.DOTALL)), None)
+    return None if name == "mpegts" and b"\0" not in head else name
 
 
 def explain_unreadable(head: bytes) -> str:
@@ -42,14 +62,11 @@ def explain_unreadable(head: bytes) -> str:
         return "is SPHERE compressed with shorten, which is not supported. Convert it with sph2pipe."
     if head.startswith(b"version https://git-lfs"):
         return "is a Git LFS pointer, not the audio. Fetch it with `git lfs pull`."
-    for magic, name in _FOREIGN.items():
-        if re.match(magic, head, re.DOTALL):
-            return f"is {name} audio, which is not supported. Convert it to WAV or FLAC, for example with ffmpeg."
     if has_header(head):
         return "has a damaged header or an unsupported codec. Copy it again, or convert it to WAV or FLAC."
     return (
-        "is not WAV, FLAC, Ogg, MP3, AIFF or SPHERE audio. If it is headerless PCM, state its rate with "
-        "--raw-rate or data.raw_rate."
+        "is not WAV, FLAC, Ogg, MP3, M4A, AIFF or SPHERE audio, or a video. If it is headerless PCM, state its rate "
+        "with --raw-rate or data.raw_rate."
     )
 
 
@@ -87,8 +104,7 @@ def is_cut_short(file: BinaryIO, head: bytes, log: str, sample_count: int) -> bo
 
 def mp3_states_length(file: BinaryIO, head: bytes) -> bool:
     """Whether the first frame, after any ID3 tag, is the one in which encoders count the others."""
-    tag_bytes = 10 + sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1])) if head[:3] == b"ID3" else 0
-    file.seek(tag_bytes)
+    file.seek(id3_bytes(head))
     return re.search(rb"Xing|Info", file.read(64)) is not None
 
 

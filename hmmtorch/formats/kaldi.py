@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.columns import channel_number
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.text import numbered_lines
 
@@ -19,6 +20,7 @@ class KaldiUtterance(NamedTuple):
     speaker: str | None
     text_line: int
     audio_place: str
+    channel: int | None = None
 
 
 class _Entry(NamedTuple):
@@ -35,10 +37,10 @@ def read_kaldi_folder(
     With `keep_lost`, one whose audio is not there is given all the same, without a path.
     """
     problems: list[str] = []
-    segmented, has_speakers = (folder / "segments").exists(), (folder / "utt2spk").exists()
+    segmented = (folder / "segments").exists()
     texts, scripts = (_read_entries(folder / name, encoding, problems) for name in ("text", "wav.scp"))
     segments = _read_entries(folder / "segments", encoding, problems) if segmented else {}
-    speakers = _read_entries(folder / "utt2spk", encoding, problems) if has_speakers else {}
+    speakers = _speakers(folder, encoding, problems)
     paths = {name: _audio_path(entry, folder, problems) for name, entry in scripts.items()}
     parts, parts_name = (segments, "segments") if segmented else (scripts, "wav.scp")
     problems += (
@@ -53,13 +55,13 @@ def read_kaldi_folder(
             problems.append(f'{text.place}: "{name}" has no line in {parts_name}. Add one, or remove this line.')
             continue
         try:
-            recording, start, end = _segment(parts[name], scripts) if segmented else (name, None, None)
+            recording, start, end, channel = _segment(parts[name], scripts) if segmented else (name, None, None, None)
         except InputError as error:
             problems.append(str(error))
             continue
         if (path := paths[recording]) or keep_lost:
-            speaker = speakers[name].value if name in speakers else None
-            utterances.append(KaldiUtterance(name, path, start, end, text.value, speaker, text.line, parts[name].place))
+            said = text.value, speakers.get(name), text.line, parts[name].place
+            utterances.append(KaldiUtterance(name, path, start, end, *said, channel))
     return utterances, problems
 
 
@@ -73,6 +75,13 @@ def _read_entries(path: Path, encoding: str | None, problems: list[str]) -> dict
         else:
             entries[name] = _Entry("".join(rest), number, place)
     return entries
+
+
+def _speakers(folder: Path, encoding: str | None, problems: list[str]) -> dict[str, str]:
+    if (folder / "utt2spk").exists():
+        return {name: entry.value for name, entry in _read_entries(folder / "utt2spk", encoding, problems).items()}
+    entries = _read_entries(folder / "spk2utt", encoding, problems) if (folder / "spk2utt").exists() else {}
+    return {name: speaker for speaker, entry in entries.items() for name in entry.value.split()}
 
 
 def _audio_path(entry: _Entry, folder: Path, problems: list[str]) -> Path | None:
@@ -91,14 +100,15 @@ def _audio_path(entry: _Entry, folder: Path, problems: list[str]) -> Path | None
     return None
 
 
-def _segment(entry: _Entry, scripts: dict[str, _Entry]) -> tuple[str, float, float | None]:
+def _segment(entry: _Entry, scripts: dict[str, _Entry]) -> tuple[str, float, float | None, int | None]:
     try:
-        recording, first, last = entry.value.split()
+        recording, first, last, *more = entry.value.split()
+        [channel] = map(channel_number, more or [""])
         start, end = float(first.replace(",", ".")), float(last.replace(",", "."))
     except ValueError:
-        raise InputError(f"{entry.place}: is not UTTERANCE RECORDING START END, in seconds. Correct it.") from None
+        raise InputError(f"{entry.place}: is not UTTERANCE RECORDING START END [CHANNEL]. Correct it.") from None
     if recording not in scripts:
         raise InputError(f'{entry.place}: the recording "{recording}" has no line in wav.scp. Add one.')
     if not 0 <= start < (math.inf if end == -1 else end):
         raise InputError(f"{entry.place}: {first} to {last} is not a stretch of time. Correct it.")
-    return recording, start, None if end == -1 else end
+    return recording, start, None if end == -1 else end, channel

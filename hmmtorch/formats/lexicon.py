@@ -3,7 +3,8 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,12 +19,20 @@ from hmmtorch.formats.text import numbered_lines
 UNKNOWN_WORD = "<unk>"
 PAUSES = SILENCE, SHORT_PAUSE = "sil", "sp"
 
-_APOSTROPHES = str.maketrans("’‘ʼ", "'''")
+APOSTROPHES = "'’‘ʼ`´′＇"
+# A pronunciation that was never heard in training may be given a probability of 0.
+LEAST_PROBABILITY = 1e-5
+
+_MOST_WORDS_WITH_A_CLITIC = 500
+_ONE_APOSTROPHE = str.maketrans(dict.fromkeys(APOSTROPHES, "'"))
+_TURKISH_CAPITALS = str.maketrans("Iİ", "ıi")
+_GREEK_CAPITALS = re.compile("[Α-Ϋ]{2}")
 _COMMENT = re.compile(r";;;|##|#\s|#$")
 _QUOTED_WORD = re.compile(r'("(?:\\.|[^"\\])+")(?:\s+|$)')
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _OUTPUT = re.compile(r"\[(\S*)\](?:\s+|$)")
 _FRACTION = re.compile(r"-?(\d+[.,]\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]\d+")
+_ONE_IN_A_COLUMN = re.compile(r"[^\t]+\t1\t[^\t ]+ [^\t]+$")
 _HTK_STRING = re.compile(r"""\\[0-3][0-7]{2}|\\[\\"']|^".+"$""")
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]", re.IGNORECASE)
 
@@ -51,7 +60,20 @@ class Pronunciation:
 
 def fold_word(word: str) -> str:
     """The form in which spellings that differ in case, normal form or kind of apostrophe are equal."""
-    return unicodedata.normalize("NFKC", word).casefold().translate(_APOSTROPHES)
+    plain = word.translate(_ONE_APOSTROPHE).replace("İ", "i")
+    return unicodedata.normalize("NFKC", plain).casefold()
+
+
+def lower_word(word: str, turkish: bool = False) -> str:
+    """In small letters, with one kind of apostrophe. In `turkish` and its kin, the small letter of I has no dot."""
+    # The modifier letter apostrophe is a letter of its own in many alphabets.
+    plain = "ʼ".join(part.translate(_ONE_APOSTROPHE) for part in word.split("ʼ"))
+    return (plain.translate(_TURKISH_CAPITALS) if turkish else plain.replace("İ", "i")).lower()
+
+
+def is_turkish(words: Collection[str]) -> bool:
+    """Whether they are in an alphabet that has an I with a dot and one without."""
+    return 100 * sum("ı" in word or "İ" in word for word in words) > len(words)
 
 
 def some_words(words: Sequence[str]) -> str:
@@ -82,7 +104,18 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     @cached_property
     def _folded(self) -> dict[str, str]:
-        return {fold_word(word): word for word in reversed(self._entries)}
+        return {self._fold(word): word for word in reversed(self._entries)}
+
+    @cached_property
+    def _unaccented(self) -> dict[str, str]:
+        return {_without_accents(folded): word for folded, word in self._folded.items()}
+
+    @cached_property
+    def is_turkish(self) -> bool:
+        return is_turkish(self._entries)
+
+    def _fold(self, word: str) -> str:
+        return fold_word(word.translate(_TURKISH_CAPITALS) if self.is_turkish else word)
 
     @cached_property
     def units(self) -> list[str]:
@@ -91,7 +124,22 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of a word: the exact one, else one that differs in case or normal form."""
-        return word if word in self._entries else self._folded.get(fold_word(word))
+        if word in self._entries:
+            return word
+        found = self._folded.get(self._fold(word))
+        # Greek drops its accents in capitals.
+        return found or (
+            self._unaccented.get(_without_accents(fold_word(word))) if _GREEK_CAPITALS.search(word) else None
+        )
+
+    def lists_words_with(self, clitic: str) -> bool:
+        """Whether it has many whole words with this clitic on them, as CMUdict has "john's" beside the letter "'s"."""
+        return self._clitic_counts[self._fold(clitic)] > _MOST_WORDS_WITH_A_CLITIC
+
+    @cached_property
+    def _clitic_counts(self) -> Counter[str]:
+        parts = (word.rpartition("'") for word in self._folded if "'" in word[1:-1])
+        return Counter(f"'{ending}" for _, _, ending in parts)
 
     def lacks(self, words: Sequence[str]) -> str:
         """A sentence for an error about words that `find` does not find."""
@@ -166,6 +214,8 @@ def read_lexicon(
     # A bare 1 is a vowel in SAMPA, so it is a probability only in a file that has probabilities.
     firsts = [rest[0] for *_, rest in fields if rest]
     weighted = any(_FRACTION.fullmatch(first) for first in firsts) or set(firsts) == {"1"}
+    # Or where a tab parts it from units that spaces part.
+    weighted = weighted or any(_ONE_IN_A_COLUMN.match(line) for _, line in lines)
     entries: dict[str, list[Pronunciation]] = {}
     faults = []
     for number, word, output, rest in fields:
@@ -173,14 +223,15 @@ def read_lexicon(
         probability, units = _split_probability(rest, weighted)
         try:
             word, printed, *units = (_unescape(name, place, encoding) for name in (word, output or "", *units))
-            if not 0 < probability <= 1:
-                raise InputError(f'{place}: "{word}" has the probability {rest[0]}. Use one above 0, up to 1.')
+            if not 0 <= probability <= 1:
+                raise InputError(f'{place}: "{word}" has the probability {rest[0]}. Use one from 0 to 1.')
             if not units and output is None:
                 raise InputError(f'{place}: "{word}" has no pronunciation. Add its units after a space.')
         except InputError as error:
             faults.append(str(error))
             continue
-        entries.setdefault(word, []).append(Pronunciation(tuple(units), probability, output and printed))
+        way = Pronunciation(tuple(units), probability or LEAST_PROBABILITY, output and printed)
+        entries.setdefault(word, []).append(way)
     if faults and (problems is None or not entries):
         raise InputError("\n".join(faults[:20] + [f"... and {len(faults) - 20} more."] * (len(faults) > 20)))
     if not entries:
@@ -201,6 +252,10 @@ def write_lexicon(path: str | os.PathLike[str], lexicon: Lexicon) -> None:
                 fields.append(repr(float(variant.probability)))
             lines.append(f"{name}\t{' '.join([*fields, *map(quote, variant.units)])}\n")
     write_text(path, "".join(lines))
+
+
+def _without_accents(word: str) -> str:
+    return unicodedata.normalize("NFD", word).replace("\u0301", "")
 
 
 def _distinct(variants: Iterable[Pronunciation | Sequence[str]]) -> tuple[Pronunciation, ...]:
@@ -235,7 +290,9 @@ def _split_line(line: str, tabbed: bool) -> tuple[str, str | None, list[str]]:
     if quoted := _QUOTED_WORD.match(line):
         word, rest = quoted[1], line[quoted.end() :]
     else:
-        word, *others = re.split(r"\s*\t\s*|\s\s+|\s(?=\[)" if tabbed else r"\s+", line, maxsplit=1)
+        # A word may hold a no-break space, unless the line has no other kind.
+        space = "[ \t]" if re.search("[ \t]", line) else r"\s"
+        word, *others = re.split(r"\s*\t\s*|\s\s+| (?=\[)" if tabbed else rf"\s*{space}\s*", line, maxsplit=1)
         word, rest = _VARIANT.sub("", word), "".join(others)
     output = _OUTPUT.match(rest)
     rest = rest[output.end() if output else 0 :].split(" # ")[0]
@@ -243,10 +300,12 @@ def _split_line(line: str, tabbed: bool) -> tuple[str, str | None, list[str]]:
 
 
 def _split_probability(fields: list[str], weighted: bool) -> tuple[float, list[str]]:
-    if not (weighted and fields and (fields[0] in ("0", "1") or _FRACTION.fullmatch(fields[0]))):
+    if not fields or not (fields[0] in ("0", "1") or _FRACTION.fullmatch(fields[0])):
         return 1.0, fields
     # The Montreal Forced Aligner adds three numbers about the silence around the word.
     silence = len(fields) > 4 and all(field.isdigit() or _FRACTION.fullmatch(field) for field in fields[1:4])
+    if not (weighted or (silence and any(_FRACTION.fullmatch(f) or f == "0" for f in fields[1:4]))):
+        return 1.0, fields
     return float(fields[0].replace(",", ".")), fields[4 if silence else 1 :]
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 
 from hmmtorch.errors import InputError
@@ -69,6 +70,11 @@ def numbered_lines(path: str | os.PathLike[str], encoding: str | None = None) ->
     """The lines that are not blank, stripped, each with its number from 1."""
     lines = (line.strip() for line in read_text(path, encoding).split("\n"))
     return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def split_fields(line: str) -> list[str]:
+    """Parted at ASCII's white space alone, as programs that read bytes part them. A word may hold any other kind."""
+    return re.findall(r"[^ \t\n\r\f\v]+", line)
 
 
 def marked_encoding(data: bytes) -> str | None:

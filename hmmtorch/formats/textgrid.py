@@ -3,7 +3,8 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from itertools import count
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
@@ -30,8 +31,12 @@ class Tier(NamedTuple):
     intervals: list[Interval]
 
 
-def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None) -> list[Tier]:
-    """The interval tiers, with their labelled intervals only. Names may repeat.
+class PointTier(Tier):
+    """Its intervals end where they start."""
+
+
+def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Tier]:
+    """The interval tiers, and with `points` the others, with their labelled intervals only. Names may repeat.
 
     praatio's reader is not used: it takes no encoding, gives no lines, and accepts a truncated file.
     """
@@ -42,7 +47,7 @@ def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None) -> 
     if not values.text.lstrip().startswith(("File type", '"ooTextFile')) or "TextGrid" not in values.text[:100]:
         raise InputError(f'{path}: is not a TextGrid. In Praat, choose "Save as text file".')
     values.skip("ssnn")
-    tiers = []
+    tiers: list[Tier] = []
     for _ in range(0 if "<absent>" in values.text[:200] else values.count()):
         kind, name = values.string(), values.string()
         values.skip("nn")
@@ -50,28 +55,42 @@ def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None) -> 
             intervals = [values.interval() for _ in range(values.count())]
             tiers.append(Tier(name, sorted(interval for interval in intervals if interval.label)))
         else:
-            for _ in range(values.count()):
-                values.skip("ns")
+            marks = [(values.number(), values.string(), values.line) for _ in range(values.count())]
+            tiers += [PointTier(name, [Interval(time, time, mark, line) for time, mark, line in marks])] * points
     return tiers
 
 
 def write_textgrid(
-    path: str | os.PathLike[str], tiers: Mapping[str, Iterable[tuple[float, float, str]]], duration: float
+    path: str | os.PathLike[str],
+    tiers: Mapping[str, Iterable[tuple[float, float, str]]],
+    duration: float,
+    points: Container[str] = (),
 ) -> None:
     """Write tiers of (start, end, label) that tile 0 to `duration` seconds exactly.
 
     Gaps become empty intervals, an overlap goes to the earlier interval, and what lies past the end is cut off.
+    The tiers that are named in `points` hold a point at each start.
     """
     from praatio.utilities.textgrid_io import getTextgridAsStr
 
     if not _SHORTEST_SECONDS <= duration < math.inf:
         raise InputError(f"{path}: a TextGrid cannot last {duration} s. Check that the recording is not empty.")
     span = {"xmin": 0.0, "xmax": float(duration)}
-    tiled = [
-        {"class": "IntervalTier", "name": name, **span, "entries": _tile(intervals, float(duration))}
-        for name, intervals in tiers.items()
-    ]
+    tiled = []
+    for name, intervals in tiers.items():
+        if name in points:
+            marks = [
+                (min(max(round(float(time), 7), _SHORTEST_SECONDS), duration), mark) for time, _, mark in intervals
+            ]
+            tiled.append({"class": "TextTier", "name": name, **span, "entries": marks})
+        else:
+            tiled.append({"class": "IntervalTier", "name": name, **span, "entries": _tile(intervals, float(duration))})
     write_text(path, getTextgridAsStr({**span, "tiers": tiled}, "long_textgrid", includeBlankSpaces=False))
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """`name`, with a number after it if it is taken."""
+    return next(own for own in (name if n == 1 else f"{name} ({n})" for n in count(1)) if own not in taken)
 
 
 def _tile(intervals: Iterable[tuple[float, float, str]], duration: float) -> list[tuple[float, float, str]]:

@@ -86,7 +86,8 @@ def audio_digests(utterances: Sequence[Utterance]) -> list[str]:
                 files[path] = hashlib.file_digest(file, "sha256").hexdigest()
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    return [_digest(files[u.audio.path], u.audio.start, u.audio.end, u.audio.raw) for u in utterances]
+    sources = (utterance.audio for utterance in utterances)
+    return [_digest(files[s.path], s.start, s.end, s.raw, *[s.channel] * (s.channel is not None)) for s in sources]
 
 
 def cached_examples(

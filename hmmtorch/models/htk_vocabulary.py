@@ -59,7 +59,7 @@ def _raised(lexicon: Lexicon, power: float) -> Lexicon:
 def _spelled_out(units: UnitSet, lexicon: Lexicon, grammar: WordNetwork) -> HtkVocabulary:
     if FILLER in grammar.words:
         raise InputError(f"HVite has no {FILLER}. Give a grammar without it, with --grammar.")
-    entries = {word: variants for word, variants in lexicon.items() if all(_sayable(units, p) for p in variants)}
+    entries = {word: variants for word, variants in lexicon.items() if all(is_sayable(units, p) for p in variants)}
     for word in grammar.vocabulary:
         if (entry := lexicon.find(word)) is None or entry not in entries:
             raise InputError(f'The model cannot say "{word}". Add it to the dictionary, in the model\'s units.')
@@ -97,7 +97,8 @@ def _in_context(variant: Pronunciation, pause: str) -> Iterator[tuple[str, str, 
     return zip(variant.units, sounds, sounds[2:], strict=False)
 
 
-def _sayable(units: UnitSet, variant: Pronunciation) -> bool:
+def is_sayable(units: UnitSet, variant: Pronunciation) -> bool:
+    """Whether the model has an HMM for each of its units."""
     pause = SILENCE if units.context == "cross_word" else NO_CONTEXT
     return all(units.hmm(*unit) is not None for unit in _in_context(variant, pause))
 

@@ -7,13 +7,12 @@ import numbers
 import os
 import re
 from collections.abc import Iterable, Sequence
-
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.text import Text
+from typing import TYPE_CHECKING
 
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.report.style import printable, render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 62rem; margin: 2rem auto;
@@ -34,13 +33,17 @@ class Report:
 
     def __init__(self, title: str) -> None:
         self.title = title
-        self._parts = [f"<h1>{_escaped(title)}</h1>"]
+        self._parts = [f"<h1>{escaped(title)}</h1>"]
 
     def heading(self, text: str) -> None:
-        self._parts.append(f"<h2>{_escaped(text)}</h2>")
+        self._parts.append(f"<h2>{escaped(text)}</h2>")
 
     def text(self, text: str) -> None:
-        self._parts.append(f"<p>{_escaped(text)}</p>")
+        self._parts.append(f"<p>{escaped(text)}</p>")
+
+    def markup(self, content: str) -> None:
+        """HTML as it is, in which the caller has escaped any text."""
+        self._parts.append(content)
 
     def notes(self, notes: Sequence[str]) -> None:
         """A section of credits and problems, if there are any."""
@@ -58,26 +61,31 @@ class Report:
 
         def line(tag: str, row: Sequence[object]) -> str:
             opening = (f"<{tag}>" if column in words else f'<{tag} class="number">' for column in range(len(row)))
-            return "".join(f"{start}{_escaped(cell)}</{tag}>" for start, cell in zip(opening, row, strict=True))
+            return "".join(f"{start}{escaped(cell)}</{tag}>" for start, cell in zip(opening, row, strict=True))
 
         lines = "\n".join(f"<tr>{text}</tr>" for text in [line("th", header), *(line("td", row) for row in cells)])
         self._parts.append(f'<div class="table"><table>\n{lines}\n</table></div>')
 
-    def figure(self, figure: Figure, caption: str = "") -> None:
+    def figure(self, figure: "Figure", caption: str = "") -> None:
         """Embeds the figure: as SVG where it holds other scripts, which the browser has fonts for, else as PNG."""
+        import matplotlib
+        from matplotlib.text import Text
+
+        from hmmtorch.report.style import render
+
         labels = "".join(text.get_text() for text in figure.findobj(Text))
         if re.search(r"[^\W\x00-\u058f]", labels):
             with matplotlib.rc_context({"svg.fonttype": "none"}):
                 media, image = "svg+xml", render(figure, "svg")
         else:
             media, image = "png", render(figure, "png")
-        source, caption = f"data:image/{media};base64,{base64.b64encode(image).decode()}", _escaped(caption)
+        source, caption = f"data:image/{media};base64,{base64.b64encode(image).decode()}", escaped(caption)
         self._parts.append(f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>')
 
     def write(self, path: str | os.PathLike[str]) -> None:
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{_escaped(self.title)}</title><style>{STYLE}</style>"
+            f"<title>{escaped(self.title)}</title><style>{STYLE}</style>"
         )
         body = "\n".join(self._parts)
         write_text(path, f'<!DOCTYPE html>\n<html lang="en">\n<head>{head}</head>\n<body>\n{body}\n</body>\n</html>\n')
@@ -95,5 +103,10 @@ def cell_text(value: object) -> str:
     return str(value)
 
 
-def _escaped(text: object) -> str:
+def printable(text: object) -> str:
+    """Without the control characters and lone surrogates, from odd file names, that no font or XML can hold."""
+    return re.sub("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text))
+
+
+def escaped(text: object) -> str:
     return html.escape(printable(text))

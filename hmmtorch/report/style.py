@@ -10,6 +10,8 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from hmmtorch.report.page import printable
+
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = "os^Dv<>P"
@@ -35,11 +37,6 @@ def line_style(index: int) -> dict[str, Any]:
     """Keyword arguments that tell line `index` from the others, also in black and white."""
     dashes = ("-", "--", ":", "-.")[index // len(COLOURS) % 4]
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "ms": 3.5, "ls": dashes}
-
-
-def printable(text: object) -> str:
-    """Without the control characters and lone surrogates, from odd file names, that no font or XML can hold."""
-    return re.sub("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text))
 
 
 def render(figure: Figure, file_format: str = "png") -> bytes:

@@ -16,8 +16,8 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_bytes, write_text
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.text import read_text
-from hmmtorch.report.page import Report, cell_text
-from hmmtorch.report.style import line_style, new_figure, printable, render
+from hmmtorch.report.page import Report, cell_text, printable
+from hmmtorch.report.style import line_style, new_figure, render
 
 # Runs that differ in these, or in a setting under data, are drawn and ranked apart.
 PANEL_SETTINGS = ("data", "experiment", "model")

@@ -6,7 +6,7 @@ import soundfile
 from recordings import everything, load, problem_with, speakers, tone, words, write_pairs, write_tone
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.folder import find_transcribed
+from hmmtorch.data.layouts import read_layout
 from hmmtorch.data.spelling import pronounce
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
@@ -180,7 +180,9 @@ def test_pairing_keeps_the_users_spelling_and_passes_over_earlier_alignments(tmp
     write_textgrid(tmp_path / "ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
     write_textgrid(tmp_path / "grids/ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
     write_tone(tmp_path / "bob/alone.wav")
-    recordings, problems = find_transcribed(DataConfig("folder", str(tmp_path)), bool)
+    layout = read_layout(DataConfig("folder", str(tmp_path)))
+    recordings, problems = layout.recordings, layout.problems
+    assert problem_with(layout.notes, "a.TextGrid and 1 more", "not used", "data.transcripts")
     assert [(r.id, r.text) for r in recordings] == [("a", "Hello, World!"), ("a", "Ça va"), ("my (1)", "x")]
     assert problem_with(problems, "alone.wav") and problem_with(problems, "e.txt", "empty") and len(problems) == 2
 

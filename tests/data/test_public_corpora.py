@@ -8,8 +8,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 from recordings import load, problem_with, speakers, write_tone
 
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.data import an4
-from hmmtorch.data.load import DataConfig, load_corpus
 from hmmtorch.errors import InputError
 from hmmtorch.recipes.cli import main
 

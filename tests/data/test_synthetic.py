@@ -9,7 +9,7 @@ import pytest
 from recordings import everything, speakers
 
 from hmmtorch.cache import cached
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.data.spelling import pronounce
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import find_audio, read_audio

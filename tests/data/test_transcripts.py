@@ -5,7 +5,8 @@ from damage import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmmtorch.data.transcripts import read_passages, read_transcript, tokenize
+from hmmtorch.data.prose import tokenize
+from hmmtorch.data.transcripts import read_passages, read_transcript
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
 

@@ -3,7 +3,7 @@ import csv
 import pytest
 from tiny import TINY_DATA, TINY_SCHEDULE
 
-from hmmtorch.data.load import DataConfig
+from hmmtorch.corpora import DataConfig
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from tiny import TINY_DATA, TINY_SCHEDULE
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.decoding.scoring import score
 from hmmtorch.formats.htk.models import read_htk_models
 from hmmtorch.formats.topologies import read_topologies

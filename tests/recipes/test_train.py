@@ -9,7 +9,7 @@ from stopping import run_with_stops
 from tiny import TINY_DATA, TINY_SCHEDULE
 
 import hmmtorch as ht
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose

@@ -6,7 +6,7 @@ import soundfile
 from tiny import TINY_DATA, TINY_SCHEDULE
 from torch.testing import assert_close
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main

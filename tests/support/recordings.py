@@ -3,7 +3,7 @@
 import numpy as np
 import soundfile
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 
 
 def tone(seconds=0.3, rate=16000):

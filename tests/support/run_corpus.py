@@ -2,7 +2,7 @@
 
 from omegaconf import OmegaConf
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.recipes.settings import settings
 
 

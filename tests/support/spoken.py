@@ -7,7 +7,7 @@ import soundfile
 from praatio import textgrid
 from tiny import TINY_DATA
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.formats.audio import read_audio, resample
 
 RATE = 16000

@@ -7,7 +7,7 @@ import soundfile
 import torch
 from tiny import TINY_DATA
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.formats.audio import AudioSource, read_audio
 
 RATE = 8000

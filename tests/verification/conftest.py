@@ -2,7 +2,7 @@ import pytest
 import torch
 from tiny import TINY_DATA
 
-from hmmtorch.data.load import DataConfig, load_corpus
+from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer

@@ -15,6 +15,7 @@ import psutil
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import atomic_path
 from hmmtorch.formats.htk.strings import unescape_word
+from hmmtorch.formats.text import split_fields
 
 # Reading a model and laying it out take this much at their peak: so much for an n-gram, and more for each of its words.
 _BYTES_AN_NGRAM, _BYTES_A_WORD = 90, 4
@@ -24,6 +25,7 @@ _LN_10 = math.log(10)
 # The format has no infinity: by custom, -99 stands for probability zero.
 _LOG10_ZERO = -99.0
 _DATA_LINE = re.compile(r"^[ \t]*\\data\\[ \t]*$", re.MULTILINE | re.IGNORECASE)
+_IRSTLM = re.compile(r"\s*([iq]ARPA)\b")
 _COUNT_LINE = re.compile(r"ngram\s+([0-9]{1,3})\s*=\s*([0-9]{1,18})", re.IGNORECASE)
 
 
@@ -54,6 +56,16 @@ def is_arpa(text: str) -> bool:
     return _DATA_LINE.search(text) is not None
 
 
+def _unless_irstlm(text: str, place: str) -> str:
+    """IRSTLM's own formats look like ARPA, but hold unfinished or quantised probabilities."""
+    if match := _IRSTLM.match(text):
+        raise InputError(
+            f"{place}: is in IRSTLM's {match[1]} format, whose numbers are not ARPA's. "
+            "`compile-lm --text=yes IN OUT` makes it ARPA."
+        )
+    return text
+
+
 def parse_arpa(text: str, place: str) -> NgramModel:
     """Parse an ARPA model. Anything before the `\\data\\` line is a comment."""
     return read_arpa([text], place)
@@ -62,7 +74,7 @@ def parse_arpa(text: str, place: str) -> NgramModel:
 def read_arpa(pieces: Iterable[str], place: str) -> NgramModel:
     """Like `parse_arpa`, from pieces of whole lines, of which only one is held at a time."""
     lines = enumerate(chain.from_iterable(piece.removesuffix("\n").split("\n") for piece in pieces), 1)
-    opening = next((number for number, line in lines if is_arpa(line)), None)
+    opening = next((number for number, line in lines if is_arpa(_unless_irstlm(line, place))), None)
     if opening is None:
         raise InputError(f"{place}: there is no \\data\\ line. Give a language model in the ARPA text format.")
     counts, number, title = _declared_counts(lines, place, opening)
@@ -147,7 +159,7 @@ def _parse_section(
     words, log_probs, log_backoffs = array("i"), array("d"), array("d")
     number, title = 0, ""
     for number, line in lines:
-        fields = line.split(maxsplit=order + 2)
+        fields = line.split() if line.isascii() else split_fields(line)
         if not fields:
             continue
         if fields[0][0] == "\\" or len(log_probs) > count:

@@ -2,8 +2,23 @@
 
 import math
 import re
+from pathlib import Path
+from typing import NamedTuple
 
-from hmmtorch.formats.grammars.rules import EMPTY, Choice, Expression, Repeat, Tokens, choice, expand, optional, series
+from hmmtorch.formats.folders import child_named
+from hmmtorch.formats.grammars.packed_text import text_pieces, whole_text
+from hmmtorch.formats.grammars.rules import (
+    EMPTY,
+    Choice,
+    Expression,
+    Reference,
+    Repeat,
+    Tokens,
+    choice,
+    expand,
+    optional,
+    series,
+)
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 
 _TOKEN = re.compile(
@@ -23,36 +38,109 @@ _BUILT_IN: dict[str, Expression] = {
     "<s>": EMPTY,
     "</s>": EMPTY,
 }
+_SUFFIXES = (".gram", ".jsgf", ".jsg", ".gra")
+_GRAMMAR_NAME = re.compile(r"[\w$-]+(\.[\w$-]+)*")
 
 
-def parse_jsgf(text: str, place: str) -> WordNetwork:
-    """An utterance is any one of the public rules. Weights become probabilities, and tags are dropped."""
-    tokens = Tokens(text, _TOKEN, place)
-    rules: dict[str, Expression] = {}
-    public: list[tuple[Expression, float]] = []
-    grammar = ""
+class _Grammar(NamedTuple):
+    """One file's rules, by the names that it writes. `imports` are grammars' names, each with a rule's or `<*>`."""
+
+    name: str
+    tokens: "_Tokens"
+    rules: dict[str, Expression]
+    public: list[str]
+    imports: list[tuple[str, str, int]]
+
+
+class _Tokens(Tokens):
+    """An imported file's references end in its `label`, so that its rules and another file's may share names."""
+
+    label = ""
+
+    def reference(self, name: str, line: int) -> Reference:
+        return super().reference(name + self.label, line)
+
+
+def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwork:
+    """An utterance is any one of the public rules. Weights become probabilities, and tags are dropped.
+
+    An imported grammar is the file of its name beside `place`, or in the folders of its package.
+    """
+    main = _parse(text, place, "")
+    if not main.public:
+        raise main.tokens.error('no rule is public. Put "public" before the rule that is a whole utterance.')
+    grammars, pending, rules = {main.name: main}, [main], dict[str, Expression]()
+
+    def imported(name: str, user: _Grammar, line: int) -> _Grammar:
+        if name not in grammars:
+            path = _find(name, main.name, Path(place).parent)
+            if path is None:
+                file = name.rpartition(".")[2]
+                raise user.tokens.error(f"the grammar {name} is not there. Put {file}.gram beside {place}.", line)
+            grammars[name] = _parse(whole_text(text_pieces(path, encoding), path), str(path), f" of {name}")
+            pending.append(grammars[name])
+        return grammars[name]
+
+    for grammar in pending:
+        own = {name + grammar.tokens.label: rule for name, rule in (_BUILT_IN | grammar.rules).items()}
+        offered = [(name, imported(name, grammar, line), rule) for name, rule, line in grammar.imports]
+        for use in grammar.tokens.references:
+            if use.name in own:
+                continue
+            owner, _, rule = use.name.removesuffix(grammar.tokens.label)[1:].rpartition(".")
+            sources = {
+                name: source
+                for name, source, wanted in offered
+                if (owner in (name, name.rpartition(".")[2]) if owner else wanted in (f"<{rule}", "<*>"))
+            }
+            # A rule's full name needs no import.
+            sources = sources or ({owner: imported(owner, grammar, use.line)} if owner else {})
+            labels = {source.tokens.label for source in sources.values() if f"<{rule}" in source.public}
+            if len(labels) > 1:
+                raise grammar.tokens.error(f"<{rule} is in {' and '.join(sources)}. Write its full name.", use.line)
+            if not labels and any(f"<{rule}" in source.rules for source in sources.values()):
+                raise grammar.tokens.error(f'<{rule} is private to its grammar. Put "public" before it.', use.line)
+            if labels:
+                own[use.name] = Reference(f"<{rule}{labels.pop()}", use.line)
+        grammar.tokens.require_defined(own)
+        rules |= own
+    return expand(choice([(Reference(name, 1), 0.0) for name in main.public]), rules, place)
+
+
+def _find(name: str, main: str, folder: Path) -> Path | None:
+    if not _GRAMMAR_NAME.fullmatch(name):
+        return None
+    *package, short = name.split(".")
+    own_package = main.split(".")[:-1]
+    roots = [folder, *[folder.joinpath(*[".."] * len(own_package))] * bool(own_package)]
+    places = [*((root.joinpath(*package), short) for root in roots), (folder, name), (folder, short)]
+    found = (child_named(parent, *(stem.lower() + suffix for suffix in _SUFFIXES)) for parent, stem in places)
+    return next(filter(None, found), None)
+
+
+def _parse(text: str, place: str, label: str) -> _Grammar:
+    tokens = _Tokens(text, _TOKEN, place)
+    tokens.label, grammar = label, _Grammar("", tokens, {}, [], [])
     while tokens.next.kind != "end":
         keyword = tokens.take("word") if tokens.next.text.lower() in ("grammar", "import", "public") else None
         role = keyword.text.lower() if keyword else "private"
         if role == "import":
-            raise tokens.error(f"import {tokens.next.text} is not supported. Copy the rules into this file.")
-        if role == "grammar":
-            grammar = tokens.expect("word", "the grammar's name").text
+            wanted = tokens.expect("rule", "<grammar.rule> or <grammar.*>")
+            source, _, rule = wanted.text[1:].rpartition(".")
+            grammar.imports.append((source, f"<{rule}", wanted.line) if source else (rule[:-1], "<*>", wanted.line))
             tokens.expect(";")
-            continue
-        name = tokens.expect("rule", 'a rule such as "public <name> = words;"')
-        if name.text in rules:
-            raise tokens.error(f"{name.text} is defined twice. Join the two definitions with |.", name.line)
-        tokens.expect("=")
-        rules[name.text] = _alternatives(tokens, grammar)
-        tokens.expect(";", f'";" to end the definition of {name.text}')
-        if role == "public":
-            public.append((tokens.reference(name.text, name.line), 0.0))
-    if not public:
-        raise tokens.error('no rule is public. Put "public" before the rule that is a whole utterance.')
-    rules = _BUILT_IN | rules
-    tokens.require_defined(rules)
-    return expand(choice(public), rules, place)
+        elif role == "grammar":
+            grammar = grammar._replace(name=tokens.expect("word", "the grammar's name").text)
+            tokens.expect(";")
+        else:
+            name = tokens.expect("rule", 'a rule such as "public <name> = words;"')
+            if name.text in grammar.rules:
+                raise tokens.error(f"{name.text} is defined twice. Join the two definitions with |.", name.line)
+            tokens.expect("=")
+            grammar.rules[name.text] = _alternatives(tokens, grammar.name)
+            tokens.expect(";", f'";" to end the definition of {name.text}')
+            grammar.public.extend([name.text] * (role == "public"))
+    return grammar
 
 
 def _alternatives(tokens: Tokens, grammar: str) -> Expression:

@@ -17,7 +17,7 @@ from hmmtorch.formats.text import decode_text, marked_encoding, unreadable
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_LINES = 6_000_000
 _PIECE_BYTES = 1 << 22
-_BINARY_MODEL = re.compile(rb"mmap lm |Trie Language Model|....Darpa Trigram LM|\xd6\xfd\xb2\x7e", re.DOTALL)
+_BINARY_MODEL = re.compile(rb"mmap lm |Q?blmt[I ]|Trie Language Model|....Darpa Trigram LM|\xd6\xfd\xb2\x7e", re.DOTALL)
 _JSGF_ENCODING = re.compile(rb"\s*#JSGF\s+[Vv][0-9.]+\s+([A-Za-z0-9_-]+)")
 
 
@@ -27,7 +27,7 @@ def text_pieces(path: str | Path, encoding: str | None = None) -> Iterator[str]:
     first = next(blocks, b"")
     if _BINARY_MODEL.match(first):
         raise InputError(
-            f"{path}: binary language models (KenLM, Sphinx, OpenFst) are not supported. Give the ARPA text."
+            f"{path}: binary language models (KenLM, IRSTLM, Sphinx, OpenFst) are not supported. Give the ARPA text."
         )
     declared = _JSGF_ENCODING.match(first)
     encoding = encoding or (declared[1].decode() if declared else None)

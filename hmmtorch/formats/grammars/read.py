@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 
@@ -19,7 +20,7 @@ WORD_LIST = "word list"
 # For the notations that people write. ARPA and SLF files declare their sizes instead.
 MAX_CHARACTERS = 10_000_000
 _SNIFFED_CHARACTERS = 1_000_000
-_PARSERS = {
+_PARSERS: dict[str, Callable[[str, str], WordNetwork | NgramModel]] = {
     "ARPA": parse_arpa,
     "JSGF": parse_jsgf,
     "SLF": parse_slf,
@@ -46,7 +47,7 @@ def grammar_format(text: str) -> str:
     return next(matches, WORD_LIST)
 
 
-def parse_grammar(text: str, place: str) -> WordNetwork | NgramModel:
+def parse_grammar(text: str, place: str, encoding: str | None = None) -> WordNetwork | NgramModel:
     """Like `read_grammar`, from text."""
     if not text or text.isspace():
         raise InputError(f"{place}: is empty. Write a word or phrase on each line, or a grammar.")
@@ -55,7 +56,7 @@ def parse_grammar(text: str, place: str) -> WordNetwork | NgramModel:
         raise InputError(f"{place}: {name} grammars are not supported. Rewrite it in JSGF or HParse's notation.")
     if name not in ("ARPA", "SLF") and len(text) > MAX_CHARACTERS:
         raise InputError(f"{place}: is longer than the limit of {MAX_CHARACTERS:,} characters. Use an ARPA model.")
-    return _PARSERS[name](text, place)  # type: ignore[return-value]
+    return parse_jsgf(text, place, encoding) if name == "JSGF" else _PARSERS[name](text, place)
 
 
 def read_grammar(path: str | Path, encoding: str | None = None) -> WordNetwork | NgramModel:
@@ -64,7 +65,7 @@ def read_grammar(path: str | Path, encoding: str | None = None) -> WordNetwork |
     pieces = chain([first := next(pieces)], pieces)
     if is_arpa(first[:_SNIFFED_CHARACTERS]):
         return read_arpa(with_progress(pieces, f"Reading {path}"), str(path))
-    return parse_grammar(whole_text(pieces, path), str(path))
+    return parse_grammar(whole_text(pieces, path), str(path), encoding)
 
 
 def file_format(path: str | os.PathLike[str], encoding: str | None = None) -> str:

@@ -1,13 +1,26 @@
 """Lists with one word or phrase per line, of which an utterance is exactly one."""
 
+import re
+import warnings
 from collections.abc import Iterable, Sequence
 
+from hmmtorch.errors import InputWarning
 from hmmtorch.formats.grammars.word_network import NetworkBuilder, WordNetwork, is_sentence_mark
 from hmmtorch.formats.htk.strings import unescape_word
+
+# Sphinx's keyword lists end a line in /1e-20/, and sherpa-onnx's in a boost, :1.5, or a threshold, #0.35.
+_THRESHOLD = re.compile(r"(?<=\S)(?:[ \t]*/[ \t]*[\d.]+(?:[eE][-+]?\d+)?[ \t]*/|(?:[ \t]+[:#]\d*\.\d+)+)[ \t]*$", re.M)
 
 
 def parse_word_list(text: str, place: str) -> WordNetwork:
     """Blank lines, sentence marks and lines that start with `#` are skipped."""
+    text, thresholds = _THRESHOLD.subn("", text)
+    if thresholds:
+        message = (
+            f"{place}: its {thresholds} keyword threshold(s) are on another recogniser's scale, and are not used. "
+            "With --keywords, raise --word-penalty to find more keywords, and lower it for fewer false alarms."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     lines = (line.split() for line in text.split("\n") if not line.lstrip().startswith("#"))
     phrases = ([unescape_word(word) for word in line if not is_sentence_mark(word)] for line in lines)
     return phrase_network(filter(None, phrases), place)

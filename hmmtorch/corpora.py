@@ -1,31 +1,41 @@
 """From the settings under `data.` to a corpus."""
 
 import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from hmmtorch.data.an4 import load_an4
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.folder import load_folder
 from hmmtorch.data.fsdd import load_fsdd
-from hmmtorch.data.kaldi import load_kaldi
+from hmmtorch.data.own_corpus import load_own
 from hmmtorch.data.speech_commands import load_speech_commands
 from hmmtorch.data.splits import limit_examples
 from hmmtorch.data.synthetic import load_synthetic
 from hmmtorch.errors import InputError
+from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.settings import check_choice, check_names, preset
 
 __all__ = ["DataConfig", "load_corpus"]
 
 _MOST_PROBLEMS_IN_AN_ERROR = 100
-_LOADERS = {
+
+
+def _guess(dictionary: Lexicon, words: Sequence[str]) -> Lexicon:
+    from hmmtorch.decoding.letter_to_sound import LetterToSound
+
+    return LetterToSound(dictionary)(words)
+
+
+_LOADERS: dict[str, Callable[[DataConfig], Corpus]] = {
     "synthetic": load_synthetic,
     "an4": load_an4,
     "fsdd": load_fsdd,
     "speech_commands": load_speech_commands,
-    "folder": load_folder,
-    "kaldi": load_kaldi,
+    "folder": partial(load_own, guess=_guess),
+    "kaldi": partial(load_own, guess=_guess),
 }
 
 
@@ -51,7 +61,7 @@ def load_corpus(config: str | DataConfig = "synthetic", **settings: Any) -> Corp
         heading = f"data.root={config.root}: has no usable recording to train on."
         unlisted = len(corpus.problems) - _MOST_PROBLEMS_IN_AN_ERROR
         more = [f"... and {unlisted} more."] if unlisted > 0 else []
-        raise InputError("\n".join([heading, *corpus.problems[:_MOST_PROBLEMS_IN_AN_ERROR], *more]))
+        raise InputError("\n".join([heading, *corpus.problems[:_MOST_PROBLEMS_IN_AN_ERROR], *more, *corpus.notes[1:]]))
     if config.examples_per_word is not None:
         # Training on the validation set afterwards would break the limit.
         train = limit_examples(corpus.train, config.examples_per_word, config.seed)

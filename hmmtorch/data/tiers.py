@@ -1,0 +1,114 @@
+"""Which tiers of a TextGrid or an ELAN file hold speech, and whose."""
+
+import re
+from bisect import bisect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hmmtorch.formats.elan import ElanTier
+from hmmtorch.formats.textgrid import Interval, Tier, unused_name
+
+WORDS, SENTENCES, SPEAKER = range(3)
+_PHONES = re.compile(r"phon(e|es|eme|emes)|segments?|mau", re.IGNORECASE)
+_KINDS = {
+    WORDS: re.compile(r"words?|ort(-mau)?", re.IGNORECASE),
+    SENTENCES: re.compile(
+        r"(utterance|utt|sentence|phrase|transcript|transcription|text|orthography|orth|speech|tx|txt)s?", re.IGNORECASE
+    ),
+}
+_ANNOTATION = re.compile(
+    r"(?<![^\W_])(phon\w*|ipa|segments?|syllables?|tones?|notes?|comments?|translat\w*|gloss\w*|morph\w*|lemma|pos|ref"
+    r"|segnum|gestures?|events?|noises?|mau|kan|ft[a-z]?|fn|mb|ge|gl|gls|ps|english|french|spanish|given)(?![^\W_])",
+    re.IGNORECASE,
+)
+# "Ann - words", "words@Ann", "Ann_words" and "words (Ann)".
+_FORMS = [
+    re.compile(form)
+    for form in (
+        r"(?P<speaker>.+?)(?: - |[-_: ])(?P<kind>[^\W_]+)",
+        r"(?P<kind>[^\W_]+) ?[-_@:( ] ?(?P<speaker>.+?)\)?",
+    )
+]
+_SAME_SECONDS = 0.003
+
+
+class SpokenTier(NamedTuple):
+    """`kind` is what its name says that it holds: `WORDS`, `SENTENCES`, or else whatever a `SPEAKER` says."""
+
+    tier: ElanTier
+    kind: int
+    speaker: str | None
+    phones: list[Interval]
+
+
+def spoken_tiers(given: Sequence[Tier | ElanTier], wanted: Sequence[str] = ()) -> tuple[list[SpokenTier], list[str]]:
+    """The tiers of speech, one for each speaker, and the names of the others that hold anything.
+
+    They are those that are `wanted`, or else all but the tiers that annotate another, by their names or their times.
+    """
+    tiers = [ElanTier(*tier) for tier in given if tier.intervals]
+    phones = {_speaker_in(t.name, _PHONES): t for t in reversed(tiers) if _speaker_in(t.name, _PHONES) is not None}
+    candidates = []
+    for tier in tiers:
+        named = {kind: own for kind, form in _KINDS.items() if (own := _speaker_in(tier.name, form)) is not None}
+        kind, speaker = next(iter(named.items()), (SPEAKER, tier.name))
+        own_phones = phones[speaker].intervals if kind == WORDS and speaker in phones else []
+        candidates.append(SpokenTier(tier, kind, tier.participant or speaker or None, own_phones))
+    folded = [name.casefold() for name in wanted]
+    chosen = [each for each in candidates if each.tier.name.casefold() in folded]
+    if not wanted:
+        # Words whose times are only shares of their sentence's are no better than the sentence.
+        for each in sorted(candidates, key=lambda each: each.kind if each.tier.is_timed or each.kind else SPEAKER + 1):
+            is_annotation = each.tier.is_coded or _ANNOTATION.search(each.tier.name)
+            if not is_annotation and not any(_annotates(each, other) for other in chosen):
+                chosen.append(each)
+    used = [id(part) for each in chosen for part in (each.tier.intervals, each.phones)]
+    unused = [tier.name for tier in tiers if id(tier.intervals) not in used]
+    chosen = [each for each in candidates if any(each is own for own in chosen)]
+    if len(chosen) == 1:
+        # A lone tier may be named anything, and "default" is no speaker.
+        [only] = chosen
+        return [
+            only._replace(speaker=only.tier.participant or (None if only.kind == SPEAKER else only.speaker))
+        ], unused
+    names: list[str] = []
+    for each in chosen:
+        names.append(unused_name(each.speaker or each.tier.name or "speaker", names))
+    return [each._replace(speaker=name) for each, name in zip(chosen, names, strict=True)], unused
+
+
+def _speaker_in(name: str, kind: re.Pattern[str]) -> str | None:
+    """The speaker in the name of a tier of this kind: "" if it has none, and None if it is of another kind."""
+    name = name.strip('"')
+    if kind.fullmatch(name):
+        return ""
+    matches = (form.fullmatch(name) for form in _FORMS)
+    return next((match["speaker"] for match in matches if match and kind.fullmatch(match["kind"])), None)
+
+
+def _annotates(each: SpokenTier, other: SpokenTier) -> bool:
+    """Whether a tier says more about the speech on the `other`, and is not another speaker's."""
+    tier, base = each.tier, other.tier
+    if base.name == tier.parent or tier.name == base.parent or (tier.parent and tier.parent == base.parent):
+        return True
+    if tier.name != base.name and each.speaker and each.speaker == other.speaker:
+        return True
+    if tier.participant and base.participant:
+        return False
+    starts, ends = zip(*(interval[:2] for interval in base.intervals), strict=True)
+    if tier.name != base.name and other.kind != SPEAKER and (other.speaker is None or each.speaker is None):
+        # Beside a tier that is named for what it holds, another speaker would take turns.
+        begun = (bisect(starts, own.end - _SAME_SECONDS) for own in tier.intervals)
+        beside = sum(n > 0 and ends[n - 1] > own.start for n, own in zip(begun, tier.intervals, strict=True))
+        return 4 * beside > 3 * len(tier.intervals)
+    if [own[:3] for own in tier.intervals] == [own[:3] for own in base.intervals]:
+        return True
+    # Two speakers may overlap, but do not time after time start and stop together.
+    own_starts, own_ends = (sorted(own[side] for own in tier.intervals) for side in (0, 1))
+    shared = sum(_has(own_starts, start) and _has(own_ends, end) for start, end in zip(starts, ends, strict=True))
+    is_division = len(tier.intervals) > 2 * len(base.intervals)
+    return 5 * shared >= 4 * min(len(base.intervals), len(tier.intervals)) and (shared > 2 or is_division)
+
+
+def _has(times: Sequence[float], time: float) -> bool:
+    return bisect(times, time - _SAME_SECONDS) < bisect(times, time + _SAME_SECONDS)

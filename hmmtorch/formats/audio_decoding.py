@@ -1,0 +1,138 @@
+"""What libsndfile cannot read: phone recordings, the sound tracks of videos, and files joined end to end.
+
+FFmpeg decodes such a file once, into a temporary one that libsndfile can read any part of.
+"""
+
+import io
+import os
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import soundfile
+
+from hmmtorch.errors import InputError, InputWarning
+
+# Sound that starts or resumes later than this is put at its own time, so that times agree with the video's.
+_LEAST_GAP_SECONDS = 0.1
+_MOST_MISSING_SECONDS = 0.5
+_SILENT_BLOCK = 1 << 16
+_LOCK = threading.Lock()
+
+
+class FilePart(io.RawIOBase):
+    """The bytes of a file from `start` up to `stop`, with a position of its own. It claims `overstated` more."""
+
+    def __init__(self, file: Any, start: int = 0, stop: int | None = None, overstated: int = 0) -> None:
+        with _LOCK:
+            self._stop = file.seek(0, os.SEEK_END) if stop is None else stop
+        self._file, self._overstated = file, overstated
+        self._start = self._position = min(start, self._stop)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, position: int, whence: int = os.SEEK_SET) -> int:
+        # The MP3 decoder also looks just before the end, for a tag, and must find bytes there.
+        end = self._stop + (0 if position else self._overstated)
+        self._position = max(position + (self._start, self._position, end)[whence], self._start)
+        return self._position - self._start
+
+    def readinto(self, buffer: Any) -> int:
+        with _LOCK:
+            self._file.seek(self._position)
+            count = self._file.readinto(memoryview(buffer)[: max(self._stop - self._position, 0)])
+        self._position += count
+        return count
+
+
+def decoded(
+    path: Path, container: str, spans: Sequence[tuple[int, int]], check_length: Callable[[int, int, Path], None]
+) -> FilePart:
+    """The streams at `spans`, one after another, as a Wave64 file with the highest rate and channel count among them.
+
+    `container` is FFmpeg's name for the format. It is never left to guess, since a playlist would open other files.
+    """
+    return FilePart(_decoded(path, container, tuple(spans), check_length, os.stat(path).st_mtime_ns, os.getpid()))
+
+
+@lru_cache(maxsize=2)
+def _decoded(
+    path: Path, container: str, spans: tuple[tuple[int, int], ...], check_length: Callable[..., None], *identity: int
+) -> BinaryIO:
+    import av
+
+    result = tempfile.TemporaryFile()  # noqa: SIM115
+    try:
+        with open(path, "rb") as file:
+            rates, counts = zip(*(_shape(FilePart(file, *span), container, path) for span in spans), strict=True)
+            with soundfile.SoundFile(result, "w", max(rates), max(counts), "PCM_24", format="W64") as sound:
+                for span in spans:
+                    for block in _blocks(FilePart(file, *span), container, sound.samplerate, path):
+                        check_length(sound.frames + len(block), sound.samplerate, path)
+                        sound.write(block.clip(-1, 1)[:, np.arange(sound.channels) % block.shape[1]])
+    except (av.FFmpegError, soundfile.SoundFileError, OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{path}: is truncated or damaged, or cannot be decoded ({cause}). Copy it again, or convert it to WAV."
+        ) from None
+    return result
+
+
+def _opened(part: FilePart, container: str) -> Any:
+    import av
+
+    return av.open(part, "r", container, metadata_errors="ignore")
+
+
+def _shape(part: FilePart, container: str, path: Path) -> tuple[int, int]:
+    """The sample rate and the channel count."""
+    with _opened(part, container) as media:
+        tracks = media.streams.audio
+        if len(tracks) > 1:
+            message = f"{path}: has {len(tracks)} sound tracks, and the first is used. Export another to use that."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        frame = next(media.decode(tracks[0]), None) if tracks else None
+        if frame is None:
+            raise InputError(f"{path}: has no sound track, or an empty one. Remove it, or export it again with sound.")
+        return frame.sample_rate, frame.layout.nb_channels
+
+
+def _blocks(part: FilePart, container: str, rate: int, path: Path) -> Iterator[np.ndarray]:
+    """(samples, channels) at `rate`."""
+    import av
+
+    with _opened(part, container) as media:
+        track, reached, resampler, shape = media.streams.audio[0], 0.0, None, None
+        origin = (media.start_time or 0) / av.time_base
+        for frame in media.decode(track):
+            own = frame.sample_rate, frame.layout.name, frame.format.name
+            gap = 0.0 if frame.time is None else frame.time - origin - reached
+            if resampler is None or own != shape or gap > _LEAST_GAP_SECONDS:
+                yield from _converted(resampler, None)
+                resampler, shape = av.AudioResampler("fltp", frame.layout, rate), own
+            if gap > _LEAST_GAP_SECONDS:
+                count, reached = round(gap * rate), reached + gap
+                for start in range(0, count, _SILENT_BLOCK):
+                    yield np.zeros((min(_SILENT_BLOCK, count - start), 1), np.float32)
+            reached, frame.pts = reached + frame.samples / frame.sample_rate, None
+            yield from _converted(resampler, frame)
+        yield from _converted(resampler, None)
+        declared = float(track.duration * track.time_base) if track.duration else 0.0
+        declared = declared or (media.duration or 0) / av.time_base * (len(media.streams) == 1)
+        # The other formats' lengths are estimated from a bit rate.
+        if container in ("mov", "matroska") and reached + _MOST_MISSING_SECONDS < declared:
+            raise OSError(f"the audio breaks off after {reached:.2f} s of {declared:.2f}")
+
+
+def _converted(resampler: Any, frame: Any) -> Iterator[np.ndarray]:
+    """With no frame, what the resampler still holds."""
+    return (np.nan_to_num(each.to_ndarray().T) for each in (resampler.resample(frame) if resampler else ()))

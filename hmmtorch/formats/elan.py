@@ -1,0 +1,198 @@
+"""ELAN's annotation files (EAF)."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from itertools import count, filterfalse
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+from urllib.parse import unquote
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.text import decode_text, read_bytes
+from hmmtorch.formats.textgrid import Interval, unused_name
+
+_SCHEMA = "{http://www.w3.org/2001/XMLSchema-instance}noNamespaceSchemaLocation"
+_DECLARATION = re.compile(r"\s*<\?xml[^>]*>")
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class ElanTier(NamedTuple):
+    """`is_timed` is False for a tier whose annotations only share their parent's time, which is divided evenly.
+
+    A tier `is_coded` if its annotations come from a controlled vocabulary.
+    """
+
+    name: str
+    intervals: list[Interval]
+    participant: str | None = None
+    parent: str | None = None
+    is_timed: bool = True
+    is_coded: bool = False
+
+
+class ElanFile(NamedTuple):
+    """Times are those of the first of the `media`, which are files' names."""
+
+    tiers: list[ElanTier]
+    media: list[str]
+
+
+def read_elan(path: str | os.PathLike[str], encoding: str | None = None) -> ElanFile:
+    """Every tier, with its annotations that are not empty."""
+    root, text = _parse(path, encoding)
+    lines, line, position = {}, 1, 0
+    for match in re.finditer(r"""\bANNOTATION_ID=["']([^"']*)""", text):
+        line, position = line + text.count("\n", position, match.start()), match.start()
+        lines[match[1]] = line
+    try:
+        spans = _spans(root)
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path}: has a faulty time or reference, {error}. Save it again from ELAN.") from None
+    types = root.iter("LINGUISTIC_TYPE")
+    coded = {own.get("LINGUISTIC_TYPE_ID") for own in types if own.get("CONTROLLED_VOCABULARY_REF")}
+    tiers = []
+    for tier in root.iter("TIER"):
+        labels = {_id(own): (own.findtext("ANNOTATION_VALUE") or "").strip() for own in tier.iterfind("ANNOTATION/*")}
+        intervals = sorted(Interval(*spans[name], label, lines.get(name, 1)) for name, label in labels.items() if label)
+        facts = tier.get("PARTICIPANT", "").strip() or None, tier.get("PARENT_REF")
+        is_timed, is_coded = tier.find("ANNOTATION/REF_ANNOTATION") is None, tier.get("LINGUISTIC_TYPE_REF") in coded
+        tiers.append(ElanTier(tier.get("TIER_ID", ""), intervals, *facts, is_timed, is_coded))
+    urls = (own.get("RELATIVE_MEDIA_URL") or own.get("MEDIA_URL", "") for own in root.iter("MEDIA_DESCRIPTOR"))
+    return ElanFile(tiers, [_file_name(url) for url in urls])
+
+
+def write_elan(
+    path: str | os.PathLike[str],
+    tiers: Mapping[str, Iterable[tuple[float, float, str]]],
+    participants: Mapping[str, str | None],
+    media: Path,
+    original: Path | None = None,
+    encoding: str | None = None,
+) -> None:
+    """Write tiers of (start, end, label), after all that the `original` holds. Its own give way if names clash."""
+    root = _parse(original, encoding)[0] if original else _blank()
+    header, order = root.find("HEADER"), root.find("TIME_ORDER")
+    assert header is not None and order is not None
+    _link(header, media, Path(path), original)
+    taken = {*tiers, *(tier.get("TIER_ID", "") for tier in root.iter("TIER"))}
+    renamed = {name: unused_name(f"{name} (given)", taken) for name in tiers}
+    for element in root.iter():
+        for key in "TIER_ID", "PARENT_REF":
+            if element.get(key) in renamed:
+                element.set(key, renamed[element.attrib[key]])
+    used = {value for element in root.iter() for key, value in element.items() if key.endswith("_ID")}
+    slot_names, names = (filterfalse(used.__contains__, map(form.format, count(1))) for form in ("ts{}", "a{}"))
+    kind, origin, last = unused_name("aligned", used), _origin(root), ""
+    place = 1 + max(index for index, child in enumerate(root) if child.tag in ("TIME_ORDER", "TIER"))
+    for offset, (name, intervals) in enumerate(tiers.items()):
+        root.insert(place + offset, tier := Element("TIER", LINGUISTIC_TYPE_REF=kind, TIER_ID=name))
+        if participant := participants.get(name):
+            tier.set("PARTICIPANT", participant)
+        for start, end, label in intervals:
+            times = [max(round(1000 * time) - origin, 0) for time in (start, end)]
+            if times[0] < times[1]:
+                ends = {f"TIME_SLOT_REF{n}": next(slot_names) for n in (1, 2)}
+                for slot, time in zip(ends.values(), times, strict=True):
+                    SubElement(order, "TIME_SLOT", TIME_SLOT_ID=slot, TIME_VALUE=str(time))
+                own = SubElement(SubElement(tier, "ANNOTATION"), "ALIGNABLE_ANNOTATION", ends)
+                own.set("ANNOTATION_ID", last := next(names))
+                SubElement(own, "ANNOTATION_VALUE").text = label
+    root.insert(place + len(tiers), Element("LINGUISTIC_TYPE", LINGUISTIC_TYPE_ID=kind, TIME_ALIGNABLE="true"))
+    for counter in header.iterfind("PROPERTY[@NAME='lastUsedAnnotationId']"):
+        numbers = (name[1:] for name in (*used, last) if re.fullmatch(r"a[0-9]{1,9}", name))
+        counter.text = str(max(map(int, numbers), default=0))
+    ElementTree.indent(root, "    ")
+    text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, "unicode"))
+    write_text(path, f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n')
+
+
+def _parse(path: str | os.PathLike[str], encoding: str | None) -> tuple[Element, str]:
+    data = read_bytes(path)
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", data)
+    text = decode_text(data, path, encoding or (declared[1].decode() if declared else None))
+    if "<!DOCTYPE" in text:
+        raise InputError(f"{path}: declares a document type, which ELAN never does. Save it again from ELAN.")
+    try:
+        root = ElementTree.fromstring(_DECLARATION.sub(lambda match: "\n" * match[0].count("\n"), text, 1))
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"{path}, line {error.position[0]}: is not well-formed XML. Save it again from ELAN."
+        ) from None
+    if root.tag != "ANNOTATION_DOCUMENT" or root.find("HEADER") is None or root.find("TIME_ORDER") is None:
+        raise InputError(f"{path}: is not an ELAN file. In ELAN, save it as .eaf.")
+    return root, text
+
+
+def _id(annotation: Element) -> str:
+    return annotation.get("ANNOTATION_ID", "")
+
+
+def _origin(root: Element) -> int:
+    """The millisecond of the media at which the annotations' time begins."""
+    media = root.find("HEADER/MEDIA_DESCRIPTOR")
+    return 0 if media is None else int(media.get("TIME_ORIGIN", 0))
+
+
+def _spans(root: Element) -> dict[str, tuple[float, float]]:
+    """The seconds of every annotation. A time that was never set lies evenly between its neighbours."""
+    values = {slot.get("TIME_SLOT_ID"): slot.get("TIME_VALUE") for slot in root.iter("TIME_SLOT")}
+    spans, origin = dict[str, tuple[float, float]](), _origin(root)
+    children: dict[str, list[list[str]]] = defaultdict(list)
+    for tier in root.iter("TIER"):
+        timed = tier.findall("ANNOTATION/ALIGNABLE_ANNOTATION")
+        ends = [(own.attrib["TIME_SLOT_REF1"], own.attrib["TIME_SLOT_REF2"]) for own in timed]
+        slots = list(dict.fromkeys(slot for pair in ends for slot in pair))
+        known = {n: (int(value[:15]) + origin) / 1000 for n, slot in enumerate(slots) if (value := values[slot])}
+        times = np.interp(range(len(slots)), list(known) or [0], list(known.values()) or [0.0]).tolist()
+        time_of = dict(zip(slots, times, strict=True))
+        spans |= {_id(own): (time_of[a], max(time_of[a], time_of[b])) for own, (a, b) in zip(timed, ends, strict=True)}
+        siblings = defaultdict(list)
+        for own in tier.iterfind("ANNOTATION/REF_ANNOTATION"):
+            siblings[own.attrib["ANNOTATION_REF"]].append(_id(own))
+        for parent, names in siblings.items():
+            children[parent].append(names)
+    pending = list(spans)
+    for parent in pending:
+        for names in children.pop(parent, []):
+            edges = np.linspace(*spans[parent], len(names) + 1).tolist()
+            spans |= {name: (edges[n], edges[n + 1]) for n, name in enumerate(names)}
+            pending += names
+    if children or len(spans) < sum(1 for _ in root.iterfind("TIER/ANNOTATION/*")):
+        raise KeyError(next(iter(children), "an annotation that is repeated or of no known kind"))
+    return spans
+
+
+def _file_name(url: str) -> str:
+    return PurePosixPath(unquote(url).replace("\\", "/")).name
+
+
+def _blank() -> Element:
+    date = datetime.now(UTC).isoformat(timespec="seconds")
+    root = Element("ANNOTATION_DOCUMENT", AUTHOR="hmmtorch", DATE=date, FORMAT="3.0", VERSION="3.0")
+    root.set(_SCHEMA, "http://www.mpi.nl/tools/elan/EAFv3.0.xsd")
+    SubElement(root, "HEADER", MEDIA_FILE="", TIME_UNITS="milliseconds")
+    SubElement(root, "TIME_ORDER")
+    return root
+
+
+def _link(header: Element, media: Path, path: Path, original: Path | None) -> None:
+    """Make the links to the media hold from the folder of `path`."""
+    if header.find("MEDIA_DESCRIPTOR") is None:
+        kind = "audio/x-wav" if media.suffix.lower() == ".wav" else "audio/*"
+        header.insert(0, Element("MEDIA_DESCRIPTOR", MEDIA_URL=media.absolute().as_uri(), MIME_TYPE=kind))
+    for link in header.iter("MEDIA_DESCRIPTOR"):
+        relative, target = link.get("RELATIVE_MEDIA_URL"), None
+        if _file_name(link.get("MEDIA_URL", "")) == media.name:
+            target = media
+        elif original and relative:
+            target = original.parent / unquote(relative)
+        if target:
+            link.set("RELATIVE_MEDIA_URL", "./" + Path(os.path.relpath(target, path.parent)).as_posix())

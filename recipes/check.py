@@ -1,0 +1,63 @@
+"""Read and check a corpus as `train` does, without training, and list the words that the lexicon lacks."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+from hmmtorch.errors import InputError
+
+from .audio_flags import add_corpus_flags, corpus_settings
+
+EXAMPLES = """\
+examples:
+  hmmtorch check recordings
+  hmmtorch check recordings --lexicon words.dict --out checked
+
+It writes unknown_words.txt, with each word's count; guessed.dict, with pronunciations to review; and problems.txt.
+The exit status is 1 if there is any problem.
+"""
+SHOWN_PROBLEMS, SHOWN_WORDS = 50, 10
+
+
+def parse_arguments(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "hmmtorch check", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("corpus", metavar="CORPUS", type=Path, help="a folder or a list, in any layout that training takes")
+    add("--lexicon", metavar="FILE", help="the dictionary to train with")
+    add("--language", metavar="CODE", help="without one: an eSpeak code such as de or en-us, or cmn")
+    add("--stress", action="store_true", help="keep the stress digits of ARPAbet vowels")
+    add("--out", metavar="DIR", type=Path, help="for the lists; files of yours are kept (default: a new one in runs/)")
+    add_corpus_flags(parser)
+    return parser.parse_args(argv)
+
+
+def main(argv: list[str]) -> int:
+    options = parse_arguments(argv)
+    if not options.corpus.exists():
+        raise InputError(f"{options.corpus}: does not exist. Give a folder of recordings and transcripts.")
+    from hmmtorch.corpora import load_corpus
+    from hmmtorch.formats.atomic import write_text
+    from hmmtorch.formats.lexicon import write_lexicon
+    from hmmtorch.formats.own_files import OwnFiles
+
+    from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts
+
+    out = options.out or Path(f"runs/check-{time.strftime('%Y%m%d-%H%M%S')}")
+    words = {name: getattr(options, name) for name in ("lexicon", "language", "stress")}
+    corpus = load_corpus("folder", root=options.corpus, test_share=0, **words, **corpus_settings(options))
+    problems, own = corpus.problems, OwnFiles(out)
+    print(*corpus.notes, sep="\n")
+    more = [f"... and {len(problems) - SHOWN_PROBLEMS:,} more."] * (len(problems) > SHOWN_PROBLEMS)
+    print(*problems[:SHOWN_PROBLEMS], *more, sep="\n", end="\n" * bool(problems), file=sys.stderr)
+    own.write(out / UNKNOWN_FILE, write_counts, corpus.unknown_words)
+    own.write(out / GUESSED_FILE, write_lexicon, corpus.guessed)
+    own.write(out / "problems.txt", write_text, "".join(f"{problem}\n" for problem in problems))
+    usable = len(corpus.train) + len(corpus.validation) + len(corpus.test)
+    print(f"{usable:,} utterance(s) can be used, at {corpus.sample_rate} Hz. {len(problems):,} problem(s).")
+    print(f"{len(corpus.unknown_words):,} unknown word(s), listed in {out / UNKNOWN_FILE}")
+    for word, count in list(corpus.unknown_words.items())[:SHOWN_WORDS]:
+        print(f"  {count:6,}  {word}")
+    return int(bool(problems))
