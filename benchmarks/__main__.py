@@ -10,7 +10,10 @@ import torch
 from benchmarks.timing import Row
 
 TOPICS = ("kernels", "em", "decoding", "mfcc", "startup", "dtw")
-SLOW_TOPICS = ("scaling", "corpus_size", "large_vocabulary", "ctc_decoding", "long_audio", "boundaries", "fitness")
+SLOW_TOPICS = (
+    *("scaling", "corpus_size", "large_vocabulary", "ctc_decoding", "fitness"),
+    *("long_audio", "boundaries", "transcripts", "letter_to_sound"),
+)
 
 
 def format_row(row: Row, threads: int) -> str:

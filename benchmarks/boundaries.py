@@ -1,33 +1,95 @@
-"""How far aligned word boundaries lie from the true ones, on the test voices of the synthetic corpus."""
+"""How far aligned boundaries lie from those that phoneticians corrected in VoxAngeles, beside MFA's.
 
-import contextlib
+Both train on all the clips and the dictionary, and never see a reference time. Settings were chosen on every other
+language, in alphabetical order from the first, and the rest are scored. The Montreal Forced Aligner runs if `mfa` is on
+the PATH.
+"""
+
+import csv
+import os
+import shutil
+import subprocess
 import sys
 import tempfile
+import time
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import soundfile
 
+from benchmarks.long_audio import measure
 from benchmarks.timing import Row
-from hmmtorch.corpora import DataConfig, load_corpus
-from hmmtorch.recipes import cli
-from hmmtorch.recognizer import Recognizer
+from hmmtorch.formats.audio import read_audio
+from hmmtorch.formats.textgrid import read_textgrid
+
+FAILED_MS, CLOSE_MS = 200.0, 20.0
+Times = dict[str, list[float]]
+"""For each word, each phone's start and its own end."""
 
 
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as run, contextlib.redirect_stdout(sys.stderr):
-        if cli.main(["train", "monitor=false", "test=false", f"out={run}"]):
-            raise SystemExit(1)
-        recognizer = Recognizer.load(run)
-    by_voice: dict[str, list[float]] = {}
-    for utterance in load_corpus(DataConfig()).test:
-        for word, true in zip(
-            recognizer.align(utterance.audio, utterance.words).words, utterance.word_segments, strict=True
-        ):
-            by_voice.setdefault(utterance.speaker, []).extend([abs(word.start - true.start), abs(word.end - true.end)])
-    errors = 1000 * np.concatenate(list(by_voice.values()))
-    sums = np.array([(1000 * sum(own), len(own)) for own in by_voice.values()])
-    resampled = np.random.default_rng(0).choice(sums, (2000, len(sums))).sum(1)
-    low, high = np.percentile(resampled[:, 0] / resampled[:, 1], [2.5, 97.5])
-    note = f"{len(errors)} boundaries; 95% interval over voices {low:.1f} to {high:.1f}; median {np.median(errors):.1f}"
-    yield Row("Mean word boundary error on synthetic speech", "the limit", errors.mean(), 20, 1, "ms", note)
+    if data is None:
+        raise SystemExit("boundaries: needs --data, a folder that holds boundaries/.")
+    root = data.absolute() / "boundaries"
+    reference = reference_times(root)
+    scored = sorted({word[:3] for word in reference})[1::2]
+    with tempfile.TemporaryDirectory() as scratch:
+        corpus, run, theirs = (Path(scratch, name) for name in ("corpus", "run", "mfa"))
+        for word in reference:
+            (corpus / word[:3]).mkdir(parents=True, exist_ok=True)
+            soundfile.write(corpus / word[:3] / f"{word}.wav", *read_audio(root / "clips" / word[:3] / f"{word}.opus"))
+            (corpus / word[:3] / f"{word}.lab").write_text(word)
+        recipe = "experiment=align", f"data.root={corpus}", f"data.lexicon={root / 'words.dict'}", f"out={run}"
+        seconds = measure(threads, "train", *recipe).seconds
+        ours = errors(run / "alignments", reference, scored)
+        yield from _compared(ours, "the limit", [20, 26], None)
+        if not shutil.which("mfa"):
+            print("boundaries: mfa is not on the PATH, so it is not compared.", file=sys.stderr)
+            return
+        command = ["mfa", "train", corpus, root / "words.dict", theirs / "model.zip", "--output_directory", theirs]
+        began, environment = time.perf_counter(), {**os.environ, "MFA_ROOT_DIR": f"{scratch}/mfa_root"}
+        subprocess.run([*map(str, command), "-j", str(threads)], env=environment, check=True, stdout=sys.stderr)
+        yield Row("Training and aligning", "MFA", seconds, time.perf_counter() - began, 1)
+        peer = errors(theirs, reference, scored)
+        yield from _compared(ours, "MFA", _means(_sums(peer).sum(0)).tolist(), peer)
+
+
+def reference_times(root: Path) -> Times:
+    times: Times = defaultdict(list)
+    with open(root / "reference.tsv", encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            times[row["word"]][-1:] = float(row["start"]), float(row["end"])
+    return times
+
+
+def errors(grids: Path, reference: Times, languages: list[str]) -> list[np.ndarray]:
+    """Each language's, in milliseconds. A word with no TextGrid, or with other phones, has failed."""
+    by_language = defaultdict(list)
+    for word, true in reference.items():
+        path = grids / word[:3] / f"{word}.TextGrid"
+        phones = dict(read_textgrid(path))["phones"] if path.exists() else []
+        found = [phone.start for phone in phones] + [phone.end for phone in phones[-1:]]
+        own = 1000 * np.abs(np.subtract(found, true)) if len(found) == len(true) else np.full(len(true), FAILED_MS)
+        by_language[word[:3]].append(own.round(3))
+    return [np.concatenate(by_language[language]) for language in languages]
+
+
+def _sums(by_language: list[np.ndarray]) -> np.ndarray:
+    return np.array([(own.sum(), 100 * (own > CLOSE_MS).sum(), len(own)) for own in by_language])
+
+
+def _means(sums: np.ndarray) -> np.ndarray:
+    return sums[..., :2] / sums[..., 2:]
+
+
+def _compared(ours: list[np.ndarray], name: str, theirs: list[float], peer: list[np.ndarray] | None) -> Iterator[Row]:
+    """With a 95% interval over languages: of our figure, or of its difference from the `peer`'s."""
+    draws = np.random.default_rng(0).integers(len(ours), size=(2000, len(ours)))
+    resampled = _means(_sums(ours)[draws].sum(1)) - (0 if peer is None else _means(_sums(peer)[draws].sum(1)))
+    intervals, means = np.percentile(resampled, [2.5, 97.5], axis=0).T, _means(_sums(ours).sum(0))
+    works = ("Mean boundary error", "ms"), (f"Boundaries over {CLOSE_MS:.0f} ms off", "%")
+    for (work, unit), mean, limit, (low, high) in zip(works, means, theirs, intervals, strict=True):
+        note = f"{sum(map(len, ours))} in {len(ours)} languages; {'difference ' * bool(peer)}{low:.1f} to {high:.1f}"
+        yield Row(work, name, mean, limit, 1, unit, note)

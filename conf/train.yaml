@@ -41,6 +41,8 @@ schedule:
   bootstrap_hours: null  # stages that only lead to another take an even sample of this much
   realignments: 0  # in each stage; its passes keep to a band about the alignment. 0 sums over all paths, always
   batch_frames: 20000  # padded frames in a batch, over all processes
+  acoustic_scale: 1.0  # below 1, it flattens the posteriors by which Gaussians are grown
+  keep_boundaries: false  # as they grow, keep to any times of phones that the transcripts give; needs realignments: 0
   map_passes: 0
   map_prior_frames: 10.0  # in MAP adaptation, each old mean counts as this many frames
 
@@ -57,3 +59,4 @@ decode:
   word_penalty: null
   beam: null  # null is 300 for Gaussians, and three times that for a grammar of 50 words or fewer
   speakers: true  # a model that adapts to a speaker may use all of that speaker's test speech
+  boundary_scale: null  # alignments take each boundary's posterior mean at this acoustic scale; null, the best path's

@@ -47,7 +47,7 @@ def _rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     yield from _data_rules(recipe, corpus)
     if getattr(recipe, "init", None):
         kept = "features features.* model model.* schedule.first_passes schedule.growth schedule.bootstrap_*"
-        kept += " schedule.start_hours"
+        kept += " schedule.start_hours schedule.acoustic_scale schedule.keep_boundaries"
         yield Rule(kept, False, "without init=, whose model brings its own", True)
     if hasattr(recipe, "lang"):
         yield from _module_rules(recipe)
@@ -112,8 +112,19 @@ def _feature_rules(features: Mapping[str, Any]) -> Iterator[Rule]:
 def _model_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     model, schedule, components = recipe.model, recipe.schedule, recipe.emissions.components
     classes = {corpus.unit_classes.get(unit) for unit in corpus.lexicon.units} if model.units == "phone" else {None}
+    own = "model.states_by_class* model.topolog* model.short_pause"
+    yield Rule(own, not model.edges, "without model.edges, whose phones all have one topology")
+    yield Rule(
+        "emissions.variance_smoothing emissions.min_occupancy",
+        components > 1 or not model.edges,
+        "where phones do not share",
+    )
+    is_labelled = any(utterance.phone_segments for utterance in corpus.train) and not schedule.realignments
+    yield Rule(
+        "schedule.keep_boundaries", is_labelled, "where transcripts time their phones, with no realignments", True
+    )
     # In a topology search every class follows `model.states`.
-    followed = hasattr(recipe, "search") or classes & {None, "consonant"}
+    followed = hasattr(recipe, "search") or model.edges or classes & {None, "consonant"}
     yield Rule("model.states", followed, "for units other than vowels, initials and finals; see model.states_by_class")
     for name in model.states_by_class:
         yield Rule(

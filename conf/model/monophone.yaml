@@ -24,3 +24,4 @@ questions: null  # a file of HTK's QS commands; null clusters the phones
 lda_dimension: null  # a number turns on LDA with MLLT
 lda_radius: 4  # frames spliced on each side
 fmllr: false  # train and decode with a transform per speaker
+edges: false  # see edges.yaml

@@ -139,13 +139,16 @@ def _refusal(root: Path, recording: Path, reason: str) -> str:
 def _take_corrections(layout: Layout, root: Path, audio: Sequence[Path], config: DataConfig) -> None:
     """Put the TextGrids or ELAN files of another folder in the place of those recordings' transcripts."""
     folder = Path(os.path.expanduser(str(config.transcripts)))
-    texts = [path for path in walk_files(folder) if path.suffix.lower() in TIERED_SUFFIXES]
+    texts, record = [path for path in walk_files(folder) if path.suffix.lower() in TIERED_SUFFIXES], OwnFiles(folder)
     known = {each.audio.path: (name, each) for name, own in layout.sets.items() for each in own if not each.is_lost}
     # They are laid out as `align` writes them.
     mirrored = {folder / os.path.relpath(path, root): path for path in (*audio, *known)}
     pairs = {mirrored[path]: text for path, text in pair_files(list(mirrored), texts, (), config.encoding).items()}
     if not pairs:
         raise InputError(f"data.transcripts={folder}: holds no TextGrid or ELAN file that is named for a recording.")
+    # What `align` wrote, and nobody has corrected, adds nothing to a transcript.
+    layout.seen.update(pairs.values())
+    pairs = {path: text for path, text in pairs.items() if path not in known or not record.is_unchanged(text)}
     speakers = folder_speakers(pairs, root) | {path: each.speaker for path, (_, each) in known.items()}
     corrected = read_pairs(pairs, speakers, config, layout)
     replaced = {each.audio.path for each in corrected}
@@ -153,7 +156,7 @@ def _take_corrections(layout: Layout, root: Path, audio: Sequence[Path], config:
         own[:] = [each for each in own if each.audio.path not in replaced]
     for each in corrected:
         layout.sets[known[each.audio.path][0] if each.audio.path in known else "train"].append(each)
-    layout.name += f", with {len(replaced):,} transcript(s) from {folder}"
+    layout.name += f", with {len(replaced):,} corrected transcript(s) from {folder}"
     layout.note_for_files(
         (path, "is named for no recording, and is not used.") for path in texts if path not in layout.seen
     )

@@ -20,7 +20,7 @@ from hmmtorch.formats.columns import TableRow, channel_number
 from hmmtorch.formats.cues import seconds
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.lexicon import fold_word, some_words
-from hmmtorch.formats.manifests import Manifest, read_manifest
+from hmmtorch.formats.manifests import IDS_AND_WORDS, Manifest, read_manifest
 
 _COMMON_VOICE_EXTRAS = re.compile(r"(invalidated|other|reported|clip_durations|(un)?validated_sentences)\.tsv", re.I)
 
@@ -96,7 +96,7 @@ def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: Dat
             layout.notes.append(f"{path}: {repeated:,} of its rows are in an earlier list, whose text is used.")
         listed += [(name, each) for name, each in own if each.audio not in known]
         known.update(each.audio for _, each in own)
-    if {own.kind for own in manifests.values()} == {"list of ids and words"}:
+    if {own.kind for own in manifests.values()} == {IDS_AND_WORDS}:
         speakers = folder_speakers((each.audio.path for _, each in listed), root)
         listed = [(name, replace(r, speaker=speakers[r.audio.path], speaker_is_folder=True)) for name, r in listed]
     folders = [set_named_by(Path(os.path.relpath(each.audio.path.parent, root)).parts) for _, each in listed]

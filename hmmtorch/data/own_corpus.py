@@ -42,6 +42,8 @@ def load_own(config: DataConfig, guess: Guesser) -> Corpus:
     all_recordings = [recording for recordings in sets.values() for recording in recordings]
     tokens = _tokenize_all(all_recordings, dictionary, config.language)
     notes += noise_note(token for own in tokens.values() for token in own)
+    if timed := sum(bool(recording.phone_segments) for recording in all_recordings):
+        notes.append(f"{timed:,} utterance(s) have times for their phones, which schedule.keep_boundaries keeps to.")
     words = sorted({token.word for own in tokens.values() for token in own})
     language = config.language or guess_language(words)
     spelling: dict[str, Any] = {"language": language}

@@ -1,5 +1,6 @@
 """Cutting a long recording at its pauses, so that each piece is normalised as a training utterance was."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import NamedTuple
 
@@ -34,10 +35,11 @@ class Pieces(NamedTuple):
         """Move `words` from the time of the pieces' `features`, joined end to end, to that of the recording."""
         shift, frames = self.frame_shift, self.places(features)
         for word in words:
-            first, stop = (round(time / shift) for time in (word.start, word.end))
-            start = int(frames[min(first, len(frames) - 1)])
-            end = int(frames[stop - 1]) + 1 if stop > first else start
-            word.start, word.end = round(start * shift, 7), round(end * shift, 7)
+            start, end = round(word.start / shift, 4), round(word.end / shift, 4)
+            first, last = (min(frame, len(frames) - 1) for frame in (math.floor(start), math.ceil(end) - 1))
+            # A time may lie within a frame.
+            times = int(frames[first]) + start % 1, int(frames[last]) + 1 - (-end) % 1
+            word.start, word.end = (round(time * shift, 7) for time in (times[0], times[end > start]))
 
 
 def has_digital_silence(wave: Tensor, sample_rate: int) -> bool:

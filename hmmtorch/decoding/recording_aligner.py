@@ -23,7 +23,7 @@ from hmmtorch.formats.lexicon import Lexicon
 _GROUP_SAMPLES, _SPEAKER_SAMPLES = 1 << 21, 1 << 25
 # A speaker's channel is chosen on this many utterances, and must fit them better than the mean of all by this much.
 _CHANNEL_TRIALS, _CHANNEL_GAIN = 8, 0.1
-_QUOTED_WORDS = 8
+_QUOTED_WORDS, _LONG_SECONDS = 8, 10.0
 
 
 class Track(NamedTuple):
@@ -52,7 +52,7 @@ class RecordingAligner:
 
     Attributes:
         unknown: where each word outside the lexicon first stands, and `counts` how often it does.
-        notes: the channels that were chosen.
+        notes: the channels that were chosen, and the transcripts that cover only a part.
     """
 
     def __init__(
@@ -143,6 +143,10 @@ class RecordingAligner:
                     f"{_quoted([word.text for word in lost])} at {(audio.start or 0) + lost[0].start:.1f} s. "
                     "The others were aligned. Remove from the transcript what is not said."
                 )
+            start, end = result.words[0].start, result.words[-1].end
+            if audio.start is None and end - start < min(result.duration - _LONG_SECONDS, 0.8 * result.duration):
+                where = f"from {start:.1f} to {end:.1f} s of its {result.duration:.1f}"
+                self.notes.append(f"{audio.path}: its transcript covers only the part {where}.")
             return result
         texts, seconds = [token.spelling for token in tokens], 0.0
         with suppress(InputError):

@@ -53,6 +53,7 @@ class DecodeConfig(Settings, source=["train:decode"], place="decode"):
     word_penalty: float | None = setting(-1e6, 1e6)
     beam: float | None = setting(1e-9, NO_BEAM)
     speakers: bool = setting()
+    boundary_scale: float | None = setting(1e-6, 1)
 
     def __post_init__(self) -> None:
         if self.beam == math.inf:
@@ -168,7 +169,7 @@ class DecodingSetup:
             grammar = self._plain_grammar()
         given = {name: getattr(self.config, name) for name in ("language_weight", "word_penalty", "beam")}
         settings = search.settings_for(grammar).replaced(**given)
-        training = _recording_habits(heard)
+        training = _recording_habits(heard) | {"boundary_scale": self.config.boundary_scale}
         return HmmEngine(model, lexicon, grammar, settings, search.tuning, dict(self.corpus.spelling), training)
 
     def covers(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> bool:

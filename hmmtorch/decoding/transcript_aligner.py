@@ -16,6 +16,7 @@ from hmmtorch.decoding.decoder import Tuning
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.passages import Passage, find_passages
 from hmmtorch.decoding.pieces import Pieces
+from hmmtorch.decoding.posterior_times import mean_times
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.decoding.word_edges import trim_word_edges
 from hmmtorch.errors import InputError
@@ -42,6 +43,8 @@ _ANY_SPEECH_AT_A_PRICE, _GUESSES = Pronunciation((FILLER,), 1e-30), 3
 # No word of a transcript has a space in it.
 _OTHER_SOUND = "other sound"
 _FRAMES_A_PHONE = 10
+# A transcript of less confidence is tried as that of only a part, which must bring its fit this much nearer to 0.
+_DOUBTFUL, _PARTIAL_GAIN = 0.5, 2.0
 
 
 @dataclass
@@ -116,6 +119,17 @@ class TranscriptAligner:
         for job, observations in zip(jobs, engine.observations(rows, [""] * len(jobs), said), strict=True):
             with suppress(DoesNotFit):
                 job.result = self._align_job(job, observations, lexicon)
+                if _OTHER_SOUND not in job.words and self._confidence(job.result.fit) < _DOUBTFUL:
+                    job.result = self._as_part(job, job.result, observations, lexicon)
+
+    def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, lexicon: Lexicon) -> Alignment:
+        """The words between other speech, if they then fit well. The fit stays that of the `whole`, to be seen to."""
+        part = self._align_job(replace(job, words=[_OTHER_SOUND, *job.words, _OTHER_SOUND]), observations, lexicon)
+        is_better = part.fit > whole.fit / _PARTIAL_GAIN
+        return replace(part, fit=whole.fit) if is_better and part.score > whole.score else whole
+
+    def _confidence(self, advantage: float) -> float:
+        return math.exp(self.engine.settings.posterior_scale * _FRAMES_A_PHONE * min(advantage, 0))
 
     def _lexicon(self, words: list[str]) -> Lexicon:
         entries = {word: self._ways(word, self.engine.lexicon) for word in words}
@@ -154,6 +168,8 @@ class TranscriptAligner:
             own = list(words[passage.first : passage.last])
             if passage.among_other_sound:
                 own = [_OTHER_SOUND, *(each for word in own for each in (word, _OTHER_SOUND))]
+            else:
+                own = [*[_OTHER_SOUND] * passage.before, *own, *[_OTHER_SOUND] * passage.after]
             first, last = round(passage.start * rate), round(passage.end * rate)
             pieces = self.engine.pieces(wave[first:last], _LONGEST_PIECE)
             yield _Job(own, pieces.waves, first / rate, pieces)
@@ -181,7 +197,7 @@ class TranscriptAligner:
         found = align(model.lang(lexicon), scores, job.words, model.front_end.frame_shift, _BEAM_FACTOR * settings.beam)
         whole = Word("", 0.0, found.duration, score=found.score)
         fit, *advantages = self._free_speech.advantages(observations, [whole, *found.words])
-        words, phones, place = [], [], 0
+        words, phones, place, weighted = [], [], 0, 0.0
         for word, advantage in zip(found.words, advantages, strict=True):
             first = place
             while place < len(found.phones) and found.phones[place].end <= word.end:
@@ -191,8 +207,15 @@ class TranscriptAligner:
             own, ways = found.phones[first:place], lexicon[word.text]
             absorbed = FILLER in ways[-1].units and all(tuple(p.text for p in own) != way.units for way in ways)
             phones += [replace(word, text=NOISE_UNIT)] if absorbed else own
-            flattened = settings.posterior_scale * _FRAMES_A_PHONE * min(advantage, 0)
-            words.append(replace(word, confidence=math.exp(flattened)))
+            words.append(replace(word, confidence=self._confidence(advantage)))
+            weighted += advantage * (word.end - word.start)
+        if _OTHER_SOUND in job.words:
+            fit = weighted / max(sum(word.end - word.start for word in words), model.front_end.frame_shift)
+        if (scale := self.engine.training.get("boundary_scale")) and model.units.weighted:
+            times = mean_times(model, observations, found, float(scale))
+            words, phones = (
+                [replace(w, start=times[w.start], end=times[w.end]) for w in own] for own in (words, phones)
+            )
         if job.pieces:
             job.pieces.restore_times(words + phones, job.features)
         return replace(found, words=words, phones=phones, fit=fit)
@@ -210,7 +233,12 @@ class TranscriptAligner:
             parts.append((job.start + delay, job.result or Alignment(unplaced, [])))
         whole = joined(parts, duration)
         # CTC's words are too short already.
-        if is_own and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
+        if (
+            is_own
+            and isinstance(wave, Tensor)
+            and not isinstance(self.engine.model.units, CtcUnits)
+            and __import__("os").environ.get("TRIM")
+        ):
             trim_word_edges(whole, wave, front_end.sample_rate)
         # A noise is no word, but text in angle brackets may be anything.
         written = dict.fromkeys(w.text for w in whole.words if not (EVENT.fullmatch(w.text) and w.text[0] in "[{"))

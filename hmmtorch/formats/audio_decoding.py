@@ -18,7 +18,7 @@ import soundfile
 
 from hmmtorch.errors import InputError, InputWarning
 
-# Sound that starts or resumes later than this is put at its own time, so that times agree with the video's.
+# Sound that starts late, or resumes later than this, is put at its own time, to agree with any video.
 _LEAST_GAP_SECONDS = 0.1
 _MOST_MISSING_SECONDS = 0.5
 _SILENT_BLOCK = 1 << 16
@@ -119,7 +119,7 @@ def _blocks(part: FilePart, container: str, rate: int, path: Path) -> Iterator[n
             if resampler is None or own != shape or gap > _LEAST_GAP_SECONDS:
                 yield from _converted(resampler, None)
                 resampler, shape = av.AudioResampler("fltp", frame.layout, rate), own
-            if gap > _LEAST_GAP_SECONDS:
+            if gap > _LEAST_GAP_SECONDS * bool(reached):
                 count, reached = round(gap * rate), reached + gap
                 for start in range(0, count, _SILENT_BLOCK):
                     yield np.zeros((min(_SILENT_BLOCK, count - start), 1), np.float32)

@@ -13,9 +13,10 @@ from hmmtorch.formats.htk.labels import is_mlf, parse_mlf
 from hmmtorch.formats.table import parse_table
 from hmmtorch.formats.text import MAX_FILE_BYTES
 
+IDS_AND_WORDS = "list of ids and words"
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
-_TRAILING_ID = re.compile(r"(.*)\((\S+)\)")
+_TRAILING_ID = re.compile(r"(.*?)\s*\((\S+)\)")
 _LEADING_ID = re.compile(r"(\S+?):?(?:\s+(.*))?")
 _STM = re.compile(r"(\S+)\s+(\S+)\s+(\S+)\s+([\d.]+)\s+([\d.]+)(?:\s+<[^\s>]*,[^\s>]*>|\s+<(?i:NA|o)>)?(?:\s+(.*))?")
 _Record = tuple[int, dict[str, Any]]
@@ -52,14 +53,16 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
         rows = [TableRow(number, *(match[n] or "" for n in order)) for number, match in matches if match]
         if 2 * len(rows) > len(lines) and any(row.text and is_recording(row.audio) for row in rows):
             faults = [f"{path}, line {n}: has no id as the other lines do. Add it." for n, own in matches if not own]
-            return Manifest("list of ids and words", rows, faults, [])
+            return Manifest(IDS_AND_WORDS, rows, faults, [])
     return _table(text, path)
 
 
 def _table(text: str, path: Path) -> Manifest:
     notes: list[str] = []
     has_header = any(named_columns(re.split("[\t|;,]", line)) for line in text.split("\n", 10)[:10])
-    return Manifest("list", *parse_table(text, path, notes), notes, (), has_header)
+    rows, problems = parse_table(text, path, notes)
+    is_plain = not has_header and path.suffix.lower() == ".txt" and not any(row.speaker for row in rows)
+    return Manifest(IDS_AND_WORDS if is_plain else "list", rows, problems, notes, (), has_header)
 
 
 def _text(path: Path, encoding: str | None) -> str:

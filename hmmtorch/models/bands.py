@@ -24,19 +24,30 @@ ROW_FRAMES = 32
 class Band:
     """The rows of a batch, of which at least one utterance has an alignment.
 
+    Args:
+        by_state: give each state a column of its own, so that the `pdfs` of the graphs are the states' numbers.
+
     Attributes:
         graphs: one for each row.
         lengths, utterance: (R,), each row's frames, and the utterance that it is a part of.
-        unit, position: for each state of the graphs, its unit's row in the alignments, and its place in that unit.
+        unit, position, pdf: for each state of the graphs, its unit's row in the alignments, its place in that unit,
+            and its pdf.
     """
 
-    def __init__(self, units: UnitSet, alignments: UnitSequences, device: torch.device) -> None:
+    def __init__(
+        self,
+        units: UnitSet,
+        alignments: UnitSequences,
+        device: torch.device,
+        row_frames: int = ROW_FRAMES,
+        by_state: bool = False,
+    ) -> None:
         ends = np.concatenate([[0], np.cumsum(alignments.units.rows[:, 1])])
         offsets, stops = ends[alignments.units.starts], ends[alignments.units.starts + alignments.units.counts]
-        row_counts = -((offsets - stops) // ROW_FRAMES)
+        row_counts = -((offsets - stops) // row_frames)
         utterance, number = np.repeat(np.arange(len(offsets)), row_counts), ranges(0 * row_counts, row_counts)
-        begin = offsets[utterance] + number * ROW_FRAMES
-        stop = np.minimum(begin + ROW_FRAMES, stops[utterance])
+        begin = offsets[utterance] + number * row_frames
+        stop = np.minimum(begin + row_frames, stops[utterance])
         first, last = (np.searchsorted(ends, frame, side="right") - 1 for frame in (begin, stop - 1))
 
         # A row's uses are its start, its end and its units.
@@ -55,16 +66,17 @@ class Band:
         cuts = _free_arcs([network.starts[owner[entered]], left], [entered, network.ends[owner[left]]], width=3)
         joined = Arcs(*map(np.concatenate, zip(network.arcs, cuts, strict=True)))
 
-        self.graphs = ModelGraphs(replace(network, arcs=joined), own_columns=True)
-        self.unit, self.position = unit[use], network.position
+        columns = np.arange(len(network.pdf)) if by_state else network.pdf
+        self.graphs = ModelGraphs(replace(network, arcs=joined, pdf=columns), own_columns=True)
+        self.unit, self.position, self.pdf, self._row_frames = unit[use], network.position, network.pdf, row_frames
         self.lengths, self.utterance, self._number = (
             torch.from_numpy(column).to(device) for column in (stop - begin, utterance, number)
         )
 
     def rows(self, values: Tensor) -> Tensor:
-        """(B, T, D) -> (R, 32, D)."""
-        padded = torch.nn.functional.pad(values, (0, 0, 0, -values.shape[1] % ROW_FRAMES))
-        return padded.unflatten(1, (-1, ROW_FRAMES))[self.utterance, self._number]
+        """(B, T, D) -> (R, row_frames, D)."""
+        padded = torch.nn.functional.pad(values, (0, 0, 0, -values.shape[1] % self._row_frames))
+        return padded.unflatten(1, (-1, self._row_frames))[self.utterance, self._number]
 
     def totals(self, log_likelihoods: Tensor, count: int) -> Tensor:
         """The rows' sums for each of `count` utterances, and -inf for one that has none. (R,) -> (B,)."""

@@ -10,6 +10,7 @@ from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.graphs import topology as presets
 from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
+from hmmtorch.models.edge_units import edge_units
 from hmmtorch.settings import Settings, check_choice, check_range, setting
 
 
@@ -35,12 +36,19 @@ class ModelConfig(Settings, source=["model/monophone"], place="model"):
     lda_dimension: int | None = setting(1)
     lda_radius: int = setting(0, 20)
     fmllr: bool = setting()
+    edges: bool = setting()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, states in self.states_by_class.items():
             check_choice("model.states_by_class", name, ("vowel", "consonant", "initial", "final"))
             check_range(f"model.states_by_class.{name}", states, 1, MAX_STATES, whole=True)
+        is_plain = self.units == "phone" and self.context == "none" and not (self.lda_dimension or self.fmllr)
+        if self.edges and not (is_plain and self.states >= 3):
+            raise InputError(
+                "model.edges: is for phones of 3 or more states, which bring their own context and take no LDA or "
+                "fMLLR. Use model=edges, or another model without it."
+            )
 
     def tied_states_for(self, hours: float) -> int:
         """`tied_states`, or if that is None as many as suit so much speech: 2,000 for 4 hours, and 8,000 for 1,000."""
@@ -68,6 +76,12 @@ def model_units(
     config: ModelConfig, corpus: Corpus, lexicon: Lexicon, topologies: Mapping[str, Topology] | None = None
 ) -> UnitSet:
     """Context-free units for `lexicon`, with `sil` and any `sp`. `topologies` override the config's, unit by unit."""
+    if config.edges and topologies is not None:
+        raise InputError(
+            "model.edges: its phones all have one topology, so there is none to search. Use another model."
+        )
+    if config.edges:
+        return edge_units(lexicon.units, config.states)
     phone_counts = {
         variant.units[0]: len(corpus.lexicon[word][0].units)
         for word, variants in lexicon.items()

@@ -17,6 +17,8 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, viterbi
 
+Rescore = Callable[[Tensor, Tensor | None], Tensor]
+
 
 class Expectation(NamedTuple):
     """`occupancy` (B, T, K) has a column for each of `pdfs`. `log_likelihood` (B,) is -inf where there is no path."""
@@ -72,10 +74,15 @@ def expectation(
     graphs: ModelGraphs,
     weights: Tensor | None = None,
     best_path: bool = False,
+    rescore: Rescore | None = None,
 ) -> Expectation:
-    """The E-step of an acoustic model on `observations` (B, T, D), with a graph for each transcript."""
+    """The E-step of an acoustic model on `observations` (B, T, D), with a graph for each transcript.
+
+    `rescore` alters the scores (B, T, K), given their pdfs (B, K).
+    """
     pdfs = None if graphs.pdfs is None else graphs.pdfs.to(observations.device)
     scores = model.emissions(observations, lengths, pdfs)
+    scores = rescore(scores, pdfs) if rescore else scores
     return e_step(scores, pdfs, precise(model.transitions()), graphs, lengths, weights, best_path)
 
 

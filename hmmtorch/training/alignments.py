@@ -15,7 +15,7 @@ from hmmtorch.graphs.weighted import ModelGraphs, transcript_network
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.bands import Band
 from hmmtorch.models.lang import Lang
-from hmmtorch.models.reestimation import Expectation, expectation
+from hmmtorch.models.reestimation import Expectation, Rescore, expectation
 from hmmtorch.models.start import sample_step
 from hmmtorch.models.tying import StateInContext
 from hmmtorch.models.unit_sequences import UnitSequences
@@ -57,16 +57,23 @@ class BatchExpectation(NamedTuple):
     band: Band | None
 
     @classmethod
-    def of(cls, model: AcousticModel, lang: Lang, batch: SpeechBatch, best_path: bool = False) -> "BatchExpectation":
+    def of(
+        cls,
+        model: AcousticModel,
+        lang: Lang,
+        batch: SpeechBatch,
+        best_path: bool = False,
+        rescore: Rescore | None = None,
+    ) -> "BatchExpectation":
         """Within a band if the batch has alignments, and otherwise over all paths of its transcripts."""
         observations, lengths = batch.observations(model)
         if batch.alignments is None:
             graphs = lang.training_graphs(batch.words)
-            step = expectation(model, observations, lengths, graphs, batch.weights, best_path)
+            step = expectation(model, observations, lengths, graphs, batch.weights, best_path, rescore)
             return cls(observations, lengths, step, step.log_likelihood, None)
         band = Band(model.units, batch.alignments, observations.device)
         rows = band.rows(observations)
-        step = expectation(model, rows, band.lengths, band.graphs, batch.weights[band.utterance], best_path)
+        step = expectation(model, rows, band.lengths, band.graphs, batch.weights[band.utterance], best_path, rescore)
         return cls(rows, band.lengths, step, band.totals(step.log_likelihood, len(lengths)), band)
 
     def rows(self, values: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """`BaumWelch`: embedded re-estimation as a LightningModule."""
 
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,11 +12,14 @@ from hmmtorch.emissions.adaptation import map_adapt
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.formats.model_folder import under_prefix
+from hmmtorch.models.edge_units import LEVELS, PhoneSharing
 from hmmtorch.ops.threads import threads_for_kernels
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.settings import check_range
 from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.criteria import ml_loss
+from hmmtorch.training.labelled_phones import LabelledPhones
 from hmmtorch.training.resuming import restart_unfinished_epoch
 from hmmtorch.training.speech_task import SpeechTask
 
@@ -32,6 +36,10 @@ class BaumWelch(SpeechTask):
         best_path: count only each utterance's best path, which is Viterbi training.
         map_prior_frames: adapt only the means, by MAP, with each of the present ones counting as this many frames.
         decoding: what validation recognises, if not the recogniser's own grammar.
+        acoustic_scale: below 1, it flattens the E-step's posteriors, which keeps EM out of poor optima.
+        shared_levels: for `model=edges`, how finely phones are told apart: by 1 their broad class, 2 their manner,
+            3 their letter, or 4 their whole name. Those that are alike so far share their statistics.
+        keep_boundaries: where a transcript gives the times of its phones, count only the paths that keep to them.
 
     Attributes:
         statistics: the emissions' sums in the last pass.
@@ -43,12 +51,19 @@ class BaumWelch(SpeechTask):
         best_path: bool = False,
         map_prior_frames: float | None = None,
         decoding: DecodingSetup | None = None,
+        acoustic_scale: float = 1.0,
+        shared_levels: int | None = None,
+        keep_boundaries: bool = False,
     ) -> None:
         super().__init__(recognizer, None if map_prior_frames is None else recognizer.model, decoding)
         if self.model.network is not None:
             raise InputError("BaumWelch re-estimates emissions, and this model is a network. Use SequenceTraining.")
         self.automatic_optimization = False
         self.best_path, self.map_prior_frames = best_path, map_prior_frames
+        self.acoustic_scale = check_range("acoustic_scale", acoustic_scale, 1e-6, 1)
+        self._labelled, self._sharing = LabelledPhones(self.model) if keep_boundaries else None, None
+        if shared_levels is not None:
+            self._sharing = PhoneSharing(self.model.units, check_range("shared_levels", shared_levels, 1, LEVELS, True))
         self.statistics: Statistics = {}
         # DDP refuses a module in which nothing takes a gradient.
         self.model.requires_grad_()
@@ -74,11 +89,12 @@ class BaumWelch(SpeechTask):
         # Other kinds are scored by torch's matrix products, which want its threads.
         threads = threads_for_kernels() if model.emissions.kind == "diagonal" else nullcontext()
         with threads, torch.autocast(self.device.type, enabled=False):
-            found = BatchExpectation.of(model, self.recognizer.lang, batch, self.best_path)
+            found = BatchExpectation.of(
+                model, self.recognizer.lang, batch, self.best_path, partial(self._rescored, batch)
+            )
             sums = found.step.statistics(model.emissions, found.observations, found.lengths)
-            if totals := self.add_to_epoch(
-                batch, batch_idx, -found.log_likelihood, batch.features_for(model)[1], **sums
-            ):
+            losses = -found.log_likelihood / self.acoustic_scale
+            if totals := self.add_to_epoch(batch, batch_idx, losses, batch.features_for(model)[1], **sums):
                 self._m_step(totals)
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
@@ -97,10 +113,17 @@ class BaumWelch(SpeechTask):
         super().on_load_checkpoint(checkpoint)
         restart_unfinished_epoch(checkpoint)
 
+    def _rescored(self, batch: SpeechBatch, scores: Tensor, pdfs: Tensor | None) -> Tensor:
+        examples = [self.data.examples()[index] for index in batch.indices] if self._labelled and self.data else []
+        is_labelled = batch.alignments is None and any(example.utterance.phone_segments for example in examples)
+        if self._labelled and is_labelled and pdfs is not None:
+            scores = scores - self._labelled.penalties(examples, pdfs, scores.shape[1])
+        return scores if self.acoustic_scale == 1 else self.acoustic_scale * scores
+
     def _m_step(self, totals: Statistics) -> None:
         emissions, self.statistics = self.model.emissions, under_prefix("emissions", totals)
         if self.map_prior_frames is None:
-            emissions.update(self.statistics)
+            emissions.update(self._sharing(self.statistics, emissions) if self._sharing else self.statistics)
             self.model.transitions.update(totals["transitions"])
         else:
             adapted = map_adapt(self.teacher.emissions, self.statistics, self.map_prior_frames)

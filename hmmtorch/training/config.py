@@ -25,6 +25,8 @@ class Schedule(Settings, source=["train:schedule"], place="schedule"):
     batch_frames: int = setting(1, 1e9)
     map_passes: int = setting(0, 1000)
     map_prior_frames: float = setting(1e-3, 1e9)
+    acoustic_scale: float = setting(1e-6, 1)
+    keep_boundaries: bool = setting()
 
     def sizes(self, components: int) -> list[int]:
         """The Gaussians per state at each pass of a stage that starts with one."""

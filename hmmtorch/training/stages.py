@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.edge_units import LEVELS
 from hmmtorch.models.htk_import import tying_questions
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training import reshaping
@@ -71,16 +72,17 @@ def _gaussians(config: TrainingConfig, grown: bool) -> Iterator[Step]:
         elif grown:
             sizes = sizes[-1:] * max(schedule.final_passes, 1)
         viterbi_passes = len(sizes) // 8 + 1 if name == names[0] and model.start == "boundaries" else 0
+        options = [_pass_options(config, index, index < viterbi_passes) for index in range(len(sizes))]
         if name == names[0] and (schedule.start_hours or schedule.realignments):
             # The first passes have no alignment to keep to.
             first = min(schedule.first_passes, len(sizes) - 1)
             yield _subset(schedule.start_hours or hours[name], shortest=bool(schedule.start_hours))
-            yield from _growing_passes(name, sizes[: first + 1], viterbi_passes, stop=first)
-            sizes, viterbi_passes = sizes[first:], max(viterbi_passes - first, 0)
+            yield from _growing_passes(name, sizes[: first + 1], options, stop=first)
+            sizes, options = sizes[first:], options[first:]
             yield from [_subset(hours[name]), *aligned]
         elif name == names[0] and hours[name]:
             yield _subset(hours[name])
-        yield from _growing_passes(name, sizes, viterbi_passes, schedule.realignments)
+        yield from _growing_passes(name, sizes, options, schedule.realignments)
         if name != names[-1] and hours[following := names[names.index(name) + 1]] != hours[name]:
             yield _subset(hours[following])
         # Nothing is built anew from the last stage's alignment, so one from halfway through it will do.
@@ -109,6 +111,16 @@ def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = Fal
     yield from _refinements(config)
 
 
+def _pass_options(config: TrainingConfig, index: int, best_path: bool) -> dict[str, Any]:
+    """Phones that share start as broad classes, which every unit has frames enough for, and then become manners."""
+    schedule, levels = config.schedule, None
+    if config.model.edges:
+        is_early = index < schedule.first_passes and config.model.start == "flat"
+        levels = 1 + 2 * index // schedule.first_passes if is_early else LEVELS
+    shared = {name: getattr(schedule, name) for name in ("acoustic_scale", "keep_boundaries")}
+    return {"best_path": best_path, "shared_levels": levels, **shared}
+
+
 def _subset(hours: float | None, shortest: bool = False) -> Step:
     return lambda recognizer, data: data.use_subset(hours and 3600 * hours, shortest)
 
@@ -126,9 +138,9 @@ def _new_gaussians(config: TrainingConfig, name: str) -> Iterator[Step]:
 
 
 def _growing_passes(
-    name: str, sizes: list[int], viterbi_passes: int, alignments: int = 0, stop: int | None = None
+    name: str, sizes: list[int], options: list[dict[str, Any]], alignments: int = 0, stop: int | None = None
 ) -> Iterator[Step]:
-    """A pass at each of `sizes`, up to `stop`.
+    """A pass at each of `sizes`, with the `options` for `BaumWelch`, up to `stop`.
 
     A stage ends at each split, wherever MLLT or fMLLR is estimated again, and at all `alignments` but the closing one.
     """
@@ -137,9 +149,9 @@ def _growing_passes(
     transform_after = {1, len(sizes) // 3, 2 * len(sizes) // 3} - {len(sizes) - 1} if transform else set()
     first = 0
     for index, (size, following) in enumerate(zip(sizes[:stop], [*sizes[1:], 0], strict=False)):
-        if following != size or index in transform_after | realign_after or index + 1 in (viterbi_passes, stop):
-            options = {"best_path": index < viterbi_passes}
-            yield Stage(name, index + 1 - first, options=options, split_to=following if following > size else 0)
+        is_last = index + 1 == stop or options[index + 1 : index + 2] != [options[index]]
+        if following != size or index in transform_after | realign_after or is_last:
+            yield Stage(name, index + 1 - first, options=options[index], split_to=following if following > size else 0)
             first = index + 1
         if index in realign_after:
             yield realign

@@ -40,7 +40,9 @@ def test_one_split_is_parted_by_reader_and_what_is_not_used_is_reported(tmp_path
 
 
 def test_real_read_speech_is_all_there(data_root):
-    corpus = load(data_root / "librispeech", lexicon=str(data_root / "english/cmudict.dict"))
+    corpus = load(
+        data_root / "librispeech", lexicon=str(data_root / "english/cmudict.dict"), guess_pronunciations=False
+    )
     assert list(map(len, (corpus.train, corpus.validation, corpus.test))) == [1185, 93, 151]
     assert sum(len(utterance.words) for utterance in corpus.test) == 4959
     assert sum(word not in corpus.lexicon for utterance in corpus.test for word in utterance.words) == 86

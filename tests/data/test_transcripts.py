@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hmmtorch.data.prose import tokenize
-from hmmtorch.data.transcripts import read_passages, read_transcript
+from hmmtorch.data.transcripts import Passage, read_passages, read_transcript
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.textgrid import write_textgrid
 
 LEXICON = Lexicon(
     {
@@ -75,3 +76,112 @@ def test_any_label_file_gives_passages_or_our_error(tmp_path, text):
     (tmp_path / "a.lab").write_text(text, "utf-8")
     with suppress(InputError):
         assert all(word.start <= word.end for passage in read_passages(tmp_path / "a.lab") for word in passage.words)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[door slams] one (Laughs), {breath} ♪♪ (( ))", "[door_slams] ONE [laughs] {breath} [music] [unclear]"),
+        ("one (and this aside is spoken) (555) word(s)", "ONE and this aside is spoken 555 word s"),
+        ("50% & R&D === 3°", "50% & r&d 3°"),
+        ("don`t don´t don‘t", "DON'T DON'T DON'T"),
+        ("twenty-wun café-one", "TWENTY wun café ONE"),
+        ("研究（笑）生命", "研究 [笑] 生命"),
+    ],
+)
+def test_noises_signs_and_apostrophes(text, words):
+    assert [token.word for token in tokenize(text, LEXICON)] == words.split()
+
+
+def test_clitics_are_split_off_only_where_the_lexicon_has_them():
+    lexicon = Lexicon({word: ["x"] for word in ("l'", "qu'", "ami", "est", "-ce", "john", "'s", "o", "clock", "%")})
+    text = "L’ami qu'est-ce John's l'inconnu o'clock 5%"
+    assert (
+        " ".join(token.word for token in tokenize(text, lexicon)) == "l' ami qu' est -ce john 's l' inconnu o'clock 5 %"
+    )
+    whole_forms = lexicon.merged(Lexicon({f"w{number}'s": ["x"] for number in range(600)}))
+    assert [token.word for token in tokenize("John's", whole_forms)] == ["john's"]
+
+
+def test_turkish_capitals():
+    assert [token.word for token in tokenize("IŞIK İyi", turkish=True)] == ["ışık", "iyi"]
+    assert [token.word for token in tokenize("IT İyi")] == ["it", "iyi"]
+
+
+TIMED = {
+    "a.srt": "1\n00:00:01,000 --> 00:00:02,500\n<i>ANN:</i> One\ntwo.\n\n"
+    "2\n00:00:02,500 --> 0:1:04,0\n{\\an8}BOB: 3 4\n",
+    "a.vtt": "WEBVTT - x\n\nNOTE a\nb\n\nfirst\n00:01.000 --> 00:02.500 line:0\n<v ANN>One two.\n\n"
+    "00:02.500 --> 01:04.000\n<v.loud BOB>3&nbsp;4</v>\n",
+    "a.sbv": "0:00:01.000,0:00:02.500\nANN: One two.\n\n0:00:02.500,0:01:04.000\n>> BOB: 3 4\n",
+    "whisper.txt": "[00:01.000 --> 00:02.500]  ANN: One two.\n[00:02.500 --> 01:04.000]  [BOB]: 3 4\n",
+    "seconds.txt": "[1.00s -> 2.50s] ANN: One two.\n[2.50s -> 64.00s] BOB: 3 4\n",
+    "stamps.txt": "[00:00:01.0] ANN: One two. [00:00:02.5]\nBOB: 3 4 [00:01:04.0]\n",
+    "f4.txt": "#00:00:01-0#\nANN: One two. #00:00:02-5#\nBOB: 3 4 #00:01:04-0#\n",
+    "audacity.txt": "1,0\t2,5\tANN: One two.\n\\\t100\t200\n2,5\t64,0\tBOB: 3 4\n",
+    "a.json": '{"segments": [{"start": 1, "end": 2.5, "text": " One two.", "speaker": "ANN"},'
+    '{"start": 2.5, "end": 64, "text": "3 4", "speaker": "BOB"}]}',
+}
+
+
+@pytest.mark.parametrize("name", TIMED)
+def test_the_ways_to_time_two_speakers(tmp_path, name):
+    (tmp_path / name).write_text(TIMED[name], "utf-16", newline="\r\n")
+    found = [(p.start, p.end, p.speaker, " ".join(p.text.split())) for p in read_passages(tmp_path / name)]
+    assert found == [(1, 2.5, "ANN", "One two."), (2.5, 64, "BOB", "3 4")]
+
+
+@settings(max_examples=200)
+@given(st.sampled_from(list(TIMED)).flatmap(lambda name: st.tuples(st.just(name), damaged(TIMED[name]))))
+def test_any_timed_text_gives_passages_or_our_error(tmp_path, case):
+    (tmp_path / case[0]).write_text(case[1], "utf-8")
+    with suppress(InputError):
+        assert all(p.end is None or p.start <= p.end for p in read_passages(tmp_path / case[0]))
+
+
+@pytest.mark.parametrize(
+    "text", ["Ann  0:00\nOne two.\n\nBob  0:03\nThree.", "Ann (00:00): One two.\nBob (00:03): Three."]
+)
+def test_stamps_in_whole_seconds_are_rough(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    found = [(p.start, p.end, p.speaker, p.text, p.is_rough) for p in read_passages(tmp_path / "a.txt")]
+    assert found == [(0, 3, "Ann", "One two.", True), (3, None, "Bob", "Three.", True)]
+
+
+@pytest.mark.parametrize("text", ["10:30 is when we meet", "See John (3:16) for that", "He said: go", "At 5:30 go"])
+def test_a_time_of_day_is_no_stamp_and_a_clause_no_label(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    assert read_passages(tmp_path / "a.txt") == [Passage(text)]
+
+
+def test_a_faulty_cue_is_refused_with_its_line(tmp_path):
+    (tmp_path / "a.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\ngo\n\n2\n00:00:0x,000 --> 00:00:04,000\nno\n")
+    with pytest.raises(InputError, match="line 6"):
+        read_passages(tmp_path / "a.srt")
+
+
+TURNS = [(0, 2, "one two"), (3, 5, "three four"), (6, 8, "five six")]
+OVERLAPPING = [(start + 0.5, end - 0.2, "go on") for start, end, _ in TURNS]
+WORDS = [(start + n, start + n + 1, word) for start, _, text in TURNS for n, word in enumerate(text.split())]
+
+
+@pytest.mark.parametrize(
+    ("tiers", "speakers", "unused"),
+    [
+        ({"Ann": TURNS, "Bob": OVERLAPPING}, {"Ann", "Bob"}, None),
+        ({"Ann": TURNS[:1], "Bob": [(0, 2, "go on")]}, {"Ann", "Bob"}, None),
+        ({"Ann": TURNS, "Deutsch": [(start, end, "so so") for start, end, _ in TURNS]}, {None}, "Deutsch"),
+        ({"notes": OVERLAPPING, "tx@Ann": TURNS, "ft@Ann": TURNS, "tx@Bob": OVERLAPPING}, {"Ann", "Bob"}, "ft@Ann"),
+        ({"Ann": TURNS, "words": WORDS}, {None}, "Ann"),
+        ({"Ann": TURNS, "Ann - words": WORDS, "Bob": OVERLAPPING}, {"Ann", "Bob"}, "Ann"),
+        ({"text": TURNS[:1], "Bob": TURNS[1:]}, {"text", "Bob"}, None),
+    ],
+)
+def test_which_tiers_are_speakers(tmp_path, tiers, speakers, unused):
+    write_textgrid(tmp_path / "a.TextGrid", tiers, 9)
+    notes = []
+    assert {p.speaker for p in read_passages(tmp_path / "a.TextGrid", notes=notes)} == speakers
+    assert f'"{unused}"' in notes[0].partition("not from")[2] if unused else not notes
+    last = list(tiers)[-1]
+    chosen = read_passages(tmp_path / "a.TextGrid", tiers=[last.upper()])
+    assert " ".join(p.text for p in chosen) == " ".join(text for *_, text in tiers[last])

@@ -140,3 +140,21 @@ def test_passages_hold_every_word_once_and_never_overlap(words, said):
     assert [index for passage in passages for index in range(passage.first, passage.last)] == list(range(len(words)))
     times = [0, *(time for passage in passages for time in (passage.start, passage.end)), duration]
     assert all(earlier <= later + 1e-9 for earlier, later in pairwise(times))
+
+
+@pytest.mark.parametrize(
+    ("size", "parts"), [(32, [[0]]), (32, [[14, 15, 16, 17, 18]]), (32, [[3, 4, 5], [27, 28, 29]]), (4, [[2]])]
+)
+def test_the_transcript_of_a_part_lands_on_that_part(recognizer, alone, size, parts):
+    chosen = sorted(alone, key=lambda each: len(each[0].words) < 3)[:size]
+    wave, words, expected = end_to_end(chosen)
+    owners = np.repeat(range(size), [len(utterance.words) for utterance, _ in chosen])
+    said = np.flatnonzero(np.isin(owners, np.concatenate(parts)))
+    assert share_within(recognizer.align(wave, [words[place] for place in said]).words, expected[said], 0.1) == 1
+
+
+def test_a_speakers_label_is_not_aligned(recognizer):
+    utterance = sentences()[0]
+    with pytest.warns(UserWarning, match='"Ann"'):
+        alignment = recognizer.align(utterance.audio, f"Ann: {' '.join(utterance.words)}")
+    assert tuple(word.text for word in alignment.words) == utterance.words

@@ -141,7 +141,7 @@ def test_export_names_what_htk_lacks(setting):
         ("USESILDET = T", "USESILDET"),
         ("CMEANDIR = cmn", "CMEANDIR"),
         ("HWAVE: STEREOMODE = LEFT", "STEREOMODE"),
-        ("NUMCHAN = 26", "Did you mean NUMCHANS"),
+        ("CMEANDIR = means", "CMEANDIR"),
         ("NUMCHANS = many", "line 4: NUMCHANS"),
         ("NUMCHANS = 100000000", "NUMCHANS"),
         ("NUMCEPS = 40", "NUMCEPS"),
@@ -160,3 +160,9 @@ def test_export_names_what_htk_lacks(setting):
 def test_an_unsupported_setting_is_refused_by_name(tmp_path, line, named):
     with pytest.raises(InputError, match=named):
         FrontEnd.from_htk_config(config_file(tmp_path, f"TARGETKIND = MFCC; {line}"), 16000)
+
+
+def test_a_variable_that_htk_ignores_gets_a_warning(tmp_path):
+    (tmp_path / "cfg").write_text("TARGETKIND = MFCC\nTARGETRATE = 100000\nNUMCHAN = 26\n")
+    with pytest.warns(UserWarning, match="line 3: NUMCHAN .* Did you mean NUMCHANS"):
+        assert FrontEnd.from_htk_config(tmp_path / "cfg").config.channels == 20

@@ -148,7 +148,7 @@ def test_a_lying_header_is_refused_in_bounded_memory(tmp_path, count, cause):
     [
         (b"", "is empty"),
         (b"RIFF\0\0\0\0WAVEfm", "damaged header"),
-        (b"\0\0\0\x20ftypM4A " + bytes(99), "M4A"),
+        (b"\0\0\0\x20ftypM4A " + bytes(99), "truncated or damaged"),
         (encoded(tone(), "NIST").replace(b"-s3 pcm", b"-s26 pcm,embedded-shorten-v2.00"), "sph2pipe"),
         (encoded(tone(), rate=1), "1 Hz"),
         (encoded(np.array([0, np.nan]), subtype="FLOAT"), "NaN"),

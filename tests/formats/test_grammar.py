@@ -170,7 +170,7 @@ def test_the_word_loop_is_the_one_that_hparse_made(data_root):
         ("public <a> = x <a> y | x;", "right recursion"),
         ("<a> = x;", "no rule is public"),
         ("public <a> = /2/ x | y;", "every alternative"),
-        ("#JSGF V1.0;\nimport <other.*>;", "import <other"),
+        ("#JSGF V1.0;\nimport <other.*>;\npublic <a> = b;", "line 2: the grammar other is not there"),
         ('<?xml version="1.0"?>', "SRGS"),
         ("N=999999999 L=1", "limit"),
         ("SUBLAT=a start=0 end=1\nN=9 L=0\n.\nN=499999 L=0", "line 4.*expands past"),

@@ -111,3 +111,28 @@ def test_htk_reads_what_we_write(tmp_path):
 def test_any_text_gives_a_lexicon_or_our_error(tmp_path, text):
     with suppress(InputError):
         assert all(0 < variant.probability <= 1 for variants in read(tmp_path, text).values() for variant in variants)
+
+
+@pytest.mark.parametrize(
+    ("text", "ways"),
+    [
+        ("go\t1\t0.0\t0.0\t0.0\tG OW\nyes\tY EH S\n", [("G OW", 1)]),
+        ("go 1 0 1 1 G OW\nyes Y EH S\n", [("G OW", 1)]),
+        ("go\t1\tG OW\nyes\tY EH S\n", [("G OW", 1)]),
+        ("go\t1 g o\nyes\tj e s\n", [("1 g o", 1)]),
+        ("go 0.0 G OW\ngo 1.0 G AH\n", [("G OW", 1e-5), ("G AH", 1)]),
+        ("go G OW\nno\u00a0! N OW\n", [("G OW", 1)]),
+    ],
+)
+def test_whole_numbers_and_zero_as_probabilities(tmp_path, text, ways):
+    lexicon = read(tmp_path, text)
+    assert [(" ".join(way.units), way.probability) for way in lexicon["go"]] == ways
+    assert "!" not in lexicon.units
+
+
+def test_each_languages_own_letter_case():
+    turkish = Lexicon({word: ["x"] for word in ("kır", "kir", "IŞIK", "istanbul")})
+    found = [turkish.find(word) for word in ("KIR", "KİR", "ışık", "İstanbul", "ISTANBUL")]
+    assert found == ["kır", "kir", "IŞIK", "istanbul", None]
+    others = Lexicon({word: ["x"] for word in ("it", "straße", "καλημέρα", "don't")})
+    assert [others.find(word) for word in ("IT", "İt", "STRASSE", "ΚΑΛΗΜΕΡΑ", "Don´t")] == ["it", *others]

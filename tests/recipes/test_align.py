@@ -9,24 +9,11 @@ import pytest
 import soundfile
 from praatio import textgrid
 from recordings import problem_with
-from spoken import RATE, edges, samples, sentences, tier, write_speech
+from spoken import RATE, assert_true_times, edges, samples, sentences, tier, write_speech
 
 from hmmtorch.formats.ctm import read_ctm
 from hmmtorch.formats.htk.labels import read_mlf
 from hmmtorch.formats.textgrid import write_textgrid
-from hmmtorch.recipes.cli import main
-
-
-@pytest.fixture
-def align(tiny_run, tmp_path, capsys):
-    """Aligns tmp_path/in into tmp_path/out, and gives the exit status and the lines of complaint."""
-
-    def run(*flags, source=tmp_path / "in", out=tmp_path / "out"):
-        capsys.readouterr()
-        status = main(["align", str(tiny_run / "model"), str(source), "--out", str(out), *map(str, flags)])
-        return status, capsys.readouterr().err.splitlines()
-
-    return run
 
 
 @pytest.fixture
@@ -37,10 +24,6 @@ def said(tiny_run):
 def table(path):
     with open(path, encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
-
-
-def assert_true_times(words, utterance, offset=0.0, tolerance=0.025):
-    assert np.abs(edges(words) - edges(utterance.word_segments, offset)).mean() <= tolerance
 
 
 def test_a_textgrid_tiles_the_recording_and_keeps_the_users_spelling(align, said, tmp_path):

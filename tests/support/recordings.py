@@ -1,6 +1,7 @@
 """Small folders of tones with transcripts, laid out as users lay out theirs."""
 
 import numpy as np
+import pympi
 import soundfile
 
 from hmmtorch.corpora import DataConfig, load_corpus
@@ -21,6 +22,21 @@ def write_pairs(root, transcripts):
     for name, text in transcripts.items():
         write_tone((root / name).with_suffix(".wav"))
         (root / name).write_bytes(text.encode() if isinstance(text, str) else text)
+
+
+def write_elan_file(path, turns):
+    """As documenters of languages lay one out: for each speaker references, their text, and its translation."""
+    file = pympi.Eaf()
+    file.add_linguistic_type("same", "Symbolic_Association", timealignable=False)
+    for speaker, own in turns.items():
+        file.add_tier(f"ref@{speaker}", part=speaker)
+        for name in "tx", "Deutsch":
+            file.add_tier(f"{name}@{speaker}", "same", f"ref@{speaker}", part=speaker)
+        for start, end, text in own:
+            file.add_annotation(f"ref@{speaker}", round(1000 * start), round(1000 * end), "talk.001")
+            for name, label in ("tx", text), ("Deutsch", "so so"):
+                file.add_ref_annotation(f"{name}@{speaker}", f"ref@{speaker}", round(500 * (start + end)), label)
+    file.to_file(str(path))
 
 
 def load(root, name="folder", **settings):

@@ -43,3 +43,7 @@ def edges(words, offset=0.0):
 def tier(path, name="words"):
     """The labelled intervals, as praatio reads them."""
     return textgrid.openTextgrid(str(path), includeEmptyIntervals=False).getTier(name).entries
+
+
+def assert_true_times(words, utterance, offset=0.0, tolerance=0.025):
+    assert np.abs(edges(words) - edges(utterance.word_segments, offset)).mean() <= tolerance
