@@ -15,6 +15,7 @@ MOVES: dict[str, tuple[str, dict[str, str]]] = {
         f"formats.{name}": (f"formats.grammars.{name}", {})
         for name in ("arpa", "hparse", "jsgf", "packed_text", "slf", "word_list", "word_network")
     },
+    "data.folder": ("data.layouts data.own_corpus", {}),
     "data.load": ("corpora", {}),
     "data.cache": ("cache", {}),
     "formats.grammar": ("formats.grammars.read", {}),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_audio
+from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
 from hmmtorch.formats.htk.config import DEFINITION
@@ -73,8 +74,15 @@ def _text_format(text: str, path: Path, encoding: str | None) -> str:
         raise InputError(f"{path}: is empty, or holds only comments.")
     if lines[0].startswith(("File type", '"ooTextFile')):
         return "textgrid"
-    if re.match(r'\s*\{\s*"', text):
-        raise InputError(f"{path}: is JSON, but no model's description. See docs/formats.md.")
+    if "<ANNOTATION_DOCUMENT" in text[:1000]:
+        return "elan"
+    if is_subtitles(text):
+        return "subtitles"
+    is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
+    if path.suffix.lower() == ".stm" or (is_json and re.search(r'"(text|txt|words|wrd|sentence)"\s*:', text)):
+        return "table"
+    if is_json:
+        raise InputError(f"{path}: is JSON, but no model's description or manifest. See docs/formats.md.")
     if re.match(r"unit\s+\S", lines[0], re.IGNORECASE) and any(re.match(r"in\s*:", line) for line in lines):
         return "topologies"
     if any(re.match(r"QS\s.*\{", line) for line in lines):

@@ -2,13 +2,15 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AnySource, audio_info, find_audio
 from hmmtorch.formats.ctm import read_ctm
+from hmmtorch.formats.cues import parse_subtitles
+from hmmtorch.formats.elan import ElanTier, read_elan
 from hmmtorch.formats.grammars.arpa import NgramModel
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.htk.config import read_htk_config
@@ -20,8 +22,9 @@ from hmmtorch.formats.htk.script import read_htk_script
 from hmmtorch.formats.htk.trees import Branch, read_questions, read_trees
 from hmmtorch.formats.kaldi import read_kaldi_folder
 from hmmtorch.formats.lexicon import read_lexicon
-from hmmtorch.formats.table import read_table
-from hmmtorch.formats.textgrid import read_textgrid
+from hmmtorch.formats.manifests import read_manifest
+from hmmtorch.formats.text import read_text
+from hmmtorch.formats.textgrid import Tier, read_textgrid
 from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.formats.transcript_list import read_transcript_list
 
@@ -72,7 +75,7 @@ def _kaldi(path: Path, encoding: str | None) -> Facts:
 
 
 def _table(path: Path, encoding: str | None) -> Facts:
-    rows, problems = read_table(path, encoding)
+    _, rows, problems, *_ = read_manifest(path, encoding, bool)
     speakers = len({row.speaker for row in rows if row.speaker})
     words = _transcript_facts([row.text.split() for row in rows])
     return {"format": "list of recordings", "speakers": speakers, **words, "problems": problems}
@@ -189,10 +192,15 @@ def _ctm(path: Path, encoding: str | None) -> Facts:
     return {"format": "CTM", **_transcript_facts(recordings.values())}
 
 
-def _textgrid(path: Path, encoding: str | None) -> Facts:
-    tiers = read_textgrid(path, encoding)
+def _subtitles(path: Path, encoding: str | None) -> Facts:
+    cues = parse_subtitles(read_text(path, encoding), path)
+    words = _transcript_facts([[word for _, text in cue.turns for word in text.split()] for cue in cues])
+    return {"format": "subtitles", **words, "last_label_ends": max((cue.end or 0.0 for cue in cues), default=0.0)}
+
+
+def _tier_facts(name: str, tiers: Sequence[Tier | ElanTier]) -> Facts:
     return {
-        "format": "TextGrid",
+        "format": name,
         "interval_tiers": [tier.name for tier in tiers],
         "labelled_intervals": [len(tier.intervals) for tier in tiers],
         "last_label_ends": max((interval.end for tier in tiers for interval in tier.intervals), default=0.0),
@@ -219,6 +227,7 @@ SUMMARIES: dict[str, Callable[[Path, str | None], Facts]] = {
     "config": _config,
     "ctm": _ctm,
     "dictionary": _dictionary,
+    "elan": lambda path, encoding: _tier_facts("ELAN", read_elan(path, encoding).tiers),
     "folder": _folder,
     "grammar": _grammar,
     "hmm-list": _hmm_list,
@@ -229,8 +238,9 @@ SUMMARIES: dict[str, Callable[[Path, str | None], Facts]] = {
     "parameters": _parameters,
     "questions": _questions,
     "script": _script,
+    "subtitles": _subtitles,
     "table": _table,
-    "textgrid": _textgrid,
+    "textgrid": lambda path, encoding: _tier_facts("TextGrid", read_textgrid(path, encoding)),
     "topologies": _topologies,
     "transcripts": _transcripts,
     "trees": _trees,
