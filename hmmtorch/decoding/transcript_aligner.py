@@ -45,6 +45,8 @@ _OTHER_SOUND = "other sound"
 _FRAMES_A_PHONE = 10
 # A transcript of less confidence is tried as that of only a part, which must bring its fit this much nearer to 0.
 _DOUBTFUL, _PARTIAL_GAIN = 0.5, 2.0
+# With less than this left over, the other speech is more likely a badly said end of the words themselves.
+_LEAST_OTHER_SECONDS = 1.0
 
 
 @dataclass
@@ -125,8 +127,9 @@ class TranscriptAligner:
     def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, lexicon: Lexicon) -> Alignment:
         """The words between other speech, if they then fit well. The fit stays that of the `whole`, to be seen to."""
         part = self._align_job(replace(job, words=[_OTHER_SOUND, *job.words, _OTHER_SOUND]), observations, lexicon)
-        is_better = part.fit > whole.fit / _PARTIAL_GAIN
-        return replace(part, fit=whole.fit) if is_better and part.score > whole.score else whole
+        left_over = part.duration - (part.words[-1].end - part.words[0].start)
+        is_better = part.fit > whole.fit / _PARTIAL_GAIN and part.score > whole.score
+        return replace(part, fit=whole.fit) if is_better and left_over >= _LEAST_OTHER_SECONDS else whole
 
     def _confidence(self, advantage: float) -> float:
         return math.exp(self.engine.settings.posterior_scale * _FRAMES_A_PHONE * min(advantage, 0))
@@ -232,13 +235,9 @@ class TranscriptAligner:
             unplaced = [Word(word, 0.0, 0.0, confidence=0.0) for word in job.words if word != _OTHER_SOUND]
             parts.append((job.start + delay, job.result or Alignment(unplaced, [])))
         whole = joined(parts, duration)
-        # CTC's words are too short already.
-        if (
-            is_own
-            and isinstance(wave, Tensor)
-            and not isinstance(self.engine.model.units, CtcUnits)
-            and __import__("os").environ.get("TRIM")
-        ):
+        # CTC's words are too short already, and posterior means are closer without it.
+        is_best_path = is_own and not self.engine.training.get("boundary_scale")
+        if is_best_path and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
             trim_word_edges(whole, wave, front_end.sample_rate)
         # A noise is no word, but text in angle brackets may be anything.
         written = dict.fromkeys(w.text for w in whole.words if not (EVENT.fullmatch(w.text) and w.text[0] in "[{"))

@@ -87,10 +87,10 @@ def test_training_keeps_to_labelled_times(tiny_corpus):
     task = ht.BaumWelch(recognizer, shared_levels=4, keep_boundaries=True)
     L.Trainer(max_epochs=1, barebones=True, limit_val_batches=0).fit(task, ht.SpeechDataModule(corpus))
     pdfs = recognizer.model.units.hmm("s").pdfs
-    labelled = [own.end - own.start for u in corpus.train for own in u.phone_segments if own.label == "s"]
-    assert float(task.statistics["occupancy"][pdfs[1]].sum()) == pytest.approx(
-        100 * sum(labelled) - 2 * len(labelled), rel=0.05
-    )
+    centres = np.arange(1000) * 0.01 + 0.0125
+    segments = [own for utterance in corpus.train for own in utterance.phone_segments if own.label == "s"]
+    between_edges = sum(((own.start <= centres) & (centres < own.end)).sum() - 2 for own in segments)
+    assert float(task.statistics["occupancy"][pdfs[1]].sum()) == pytest.approx(between_edges, rel=1e-4)
 
 
 def test_one_command_trains_on_everything_and_aligns_it(tiny_corpus, tmp_path):
