@@ -7,13 +7,14 @@ from pathlib import Path, PurePosixPath
 from hmmtorch.cache import cached
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
+from hmmtorch.data.prose import Token
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import hold_out
 from hmmtorch.data.units import classify_units
 from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
-from hmmtorch.formats.lexicon import read_lexicon
+from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 from hmmtorch.formats.text import numbered_lines
 
 COMMIT = "b567d132"
@@ -34,7 +35,7 @@ def load_an4(config: DataConfig) -> Corpus:
         _read_set(root / f"etc/an4_{name}.transcription", audio, screening.problems) for name in ("train", "test")
     ]
     train, (test, unreadable) = screening.usable(listed[0]), screening.parted(listed[1])
-    unknown = [(word, u.place) for u in train + test for word in u.words if word not in lexicon]
+    unknown = [(Token(word, word), u.place) for u in train + test for word in u.words if word not in lexicon]
     train, validation = hold_out(train, config.validation_share, config.seed)
     return Corpus(
         "an4",
@@ -49,7 +50,7 @@ def load_an4(config: DataConfig) -> Corpus:
         validation_from_train=True,
         problems=screening.problems,
         credit=CREDIT,
-        unknown_words=count_unknown_words(unknown, "etc/an4.dic", screening.problems),
+        unknown_words=count_unknown_words(unknown, Lexicon(), "etc/an4.dic", screening.problems),
         unreadable_test=unreadable,
     )
 

@@ -154,9 +154,9 @@ def _recordings(
         recordings.append((set_named_by([row.split]), replace(recording, turns=tuple(turns) * (len(turns) > 1))))
     if _counts_from_one([each for _, each in recordings]):
         layout.notes.append(f"{path}: its channels are taken to count from 1, since they reach a recording's number.")
-        for index, (name, each) in enumerate(recordings):
+        for index, (set_name, each) in enumerate(recordings):
             channel = each.audio.channel and each.audio.channel - 1
-            recordings[index] = name, replace(each, audio=replace(each.audio, channel=channel))
+            recordings[index] = set_name, replace(each, audio=replace(each.audio, channel=channel))
     return recordings
 
 

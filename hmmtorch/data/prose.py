@@ -141,7 +141,7 @@ def _split_at_joiners(word: str, lexicon: Lexicon) -> list[str]:
 
     @cache
     def best(start: int) -> tuple[float, int, tuple[str, ...]]:
-        options = [(cost(word[start:]), 1, (word[start:],))]
+        options: list[tuple[float, int, tuple[str, ...]]] = [(cost(word[start:]), 1, (word[start:],))]
         for place in (place for place in joiners if start < place < len(word) - 1):
             for stop, following in [(place, place), (place + 1, place + 1), (place, place + 1)]:
                 if stop == following or word[place] not in APOSTROPHES:

@@ -104,7 +104,7 @@ def _annotates(each: SpokenTier, other: SpokenTier) -> bool:
     if [own[:3] for own in tier.intervals] == [own[:3] for own in base.intervals]:
         return True
     # Two speakers may overlap, but do not time after time start and stop together.
-    own_starts, own_ends = (sorted(own[side] for own in tier.intervals) for side in (0, 1))
+    own_starts, own_ends = sorted(own.start for own in tier.intervals), sorted(own.end for own in tier.intervals)
     shared = sum(_has(own_starts, start) and _has(own_ends, end) for start, end in zip(starts, ends, strict=True))
     is_division = len(tier.intervals) > 2 * len(base.intervals)
     return 5 * shared >= 4 * min(len(base.intervals), len(tier.intervals)) and (shared > 2 or is_division)

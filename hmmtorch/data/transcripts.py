@@ -84,7 +84,9 @@ def read_passages(
         parts = [(cues, False, [])]
     labels = speaker_labels(text for cues, *_ in parts for cue in cues for _, text in cue.turns)
     notes += [label_note(labels)] * bool(labels)
-    passages = [each for cues, *rest in parts for each in _passages(_with_speakers(cues, labels), len(parts), *rest)]
+    passages = []
+    for cues, are_words, phones in parts:
+        passages += _passages(_with_speakers(cues, labels), len(parts), are_words, phones)
     return sorted(passages, key=lambda passage: passage.start or 0.0)
 
 
@@ -152,9 +154,10 @@ def _with_speakers(cues: Sequence[Cue], labels: set[str]) -> list[Passage]:
     for cue in cues:
         turns = split_turns(cue.turns, labels, speaker)
         speaker, text = turns[-1][0], "\n".join(text for _, text in turns)
-        times = (None, None) if (cue.start, cue.end) == (0, None) else (cue.start, cue.end)
-        who = {"turns": tuple(turns)} if len(turns) > 1 else {"speaker": speaker}
-        passages += [Passage(text, cue.line, *times, is_rough=cue.is_rough)._replace(**who)] * bool(tokenize(text))  # type: ignore[arg-type]
+        start, end = (None, None) if (cue.start, cue.end) == (0, None) else (cue.start, cue.end)
+        passage = Passage(text, cue.line, start, end, is_rough=cue.is_rough)
+        if tokenize(text):
+            passages.append(passage._replace(turns=tuple(turns)) if turns[1:] else passage._replace(speaker=speaker))
     return passages
 
 

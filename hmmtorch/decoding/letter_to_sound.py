@@ -53,7 +53,7 @@ class LetterToSound:
         words = [word for word in dict.fromkeys(words) if self._is_spelled(word)]
         if not words or self._decoder is None:
             return Lexicon()
-        decoder, entries = self._decoder, {}
+        decoder, entries = self._decoder, dict[str, list[Pronunciation]]()
         columns = {chr(int(unit)): hmm.pdfs[0] for unit, hmm in decoder.lang.units.hmms.items()}
         spelled = {word: self._known_letters(word, columns) for word in words}
         words = [word for word in words if spelled[word]]
@@ -127,7 +127,7 @@ def _aligned(entries: Sequence[_Entry]) -> Iterator[list[str]]:
     widest = int(np.clip(np.ceil(np.percentile([len(own) / len(word) for word, own in entries], 95)), 2, 4))
     letters: dict[str, int] = defaultdict(lambda: len(letters))
     chunks: dict[tuple[str, ...], int] = defaultdict(lambda: len(chunks))
-    by_count, batches = defaultdict(list), []
+    by_count, batches = defaultdict[int, list[_Entry]](list), []
     for word, phones in entries:
         by_count[len(phones)] += [(word, phones)] * (len(phones) <= widest * len(word))
     for count, own in filter(lambda item: item[1], by_count.items()):

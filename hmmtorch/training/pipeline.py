@@ -144,7 +144,8 @@ def train_and_tune(
     A validation set that the corpus came with is never trained on.
     """
     first = trained = train(corpus)
-    log.info("Choosing search settings on held-out speech.")
+    if corpus.validation:
+        log.info("Choosing search settings on held-out speech.")
     tuned = [(setup, setup.tune(trained.model, trained.lexicon)) for setup in setups]
     engines = [setup.engine(trained.model, trained.lexicon, search, corpus.train) for setup, search in tuned]
     validation = [
