@@ -93,7 +93,7 @@ class Layout:
             "word": sum(len(tokenize(each.text)) for each in recordings),
         }
         found = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
-        return f"{root}: read as {self.name}: {found}."
+        return f"{root}: read as {self.name}: {found.replace(', 0 speakers', ', no named speaker')}."
 
     def note_for_files(self, notes: Iterable[tuple[Path, str]]) -> None:
         """Add each note once, with the first file that it is about and the number of the others."""
