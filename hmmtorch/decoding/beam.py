@@ -2,6 +2,8 @@
 
 import math
 from copy import copy
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -18,7 +20,7 @@ from hmmtorch.graphs.language_model import Automaton
 from hmmtorch.graphs.network import Network
 from hmmtorch.graphs.prefix_tree import PrefixTree
 from hmmtorch.graphs.ragged import ranges
-from hmmtorch.graphs.unit_graph import END, Mark
+from hmmtorch.graphs.unit_graph import END, FINAL_PAUSE, Mark
 from hmmtorch.graphs.weighted import ArcWeights
 from hmmtorch.graphs.word_automata import transcript_automaton
 
@@ -33,6 +35,9 @@ _FIRST_INSTANCES, _FIRST_LINKS = 1 << 10, 1 << 16
 # From a word's last unit until the next word begins, a token is charged this in advance. Without it, such tokens would
 # be ahead of all that have begun a word, and their copies for each right context would fill the beam.
 NEXT_WORD_LOG_PROB = -5.0
+# The silence that ends a sentence leads to no word. If it fitted some noise best, and the beam then dropped the other
+# paths, nothing more would be heard. So in a long recording it can begin only in the last frames.
+_LONG_FRAMES, _CLOSING_FRAMES = 3000, 300
 _HISTOGRAM_BINS = 256
 _REMEMBERED_LOOK_AHEADS = 1 << 16
 
@@ -54,9 +59,11 @@ class BeamSearch:
             nodes["mark"][nodes["kind"] >= kernels.WORD_END] = len(self._marks)
             self._words, self._pause_terms = self._tree.word, self._tree.pause_terms
         self._arc_weights = ArcWeights(network.arcs)
+        self._closing_arcs = _into_final_pause(network)
         self._word_entries = network.arcs.terms[:, 2] > 0
         self._pdf_count, self._level_count = int(network.pdf.max(initial=-1)) + 1, int(nodes["level"].max()) + 1
         self._layout: kernels.Layout | None = None
+        self._weights = np.zeros(0)
         self._entry_cost, self._first_state = 0.0, 0
         self._model = transcript_automaton([[]], 0)[0]
         self._ahead = LookAhead.of(self._model, np.zeros(1, np.int32), np.array([[0, 1]]))
@@ -78,6 +85,8 @@ class BeamSearch:
         search._layout = kernels.Layout(
             nodes, states, target, arcs, self._words, endings, self._end, weight, NEXT_WORD_LOG_PROB
         )
+        search._weights = weights
+        vars(search).pop("_layout_without_end", None)
         entries = np.sort(weights[self._word_entries])
         search._entry_cost = abs(float(entries[len(entries) // 2])) if len(entries) else 0.0
         return search
@@ -127,6 +136,12 @@ class BeamSearch:
         found = self.search(scores, beam, nbest=nbest)
         return found.best_paths(nbest) if found else []
 
+    @cached_property
+    def _layout_without_end(self) -> kernels.Layout:
+        assert self._layout is not None
+        _, target, arcs = self._chained.weights(np.where(self._closing_arcs, -np.inf, self._weights))
+        return self._layout._replace(target=target, weight=arcs)
+
     def mark(self, number: int) -> Mark:
         if self._tree and number >= len(self._marks):
             return self._tree.word_mark(number - len(self._marks))
@@ -164,8 +179,12 @@ class RunningSearch:
         """Search the next frames."""
         if scores.pdf_count < self._search._pdf_count:
             raise InputError(f"The scores have {scores.pdf_count} columns. Give {self._search._pdf_count}, one a pdf.")
+        closing = self.frame_count + (scores.frame_count - _CLOSING_FRAMES) * (scores.frame_count > _LONG_FRAMES)
         for count, blocks, gaussians in scores.chunks():
-            self._run(gaussians, blocks, count, finish=False)
+            first = self.frame_count
+            if first < closing:
+                self._run(self._search._layout_without_end, gaussians, blocks, first, min(first + count, closing))
+            self._run(self._search._layout, gaussians, blocks, first, first + count)
 
     def partial(self) -> Path:
         """The words and pauses that have ended on the best path so far."""
@@ -177,14 +196,16 @@ class RunningSearch:
         """End the utterance here, after which the search is of no more use. None if no surviving path can end."""
         if not self.frame_count:
             return None
-        self._run(*FrameScores.nothing(), 0, finish=True)
+        self._run(self._search._layout, *FrameScores.nothing(), self.frame_count, self.frame_count, finish=True)
         end = int(self._progress["end"])
         return Traces(self._work.links[: end + 1], self._beams.lattice, self._search.mark) if end > 0 else None
 
-    def _run(self, gaussians: kernels.Gaussians, blocks: np.ndarray, count: int, finish: bool) -> None:
-        search, first = self._search, self.frame_count
-        fixed = search._layout, search._model, search._ahead, gaussians, blocks
-        while need := kernels.search_frames(*fixed, self._work, self._beams, first, first + count, finish):
+    def _run(
+        self, layout: Any, gaussians: kernels.Gaussians, blocks: np.ndarray, first: int, stop: int, finish: bool = False
+    ) -> None:
+        """Up to the frame `stop`, in a chunk that begins at `first`."""
+        fixed = layout, self._search._model, self._search._ahead, gaussians, blocks
+        while need := kernels.search_frames(*fixed, self._work, self._beams, first, stop, finish):
             work = self._work
             if need == kernels.NEEDS_LINKS:
                 self._work = work._replace(links=self._without_dead_links())
@@ -211,6 +232,13 @@ class RunningSearch:
         kept = self._progress["links"] = keep_links(links[:count], slack, number, self._beams.lattice)
         roots[live] = number[roots[live]]
         return _doubled(links, MAX_LINKS) if kept == count or 4 * kept > len(links) else links
+
+
+def _into_final_pause(network: Network) -> np.ndarray:
+    """Which arcs lead to its states. One state alone fits nothing better than the pause after a word does."""
+    marked = np.array([*(mark == FINAL_PAUSE for mark in network.marks), False])[network.mark]
+    is_closing = np.isin(network.use, network.use[marked]) & (np.arange(len(marked)) < network.state_count)
+    return is_closing[network.arcs.dst] & (is_closing.sum() > 1)
 
 
 def _doubled(array: np.ndarray, limit: int) -> np.ndarray:

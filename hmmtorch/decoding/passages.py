@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.3
 # Between two anchors, this many more words on one side than twice those on the other are not recognition errors.
 _DISCREPANCY = 3
 # A transcript may be partial if this many times its words are heard. Any stretch that it skips costs so many errors.
-_SURPLUS, _SKIP_ERRORS = 1.2, 5
+_SURPLUS, _SKIP_ERRORS = 1.2, 3
 _FEWEST_ANCHORS, _LARGEST_TABLE = 8, 1 << 27
 
 # Places in the transcript, each with that of the same word in the recognition.

@@ -25,6 +25,7 @@ from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.grammars import count_bigram, word_sequence
 from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.unit_graph import OTHER_SOUND
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES
 from hmmtorch.graphs.vocabulary import compiled_if_small
 from hmmtorch.models.htk_features import StoredFeatures
@@ -40,8 +41,6 @@ _ANCHOR_BEAM, _MOST_WORDS_IN_CONTEXT = 8, 200
 _ANY_SPEECH = Pronunciation((FILLER,))
 # Free speech nearly always fits a little better than the right phones do.
 _ANY_SPEECH_AT_A_PRICE, _GUESSES = Pronunciation((FILLER,), 1e-30), 3
-# No word of a transcript has a space in it.
-_OTHER_SOUND = "other sound"
 _FRAMES_A_PHONE = 10
 # A transcript of less confidence is tried as that of only a part, which must bring its fit this much nearer to 0.
 _DOUBTFUL, _PARTIAL_GAIN = 0.5, 2.0
@@ -107,7 +106,9 @@ class TranscriptAligner:
                 plans.append(list(self._jobs(wave, words, lexicon)))
             except InputError as error:
                 plans.append(error)
-        self._run([job for plan in plans if isinstance(plan, list) for job in plan], lexicon)
+        jobs = [job for plan in plans if isinstance(plan, list) for job in plan]
+        self._run(jobs, lexicon)
+        self._try_in_pieces([job for job in jobs if not job.pieces and self._is_doubtful(job)], lexicon)
         return [self._joined(p, wave) if isinstance(p, list) else p for p, wave in zip(plans, waves, strict=True)]
 
     def _run(self, jobs: list[_Job], lexicon: Lexicon) -> None:
@@ -121,12 +122,27 @@ class TranscriptAligner:
         for job, observations in zip(jobs, engine.observations(rows, [""] * len(jobs), said), strict=True):
             with suppress(DoesNotFit):
                 job.result = self._align_job(job, observations, lexicon)
-                if _OTHER_SOUND not in job.words and self._confidence(job.result.fit) < _DOUBTFUL:
+                if OTHER_SOUND not in job.words and self._is_doubtful(job):
                     job.result = self._as_part(job, job.result, observations, lexicon)
+
+    def _is_doubtful(self, job: _Job) -> bool:
+        return job.result is not None and self._confidence(job.result.fit) < _DOUBTFUL
+
+    def _try_in_pieces(self, jobs: list[_Job], lexicon: Lexicon) -> None:
+        """Long pauses, or a change of speaker, may have spoilt the normalisation of a short recording too."""
+        pairs, longest = [], _LONGEST_PIECE * self.engine.usual_seconds * self.engine.sample_rate
+        for job in jobs:
+            if isinstance(wave := job.waves[0], Tensor) and len(wave) > longest:
+                pieces = self.engine.pieces(wave, _LONGEST_PIECE)
+                pairs.append((job, _Job(job.words, pieces.waves, pieces=pieces)))
+        self._run([again for _, again in pairs], lexicon)
+        for job, again in pairs:
+            if job.result and again.result and again.result.fit > job.result.fit:
+                job.result = again.result
 
     def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, lexicon: Lexicon) -> Alignment:
         """The words between other speech, if they then fit well. The fit stays that of the `whole`, to be seen to."""
-        part = self._align_job(replace(job, words=[_OTHER_SOUND, *job.words, _OTHER_SOUND]), observations, lexicon)
+        part = self._align_job(replace(job, words=[OTHER_SOUND, *job.words, OTHER_SOUND]), observations, lexicon)
         left_over = part.duration - (part.words[-1].end - part.words[0].start)
         is_better = part.fit > whole.fit / _PARTIAL_GAIN and part.score > whole.score
         return replace(part, fit=whole.fit) if is_better and left_over >= _LEAST_OTHER_SECONDS else whole
@@ -148,7 +164,7 @@ class TranscriptAligner:
             ways = self._ways(word, spelled)
             entries[word] = [*ways, rival if ways else _ANY_SPEECH]
             self.guessed |= {word: ways} if ways and not EVENT.fullmatch(word) else {}
-        return Lexicon({**entries, _OTHER_SOUND: [Pronunciation(()), _ANY_SPEECH]})
+        return Lexicon({**entries, OTHER_SOUND: [Pronunciation(()), _ANY_SPEECH]})
 
     def _ways(self, word: str, lexicon: Lexicon) -> list[Pronunciation]:
         """The word's pronunciations that the model has the units for."""
@@ -170,9 +186,9 @@ class TranscriptAligner:
         for passage in self._passages(wave, words, lexicon):
             own = list(words[passage.first : passage.last])
             if passage.among_other_sound:
-                own = [_OTHER_SOUND, *(each for word in own for each in (word, _OTHER_SOUND))]
+                own = [OTHER_SOUND, *(each for word in own for each in (word, OTHER_SOUND))]
             else:
-                own = [*[_OTHER_SOUND] * passage.before, *own, *[_OTHER_SOUND] * passage.after]
+                own = [*[OTHER_SOUND] * passage.before, *own, *[OTHER_SOUND] * passage.after]
             first, last = round(passage.start * rate), round(passage.end * rate)
             pieces = self.engine.pieces(wave[first:last], _LONGEST_PIECE)
             yield _Job(own, pieces.waves, first / rate, pieces)
@@ -205,14 +221,14 @@ class TranscriptAligner:
             first = place
             while place < len(found.phones) and found.phones[place].end <= word.end:
                 place += 1
-            if word.text == _OTHER_SOUND:
+            if word.text == OTHER_SOUND:
                 continue
             own, ways = found.phones[first:place], lexicon[word.text]
             absorbed = FILLER in ways[-1].units and all(tuple(p.text for p in own) != way.units for way in ways)
             phones += [replace(word, text=NOISE_UNIT)] if absorbed else own
             words.append(replace(word, confidence=self._confidence(advantage)))
             weighted += advantage * (word.end - word.start)
-        if _OTHER_SOUND in job.words:
+        if OTHER_SOUND in job.words:
             fit = weighted / max(sum(word.end - word.start for word in words), model.front_end.frame_shift)
         if (scale := self.engine.training.get("boundary_scale")) and model.units.weighted:
             times = mean_times(model, observations, found, float(scale))
@@ -226,13 +242,13 @@ class TranscriptAligner:
     def _joined(self, jobs: list[_Job], wave: Speech) -> Alignment | InputError:
         front_end, duration = self.engine.model.front_end, len(wave) / self.engine.sample_rate
         if not any(job.result for job in jobs):
-            return DoesNotFit(sum(word != _OTHER_SOUND for job in jobs for word in job.words), duration)
+            return DoesNotFit(sum(word != OTHER_SOUND for job in jobs for word in job.words), duration)
         # Two frames meet midway between their centres. A model from HTK keeps HVite's times, which are their starts.
         is_own = bool(self.engine.training)
         delay = (front_end.frame_length - front_end.frame_shift) / 2 if is_own else 0.0
         parts = []
         for job in jobs:
-            unplaced = [Word(word, 0.0, 0.0, confidence=0.0) for word in job.words if word != _OTHER_SOUND]
+            unplaced = [Word(word, 0.0, 0.0, confidence=0.0) for word in job.words if word != OTHER_SOUND]
             parts.append((job.start + delay, job.result or Alignment(unplaced, [])))
         whole = joined(parts, duration)
         # CTC's words are too short already, and posterior means are closer without it.

@@ -75,7 +75,7 @@ def _kaldi(path: Path, encoding: str | None) -> Facts:
 
 
 def _table(path: Path, encoding: str | None) -> Facts:
-    _, rows, problems, *_ = read_manifest(path, encoding, bool)
+    _, rows, problems, *_ = read_manifest(path, encoding, lambda _: False)
     speakers = len({row.speaker for row in rows if row.speaker})
     words = _transcript_facts([row.text.split() for row in rows])
     return {"format": "list of recordings", "speakers": speakers, **words, "problems": problems}

@@ -33,6 +33,8 @@ FILLER_UNIT_LOG_WEIGHT = -10.0
 _UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT = -2.0
 LONG_PAUSE_PROBABILITY = 0.1
 TIE_BREAK = 1e-5
+# A word for all that a transcript leaves out, whose filler holds silence too. No word of a transcript has a space.
+OTHER_SOUND = "other sound"
 
 
 class Mark(NamedTuple):
@@ -235,7 +237,7 @@ class _Builder:
         spoken = [NO_CONTEXT, *(NO_CONTEXT if unit in PAUSES else unit for unit in pronunciation.units), NO_CONTEXT]
         for index, (unit, position) in enumerate(placed(pronunciation)):
             if unit == FILLER:
-                here = self._filler(here, serial)
+                here = self._filler(here, serial, word == OTHER_SOUND)
                 continue
             hmm = self.units.hmm(unit, spoken[index], spoken[index + 2], position)
             if hmm is None:
@@ -267,11 +269,11 @@ class _Builder:
             graph.arcs.append(Arc(before, after, skip))
         return after
 
-    def _filler(self, before: int, serial: int) -> int:
+    def _filler(self, before: int, serial: int, with_silence: bool) -> int:
         graph = self.graph
         top, bottom = graph.add(Node()), graph.add(Node())
         cost = FILLER_UNIT_LOG_WEIGHT if self.units.weighted else _UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT
         graph.arcs += [Arc(before, top, fixed=cost), Arc(bottom, top, fixed=cost)]
-        for unit in self.units.speech_units:
+        for unit in [*self.units.speech_units, *[SILENCE] * (with_silence and SILENCE in self.units.hmms)]:
             self._unit(top, Node(self.units.hmm(unit), unit, serial, context_free=True), bottom, skippable=False)
         return bottom

@@ -129,7 +129,8 @@ def test_a_users_file_is_never_replaced(align, said, tmp_path):
     (folder / "b.TextGrid").write_text(edited, "utf-8")
     (folder / "c.txt").write_text(" ".join(said.words).upper())
     status, lines = align(out=folder)
-    assert (status, len(lines), tier(folder / "c.TextGrid")[0].label) == (1, 2, said.words[0].upper())
+    assert (status, len(lines), tier(folder / "c.TextGrid")[0].label) == (1, 3, said.words[0].upper())
+    assert problem_with(lines, "b.TextGrid", '"corrected" is not in the lexicon')
     assert [(folder / f"{name}.TextGrid").read_text("utf-8") for name in "ab"] == ["mine", edited]
     (folder / "fit.csv").write_text("notes")
     assert align(out=folder)[0] == 1 and (folder / "fit.csv").read_text() == "notes"
@@ -139,7 +140,7 @@ def test_a_users_file_is_never_replaced(align, said, tmp_path):
 def test_a_last_interval_past_the_end_of_the_audio(align, said, tmp_path):
     audio, duration = write_speech(tmp_path / "in/a.wav", said), len(samples(said)) / RATE
     audio.with_suffix(".txt").unlink()
-    write_textgrid(audio.with_suffix(".TextGrid"), {"text": [(0.1, duration + 2, " ".join(said.words))]}, duration + 2)
+    write_textgrid(audio.with_suffix(".TextGrid"), {"text": [(0, duration + 2, " ".join(said.words))]}, duration + 2)
     assert align(source=audio) == (0, [])
     assert textgrid.openTextgrid(str(tmp_path / "out/a.TextGrid"), True).maxTimestamp == duration
     assert_true_times(tier(tmp_path / "out/a.TextGrid"), said)

@@ -116,9 +116,9 @@ def test_pauses_of_other_names_become_ours(htk, tmp_path):
 
 def test_a_pronunciation_without_an_hmm_is_left_out_with_a_warning(htk, tmp_path, capsys):
     (tmp_path / "dict").write_text((htk / "decode/dict").read_text() + "ZEBRA z iy b r AH0\nGO g OW1\n")
-    lexicon = imported(f"{MONOPHONES} --dict {tmp_path}/dict", tmp_path / "model").lexicon
+    lexicon = imported(f"{MONOPHONES} --dict {tmp_path}/dict", tmp_path / "model").engine.lexicon
     assert "2 pronunciation(s) lack an HMM" in capsys.readouterr().err
-    assert dict(lexicon) == dict(imported(f"{MONOPHONES} --dict decode/dict", tmp_path / "plain").lexicon)
+    assert dict(lexicon) == dict(imported(f"{MONOPHONES} --dict decode/dict", tmp_path / "plain").engine.lexicon)
 
 
 def test_a_binary_model_is_imported_like_its_text(htk, tmp_path):

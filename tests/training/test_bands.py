@@ -10,7 +10,6 @@ from hmmtorch.decoding import corpus_aligner
 from hmmtorch.decoding.aligner import align
 from hmmtorch.decoding.corpus_aligner import CorpusAligner
 from hmmtorch.decoding.frame_scores import frame_scorer
-from hmmtorch.models import bands
 from hmmtorch.models.bands import Band
 from hmmtorch.models.reestimation import expectation
 from hmmtorch.models.unit_sequences import UnitSequences
@@ -56,10 +55,9 @@ def sum_over_paths(hmms, scores, is_first, is_last):
 
 
 @torch.no_grad()
-def test_a_band_sums_every_path_through_the_units_that_each_row_holds(monkeypatch):
-    monkeypatch.setattr(bands, "ROW_FRAMES", 4)
+def test_a_band_sums_every_path_through_the_units_that_each_row_holds():
     alignments = UnitSequences.of(["a", "b", "d", "sil"], [[], [(3, 2, -1), (0, 3, 0), (1, 4, 0), (2, 1, 1)]])
-    band, frames = Band(MODEL.units, alignments, "cpu"), torch.stack([FRAMES[1][:10], FRAMES[0][:10]])
+    band, frames = Band(MODEL.units, alignments, torch.device("cpu"), 4), torch.stack([FRAMES[1][:10], FRAMES[0][:10]])
     step = expectation(MODEL, band.rows(frames), band.lengths, band.graphs)
     contexts = ("sil",), ("a", "sil", "b", "initial"), ("b", "a", "d", "final"), ("d", "b", "sil", "alone")
     hmms, scores = [MODEL.units.hmm(*own) for own in contexts], MODEL.emissions(frames)[1]
