@@ -137,8 +137,8 @@ class TranscriptAligner:
                 pairs.append((job, _Job(job.words, pieces.waves, pieces=pieces)))
         self._run([again for _, again in pairs], lexicon)
         for job, again in pairs:
-            if job.result and again.result and again.result.fit > job.result.fit:
-                job.result = again.result
+            if (whole := job.result) and (parted := again.result):
+                job.result = max(whole, parted, key=lambda own: own.fit * own.duration)
 
     def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, lexicon: Lexicon) -> Alignment:
         """The words between other speech, if they then fit well. The fit stays that of the `whole`, to be seen to."""
