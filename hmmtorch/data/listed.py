@@ -128,6 +128,8 @@ def _recordings(
     labels = set().union(*labelled)
     labels &= labels if 2 * sum(map(bool, labelled)) > len(rows) else {row.speaker for row in rows}
     layout.notes += [f"{path}: {label_note(labels)}"] * bool(labels)
+    if any(row.start for row in rows):
+        rows = [row._replace(start="0") if row.duration and not row.start else row for row in rows]
     for row in rows:
         place = f"{path}, line {row.line}"
         try:
@@ -161,7 +163,7 @@ def _recordings(
 
 
 def _times(row: TableRow, place: str) -> tuple[float | None, float | None]:
-    """A duration without a start only says how long the file is."""
+    """In a list with no starts, a duration only says how long the file is."""
     with suppress(ValueError):
         start, end = (seconds(cell) if cell else None for cell in (row.start, row.end))
         if start is not None and end is None and row.duration:

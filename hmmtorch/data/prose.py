@@ -1,5 +1,6 @@
 """Finding the spoken words in prose: among capitals, punctuation, signs, clitics and marks of noise."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -12,7 +13,7 @@ from hmmtorch.formats.lexicon import APOSTROPHES, Lexicon, lower_word, some_word
 # A word that stands for a noise, such as [door_slams] or <unk>.
 EVENT = re.compile(r"\[\S+\]|<\S+>|\{\S+\}")
 NOT_SPOKEN = {"<s>", "</s>", "<sil>", "<eps>", "<p:>"}
-SIGNS = "%‰&@+=×÷±°§"
+SIGNS = "%‰&@+=×÷±°§№℃℉"
 _MARK = re.compile(
     r"(?<![^\W_])(?:\[[^\[\]]{1,200}\]|<[^<>]{1,200}>|\{[^{}]{1,200}\}|\(\([^()]{0,200}\)\)|\([^()]{1,200}\))(?!\w)"
     r"|【[^【】]{1,20}】|（[^（）]{1,4}）|[♪♫]+"
@@ -20,6 +21,9 @@ _MARK = re.compile(
 # More words than this in round brackets are an aside that is spoken.
 _LONGEST_NOISE_IN_PARENTHESES = 3
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200e\u200f\u2060\ufeff\ufe0f"))
+# What text that was copied from a web page keeps of it.
+_TAG = re.compile(r"</?(?:b|i|u|p|br|em|strong|span|font)(?:\s+[\w-]+=[^<>]{0,200})?\s?/?>", re.I)
+_ENTITY = re.compile(r"&#?\w{2,8};")
 _HYPHENS = "-‐‑"
 # Over the kinds that `_kind` gives: letters, digits, joiners, and joiners of digits.
 _WORD_KINDS = re.compile(r"[ld]+(?:(?:j|(?<=d)n(?=d))[ld]+)*")
@@ -39,6 +43,8 @@ def tokenize(text: str, lexicon: Lexicon | None = None, turkish: bool = False, m
         marks: whether any text in brackets is one noise. Otherwise only a single word in square or angle ones is.
     """
     lexicon = Lexicon() if lexicon is None else lexicon
+    text = _TAG.sub(lambda tag: tag[0] if lexicon.find(tag[0]) else " ", text)
+    text = _ENTITY.sub(lambda entity: html.unescape(entity[0]), text)
     turkish, text = turkish or lexicon.is_turkish, unicodedata.normalize("NFC", text.translate(_INVISIBLE))
 
     def words(stretch: str) -> list[Token]:
@@ -64,8 +70,8 @@ def noise_note(tokens: Iterable[Token]) -> list[str]:
 
 
 def is_sign(character: str) -> bool:
-    """Whether it is read aloud, as % and $ are."""
-    return character in SIGNS or unicodedata.category(character) == "Sc"
+    """Whether it is read aloud, as %, $ and the squared units of East Asian scripts are."""
+    return character in SIGNS or unicodedata.category(character) == "Sc" or "\u3300" <= character <= "\u33ff"
 
 
 def _entry(spelling: str, lexicon: Lexicon, turkish: bool) -> str:

@@ -207,3 +207,9 @@ def test_corrected_textgrids_take_the_place_of_transcripts(tmp_path):
         (("n", 0.2, 0.3), ("o", 0.3, 0.6)),
         ("go",),
     )
+
+
+def test_among_rows_with_offsets_one_without_starts_at_zero(tmp_path):
+    rows = "path,text,offset,duration\na.wav,go,,0.25\na.wav,no,0.5,0.25\n"
+    found = read(tmp_path, {"a.wav": None, "list.csv": rows}).recordings
+    assert [(each.audio.start, each.audio.end) for each in found] == [(0, 0.25), (0.5, 0.75)]

@@ -84,6 +84,8 @@ def test_any_label_file_gives_passages_or_our_error(tmp_path, text):
         ("[door slams] one (Laughs), {breath} ♪♪ (( ))", "[door_slams] ONE [laughs] {breath} [music] [unclear]"),
         ("one (and this aside is spoken) (555) word(s)", "ONE and this aside is spoken 555 word s"),
         ("50% & R&D === 3°", "50% & r&d 3°"),
+        ("№ 5 ㎡ 9℃", "№ 5 ㎡ 9℃"),
+        ('<b>one</b>&nbsp;<font color="red">R&amp;D<br/>', "ONE r&d"),
         ("don`t don´t don‘t", "DON'T DON'T DON'T"),
         ("twenty-wun café-one", "TWENTY wun café ONE"),
         ("研究（笑）生命", "研究 [笑] 生命"),

@@ -114,6 +114,8 @@ VALUES = {
     "validation_share": 0.6,
     "raw_rate": 8000,
     "language": "en-us",
+    "align": "json",
+    "boundary_scale": 0.1,
 }
 
 
