@@ -14,6 +14,8 @@ _HOMES = {
     "log_likelihood": "ops.inference",
     "posteriors": "ops.inference",
     "viterbi": "ops.inference",
+    "entropy": "ops.inference",
+    "sample_paths": "ops.inference",
     "HMMLoss": "ops.loss",
     "dtw": "ops.dtw",
     "dtw_all_pairs": "ops.dtw",

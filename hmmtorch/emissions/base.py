@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
+from hmmtorch.ops.checks import is_readable, widest_float
 
 Statistics = dict[str, Tensor]
 """Float64 sums that add, key by key, over batches and processes."""
@@ -116,26 +117,16 @@ def checked_integers(name: str, values: Tensor, axes: int, batch: int, least: in
     if values.ndim != axes or len(values) != batch or values.is_floating_point():
         shape = f"({batch},)" if axes == 1 else f"({batch}, columns)"
         raise InputError(f"Emissions: {name} are {tuple(values.shape)}, {values.dtype}. Give integers, {shape}.")
-    if readable(values) and values.numel():
+    if is_readable(values) and values.numel():
         low, high = (int(bound) for bound in values.aminmax())
         if low < least or high > most:
             raise InputError(f"Emissions: {name} run from {low} to {high}. Keep them within {least} to {most}.")
     return values.long()
 
 
-def readable(tensor: Tensor) -> bool:
-    """Whether the values lie in host memory, so that looking at them neither stalls a GPU nor breaks a trace."""
-    return (
-        not torch.compiler.is_compiling()
-        and type(tensor) in (Tensor, nn.Parameter)
-        and tensor.is_cpu
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    )
-
-
 def precise(tensor: Tensor) -> Tensor:
-    """In float64, which neither TF32 nor autocast touches. Apple's GPUs have only float32."""
-    return tensor.to(torch.float32 if tensor.device.type == "mps" else torch.float64)
+    """In float64, or float32 on Apple's GPUs, which have nothing wider."""
+    return tensor.to(widest_float(tensor.device))
 
 
 def valid_frames(lengths: Tensor, frames: int) -> Tensor:
@@ -182,7 +173,7 @@ def draw(probabilities: Tensor, pdfs: Tensor, generator: torch.Generator | None)
 def checked_probabilities(name: str, values: Tensor) -> Tensor:
     """The rows of `values` (P, C), normalised."""
     totals = values.sum(-1, keepdim=True)
-    if readable(values) and not (values.isfinite().all() and (values >= 0).all() and (totals > 0).all()):
+    if is_readable(values) and not (values.isfinite().all() and (values >= 0).all() and (totals > 0).all()):
         raise InputError(f"Some {name} are negative, not finite or all zero. Give each state probabilities.")
     return values / totals
 

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.emissions import diagonal_cpu
-from hmmtorch.emissions.base import Statistics, precise, readable, rows_for
+from hmmtorch.emissions.base import Statistics, precise, rows_for
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
 from hmmtorch.errors import InputError
+from hmmtorch.ops.checks import is_readable
+from hmmtorch.ops.transforms import is_transformed
 
 
 class DiagonalMixture(Mixture):
@@ -73,7 +75,7 @@ class DiagonalMixture(Mixture):
 
     def _suits_kernels(self, features: Tensor) -> bool:
         tensors = features, self.weight_logits, self.mean_offsets, self.unfloored_log_variances
-        return all(readable(tensor) and tensor.dtype == torch.float32 for tensor in tensors)
+        return not is_transformed() and all(is_readable(tensor) and tensor.dtype == torch.float32 for tensor in tensors)
 
     def _products(self, centred: Tensor) -> Tensor:
         return centred.square()

@@ -13,13 +13,13 @@ from hmmtorch.emissions.base import (
     checked_selection,
     draw,
     precise,
-    readable,
     reestimated_logits,
     without_padding,
 )
 from hmmtorch.emissions.codebook import Codebook
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
+from hmmtorch.ops.checks import is_readable
 
 
 class DiscreteTable(Emissions):
@@ -59,7 +59,7 @@ class DiscreteTable(Emissions):
             symbols = self.codebook(features)[..., None]
         else:
             symbols = features.long().clamp(0, size - 1)
-            if readable(features) and (symbols != features).any():
+            if is_readable(features) and (symbols != features).any():
                 stray = features[symbols != features][0]
                 raise InputError(f"Emissions: {stray:g} is not a symbol. Give integers from 0 to {size - 1}.")
         rows = torch.arange(self.pdf_count, device=features.device) if pdfs is None else pdfs.clamp(min=0)[:, None]

@@ -6,10 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions.base import precise, readable
+from hmmtorch.emissions.base import precise
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments, symmetric_from_upper, upper_products
 from hmmtorch.errors import InputError
+from hmmtorch.ops.checks import is_readable
 
 MAX_DIMENSION = 512
 # Float64 can still factorise a covariance whose eigenvalues span this ratio.
@@ -42,7 +43,7 @@ class FullMixture(Mixture):
         _check_dimension(means.shape[2])
         super().__init__(weights, means, covariances.diagonal(0, 2, 3), variance_floor, rule)
         covariances = precise(covariances).where(self.used[..., None, None], self.scale.square().diag())
-        if readable(covariances) and not _are_covariances(covariances / (self.scale[:, None] * self.scale)):
+        if is_readable(covariances) and not _are_covariances(covariances / (self.scale[:, None] * self.scale)):
             raise InputError("Emissions: a covariance is not symmetric and positive semi-definite. Give one that is.")
         self.precision_factors = nn.Parameter(self._floored_factors(covariances))
 

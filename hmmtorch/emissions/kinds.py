@@ -22,6 +22,8 @@ _BUILT_IN = {
     "discrete": "DiscreteTable",
     "neural": "NeuralEmissions",
 }
+# For the plain HMM alone.
+_FOR_COUNTS = {"poisson": "Poisson", "multinomial": "Multinomial"}
 _REGISTERED: dict[str, type[Emissions]] = {}
 _ROW_FRAMES = 64
 _PASSES_PER_SPLIT = 4
@@ -130,7 +132,9 @@ def _named(kind: object) -> type[Emissions]:
         return getattr(import_module(f"hmmtorch.emissions.{kind}"), _BUILT_IN[kind])
     if isinstance(kind, str) and kind in _REGISTERED:
         return _REGISTERED[kind]
+    if isinstance(kind, str) and kind in _FOR_COUNTS:
+        return getattr(import_module("hmmtorch.emissions.counts"), _FOR_COUNTS[kind])
     raise InputError(
-        f"emissions.kind is {kind!r}. Use one of: {', '.join([*_BUILT_IN, *_REGISTERED])}; "
+        f"emissions.kind is {kind!r}. Use one of: {', '.join([*_BUILT_IN, *_FOR_COUNTS, *_REGISTERED])}; "
         "or make your own known first, with hmmtorch.emissions.kinds.register."
     )

@@ -6,6 +6,7 @@ the same monomials. So both scoring and gathering are one matrix product, here i
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -18,13 +19,14 @@ from hmmtorch.emissions.base import (
     checked_selection,
     draw,
     precise,
-    readable,
     reestimated_logits,
     rows_for,
     without_padding,
 )
 from hmmtorch.emissions.config import MAX_COMPONENTS, EmissionsConfig
 from hmmtorch.errors import InputError
+from hmmtorch.ops.checks import is_readable
+from hmmtorch.ops.transforms import recomputed
 
 LEAST_VARIANCE = 1e-20
 # Finite, so that a zero gradient times it is still zero.
@@ -83,9 +85,9 @@ class Mixture(Emissions):
             raise InputError(
                 f"Emissions: the variance floor is {tuple(floor.shape)}. Give one value, or one a feature."
             )
-        if readable(means) and not all(values.isfinite().all() for values in (means, variances, floor)):
+        if is_readable(means) and not all(values.isfinite().all() for values in (means, variances, floor)):
             raise InputError("Emissions: a mean, a variance or the variance floor is not finite. Give finite values.")
-        if readable(means) and ((variances < 0).any() or (floor < 0).any()):
+        if is_readable(means) and ((variances < 0).any() or (floor < 0).any()):
             raise InputError("Emissions: a variance or the variance floor is negative. Give positive values.")
         self.rule = rule or UpdateRule()
         self.register_buffer("used", used)
@@ -147,39 +149,47 @@ class Mixture(Emissions):
         """Give unit `noise` (N, D) the covariances of these Gaussians."""
         raise NotImplementedError
 
-    def _component_scores(
-        self, features: Tensor, lengths: Tensor, pdfs: Tensor | None
-    ) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-        """Piece by piece, to bound memory: utterances, frames, monomials (b, t, E) and scores (b, t, K, M)."""
-        coefficients = self._coefficients()
-        _, slots, width = coefficients.shape
-        batch, frames, _ = features.shape
-        columns = self.pdf_count if pdfs is None else pdfs.shape[1]
+    def _pieces(self, features: Tensor, pdfs: Tensor | None) -> Iterator[tuple[slice, slice, Tensor | None]]:
+        """Utterances, frames and their pdfs, few enough at a time to bound the memory of all their Gaussians."""
+        (batch, frames, _), slots = features.shape, self.used.shape[1]
+        columns, width = self.pdf_count if pdfs is None else pdfs.shape[1], self._width
         budget = _CPU_CHUNK_VALUES if features.is_cpu else _DEVICE_CHUNK_VALUES
         frame_step = max(64, budget // (columns * slots + width))
         batch_step = max(1, min(frame_step // max(frames, 1), budget // max(columns * slots * width, 1)))
-        centred = without_padding(precise(features) - precise(self.centre), lengths)
         for first in range(0, max(batch, 1), batch_step):
             rows = slice(first, first + batch_step)
-            own = rows_for(coefficients, None if pdfs is None else pdfs[rows]).flatten(1, 2).mT
             for start in range(0, max(frames, 1), frame_step):
-                span = slice(start, start + frame_step)
-                x = centred[rows, span]
-                monomials = torch.cat([torch.ones_like(x[..., :1]), x, self._products(x)], -1)
-                yield rows, span, monomials, (monomials @ own).unflatten(2, (columns, slots))
+                yield rows, slice(start, start + frame_step), None if pdfs is None else pdfs[rows]
+
+    @property
+    def _width(self) -> int:
+        """The number of monomials."""
+        return 1 + self.dimension + self._products(self.centre).shape[-1]
+
+    def _component_scores(self, centred: Tensor, coefficients: Tensor, pdfs: Tensor | None) -> tuple[Tensor, Tensor]:
+        """(b, t, D) -> monomials (b, t, E) and each Gaussian's score (b, t, K, M)."""
+        monomials = torch.cat([torch.ones_like(centred[..., :1]), centred, self._products(centred)], -1)
+        own = rows_for(coefficients, pdfs)
+        return monomials, (monomials @ own.flatten(1, 2).mT).unflatten(2, own.shape[1:3])
 
     def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
+        def mixed(own: Tensor | None, centred: Tensor, coefficients: Tensor) -> Tensor:
+            return self._component_scores(centred, coefficients, own)[1].logsumexp(3).to(features.dtype)
+
+        centred, coefficients = without_padding(precise(features) - precise(self.centre), lengths), self._coefficients()
         pieces: dict[int, list[Tensor]] = {}
-        for rows, _, _, scores in self._component_scores(features, lengths, pdfs):
-            pieces.setdefault(rows.start, []).append(scores.logsumexp(3).to(features.dtype))
+        for rows, span, own in self._pieces(features, pdfs):
+            pieces.setdefault(rows.start, []).append(recomputed(partial(mixed, own), centred[rows, span], coefficients))
         return without_padding(torch.cat([torch.cat(spans, 1) for spans in pieces.values()]), lengths, pdfs)
 
     def _component_occupancy(
         self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
     ) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-        """As `_component_scores`, with each Gaussian's occupancy in place of its score."""
+        """Piece by piece: utterances, frames, monomials (b, t, E) and each Gaussian's occupancy (b, t, K, M)."""
         occupancy = without_padding(occupancy, lengths, pdfs)
-        for rows, span, monomials, scores in self._component_scores(features, lengths, pdfs):
+        centred, coefficients = without_padding(precise(features) - precise(self.centre), lengths), self._coefficients()
+        for rows, span, own in self._pieces(features, pdfs):
+            monomials, scores = self._component_scores(centred[rows, span], coefficients, own)
             yield rows, span, monomials, scores.softmax(3) * precise(occupancy[rows, span, :, None])
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
@@ -197,8 +207,7 @@ class Mixture(Emissions):
         return self._named(self._empty_sums())
 
     def _empty_sums(self) -> Tensor:
-        width = 1 + self.dimension + self._products(self.centre).shape[-1]
-        return precise(self.centre).new_zeros(*self.used.shape, width)
+        return precise(self.centre).new_zeros(*self.used.shape, self._width)
 
     def _named(self, sums: Tensor) -> Statistics:
         parts = sums[..., 0], sums[..., 1 : 1 + self.dimension], sums[..., 1 + self.dimension :]
@@ -293,7 +302,7 @@ class Mixture(Emissions):
         return means + self._correlate(noise, pdfs, slots)
 
     def parameter_count(self) -> int:
-        return int(self.used.sum()) * self._empty_sums().shape[-1] - self.pdf_count
+        return int(self.used.sum()) * self._width - self.pdf_count
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "rule": asdict(self.rule)}

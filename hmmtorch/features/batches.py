@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.ops.checks import widest_float
 
 Counts = Tensor | Sequence[int] | None
 
@@ -69,7 +70,7 @@ def sample_range(waves: Tensor, counts: Tensor, start: int, stop: int) -> Tensor
 
 def widened(x: Tensor) -> Tensor:
     """In float64 where the device has it, which also keeps TF32 and autocast out of products."""
-    return x.float() if x.device.type == "mps" else x.double()
+    return x.to(widest_float(x.device))
 
 
 def at_least_float32(x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.network import Arcs, Network, compile_network
 from hmmtorch.graphs.units import UnitSet
+from hmmtorch.ops.checks import uploaded
 from hmmtorch.ops.graph import Graph
 
 
@@ -23,7 +24,8 @@ class ArcWeights:
         self._terms = torch.from_numpy(arcs.terms.astype(np.float32))
 
     def __call__(self, log_transitions: Tensor, language_weight: float, word_penalty: float) -> Tensor:
-        places, terms = self._places.to(log_transitions.device), self._terms.to(log_transitions)
+        places, terms = (uploaded(own, log_transitions.device) for own in (self._places, self._terms))
+        terms = terms.to(log_transitions.dtype)
         padded = torch.nn.functional.pad(log_transitions, (1, 0))
         transitions = padded.index_select(0, places.flatten()).view(places.shape).sum(1)
         return transitions + terms[:, 0] + language_weight * terms[:, 1] + word_penalty * terms[:, 2]
@@ -71,7 +73,7 @@ class ModelGraphs:
         if self._graph is None or self._graph.device != log_transitions.device:
             # What is kept must be fit for autograd, even if it is first asked for in validation.
             with torch.inference_mode(False):
-                src, dst, pdf = (column.to(log_transitions.device, torch.long) for column in self._structure)
+                src, dst, pdf = (uploaded(column, log_transitions.device).long() for column in self._structure)
                 weight, init, final = (w.detach() for w in weights)
                 self._graph = Graph.packed(src, dst, weight, init, final, pdf, *self._counts)
         return self._graph.with_weights(*weights)
@@ -107,7 +109,7 @@ class _EdgeWeights:
 
     def __call__(self, log_transitions: Tensor, language_weight: float, word_penalty: float) -> Tensor:
         weights = self._weights(log_transitions, language_weight, word_penalty)
-        states, groups = self._states.to(weights.device), self._groups.to(weights.device)
+        states, groups = uploaded(self._states, weights.device), uploaded(self._groups, weights.device)
         if len(states) < len(groups):
             peak = weights.new_zeros(len(states)).scatter_reduce(
                 0, groups, weights.detach(), "amax", include_self=False

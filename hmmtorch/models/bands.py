@@ -17,6 +17,7 @@ from hmmtorch.graphs.unit_graph import NO_TRANSITION
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.ops.checks import uploaded
 
 ROW_FRAMES = 32
 
@@ -70,7 +71,7 @@ class Band:
         self.graphs = ModelGraphs(replace(network, arcs=joined, pdf=columns), own_columns=True)
         self.unit, self.position, self.pdf, self._row_frames = unit[use], network.position, network.pdf, row_frames
         self.lengths, self.utterance, self._number = (
-            torch.from_numpy(column).to(device) for column in (stop - begin, utterance, number)
+            uploaded(torch.from_numpy(column), device) for column in (stop - begin, utterance, number)
         )
 
     def rows(self, values: Tensor) -> Tensor:

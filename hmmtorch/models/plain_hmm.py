@@ -4,6 +4,7 @@ import bisect
 import copy
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any, NamedTuple, Self
@@ -15,7 +16,8 @@ from hmmtorch.emissions.base import Emissions, Statistics, checked_probabilities
 from hmmtorch.emissions.config import MAX_CODEBOOK_SIZE, EmissionsConfig
 from hmmtorch.emissions.discrete import DiscreteTable
 from hmmtorch.emissions.kinds import from_description
-from hmmtorch.errors import InputError
+from hmmtorch.emissions.missing import GappyFrames
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats import model_folder
 from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.models.plain_start import start_from_frames, start_from_symbols
@@ -36,7 +38,11 @@ _DEFAULTS = EmissionsConfig(
     codebook_size=32,
     probability_floor=1e-10,
 )
-_SCORES_AT_ONCE = 1 << 22
+_SCORES_AT_ONCE, _DOUBLINGS = 1 << 22, 64
+_ROWS_AS_SEQUENCES = (
+    "HMM: each row of these integers is taken as a sequence. If a row is a frame of counts, pass emissions='poisson' "
+    "or 'multinomial'. For sequences of symbols, emissions='discrete' ends this warning."
+)
 
 
 class Decoding(NamedTuple):
@@ -56,14 +62,16 @@ class Sample(NamedTuple):
 class HMM(nn.Module):
     """`HMM(3).fit(sequences)`, then `score`, `decode`, `posteriors`, `sample` and `save`.
 
-    `states` is a count, shaped by the preset `topology`, or a `Topology`. `emissions` is diagonal, full, tied or
-    discrete; left out, integers are symbols and other data get diagonal Gaussians. `symbols` is the alphabet's size.
-    With `must_finish`, a path ends only in a state that has an exit. `settings` are those of `EmissionsConfig`,
-    such as `components` and `seed`. docs/emissions.md lists the layouts that data may have.
+    `states` is a count, shaped by the preset `topology`, or a `Topology`. `emissions` is diagonal, full, tied,
+    discrete, poisson or multinomial; left out, integers are symbols and other data get diagonal Gaussians. `symbols` is
+    the alphabet's size. With `must_finish`, a path ends only in a state that has an exit. `settings` are those of
+    `EmissionsConfig`, such as `components` and `seed`. docs/emissions.md lists the layouts that data may have. What a
+    NumPy masked array masks is missing.
     """
 
     log_final: Tensor
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         states: int | Topology,
@@ -86,7 +94,7 @@ class HMM(nn.Module):
         if symbols is not None and emissions not in (None, "discrete"):
             raise InputError(f"HMM: {emissions} emissions have no symbols. Leave `symbols` or `emissions` out.")
         self._config = replace(_DEFAULTS, kind=emissions or "diagonal", **settings)
-        self._may_take_symbols = emissions in (None, "discrete")
+        self._may_take_symbols, self._is_told = emissions in (None, "discrete"), bool(emissions or symbols)
         self._symbol_count = (
             None if symbols is None else check_range("HMM: symbols", symbols, 1, MAX_CODEBOOK_SIZE, whole=True)
         )
@@ -99,6 +107,7 @@ class HMM(nn.Module):
         self.history: list[float] = []
 
     @classmethod
+    @torch.inference_mode(False)
     def from_parameters(cls, start: Any, transitions: Any, emissions: Emissions, final: Any = None) -> Self:
         """From `start` (S,), `transitions` (S, S) and a copy of `emissions`. `final` (S,) marks where paths may end."""
         if not isinstance(emissions, Emissions):
@@ -140,6 +149,7 @@ class HMM(nn.Module):
         """The probability of moving from a row's state to a column's, (S, S)."""
         return self.transition_logits.softmax(1)
 
+    @torch.inference_mode(False)
     def fit(self, data: Any, lengths: Any = None, *, passes: int = 100, tolerance: float = 1e-5) -> Self:
         """Baum-Welch, until a pass gains less than `tolerance` per frame. It goes on from any present parameters.
 
@@ -148,6 +158,8 @@ class HMM(nn.Module):
         passes = check_range("HMM: passes", passes, whole=True)
         sequences = self._sequences(data, lengths)
         if self.emissions is None:
+            if sequences.are_integers and sequences.layout == "padded" and lengths is None and not self._is_told:
+                warnings.warn(_ROWS_AS_SEQUENCES, InputWarning, stacklevel=3)
             self._adopt(self._first_emissions(sequences))
         batches = list(self._batches(sequences))
         least_gain = tolerance * sum(len(item) for item in sequences.items)
@@ -159,16 +171,15 @@ class HMM(nn.Module):
         return self
 
     def _first_emissions(self, sequences: Sequences) -> Emissions:
-        items = sequences.items
+        items, are_symbols = sequences.items, self._may_take_symbols and sequences.are_integers
         if self._symbol_count is not None:
-            if items[0].shape[1] != 1 or any((item != item.long()).any() for item in items):
+            if items[0].shape[1] != 1 or any((item.nan_to_num(0) % 1).any() for item in items):
                 raise InputError("HMM: `symbols` was given, but the data are not integers, one to a frame.")
-            items = [item.long() for item in items]
-        if items[0].is_floating_point():
-            return start_from_frames(self._config, items, self.transitions)
-        if self._may_take_symbols and items[0].shape[1] == 1:
+            are_symbols = True
+        if are_symbols and items[0].shape[1] == 1:
             return start_from_symbols(self._config, items, self.transitions, self._symbol_count)
-        return start_from_frames(self._config, [item.double() for item in items], self.transitions)
+        frames = [item if item.is_floating_point() else item.double() for item in items]
+        return start_from_frames(self._config, frames, self.transitions)
 
     @torch.no_grad()
     def _reestimate(self, batches: list[tuple[list[int], Tensor, Tensor]]) -> float:
@@ -179,14 +190,16 @@ class HMM(nn.Module):
             return Graph.dense(weights[:-1], weights[-1], self.log_final)
 
         def sums(positions: list[int], frames: Tensor, lengths: Tensor) -> Statistics:
-            step = e_step(emissions(frames, lengths), None, log_weights, graph, lengths)
+            given = GappyFrames(emissions, frames, lengths)
+            step = e_step(given.scores(), None, log_weights, graph, lengths)
             if not step.log_likelihood.isfinite().all():
                 impossible = positions[int(step.log_likelihood.isfinite().byte().argmin())]
                 raise InputError(
                     f"HMM: the model cannot produce sequence {impossible}: it is "
                     "too short to finish, or needs a zero probability. Remove it, or allow more paths."
                 )
-            return step.statistics(emissions, frames, lengths) | {"total": step.log_likelihood.double().sum()}
+            own = model_folder.with_prefix("emissions", given.statistics(step.occupancy))
+            return own | {"transitions": step.transition_counts, "total": step.log_likelihood.double().sum()}
 
         totals = summed(sums(*batch) for batch in batches)
         emissions.update(model_folder.under_prefix("emissions", totals))
@@ -224,6 +237,35 @@ class HMM(nn.Module):
             found.update(zip(positions, posteriors(*batch), strict=True))
         return sequences.per_frame(found, padding=0)
 
+    def predict(self, data: Any, lengths: Any = None) -> Tensor | list[Tensor]:
+        """The `states` of `decode`."""
+        return self.decode(data, lengths).states
+
+    def predict_proba(self, data: Any, lengths: Any = None) -> Tensor | list[Tensor]:
+        """hmmlearn's name for `posteriors`."""
+        return self.posteriors(data, lengths)
+
+    def score_samples(self, data: Any, lengths: Any = None) -> tuple[Tensor, Tensor | list[Tensor]]:
+        """The log-likelihood of all the data, and the `posteriors`."""
+        return self.score(data, lengths).sum(), self.posteriors(data, lengths)
+
+    def aic(self, data: Any, lengths: Any = None) -> float:
+        """Akaike's information criterion. Lower is better."""
+        return 2 * self.parameter_count() - 2 * float(self.score(data, lengths).detach().double().sum())
+
+    def bic(self, data: Any, lengths: Any = None) -> float:
+        """The Bayesian information criterion, for the frames that are not wholly masked. Lower is better."""
+        frames = sum(int((~item.isnan()).any(1).sum()) for item in self._sequences(data, lengths).items)
+        return self.aic(data, lengths) + (math.log(max(frames, 1)) - 2) * self.parameter_count()
+
+    def get_stationary_distribution(self) -> Tensor:
+        """The long-run share of time in each state, (S,). Where that depends on the first state, it is from `start`."""
+        # A chain that stays half the time has the same shares, and no period.
+        steps = (self.transitions + torch.eye(len(self.log_final)).to(self.log_final)) / 2
+        for _ in range(_DOUBLINGS):
+            steps = nn.functional.normalize(steps @ steps, p=1)
+        return self.start @ steps
+
     def sample(self, frames: int, seed: int | None = None) -> Sample:
         """Run the model for `frames` steps, wherever that leaves it."""
         emissions, device = self._fitted(), self.log_final.device
@@ -240,6 +282,7 @@ class HMM(nn.Module):
             path.append(state)
         states = torch.tensor(path, device=device)
         observations = emissions.sample(states, generator)
+        observations = observations.long() if emissions.kind in ("poisson", "multinomial") else observations
         return Sample(observations[:, 0].long() if self._takes_symbols else observations, states)
 
     def parameter_count(self) -> int:
@@ -252,6 +295,7 @@ class HMM(nn.Module):
         model_folder.write_model_folder(path, {"kind": KIND, "emissions": self._fitted().describe()}, self.state_dict())
 
     @classmethod
+    @torch.inference_mode(False)
     def load(cls, path: str | os.PathLike[str], network: nn.Module | None = None) -> Self:
         """Read what `save` wrote, onto the CPU. Neural emissions of your own load their weights into `network`."""
         description, tensors = model_folder.read_model_folder(path)
@@ -294,4 +338,4 @@ class HMM(nn.Module):
     def _trellises(self, sequences: Sequences) -> Iterator[tuple[list[int], tuple[Tensor, Graph, Tensor]]]:
         graph = Graph.dense(self.transition_logits.log_softmax(1), self.start_logits.log_softmax(0), self.log_final)
         for positions, frames, lengths in self._batches(sequences):
-            yield positions, (self._fitted()(frames, lengths), graph, lengths)
+            yield positions, (GappyFrames(self._fitted(), frames, lengths).scores(), graph, lengths)

@@ -9,7 +9,7 @@ from hmmtorch.emissions.base import Emissions
 from hmmtorch.emissions.codebook import Codebook
 from hmmtorch.emissions.config import MAX_CODEBOOK_SIZE, EmissionsConfig
 from hmmtorch.emissions.discrete import DiscreteTable
-from hmmtorch.emissions.kinds import from_alignment
+from hmmtorch.emissions.kinds import fit_alignment, flat_start
 from hmmtorch.emissions.mixture import global_moments
 from hmmtorch.errors import InputError
 
@@ -18,22 +18,50 @@ def start_from_frames(config: EmissionsConfig, sequences: list[Tensor], transiti
     """Cut each sequence evenly among the model's stages, then cluster each stage's frames among its states."""
     frames = torch.cat(sequences).detach()
     stages, frame_stages = _stages(sequences, transitions)
-    mean, variance = global_moments(frames)
-    standard = (frames - mean) * variance.rsqrt()
+    is_present = ~frames.isnan().all(1)
+    frames, frame_stages = frames[is_present], frame_stages[is_present]
+    if frames.isnan().all(0).any():
+        raise InputError("HMM: a feature is masked in every frame. Leave it out.")
+    frames = frames.where(~frames.isnan(), frames.nanmedian(0).values)
+    usual = _without_outliers(frames)
+    points = usual
+    if config.kind in ("poisson", "multinomial"):
+        # Square roots of counts have about the same variance at any rate.
+        points = (usual / (usual.sum(1, keepdim=True).clamp(min=1) if config.kind == "multinomial" else 1)).abs().sqrt()
+    mean, variance = global_moments(points)
+    standard = (points - mean) * variance.rsqrt()
     pdf_ids = torch.zeros_like(frame_stages)
     for stage in range(int(stages.max()) + 1):
         states, own = (stages == stage).nonzero()[:, 0], frame_stages == stage
         if size := min(len(states), int(own.sum())):
             clustering = replace(config, codebook_method="kmeans", codebook_size=size, codebook_distance="euclidean")
             pdf_ids[own] = states[Codebook.fit(clustering, standard[own])(standard[own])]
-    return from_alignment(config, frames, pdf_ids, len(transitions))
+    emissions = fit_alignment(flat_start(config, usual, len(transitions)), frames, pdf_ids, config.components)
+    if config.kind in ("poisson", "multinomial"):
+        # A rate that starts at 0 stays there, and clusters of counts often have one.
+        logits = emissions.get_parameter("logits").data
+        logits.copy_(logits.maximum(usual.mean(0).log() - 3))
+    return emissions
+
+
+def _without_outliers(frames: Tensor) -> Tensor:
+    """Clipped far outside the range of all but their most extreme, so that those set no floor or scale for the rest."""
+    extreme = len(frames) // 100 + 1
+    if len(frames) < 10:
+        return frames
+    low, high = (frames.kthvalue(rank, dim=0).values for rank in (1 + extreme, len(frames) - extreme))
+    reach = (3 * (high - low)).masked_fill(high == low, torch.inf)
+    return frames.clamp(low - reach, high + reach)
 
 
 def start_from_symbols(
     config: EmissionsConfig, sequences: list[Tensor], transitions: Tensor, symbol_count: int | None
 ) -> Emissions:
     """Each stage's own symbol counts, shaken so that its states can part."""
-    symbols = torch.cat(sequences)[:, 0]
+    given = torch.cat(sequences)[:, 0]
+    symbols = given[~given.isnan()].long()
+    if not len(symbols):
+        raise InputError("HMM: every frame is masked. Give some that are not.")
     low, high, limit = int(symbols.min()), int(symbols.max()), symbol_count or MAX_CODEBOOK_SIZE
     if low < 0 or high >= limit:
         raise InputError(
@@ -42,7 +70,7 @@ def start_from_symbols(
         )
     stages, frame_stages = _stages(sequences, transitions)
     counts = torch.ones(int(stages.max()) + 1, symbol_count or high + 1, dtype=torch.float64, device=symbols.device)
-    counts.index_put_((frame_stages, symbols), counts.new_ones(()), accumulate=True)
+    counts.index_put_((frame_stages[~given.isnan()], symbols), counts.new_ones(()), accumulate=True)
     noise = torch.randn(len(stages), counts.shape[1], generator=torch.Generator().manual_seed(config.seed))
     return DiscreteTable(counts[stages] * noise.to(counts).exp(), probability_floor=config.probability_floor)
 

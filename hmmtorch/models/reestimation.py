@@ -14,6 +14,7 @@ from hmmtorch.emissions.base import Emissions, Statistics, precise
 from hmmtorch.formats.model_folder import with_prefix
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.ops.checks import uploaded
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, viterbi
 
@@ -80,7 +81,7 @@ def expectation(
 
     `rescore` alters the scores (B, T, K), given their pdfs (B, K).
     """
-    pdfs = None if graphs.pdfs is None else graphs.pdfs.to(observations.device)
+    pdfs = None if graphs.pdfs is None else uploaded(graphs.pdfs, observations.device)
     scores = model.emissions(observations, lengths, pdfs)
     scores = rescore(scores, pdfs) if rescore else scores
     return e_step(scores, pdfs, precise(model.transitions()), graphs, lengths, weights, best_path)

@@ -1,7 +1,7 @@
 """Sequences in any of the layouts that people keep them in, and results handed back in the same layout."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,15 +15,33 @@ _LAYOUTS = "Give one array (frames, features), a list of them, or a padded (batc
 
 @dataclass(frozen=True)
 class Sequences:
-    """One or more sequences, each (T, D), all of one dtype and device."""
+    """One or more sequences, each (T, D), all of one dtype and device.
+
+    NaN marks what was masked, so data that `are_integers` may be held as floats.
+    """
 
     items: list[Tensor]
     layout: Literal["single", "list", "padded", "joined"]
     padded_length: int = 0
+    are_integers: bool = False
 
     @classmethod
     def of(cls, data: Any, lengths: Any = None, symbols: bool | None = None) -> Self:
         """`symbols` says whether a frame is one symbol, so that two axes are a batch. None: if they are integers."""
+        parts = data if _is_list_of_sequences(data) else [data]
+        if not any(np.ma.is_masked(part) for part in parts):
+            found = cls._of(data, lengths, symbols)
+            return replace(found, are_integers=not found.items[0].is_floating_point())
+        # The masks take the same way as the values.
+        both = [np.ma.filled(np.ma.asarray(part), 0) for part in parts], list(map(np.ma.getmaskarray, parts))
+        symbols = not any(part.dtype.kind == "f" for part in both[0]) if symbols is None else symbols
+        found, masks = (cls._of(own if parts is data else own[0], lengths, symbols) for own in both)
+        are_integers, pairs = not found.items[0].is_floating_point(), zip(found.items, masks.items, strict=True)
+        items = [(item.double() if are_integers else item).masked_fill(mask > 0, torch.nan) for item, mask in pairs]
+        return replace(found, items=items, are_integers=are_integers)
+
+    @classmethod
+    def _of(cls, data: Any, lengths: Any, symbols: bool | None) -> Self:
         if _is_list_of_sequences(data):
             if lengths is not None:
                 raise InputError("HMM: a list of sequences has its own lengths. Leave `lengths` out.")
@@ -97,6 +115,7 @@ def _as_tensor(values: Any, place: str) -> Tensor:
         raise InputError(f"HMM: {place} is not an array of numbers. Number any symbols from 0. {_LAYOUTS}") from None
     if values.is_complex():
         raise InputError(f"HMM: {place} is complex. Give the real and imaginary parts as two features.")
+    values = values.clone() if values.is_inference() else values
     return values.to(torch.promote_types(values.dtype, torch.float32)) if values.is_floating_point() else values.long()
 
 
@@ -115,6 +134,9 @@ def _checked(items: list[Tensor]) -> list[Tensor]:
             )
         if not item.isfinite().all():
             frame = int(item.isfinite().all(1).byte().argmin())
-            raise InputError(f"HMM: sequence {index}, frame {frame} is NaN or infinite. Remove it or fill it in.")
+            raise InputError(
+                f"HMM: sequence {index}, frame {frame} is NaN or infinite. If it is missing, give "
+                "np.ma.masked_invalid(data)."
+            )
         dtype = torch.promote_types(dtype, item.dtype)
     return [item.to(items[0].device, dtype) for item in items]

@@ -1,11 +1,14 @@
 """Checks on the ops' arguments, with errors that name the argument."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+
+WITHOUT_FLOAT64 = {"mps"}
 
 
 def describe(value: object) -> str:
@@ -19,7 +22,49 @@ def describe(value: object) -> str:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether a tensor's values can be read without a device sync or a break in tracing."""
-    return not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.is_cpu
+    return (
+        not torch.compiler.is_compiling()
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and tensor.is_cpu
+        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    )
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, which neither TF32 nor autocast touches, on a device that has it."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, without the wait for all of a GPU's queued work that a plain copy from the host has."""
+    if tensor.device == device or not tensor.is_cpu:
+        return tensor.to(device)
+    is_pinned = device.type == "cuda" and is_readable(tensor) and torch.cuda.is_available()
+    # The host's tensor may change or go at once, and only a pinned copy is kept until CUDA has read it.
+    return (tensor.pin_memory() if is_pinned else tensor).to(device, non_blocking=device.type != "mps")
+
+
+def require(condition: Tensor, explain: Callable[[], None], summary: str, wait: bool = False) -> None:
+    """Refuse input unless `condition` holds throughout, without making the host wait for a GPU.
+
+    `explain` reads the input and raises. On CUDA the device itself stops, with the `summary`, as it does for an index
+    out of range; unless the mistake is likely enough to `wait` for.
+    """
+    holds = condition.all()
+    if torch.compiler.is_compiling():
+        torch._assert_async(holds, summary)
+        return
+    while torch._C._functorch.is_functorch_wrapped_tensor(holds):
+        holds = torch._C._functorch.get_unwrapped(holds)
+    try:
+        # Apple's GPUs share the host's memory, and stop at no assertion.
+        torch._assert_async(holds.all().cpu() if wait or holds.is_mps else holds.all(), summary)
+    except RuntimeError as error:
+        if summary not in str(error):
+            raise
+        if not torch._C._functorch.is_batchedtensor(condition):
+            explain()
+        raise InputError(summary) from None
 
 
 def _as_tensor(value: Any, name: str, size: int | None, rank: int) -> Tensor:
@@ -62,3 +107,9 @@ def check_range(indices: Tensor, stop: int | Tensor, name: str, meaning: str) ->
         place = int(outside.nonzero()[0])
         last = (stop if isinstance(stop, int) else int(stop[place])) - 1
         raise InputError(f"{name}[{place}] is {int(indices[place])}, but {meaning} run from 0 to {last}.")
+
+
+def require_range(indices: Tensor, stop: int, name: str, meaning: str, wait: bool = False) -> None:
+    """`check_range`, on any device and under any transform."""
+    summary = f"{name} holds a value that is not among {meaning}."
+    require((indices >= 0) & (indices < stop), lambda: check_range(indices, stop, name, meaning), summary, wait)

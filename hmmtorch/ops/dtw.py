@@ -1,5 +1,6 @@
 """Dynamic time warping, batched and differentiable."""
 
+from functools import partial
 from numbers import Real
 from typing import NamedTuple
 
@@ -7,10 +8,11 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.checks import as_indices, check_range, is_readable
+from hmmtorch.ops.checks import as_indices, require_range
 from hmmtorch.ops.step_patterns import StepPattern
+from hmmtorch.ops.transforms import first_order, needs_derivative, recomputed
 from hmmtorch.ops.warping import registered
-from hmmtorch.ops.warping.reference import distances, from_norm
+from hmmtorch.ops.warping.reference import from_norm
 from hmmtorch.ops.warping.rules import CITY_BLOCK, COSINE, Rules, best_end, make_rules, normalizer
 
 # A path or a gradient needs a table with a cell for every two frames: 5 bytes each at gamma 0, and 20 or more above it.
@@ -93,7 +95,7 @@ def dtw_all_pairs(
     dtype = _working_dtype(x, y)
     x, x_lengths, x_spoilt = _prepared("x", x, x_lengths, dtype, rules)
     y, y_lengths, y_spoilt = _prepared("y", y, y_lengths, dtype, rules)
-    if (gamma > 0 or _needs_gradient(x, y)) and len(x) * len(y) > 0:
+    if (gamma > 0 or needs_derivative(x, y)) and len(x) * len(y) > 0:
         cost, distance = _all_pairs_in_chunks(x, y, x_lengths, y_lengths, rules, float(gamma))
     else:
         cost, end = registered.costs(x, y, x_lengths, y_lengths, True, *rules)
@@ -105,7 +107,7 @@ def dtw_all_pairs(
 def _warp(
     x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, rules: Rules, gamma: float, return_path: bool = False
 ) -> Warp:
-    if gamma == 0 and not return_path and not _needs_gradient(x, y):
+    if gamma == 0 and not return_path and not needs_derivative(x, y):
         cost, end = registered.costs(x, y, x_lengths, y_lengths, False, *rules)
         return Warp(cost, cost / normalizer(rules, x_lengths, end + 1))
     cells, limit = len(x) * x.shape[1] * y.shape[1], MAX_SOFT_CELLS if gamma > 0 else MAX_CELLS
@@ -131,7 +133,9 @@ def _warp(
 def _soft_cost(
     x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, rules: Rules, gamma: float
 ) -> tuple[Tensor, Tensor]:
-    last_row, _ = registered.soft(distances(x, y, rules.metric), x_lengths, y_lengths, gamma, *rules)
+    """A pair has one cost, so its gradient serves forward mode as well as backward, and is all that is kept."""
+    constants = x.detach(), y.detach(), x_lengths
+    last_row, local, shares = registered.soft(*constants, y_lengths, gamma, *rules)
     cost, end = best_end(rules, last_row, x_lengths, y_lengths)
     found = cost < INF
     if rules.open_end:
@@ -140,29 +144,28 @@ def _soft_cost(
         sizes = normalizer(rules, x_lengths[:, None], used).to(x.dtype)
         whole = normalizer(rules, x_lengths, y_lengths).to(x.dtype)
         scaled = torch.where(found[:, None], last_row, 0) * (whole[:, None] / sizes)
-        cost = -gamma * torch.logsumexp(-scaled / gamma, dim=1) * normalizer(rules, x_lengths, end + 1) / whole
+        best_size = normalizer(rules, x_lengths, end + 1).to(x.dtype)
+        cost = -gamma * torch.logsumexp(-scaled / gamma, dim=1) * best_size / whole
+        by_end = (-scaled / gamma).softmax(1) * best_size[:, None] / sizes
+    else:
+        by_end = (torch.arange(y.shape[1], device=y.device) == end[:, None]).to(x.dtype)
+    if needs_derivative(x, y):
+        by_x, by_y = registered.soft_gradient(*constants, local, shares, by_end.masked_fill(~found[:, None], 0), *rules)
+        cost = cost + first_order("dtw: soft-DTW has no second derivative.", (x, by_x), (y, by_y))
     return cost.masked_fill(~found, INF), end
 
 
 def _all_pairs_in_chunks(
     x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, rules: Rules, gamma: float
 ) -> tuple[Tensor, Tensor]:
-    def chunk(x: Tensor, y: Tensor, pairs: Tensor) -> Tensor:
+    def chunk(pairs: Tensor, x: Tensor, y: Tensor) -> Tensor:
         i, j = pairs // len(y), pairs % len(y)
         warp = _warp(x[i], y[j], x_lengths[i], y_lengths[j], rules, gamma)
         return torch.stack([warp.cost, warp.distance])
 
     chunks = torch.arange(len(x) * len(y), device=x.device).split(registered.pairs_per_chunk(x, y))
-    if _needs_gradient(x, y):
-        results = [torch.utils.checkpoint.checkpoint(chunk, x, y, pairs, use_reentrant=False) for pairs in chunks]
-    else:
-        results = [chunk(x, y, pairs) for pairs in chunks]
-    cost, distance = torch.cat(results, dim=1)
+    cost, distance = torch.cat([recomputed(partial(chunk, pairs), x, y) for pairs in chunks], dim=1)
     return cost, distance
-
-
-def _needs_gradient(x: Tensor, y: Tensor) -> bool:
-    return torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
 
 
 def _working_dtype(x: Tensor, y: Tensor) -> torch.dtype:
@@ -195,9 +198,8 @@ def _prepared(
         lengths = torch.full((batch,), width, device=frames.device)
     else:
         lengths = as_indices(lengths, f"{name}_lengths", batch)
-        if is_readable(lengths):
-            check_range(lengths, width + 1, f"{name}_lengths", f"the lengths of {name}'s sequences")
-        lengths = lengths.to(frames.device).clamp(0, width)
+        require_range(lengths, width + 1, f"{name}_lengths", f"the lengths of {name}'s sequences")
+        lengths = lengths.to(frames.device)
     frames = frames.to(dtype)
     if width == 0:
         frames = torch.nn.functional.pad(frames, (0, 0, 0, 1))

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.checks import as_indices, as_weights, check_range, describe, is_readable
+from hmmtorch.ops.checks import as_indices, as_weights, check_range, describe, is_readable, uploaded
+from hmmtorch.ops.trellis import check_structure
 
 Indices = Tensor | Sequence[int]
 
@@ -33,6 +35,7 @@ class Graph:
     state_counts: Tensor  # (G,)
     arc_counts: Tensor  # (G,)
     column_count: int | None = None  # how many columns scores must have, where that is known
+    extent: tuple[int, int] | None = None  # the most states and arcs of one graph, so that no op asks a GPU for them
 
     @classmethod
     def dense(cls, log_trans: Tensor, log_init: Tensor, log_final: Tensor | None = None) -> Graph:
@@ -57,12 +60,14 @@ class Graph:
         pdf: Indices | None = None,
     ) -> Graph:
         """A graph from (A,) arcs in any order and (S,) vectors. Without `pdf`, state s reads column s of the scores."""
-        graph = cls._single(src, dst, log_weight, log_init, log_final, pdf)
-        for name, indices in ("src", graph.src), ("dst", graph.dst):
+        src, dst, log_init = as_indices(src, "src"), as_indices(dst, "dst"), as_weights(log_init, "log_init")
+        columns = None if pdf is None else as_indices(pdf, "pdf")
+        graph = cls._single(src, dst, log_weight, log_init, log_final, columns)
+        for name, indices in ("src", src), ("dst", dst):
             if is_readable(indices):
-                check_range(indices, graph.log_init.shape[0], name, "the graph's states")
-        if is_readable(graph.pdf) and graph.pdf.min() < 0:
-            raise InputError(f"pdf holds {int(graph.pdf.min())}, but columns of scores are numbered from 0.")
+                check_range(indices, log_init.shape[0], name, "the graph's states")
+        if columns is not None and is_readable(columns) and columns.min() < 0:
+            raise InputError(f"pdf holds {int(columns.min())}, but columns of scores are numbered from 0.")
         return graph
 
     @classmethod
@@ -70,8 +75,11 @@ class Graph:
         """One graph per utterance, in order. They may differ in size."""
         if not isinstance(graphs, (list, tuple)) or not graphs or not all(isinstance(g, Graph) for g in graphs):
             raise InputError(f"Graph.batch takes a list of one or more graphs, not {describe(graphs)}.")
-        moved = [graph.to(graphs[0].device)._tensors() for graph in graphs]
-        return cls(**{name: torch.cat([tensors[name] for tensors in moved]) for name in moved[0]}, column_count=None)
+        moved = [graph.to(graphs[0].device) for graph in graphs]
+        states, arcs = zip(*(graph.extent or (0, 0) for graph in moved), strict=True)
+        joined = {name: torch.cat([getattr(graph, name) for graph in moved]) for name in _TENSOR_FIELDS}
+        is_known = all(graph.extent is not None for graph in moved)
+        return cls(**joined, column_count=None, extent=(max(states), max(arcs)) if is_known else None)
 
     @classmethod
     def packed(
@@ -84,24 +92,23 @@ class Graph:
         pdf: Indices,
         state_counts: Indices,
         arc_counts: Indices,
+        extent: tuple[int, int] | None = None,
     ) -> Graph:
-        """A ready-made batch: the arrays of `from_arcs` joined end to end, and each graph's size (G,)."""
+        """A ready-made batch: the arrays of `from_arcs` joined end to end, and each graph's size (G,).
+
+        Sizes that are on a GPU are read once, unless `extent` gives the most states and arcs of any one graph.
+        """
         log_weight, log_init = as_weights(log_weight, "log_weight"), as_weights(log_init, "log_init")
         arcs, states, device = log_weight.shape[0], log_init.shape[0], log_weight.device
         state_counts = as_indices(state_counts, "state_counts")
         if states == 0 or state_counts.shape[0] == 0:
             raise InputError("A graph needs at least one state, but log_init or state_counts is empty.")
         log_final = torch.zeros_like(log_init) if log_final is None else as_weights(log_final, "log_final", states)
-        return cls(
-            as_indices(src, "src", arcs).to(device),
-            as_indices(dst, "dst", arcs).to(device),
-            log_weight,
-            log_init.to(device),
-            log_final.to(device),
-            as_indices(pdf, "pdf", states).to(device),
-            state_counts.to(device),
-            as_indices(arc_counts, "arc_counts", state_counts.shape[0]).to(device),
-        )
+        arc_counts = as_indices(arc_counts, "arc_counts", state_counts.shape[0])
+        ends, columns = (as_indices(src, "src", arcs), as_indices(dst, "dst", arcs)), as_indices(pdf, "pdf", states)
+        tensors = *ends, log_weight, log_init, log_final, columns, state_counts, arc_counts
+        extent = extent or (None if device.type == "cpu" else _extent(state_counts, arc_counts))
+        return cls(**{n: uploaded(x, device) for n, x in zip(_TENSOR_FIELDS, tensors, strict=True)}, extent=extent)
 
     @classmethod
     def _single(
@@ -115,9 +122,11 @@ class Graph:
     ) -> Graph:
         log_weight, log_init = as_weights(log_weight, "log_weight"), as_weights(log_init, "log_init")
         states, device = log_init.shape[0], log_weight.device
-        counts = (torch.full((1,), count, device=device) for count in (states, log_weight.shape[0]))
+        state_counts, arc_counts = (torch.full((1,), n, device=device) for n in (states, log_weight.shape[0]))
         columns = torch.arange(states, device=device) if pdf is None else pdf
-        graph = cls.packed(src, dst, log_weight, log_init, log_final, columns, *counts)
+        graph = cls.packed(
+            src, dst, log_weight, log_init, log_final, columns, state_counts, arc_counts, (states, log_weight.shape[0])
+        )
         return dataclasses.replace(graph, column_count=states) if pdf is None else graph
 
     def with_weights(self, log_weight: Tensor, log_init: Tensor, log_final: Tensor) -> Graph:
@@ -133,8 +142,11 @@ class Graph:
         """The graph on `device`. The ops move a graph to their scores; doing it once saves a copy per call."""
         if self.device == torch.device(device):
             return self
-        moved = {name: tensor.to(device) for name, tensor in self._tensors().items()}
-        return Graph(**moved, column_count=self.column_count)
+        if is_readable(self.src) and is_readable(self.state_counts):
+            check_structure(self.src, self.dst, len(self.pdf), self.state_counts, self.arc_counts)
+        moved = {name: uploaded(getattr(self, name), device) for name in _TENSOR_FIELDS}
+        extent = self.extent or _extent(self.state_counts, self.arc_counts)
+        return Graph(**moved, column_count=self.column_count, extent=extent)
 
     @property
     def device(self) -> torch.device:
@@ -147,8 +159,12 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph(graphs={len(self)}, states={self.pdf.shape[0]}, arcs={self.src.shape[0]}, device={self.device})"
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in _TENSOR_FIELDS}
+
+def _extent(state_counts: Tensor, arc_counts: Tensor) -> tuple[int, int] | None:
+    if torch.compiler.is_compiling() or is_fake(state_counts) or state_counts.is_meta:
+        return None
+    states, arcs = torch.stack([state_counts.max(), arc_counts.max().to(state_counts.device)]).tolist()
+    return states, arcs
 
 
 _TENSOR_FIELDS = tuple(field.name for field in dataclasses.fields(Graph) if field.type == "Tensor")

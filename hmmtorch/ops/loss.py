@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.checks import as_indices, check_range, describe, is_readable
+from hmmtorch.ops.checks import as_indices, check_range, describe, require, require_range
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood
 
@@ -50,28 +50,35 @@ class HMMLoss(nn.Module):
             raise InputError(f"log_probs has {classes} classes, but this HMMLoss was made for {len(self.stay_logits)}.")
         if self.blank is not None and not 0 <= self.blank < classes:
             raise InputError(f"blank is {self.blank}, but the classes of log_probs run from 0 to {classes - 1}.")
-        frame_counts = _counts(input_lengths, "input_lengths", batch).to(scores.device)
+        frame_counts = _counts(input_lengths, "input_lengths", batch)
         label_counts = _counts(target_lengths, "target_lengths", batch)
-        labels = _padded(targets, label_counts).to(scores.device)
+        labels = _padded(targets, label_counts, scores.shape[1])
+        is_padding = torch.arange(labels.shape[1], device=labels.device) >= label_counts.to(labels.device)[:, None]
+        self._check_labels(labels, is_padding, classes)
+        labels = labels.masked_fill(is_padding, self.blank or 0).to(scores.device)
         label_counts = label_counts.to(scores.device)
-        is_label = torch.arange(labels.shape[1], device=scores.device) < label_counts[:, None]
-        labels = labels.where(is_label, self.blank or 0)
-        if is_readable(labels):
-            check_range(labels[is_label], classes, "targets", "the classes of log_probs")
-            if self.blank is not None and (labels[is_label] == self.blank).any():
-                raise InputError(f"targets holds the blank, {self.blank}. Remove it, or pass blank=None.")
         if self.blank is None:
             graph = _chain_graph(labels, label_counts, self.stay_logits)
         else:
             graph = ctc_graph(labels, label_counts, self.blank, self.stay_logits, self.blank_logits)
         losses = -log_likelihood(scores, graph, frame_counts)
         # No frames for no labels is certain, though no path through emitting states says so.
-        losses = losses.masked_fill((frame_counts == 0) & (label_counts == 0), 0)
+        losses = losses.masked_fill((frame_counts.to(scores.device) == 0) & (label_counts == 0), 0)
         if self.zero_infinity:
             losses = losses.masked_fill(losses.isinf(), 0)
         if self.reduction == "mean":
             return (losses / label_counts.clamp(min=1)).mean()
         return losses.sum() if self.reduction == "sum" or log_probs.dim() == 2 else losses
+
+    def _check_labels(self, labels: Tensor, is_padding: Tensor, classes: int) -> None:
+        def explain() -> None:
+            check_range(labels[~is_padding], classes, "targets", "the classes of log_probs")
+            raise InputError(f"targets holds the blank, {self.blank}. Remove it, or pass blank=None.")
+
+        is_label = (labels >= 0) & (labels < classes) & (labels != (-1 if self.blank is None else self.blank))
+        require(
+            is_label | is_padding, explain, "HMMLoss: targets holds the blank, or a label that is not a class.", True
+        )
 
 
 def _counts(counts: Counts, name: str, batch: int) -> Tensor:
@@ -80,25 +87,29 @@ def _counts(counts: Counts, name: str, batch: int) -> Tensor:
     return as_indices(counts, name, batch)
 
 
-def _padded(targets: Tensor, counts: Tensor) -> Tensor:
-    """Targets as (N, L), with L at least 1."""
+def _padded(targets: Tensor, counts: Tensor, frames: int) -> Tensor:
+    """Targets as (N, L), with L at least 1. A row is cut short only if it is too long for the `frames` anyway."""
     if not isinstance(targets, Tensor) or targets.dim() not in (1, 2):
         raise InputError(f"targets must have shape (batch, labels) or (all labels,), but is {describe(targets)}.")
     is_joined = targets.dim() == 1 and len(counts) > 1
-    if targets.is_floating_point() and is_readable(targets) and (targets == targets.round()).all():
+    if targets.is_floating_point() and targets.numel():
+        require(targets == targets.round(), lambda: None, "targets must hold integers.", True)
         targets = targets.long()
-    if not torch.compiler.is_compiling() and type(counts) is Tensor:
-        check_range(counts, targets.shape[-1] + 1, "target_lengths", "lengths for these targets")
+    require_range(counts, targets.shape[-1] + 1, "target_lengths", "lengths for these targets", True)
     if not is_joined:
         targets = as_indices(targets if targets.dim() == 2 else targets[None], "targets", len(counts), rank=2)
         return targets if targets.shape[1] else targets.new_zeros((len(counts), 1))
     targets = as_indices(targets, "targets")
-    if int(counts.sum()) != len(targets):
+
+    def explain() -> None:
         raise InputError(f"target_lengths add up to {int(counts.sum())}, but targets holds {len(targets)} labels.")
-    rows = targets.new_zeros((len(counts), max(int(counts.max()), 1)))
-    return rows.masked_scatter(
-        torch.arange(rows.shape[1], device=rows.device) < counts.to(rows.device)[:, None], targets
-    )
+
+    require(counts.sum() == targets.shape[0], explain, "HMMLoss: target_lengths do not add up to the targets.", True)
+    # The compiler needs a size that does not depend on values.
+    longest = min(targets.shape[0], frames) if torch.compiler.is_compiling() else int(counts.max())
+    starts = (counts.cumsum(0) - counts).to(targets.device)
+    places = starts[:, None] + torch.arange(max(longest, 1), device=targets.device)
+    return nn.functional.pad(targets, (0, 1))[places.clamp(max=targets.shape[0])]
 
 
 def _log_choices(logits: Tensor | None, pdf: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,7 +130,8 @@ def _banded(jumps: list[Tensor], log_init: Tensor, log_final: Tensor, pdf: Tenso
     arrays = src.repeat(batch), dst.clamp(max=count - 1).repeat(batch), weights, log_init, log_final, pdf
     src, dst, weights, log_init, log_final, pdf = (array.flatten() for array in arrays)
     state_counts = torch.full_like(sizes, count)
-    return Graph.packed(src, dst, weights, log_init, log_final, pdf, state_counts, state_counts * len(jumps))
+    counts = state_counts, state_counts * len(jumps)
+    return Graph.packed(src, dst, weights, log_init, log_final, pdf, *counts, extent=(count, count * len(jumps)))
 
 
 def _chain_graph(labels: Tensor, counts: Tensor, stay_logits: Tensor | None) -> Graph:

@@ -1,49 +1,61 @@
-"""The `hmmtorch::` operators, with their shape and autograd rules.
+"""The `hmmtorch::` operators, with their rules for shapes, derivatives and `vmap`.
 
 `forward_backward` gives log Z with its gradient (occupancies and expected counts), so its backward pass is one
 product, plus `covariance`, the Hessian of log Z times a vector, when those were themselves differentiated.
+
+The compiler takes a registered op and no custom `jvp`, and `torch.func` the reverse. So both get the same rules.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hmmtorch.ops import trellis_backends
+from hmmtorch.ops.transforms import is_transformed, mapped, no_further, primals
 from hmmtorch.ops.trellis import Trellis
 
 _TRELLIS = ", ".join(f"Tensor {name}" for name in Trellis._fields)
 _SIZE = len(Trellis._fields)
+_NO_THIRD = "posteriors and entropy can be differentiated once, and log_likelihood twice, but no further."
 # `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
 _library = torch.library.Library("hmmtorch", "FRAGMENT")
 _library.define(f"forward_backward({_TRELLIS}, bool occupancy, bool counts) -> (Tensor, Tensor, Tensor)")
 _library.define(f"covariance({_TRELLIS}, Tensor score_costs, Tensor weight_costs) -> (Tensor, Tensor)")
 _library.define(f"best_path({_TRELLIS}) -> (Tensor, Tensor, Tensor)")
+_ops = torch.ops.hmmtorch
 
 
-def _checked(arguments: tuple[Any, ...]) -> Trellis:
-    scores, weights, *indices = [tensor.contiguous() for tensor in arguments[:_SIZE]]
-    trellis = Trellis(scores.detach(), weights.detach(), *indices)
-    trellis.check_shapes()
-    return trellis
-
-
-def _forward_backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def forward_backward(trellis: Trellis, occupancy: bool, counts: bool) -> tuple[Tensor, Tensor, Tensor]:
     """log Z (B,), occupancies (B, T, P) and counts; each of the last two is empty unless asked for."""
-    return trellis_backends.run("forward_backward", _checked(arguments), *arguments[_SIZE:])
+    return (_ForwardBackward.apply if is_transformed() else _ops.forward_backward.default)(*trellis, occupancy, counts)
 
 
-def _covariance(*arguments: Any) -> tuple[Tensor, Tensor]:
+def covariance(trellis: Trellis, score_costs: Tensor | None, weight_costs: Tensor | None) -> tuple[Tensor, Tensor]:
     """The covariance over paths of each occupancy and count with the sum of the costs along the path."""
-    trellis = _checked(arguments)
-    score_costs, weight_costs = (costs.detach().to(trellis.scores.dtype) for costs in arguments[_SIZE:])
-    costs = score_costs.expand_as(trellis.scores), weight_costs.expand(trellis.counts_shape)
-    return trellis_backends.run("covariance", trellis, *(tensor.contiguous() for tensor in costs))
+    zero = trellis.scores.new_zeros(())
+    score_costs = (zero if score_costs is None else score_costs).expand_as(trellis.scores)
+    weight_costs = (zero if weight_costs is None else weight_costs).expand(trellis.counts_shape)
+    op = _Covariance.apply if is_transformed() else _ops.covariance.default
+    by_score, by_weight = op(*trellis.detached(), score_costs, weight_costs)
+    guard = no_further(_NO_THIRD, trellis.scores, trellis.weights)
+    return (by_score + guard, by_weight + guard) if isinstance(guard, Tensor) else (by_score, by_weight)
 
 
-def _best_path(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def best_path(trellis: Trellis) -> tuple[Tensor, Tensor, Tensor]:
     """Score (B,), states (B, T), and the indices of the weights on the path (B, T + 1); -1 on padding."""
-    return trellis_backends.run("best_path", _checked(arguments))
+    return _ops.best_path.default(*trellis.detached())
+
+
+def _kernel(name: str, *arguments: Any) -> Any:
+    scores, weights, *indices = [tensor.contiguous() for tensor in arguments[:_SIZE]]
+    trellis, rest = Trellis(scores.detach(), weights.detach(), *indices), arguments[_SIZE:]
+    trellis.check_shapes()
+    if name == "covariance":
+        costs = rest[0].expand_as(trellis.scores), rest[1].expand(trellis.counts_shape)
+        rest = tuple(each.detach().to(scores.dtype).contiguous() for each in costs)
+    return trellis_backends.run(name, trellis, *rest)
 
 
 def _forward_backward_shapes(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,66 +74,106 @@ def _best_path_shapes(scores: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     return scores.new_empty((batch,)), states, taken
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.flags = inputs[_SIZE:]
-    ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*inputs[:_SIZE], *output[1:])
+def _mapped(op: Any, info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
+    """A shared graph serves the mapped dimension and the batch as one batch."""
+    rows = [0, 2, *(place for place in range(_SIZE, len(arguments)) if isinstance(arguments[place], Tensor))]
+    return mapped(op, info.batch_size, dims, arguments, rows * Trellis(*arguments[:_SIZE]).is_shared)
 
 
-def _forward_backward_gradient(
-    ctx: Any, total_grad: Tensor | None, occupancy_grad: Tensor | None, counts_grad: Tensor | None
-) -> tuple[Tensor | None, ...]:
-    *tensors, occupancy, counts = ctx.saved_tensors
-    trellis = Trellis(*tensors)
-    for_scores, for_weights = ctx.needs_input_grad[:2]
-    has_occupancy, has_counts = ctx.flags
-    score_grad = weight_grad = None
-    if total_grad is not None:
-        if (for_scores and not has_occupancy) or (for_weights and not has_counts):
-            _, occupancy, counts = torch.ops.hmmtorch.forward_backward(*trellis, for_scores, for_weights)
-        # A loss on -inf often sends back inf or NaN, which must not turn that utterance's zeros into NaN.
-        total_grad = total_grad.nan_to_num(0.0, 0.0, 0.0).where(ctx.impossible, total_grad)
-        score_grad = occupancy * total_grad[:, None, None] if for_scores else None
-        weight_grad = (counts * trellis.per_weight(total_grad)).sum(0) if for_weights else None
-    costs = occupancy_grad if has_occupancy else None, counts_grad if has_counts else None
-    if costs[0] is not None or costs[1] is not None:
-        zero = trellis.scores.new_zeros(())
-        by_score, by_weight = torch.ops.hmmtorch.covariance(*trellis, *(zero if c is None else c for c in costs))
-        score_grad = by_score if score_grad is None else score_grad + by_score
-        weight_grad = by_weight.sum(0) if weight_grad is None else weight_grad + by_weight.sum(0)
-    return score_grad, weight_grad, *[None] * _SIZE
+class _ForwardBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+        return _ops.forward_backward.default(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        # A mask and not the total itself, which callers like to edit in place.
+        ctx.flags, ctx.impossible = inputs[_SIZE:], output[0].detach().isneginf()
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[:_SIZE], *output[1:])
+        if is_transformed():
+            ctx.save_for_forward(*inputs[:_SIZE])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        (total_grad, occupancy_grad, counts_grad), (*tensors, occupancy, counts) = gradients, ctx.saved_tensors
+        trellis, (for_scores, for_weights), (has_occupancy, has_counts) = (
+            Trellis(*tensors),
+            ctx.needs_input_grad[:2],
+            ctx.flags,
+        )
+        score_grad = weight_grad = None
+        if total_grad is not None:
+            if (for_scores and not has_occupancy) or (for_weights and not has_counts):
+                _, occupancy, counts = forward_backward(trellis, for_scores, for_weights)
+            # A loss on -inf often sends back inf or NaN, which must not turn that utterance's zeros into NaN.
+            total_grad = total_grad.nan_to_num(0.0, 0.0, 0.0).where(ctx.impossible, total_grad)
+            score_grad = occupancy * total_grad[:, None, None] if for_scores else None
+            weight_grad = (counts * trellis.per_weight(total_grad)).sum(0) if for_weights else None
+        costs = occupancy_grad if has_occupancy else None, counts_grad if has_counts else None
+        if costs[0] is not None or costs[1] is not None:
+            by_score, by_weight = covariance(trellis, *costs)
+            score_grad = by_score if score_grad is None else score_grad + by_score
+            weight_grad = by_weight.sum(0) if weight_grad is None else weight_grad + by_weight.sum(0)
+        return score_grad, weight_grad, *[None] * _SIZE
+
+    @staticmethod
+    def jvp(ctx: Any, score_tangent: Tensor | None, weight_tangent: Tensor | None, *_: Any) -> tuple[Tensor, ...]:
+        with primals(ctx) as tensors:
+            trellis = Trellis(*tensors)
+            total, occupancy, counts = forward_backward(trellis, score_tangent is not None, weight_tangent is not None)
+            tangent = torch.zeros_like(total)
+            # The tangent of the log of 0 is not finite, and no path goes there.
+            if score_tangent is not None:
+                tangent = tangent + (occupancy * score_tangent.masked_fill(occupancy == 0, 0)).sum((1, 2))
+            if weight_tangent is not None:
+                tangent = tangent + trellis.per_utterance(
+                    counts * weight_tangent.expand_as(counts).masked_fill(counts == 0, 0)
+                )
+            others = covariance(trellis, score_tangent, weight_tangent) if any(ctx.flags) else (total, total)
+            return tangent, *(own if flag else total.new_zeros(0) for own, flag in zip(others, ctx.flags, strict=True))
+
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return _mapped(_ForwardBackward.apply, *arguments)
 
 
-def _save_with_total(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _save(ctx, inputs, output)
-    # A mask and not the total itself, which callers like to edit in place.
-    ctx.impossible = output[0].detach().isneginf()
+class _Covariance(torch.autograd.Function):
+    """It is linear in the costs, and its own transpose. Its scores and weights are constants."""
+
+    @staticmethod
+    def forward(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+        return _ops.covariance.default(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[:_SIZE])
+        if is_transformed():
+            ctx.save_for_forward(*inputs[:_SIZE])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return *[None] * _SIZE, *covariance(Trellis(*ctx.saved_tensors), *gradients)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, ...]:
+        with primals(ctx) as tensors:
+            return covariance(Trellis(*tensors), *tangents[_SIZE:])
+
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return _mapped(_Covariance.apply, *arguments)
 
 
-def _covariance_gradient(ctx: Any, *grads: Tensor) -> None:
-    raise NotImplementedError("posteriors can be differentiated once, and log_likelihood twice, but no further.")
-
-
-def _best_path_gradient(ctx: Any, score_grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-    *tensors, states, taken = ctx.saved_tensors
-    trellis = Trellis(*tensors)
-    by_score = by_weight = None
-    if score_grad is not None and ctx.needs_input_grad[0]:
-        offsets = trellis.state_counts.cumsum(0) - trellis.state_counts
-        columns = trellis.pdf[states.clamp(min=0) + offsets[:, None]]
-        on_path = torch.where(states >= 0, score_grad[:, None], 0.0)
-        by_score = torch.zeros_like(trellis.scores).scatter(2, columns[..., None], on_path[..., None])
-    if score_grad is not None and ctx.needs_input_grad[1]:
-        on_path = torch.where(taken >= 0, score_grad[:, None], 0.0)
-        by_weight = torch.zeros_like(trellis.weights).index_add(0, taken.clamp(min=0).flatten(), on_path.flatten())
-    return by_score, by_weight, *[None] * (_SIZE - 2)
-
-
-for _name, _kernel, _shapes, _gradient, _setup in (
-    ("forward_backward", _forward_backward, _forward_backward_shapes, _forward_backward_gradient, _save_with_total),
-    ("covariance", _covariance, _covariance_shapes, _covariance_gradient, None),
-    ("best_path", _best_path, _best_path_shapes, _best_path_gradient, _save),
+for _name, _shapes, _rules in (
+    ("forward_backward", _forward_backward_shapes, _ForwardBackward),
+    ("covariance", _covariance_shapes, _Covariance),
+    ("best_path", _best_path_shapes, None),
 ):
-    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
+    _library.impl(_name, partial(_kernel, _name), "CompositeExplicitAutograd")
     torch.library.register_fake(f"hmmtorch::{_name}", _shapes, lib=_library)
-    torch.library.register_autograd(f"hmmtorch::{_name}", _gradient, setup_context=_setup, lib=_library)
+    torch.library.register_vmap(f"hmmtorch::{_name}", partial(_mapped, getattr(_ops, _name).default), lib=_library)
+    if _rules is not None:
+        torch.library.register_autograd(
+            f"hmmtorch::{_name}", _rules.backward, setup_context=_rules.setup_context, lib=_library
+        )

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch.ops import trellis as limits
-from hmmtorch.ops.trellis import Trellis
+from hmmtorch.ops.checks import widest_float
+from hmmtorch.ops.trellis import Trellis, padded_places
 
 _BYTES_PER_CELL = 64
 # Batches on a GPU are larger, and an ordinary one should not be computed twice.
@@ -27,7 +28,8 @@ class Arcs(NamedTuple):
     src: Tensor
     dst: Tensor
     weight: Tensor
-    state_count: int
+    state_count: int  # padded
+    state_counts: Tensor  # (G,)
 
 
 class Costs(NamedTuple):
@@ -75,9 +77,10 @@ class _Sweep:
     ) -> None:
         self.trellis, self.maximize, self.costs = trellis, maximize, costs
         self.batch, self.frames, _ = trellis.scores.shape
-        self.wide = torch.float32 if trellis.scores.device.type == "mps" else torch.float64
-        arc_index, is_arc = _pad(trellis.arc_counts)
-        state_index, self.is_state = _pad(trellis.state_counts)
+        self.wide = widest_float(trellis.scores.device)
+        most_states, most_arcs = trellis.most_states_and_arcs()
+        arc_index, is_arc = padded_places(trellis.arc_counts, most_arcs)
+        state_index, self.is_state = padded_places(trellis.state_counts, most_states)
         arc_total, state_total = len(trellis.src), len(trellis.pdf)
         self.sizes = [arc_index.shape[1], state_index.shape[1], state_index.shape[1]]
         self.weight_index = torch.cat([arc_index, arc_total + state_index, arc_total + state_total + state_index], 1)
@@ -89,7 +92,9 @@ class _Sweep:
         weight, init, final = weights.where(weights < math.inf, -math.inf).split(self.sizes, 1)
         # One more entry, for a graph without arcs to point its padding at.
         src, dst = (torch.cat([ends, ends.new_zeros(1)])[arc_index] * is_arc for ends in (trellis.src, trellis.dst))
-        self.steps = make_steps(Arcs(src, dst, weight.contiguous(), self.sizes[1]), trellis.scores.dtype)
+        self.steps = make_steps(
+            Arcs(src, dst, weight.contiguous(), self.sizes[1], trellis.state_counts), trellis.scores.dtype
+        )
         self.weight_costs = self._padded_weight_costs() if costs else ()
         self._run(init.expand(self.batch, -1), final)
 
@@ -147,13 +152,6 @@ class _Sweep:
             if index > 0:
                 self.latest = self._segment(start, entry, prefix)[0]
             yield start, self.latest
-
-
-def _pad(sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices into joined arrays of these sizes (G,), as (G, largest size), and which of them are real."""
-    positions = torch.arange(max(int(sizes.max()), 1) if len(sizes) else 1, device=sizes.device)
-    is_real = positions < sizes[:, None]
-    return ((sizes.cumsum(0) - sizes)[:, None] + positions) * is_real, is_real
 
 
 def _finite(costs: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
 from hmmtorch.models.feature_cache import Example
 from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.ops.checks import uploaded
 
 _MOST_KEPT_SAMPLES = 1 << 28
 
@@ -51,8 +52,9 @@ class SpeechBatch:
         return [" ".join(words) for words in self.words]
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "SpeechBatch":
+        """A copy from the host never blocks."""
         moved = {
-            name: value.to(device, non_blocking=non_blocking)
+            name: uploaded(value, torch.device(device))
             for name, value in vars(self).items()
             if isinstance(value, Tensor)
         }

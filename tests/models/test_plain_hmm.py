@@ -6,12 +6,15 @@ import torch
 from hmmlearn import hmm as hmmlearn
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal, poisson
 from torch.testing import assert_close
 
+from hmmtorch.emissions.counts import Multinomial, Poisson
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.discrete import DiscreteTable
 from hmmtorch.emissions.full import FullMixture
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.models.plain_hmm import HMM
 
@@ -28,6 +31,12 @@ def ours_and_hmmlearns(kind):
     if kind == "discrete":
         emissions, peer = DiscreteTable(TABLE, probability_floor=1e-30), hmmlearn.CategoricalHMM(3, **one_pass)
         peer.emissionprob_ = TABLE
+    elif kind == "poisson":
+        emissions, peer = Poisson(20 * TABLE, 1e-30), hmmlearn.PoissonHMM(3, **one_pass)
+        peer.lambdas_ = 20 * TABLE
+    elif kind == "multinomial":
+        emissions, peer = Multinomial(TABLE, 1e-30, trials=7), hmmlearn.MultinomialHMM(3, n_trials=7, **one_pass)
+        peer.emissionprob_ = TABLE
     else:
         spread = COVARIANCES if kind == "full" else COVARIANCES.diagonal(0, 1, 2).copy()
         emissions = (FullMixture if kind == "full" else DiagonalMixture)(
@@ -39,13 +48,17 @@ def ours_and_hmmlearns(kind):
     return HMM.from_parameters(START, TRANSITIONS, emissions), peer
 
 
-@pytest.mark.parametrize("kind", ["diagonal", "full", "discrete"])
+@pytest.mark.parametrize("kind", ["diagonal", "full", "discrete", "poisson", "multinomial"])
 def test_inference_and_an_em_pass_agree_with_hmmlearn(kind):
     hmm, peer = ours_and_hmmlearns(kind)
     data, lengths = hmm.sample(300, seed=0).observations.view(300, -1).numpy(), [40, 1, 200, 59]
     close = {"rtol": 1e-8, "atol": 1e-8}
     np.testing.assert_allclose(hmm.score(data, lengths).sum(), peer.score(data, lengths), **close)
-    np.testing.assert_allclose(hmm.posteriors(data, lengths), peer.predict_proba(data, lengths), **close)
+    for name in "predict", "predict_proba", "aic", "bic":
+        np.testing.assert_allclose(getattr(hmm, name)(data, lengths), getattr(peer, name)(data, lengths), **close)
+    for ours, theirs in zip(hmm.score_samples(data, lengths), peer.score_samples(data, lengths), strict=True):
+        np.testing.assert_allclose(ours, theirs, **close)
+    np.testing.assert_allclose(hmm.get_stationary_distribution(), peer.get_stationary_distribution(), **close)
     best, (peer_score, peer_states) = hmm.decode(data, lengths), peer.decode(data, lengths)
     np.testing.assert_allclose(best.score.sum(), peer_score, **close)
     np.testing.assert_array_equal(best.states, peer_states)
@@ -176,3 +189,75 @@ def test_any_data_are_fitted_or_refused(data, lengths):
     except InputError:
         return
     assert hmm.score(data, lengths).isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ["poisson", "multinomial"])
+def test_counts_are_learned_from_scratch_and_saved(kind, tmp_path):
+    truth = ours_and_hmmlearns(kind)[0]
+    data = truth.sample(2000, seed=1).observations
+    with pytest.warns(InputWarning, match="emissions='poisson'"):
+        HMM(3).fit(data, passes=1)
+    HMM(3, emissions=kind).fit(data).save(tmp_path / "model")
+    assert 0 < HMM.load(tmp_path / "model").score(data) - truth.score(data) < 30
+    with pytest.raises(InputError, match=r"0\.5 is not a count"):
+        truth.score(np.full((3, 4), 0.5))
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "full", "poisson", "discrete"])
+def test_what_is_masked_is_integrated_out(kind):
+    hmm, spread = ours_and_hmmlearns(kind)[0], COVARIANCES * (1 if kind == "full" else np.eye(2))
+    values = hmm.sample(5, seed=0).observations.view(5, -1).numpy()
+    data = np.ma.masked_array(
+        values, np.array([[0, 0, 0, 0], [1, 0, 0, 1], [1, 1, 1, 1], [0, 1, 1, 0], [0] * 4])[:, : values.shape[1]]
+    )
+
+    def density(state, frame):
+        kept = ~np.ma.getmaskarray(frame)
+        if not kept.any():
+            return 0.0
+        if kind in ("diagonal", "full"):
+            return multivariate_normal(MEANS[state, kept], spread[state][kept][:, kept]).logpdf(frame.data[kept])
+        rates = 20 * TABLE[state, : len(kept)][kept]
+        return poisson(rates).logpmf(frame.data[kept]).sum() if kind == "poisson" else np.log(TABLE[state, frame[0]])
+
+    with np.errstate(divide="ignore"):
+        scores = np.array([[density(state, frame) for state in range(3)] for frame in data])
+    paths = np.array(list(itertools.product(range(3), repeat=5)))
+    totals = np.log(START[paths[:, 0]] * TRANSITIONS[paths[:, :-1], paths[:, 1:]].prod(1)) + scores[
+        range(5), paths
+    ].sum(1)
+    np.testing.assert_allclose(hmm.score(data), logsumexp(totals))
+    np.testing.assert_array_equal(hmm.predict(data), paths[totals.argmax()])
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "full", "poisson", "discrete"])
+def test_fitting_masked_data_never_loses_likelihood_and_passes_the_true_model(kind):
+    truth = ours_and_hmmlearns(kind)[0]
+    values = truth.sample(1500, seed=2).observations.view(1500, -1).numpy()
+    mask = np.random.default_rng(0).random(values.shape) < 0.2
+    data = np.ma.masked_array(np.where(mask, 999, values), mask)
+    hmm = HMM(3, emissions=kind).fit(data, tolerance=1e-7)
+    assert np.diff(hmm.history).min() > -1e-6 and 0 < hmm.score(data) - truth.score(data) < 30
+
+
+def test_one_outlier_does_not_set_the_floor_of_every_state():
+    data = ours_and_hmmlearns("diagonal")[0].sample(2000, seed=0).observations
+    data[700] = 1e7
+    variances = HMM(4).fit(data).emissions.variances[:, 0]
+    assert variances.sum(1).sort().values[2] < 5
+
+
+def test_the_stationary_distribution_of_a_periodic_or_divided_chain():
+    emissions = DiscreteTable(np.eye(3))
+    cycle, divided = np.eye(3)[[1, 2, 0]], [[0, 0.25, 0.75], [0, 1, 0], [0, 0, 1]]
+    for transitions, expected in (cycle, [1 / 3] * 3), (divided, [0, 0.25, 0.75]):
+        found = HMM.from_parameters([1, 0, 0], transitions, emissions).get_stationary_distribution()
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_fit_works_under_inference_mode_and_after_it():
+    data = ours_and_hmmlearns("diagonal")[0].sample(200, seed=0).observations
+    with torch.inference_mode():
+        hmm = HMM(3).fit(data.clone(), passes=2)
+        hmm.score(data)
+    assert_close(hmm.fit(data, passes=2).score(data), HMM(3).fit(data, passes=4).score(data))

@@ -51,13 +51,13 @@ def every_form(x, y, n, m):
 
 def test_ops_pass_opcheck():
     x, y, n, m = batch()
-    rules, local = make_rules(), torch.cdist(x, y).requires_grad_()
-    _, shares = registered.soft(local, n, m, 0.5, *rules)
+    rules = make_rules()
+    _, local, shares = registered.soft(x, y, n, m, 0.5, *rules)
     for op, arguments in (
         (registered.costs, (x, y, n, m, True)),
         (registered.path, (x, y, n, m)),
-        (registered.soft, (local, n, m, 0.5)),
-        (registered.soft_gradient, (shares, y[..., 0], n)),
+        (registered.soft, (x, y, n, m, 0.5)),
+        (registered.soft_gradient, (x, y, n, local, shares, y[..., 0])),
     ):
         assert set(torch.library.opcheck(op, (*arguments, *rules)).values()) == {"SUCCESS"}
 
@@ -107,12 +107,12 @@ def unchecked_triton(monkeypatch):
 
 
 def test_triton_passes_its_self_check(unchecked_triton):
-    assert registered._kernels(torch.zeros(1)).__name__.endswith("triton_kernels")
+    assert registered._kernels(torch.zeros(1), make_rules()).__name__.endswith("triton_kernels")
 
 
 def test_a_wrong_kernel_is_caught_and_the_reference_takes_over(unchecked_triton, monkeypatch):
     wrong = {**vars(reference), "distances": lambda *arguments: 1.01 * reference.distances(*arguments)}
     monkeypatch.setattr(registered, "_triton", lambda: SimpleNamespace(**wrong))
-    with pytest.warns(RuntimeWarning, match="dtw failed its self-check"):
+    with pytest.warns(RuntimeWarning, match="dtw with 3 moves.* failed its self-check"):
         cost = ht.dtw(torch.zeros(1, 1, 1), torch.ones(1, 1, 1)).cost
     assert cost.item() == 1

@@ -31,7 +31,7 @@ def test_ops_pass_opcheck(graph):
     for op, arguments in (
         (ops.forward_backward, (*trellis, True, True)),
         (ops.forward_backward, (*constant, False, False)),
-        (ops.best_path, trellis),
+        (ops.best_path, constant),
         (ops.covariance, (*constant, constant[0], torch.ones(trellis.counts_shape))),
     ):
         assert set(torch.library.opcheck(op, tuple(arguments)).values()) == {"SUCCESS"}
@@ -51,6 +51,17 @@ def test_building_graphs_the_ops_and_the_loss_compile_as_one_graph_for_any_lengt
         values = [run(*inputs, torch.tensor([frames, 4])) for run in (compiled, function)]
         assert_close(*values)
         assert_close(*(torch.autograd.grad(value, [*inputs, *loss.parameters()]) for value in values))
+
+
+def test_the_loss_compiles_with_joined_targets_and_still_refuses_a_blank():
+    loss, scores = ht.HMMLoss(3), leaves(GRAPHS["shared"])[0].transpose(0, 1)
+    compiled, frames = torch.compile(loss, fullgraph=True, backend="aot_eager"), torch.tensor(LENGTHS)
+    for counts in torch.tensor([[2, 2], [3, 1]]):
+        values = [run(scores, torch.tensor([1, 2, 1, 2]), frames, counts) for run in (compiled, loss)]
+        assert_close(*values)
+        assert_close(*(torch.autograd.grad(value, scores) for value in values))
+    with pytest.raises(RuntimeError, match="holds the blank"):
+        compiled(scores, torch.tensor([1, 0, 1, 2]), frames, counts)
 
 
 @pytest.mark.parametrize("device", ["numba", "torch", pytest.param("cuda", marks=pytest.mark.gpu)], indirect=True)

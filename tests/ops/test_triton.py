@@ -34,18 +34,19 @@ class Compiling:
     def __getitem__(self, grid):
         return self.compile
 
-    def compile(self, *arguments, **constants):
+    def compile(self, *arguments, num_warps=4, **constants):
         types = [TYPES[x.dtype] if torch.is_tensor(x) else "i32" for x in arguments] + ["constexpr"] * len(constants)
         source = ASTSource(self.kernel, dict(zip(self.kernel.arg_names, types, strict=True)), constants)
         for architecture in 80, 90:
-            code = triton.compile(source, target=GPUTarget("cuda", architecture, 32)).asm
+            code = triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": num_warps}).asm
             is_built = f"sm_{architecture}" in code["ptx"] and len(code["cubin"]) > 0
             print(self.kernel.__name__, is_built, "barrier" in code["ttir"] and "bar.sync" in code["ptx"])
 
 for name in "advance", "retreat", "trace":
     setattr(triton_kernels, name, Compiling(getattr(triton_kernels, name)))
-for op, dtype, is_thick in ("forward_backward", 32, False), ("covariance", 64, True), ("best_path", 32, True):
-    trellis_backends.probe(op, True, is_thick, torch.device("cpu"), getattr(torch, f"float{dtype}"))
+thin, thick = trellis_backends.THIN_TILES, trellis_backends.THICK_TILE
+for op, dtype, tile in ("forward_backward", 32, thin[0]), ("covariance", 64, thick), ("best_path", 32, thin[-1]):
+    trellis_backends.probe(op, True, tile, torch.device("cpu"), getattr(torch, f"float{dtype}"))
 """
 
 
@@ -62,7 +63,6 @@ def test_graphs_that_span_several_tiles_match_the_reference(device, kind, monkey
     generator = torch.Generator().manual_seed(0)
     graph = ht.Graph.batch(assortment(generator, 37)[2:]) if kind == "one each" else dense(37, generator)
     scores, lengths = 20 * torch.randn(2, 3, 37, generator=generator), [2, 3]
-    monkeypatch.setattr("hmmtorch.ops.triton_backend.steps.THIN_TILE", (32, 8))
     monkeypatch.setattr("hmmtorch.ops.triton_backend.steps.TRACE_ARCS", 16)
     ours = results(scores.to(device), graph, lengths)
     monkeypatch.setenv("HMMTORCH_BACKEND", "torch")

@@ -19,23 +19,24 @@ def random_graph(generator, states, arcs, columns, dtype=torch.float64, forbidde
     return Graph.from_arcs(src, dst, weights(arcs), weights(states), weights(states), pdf)
 
 
-def every_path(scores, graph):
+def every_path(scores, graph, arc_scores=None):
     """The differentiable score (N,) and the states (N, T) of each possible path through one graph. scores: (T, P)."""
     if len(scores) == 0:
         return scores.new_zeros(0), torch.zeros((0, 0), dtype=torch.long)
     states = torch.arange(len(graph.pdf))[:, None]
     totals = graph.log_init + scores[0, graph.pdf]
-    for frame in scores[1:]:
+    for step, frame in enumerate(scores[1:]):
         path, arc = (states[:, -1:] == graph.src).nonzero().T
         states = torch.cat([states[path], graph.dst[arc, None]], 1)
         totals = totals[path] + graph.log_weight[arc] + frame[graph.pdf[graph.dst[arc]]]
+        totals = totals if arc_scores is None else totals + arc_scores[step, arc]
     totals = totals + graph.log_final[states[:, -1]]
     return totals[totals > -math.inf], states[totals > -math.inf]
 
 
-def enumerated(scores, graph):
+def enumerated(scores, graph, arc_scores=None):
     """Log-likelihood, posteriors (T, P), and the best path's score and states (T,), for one utterance."""
-    totals, states = every_path(scores, graph)
+    totals, states = every_path(scores, graph, arc_scores)
     if len(totals) == 0:
         impossible = scores.new_tensor(-math.inf)
         return impossible, torch.zeros_like(scores), impossible, torch.full((len(scores),), -1)

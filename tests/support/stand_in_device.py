@@ -26,12 +26,15 @@ _setup_privateuseone_for_python_backend(NAME, _Backend())
 DEVICE = torch.device(NAME, 0)
 aten = torch.ops.aten
 counts = Counter()
-"""Calls on the device by the op's name, and "uploads", "downloads" and "reads"."""
+"""Calls on the device by the op's name, "uploads", "downloads" and "reads"; and the "waits" that CUDA would make."""
 shortcuts = {"cpu_kernels": False}
 """With this on, hmmtorch's own ops check their arguments' devices and then run on the CPU, which is far quicker."""
+refused_dtypes = set()
 
 # CUDA takes indices from the CPU in these.
 _INDEXING = {aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default}
+# The host needs these ops' values, if only for the size of the result.
+_WAITING = "nonzero masked_select _unique2 unique_consecutive bincount repeat_interleave equal _linalg_check_errors"
 
 
 class StandInTensor(torch.Tensor):
@@ -56,7 +59,7 @@ class StandInTensor(torch.Tensor):
     data = property(torch.Tensor.data.__get__, _set_data)
 
     def tolist(self):
-        counts["reads"] += 1
+        counts.update(["reads", "waits"])
         return self.values_.tolist()
 
     @classmethod
@@ -69,6 +72,7 @@ def _run(op, *args, **kwargs):
     if op.namespace == "hmmtorch":
         return _run_own_op(op, args)
     target = torch.device(kwargs["device"]) if kwargs.get("device") is not None else DEVICE
+    counts["waits"] += _waits(op, args, target)
     if op is aten.copy_.default:
         counts["uploads"] += not isinstance(args[1], StandInTensor)
         counts["downloads"] += not isinstance(args[0], StandInTensor)
@@ -89,6 +93,14 @@ def _run(op, *args, **kwargs):
     return result if target.type == "cpu" else tree_map(_wrapped, result)
 
 
+def _waits(op, args, target):
+    if op is aten.copy_.default:
+        return not isinstance(args[0], StandInTensor) or not (isinstance(args[1], StandInTensor) or any(args[2:]))
+    if op in _INDEXING:
+        return any(x is not None and (x.dtype == torch.bool or not isinstance(x, StandInTensor)) for x in args[1])
+    return target.type == "cpu" or op._schema.name[6:] in [*_WAITING.split(), "_local_scalar_dense"]
+
+
 def _run_own_op(op, args):
     _refuse_mixed(op, args)
     if shortcuts["cpu_kernels"]:
@@ -107,6 +119,8 @@ def _unwrapped(value):
 
 
 def _wrapped(value):
+    if isinstance(value, torch.Tensor) and value.dtype in refused_dtypes:
+        raise TypeError(f"{DEVICE} has no {value.dtype}")
     return StandInTensor(value) if isinstance(value, torch.Tensor) else value
 
 
@@ -116,7 +130,9 @@ for _op in aten.empty.memory_format, aten.empty_strided.default, aten.arange.sta
     _library.impl(_op, lambda *args, _op=_op, **kwargs: _run(_op, *args, **kwargs), "PrivateUse1")
 for _op in aten.arange.default, aten.eye.default, aten.eye.m, aten.linspace.default, aten.triu_indices.default:
     _library.impl(_op, lambda *args, _op=_op, **kwargs: _run(_op, *args, **kwargs), "PrivateUse1")
-_library.impl(aten._copy_from.default, lambda source, to, _=False: _run(aten.copy_.default, to, source), "PrivateUse1")
+_library.impl(
+    aten._copy_from.default, lambda source, to, *rest: _run(aten.copy_.default, to, source, *rest), "PrivateUse1"
+)
 
 
 class StandInAccelerator(CPUAccelerator):

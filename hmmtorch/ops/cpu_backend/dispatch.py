@@ -33,7 +33,7 @@ class _Batch:
 
     def __init__(self, trellis: Trellis) -> None:
         self.trellis = trellis
-        self.scores, weights, self.lengths, *self.structure = [tensor.numpy() for tensor in trellis]
+        self.scores, weights, self.lengths, *self.structure = [tensor.numpy() for tensor in trellis[:-1]]
         self.weights = weights.astype(np.float64, copy=False)
 
     def dense_weights(self) -> np.ndarray | None:

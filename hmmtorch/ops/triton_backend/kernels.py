@@ -1,8 +1,8 @@
 """The recursions as Triton kernels: one program per utterance, with the loop over frames inside.
 
-A frame's values live in a row of global memory, so a graph may have any size. A program goes over the states in
-tiles of `STATES`, and over each tile's arcs `ARCS` at a time. Log weights are float64; exp and log run on their
-differences, in float32 unless `DOUBLE`.
+A frame's values live in a row of global memory, so a graph may have any size. A program goes over the states of
+its own graph in tiles of `STATES`, and over each tile's arcs `ARCS` at a time. Log weights are float64; exp and log
+run on their differences, in float32 unless `DOUBLE`.
 
 Races: programs share only what is never written. Within a program, each state is in one tile and each arc leaves one
 state, so an address belongs to one element of one tile. Triton may give an element to several threads, of which one
@@ -40,20 +40,21 @@ def _share(log_part, log_whole, DOUBLE: tl.constexpr):
 
 @_sized
 def advance(
-    order, starts, arcs, sources, weights, remaining, scores, entry, arc_costs, frame_costs, prefix,
+    sizes, order, starts, arcs, sources, weights, remaining, scores, entry, arc_costs, frame_costs, prefix,
     frames, batch, state_count, arc_count, graph_step,
     MAXIMIZE: tl.constexpr, COSTS: tl.constexpr, DOUBLE: tl.constexpr, STATES: tl.constexpr, ARCS: tl.constexpr,
 ):  # fmt: skip
     """See `segmented.Steps.advance`. Arcs are sorted by destination."""
     b = tl.program_id(0).to(tl.int64)
     graph, stride = b * graph_step, batch.to(tl.int64) * state_count
+    size = tl.load(sizes + graph).to(tl.int32)
     row = b * state_count
     last_row = row + tl.minimum(tl.load(remaining + b) - 1, frames) * stride
     while row < last_row:
         first = 0
-        while first < state_count:
+        while first < size:
             state, is_state, start, degree = _tile(
-                order + graph * state_count, starts + graph * (state_count + 1), first, state_count, STATES
+                order + graph * state_count, starts + graph * (state_count + 1), first, size, STATES
             )
             peak = tl.full((STATES,), float("-inf"), tl.float64)
             total, cost = tl.zeros((STATES,), tl.float64), tl.zeros((STATES,), tl.float64)
@@ -93,7 +94,7 @@ def advance(
 
 @_sized
 def retreat(
-    order, starts, arcs, targets, weights, remaining, scores, entry, arc_costs, frame_costs, prefix,
+    sizes, order, starts, arcs, targets, weights, remaining, scores, entry, arc_costs, frame_costs, prefix,
     occupancy, excess, counts, frames, batch, state_count, arc_count, graph_step,
     COUNTS: tl.constexpr, COSTS: tl.constexpr, DOUBLE: tl.constexpr, STATES: tl.constexpr, ARCS: tl.constexpr,
 ):  # fmt: skip
@@ -103,13 +104,14 @@ def retreat(
     """
     b = tl.program_id(0).to(tl.int64)
     graph, stride = b * graph_step, batch.to(tl.int64) * state_count
+    size = tl.load(sizes + graph).to(tl.int32)
     row = b * state_count + (tl.minimum(tl.load(remaining + b) - 1, frames) - 1) * stride
     mass = tl.full((), 1.0, tl.float64)
     while row >= 0:
         first, masses, scale = 0, tl.zeros((STATES,), tl.float64), 1.0 / tl.maximum(mass, 0.5)
-        while first < state_count:
+        while first < size:
             state, is_state, start, degree = _tile(
-                order + graph * state_count, starts + graph * (state_count + 1), first, state_count, STATES
+                order + graph * state_count, starts + graph * (state_count + 1), first, size, STATES
             )
             leaving = tl.load(entry + row + state) + tl.load(scores + row + state)
             total, surplus = tl.zeros((STATES,), tl.float64), tl.zeros((STATES,), tl.float64)

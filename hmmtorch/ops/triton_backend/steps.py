@@ -11,9 +11,8 @@ from torch import Tensor
 from hmmtorch.ops.segmented import Arcs, Segment
 from hmmtorch.ops.triton_backend import kernels
 
-# Few shapes, since each is compiled: (states, arcs) at a time for thin graphs, and for thick ones.
-THIN_TILE, THICK_TILE = (128, 4), (32, 32)
 TRACE_ARCS = 128
+_WARP, _MOST_WARPS = 32, 8
 
 
 class _Grouped(NamedTuple):
@@ -38,23 +37,24 @@ def _group(arcs: Arcs, ends: Tensor, other_ends: Tensor) -> _Grouped:
 class TritonSteps:
     """`segmented.Steps`, with one launch for a whole segment."""
 
-    def __init__(self, arcs: Arcs, precision: torch.dtype, is_thick: bool) -> None:
+    def __init__(self, arcs: Arcs, precision: torch.dtype, tile: tuple[int, int]) -> None:
         self.arcs, self.arriving = arcs, _group(arcs, arcs.dst, arcs.src)
-        states, width = THICK_TILE if is_thick else THIN_TILE
-        self.options = {"DOUBLE": precision == torch.float64, "STATES": states, "ARCS": width}
+        (states, width), is_double = tile, precision == torch.float64
+        warps = min(max(states * width // _WARP, 1), _MOST_WARPS)
+        self.options = {"DOUBLE": is_double, "STATES": states, "ARCS": width, "num_warps": warps}
 
     @functools.cached_property
     def leaving(self) -> _Grouped:
         return _group(self.arcs, self.arcs.src, self.arcs.dst)
 
     def advance(self, segment: Segment, maximize: bool) -> Tensor:
-        tensors = *self.arriving, *_flat(segment)
+        tensors = self.arcs.state_counts, *self.arriving, *_flat(segment)
         self._launch("advance", segment, tensors, MAXIMIZE=maximize, COSTS=segment.costs is not None, **self.options)
         return segment.scores.new_zeros(segment.scores.shape[:2])
 
     def retreat(self, segment: Segment, occupancy: Tensor, excess: Tensor | None, counts: Tensor | None) -> None:
         outputs = (occupancy if tensor is None else tensor for tensor in (occupancy, excess, counts))
-        tensors = *self.leaving, *_flat(segment), *outputs
+        tensors = self.arcs.state_counts, *self.leaving, *_flat(segment), *outputs
         self._launch("retreat", segment, tensors, COUNTS=counts is not None, COSTS=excess is not None, **self.options)
 
     def trace(self, segment: Segment, states: Tensor, arcs: Tensor) -> None:

@@ -4,18 +4,20 @@ Every back end has these four functions. The cells of an anti-diagonal do not de
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.ops.checks import widest_float
 from hmmtorch.ops.warping.rules import CITY_BLOCK, EUCLIDEAN, SQUARED, Moves, Rules, move_tables
 
 INF = float("inf")
 
 
 def distances(x: Tensor, y: Tensor, metric: int) -> Tensor:
-    """(B, N, D), (B, M, D) -> (B, N, M). Differentiable, with a zero gradient between equal frames."""
+    """(B, N, D), (B, M, D) -> (B, N, M)."""
     # Expanding the square into a matrix product would lose every digit between nearly equal frames.
     norm = torch.cdist(x, y, p=1.0 if metric == CITY_BLOCK else 2.0, compute_mode="donot_use_mm_for_euclid_dist")
     return from_norm(norm, metric)
@@ -37,7 +39,7 @@ def accumulate(
     and above it every move's share (B, N, M, K).
     """
     batch, rows, columns = local.shape
-    exact = local.dtype if local.device.type == "mps" else torch.float64
+    exact = widest_float(local.device)
     origins, cells, weights, _ = moves = tables_on(rules, local.device, exact)
     margin = int(move_tables(rules).origins.max())
     padded = pad(local.to(exact), (margin, 0, margin, 0))
@@ -113,7 +115,13 @@ def spread(shares: Tensor, row_gradient: Tensor, x_lengths: Tensor, rules: Rules
 
 
 def tables_on(rules: Rules, device: torch.device, dtype: torch.dtype) -> Moves:
-    """The move tables as tensors, the weights in `dtype`."""
+    """The move tables as tensors, the weights in `dtype`. They are uploaded once."""
+    return _tables(Rules(*(tuple(own) if isinstance(own, list) else own for own in rules)), device, dtype)  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _tables(rules: Rules, device: torch.device, dtype: torch.dtype) -> Moves:
     origins, cells, weights, counts = (torch.from_numpy(table) for table in move_tables(rules))
     return Moves(origins.to(device), cells.to(device), weights.to(dtype).to(device), counts.to(device))
 

@@ -1,4 +1,4 @@
-"""The DTW kernels as registered torch ops. They take finite frames, and dtw.py gives them their public form."""
+"""The DTW kernels as registered torch ops. They take finite frames; dtw.py gives them a public form and derivatives."""
 
 from importlib import import_module
 from types import ModuleType
@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.errors import InputError
 from hmmtorch.ops.backends import choose_backend, passes_self_check
+from hmmtorch.ops.transforms import mapped
 from hmmtorch.ops.warping import reference
-from hmmtorch.ops.warping.rules import METRICS, RULES_SCHEMA, Rules, best_end, column_bounds, make_rules
+from hmmtorch.ops.warping.distances import distance_gradients
+from hmmtorch.ops.warping.rules import METRICS, RULES_SCHEMA, Rules, best_end, column_bounds, make_rules, move_tables
 
 CPU_CHUNK_CELLS = 2**22
 GPU_CHUNK_CELLS = 2**26
@@ -26,13 +27,14 @@ def pairs_per_chunk(x: Tensor, y: Tensor) -> int:
     return max(1, cells // (rows * columns + (rows + columns) * x.shape[2]))
 
 
-def _kernels(like: Tensor) -> ModuleType:
-    """The back end for tensors of this device and dtype."""
+def _kernels(like: Tensor, rules: Rules) -> ModuleType:
+    """The back end for this device and dtype. Each size of step pattern has its own kernels, and its own check."""
     backend = choose_backend(like.device)
     if backend == "numba":
         return import_module("hmmtorch.ops.warping.cpu_kernels")
+    name = "dtw with {} moves of {} steps".format(*move_tables(rules).weights.shape)
     if backend == "triton" and passes_self_check(
-        "dtw", like.device, like.dtype, lambda: _probe(_triton(), like), lambda: _probe(reference, like)
+        name, like.device, like.dtype, lambda: probe(_triton(), like, rules), lambda: probe(reference, like, rules)
     ):
         return _triton()
     return reference
@@ -42,7 +44,7 @@ def _triton() -> ModuleType:
     return import_module("hmmtorch.ops.warping.triton_kernels")
 
 
-def _probe(kernels: ModuleType, like: Tensor) -> list[Tensor]:
+def probe(kernels: ModuleType, like: Tensor, pattern: Rules) -> list[Tensor]:
     """Every kernel's results on a fixed case. On a GPU its diagonals span several warps, so that a race can show."""
     size = 150 if like.is_cuda else 4
     generator = torch.Generator().manual_seed(0)
@@ -50,6 +52,7 @@ def _probe(kernels: ModuleType, like: Tensor) -> list[Tensor]:
     x, y = (torch.randint(9, (2, size, 3), generator=generator, device="cpu").to(like) for _ in range(2))
     lengths = torch.tensor([size, size // 2], device=like.device)
     rules = make_rules("symmetric2", window=size - 2, metric="cityblock")
+    rules = rules._replace(steps=pattern.steps, weights=pattern.weights)
     local = [kernels.distances(x, y, metric) for metric in range(len(METRICS))]
     cost, end, choices = _best_moves(kernels, x, y, lengths, lengths, rules)
     cells, weights = kernels.trace(choices, torch.stack([end, end], dim=1), rules, like.dtype)
@@ -72,7 +75,7 @@ def _costs(
     x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, all_pairs: bool, *settings: Any
 ) -> tuple[Tensor, Tensor]:
     """Each pair's best cost, and the column where its path ends or -1. With `all_pairs`, x-major and flat."""
-    rules, kernels = Rules(*settings), _kernels(x)
+    rules, kernels = Rules(*settings), _kernels(x, Rules(*settings))
     cost, end = _costs_shapes(x, y, x_lengths, y_lengths, all_pairs)
     if len(cost) == 0:
         return cost, end
@@ -95,7 +98,7 @@ def _path(x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, *settings:
     """The best path's cells (B, N + M - 1, 2), their weights, and the column where it ends or -1."""
     if len(x) == 0:
         return _path_shapes(x, y, x_lengths, y_lengths)
-    rules, kernels = Rules(*settings), _kernels(x)
+    rules, kernels = Rules(*settings), _kernels(x, Rules(*settings))
     _, end, choices = _best_moves(kernels, x, y, x_lengths, y_lengths, rules)
     ends = torch.stack([torch.where(end >= 0, x_lengths - 1, -1), end], dim=1)
     cells, weights = kernels.trace(choices, ends, rules, x.dtype)
@@ -113,63 +116,61 @@ def _path_shapes(
     return x_lengths.new_empty((*size, 2)), x.new_empty(size), x_lengths.new_empty(size[0])
 
 
-def _soft(local: Tensor, x_lengths: Tensor, y_lengths: Tensor, gamma: float, *settings: Any) -> tuple[Tensor, Tensor]:
-    """Soft-DTW over frame distances (B, N, M): the costs in the last row (B, M), and the moves' shares."""
-    if len(local) == 0:
-        return _soft_shapes(local, x_lengths, y_lengths, gamma, *settings)
-    rules = Rules(*settings)
-    low, high = column_bounds(rules, local.shape[1], x_lengths, y_lengths)
-    last_row, shares = _kernels(local).accumulate(local, low, high, x_lengths, rules, gamma)
-    return last_row.contiguous(), shares
+def _soft(
+    x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, gamma: float, *settings: Any
+) -> tuple[Tensor, ...]:
+    """Soft-DTW: the costs in the last row (B, M), the frame distances (B, N, M), and the moves' shares."""
+    if len(x) == 0:
+        return _soft_shapes(x, y, x_lengths, y_lengths, gamma, *settings)
+    rules, kernels = Rules(*settings), _kernels(x, Rules(*settings))
+    local, (low, high) = kernels.distances(x, y, rules.metric), column_bounds(rules, x.shape[1], x_lengths, y_lengths)
+    last_row, shares = kernels.accumulate(local, low, high, x_lengths, rules, gamma)
+    return last_row.contiguous(), local, shares
 
 
 def _soft_shapes(
-    local: Tensor, x_lengths: Tensor, y_lengths: Tensor, gamma: float, *settings: Any
+    x: Tensor, y: Tensor, x_lengths: Tensor, y_lengths: Tensor, gamma: float, *settings: Any
+) -> tuple[Tensor, ...]:
+    size, move_count = (x.shape[0], x.shape[1], y.shape[1]), Rules(*settings).steps[-3] + 1
+    return x.new_empty(size[::2]), x.new_empty(size), x.new_empty((*size, move_count))
+
+
+def _soft_gradient(
+    x: Tensor, y: Tensor, x_lengths: Tensor, local: Tensor, shares: Tensor, row_gradient: Tensor, *settings: Any
 ) -> tuple[Tensor, Tensor]:
-    move_count = Rules(*settings).steps[-3] + 1
-    return local.new_empty((local.shape[0], local.shape[2])), local.new_empty((*local.shape, move_count))
+    """From the gradient in the last row to those in x and y."""
+    if len(x) == 0:
+        return _soft_gradient_shapes(x, y)
+    rules = Rules(*settings)
+    by_cell = _kernels(shares, rules).spread(shares, row_gradient, x_lengths, rules)
+    return distance_gradients(x, y, local, by_cell, rules.metric)
 
 
-def _soft_gradient(shares: Tensor, row_gradient: Tensor, x_lengths: Tensor, *settings: Any) -> Tensor:
-    if len(shares) == 0:
-        return _soft_gradient_shape(shares)
-    return _kernels(shares).spread(shares, row_gradient, x_lengths, Rules(*settings))
-
-
-def _soft_gradient_shape(shares: Tensor, *others: Any) -> Tensor:
-    return shares.new_empty(shares.shape[:3])
-
-
-def _keep_shares(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(output[1], inputs[1])
-    ctx.mark_non_differentiable(output[1])
-    ctx.set_materialize_grads(False)
-    ctx.settings = inputs[4:]
-
-
-def _soft_backward(ctx: Any, row_gradient: Tensor | None, _: None) -> tuple:
-    if torch.is_grad_enabled():
-        raise InputError("dtw: soft-DTW has no second derivative. Leave out create_graph=True.")
-    shares, x_lengths = ctx.saved_tensors
-    gradient = None if row_gradient is None else soft_gradient(shares, row_gradient, x_lengths, *ctx.settings)
-    return gradient, *[None] * (3 + len(ctx.settings))
+def _soft_gradient_shapes(x: Tensor, y: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape), y.new_empty(y.shape)
 
 
 def _register(name: str, arguments: str, results: str, compute: Any, shapes: Any) -> Any:
     _library.define(f"{name}({arguments}) -> {results}")
     _library.impl(name, compute, "CompositeExplicitAutograd")
     torch.library.register_fake(f"hmmtorch::{name}", shapes, lib=_library)
-    return getattr(torch.ops.hmmtorch, name).default
+    op = getattr(torch.ops.hmmtorch, name).default
+
+    def over_pairs(info: Any, dims: Any, *given: Any) -> Any:
+        rows = [place for place, own in enumerate(given) if isinstance(own, Tensor)]
+        return mapped(op, info.batch_size, dims, given, [] if given[4] is True else rows)
+
+    torch.library.register_vmap(f"hmmtorch::{name}", over_pairs, lib=_library)
+    return op
 
 
 costs = _register("dtw_costs", f"{_PAIRS}, bool all_pairs, {RULES_SCHEMA}", "(Tensor, Tensor)", _costs, _costs_shapes)
 path = _register("dtw_path", f"{_PAIRS}, {RULES_SCHEMA}", "(Tensor, Tensor, Tensor)", _path, _path_shapes)
-soft = _register(
-    "dtw_soft", f"Tensor local, Tensor x_lengths, Tensor y_lengths, float gamma, {RULES_SCHEMA}", "(Tensor, Tensor)",
-    _soft, _soft_shapes,
-)  # fmt: skip
+soft = _register("dtw_soft", f"{_PAIRS}, float gamma, {RULES_SCHEMA}", "(Tensor, Tensor, Tensor)", _soft, _soft_shapes)
 soft_gradient = _register(
-    "dtw_soft_gradient", f"Tensor shares, Tensor row_gradient, Tensor x_lengths, {RULES_SCHEMA}", "Tensor",
-    _soft_gradient, _soft_gradient_shape,
-)  # fmt: skip
-torch.library.register_autograd("hmmtorch::dtw_soft", _soft_backward, setup_context=_keep_shares, lib=_library)
+    "dtw_soft_gradient",
+    f"Tensor x, Tensor y, Tensor x_lengths, Tensor local, Tensor shares, Tensor row_gradient, {RULES_SCHEMA}",
+    "(Tensor, Tensor)",
+    _soft_gradient,
+    _soft_gradient_shapes,
+)

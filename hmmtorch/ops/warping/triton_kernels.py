@@ -3,6 +3,10 @@
 One program takes one pair and walks its anti-diagonals, whose cells do not depend on each other.
 """
 
+import inspect
+from collections.abc import Callable
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
@@ -15,7 +19,14 @@ BLOCK = 128
 TILE = 32
 
 
-@triton.jit
+def _for_any_sizes(kernel: Callable[..., None]) -> Any:
+    """Triton would compile again wherever a size is 1 or a multiple of 16, or a pointer is not aligned."""
+    parameters = inspect.signature(kernel).parameters.values()
+    names = [each.name for each in parameters if each.annotation is inspect.Parameter.empty]
+    return triton.jit(kernel, do_not_specialize=names, do_not_specialize_on_alignment=names)
+
+
+@_for_any_sizes
 def distance_kernel(x, y, local, rows, columns, dimension, METRIC: tl.constexpr, TILE: tl.constexpr):  # type: ignore[no-untyped-def]
     across = (columns + TILE - 1) // TILE
     tiles = across * ((rows + TILE - 1) // TILE)
@@ -51,7 +62,7 @@ def _move_cost(local, total, origins, cells, weights, move, i, j, columns, allow
     return cost
 
 
-@triton.jit
+@_for_any_sizes
 def accumulate_kernel(  # type: ignore[no-untyped-def]
     local, low, high, x_lengths, origins, cells, weights, numbers, total, reached, rows, columns, open_begin,
     MOVES: tl.constexpr, STEPS: tl.constexpr, SOFT: tl.constexpr, BLOCK: tl.constexpr,
@@ -105,7 +116,7 @@ def accumulate_kernel(  # type: ignore[no-untyped-def]
         tl.debug_barrier()
 
 
-@triton.jit
+@_for_any_sizes
 def trace_kernel(  # type: ignore[no-untyped-def]
     choices, ends, origins, cells, weights, counts, numbers, path, path_weights, rows, columns, open_begin,
     STEPS: tl.constexpr,
@@ -131,7 +142,7 @@ def trace_kernel(  # type: ignore[no-untyped-def]
     tl.store(path_weights + at, tl.load(numbers), mask=i == 0)
 
 
-@triton.jit
+@_for_any_sizes
 def spread_kernel(  # type: ignore[no-untyped-def]
     shares, row_gradient, x_lengths, origins, cells, weights, numbers, flow, gradient, rows, columns, open_begin,
     MOVES: tl.constexpr, STEPS: tl.constexpr, BLOCK: tl.constexpr,
@@ -219,5 +230,5 @@ def spread(shares: Tensor, row_gradient: Tensor, x_lengths: Tensor, rules: Rules
 
 
 def _numbers(like: Tensor, rules: Rules, gamma: float = 0.0) -> Tensor:
-    # Triton would round Python floats to single precision.
-    return torch.tensor([rules.first_weight, gamma], dtype=torch.float64, device=like.device)
+    # Triton would round Python floats to single precision, and a tensor from a list would be uploaded.
+    return torch.cat([like.new_full((1,), value, dtype=torch.float64) for value in (rules.first_weight, gamma)])
