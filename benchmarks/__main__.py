@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.timing import Row
 
-TOPICS = ("kernels", "em", "decoding", "mfcc", "startup", "dtw")
+TOPICS = ("kernels", "em", "mmi", "decoding", "mfcc", "startup", "dtw")
 SLOW_TOPICS = (
     *("scaling", "corpus_size", "large_vocabulary", "ctc_decoding", "fitness"),
     *("long_audio", "boundaries", "transcripts", "letter_to_sound"),

@@ -11,11 +11,12 @@ from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.htk_setup import Setup, prepare
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.decoding.scoring import score
 from hmmtorch.formats.transcript_set import read_transcript_set
 from hmmtorch.models.htk_features import read_features
+from hmmtorch.ops.device_check import best_times
 from hmmtorch.recognizer import Recognizer
 
 BEAMS = range(20, 640, 20)

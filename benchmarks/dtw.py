@@ -10,10 +10,11 @@ from dtaidistance import dtw_ndim
 from threadpoolctl import threadpool_limits
 
 import hmmtorch as ht
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.formats.audio import find_audio, read_audio
 from hmmtorch.models.extraction import extract_features, padded
+from hmmtorch.ops.device_check import best_times
 
 TARGET = 4.0
 

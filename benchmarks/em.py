@@ -11,9 +11,10 @@ from pathlib import Path
 
 from benchmarks.an4_model import pass_seconds
 from benchmarks.htk_setup import Setup, prepare
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
 from hmmtorch.formats.htk.labels import Label, write_mlf
 from hmmtorch.models.htk_vocabulary import BOUNDARY_WORD
+from hmmtorch.ops.device_check import best_times
 from hmmtorch.recognizer import Recognizer
 
 BEAMS = (50, 100, 150, 200, 250)
@@ -28,7 +29,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     note = f"beam {beam}; log-likelihood a frame {log_likelihood:.3f} and {herest(setup, beam, threads):.3f}"
     [peer] = best_times(lambda: herest(setup, beam, threads), repeats=3)
     count = len(setup.corpus.train + setup.corpus.validation)
-    yield Row(f"An EM pass over AN4's {count} utterances, 8 Gaussians", "HERest", min(later), peer, 4, note=note)
+    yield Row(f"An EM pass over AN4's {count} utterances, 8 Gaussians", "HERest", min(later), peer, 5, note=note)
     yield Row("The same, as a first pass, which compiles our graphs", "HERest", first, peer)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.an4_model import an4_model
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
 from hmmtorch.decoding.decoder import SearchSettings
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
@@ -16,6 +16,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.topology import left_to_right, parallel_paths
+from hmmtorch.ops.device_check import best_times
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.fitness import Fitness, HeldOut
 from hmmtorch.topology_search.folds import Folds

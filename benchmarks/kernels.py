@@ -1,22 +1,20 @@
 """The inference ops against `ctc_loss`, hmmlearn and pomegranate, on equal models and ready-made scores."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
+from hmmtorch.ops.device_check import Job, best_times, ctc_jobs, finished, posterior_gap
 from hmmtorch.ops.graph import Graph
-from hmmtorch.ops.inference import log_likelihood, posteriors, viterbi
-from hmmtorch.ops.loss import ctc_graph
+from hmmtorch.ops.inference import posteriors, viterbi
 
-BATCH, FRAMES, LABELS, CLASSES = 16, 500, 60, 61
+BATCH, FRAMES, LABELS = 16, 500, 60
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
-Job = Callable[[], Any]
 
 
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
@@ -27,42 +25,12 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
             yield from _against_dense_peers(states, device)
 
 
-def finished(job: Job, device: str) -> Job:
-    """The job, made to wait for the GPU."""
-
-    def waiting() -> None:
-        job()
-        torch.cuda.synchronize()
-
-    return job if device == "cpu" else waiting
-
-
-def ctc_jobs(batch: int, frames: int, labels: int, device: str) -> tuple[Job, Job]:
-    """Ours and `ctc_loss` on one set of CTC graphs. Ours gives posteriors; theirs, the probabilities less those."""
-    generator = torch.Generator().manual_seed(0)
-    scores = torch.randn(batch, frames, CLASSES, generator=generator).log_softmax(2).to(device).requires_grad_()
-    frames_first = scores.detach().transpose(0, 1).contiguous().requires_grad_()
-    targets = torch.randint(1, CLASSES, (batch, labels), generator=generator).to(device)
-    lengths, label_counts = torch.full((batch,), frames), torch.full((batch,), labels)
-    graph = ctc_graph(targets, label_counts.to(device))
-
-    def ours() -> Tensor:
-        return torch.autograd.grad(log_likelihood(scores, graph, lengths).sum(), scores)[0]
-
-    def theirs() -> Tensor:
-        loss = torch.nn.functional.ctc_loss(frames_first, targets, lengths, label_counts, reduction="sum")
-        return torch.autograd.grad(loss, frames_first)[0]
-
-    if frames <= FRAMES:
-        # Over more frames, the float32 sums of `ctc_loss` drift too far to check against.
-        torch.testing.assert_close(ours(), (frames_first.exp() - theirs()).transpose(0, 1), rtol=0, atol=5e-3)
-    return finished(ours, device), finished(theirs, device)
-
-
 def _against_ctc(device: str) -> Row:
     work = f"Forward, backward, posteriors; left to right, {2 * LABELS + 1} states ({device})"
-    mine, peer = best_times(*ctc_jobs(BATCH, FRAMES, LABELS, device), repeats=20)
-    return Row(work, "ctc_loss", mine, peer, target=8 if device == "cpu" else None)
+    jobs = ctc_jobs(BATCH, FRAMES, LABELS, device)
+    assert posterior_gap(*jobs) < 5e-3, "ctc_loss disagrees"
+    mine, peer = best_times(*jobs, repeats=20)
+    return Row(work, "ctc_loss", mine, peer, target=10 if device == "cpu" else None)
 
 
 def _against_dense_peers(states: int, device: str) -> Iterator[Row]:

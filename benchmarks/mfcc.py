@@ -15,13 +15,14 @@ import torchaudio
 from torch import Tensor
 
 from benchmarks.htk_setup import write_htk_script
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import find_audio, read_audio
 from hmmtorch.formats.htk.config import write_htk_config
 from hmmtorch.formats.htk.parameters import write_htk_parameters
 from hmmtorch.models.extraction import padded
+from hmmtorch.ops.device_check import best_times
 
 RATE, BATCH = 16000, 32
 HOUR_LIMIT_MB = 300

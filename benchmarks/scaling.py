@@ -8,8 +8,9 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.kernels import DEVICES, Job, ctc_jobs
-from benchmarks.timing import Row, best_times
+from benchmarks.kernels import DEVICES
+from benchmarks.timing import Row
+from hmmtorch.ops.device_check import Job, best_times, ctc_jobs
 
 # Batch, frames and labels: a first case, each of the three at 4 and 16 times that, and one that must be checkpointed.
 SIZES = [

@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.an4_model import an4_model
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row
+from hmmtorch.ops.device_check import best_times
 
 
 def rows(threads: int, data: Path | None) -> Iterator[Row]:

@@ -2,7 +2,6 @@
 
 import math
 import re
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -22,19 +21,6 @@ class Row:
     target: float | None = None
     unit: str = "s"
     note: str = ""
-
-
-def best_times(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
-    """Each job's least wall time in seconds, after a warm-up. Jobs take turns, so that noise falls on all alike."""
-    best = [float("inf")] * len(jobs)
-    for job in jobs:
-        job()
-    for _ in range(repeats):
-        for index, job in enumerate(jobs):
-            start = time.perf_counter()
-            job()
-            best[index] = min(best[index], time.perf_counter() - start)
-    return best
 
 
 def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

@@ -33,6 +33,7 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
 from hmmtorch.models.lang import Lang, Pronunciations, given_lexicon, in_tokens
 from hmmtorch.models.pretrained_ctc import load_ctc_model, names_pretrained
+from hmmtorch.ops.backends import available_device
 from hmmtorch.settings import Choice
 
 if TYPE_CHECKING:
@@ -143,11 +144,7 @@ class Recognizer:
 
     def to(self, device: torch.device | str) -> "Recognizer":
         """Move it, in place. All but the beam search then runs there."""
-        try:
-            torch.empty(0, device=device)
-        except (RuntimeError, AssertionError, ImportError):
-            raise InputError(f'The device "{device}" is not available here. Use "cpu".') from None
-        self.engine.to(device)
+        self.engine.to(available_device(device))
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:

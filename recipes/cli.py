@@ -27,6 +27,7 @@ TOOLS = {
     "features": "write or plot features",
     "convert": "move a model to or from HTK",
     "info": "describe a model or any file that hmmtorch reads",
+    "gpu": "check every GPU kernel against the CPU, and time it beside ctc_loss",
 }
 EXAMPLES = """\
 examples:

@@ -22,6 +22,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.transcript_list import write_transcript_list
 from hmmtorch.models.feature_cache import audio_digests
+from hmmtorch.ops.checks import require_float64
 from hmmtorch.settings import check_choice
 
 from .settings import ERROR_COUNTS, RecipeConfig, plain
@@ -92,6 +93,11 @@ def prepare(config: DictConfig, recipe: RecipeConfig, given: Given | None) -> tu
     """What every recipe starts with: joining any other processes, loading the corpus, and checking the settings."""
     check_choice("objective", recipe.objective, recipe.objectives())
     trainers = ConfiguredTrainers(config)
+    device, model = trainers.trainer.strategy.root_device, getattr(recipe, "model", None)
+    if hasattr(recipe, "fine_tuning"):
+        require_float64(device, "a verifier")
+    if model and (model.lda_dimension or model.fmllr):
+        require_float64(device, "LDA or speaker adaptation")
     trainers.trainer.strategy.setup_environment()
     trainers.show_progress()
     corpus = load_corpus(recipe.data)

@@ -115,6 +115,7 @@ class HmmEngine:
         return engine
 
     def to(self, device: torch.device | str) -> "HmmEngine":
+        self.model.check_device(device)
         self.model.to(device)
         return self
 

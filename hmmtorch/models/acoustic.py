@@ -19,6 +19,7 @@ from hmmtorch.graphs.units import UnitSet
 from hmmtorch.models.lang import Lang
 from hmmtorch.models.projection import Projection
 from hmmtorch.models.transitions import Transitions
+from hmmtorch.ops.checks import require_float64
 
 
 class SpeakerAdaptation(nn.Module):
@@ -66,6 +67,12 @@ class AcousticModel(nn.Module):
         features, lengths = self.front_end(waves, sample_counts)
         emissions = self.adaptation.unadapted if self.adaptation else self.emissions
         return emissions(self.observations(features, lengths), lengths), lengths
+
+    def check_device(self, device: torch.device | str) -> None:
+        if self.projection is not None or self.adaptation is not None:
+            require_float64(device, "LDA or speaker adaptation")
+        if self.transitions.logits.dtype == torch.float64:
+            require_float64(device, "a model in double precision")
 
     @property
     def device(self) -> torch.device:

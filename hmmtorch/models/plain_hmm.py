@@ -23,6 +23,7 @@ from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.models.plain_start import start_from_frames, start_from_symbols
 from hmmtorch.models.reestimation import e_step, summed
 from hmmtorch.models.sequences import Sequences
+from hmmtorch.ops.checks import require_float64
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors, viterbi
 from hmmtorch.settings import check_names, check_range
@@ -134,10 +135,12 @@ class HMM(nn.Module):
         self.register_buffer("log_final", (final > 0).double().log())
 
     def _adopt(self, emissions: Emissions) -> None:
+        device = next(emissions.parameters(), self.log_final).device
+        require_float64(device, "HMM")
         self.emissions = emissions
         # Results then convert to NumPy as they are; `requires_grad_()` turns gradients on.
         self.requires_grad_(False)
-        self.to(next(emissions.parameters(), self.log_final).device)
+        self.to(device)
 
     @property
     def start(self) -> Tensor:

@@ -20,6 +20,13 @@ def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
+def available_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f'The device "{device}" is not available here. Use "cpu".') from None
+
+
 def choose_backend(device: torch.device) -> str:
     """ "numba" on a CPU, "triton" on CUDA where it is installed, else "torch"; or what HMMTORCH_BACKEND names."""
     forced = os.environ.get("HMMTORCH_BACKEND")
@@ -44,20 +51,26 @@ def passes_self_check(
     """Whether `kernel()` gives what `reference()` gives. Runs once per name, device and dtype, and warns if not."""
     key = name, device, dtype
     if key not in _verdicts:
-        tolerance = 1e-9 if dtype == torch.float64 else 1e-4
-        expected = reference()
-        try:
-            agrees = all(
-                ours.shape == theirs.shape and torch.allclose(ours, theirs, tolerance, tolerance, equal_nan=True)
-                for ours, theirs in zip(kernel(), expected, strict=True)
-            )
-            fault = None if agrees else "its results differ from the reference's"
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:  # Triton fails in many ways: no C compiler, an old card, a driver mismatch.
-            fault = f"{type(error).__name__}: {error}"
+        fault = fault_of(kernel, reference, dtype)
         _verdicts[key] = fault is None
         if fault is not None:
             message = f"The Triton kernel for {name} failed its self-check on {device} ({fault}). "
             warnings.warn(message + "Using the slower plain-torch version.", RuntimeWarning, stacklevel=2)
     return _verdicts[key]
+
+
+def fault_of(
+    kernel: Callable[[], Sequence[Tensor]], reference: Callable[[], Sequence[Tensor]], dtype: torch.dtype
+) -> str | None:
+    """Why `kernel()` does not give what `reference()` gives, or None if it does."""
+    tolerance, expected = 1e-9 if dtype == torch.float64 else 1e-4, reference()
+    try:
+        agrees = all(
+            ours.shape == theirs.shape and torch.allclose(ours.to(theirs.device), theirs, tolerance, tolerance, True)
+            for ours, theirs in zip(kernel(), expected, strict=True)
+        )
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # Triton fails in many ways: no C compiler, an old card, a driver mismatch.
+        return f"{type(error).__name__}: {error}"
+    return None if agrees else "its results differ from the reference's"

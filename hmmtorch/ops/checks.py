@@ -35,6 +35,12 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
+def require_float64(device: torch.device | str, user: str) -> None:
+    """Refuse a device without float64 for a `user`, such as "a verifier", that cannot do without."""
+    if (kind := torch.device(device).type) in WITHOUT_FLOAT64:
+        raise InputError(f"The device {kind} has no float64, which {user} needs. Use the CPU.")
+
+
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
     """`tensor.to(device)`, without the wait for all of a GPU's queued work that a plain copy from the host has."""
     if tensor.device == device or not tensor.is_cpu:

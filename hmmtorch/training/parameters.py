@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.ops.checks import require_float64
 from hmmtorch.training.muon import AdamWithMuon
 
 GRADIENT_NORM_LIMIT = 5.0
@@ -92,12 +93,19 @@ def adamw_with_schedule(trainer: Trainer, groups: list[dict[str, Any]], warm_up_
 
 
 def check_precision(module: LightningModule | Trainer) -> None:
-    """Refuse weights in half precision. For `64-true`, convert a module now, before a checkpoint is loaded into it."""
+    """Refuse what is too narrow. For `64-true`, convert a module now, before a checkpoint is loaded into it."""
     precision = str(module.precision if isinstance(module, Trainer) else module.trainer.precision)
     if precision not in ("32-true", "64-true") and not precision.endswith("-mixed"):
         raise InputError(
             f"trainer.precision={precision}: Gaussians and log-likelihoods need more digits than that. "
             "Use bf16-mixed or 16-mixed, which run networks in half precision, or 32-true or 64-true."
         )
-    if precision == "64-true" and isinstance(module, LightningModule):
-        module.double()
+    if isinstance(module, LightningModule):
+        device = module.trainer.strategy.root_device
+        for part in module.modules():
+            if isinstance(part, AcousticModel):
+                part.check_device(device)
+        if precision == "64-true":
+            module.double()
+        if any(torch.is_tensor(own) and own.dtype == torch.float64 for own in module.state_dict().values()):
+            require_float64(device, f"this {type(module).__name__}")

@@ -11,6 +11,7 @@ from torch import Tensor
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
+from hmmtorch.ops.checks import require_float64
 from hmmtorch.verification.verifier import Verifier
 
 
@@ -29,6 +30,7 @@ class VerifiedEngine:
         return self.base.sample_rate
 
     def to(self, device: torch.device | str) -> "VerifiedEngine":
+        require_float64(device, "a verifier")
         self.verifier.to(device)
         return self
 

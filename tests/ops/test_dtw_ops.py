@@ -1,3 +1,4 @@
+import inspect
 import os
 import subprocess
 import sys
@@ -106,13 +107,24 @@ def unchecked_triton(monkeypatch):
     monkeypatch.setattr(backends, "_verdicts", {})
 
 
-def test_triton_passes_its_self_check(unchecked_triton):
+def test_no_length_or_address_can_cause_a_compilation(unchecked_triton):
+    kernels = [own for name, own in vars(registered.triton_kernels()).items() if name.endswith("_kernel")]
+    assert len(kernels) == 4
+    for kernel in kernels:
+        sizes = [name for name in inspect.signature(kernel.fn).parameters if not name.isupper()]
+        assert kernel.kwargs["do_not_specialize"] == kernel.kwargs["do_not_specialize_on_alignment"] == sizes
+
+
+def test_each_size_of_step_pattern_passes_a_self_check_of_its_own(unchecked_triton):
+    for step, frames in ("symmetric1", 2), ("symmetric2", 3), ("symmetricP1", 3), ("symmetricP1", 4):
+        ht.dtw(torch.zeros(1, frames, 1), torch.ones(1, frames, 1), step=step)
+    assert list(backends._verdicts.values()) == [True, True]
     assert registered._kernels(torch.zeros(1), make_rules()).__name__.endswith("triton_kernels")
 
 
 def test_a_wrong_kernel_is_caught_and_the_reference_takes_over(unchecked_triton, monkeypatch):
     wrong = {**vars(reference), "distances": lambda *arguments: 1.01 * reference.distances(*arguments)}
-    monkeypatch.setattr(registered, "_triton", lambda: SimpleNamespace(**wrong))
+    monkeypatch.setattr(registered, "triton_kernels", lambda: SimpleNamespace(**wrong))
     with pytest.warns(RuntimeWarning, match="dtw with 3 moves.* failed its self-check"):
         cost = ht.dtw(torch.zeros(1, 1, 1), torch.ones(1, 1, 1)).cost
     assert cost.item() == 1

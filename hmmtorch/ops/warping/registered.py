@@ -32,21 +32,23 @@ def _kernels(like: Tensor, rules: Rules) -> ModuleType:
     backend = choose_backend(like.device)
     if backend == "numba":
         return import_module("hmmtorch.ops.warping.cpu_kernels")
-    name = "dtw with {} moves of {} steps".format(*move_tables(rules).weights.shape)
-    if backend == "triton" and passes_self_check(
-        name, like.device, like.dtype, lambda: probe(_triton(), like, rules), lambda: probe(reference, like, rules)
-    ):
-        return _triton()
+    probes = lambda: probe(triton_kernels(), like, rules), lambda: probe(reference, like, rules)
+    if backend == "triton" and passes_self_check(variant_name(rules), like.device, like.dtype, *probes):
+        return triton_kernels()
     return reference
 
 
-def _triton() -> ModuleType:
+def variant_name(rules: Rules) -> str:
+    return "dtw with {} moves of {} steps".format(*move_tables(rules).weights.shape)
+
+
+def triton_kernels() -> ModuleType:
     return import_module("hmmtorch.ops.warping.triton_kernels")
 
 
-def probe(kernels: ModuleType, like: Tensor, pattern: Rules) -> list[Tensor]:
+def probe(kernels: ModuleType, like: Tensor, pattern: Rules, size: int | None = None) -> list[Tensor]:
     """Every kernel's results on a fixed case. On a GPU its diagonals span several warps, so that a race can show."""
-    size = 150 if like.is_cuda else 4
+    size = size or (150 if like.is_cuda else 4)
     generator = torch.Generator().manual_seed(0)
     # Whole numbers keep rounding from breaking a tie one way here and another way there.
     x, y = (torch.randint(9, (2, size, 3), generator=generator, device="cpu").to(like) for _ in range(2))
