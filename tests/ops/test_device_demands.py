@@ -16,8 +16,8 @@ from hmmtorch.recipes.cli import main
 
 
 @pytest.fixture(scope="module")
-def counts():
-    return json.loads(run_python("-m", "device_counts").splitlines()[-1])
+def counts(tmp_path_factory):
+    return json.loads(run_python("-m", "device_counts", tmp_path_factory.mktemp("counts") / "model").splitlines()[-1])
 
 
 def test_an_op_reads_and_uploads_nothing(counts):
@@ -79,7 +79,6 @@ def test_most_lanes_hold_an_arc_on_training_graphs(device, data_root, name, batc
     texts = [words for words in texts if all(map(lang.lexicon.find, words))][:batch]
     graph = lang.training_graphs(list(map(tuple, texts)))(lang.transitions())
     ht.posteriors(torch.zeros(len(texts), 1, int(graph.pdf.max()) + 1), graph)
-    print("LANES", used[0] / used[1])
     assert used[0] >= 0.7 * used[1] > 0
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import sys
 
 import lightning as L
 import stand_in_device as device
@@ -98,14 +99,15 @@ def printed(arguments):
         return main(arguments), text.getvalue()
 
 
-def measure():
+def measure(folder):
     corpus, inputs = ht.load_corpus("synthetic", **FEW), op_inputs(ON)
     every_op(*inputs)
     found = {"ops": counted(lambda: every_op(*inputs)), "refusals": [refusals("cpu"), refusals(ON)]}
     found["control"] = counted(lambda: torch.ones(2).to(ON).nonzero().sum().item())
     found["em"] = em_waits(corpus)
 
-    expected, adapted = every_op(*op_inputs("cpu")), ht.Recognizer.untrained(corpus)
+    expected, recognizer = every_op(*op_inputs("cpu")), ht.Recognizer.untrained(corpus)
+    recognizer.save(folder)
     checks.WITHOUT_FLOAT64.add(device.NAME)
     device.refused_dtypes.add(torch.float64)
     pairs = zip(every_op(*op_inputs(ON)), expected, strict=True)
@@ -113,8 +115,11 @@ def measure():
     found["float32 em"] = em_waits(corpus)
     found["float32 refusals"] = [
         refusal(lambda: ht.HMM(2).fit(torch.randn(20, 2).to(ON))),
-        refusal(lambda: fit(ht.BaumWelch(adapted).double(), ht.SpeechDataModule(corpus))),
-        *(printed([*own, *device.OVERRIDES])[1] for own in (["train", "model=adapted"], ["verifier", "model_dir=x"])),
+        refusal(lambda: fit(ht.BaumWelch(recognizer).double(), ht.SpeechDataModule(corpus))),
+        *(
+            printed([*own, *device.OVERRIDES])[1]
+            for own in (["train", "model=adapted"], ["verifier", f"model_dir={folder}"])
+        ),
     ]
     gpu.SIZES, device_check.DTW_FRAMES = [(2, 9, 2)], 4
     found["table"] = printed(["gpu", "--device", device.NAME])
@@ -122,4 +127,4 @@ def measure():
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure()))
+    print(json.dumps(measure(sys.argv[1])))

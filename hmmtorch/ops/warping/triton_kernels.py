@@ -170,7 +170,7 @@ def spread_kernel(  # type: ignore[no-untyped-def]
                 real = inside & (i + down < length) & (j + across < columns)
                 share = tl.load(shares + later * MOVES + at // STEPS, mask=real, other=0.0)
                 # A move's last cell is this one, whose flow is still in a register.
-                passing = tl.load(flow + later, mask=real & (down + across > 0), other=0.0)
+                passing = tl.load(flow + later, mask=real & (later > start + i * columns + j), other=0.0)
                 value += tl.load(weights + at).to(own.dtype) * share * tl.where(down + across > 0, passing, own)
             tl.store(flow + start + i * columns + j, own, mask=inside)
             tl.store(gradient + start + i * columns + j, value, mask=inside)
