@@ -23,32 +23,9 @@ examples:
   hmmtorch info monophones --as hmm-list          (a plain list of names can fit several formats)
 """
 FORMATS = (
-    *(
-        "audio",
-        "config",
-        "ctm",
-        "dictionary",
-        "elan",
-        "folder",
-        "grammar",
-        "hmm-list",
-        "hmms",
-        "kaldi",
-        "labels",
-        "mlf",
-    ),
-    *(
-        "model",
-        "parameters",
-        "questions",
-        "script",
-        "subtitles",
-        "table",
-        "textgrid",
-        "topologies",
-        "transcripts",
-        "trees",
-    ),
+    *("audio", "config", "ctm", "dictionary", "elan", "folder", "grammar", "hmm-list", "hmms", "kaldi", "labels"),
+    *("mlf", "model", "parameters", "questions", "script", "subtitles", "table", "textgrid", "topologies"),
+    *("transcripts", "trees"),
 )
 _SHOWN_PROBLEMS = 20
 

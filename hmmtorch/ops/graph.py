@@ -108,7 +108,8 @@ class Graph:
         ends, columns = (as_indices(src, "src", arcs), as_indices(dst, "dst", arcs)), as_indices(pdf, "pdf", states)
         tensors = *ends, log_weight, log_init, log_final, columns, state_counts, arc_counts
         extent = extent or (None if device.type == "cpu" else _extent(state_counts, arc_counts))
-        return cls(**{n: uploaded(x, device) for n, x in zip(_TENSOR_FIELDS, tensors, strict=True)}, extent=extent)
+        moved = {name: uploaded(tensor, device) for name, tensor in zip(_TENSOR_FIELDS, tensors, strict=True)}
+        return cls(**moved, column_count=None, extent=extent)
 
     @classmethod
     def _single(
@@ -144,7 +145,7 @@ class Graph:
             return self
         if is_readable(self.src) and is_readable(self.state_counts):
             check_structure(self.src, self.dst, len(self.pdf), self.state_counts, self.arc_counts)
-        moved = {name: uploaded(getattr(self, name), device) for name in _TENSOR_FIELDS}
+        moved = {name: uploaded(getattr(self, name), torch.device(device)) for name in _TENSOR_FIELDS}
         extent = self.extent or _extent(self.state_counts, self.arc_counts)
         return Graph(**moved, column_count=self.column_count, extent=extent)
 

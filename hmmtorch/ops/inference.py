@@ -73,9 +73,8 @@ def entropy(scores: Tensor, graph: Graph, lengths: Lengths = None, arc_scores: T
     # It is log Z less the mean score of a path, and the two are far larger than their difference.
     values = trellis.scores.to(wide)
     if values.shape[2] > 0:
-        values = values - values.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(2, True).nan_to_num(
-            0, 0, 0
-        )
+        peaks = values.detach().nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(2, keepdim=True)
+        values = values - peaks.nan_to_num(0, 0, 0)
     trellis = trellis._replace(scores=values, weights=trellis.weights.to(wide))
     total, occupancy, counts = registered.forward_backward(trellis, True, True)
     mean = (occupancy * trellis.scores.nan_to_num(0.0, 0.0, 0.0)).sum((1, 2))
