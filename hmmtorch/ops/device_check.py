@@ -49,8 +49,9 @@ def ctc_jobs(batch: int, frames: int, labels: int, device: torch.device | str) -
     scores = torch.randn(batch, frames, CLASSES, generator=generator).log_softmax(2).to(device).requires_grad_()
     frames_first = scores.detach().transpose(0, 1).contiguous().requires_grad_()
     targets = torch.randint(1, CLASSES, (batch, labels), generator=generator).to(device)
-    lengths, label_counts = torch.full((batch,), frames), torch.full((batch,), labels)
-    graph = ctc_graph(targets, label_counts.to(device))
+    lengths: Any = [frames] * batch
+    label_counts: Any = [labels] * batch
+    graph = ctc_graph(targets, torch.tensor(label_counts, device=device))
 
     def ours() -> Tensor:
         return torch.autograd.grad(log_likelihood(scores, graph, lengths).sum(), scores)[0]

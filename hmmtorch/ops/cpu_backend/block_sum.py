@@ -11,7 +11,17 @@ import numpy as np
 
 from hmmtorch.ops.cpu_backend import simd
 from hmmtorch.ops.cpu_backend.hubs import LOWEST, Hubs, advance_hubs, count_hub_arcs, prepare_hubs, retreat_hubs
-from hmmtorch.ops.cpu_backend.layout import Graphs, Layout, arcs_by_destination, filled, inner, kernel, lay_out, scratch
+from hmmtorch.ops.cpu_backend.layout import (
+    Graphs,
+    Layout,
+    arcs_by_destination,
+    filled,
+    inlined,
+    inner,
+    kernel,
+    lay_out,
+    scratch,
+)
 from hmmtorch.ops.cpu_backend.rows import add_to_columns, copy, fill, read_scores, segment_frames, write_counts
 from hmmtorch.ops.cpu_backend.simd import LANES
 
@@ -25,11 +35,53 @@ def tape_width(layout: Layout) -> int:
     return layout.width + len(layout.origins) * LANES
 
 
+@inlined
+def _arriving(layout: Layout, rows: Any, previous: int, k: int) -> Any:
+    """The log weights that come along diagonal k from the row at `previous`."""
+    held = simd.load(rows, previous + layout.origins[np.uint64(k)])
+    return held + simd.load(layout.cell_weights, layout.hub_cells + k * LANES)
+
+
+@inlined
+def _sum_of_three(layout: Layout, rows: Any, previous: int, start: int, tape: Any, at: int) -> Any:
+    """As `_sum_of_any`, for the three diagonals that CTC's blocks have. The largest share is 1, and needs no exp."""
+    x, y = _arriving(layout, rows, previous, start), _arriving(layout, rows, previous, start + 1)
+    z = _arriving(layout, rows, previous, start + 2)
+    entry = simd.maximum(simd.maximum(x, y), z)
+    peak = simd.maximum(entry, LOWEST)
+    a, b, c = simd.cast(x - peak, tape), simd.cast(y - peak, tape), simd.cast(z - peak, tape)
+    not_first, is_third = a < 0, (a < 0) & (b < 0)
+    one, other = simd.exp(simd.where(not_first, a, b)), simd.exp(simd.where(is_third, b, c))
+    simd.store(tape, at + LANES, simd.where(not_first, one, 1))
+    simd.store(tape, at + 2 * LANES, simd.where(not_first, simd.where(is_third, other, 1), one))
+    simd.store(tape, at + 3 * LANES, simd.where(is_third, 1, other))
+    sums = one + other + 1
+    simd.store(tape, at, 1 / sums)
+    return entry + simd.cast(simd.log(sums), rows)
+
+
+@inlined
+def _sum_of_any(layout: Layout, rows: Any, previous: int, start: int, stop: int, tape: Any, at: int) -> Any:
+    """The log sum over a block's diagonals. If there are several, their shares go on the tape."""
+    entry = simd.splat(-np.inf)
+    for k in range(start, stop):
+        entry = simd.maximum(_arriving(layout, rows, previous, k), entry)
+    if stop - start > 1:
+        peak, sums = simd.maximum(entry, LOWEST), simd.cast(0.0, tape)
+        for k in range(start, stop):
+            share = simd.exp(simd.cast(_arriving(layout, rows, previous, k) - peak, tape))
+            simd.store(tape, at + (k - start + 1) * LANES, share)
+            sums += share
+        sums = simd.maximum(sums, 1)
+        simd.store(tape, at, 1 / sums)
+        entry += simd.cast(simd.log(sums), rows)
+    return entry
+
+
 @inner
 def advance(layout: Layout, hubs: Hubs, scores: Any, first: int, last: int, rows: Any, tape: Any, record: bool) -> bool:
     """Run frames `first` to `last` of scores (T, P), frame t in row t % 2. Returns whether the scores were valid."""
-    weights, origins, stride = layout.cell_weights, layout.origins, tape_width(layout)
-    is_valid = simd.splat(0.0) < 1
+    stride, is_valid = tape_width(layout), simd.splat(0.0) < 1
     for t in range(first, last):
         row, previous = (t & 1) * 2 * layout.half, (~t & 1) * 2 * layout.half
         frame = t - first if record else 0
@@ -38,23 +90,12 @@ def advance(layout: Layout, hubs: Hubs, scores: Any, first: int, last: int, rows
         for block in range(layout.width // LANES):
             start, stop = layout.block_starts[np.uint64(block)], layout.block_starts[np.uint64(block + 1)]
             at = frame * stride + (start + block) * LANES
-            entry = simd.splat(-np.inf)
-            for k in range(start, stop):
-                arriving = simd.load(rows, previous + origins[np.uint64(k)])
-                entry = simd.maximum(arriving + simd.load(weights, layout.hub_cells + k * LANES), entry)
             if t == 0:
                 entry = simd.load(layout.init, block * LANES)
-            elif stop - start > 1:
-                peak, sums = simd.maximum(entry, LOWEST), simd.cast(0.0, tape)
-                for k in range(start, stop):
-                    arriving = simd.load(rows, previous + origins[np.uint64(k)])
-                    arriving += simd.load(weights, layout.hub_cells + k * LANES)
-                    share = simd.exp(simd.cast(arriving - peak, tape))
-                    simd.store(tape, at + (k - start + 1) * LANES, share)
-                    sums += share
-                sums = simd.maximum(sums, 1)
-                simd.store(tape, at, 1 / sums)
-                entry += simd.cast(simd.log(sums), rows)
+            elif stop - start == 3:
+                entry = _sum_of_three(layout, rows, previous, start, tape, at)
+            else:
+                entry = _sum_of_any(layout, rows, previous, start, stop, tape, at)
             emitted = read_scores(layout, scores, t, block * LANES)
             is_valid &= emitted < np.inf
             simd.store(rows, row + LANES + block * LANES, entry + simd.cast(emitted, rows))
@@ -95,30 +136,44 @@ def _retreat(
     layout: Layout, hubs: Hubs, first: int, last: int, tape: Any, flows: Any, occupancy: Any, counts: Any
 ) -> None:
     """Hand occupancy back from frame `last - 1` to frame `first - 1`, or to frame 0, where it stays in `flows`."""
-    stride, zero, counted = tape_width(layout), simd.cast(0.0, flows), last
+    stride, zero, counted, blocks = tape_width(layout), simd.cast(0.0, flows), last, layout.width // LANES
     for t in range(last - 1, first - 1, -1):
         row, previous = (t & 1) * 2 * layout.half, (~t & 1) * 2 * layout.half
         if t % CHUNK == 0:
             normalize(layout, flows, row + LANES)
-        for block in range(layout.width // LANES):
+        low, high, most, common = blocks, np.int64(0), np.int64(0), zero
+        for block in range(blocks):
             flow = simd.load(flows, row + LANES + block * LANES)
             if not simd.any_lane(flow > 0):
                 continue
-            if len(occupancy):
-                add_to_columns(layout, occupancy, t, block * LANES, flow)
-            if t == 0:
-                continue
-            simd.store(flows, row + LANES + block * LANES, zero)
             start, stop = layout.block_starts[np.uint64(block)], layout.block_starts[np.uint64(block + 1)]
-            at = (t - first) * stride + (start + block) * LANES
-            if stop - start > 1:
-                flow *= simd.load(tape, at)
-            for k in range(start, stop):
-                part = flow * simd.load(tape, at + (k - start + 1) * LANES) if stop - start > 1 else flow
+            low, high, most = min(low, block), block + 1, max(most, stop - start)
+            if len(occupancy) and layout.reads_in_order:
+                add_to_columns(layout, occupancy, t, block * LANES, flow)
+            elif len(occupancy):
+                # Adding to one column state by state would wait for each sum in turn.
+                common = simd.fma(flow, simd.cast(simd.load(layout.is_common, block * LANES), flow), common)
+                for i in range(layout.other_starts[np.uint64(block)], layout.other_starts[np.uint64(block + 1)]):
+                    state = np.uint64(layout.others[np.uint64(i)])
+                    occupancy[np.uint64(t), np.uint64(layout.pdf[state])] += flows[np.uint64(row + LANES) + state]
+        if len(occupancy) and not layout.reads_in_order:
+            occupancy[t, layout.common_pdf] += simd.reduce_sum(common)
+        # A block's diagonals overlap, and a load must wait long for a store that it overlaps. So the blocks take turns.
+        for turn in range(most if t else 0):
+            for block in range(low, high):
+                start, stop = layout.block_starts[np.uint64(block)], layout.block_starts[np.uint64(block + 1)]
+                k, part = start + turn, simd.load(flows, row + LANES + block * LANES)
+                if k >= stop or not simd.any_lane(part > 0):
+                    continue
+                at = (t - first) * stride + (start + block) * LANES
+                if stop - start > 1:
+                    part = part * simd.load(tape, at) * simd.load(tape, at + (turn + 1) * LANES)
                 origin, cell = previous + layout.origins[np.uint64(k)], layout.hub_cells + k * LANES
                 simd.store(flows, origin, simd.load(flows, origin) + part)
                 if len(counts):
                     simd.store(counts, cell, simd.load(counts, cell) + simd.cast(part, counts))
+        for block in range(low, high if t else low):
+            simd.store(flows, row + LANES + block * LANES, zero)
         if layout.hub_count and t > 0:
             retreat_hubs(layout, hubs, flows, previous, t - first, counts)
             if len(counts) and (t % CHUNK == 0 or t == first or t == 1):

@@ -24,6 +24,7 @@ _DENSE_FILL = 3 / 4
 
 # Without reference counting, passing a layout's arrays between functions costs nothing.
 inner = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 allocating = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 kernel = njit(nogil=True, error_model="numpy", cache=True, no_cfunc_wrapper=True)
 
@@ -48,6 +49,10 @@ class Layout(NamedTuple):
     is_valid: bool  # no weight is NaN or +inf
     reads_in_order: bool  # state s reads column s
     pdf: np.ndarray  # (width,)
+    common_pdf: int  # the column that most states read, such as CTC's blank
+    is_common: np.ndarray  # (width,) 1 for those states
+    other_starts: np.ndarray  # (blocks + 1,) each block's part of `others`
+    others: np.ndarray  # the rest of the states
     init: np.ndarray  # (width,)
     final: np.ndarray  # (width,)
     block_starts: np.ndarray  # (blocks + 1,) each block's diagonals
@@ -126,6 +131,22 @@ def _number_members(evidence: np.ndarray, least: float) -> tuple[np.ndarray, np.
 
 
 @allocating
+def _by_common_column(pdf: np.ndarray, states: int) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """Those fields of a layout. Boyer and Moore's vote finds the column of most states, if there is one."""
+    common, lead = pdf[0], 0
+    for state in range(states):
+        common = common if lead else pdf[state]
+        lead += 1 if pdf[state] == common else -1
+    is_common, starts = filled(len(pdf), 0.0), _integers(len(pdf) // LANES + 1, np.int64(0))
+    others, count = np.empty(states, np.int64), 0
+    for state in range(states):
+        is_common[state], others[count] = pdf[state] == common, state
+        count += pdf[state] != common
+        starts[state // LANES + 1] = count
+    return common, is_common, starts, others
+
+
+@allocating
 def lay_out(graphs: Graphs, graph: int, starts: np.ndarray, arcs: np.ndarray, use_hubs: bool) -> Layout:
     """The layout of one graph, given its `arcs_by_destination`."""
     first_state, first_arc = graphs.state_starts[graph], graphs.arc_starts[graph]
@@ -197,6 +218,7 @@ def lay_out(graphs: Graphs, graph: int, starts: np.ndarray, arcs: np.ndarray, us
         final[state] = graphs.weights[len(graphs.src) + len(graphs.pdf) + first_state + state]
         reads_in_order &= pdf[state] == state
         is_valid &= init[state] < np.inf and final[state] < np.inf
+    common_pdf, is_common, other_starts, others = _by_common_column(pdf, states)
     return Layout(
         states,
         width,
@@ -204,6 +226,10 @@ def lay_out(graphs: Graphs, graph: int, starts: np.ndarray, arcs: np.ndarray, us
         is_valid,
         reads_in_order,
         pdf,
+        common_pdf,
+        is_common,
+        other_starts,
+        others,
         init,
         final,
         block_starts,
