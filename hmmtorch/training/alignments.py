@@ -28,6 +28,7 @@ from hmmtorch.training.data import SpeechDataModule
 @torch.no_grad()
 def realign(recognizer: Recognizer, data: SpeechDataModule) -> None:
     """Align the utterances in use by the beam search, into `data.alignments`. EM then keeps to a band about those."""
+    data.serve(recognizer)
     model, data.alignments = recognizer.model.eval(), None
     words = sorted({word for example in data.examples_in_use() for word in example.utterance.words})
     if model.adaptation:

@@ -109,6 +109,11 @@ class SpeechDataModule(LightningDataModule):
         if key != self._features_key:
             self._features_key, self._examples, self.alignments, self._subset = key, {}, None, None
 
+    def serve(self, recognizer: Recognizer) -> None:
+        """`attach` it unless it is attached, so that a step outside a `Trainer` can come before any `fit`."""
+        if recognizer is not self._recognizer:
+            self.attach(recognizer, keep_processes=True)
+
     def examples(self, name: str = "train") -> list[Example]:
         """Those of the set "train", "validation" or "test". Their features are computed on first use."""
         if name not in self._examples:

@@ -25,6 +25,7 @@ def weigh_pronunciations(
         variants: weigh each pronunciation by how often it is chosen, relative to the word's commonest.
         pauses: give each the probability that silence follows it within an utterance.
     """
+    data.serve(recognizer)
     lexicon = recognizer.lang.lexicon
     if not pauses and all(len(lexicon[word]) == 1 for e in data.examples_in_use() for word in e.utterance.words):
         return

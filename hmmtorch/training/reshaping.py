@@ -37,12 +37,14 @@ _MLLT_FRAMES, _FMLLR_FRAMES = 300_000, 30_000
 
 def start_emissions(recognizer: Recognizer, data: SpeechDataModule, config: EmissionsConfig) -> None:
     """Give the recogniser new emissions of any kind, fitted to its present alignment."""
+    data.serve(recognizer)
     frames, pdfs = aligned_frames(recognizer, data)
     recognizer.reshape(emissions=from_alignment(config, frames, pdfs, recognizer.model.emissions.pdf_count))
 
 
 def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig, gaussians: EmissionsConfig) -> None:
     """Put the units in context, tie their states by decision trees, and start `gaussians` for the tied states."""
+    data.serve(recognizer)
     model = recognizer.model
     moments = context_moments(recognizer, data, config.context, config.word_position)
     floor = model.get_buffer("emissions.variance_floor").cpu().double().numpy()
@@ -67,6 +69,7 @@ def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConf
 
 def add_lda(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig, gaussians: EmissionsConfig) -> None:
     """Project spliced features by LDA, and start `gaussians` on the result."""
+    data.serve(recognizer)
     model, radius, pdf_count = recognizer.model, config.lda_radius, recognizer.model.units.pdf_count
     assert config.lda_dimension is not None
     # Splicing stands in for the deltas.
@@ -85,6 +88,7 @@ def add_lda(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig,
 
 def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
     """Rotate the projection so that diagonal covariances fit better. Returns the rotation's log determinant."""
+    data.serve(recognizer)
     model = recognizer.model
     assert model.projection is not None
 
@@ -102,6 +106,7 @@ def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
 @torch.no_grad()
 def adapt_speakers(recognizer: Recognizer, data: SpeechDataModule) -> None:
     """Estimate, or refine, each training speaker's fMLLR transform, in `data.speaker_transforms`."""
+    data.serve(recognizer)
     model, examples = recognizer.model, defaultdict(list)
     target = model.adaptation.target if model.adaptation else model.emissions
     aligner, lang = model.replaced(emissions=target), recognizer.lang
@@ -127,6 +132,7 @@ def adapt_speakers(recognizer: Recognizer, data: SpeechDataModule) -> None:
 
 def add_speaker_adaptation(recognizer: Recognizer, data: SpeechDataModule, passes: int) -> None:
     """Fit the same states to features without the speakers' transforms, for the first recognition of a new speaker."""
+    data.serve(recognizer)
     model = recognizer.model
     unadapted = deepcopy(model.emissions)
 

@@ -66,6 +66,13 @@ def test_a_band_sums_every_path_through_the_units_that_each_row_holds():
     assert band.totals(step.log_likelihood, 2).tolist() == pytest.approx([-np.inf, sum(expected)], abs=1e-3)
 
 
+def test_realigning_needs_no_fit_before_it(tiny_run, tiny_corpus):
+    recognizer, data = ht.Recognizer.load(tiny_run), ht.SpeechDataModule(tiny_corpus, batch_seconds=1000)
+    realign(recognizer, data)
+    [batch] = data.own_batches()
+    assert batch.alignments.units.rows[:, 1].sum() == batch.lengths.sum()
+
+
 def test_a_band_counts_nearly_what_all_paths_count(tiny_run, tiny_corpus):
     recognizer, data = ht.Recognizer.load(tiny_run), ht.SpeechDataModule(tiny_corpus, batch_seconds=1000)
     data.attach(recognizer)
