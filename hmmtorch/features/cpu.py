@@ -14,7 +14,7 @@ from hmmtorch.ops.cpu_backend.simd import LANES
 from hmmtorch.ops.threads import run_over_batch
 
 
-class TrainingConfig(NamedTuple):
+class Plan(NamedTuple):
     """A framer's, a filter bank's and perhaps a band transform's constants, as the kernel takes them."""
 
     shift: int
@@ -31,7 +31,7 @@ class TrainingConfig(NamedTuple):
     transform: np.ndarray  # (outputs, bands)
 
 
-def make_plan(framer: Framer, bank: FilterBank, analysis: Analysis, scale: float) -> TrainingConfig:
+def make_plan(framer: Framer, bank: FilterBank, analysis: Analysis, scale: float) -> Plan:
     """A band transform is folded in, with its `scale`. For any other analysis, the outputs are the band sums."""
     reversed_bits = np.zeros(1, np.int64)
     while 2 * len(reversed_bits) < bank.fft_size:
@@ -42,7 +42,7 @@ def make_plan(framer: Framer, bank: FilterBank, analysis: Analysis, scale: float
     takes_log, transform = False, np.eye(len(weights), dtype=np.float32)
     if isinstance(analysis, BandTransform):
         takes_log, transform = analysis.takes_log, _array(analysis.transform.T * scale)
-    return TrainingConfig(
+    return Plan(
         shift=framer.shift,
         remove_dc=framer.remove_dc,
         raw_energy=framer.raw_energy,
@@ -58,7 +58,7 @@ def make_plan(framer: Framer, bank: FilterBank, analysis: Analysis, scale: float
     )
 
 
-def analyse(plan: TrainingConfig, waves: Tensor, frame_counts: Tensor, frames: int, energy: bool) -> Tensor:
+def analyse(plan: Plan, waves: Tensor, frame_counts: Tensor, frames: int, energy: bool) -> Tensor:
     """(B, N) -> (B, frames, outputs + energy), with zeros as padding. The energy is not yet a log."""
     counts = frame_counts.numpy()
     out = np.zeros((len(counts), frames, len(plan.transform) + energy), np.float32)
