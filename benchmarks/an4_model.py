@@ -12,6 +12,7 @@ from benchmarks.runs import trained_run
 from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.alignments import realign
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.trainers import fit_stage
@@ -31,10 +32,12 @@ def an4_model(data: Path | None) -> tuple[Corpus, Path]:
     return load_corpus(DataConfig(name="an4", root=str(data / "an4"))), run
 
 
-def pass_seconds(recognizer: Recognizer, corpus: Corpus, passes: int = 4) -> tuple[list[float], float]:
+def pass_seconds(
+    recognizer: Recognizer, corpus: Corpus, passes: int = 4, in_band: bool = False
+) -> tuple[list[float], float]:
     """The seconds of each pass of `BaumWelch`, of which the first compiles the graphs, and the log-likelihood a frame.
 
-    Every pass starts from the same model.
+    Every pass starts from the same model. The alignment that a pass `in_band` keeps to is made beforehand.
     """
     start, times = deepcopy(recognizer.model.state_dict()), []
 
@@ -47,5 +50,7 @@ def pass_seconds(recognizer: Recognizer, corpus: Corpus, passes: int = 4) -> tup
 
     clock = LambdaCallback(on_train_epoch_start=begin, on_train_epoch_end=end)
     data = SpeechDataModule(replace(corpus, train=corpus.train + corpus.validation, validation=[]), batch_seconds=200)
+    if in_band:
+        realign(recognizer, data)
     fit_stage(task := BaumWelch(recognizer), data, callbacks=[clock], max_epochs=passes)
     return times, -task.figures["train/loss"]

@@ -31,6 +31,9 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     count = len(setup.corpus.train + setup.corpus.validation)
     yield Row(f"An EM pass over AN4's {count} utterances, 8 Gaussians", "HERest", min(later), peer, 5, note=note)
     yield Row("The same, as a first pass, which compiles our graphs", "HERest", first, peer)
+    banded, log_likelihood = pass_seconds(Recognizer.load(setup.model), setup.corpus, in_band=True)
+    note = f"log-likelihood a frame {log_likelihood:.3f}"
+    yield Row("The same, in a band about an alignment", "HERest", min(banded), peer, note=note)
 
 
 @cache

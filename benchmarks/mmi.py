@@ -1,8 +1,8 @@
 """Lattice-free MMI's denominator with its gradient, against Kaldi's `chain` library and a batched loop in plain torch.
 
 The graph is `MMILoss`'s own, for the transcripts of librispeech/train in the chain topology. The loop works on scaled
-probabilities, with one matrix product a frame, sparse or dense as is faster; autograd gives its gradient. Kaldi is timed
-if its programs are on the PATH with their headers and libraries, as conda-forge installs them. It has no threads.
+probabilities, with one matrix product a frame, sparse or dense as is faster; autograd gives its gradient. Kaldi, which
+has no threads, is timed if its programs are on the PATH, with headers and libraries as conda-forge installs them.
 """
 
 import shutil
@@ -47,8 +47,10 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     torch.testing.assert_close(gradient(), gradient(steps), rtol=0, atol=1e-4)
     ours, *loops = best_times(*(partial(gradient, own) for own in (None, steps, steps.to_dense())), repeats=2)
     work = f"MMI's denominator, {states:,} states and {len(graph.src):,} arcs, batch {BATCH}, {FRAMES} frames"
-    yield Row(work, "a torch loop", ours, min(loops), 10, note="sparse {:.3g} s, dense {:.3g} s".format(*loops))
-    if not (program := shutil.which("nnet3-chain-train")):
+    program, note = shutil.which("nnet3-chain-train"), "sparse {:.3g} s, dense {:.3g} s".format(*loops)
+    # The loop stands in for Kaldi where that cannot be timed.
+    yield Row(work, "a torch loop", ours, min(loops), None if program else 10, note=note)
+    if not program:
         print("mmi: Kaldi's programs are not on the PATH, so it is not compared.", file=sys.stderr)
     elif threads == 1:
         yield against_kaldi(Path(program).parents[1], graph, scores.detach(), gradient)
