@@ -82,7 +82,8 @@ def _data_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
     yield Rule("data.stress data.guess_pronunciations", data.lexicon, "with data.lexicon")
     yield Rule("data.layout", data.name != "kaldi", "with data=folder")
     yield Rule("data.test_share data.validation_share", not data.train_on_all, "without data.train_on_all", True)
-    yield Rule("data.tones data.right_context", is_mandarin, "for Mandarin")
+    yield Rule("data.tones", is_mandarin or "tones" in corpus.spelling, "for Mandarin and Thai")
+    yield Rule("data.right_context", is_mandarin, "for Mandarin")
     yield Rule("corpora", data.root, "for an experiment that names a corpus")
     draws = data.examples_per_word or data.name not in ("fsdd", "speech_commands") or data.test_speaker
     yield Rule("data.seed", draws, "where speakers or examples are drawn", True)

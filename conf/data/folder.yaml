@@ -10,8 +10,8 @@ sample_rate: null  # null is the highest rate, up to 16 kHz, that nine recording
 lexicon: null  # a CMUdict, HTK, Kaldi or Montreal Forced Aligner dictionary
 guess_pronunciations: true  # of training words that it lacks, by rules learned from it; false trains them as noise
 stress: false  # keep the stress digits of ARPAbet vowels
-language: null  # without a lexicon: an eSpeak code such as de or en-us, cmn, or letters; null is cmn or letters
-tones: false  # Mandarin: finals carry their tone
+language: null  # without a lexicon: an eSpeak code such as de or en-us, cmn, th, or letters; null is cmn, th or letters
+tones: false  # Mandarin's finals and Thai vowels carry their tone
 right_context: true  # Mandarin: an initial depends on how its final begins
 
 # Held out where the root has no such set: speakers if there are three or more, else utterances.

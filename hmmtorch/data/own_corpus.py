@@ -10,14 +10,14 @@ from hmmtorch.data import mandarin
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Segment, Utterance
 from hmmtorch.data.layouts import read_layout
-from hmmtorch.data.prose import EVENT, Token, noise_note, tokenize
+from hmmtorch.data.prose import EVENT, Token, divided, noise_note, tokenize
 from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
 from hmmtorch.data.screening import Screening
-from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce
+from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce, spelling_settings
 from hmmtorch.data.splits import hold_out
 from hmmtorch.data.units import classify_units
 from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
-from hmmtorch.data.unspaced import is_running_text, split_by_library
+from hmmtorch.data.unspaced import is_running_text
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_silent
 from hmmtorch.formats.lexicon import Lexicon, is_turkish, read_lexicon
@@ -46,9 +46,7 @@ def load_own(config: DataConfig, guess: Guesser) -> Corpus:
         notes.append(f"{timed:,} utterance(s) have times for their phones, which schedule.keep_boundaries keeps to.")
     words = sorted({token.word for own in tokens.values() for token in own})
     language = config.language or guess_language(words)
-    spelling: dict[str, Any] = {"language": language}
-    if mandarin.is_mandarin(language):
-        spelling |= {"tones": config.tones, "right_context": config.right_context}
+    spelling = spelling_settings(language, config.tones, config.right_context)
     known, guessed = pronounce(words, **spelling) if dictionary is None else dictionary, Lexicon()
     if dictionary is not None:
         said = Lexicon({word: dictionary[word] for word in words if word in dictionary})
@@ -174,8 +172,7 @@ def _tokenize_all(
     written = [recording.id for recording in recordings if recording.transcript]
     if is_running_text(token.spelling for name in written for token in tokens[name]):
         for name in written:
-            parts = ([t.spelling] if EVENT.fullmatch(t.word) else split_by_library(t.spelling) for t in tokens[name])
-            tokens[name] = tokenize(" ".join(part for own in parts for part in own))
+            tokens[name] = divided(tokens[name])
     # A word takes the user's commonest spelling; but a capital at the start of a sentence says little.
     counts: Counter[Token] = Counter()
     for own in tokens.values():

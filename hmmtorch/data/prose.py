@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
-from hmmtorch.data.unspaced import split_by_lexicon
+from hmmtorch.data.unspaced import split_by_lexicon, split_by_library
 from hmmtorch.formats.lexicon import APOSTROPHES, Lexicon, lower_word, some_words
 
 # A word that stands for a noise, such as [door_slams] or <unk>.
@@ -59,6 +59,12 @@ def tokenize(text: str, lexicon: Lexicon | None = None, turkish: bool = False, m
             tokens.append(Token(" ".join(match[0].split()), lexicon.find(noise) or noise))
             reached = match.end()
     return tokens + words(text[reached:])
+
+
+def divided(tokens: Iterable[Token]) -> list[Token]:
+    """Running text in Chinese or Thai as words, where there is no lexicon to tell them."""
+    parts = ([token.spelling] if EVENT.fullmatch(token.word) else split_by_library(token.spelling) for token in tokens)
+    return tokenize(" ".join(part for own in parts for part in own))
 
 
 def noise_note(tokens: Iterable[Token]) -> list[str]:

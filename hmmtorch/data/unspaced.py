@@ -57,16 +57,28 @@ def is_running_text(pieces: Iterable[str]) -> bool:
 def split_by_library(text: str) -> list[str]:
     """Thai by PyThaiNLP's dictionary; Chinese into characters, and the phrases whose readings pypinyin knows."""
     if THAI.search(text):
-        # Otherwise it makes a folder in the user's home. Its dictionary ships with it.
-        os.environ.setdefault("PYTHAINLP_DATA", str(cache_folder() / "pythainlp"))
+        use_cache_for_pythainlp()
         from pythainlp.tokenize import word_tokenize
 
-        return word_tokenize(text, engine="newmm")
+        # The sign that repeats a word is said as part of it.
+        return " ".join(word_tokenize(text, engine="newmm")).replace(" ๆ", "ๆ").split()
     if HAN.search(text):
         from pypinyin.seg.simpleseg import seg
 
         return seg(text)
     return [text]
+
+
+def use_cache_for_pythainlp() -> None:
+    """Otherwise it makes a folder in the user's home. Either variable may name another, but it refuses both at once."""
+    if not os.environ.get("PYTHAINLP_DATA_DIR"):
+        os.environ.setdefault("PYTHAINLP_DATA", str(cache_folder() / "pythainlp"))
+
+
+def is_unspaced(words: Iterable[str]) -> bool:
+    """Whether most are in a script that has no spaces, so that where a word ends is a matter of opinion."""
+    marks = [_UNSPACED.search(word) is not None for word in words]
+    return 2 * sum(marks) > len(marks)
 
 
 def _may_cut(before: str, after: str) -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.prose import EVENT, Token, tokenize
-from hmmtorch.data.spelling import NOISE_UNIT, has_dotless_i, pronounce
+from hmmtorch.data.spelling import NOISE_UNIT, has_dotless_i, pronounce_as
 from hmmtorch.decoding.aligner import DoesNotFit, FreeSpeech, align
 from hmmtorch.decoding.decoder import Tuning
 from hmmtorch.decoding.engine import HmmEngine
@@ -155,7 +155,7 @@ class TranscriptAligner:
         unknown = [word for word, ways in entries.items() if not ways]
         if unknown and (self.engine.spelling or isinstance(self.engine.model.units, CtcUnits)):
             spelled, rival = (
-                pronounce(unknown, **self.engine.spelling) if self.engine.spelling else Lexicon(),
+                pronounce_as(self.engine.spelling, unknown) if self.engine.spelling else Lexicon(),
                 _ANY_SPEECH,
             )
         else:

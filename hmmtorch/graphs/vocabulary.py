@@ -80,6 +80,12 @@ def load_grammar(path: str | os.PathLike[str], encoding: str | None = None) -> G
     return LanguageModel.from_arrays(cached_arrays(digest, lambda: read().arrays()), digest) if digest else read()
 
 
+def ngram_words(path: str | os.PathLike[str], encoding: str | None = None) -> Sequence[str]:
+    """The words of an ARPA file, and none for any other grammar."""
+    is_model = os.path.isfile(path) and file_format(path, encoding) == "ARPA"
+    return load_grammar(path, encoding).vocabulary if is_model else ()
+
+
 def ngram_model(path: str | os.PathLike[str], encoding: str | None = None, words: Sequence[str] = ()) -> LanguageModel:
     """An ARPA file, with a warning if it lacks any of the `words` that lattices may hold."""
     model = load_grammar(path, encoding)

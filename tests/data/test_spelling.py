@@ -1,11 +1,15 @@
+import re
+import warnings
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypinyin.contrib.tone_convert import to_finals
 
 from hmmtorch.data import mandarin
-from hmmtorch.data.spelling import pronounce
+from hmmtorch.data.spelling import guess_language, pronounce, pronounce_as, spelling_settings
 from hmmtorch.data.units import classify_units
+from hmmtorch.data.unspaced import split_by_library
 
 
 def units(word, *arguments, **options):
@@ -20,7 +24,7 @@ def units(word, *arguments, **options):
         ("bonjour", "fr-FR", "b ɔ̃ ʒ u ʁ"),
         ("[laugh]", "es", "spn"),
         ("L'E\u0301te\u0301", None, "l é t é"),
-        ("เก้า", "th", "ก เ า"),
+        ("เก้า", "letters", "ก เ า"),
         ("한", "letters", "\u1112 \u1161 \u11ab"),
     ],
 )
@@ -77,3 +81,68 @@ def test_vowels_and_consonants():
 @given(st.lists(st.text() | st.text("nihao3ǎ你'"), max_size=4), st.sampled_from([None, "en", "cmn"]))
 def test_any_word_gets_plain_units_or_none(words, language):
     assert all(unit.split() == [unit] for unit in pronounce(words, language).units)
+
+
+# From the English Wiktionary, which writes each tone after its syllable, and the end of a diphthong as "a̯".
+THAI_WORDS = """\
+กล้วย k l uə˥˩ j
+เก้า k aː˥˩ w
+ไก่ k a˨˩ j
+หมา m aː˩˩˦
+ม้า m aː˦˥
+ขาว kʰ aː˩˩˦ w
+เรียน r iə˧ n
+โรงเรียน r oː˧ ŋ r iə˧ n
+ครับ kʰ r a˦˥ p̚
+สวัสดี s a˨˩ w a˨˩ t̚ d iː˧
+ประเทศ p r a˨˩ tʰ eː˥˩ t̚
+ภาษา pʰ aː˧ s aː˩˩˦
+แม่ m ɛː˥˩
+อ่าน ʔ aː˨˩ n
+คน kʰ o˧ n
+ผม pʰ o˩˩˦ m
+ขนม kʰ a˨˩ n o˩˩˦ m
+อาหาร ʔ aː˧ h aː˩˩˦ n
+ใหม่ m a˨˩ j
+ทราย s aː˧ j"""
+
+
+@pytest.mark.parametrize(("word", "expected"), [line.split(" ", 1) for line in THAI_WORDS.splitlines()])
+def test_thai_words_are_said_as_a_dictionary_has_them(word, expected):
+    assert units(word, "th", tones=True) == expected
+    assert units(word, "th-TH") == re.sub("[˥˦˧˨˩]", "", expected)
+
+
+def test_thai_numbers_and_repetitions_are_said_and_other_scripts_are_left_out():
+    assert units("๑๒", "th") == units("12", "th") == "s i p̚ s ɔː ŋ"
+    assert units("ดีๆ", "th") == "d iː d iː"
+    assert not pronounce(["wifi", "ๆ", "\u0e48", "1.5"], "th")
+
+
+def test_a_model_that_was_trained_on_thai_letters_keeps_them():
+    assert pronounce_as({"language": "th"}, ["เก้า"])["เก้า"][0].units == ("ก", "เ", "า")
+    assert pronounce_as(spelling_settings("th", False, True), ["เก้า"])["เก้า"][0].units == ("k", "aː", "w")
+
+
+@pytest.mark.parametrize("variable", ["PYTHAINLP_DATA_DIR", "PYTHAINLP_DATA"])
+def test_a_users_own_folder_for_pythainlp_is_kept(variable, tmp_path, monkeypatch):
+    for name in "PYTHAINLP_DATA_DIR", "PYTHAINLP_DATA":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv(variable, str(tmp_path))
+    assert split_by_library("เด็กๆไปโรงเรียน") == ["เด็กๆ", "ไป", "โรงเรียน"]
+    from pythainlp.tools import get_pythainlp_data_path
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        assert get_pythainlp_data_path() == str(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("words", "language"),
+    [
+        ([*map(chr, range(0x4E00, 0x4E40)), "アドベンチャー"], "cmn"),
+        (["日本", "語", "を", "話し", "ます"], "letters"),
+        (["ไป", "โรงเรียน", "ok"], "th"),
+    ],
+)
+def test_the_script_of_most_words_gives_the_language(words, language):
+    assert guess_language(words) == language
