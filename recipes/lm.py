@@ -4,11 +4,12 @@ import argparse
 import math
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hmmtorch.data.prose import tokenize
+from hmmtorch.data.prose import divided, tokenize
+from hmmtorch.data.unspaced import is_running_text
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import write_arpa
 from hmmtorch.formats.grammars.packed_text import text_pieces
@@ -27,6 +28,7 @@ examples:
   hmmtorch lm books.txt news.txt.gz --order 4 --lexicon cmudict.dict --out both.arpa.gz --test held_out.txt
   hmmtorch lm books.arpa.gz --test held_out.txt
 """
+_SAMPLED_CHARACTERS, _REMEMBERED_CHUNKS = 20_000, 1 << 20
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
@@ -52,10 +54,15 @@ def main(argv: list[str]) -> int:
     from hmmtorch.graphs.vocabulary import ngram_model
 
     lexicon = read_lexicon(options.lexicon, options.encoding) if options.lexicon else None
+    models = [path for path in options.sources if file_format(path, options.encoding) == "ARPA"]
+    texts = [path for path in (*options.sources, options.test) if path and path not in models]
+    options.divides = not (lexicon or options.verbatim) and any(is_running(path, options.encoding) for path in texts)
+    if options.divides:
+        print("The text has no spaces between its words, and is divided as a transcript is.")
     test = list(sentences(options.test, lexicon, options)) if options.test else []
     if options.test and not test:
         raise InputError(f"{options.test}: holds no words. Give text with one sentence on each line.")
-    if models := [path for path in options.sources if file_format(path, options.encoding) == "ARPA"]:
+    if models:
         if len(options.sources) > 1 or options.out or options.order:
             raise InputError(f"{models[0]}: is a model already. Give it alone with --test, or give text to count.")
         model = ngram_model(models[0], options.encoding)
@@ -90,14 +97,23 @@ def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> "LanguageMo
     return LanguageModel.from_ngrams(ngrams)
 
 
+def is_running(path: Path, encoding: str | None) -> bool:
+    """Whether it begins with Chinese or Thai that is not divided into words."""
+    beginning = next(iter(text_pieces(path, encoding)), "")[:_SAMPLED_CHARACTERS]
+    return is_running_text(token.spelling for token in tokenize(beginning, marks=False))
+
+
 def sentences(path: Path, lexicon: Lexicon | None, options: argparse.Namespace) -> Iterator[list[str]]:
     """The words of each line that has any, found and spelled as those of a transcript are."""
 
-    @cache
+    @lru_cache(_REMEMBERED_CHUNKS)
     def words_in(chunk: str) -> list[str]:
         if is_sentence_mark(chunk):
             return []
-        return [chunk] if options.verbatim else [token.word for token in tokenize(chunk, lexicon, marks=False)]
+        if options.verbatim:
+            return [chunk]
+        tokens = tokenize(chunk, lexicon, marks=False)
+        return [token.word for token in (divided(tokens) if options.divides else tokens)]
 
     for piece in with_progress(text_pieces(path, options.encoding), f"Reading {path}"):
         yield from filter(None, ([w for chunk in line.split() for w in words_in(chunk)] for line in piece.split("\n")))

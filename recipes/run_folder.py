@@ -16,8 +16,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.corpora import load_corpus
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.unspaced import is_unspaced
 from hmmtorch.decoding.intervals import wer_interval
 from hmmtorch.decoding.scoring import Scores
+from hmmtorch.decoding.script_units import RATES
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.transcript_list import write_transcript_list
@@ -150,12 +152,15 @@ def command_name() -> str:
 
 
 def error_line(title: str, name: str, metrics: Mapping[str, Any], corpus: Corpus) -> list[str]:
-    """The line of a summary that gives `error_metrics` of the set `name`, if it was scored."""
-    if metrics.get(f"{name}_wer") is None:
-        return []
-    wer, errors, words, (low, high) = (metrics[f"{name}_{key}"] for key in ("wer", "errors", "words", "wer_interval"))
-    counts = f"({errors} errors in {words} words; 95% interval {low:.1f} to {high:.1f})"
-    return [f"{corpus.titled(f'{title} word error rate')}: {wer:.2f}% {counts}"]
+    """The lines of a summary that give `error_metrics` and `script_metrics` of the set `name`, if it was scored."""
+    lines = []
+    for rate, unit in ("wer", "word"), *((rate, own.name) for rate, own in RATES.items()):
+        if (value := metrics.get(f"{name}_{rate}")) is not None:
+            keys = ("errors", "words") if rate == "wer" else (f"{rate}_errors", f"{rate}_tokens")
+            errors, tokens, (low, high) = (metrics[f"{name}_{key}"] for key in (*keys, f"{rate}_interval"))
+            counts = f"({errors} errors in {tokens} {unit}s; 95% interval {low:.1f} to {high:.1f})"
+            lines.append(f"{corpus.titled(f'{title} {unit} error rate')}: {value:.2f}% {counts}")
+    return lines
 
 
 def error_metrics(name: str, scores: Scores) -> dict[str, Any]:
@@ -163,6 +168,19 @@ def error_metrics(name: str, scores: Scores) -> dict[str, Any]:
     total = scores.total
     metrics = {f"{name}_{key}": getattr(total, key) for key in ERROR_COUNTS}
     return metrics | {f"{name}_wer_interval": list(wer_interval(scores.per_utterance))}
+
+
+def script_metrics(name: str, scores: Scores | None, corpus: Corpus) -> dict[str, Any]:
+    """`test_cer` and its kin, for words in a script without spaces; in Mandarin `test_ser` and `test_tonal_ser` too."""
+    if scores is None or not is_unspaced(ref for pairs in scores.alignments.values() for ref, _ in pairs if ref):
+        return {}
+    metrics: dict[str, Any] = {}
+    for rate in RATES if corpus.syllables is not None else ["cer"]:
+        own = scores.in_units(RATES[rate].split)
+        total, interval = own.total, list(wer_interval(own.per_utterance))
+        figures = {"": total.wer, "_errors": total.errors, "_tokens": total.words, "_interval": interval}
+        metrics |= {f"{name}_{rate}{key}": value for key, value in figures.items()}
+    return metrics
 
 
 def _check_free(path: Path, identity: str) -> None:

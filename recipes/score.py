@@ -5,6 +5,7 @@ import json
 import re
 import sys
 from dataclasses import asdict
+from itertools import filterfalse
 from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
@@ -19,6 +20,7 @@ REF and HYP may each be "id words" lines, trn or Sphinx lines ("words (id)"), an
 examples:
   hmmtorch score text run/hyp.txt
   hmmtorch score an4/etc/an4_test.transcription run/hyp.txt --json
+  hmmtorch score chinese.txt run/hyp.txt --characters --ignore-punctuation
   hmmtorch score ref.mlf rec.mlf --alignments --confusions --ignore sil --ignore sp
 """
 
@@ -41,7 +43,11 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("-s", "--strip-contexts", action="store_true", help="read the triphone a-b+c as b")
     add("-e", "--equate", nargs=2, action="append", default=[], metavar=("A", "B"), help="read B as A; ??? drops B")
     add("--ignore", action="append", default=[], metavar="WORD", help="drop this word from both sides")
-    add("--characters", action="store_true", help="count characters, for scripts without spaces")
+    unit = parser.add_mutually_exclusive_group().add_argument
+    unit("--characters", dest="rate", action="store_const", const="cer", help="count characters (CER)")
+    unit("--syllables", dest="rate", action="store_const", const="ser", help="count Mandarin's syllables (SER)")
+    unit("--tonal-syllables", dest="rate", action="store_const", const="tonal_ser", help="likewise, with their tones")
+    add("--ignore-punctuation", action="store_true", help="drop every mark of punctuation from both sides")
     add("--level", type=int, default=0, choices=range(4), help="the column of HYP's labels to score (default: 0)")
     add("--skip-missing", action="store_true", help="leave out references with no hypothesis, as HResults does")
     add("--encoding", help="of files that are not Unicode, such as cp1252 or gb18030")
@@ -85,16 +91,21 @@ def main(argv: list[str]) -> int:
 
 
 def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
+    from hmmtorch.decoding.script_units import RATES, is_punctuation
+
     fold = (lambda word: word.casefold().upper()) if options.ignore_case else str
     if options.strip_contexts:
         words = [re.sub(r"^[^-]+-(?=.)|(?<=.)\+[^+]+$", "", word) for word in words]
     same = {fold(word): fold(name) for name, word in [*options.equate, *(("???", word) for word in options.ignore)]}
     words = [word for word in (same.get(word, word) for word in map(fold, words)) if word != "???"]
-    return list("".join(words)) if options.characters else words
+    if options.ignore_punctuation:
+        words = [own for word in words if (own := "".join(filterfalse(is_punctuation, word)))]
+    return RATES[options.rate].split(words) if options.rate else words
 
 
 def warnings(scores: "Scores", missing: list[str], extra: list[str], options: argparse.Namespace) -> list[str]:
     """Whatever may make the counts mean something other than the user thinks."""
+    from hmmtorch.decoding.script_units import is_punctuation
     from hmmtorch.formats.grammars.word_network import is_sentence_mark
 
     def some(names: list[str]) -> str:
@@ -111,6 +122,8 @@ def warnings(scores: "Scores", missing: list[str], extra: list[str], options: ar
         found.append(f"{count} substitution(s) differ only in case. Pass --ignore-case to count them as hits.")
     if marks := sorted({word for pair in errors for word in pair if word and is_sentence_mark(word)}):
         found.append(f"sentence marks ({some(marks)}) count as errors. Drop each with --ignore.")
+    if count := sum(n for pair, n in errors.items() if any(word and is_punctuation(word) for word in pair)):
+        found.append(f"{count} error(s) are marks of punctuation. Pass --ignore-punctuation to leave those out.")
     return found
 
 
@@ -141,9 +154,8 @@ def as_text(scores: "Scores", options: argparse.Namespace) -> list[str]:
         lines += [tables.rule("File Results"), *tables.utterance_lines(scores)]
     low, high = wer_interval(scores.per_utterance)
     lines += [tables.rule("Overall Results"), *tables.summary_lines(scores)]
-    lines.append(
-        f"{'CER' if options.characters else 'WER'}:  {scores.total.wer:.2f}% (95% interval {low:.2f} to {high:.2f})"
-    )
+    name = (options.rate or "wer").upper().replace("TONAL_", "Tonal ")
+    lines.append(f"{name}:  {scores.total.wer:.2f}% (95% interval {low:.2f} to {high:.2f})")
     if options.confusions:
         lines += [tables.rule("Confusion Matrix"), *tables.confusion_lines(scores)]
     return [*lines, tables.rule(fill="=")]

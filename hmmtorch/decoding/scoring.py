@@ -1,7 +1,7 @@
 """Word error counts, from the same alignment as HTK's HResults."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -80,6 +80,14 @@ class Scores:
     def confusions(self) -> Counter[Pair]:
         """How often each error (reference word, recognised word) occurs; None marks an insertion or a deletion."""
         return Counter(pair for pairs in self.alignments.values() for pair in pairs if pair[0] != pair[1])
+
+    def in_units(self, split: Callable[[list[str]], Sequence[str]]) -> "Scores":
+        """The same utterances, scored again in the units that `split` makes of a sentence's words."""
+        refs, hyps = (
+            {name: split([word for pair in pairs if (word := pair[side])]) for name, pairs in self.alignments.items()}
+            for side in (0, 1)
+        )
+        return score(refs, hyps)
 
 
 def align_words(ref: Sequence[str], hyp: Sequence[str]) -> list[Pair]:

@@ -75,6 +75,17 @@ def test_labels_can_be_mapped_before_scoring(run):
     assert run("u 你好 吗", "u 你 好", "--characters")[0] == [2, 1, 0, 0]
 
 
+def test_mandarin_is_scored_in_characters_or_syllables_however_it_is_divided(run):
+    # 他 and 她 are both ta1, and 买 is mai3 where 卖 is mai4. 行 is hang2 only after 银.
+    ref, hyp = "u 他在银行，买书。", "u 她 在 银 行 卖 书"
+    counts, warning = run(ref, hyp, "--characters")
+    assert counts == [4, 2, 2, 0] and "--ignore-punctuation" in warning
+    assert run(ref, hyp, "--characters", "--ignore-punctuation") == ([4, 0, 2, 0], "")
+    assert run(ref, hyp, "--syllables")[0] == [6, 0, 0, 0]
+    assert run(ref, hyp, "--tonal-syllables")[0] == [5, 0, 1, 0]
+    assert run("u 银行 wifi [noise]", "u yin hang wifi", "--syllables")[0] == [3, 1, 0, 0]
+
+
 def test_a_folder_of_transcripts_is_a_reference(tmp_path, capsys):
     (tmp_path / "ref").mkdir()
     (tmp_path / "ref/u.txt").write_text("a b\n", encoding="utf-16")
