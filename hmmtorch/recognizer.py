@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.spelling import pronounce_as, with_spelled
 from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.network_engine import network_engine
@@ -28,7 +29,8 @@ from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_words, unit_lexicon
+from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_words, ngram_words, unit_lexicon
+from hmmtorch.live.stream import LONGEST, PAUSE, Stream
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
 from hmmtorch.models.lang import Lang, Pronunciations, given_lexicon, in_tokens
@@ -238,6 +240,27 @@ class Recognizer:
                 results = [replace(own, lattice=plain.lattice) for own, plain in zip(verified, results, strict=True)]
         return results if several else results[0]
 
+    def stream(
+        self,
+        sample_rate: int | None = None,
+        *,
+        pause: float = PAUSE,
+        longest: float = LONGEST,
+        second_pass: bool = True,
+    ) -> Stream:
+        """For live audio: `feed` it chunks, read its `partial` text, and `finish` it. Streams can run in threads.
+
+        Args:
+            sample_rate: of the chunks, if it is not the model's.
+            pause: the seconds of quiet that end an utterance.
+            longest: the seconds after which an utterance is cut between two words.
+            second_pass: recognise each utterance once more when it has ended, with its own normalisation and any
+                speaker adaptation. Without that, results come with less work, and have more errors.
+        """
+        return Stream(
+            self.engine, self.sample_rate if sample_rate is None else sample_rate, pause, longest, second_pass
+        )
+
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
         """The times of the words of `text`, in its own spelling, and of their phones."""
         from hmmtorch.decoding.transcript_aligner import TranscriptAligner
@@ -269,11 +292,11 @@ class Recognizer:
         """
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
+        if engine.spelling and isinstance(grammar, str | os.PathLike):
+            known = with_spelled(known, ngram_words(grammar, encoding), engine.spelling, engine.model.units.hmm)
         network = engine.grammar if grammar is None else given_grammar(grammar, known, loop, keywords, encoding)
         if engine.spelling and (missing := missing_words(network, known)):
-            from hmmtorch.data.spelling import pronounce
-
-            known = known.merged(pronounce(missing, **engine.spelling))
+            known = known.merged(pronounce_as(engine.spelling, missing))
         checked_grammar(network, known, grammar if isinstance(grammar, str | os.PathLike) else "The grammar")
         return self._around(engine.with_grammar(network, known))
 

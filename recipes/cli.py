@@ -20,6 +20,7 @@ RECIPES = {
 }
 TOOLS = {
     "recognize": "print the words of recordings",
+    "listen": "print what is said to a microphone, or in a pipe, as it is said",
     "align": "find the times of words and phones",
     "check": "find what is wrong with a corpus, and its unknown words",
     "score": "count word errors",

@@ -39,30 +39,36 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio or HTK parameter files, or folders")
+    add("--nbest", metavar="N", type=int, default=1, help="print up to N lines a recording, best first")
+    add("--rescore", metavar="FILE", help="an ARPA model that takes the place of the first one in each lattice")
+    add("--lattices", metavar="DIR", type=Path, help="write each recording's lattice there, as ID.slf")
+    add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
+    add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
+    add_recognizer_flags(parser)
+    add_audio_flags(parser)
+    options = parser.parse_intermixed_args(argv)
+    if options.nbest < 1:
+        parser.error("--nbest must be 1 or more")
+    return options
+
+
+def add_recognizer_flags(parser: argparse.ArgumentParser) -> None:
+    """Those that `configured_recognizer` reads."""
+    add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse or SLF")
     one_of("--lm", metavar="FILE", help="an ARPA model of any order")
     one_of("--loop", metavar="FILE", help="a list of words, any number of which may be said")
     one_of("--keywords", metavar="FILE", help="a list of words to find among other speech")
     one_of("--phone-loop", action="store_true", help="print any sequence of the model's units")
     add("--lexicon", metavar="FILE", help="pronunciations of new words")
-    add("--nbest", metavar="N", type=int, default=1, help="print up to N lines a recording, best first")
-    add("--rescore", metavar="FILE", help="an ARPA model that takes the place of the first one in each lattice")
-    add("--lattices", metavar="DIR", type=Path, help="write each recording's lattice there, as ID.slf")
-    add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
-    add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
     add("--language-weight", metavar="X", type=float, help="in place of the one chosen in training")
     add("--word-penalty", metavar="X", type=float, help="likewise; lower gives fewer words")
     add("--beam", metavar="X", type=float, help="likewise; inf searches every path")
     add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
     add_import_flag(parser)
-    add_audio_flags(parser)
-    options = parser.parse_intermixed_args(argv)
-    if options.nbest < 1:
-        parser.error("--nbest must be 1 or more")
-    return options
 
 
 def main(argv: list[str]) -> int:

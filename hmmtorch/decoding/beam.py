@@ -188,9 +188,26 @@ class RunningSearch:
 
     def partial(self) -> Path:
         """The words and pauses that have ended on the best path so far."""
-        tokens = self._work.tokens[self.frame_count & 1, self._live_tokens()]
-        best = int(tokens["link"][tokens["score"].argmax()]) if len(tokens) else 0
+        best = 0 if (place := self._best_token()) is None else int(self._tokens["link"][place])
         return Traces(self._work.links[: best + 1].copy(), 0.0, self._search.mark).best_paths()[0]
+
+    def best_pdf(self) -> int | None:
+        """That of the best path's present state, if it has one."""
+        if (place := self._best_token()) is None or not self.frame_count:
+            return None
+        live, layout = self._work.instances[: self._progress["instances"]], self._search._layout
+        assert layout is not None
+        [holder] = live[(live["token"] <= place) & (place < live["token"] + live["held"])]
+        return int(layout.states["pdf"][layout.nodes["state"][holder["node"]] + place - holder["token"]])
+
+    def ending_cost(self) -> float:
+        """How far the best path that could end here lies below the best of all. The search is left as it is."""
+        ending = copy(self)
+        ending._work = kernels.Workspace(*map(np.copy, self._work))
+        ending._progress = ending._work.progress[0]
+        if (place := self._best_token()) is None or not (traces := ending.finish()):
+            return math.inf
+        return float(self._tokens["score"][place]) - traces.best_paths()[0].score
 
     def finish(self) -> Traces | None:
         """End the utterance here, after which the search is of no more use. None if no surviving path can end."""
@@ -217,16 +234,25 @@ class RunningSearch:
                 table = np.zeros(2 * len(instances), np.int64)
                 self._work = work._replace(instances=instances, table=table, peaks=peaks, exits=exits)
 
+    @property
+    def _tokens(self) -> np.ndarray:
+        """The present frame's row."""
+        return self._work.tokens[self.frame_count & 1]
+
+    def _best_token(self) -> int | None:
+        live = self._live_tokens()
+        return int(live[self._tokens["score"][live].argmax()]) if len(live) else None
+
     def _live_tokens(self) -> np.ndarray:
         """Their places in the present frame's row."""
         live = self._work.instances[: self._progress["instances"]]
         places = ranges(live["token"].astype(np.int64), live["held"].astype(np.int64))
-        return places[self._work.tokens["score"][self.frame_count & 1, places] > -math.inf]
+        return places[self._tokens["score"][places] > -math.inf]
 
     def _without_dead_links(self) -> np.ndarray:
         """Keep only the links that a live token can trace back to, so that memory does not grow with the frames."""
         links, count, live = self._work.links, int(self._progress["links"]), self._live_tokens()
-        roots = self._work.tokens["link"][self.frame_count & 1]
+        roots = self._tokens["link"]
         slack, number = np.full(count, math.inf), np.empty(count, np.int32)
         slack[roots[live]] = 0
         kept = self._progress["links"] = keep_links(links[:count], slack, number, self._beams.lattice)

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.decoding.aligner import align_scores
-from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch
+from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch, RunningSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
 from hmmtorch.decoding.lattice import Lattice
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.decoding.spelled_words import Spelling, UnknownWords, greedy
+from hmmtorch.decoding.traces import Traces
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.lexicon import Pronunciation
@@ -208,14 +209,7 @@ class Decoder:
             if nbest != 1 or lattices:
                 raise InputError("A CTC model with no grammar has one hypothesis. Give a grammar or a language model.")
             return [greedy(utterance.table(), tokens, shift) for utterance in scores]
-        search = self.weighted(settings)
-        # Words that a large vocabulary lacks call for a flat posterior, which must not make its lattices huge.
-        a_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
-        depth = min(settings.beam, LATTICE_NATS * a_nat) if confidences or lattices else 0.0
-        most_active = (
-            int(min(settings.max_active, NO_LIMIT)) if self.language_model and settings.beam < NO_BEAM else NO_LIMIT
-        )
-        scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
+        search, (depth, most_active) = self.weighted(settings), self._limits(settings, confidences or lattices)
 
         def decode_one(utterance: FrameScores) -> Recognition:
             unknown = None
@@ -225,7 +219,7 @@ class Decoder:
             traces = search.search(utterance, settings.beam, depth, most_active, nbest)
             if traces is None:
                 return Recognition([], score=-math.inf)
-            lattice = replace(traces.lattice(depth), frame_shift=shift, **scales) if confidences or lattices else None
+            lattice = self._lattice(traces, settings) if confidences or lattices else None
             paths = traces.best_paths(nbest)
             if unknown and spell:
                 paths, lattice = unknown.in_paths(paths, spell), lattice and unknown.in_lattice(lattice, spell)
@@ -235,6 +229,25 @@ class Decoder:
             return best_of(results, nbest, lattice if lattices else None)
 
         return map_utterances(decode_one, scores)
+
+    def started(self, settings: SearchSettings, confidences: bool) -> RunningSearch:
+        """A search that takes its frames as they come. `finished` needs one that was started with `confidences`."""
+        return self.weighted(settings).started(settings.beam, *self._limits(settings, confidences))
+
+    def finished(self, traces: Traces, settings: SearchSettings) -> Recognition:
+        return traces.best_paths()[0].recognition(self.frame_shift, self._lattice(traces, settings))
+
+    def _limits(self, settings: SearchSettings, with_lattice: bool) -> tuple[float, int]:
+        """The lattice's depth, and the most chains of states that may be active."""
+        # Words that a large vocabulary lacks call for a flat posterior, which must not make its lattices huge.
+        a_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
+        is_limited = self.language_model and settings.beam < NO_BEAM
+        most_active = int(min(settings.max_active, NO_LIMIT)) if is_limited else NO_LIMIT
+        return min(settings.beam, LATTICE_NATS * a_nat) if with_lattice else 0.0, most_active
+
+    def _lattice(self, traces: Traces, settings: SearchSettings) -> Lattice:
+        scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
+        return replace(traces.lattice(self._limits(settings, True)[0]), frame_shift=self.frame_shift, **scales)
 
     def _utterances(self, scores: Tensor, lengths: Lengths) -> list[FrameScores]:
         self.lang.checked_batch(scores)

@@ -149,13 +149,16 @@ class HmmEngine:
             return observations
         from hmmtorch.decoding.adaptation import adapt_to_speakers
 
-        # The tuned settings belong to the final emissions, whose scores may have quite another range.
+        settings = self.unadapted_settings
+        return adapt_to_speakers(self.model, self.decoder, settings, self.lexicon, observations, speakers, transcripts)
+
+    @property
+    def unadapted_settings(self) -> SearchSettings:
+        """For a quick first pass. The tuned settings belong to the final emissions, whose scores may span less."""
         settings = Tuning().settings_for(self.grammar)
         if isinstance(self.grammar, LanguageModel):
-            settings = replace(settings, max_active=settings.max_active // 4)
-        else:
-            settings = replace(settings, beam=settings.beam / 2)
-        return adapt_to_speakers(self.model, self.decoder, settings, self.lexicon, observations, speakers, transcripts)
+            return replace(settings, max_active=settings.max_active // 4)
+        return replace(settings, beam=settings.beam / 2)
 
     def scores(self, observations: Sequence[Tensor]) -> list[FrameScores]:
         return list(map(frame_scorer(self.model.emissions), observations))

@@ -21,7 +21,8 @@ from hmmtorch.decoding.scoring import Scores, score
 from hmmtorch.decoding.tuning import Tuner
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import read_audio
+from hmmtorch.features.running import can_run, normalization_prior
+from hmmtorch.formats.audio import read_audio, resample
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, fold_word
 from hmmtorch.graphs.backoff import ngram_network
@@ -169,7 +170,7 @@ class DecodingSetup:
             grammar = self._plain_grammar()
         given = {name: getattr(self.config, name) for name in ("language_weight", "word_penalty", "beam")}
         settings = search.settings_for(grammar).replaced(**given)
-        training = _recording_habits(heard) | {"boundary_scale": self.config.boundary_scale}
+        training = _recording_habits(model, heard) | {"boundary_scale": self.config.boundary_scale}
         return HmmEngine(model, lexicon, grammar, settings, search.tuning, dict(self.corpus.spelling), training)
 
     def covers(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> bool:
@@ -296,13 +297,17 @@ def default_tuning(model: AcousticModel) -> Tuning:
     return Tuning(plain, weighted)
 
 
-def _recording_habits(utterances: Sequence[Utterance]) -> dict[str, Any]:
-    """What an engine needs to know of its training audio, to prepare recordings that are unlike it."""
-    sounds = (read_audio(utterance.audio) for utterance in utterances[:: len(utterances) // 100 + 1])
+def _recording_habits(model: AcousticModel, utterances: Sequence[Utterance]) -> dict[str, Any]:
+    """What an engine needs to know of its training audio, to prepare recordings that are unlike it, and live audio."""
+    sounds, front_end = [read_audio(u.audio) for u in utterances[:: len(utterances) // 100 + 1]], model.front_end
     seconds, muted = zip(
         *((len(x) / rate, has_digital_silence(torch.from_numpy(x), rate)) for x, rate in sounds), strict=True
     )
-    return {"utterance_seconds": round(median(seconds), 2), "digital_silence": mean(muted) > 0.02}
+    habits: dict[str, Any] = {"utterance_seconds": round(median(seconds), 2), "digital_silence": mean(muted) > 0.02}
+    if can_run(front_end):
+        waves = (torch.from_numpy(resample(x, rate, front_end.sample_rate)) for x, rate in sounds)
+        habits["normalization_prior"] = normalization_prior(front_end, waves)
+    return habits
 
 
 def _examples(model: AcousticModel, utterances: Sequence[Utterance]) -> list[Example]:

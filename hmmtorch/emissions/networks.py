@@ -1,4 +1,7 @@
-"""The built-in networks for neural emissions. Each maps normalised frames (B, T, D) to logits (B, T, P)."""
+"""The built-in networks for neural emissions. Each maps normalised frames (B, T, D) to logits (B, T, P).
+
+A network's `radius` is how many frames on each side it looks at. One that has it can follow live audio.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +16,8 @@ _MASK_FRAMES = 5
 
 class FrameClassifier(nn.Module):
     """One linear layer, for features that already carry their context."""
+
+    radius = 0
 
     def __init__(self, config: EmissionsConfig, dimension: int, pdf_count: int) -> None:
         super().__init__()
@@ -37,6 +42,7 @@ class TimeDelayNetwork(nn.Module):
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(config.layers))
         self.hidden = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(config.layers - 1))
         self.output = nn.Linear(width, pdf_count)
+        self.radius = _FIRST_RADIUS + 1 + 2 * sum(min(depth, _MAX_DILATION) for depth in range(1, config.layers))
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         frames = features.shape[1]

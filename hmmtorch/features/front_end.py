@@ -16,7 +16,7 @@ from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
-from hmmtorch.features.normalization import frame_moments, log_energy, normalize, relative_to_peak
+from hmmtorch.features.normalization import frame_moments, log_energy, normalize, peak_energy, relative_to_peak
 from hmmtorch.features.pitch import PitchTracker
 from hmmtorch.features.splice import splice
 from hmmtorch.ops.backends import choose_backend
@@ -104,6 +104,13 @@ class FrontEnd(nn.Module):
         return frame * (2 * config.splice + 1)
 
     @property
+    def radius(self) -> int:
+        """How many frames of statics on each side go into a frame's deltas and splicing."""
+        config = self.config
+        slopes = sum((config.delta_radius, config.acceleration_radius, config.third_radius)[: config.deltas])
+        return (config.modulation_radius if config.modulation_terms else slopes) + config.splice
+
+    @property
     def normalizes_by_speaker(self) -> bool:
         return self.config.normalization == "speaker"
 
@@ -134,7 +141,8 @@ class FrontEnd(nn.Module):
         if config.energy:
             x, energy = x[..., :-1], log_energy(x[..., -1:], config.energy_floor)
             if config.energy_normalization == "peak":
-                energy = relative_to_peak(energy, frame_counts, config.energy_range, config.energy_scale)
+                peak = peak_energy(energy, frame_counts)
+                energy = relative_to_peak(energy, peak, config.energy_range, config.energy_scale)
             extras.append(energy)
         if self.pitch is not None:
             extras.append(self.pitch(waves, counts, frame_counts, frames))

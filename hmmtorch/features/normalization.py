@@ -38,7 +38,11 @@ def log_energy(energy: Tensor, floor: float) -> Tensor:
     return torch.where(audible, torch.where(audible, energy, 1).log(), floor).clamp(min=floor)
 
 
-def relative_to_peak(energy: Tensor, lengths: Tensor, decibels: float, scale: float) -> Tensor:
-    """Log energy that is 1 at each utterance's peak, and falls by at most `decibels`. (B, T, 1)."""
-    peak = torch.where(valid_frames(energy, lengths), energy, -1e30).amax(1, keepdim=True)
+def peak_energy(energy: Tensor, lengths: Tensor) -> Tensor:
+    """(B, T, 1) -> (B, 1, 1)."""
+    return torch.where(valid_frames(energy, lengths), energy, -1e30).amax(1, keepdim=True)
+
+
+def relative_to_peak(energy: Tensor, peak: Tensor | float, decibels: float, scale: float) -> Tensor:
+    """Log energy that is 1 at the `peak`, and falls by at most `decibels`. (B, T, 1)."""
     return 1 + scale * (energy - peak).clamp(-decibels * math.log(10) / 10, 0)

@@ -121,7 +121,7 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, al
         onward[src].append((dst, weight))
 
     entries = [graph.add(Node()) for _ in grammar.words]
-    endings = _endings(grammar) if has_delimiter(units) else {}
+    endings = sentence_endings(grammar) if has_delimiter(units) else {}
     # Words with the same continuations share one exit and one pause, which keeps a word loop small.
     exits: dict[tuple[tuple[int, float], ...], int] = {}
     pauses: dict[int, list[int]] = {}
@@ -189,7 +189,7 @@ def not_a_unit(word: str, name: str, units: UnitSet) -> InputError:
     )
 
 
-def _endings(grammar: WordNetwork) -> dict[int, float]:
+def sentence_endings(grammar: WordNetwork) -> dict[int, float]:
     """For each node after which the sentence can end with no further word, the best log weight of that."""
     before: dict[int, list[tuple[int, float]]] = defaultdict(list)
     for src, dst, weight in zip(grammar.src.tolist(), grammar.dst.tolist(), grammar.log_weight.tolist(), strict=True):

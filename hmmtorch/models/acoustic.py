@@ -65,8 +65,12 @@ class AcousticModel(nn.Module):
     def forward(self, waves: Tensor, sample_counts: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, N) -> scores (B, T, P) and frame counts (B,), differentiable down to the waveform."""
         features, lengths = self.front_end(waves, sample_counts)
-        emissions = self.adaptation.unadapted if self.adaptation else self.emissions
-        return emissions(self.observations(features, lengths), lengths), lengths
+        return self.first_emissions(self.observations(features, lengths), lengths), lengths
+
+    @property
+    def first_emissions(self) -> Emissions:
+        """Those for a speaker of whom nothing is known yet."""
+        return self.adaptation.unadapted if self.adaptation else self.emissions
 
     def check_device(self, device: torch.device | str) -> None:
         if self.projection is not None or self.adaptation is not None:

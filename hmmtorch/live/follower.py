@@ -1,0 +1,122 @@
+"""Following an utterance with the beam search while it is being said."""
+
+from collections.abc import Container
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.decoding.beam import RunningSearch
+from hmmtorch.decoding.decoder import LATTICE_NATS
+from hmmtorch.decoding.engine import HmmEngine, Observed
+from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
+from hmmtorch.decoding.lattice import Stretch
+from hmmtorch.decoding.results import Recognition
+from hmmtorch.emissions.neural import NeuralEmissions
+from hmmtorch.features.running import RunningFrontEnd, can_run
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
+from hmmtorch.graphs.unit_graph import sentence_endings
+from hmmtorch.graphs.units import PAUSES
+from hmmtorch.models.extraction import padded
+
+
+def can_follow(engine: object) -> bool:
+    """Whether it is an HMM recogniser whose scores look only a known number of frames ahead."""
+    if not isinstance(engine, HmmEngine) or not can_run(engine.model.front_end):
+        return False
+    emissions = engine.model.first_emissions
+    return not isinstance(emissions, NeuralEmissions) or hasattr(emissions.network, "radius")
+
+
+class Follower:
+    """The front-end and the search of one stream, which both keep their state between pieces of an utterance.
+
+    Args:
+        engine: the recogniser, with any verifier.
+        base: the HMM recogniser within it.
+        second_pass: recognise each finished utterance once more, now that its normalisation is known.
+    """
+
+    def __init__(self, engine: Any, base: HmmEngine, second_pass: bool) -> None:
+        self._engine, self._base, self._second_pass, model = engine, base, second_pass, base.model
+        self._front_end = RunningFrontEnd(model.front_end, base.usual_seconds, base.training.get("normalization_prior"))
+        self._settings = base.unadapted_settings if model.adaptation and second_pass else base.settings
+        self._emissions = emissions = model.first_emissions
+        self._scorer = None if isinstance(emissions, NeuralEmissions) else frame_scorer(emissions)
+        self._radius = model.front_end.radius + (model.projection.radius if model.projection else 0)
+        self._radius += 0 if self._scorer else getattr(emissions.network, "radius")  # noqa: B009
+        self._pauses = {pdf for name in PAUSES if name in model.units.hmms for pdf in model.units.hmms[name].pdfs}
+        # A language model lets a sentence end anywhere. On a prefix tree, words do not tell their place in a grammar.
+        grammar, self._search = base.grammar, self._started()
+        self._endings: Container[int] | None = None
+        if isinstance(grammar, WordNetwork):
+            self._endings = () if base.decoder.language_model else sentence_endings(grammar)
+
+    def hear(self, samples: Tensor) -> None:
+        """Search the frames whose context has come; given no samples, all that are left."""
+        self._front_end.add(samples)
+        done, stop = self._search.frame_count, self._front_end.frame_count - self._radius * (len(samples) > 0)
+        if stop > done:
+            # A time-delay network pairs its frames.
+            first = max(done - self._radius, 0) // 2 * 2
+            observations = self._base.model.observations(*padded([self._front_end.features(first)]))
+            rows = (observations if self._scorer else self._emissions(observations))[0, done - first : stop - first]
+            self._search.advance((self._scorer or FrameScores.from_table)(rows))
+
+    @property
+    def text(self) -> str:
+        return self._search.partial().recognition(1.0).text
+
+    def pause_start(self) -> int | None:
+        """The frame after the last word, if the best path is in a pause: 0 if it has never left the first one."""
+        if self._search.best_pdf() not in self._pauses:
+            return None
+        return max((own.stop for own in self._words()), default=0)
+
+    def can_end(self) -> bool:
+        """Whether the words so far are a whole sentence of the grammar, or else some likely path could end here."""
+        if self._endings is None or any(own.mark.place in self._endings for own in self._words()[-1:]):
+            return True
+        return self._search.ending_cost() < LATTICE_NATS / self._settings.posterior_scale
+
+    def result(self, utterance: slice, spoken: slice) -> Recognition:
+        """The words in the `spoken` frames, timed from the first of those. The next utterance then begins.
+
+        Normalisation goes by all the frames of the `utterance`.
+        """
+        self.hear(torch.zeros(0))
+        self._front_end.keep(utterance)
+        if not self._second_pass and (traces := self._search.finish()):
+            first, last = (frame * self._base.decoder.frame_shift for frame in (spoken.start, spoken.stop))
+            result = _within(self._base.decoder.finished(traces, self._settings), first, last)
+        elif not len(
+            features := self._front_end.features()[spoken.start - utterance.start : spoken.stop - utterance.start]
+        ):
+            result = Recognition([])
+        else:
+            [observations] = self._base.observations([features])
+            is_plain = self._engine is self._base
+            [result] = (
+                self._base.decode([observations]) if is_plain else self._engine.recognize([Observed(observations)])
+            )
+        self.restart(remember=result.accepted is not False)
+        return result
+
+    def restart(self, remember: bool = False) -> None:
+        self._front_end.next_utterance(remember)
+        self._search = self._started()
+
+    def _words(self) -> list[Stretch]:
+        stretches = self._search.partial().stretches
+        return [own for own in stretches if own.mark.kind == "word" and (own.mark.text or own.mark.word == FILLER)]
+
+    def _started(self) -> RunningSearch:
+        return self._base.decoder.started(self._settings, confidences=not self._second_pass)
+
+
+def _within(result: Recognition, first: float, last: float) -> Recognition:
+    """The words whose middles lie between these times, timed from the `first`."""
+    kept = (word for word in result.words if first <= (word.start + word.end) / 2 < last)
+    words = [replace(word, start=max(word.start - first, 0), end=word.end - first) for word in kept]
+    return replace(result, words=words, confidence=min((word.confidence for word in words), default=0.0))
