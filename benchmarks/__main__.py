@@ -12,7 +12,7 @@ from benchmarks.timing import Row
 TOPICS = ("kernels", "em", "mmi", "decoding", "mfcc", "startup", "dtw")
 SLOW_TOPICS = (
     *("scaling", "corpus_size", "large_vocabulary", "ctc_decoding", "fitness"),
-    *("long_audio", "boundaries", "transcripts", "letter_to_sound"),
+    *("long_audio", "boundaries", "transcripts", "letter_to_sound", "live", "live_commands"),
 )
 
 

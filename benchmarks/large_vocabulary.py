@@ -22,10 +22,7 @@ from hmmtorch.recognizer import Recognizer
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
     if data is None:
         raise SystemExit("This benchmark needs --data, a folder that holds librispeech/ and english/.")
-    root, lexicon = data / "librispeech", data / "english/cmudict.dict"
-    recipe = ["data=folder", f"data.root={root}", f"data.lexicon={lexicon}", "experiment=large_vocabulary"]
-    run = trained_run("large_vocabulary", [*recipe, f"decode.grammar={data}/english/small.arpa.gz", "test=false"])
-    corpus = replace(load_corpus("folder", root=root, lexicon=lexicon), dictionary=None)
+    corpus, run = large_vocabulary_run(data)
     speech = sum(audio_info(utterance.audio).duration for utterance in corpus.test)
     for name in "small", "large":
         arpa = data / f"english/{name}.arpa.gz"
@@ -38,6 +35,14 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     for index, work in enumerate(["Aligning ten copies of the corpus", "An EM pass over them, in the band"]):
         yield Row(work, "one copy", ten[0][index], one[0][index], 1 / 11)
     yield Row("That process's peak memory", "one copy", ten[1], one[1], 1 / 1.2, "MB")
+
+
+def large_vocabulary_run(data: Path) -> tuple[Corpus, Path]:
+    root, lexicon = data / "librispeech", data / "english/cmudict.dict"
+    recipe = ["data=folder", f"data.root={root}", f"data.lexicon={lexicon}", "experiment=large_vocabulary"]
+    run = trained_run("large_vocabulary", [*recipe, f"decode.grammar={data}/english/small.arpa.gz", "test=false"])
+    corpus = replace(load_corpus("folder", root=root, lexicon=lexicon), dictionary=None)
+    return corpus, run
 
 
 def recognize(run: Path, arpa: Path, utterances: list[Utterance], threads: int) -> tuple[float, float, int]:

@@ -16,10 +16,10 @@ def kept_path(name: str) -> Path:
     return Path(os.environ.get("HMMTORCH_BENCHMARK_RUNS") or _SCRATCH.name, name)
 
 
-def trained_run(name: str, overrides: list[str]) -> Path:
-    """The folder of `hmmtorch train` with these overrides."""
+def trained_run(name: str, overrides: list[str], recipe: str = "train") -> Path:
+    """The folder of the recipe with these overrides."""
     run = kept_path(name)
     with contextlib.redirect_stdout(sys.stderr):
-        if not (run / "metrics.json").exists() and cli.main(["train", *overrides, f"out={run}"]):
+        if not (run / "metrics.json").exists() and cli.main([recipe, *overrides, f"out={run}"]):
             raise SystemExit(1)
     return run

@@ -1,0 +1,81 @@
+"""Ten commands among noises, other words and sentences in one stream: with our verifier, and by PocketSphinx.
+
+PocketSphinx has its own wideband English model, and hears the 8 kHz recordings resampled. It spots the ten words as key
+phrases, at the threshold that obeys the most commands less false ones on held-out speakers.
+"""
+
+import random
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from benchmarks.live_audio import Heard, Joined, listen, sphinx_listen, timed
+from benchmarks.runs import kept_path, trained_run
+from benchmarks.timing import Row
+from hmmtorch.corpora import load_corpus
+from hmmtorch.data.corpus import Utterance
+from hmmtorch.decoding.intervals import wilson_interval
+from hmmtorch.formats.audio import read_audio
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.verification.trials import find_oov
+
+THRESHOLDS = 1e10, 1e5, 1.0, 1e-5, 1e-10
+HELD_OUT_STEP = 6
+
+
+class Tally(NamedTuple):
+    """`wrong` commands came of a command, and `false` ones of any other sound."""
+
+    obeyed: int
+    wrong: int
+    false: int
+
+
+def rows(threads: int, data: Path | None) -> Iterator[Row]:
+    if data is None:
+        raise SystemExit("This benchmark needs --data, a folder that holds commands/ and oov/.")
+    own = ["data=speech_commands", f"data.root={data}/commands"]
+    plain = trained_run("commands", [*own, "model=syllable"])
+    run = trained_run("verified", [*own, f"model_dir={plain}", f"oov_root={data}/oov"], "verifier")
+    corpus, oov = load_corpus("speech_commands", root=data / "commands"), find_oov(data / "oov")
+
+    said, joined = mixed([*corpus.validation, *(u for kind in oov.train.values() for u in kind)][::HELD_OUT_STEP])
+    decoders = {threshold: key_phrases(list(corpus.lexicon), threshold) for threshold in THRESHOLDS}
+    tallies = {
+        threshold: tally(said, joined, sphinx_listen(own, joined.samples)) for threshold, own in decoders.items()
+    }
+    threshold = max(tallies, key=lambda own: tallies[own].obeyed - tallies[own].wrong - tallies[own].false)
+
+    said, joined = mixed([*corpus.test, *(u for kind in oov.test.values() for u in kind)])
+    heard, seconds = timed(lambda: listen(Recognizer.load(run), joined.samples))
+    peer_heard, peer_seconds = timed(lambda: sphinx_listen(decoders[threshold], joined.samples))
+    ours, theirs = tally(said, joined, heard), tally(said, joined, peer_heard)
+    total, hours, peer = len(corpus.test), joined.seconds / 3600, f"PocketSphinx at {threshold:g}"
+    counts = ("{} ({:.1f} to {:.1f}%)".format(t.obeyed, *wilson_interval(t.obeyed, total)) for t in (ours, theirs))
+    missed, its_missed = (100 - 100 * own.obeyed / total for own in (ours, theirs))
+    note = f"obeyed: {' and '.join(counts)}"
+    yield Row(f"Of {total} commands, not obeyed", peer, missed, its_missed, None, "%", note)
+    for name, (mine, its) in {"Wrong": (ours.wrong, theirs.wrong), "False": (ours.false, theirs.false)}.items():
+        note = f"{mine} and {its}, with {len(said) - total} other sounds in {hours:.2f} hours"
+        yield Row(f"{name} commands", peer, max(mine, 1e-3) / hours, its / hours, None, "an hour", note)
+    yield Row("CPU time", peer, seconds, peer_seconds, 1)
+
+
+def mixed(utterances: Sequence[Utterance]) -> tuple[list[tuple[str, ...]], Joined]:
+    order = random.Random(0).sample(utterances, len(utterances))
+    return [u.words for u in order], Joined.of((read_audio(u.audio) for u in order), noise=1e-4)
+
+
+def tally(said: Sequence[tuple[str, ...]], joined: Joined, heard: list[Heard]) -> Tally:
+    """A command is obeyed if it is heard, and every other word that is heard counts against."""
+    pairs = [(words, [w.text for w in own]) for words, own in zip(said, joined.by_recording(heard), strict=True)]
+    obeyed = sum(words[0] in own for words, own in pairs if words)
+    of_commands = sum(len(own) for words, own in pairs if words)
+    return Tally(obeyed, of_commands - obeyed, len(heard) - of_commands)
+
+
+def key_phrases(words: Sequence[str], threshold: float) -> Any:
+    from pocketsphinx import Decoder
+
+    kept_path("commands.kws").write_text("".join(f"{word} /{threshold:g}/\n" for word in words))
+    return Decoder(kws=str(kept_path("commands.kws")), loglevel="FATAL")
