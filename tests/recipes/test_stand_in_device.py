@@ -67,6 +67,7 @@ def runs(tiny_run, tmp_path_factory):
     return there, here
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", recipes(None))
 def test_a_recipe_runs_on_the_device_and_gives_what_the_cpu_gives(runs, name):
     there, here = runs

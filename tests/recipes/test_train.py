@@ -93,6 +93,7 @@ def test_map_adaptation_fits_new_speakers_better(tiny_run, tmp_path):
     assert history[-1]["log_likelihood"] > history[0]["log_likelihood"] + 0.5
 
 
+@pytest.mark.slow
 def test_a_run_stopped_again_and_again_resumes_to_the_same_model(tmp_path, monkeypatch, capsys):
     overrides = [
         *ADAPTED,
@@ -184,6 +185,7 @@ def test_a_path_is_taken_letter_for_letter(name):
     assert compose("train", ["data=folder", quoted(f"data.root={name}", multirun=False)]).data.root == name
 
 
+@pytest.mark.slow
 def test_an4_monophones_beat_htk(data_root, tmp_path):
     overrides = (
         "data=an4",
