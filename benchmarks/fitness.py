@@ -1,4 +1,4 @@
-"""One fitness evaluation of topology search, against decoding the same speech afresh with the same models."""
+"""The fitness of a generation in topology search, for each genome, against decoding the same speech afresh."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,14 +21,14 @@ from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.fitness import Fitness, HeldOut
 from hmmtorch.topology_search.folds import Folds
 from hmmtorch.topology_search.generators import separate_chains
-from hmmtorch.topology_search.system_builder import assembled
+from hmmtorch.topology_search.segment_start import assembled
 from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
 from hmmtorch.training.trainers import make_trainer
 
 # The genome takes these in turn, which gives about as many states as a search's winner has.
 CANDIDATES = left_to_right(5), parallel_paths(10), separate_chains([3, 5, 8])
 # The beam that the fitness of words uses. The fitness of phones prunes nothing.
-BEAM = 150.0
+BEAM, POPULATION = 150.0, 6
 
 
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
@@ -38,8 +38,8 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     trainer = UnitTrainer(segments, background_model(segments, EmissionsConfig()), components=8)
     trained = [trainer.with_mixtures(trainer.start(dict.fromkeys(segments, shape))) for shape in CANDIDATES]
     pool = {unit: [models[unit] for models in trained] for unit in segments}
-    genome = tuple(place % len(CANDIDATES) for place in range(len(pool)))
-    chosen = {unit: own[gene] for (unit, own), gene in zip(pool.items(), genome, strict=True)}
+    generation = [tuple((place + n) % len(CANDIDATES) for place in range(len(pool))) for n in range(POPULATION)]
+    chosen = {unit: own[gene] for (unit, own), gene in zip(pool.items(), generation[0], strict=True)}
     model = assembled(chosen, base.model, trainer.background)
     waves = [torch.from_numpy(read_audio(u.audio, base.sample_rate).samples) for u in corpus.validation]
     features = base.features(waves)
@@ -53,8 +53,8 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         lexicon, settings = task.lexicon(base.lexicon), SearchSettings(word_penalty=penalty, beam=BEAM)
         engine = HmmEngine(model, lexicon, word_loop(lexicon), settings)
         held_out = HeldOut(pool, features, [task.reference(utterance) for utterance in corpus.validation])
-        fitness = partial(Fitness(base.model, lexicon, engine.word_network(), [held_out]), genome, settings)
+        fitness = partial(Fitness(base.model, lexicon, engine.word_network(), [[held_out]], 1e9), generation, settings)
         ours, *theirs = best_times(fitness, partial(afresh, engine, False), partial(afresh, engine, True), repeats=3)
         work = f"Fitness in {kind}, {sum(map(len, features))} frames, {model.units.pdf_count} states"
         for source, seconds in zip(("features", "samples"), theirs, strict=True):
-            yield Row(work, f"decoding from {source}", ours, seconds, target=5)
+            yield Row(work, f"decoding from {source}", ours / POPULATION, seconds, target=5)

@@ -32,7 +32,7 @@ MOVES: dict[str, tuple[str, dict[str, str]]] = {
     "search": ("topology_search", {}),
     **{f"search.{name}": (f"topology_search.{name}", {}) for name in [*_SEARCH.split(), "unit_model", "unit_trainer"]},
     "search.objectives": ("topology_search.objectives", {"Examiner": "EvidenceCollector"}),
-    "search.systems": ("topology_search.system_builder", {"Workshop": "SystemBuilder"}),
+    "search.systems": ("topology_search.system_builder topology_search.segment_start", {"Workshop": "SystemBuilder"}),
     "search.topology_search": ("topology_search.search", {"Findings": "SearchResult"}),
     "emissions.pretrained": ("features.pretrained", {}),
     "decoding.posterior_kernels": ("verification.posterior_kernels", {}),

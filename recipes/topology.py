@@ -7,25 +7,30 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from omegaconf import DictConfig
+import numpy as np
+from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.intervals import paired_interval
 from hmmtorch.decoding.scoring import Scores
 from hmmtorch.decoding.setup import DecodingSetup
+from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.topologies import write_topologies
+from hmmtorch.graphs.topology import Topology
 from hmmtorch.models.inventory import file_topologies
 from hmmtorch.models.start import ModelSpec
 from hmmtorch.report.topology import topology_report
 from hmmtorch.settings import setting
 from hmmtorch.topology_search.candidates import named_methods
 from hmmtorch.topology_search.config import SearchConfig
+from hmmtorch.topology_search.fitness import Genome
 from hmmtorch.topology_search.search import SearchResult, search_topologies
 from hmmtorch.topology_search.system_builder import System, SystemBuilder
+from hmmtorch.topology_search.unit_trainer import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import settings
-from .train import TrainRecipe
+from .train import TrainRecipe, with_ngram_words
 from .unused_settings import Given, Rule
 
 WINNER, BASELINE = "model", "baseline"
@@ -35,41 +40,51 @@ class TopologyRecipe(TrainRecipe, source=["topology"]):
     """conf/topology.yaml explains the keys that `train` does not have."""
 
     controls: bool = setting()
+    small_baseline: dict[str, Any] = setting(default=None)
     search: SearchConfig = setting()
 
     def objectives(self) -> list[str]:
         return ["validation_per", "test_per", "test_wer", "fitness_error", "parameters", "seconds"]
 
     def rules(self, corpus: Corpus) -> Iterable[Rule]:
-        yield Rule("init module module.*", False, "in hmmtorch train")
+        yield Rule("init align module module.*", False, "in hmmtorch train")
         yield Rule("monitor", False, "in hmmtorch train", True)
-        yield Rule("search.[!f]* search.fitness*", not self.model.topologies, "without model.topologies", True)
+        yield Rule("search.[!ef]* search.fitness*", not self.model.topologies, "without model.topologies", True)
+        yield Rule("search.gaussians", self.search.equal_size, "with search.equal_size=true")
+        yield Rule("small_baseline.*", not self.search.equal_size, "without search.equal_size")
 
 
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
+    if not settings(TopologyRecipe, config).search.equal_size:
+        use_small_baseline(config, given or {})
     began, recipe = time.monotonic(), settings(TopologyRecipe, config)
     named_methods(recipe.search)
     trainers, corpus = prepare(config, recipe, given)
     file, training = recipe.model.topologies, replace(recipe, model=replace(recipe.model, topologies=None))
     spec, lexicon = ModelSpec.for_corpus(corpus, recipe.features, training.model)
-    topologies = file_topologies(file, spec.units.speech_units) if file else None
+    topologies, shares = file_topologies(file, spec.units.speech_units) if file else ({}, {})
+    lexicon = with_ngram_words(recipe, corpus, lexicon)
     words = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding)
     with open_run(config, corpus, recipe.inputs) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(corpus.problems)
         builder = SystemBuilder(training, spec, lexicon, words, recipe.search.folds, trainers, folder.checkpoints)
-        result = None if topologies else search_topologies(builder, recipe.search, recipe.controls)
+        baseline = builder.mixtures()
+        result = None if file else search_topologies(builder, recipe.search, baseline, recipe.controls)
 
-        trainer = builder.trainer()
-        defaults = trainer.start(builder.defaults)
-        best = result.models(result.selection.winner) if result else defaults | trainer.start(topologies or {})
-        starts = {BASELINE: trainer.with_mixtures(defaults), WINNER: trainer.with_mixtures(best)}
+        def restarted(genome: Genome) -> Models:
+            """As `train` would start it from the file, so that it loses nothing there."""
+            assert result is not None
+            if not any(genome):
+                return baseline
+            return builder.mixtures(*shapes_of(result.models(genome), builder.components, recipe.search.equal_size))
+
+        winner = restarted(result.selection.winner) if result else builder.mixtures(topologies, shares)
+        starts = {BASELINE: baseline, WINNER: winner}
         if recipe.controls:
-            size = sum(model.parameter_count for model in starts[WINNER].values())
-            starts["same_size"] = trainer.with_parameters(defaults, size)
-            for name, genome in result.controls.items() if result else ():
-                starts[name] = trainer.with_mixtures(result.models(genome))  # type: ignore[union-attr]
+            starts["same_size"] = builder.defaults_as_large_as(winner, recipe.search.equal_size)
+            starts |= {name: restarted(genome) for name, genome in (result.controls if result else {}).items()}
         systems = {}
         for name, start in starts.items():
             logging.getLogger(__name__).info(f"Training {name}.")
@@ -87,7 +102,9 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
                 phones[name] = builder.phones.evaluate(system.phones, corpus.test)[0]
                 if system.words is not None:
                     spoken[name], hypotheses[name] = words.evaluate(system.words, corpus.test)
-        write_topologies(folder.path / "topologies.txt", {u: t.matrix for u, t in systems[WINNER].topologies.items()})
+        matrices = {unit: own.matrix for unit, own in systems[WINNER].topologies.items()}
+        shares = shapes_of(winner, builder.components, recipe.search.equal_size or bool(shares))[1]
+        write_topologies(folder.path / "topologies.txt", matrices, shares)
         metrics = {
             **system_metrics(WINNER, systems, phones, spoken),
             **{f"baseline_{key}": value for key, value in system_metrics(BASELINE, systems, phones, spoken).items()},
@@ -101,6 +118,24 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         folder.finish(metrics, heard, corpus.problems + systems[WINNER].problems)
         print(summary(folder, metrics, corpus.synthetic))
         return metrics
+
+
+def use_small_baseline(config: DictConfig, given: Given) -> None:
+    """Change the defaults of `train` that the user has left alone."""
+    small = config.small_baseline
+    values = {f"states_by_class.{name}": own for name, own in small.states_by_class.items()}
+    for key, value in {"components": small.components, **values}.items():
+        if given.keys().isdisjoint([f"model.{key}", f"model.{key.partition('.')[0]}"]):
+            OmegaConf.update(config, f"model.{key}", value)
+    for key, value in AugmentConfig().to_dict().items():
+        if given.keys().isdisjoint(["augment", f"augment.{key}"]):
+            config.augment[key] = value
+
+
+def shapes_of(models: Models, components: int, sized: bool) -> tuple[dict[str, Topology], dict[str, np.ndarray]]:
+    """What the file holds of some models: their topologies and, if they were `sized`, their shares of Gaussians."""
+    shares = {unit: model.gaussians / components for unit, model in models.items() if sized}
+    return {unit: model.topology for unit, model in models.items()}, shares
 
 
 def system_metrics(
@@ -154,10 +189,11 @@ def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool) -> str:
                 f"{metrics[f'baseline_test_{rate}']:.2f}% for the baseline "
                 f"({metrics[f'{rate}_change']:+.1f}% errors; 95% interval {low:+.1f} to {high:+.1f})"
             )
+    size, before = metrics["parameters"], metrics["baseline_parameters"]
+    lines.append(f"Parameters: {size:,}, against {before:,} for the baseline ({size / before:.2f} times as many)")
     for name, control in metrics["controls"].items():
-        lines += (
-            [f"  control {name}: {control['test_per']:.2f}% phone errors"] if control["test_per"] is not None else []
-        )
+        errors = "" if control["test_per"] is None else f"{control['test_per']:.2f}% phone errors, "
+        lines.append(f"  control {name}: {errors}{control['parameters']:,} parameters")
     if metrics["validation_per"] is not None and metrics["validation_per"] > metrics["baseline_validation_per"]:
         lines.append("On held-out speakers the baseline makes fewer phone errors. Consider using baseline/ instead.")
     report, topologies = (shlex.quote(str(path)) for path in (folder.report, folder.path / "topologies.txt"))

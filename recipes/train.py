@@ -4,27 +4,35 @@ import math
 import shlex
 import time
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.data.spelling import with_spelled
 from hmmtorch.decoding.results import Alignment, Recognition
-from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
+from hmmtorch.decoding.script_units import RATES
+from hmmtorch.decoding.setup import NAMED_GRAMMARS, DecodeConfig, DecodingSetup
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
+from hmmtorch.graphs.units import PAUSES
+from hmmtorch.graphs.vocabulary import ngram_words
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.inventory import file_topologies, model_units
 from hmmtorch.models.start import ModelSpec
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.report.sweep import write_error_counts
 from hmmtorch.report.training import training_report
 from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
+from hmmtorch.training.trainers import TrainerOptions
 
 from .align import FORMATS, align_corpus
 from .model_flags import importing
-from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare
+from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare, script_metrics
 from .settings import RecipeConfig, settings
 from .unused_settings import Given
 
@@ -44,7 +52,8 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
     decode: DecodeConfig = setting()
 
     def objectives(self) -> list[str]:
-        return [*super().objectives(), "parameters"]
+        rates = (f"{name}_{rate}" for name in ("validation", "test") for rate in RATES)
+        return [*super().objectives(), *rates, "parameters"]
 
     @property
     def recorded(self) -> dict[str, Any]:
@@ -71,11 +80,14 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")
     trainers, corpus = prepare(config, recipe, given)
     start, lexicon = starting_point(recipe, corpus)
+    lexicon = with_ngram_words(recipe, corpus, lexicon)
     setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(corpus.problems)
+        if recipe.model.topologies and isinstance(start, ModelSpec) and recipe.trains_gaussians:
+            start, lexicon = from_segments(recipe, start, lexicon, corpus, trainers, folder.checkpoints)
 
         def train(heard: Corpus) -> Trained:
             checkpoints = folder.checkpoints / ("train" if heard is corpus else "refit")
@@ -101,6 +113,8 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         metrics = {
             **(error_metrics("test", scores) if scores else {"test_wer": None}),
             **(error_metrics("validation", validation) if validation else {}),
+            **script_metrics("test", scores, corpus),
+            **script_metrics("validation", validation, corpus),
             **asdict(engine.settings),
             "tied_states": engine.model.emissions.pdf_count,
             "parameters": engine.model.parameter_count(),
@@ -113,6 +127,8 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         notes = [note for note in (corpus.credit, *corpus.notes, *problems[:50]) if note]
         example = example_alignment(Recognizer(engine), corpus)
         training_report(folder.report, corpus.titled(corpus.name), metrics, history, scores, example, notes)
+        if scored := scores or validation:
+            write_error_counts(folder.path, scored)
         folder.finish(metrics, {name: [w.text for w in result.words] for name, result in results.items()}, problems)
         print(summary(folder, corpus, setup, metrics, results))
         return metrics
@@ -133,6 +149,28 @@ def starting_point(recipe: TrainRecipe, corpus: Corpus) -> tuple[ModelSpec | Aco
     if recipe.schedule.map_passes:
         raise InputError("schedule.map_passes: adapts a trained model. Name one with init=RUN/model.")
     return ModelSpec.for_corpus(corpus, recipe.features, recipe.model)
+
+
+def with_ngram_words(recipe: TrainRecipe, corpus: Corpus, lexicon: Lexicon) -> Lexicon:
+    """Where words are pronounced from their spelling, so are those that only the language model has."""
+    if not corpus.spelling or recipe.model.units != "phone" or recipe.decode.grammar in NAMED_GRAMMARS:
+        return lexicon
+    words = ngram_words(recipe.decode.grammar, recipe.data.encoding)
+    return with_spelled(lexicon, words, corpus.spelling, set(lexicon.units).__contains__)
+
+
+def from_segments(
+    recipe: TrainRecipe, spec: ModelSpec, lexicon: Lexicon, corpus: Corpus, trainers: TrainerOptions, checkpoints: Path
+) -> tuple[ModelSpec, Lexicon]:
+    """The topologies of `spec`, started as `hmmtorch topology` starts its winner."""
+    from hmmtorch.topology_search.segment_start import SegmentStart
+
+    usual = replace(recipe.model, topologies=None)
+    topologies, shares = file_topologies(str(recipe.model.topologies), list(spec.units.hmms))
+    pauses = {unit: own for unit, own in topologies.items() if unit in PAUSES}
+    plain = ModelSpec(spec.front_end, model_units(usual, corpus, lexicon, pauses))
+    start = SegmentStart(recipe, plain, lexicon, corpus, 1, trainers, checkpoints)
+    return start.spec(start.mixtures(topologies, shares)), start.aligner.lexicon
 
 
 def _check_suits_network(recipe: TrainRecipe) -> None:

@@ -4,11 +4,15 @@ unit AA
 in: 1=0.7 2=0.3
 1: 1=0.6 2=0.4
 2: 2=0.8 out=0.2
+gaussians: 0.5 1.25
+
+The last line is optional. It gives each state's Gaussians as a multiple of the usual number.
 """
 
 import os
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +24,29 @@ MAX_UNIT_STATES = 512
 MAX_FILE_STATES = 100_000
 _HEADING = "# hmmtorch topologies. Each line is a state, with the probability of each arc that leaves it."
 _UNIT = re.compile(r"unit\s+(\S+)(?:\s+#.*)?", re.IGNORECASE)
-_STATE = re.compile(r"(in|[0-9]{1,6})\s*:([^#]*)(?:#.*)?")
-_ARC = re.compile(r"(out|[0-9]{1,6})=((?:[0-9]{1,20}(?:[.,][0-9]{0,30})?|\.[0-9]{1,30})(?:e[-+]?[0-9]{1,2})?),?")
+_STATE = re.compile(r"(in|[0-9]{1,6}|gaussians)\s*:([^#]*)(?:#.*)?")
+_NUMBER = r"((?:[0-9]{1,20}(?:[.,][0-9]{0,30})?|\.[0-9]{1,30})(?:e[-+]?[0-9]{1,2})?),?"
+_ARC = re.compile(r"(out|[0-9]{1,6})=" + _NUMBER)
+_MOST_SHARE = 100
+
+
+class TopologyFile(NamedTuple):
+    """`shares` (n,) are the Gaussians of the units that have such a line."""
+
+    matrices: dict[str, np.ndarray]
+    shares: dict[str, np.ndarray]
 
 
 def read_topologies(path: str | os.PathLike[str], encoding: str | None = None) -> dict[str, np.ndarray]:
     """Each unit's transitions (n + 2, n + 2), with the entry first and the exit last. Rows are not normalised."""
+    return read_topology_file(path, encoding).matrices
+
+
+def read_topology_file(path: str | os.PathLike[str], encoding: str | None = None) -> TopologyFile:
+    """Like `read_topologies`, with the Gaussians."""
+    sizes: dict[str, tuple[str, list[str]]] = {}
     units: dict[str, dict[str, tuple[str, dict[str, float]]]] = {}
-    states, count = None, 0
+    states, count, name = None, 0, ""
     for number, line in numbered_lines(path, encoding):
         place = f"{path}, line {number}"
         if line.startswith("#"):
@@ -35,8 +54,13 @@ def read_topologies(path: str | os.PathLike[str], encoding: str | None = None) -
         if unit := _UNIT.fullmatch(line):
             if unit[1] in units:
                 raise InputError(f'{place}: unit "{unit[1]}" is given twice. Remove one.')
-            states = units[unit[1]] = {}
+            name = unit[1]
+            states = units[name] = {}
         elif states is not None and (state := _STATE.fullmatch(line.lower())):
+            if state[1] == "gaussians":
+                if sizes.setdefault(name, (place, state[2].split()))[0] != place:
+                    raise InputError(f"{place}: the unit's Gaussians are given twice. Remove one line.")
+                continue
             if state[1] in states:
                 raise InputError(f"{place}: state {state[1]} is given twice. Put all its arcs on one line.")
             states[state[1]], count = (place, _arcs(state[2], place)), count + 1
@@ -48,21 +72,33 @@ def read_topologies(path: str | os.PathLike[str], encoding: str | None = None) -
             raise InputError(f'{place}: is neither "unit NAME" nor, after one, a state such as "1: 1=0.6 out=0.4".')
     if not units:
         raise InputError(f"{path}: holds no unit. Give the topologies.txt of a run of hmmtorch topology.")
-    return {name: _matrix(own, f'{path}, unit "{name}"') for name, own in units.items()}
+    matrices = {name: _matrix(own, f'{path}, unit "{name}"') for name, own in units.items()}
+    return TopologyFile(matrices, {name: _shares(*own, len(matrices[name]) - 2) for name, own in sizes.items()})
 
 
-def write_topologies(path: str | os.PathLike[str], matrices: Mapping[str, np.ndarray]) -> None:
+def write_topologies(
+    path: str | os.PathLike[str], matrices: Mapping[str, np.ndarray], shares: Mapping[str, np.ndarray] | None = None
+) -> None:
     lines = [_HEADING]
     for unit, matrix in matrices.items():
         names = _state_names(len(matrix) - 2)
         lines += ["", f"unit {unit}"]
         for name, row in zip(names[:-1], matrix, strict=False):
             lines.append(f"{name}: " + " ".join(f"{names[to]}={row[to]:.4g}" for to in np.flatnonzero(row)))
+        if shares and unit in shares:
+            lines.append("gaussians: " + " ".join(f"{share:.4g}" for share in shares[unit]))
     write_text(path, "\n".join(lines) + "\n")
 
 
 def _state_names(count: int) -> list[str]:
     return ["in", *map(str, range(1, count + 1)), "out"]
+
+
+def _shares(place: str, fields: list[str], states: int) -> np.ndarray:
+    numbers = [float(match[1].replace(",", ".")) for field in fields if (match := re.fullmatch(_NUMBER, field))]
+    if not len(fields) == len(numbers) == states or not all(0 < number <= _MOST_SHARE for number in numbers):
+        raise InputError(f"{place}: needs {states} numbers above 0, up to {_MOST_SHARE}. Give one for each state.")
+    return np.array(numbers)
 
 
 def _arcs(text: str, place: str) -> dict[str, float]:

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.formats.topologies import read_topologies
+from hmmtorch.formats.topologies import read_topology_file
 from hmmtorch.graphs import topology as presets
 from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
@@ -96,16 +98,17 @@ def model_units(
 
     chosen = {unit: preset(unit) for unit in lexicon.units if unit not in PAUSES}
     chosen |= {SILENCE: presets.silence()} | ({SHORT_PAUSE: presets.short_pause()} if config.short_pause else {})
-    chosen |= file_topologies(config.topologies, list(chosen)) if config.topologies else {}
+    chosen |= file_topologies(config.topologies, list(chosen))[0] if config.topologies else {}
     return UnitSet.untied({unit: (topologies or {}).get(unit, own) for unit, own in chosen.items()})
 
 
-def file_topologies(path: str, units: Sequence[str]) -> dict[str, Topology]:
-    """What a file gives for any of `units`. Where it lacks a name, the same name in another case will do."""
-    matrices, topologies = read_topologies(path), {}
+def file_topologies(path: str, units: Sequence[str]) -> tuple[dict[str, Topology], dict[str, np.ndarray]]:
+    """The topologies and the shares of Gaussians that a file gives for any of `units`, in their own case or another."""
+    (matrices, given), topologies, shares = read_topology_file(path), {}, dict[str, np.ndarray]()
     spare = {name.casefold(): name for name in matrices if name not in units}
     for unit in units:
         if name := unit if unit in matrices else spare.get(unit.casefold()):
+            shares |= {unit: given[name]} if name in given else {}
             try:
                 topologies[unit] = Topology(matrices[name])
             except InputError as error:
@@ -114,7 +117,7 @@ def file_topologies(path: str, units: Sequence[str]) -> dict[str, Topology]:
         raise InputError(
             f"{path}: names none of the model's units ({' '.join(units[:20])}). Use the same kind of units."
         )
-    return topologies
+    return topologies, shares
 
 
 def _unit_name(word: str) -> str:

@@ -5,13 +5,17 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import astuple, dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hmmtorch.decoding.intervals import paired_interval
+from hmmtorch.decoding.scoring import ErrorCounts, Scores
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_bytes, write_text
 from hmmtorch.formats.table import write_table
@@ -31,8 +35,11 @@ SCORES = {
     "words": "Words",
     "correct": "%Corr",
     "accuracy": "%Acc",
+    "cer": "CER %",
+    "ser": "Syllable errors %",
 }
 OTHER_COLUMNS = {"validation_wer": "Validation WER %", "eer": "Verifier's EER %", "eer_interval": "95% interval"}
+ERRORS_FILE = "errors.json"
 
 
 class Job(NamedTuple):
@@ -51,11 +58,15 @@ class Job(NamedTuple):
 
 @dataclass
 class Run:
-    """`settings` are the overrides that differ between runs. A run without a result has no `metrics`."""
+    """`settings` are the overrides that differ between runs. A run without a result has no `metrics`.
+
+    `counts` are each scored utterance's, where the run wrote them.
+    """
 
     settings: dict[str, str]
     metrics: dict[str, Any]
     error: str | None = None
+    counts: dict[str, ErrorCounts] = field(default_factory=dict)
 
     def label(self, keys: Sequence[str]) -> str:
         return ", ".join(f"{key}={self.settings[key]}" for key in keys if key in self.settings)
@@ -84,6 +95,10 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[Job | tuple[s
     columns = [key for key in titles if key == f"{scored}_wer" or any(key in run.metrics for run in results)]
     header = [*keys, *(titles[column] for column in columns)]
     rows = [[*(run.settings.get(key, "") for key in keys), *_cells(run, columns)] for run in ranked]
+    changes = ["", *(_change(a, b) if a.label(apart) == b.label(apart) else "" for a, b in pairwise(ranked))]
+    if any(changes):
+        header.append("More errors than the row above, % (paired interval)")
+        rows = [[*row, change] for row, change in zip(rows, changes, strict=True)]
     if any(run.error for run in results):
         header.append("Error")
         rows = [[*row, printable(run.error or "")[:300]] for row, run in zip(rows, ranked, strict=True)]
@@ -99,6 +114,12 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[Job | tuple[s
     report.figure(figure, f"Curves are measured on held-out speech, and final error rates on the {scored} set.")
     report.write(folder / "summary.html")
     return table
+
+
+def write_error_counts(folder: Path, scores: Scores) -> None:
+    """Each utterance's hits, deletions, substitutions and insertions, by which a sweep's runs are paired."""
+    counts = {name: astuple(own) for name, own in scores.per_utterance.items()}
+    write_text(folder / ERRORS_FILE, json.dumps(counts) + "\n")
 
 
 def sweep_figure(runs: Sequence[Run]) -> Figure:
@@ -153,7 +174,7 @@ def _read_runs(jobs: Sequence[Job]) -> list[Run]:
     ]
     settings = varied if any(varied) else overrides
     return [
-        Run(own, {} if job.error else _read_metrics(Path(job.folder)), job.error)
+        Run(own, {} if job.error else _read_metrics(Path(job.folder)), job.error, _read_counts(Path(job.folder)))
         for own, job in zip(settings, jobs, strict=True)
     ]
 
@@ -170,6 +191,20 @@ def _read_metrics(folder: Path) -> dict[str, Any]:
     except ValueError:
         return {}
     return {key: value for key, value in metrics.items() if value is not None} if isinstance(metrics, dict) else {}
+
+
+def _read_counts(folder: Path) -> dict[str, ErrorCounts]:
+    with suppress(ValueError, TypeError, AttributeError):
+        return {name: ErrorCounts(*own) for name, own in json.loads(read_text(folder / ERRORS_FILE)).items()}
+    return {}
+
+
+def _change(above: Run, below: Run) -> str:
+    """Nothing unless both were scored on the same utterances, in the same units."""
+    with suppress(InputError):
+        change = paired_interval(above.counts, below.counts)
+        return "{:+.1f} ({:+.1f} to {:+.1f})".format(change.relative, *change.relative_interval)
+    return ""
 
 
 def _scored_set(runs: Sequence[Run]) -> str:

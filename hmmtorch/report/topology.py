@@ -84,7 +84,7 @@ def fitness_figure(result: SearchResult) -> Figure:
     """Errors by generation, and every genome's errors against its size."""
     selection, (figure, axes) = result.selection, new_figure(1, 2, height=3.6)
     by_generation, by_size = axes[0]
-    curves = {"best": "best so far, fitness folds", "validation": "the same, validation set", "mean": "mean of the new"}
+    curves = {"best": "best so far, as estimated", "validation": "the same, validation set", "mean": "mean of the new"}
     for index, (key, label) in enumerate(curves.items()):
         if points := [(row["generation"], row[key]) for row in selection.history if key in row]:
             by_generation.plot(*zip(*points, strict=True), label=label, **line_style(index))
@@ -160,7 +160,10 @@ def _add_search(report: Report, metrics: Mapping[str, Any], result: SearchResult
     test = "test_per" if result.fitness == "phones" else "test_wer"
     validation = selection.history[-1].get("validation") if selection.history else None
     errors = {
-        "Fitness folds, which chose the winner": (selection.default_error, metrics["fitness_error"]),
+        "Fitness folds, which chose the winner (its figure is the surrogate's estimate)": (
+            selection.default_error,
+            metrics["fitness_error"],
+        ),
         "Validation set, with the same candidates": (result.default_validation_error, validation),
         "Test set, after training as a whole": (metrics[f"baseline_{test}"], metrics[test]),
     }
@@ -177,10 +180,10 @@ def _add_search(report: Report, metrics: Mapping[str, Any], result: SearchResult
     report.text("Units won by each pair. Where several pairs found the winner, each counts it.")
     report.table(["Generator", *objectives], [[name, *(wins[name, o] for o in objectives)] for name in generators])
     report.table(
-        ["Unit", "Candidates", "States", "Fewest frames", "Found by"],
+        ["Unit", "Candidates", "States", "Gaussians", "Fewest frames", "Found by"],
         [
-            [unit, len(result.candidates[unit]), c.model.state_count, c.model.topology.shortest_path, _origins(c)]
-            for unit, c in chosen.items()
+            [u, len(result.candidates[u]), m.state_count, int(m.gaussians.sum()), m.topology.shortest_path, _origins(c)]
+            for (u, c), m in zip(chosen.items(), result.models(selection.winner).values(), strict=True)
         ],
     )
 

@@ -3,7 +3,7 @@
 import math
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
 
@@ -30,12 +30,14 @@ _BETTER_PER_FRAME = 0.05
 class Candidate:
     """A model with one Gaussian a state, each objective's value for it, and how it came to be a candidate.
 
-    An origin is `(generator, objective)`, `(CHAIN, multiple of the default size)` or `(DEFAULT, "")`.
+    An origin is `(generator, objective)`, `(CHAIN, multiple of the default size)` or `(DEFAULT, "")`. At equal size,
+    `factor` multiplies the unit's share of the Gaussians.
     """
 
     model: UnitModel
     values: dict[str, float]
     origins: list[tuple[str, str]] = field(default_factory=list)
+    factor: float | None = None
 
 
 Candidates = dict[str, list[Candidate]]
@@ -91,6 +93,22 @@ def find_candidates(
             candidates[unit].append(candidate)
         candidate.origins.append((generator, objective))
     return candidates
+
+
+def at_every_size(candidates: Candidates, factors: Sequence[float]) -> Candidates:
+    """Each unit's default as it is, and then every candidate at each factor, starting with that nearest to 1."""
+    factors = sorted(set(factors), key=lambda factor: abs(math.log(factor)))
+    return {
+        unit: [
+            Candidate(own[0].model, dict.fromkeys(own[0].values, -math.inf), [(DEFAULT, "")]),
+            *(
+                replace(each, origins=[origin for origin in each.origins if origin[0] != DEFAULT], factor=factor)
+                for each in own
+                for factor in factors
+            ),
+        ]
+        for unit, own in candidates.items()
+    }
 
 
 def origin_genomes(candidates: Candidates) -> dict[tuple[str, str], tuple[int, ...]]:

@@ -1,9 +1,7 @@
 """What a search keeps on disk, so that it resumes after a kill."""
 
 import json
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,7 +21,7 @@ _ARRAYS = ("weights", "means", "variances", "occupancy")
 
 
 class OutOfTime(Exception):
-    """The budget ran out before a genome that is not yet known could be evaluated."""
+    """The budget ran out before a batch that is not yet known could be evaluated."""
 
 
 def write_pool(path: Path, pool: Pool, budget: Budget, notes: Any = None) -> None:
@@ -56,41 +54,37 @@ def read_pool(path: Path, budget: Budget) -> tuple[Pool, Any]:
 
 
 class Evaluations:
-    """Evaluates each genome at each penalty once, on as many threads as torch uses, and logs the outcome to `path`.
+    """Evaluates each batch of genomes once, at a penalty and on a slice of speech, and logs the outcomes to `path`.
 
-    A seeded search that is run again asks for the same genomes in the same order, so the log is all it needs.
+    A seeded search that is run again asks for the same batches in the same order, so the log is all it needs.
     """
 
-    def __init__(self, fitness: Callable[[Genome, float], Outcome], budget: Budget, path: Path) -> None:
-        self._fitness, self._budget, self._path, self._lock = fitness, budget, path, threading.Lock()
-        self.known: dict[tuple[Genome, float], Outcome] = {}
+    def __init__(
+        self, fitness: Callable[[Sequence[Genome], float, int], list[Outcome]], budget: Budget, path: Path
+    ) -> None:
+        self._fitness, self._budget, self._path = fitness, budget, path
+        self._known: dict[tuple[tuple[Genome, ...], float, int], list[Outcome]] = {}
         whole = []
         for line in path.read_text("ascii", "replace").splitlines() if path.exists() else []:
             # A kill may have cut the last line short.
             with suppress(ValueError, TypeError):
-                genome, penalty, errors, blame, spent = json.loads(line)
-                self.known[tuple(genome), penalty] = Outcome(errors, np.array(blame, float))
+                genomes, penalty, speech, outcomes, spent = json.loads(line)
+                own = [Outcome(errors, np.array(blame, float)) for errors, blame in outcomes]
+                self._known[tuple(map(tuple, genomes)), penalty, speech] = own
                 budget.resume(spent)
                 whole.append(line + "\n")
         write_text(path, "".join(whole))
 
-    def __call__(self, genomes: Sequence[Genome], penalty: float, timed: bool = True) -> list[Outcome]:
+    def __call__(self, genomes: Sequence[Genome], penalty: float, speech: int = 0, timed: bool = True) -> list[Outcome]:
         """With `timed`, raises `OutOfTime` once the budget is spent."""
-
-        def evaluate(genome: Genome) -> None:
+        if (key := (tuple(genomes), penalty, speech)) not in self._known:
             if timed and self._budget.is_past():
                 raise OutOfTime
-            errors, blame = self.known[genome, penalty] = self._fitness(genome, penalty)
+            self._known[key] = self._fitness(*key)
+            outcomes = [(errors, blame.tolist()) for errors, blame in self._known[key]]
             try:
-                with self._lock, open(self._path, "a", encoding="ascii") as log:
-                    log.write(json.dumps([genome, penalty, errors, blame.tolist(), self._budget.spent]) + "\n")
+                with open(self._path, "a", encoding="ascii") as log:
+                    log.write(json.dumps([*key, outcomes, self._budget.spent]) + "\n")
             except OSError as error:
                 raise InputError(f"{self._path}: cannot be written ({error.strerror}). Check free space.") from None
-
-        with ThreadPoolExecutor(torch.get_num_threads()) as threads:
-            list(
-                threads.map(
-                    evaluate, [genome for genome in dict.fromkeys(genomes) if (genome, penalty) not in self.known]
-                )
-            )
-        return [self.known[genome, penalty] for genome in genomes]
+        return self._known[key]

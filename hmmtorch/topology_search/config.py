@@ -15,6 +15,8 @@ class SearchConfig(Settings, source=["topology:search"], place="search"):
     generators: list[str] = setting()
     objectives: list[str] = setting()
     sizes: list[float] = setting()
+    equal_size: bool = setting()
+    gaussians: list[float] = setting()
     min_segments: int = setting(2, 1e9)
     max_segments: int = setting(2, 1e9)
     fitness: str = setting(choices=("auto", "phones", "words"))
@@ -31,6 +33,9 @@ class SearchConfig(Settings, source=["topology:search"], place="search"):
         check_range("the number of search.sizes", len(self.sizes), 1, MAX_CANDIDATE_STATES)
         for size in self.sizes:
             check_range("search.sizes", size, 0.01, MAX_CANDIDATE_STATES)
+        check_range("the number of search.gaussians", len(self.gaussians), 1, 10)
+        for factor in self.gaussians:
+            check_range("search.gaussians", factor, 0.01, 10)
         if not self.generators or not self.objectives:
             raise InputError("search.generators or search.objectives is empty. Name at least one of each.")
 

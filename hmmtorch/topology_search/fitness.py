@@ -1,16 +1,19 @@
-"""The errors that a choice of candidates makes on held-out speech, from cached scores."""
+"""The errors that choices of candidates make on held-out speech, a generation at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from rapidfuzz.distance import Levenshtein
+from scipy import sparse
 from torch import Tensor
 
 from hmmtorch.decoding.beam import BeamSearch
-from hmmtorch.decoding.decoder import SearchSettings
+from hmmtorch.decoding.decoder import SearchSettings, map_utterances
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.formats.grammars.word_network import WordNetwork
@@ -19,8 +22,10 @@ from hmmtorch.graphs.network import Network, compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.extraction import bounded_batches
+from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import viterbi
-from hmmtorch.topology_search.score_cache import ScoreCache
+from hmmtorch.topology_search.score_cache import BYTES_PER_SCORE, ScoreCache
 from hmmtorch.topology_search.unit_model import UnitModel, joined_mixture
 
 Genome = tuple[int, ...]
@@ -30,10 +35,13 @@ Pool = Mapping[str, Sequence[UnitModel]]
 
 # A loop of V words has V squared arcs as a `Graph`. Past this, the beam search is faster.
 _MOST_WORDS_IN_GRAPH = 160
+_SCORED_FRAMES, _GENOMES_AT_ONCE = 16_000, 32
+# Keeps the blame finite for units that always occur together.
+_RIDGE = 1e-3
 
 
 class Outcome(NamedTuple):
-    """`blame` (U,) shares the errors out among the units that were said or heard."""
+    """`blame` (U,) shares the errors out among the units. It is comparable only within one batch of genomes."""
 
     errors: int
     blame: np.ndarray
@@ -49,106 +57,171 @@ class HeldOut:
 
 
 class Fitness:
-    """Recognises each part of `held_out` under `grammar`. Pauses are as in `model`. Safe to call in threads."""
+    """Recognises held-out speech under `grammar`. Pauses are as in `model`.
+
+    Args:
+        slices: the parts of the speech that are heard together.
+        cache_bytes: room for the scores of all candidates. Speech that does not fit is scored at each call, for only
+            the candidates in use.
+
+    Attributes:
+        tokens: the length of each slice's references.
+    """
 
     def __init__(
-        self, model: AcousticModel, lexicon: Lexicon, grammar: WordNetwork, held_out: Sequence[HeldOut]
+        self,
+        model: AcousticModel,
+        lexicon: Lexicon,
+        grammar: WordNetwork,
+        slices: Sequence[Sequence[HeldOut]],
+        cache_bytes: float = 0,
     ) -> None:
-        self._lexicon, self._grammar, self._pools = lexicon, grammar, [part.pool for part in held_out]
-        self._pauses, self._device = pause_models(model), model.device
-        self._first_pdfs: dict[str, np.ndarray] = {}
-        count = 0
-        for unit, own in self._with_pauses(self._pools[0]).items():
-            self._first_pdfs[unit] = count + np.cumsum([0, *(candidate.state_count for candidate in own)])
-            count = self._first_pdfs[unit][-1]
         assert isinstance(model.emissions, DiagonalMixture)
-        self._caches = []
-        for part in held_out:
-            everyone = (candidate for own in self._with_pauses(part.pool).values() for candidate in own)
-            self._caches.append(ScoreCache(joined_mixture(everyone, model.emissions), part.features))
-
+        self._lexicon, self._grammar, self._slices, self._room = lexicon, grammar, slices, cache_bytes
+        self._pauses, self._like, self._device = pause_models(model), model.emissions, model.device
+        self._kept: dict[tuple[int, int], ScoreCache] = {}
+        self.tokens = [sum(len(said) for part in parts for said in part.references) for parts in slices]
         # What is not in the lexicon gets the last number, which is never recognised.
         self._codes = {word: code for code, word in enumerate(lexicon)}
-        self._references = [[list(map(self._code, said)) for said in part.references] for part in held_out]
-        self.words = sum(len(said) for part in self._references for said in part)
-        places = {unit: place for place, unit in enumerate(self._pools[0])}
-        spellings = [[places[unit] for unit in variants[0].units if unit in places] for variants in lexicon.values()]
-        self._shares = np.array([(code, u, 1 / len(own)) for code, own in enumerate(spellings) for u in own]).T
+        places = {unit: place for place, unit in enumerate(slices[0][0].pool)}
+        self._spellings = sparse.lil_array((len(lexicon) + 1, len(places)))
+        for code, variants in enumerate(lexicon.values()):
+            self._spellings[[code], sorted({places[unit] for unit in variants[0].units if unit in places})] = 1
         self._is_unit_loop = len(lexicon) <= _MOST_WORDS_IN_GRAPH and all(
-            [variant.units for variant in variants] == [(word,)] for word, variants in lexicon.items()
+            way.sounds == (word,) for word, variants in lexicon.items() for way in variants
         )
 
-    def __call__(self, genome: Genome, settings: SearchSettings) -> Outcome:
-        chosen = [{u: own[gene] for (u, own), gene in zip(pool.items(), genome, strict=True)} for pool in self._pools]
-        units = _untied({**chosen[0], **self._pauses})
-        genes = zip(self._first_pdfs.values(), [*genome, *[0] * len(self._pauses)], strict=True)
-        pdfs = np.concatenate([np.arange(first[gene], first[gene + 1]) for first, gene in genes])
-        network = compile_network([self._grammar], self._lexicon, units)
-        recognizer = self._by_viterbi(network, settings) if self._is_unit_loop else self._by_beam(network, settings)
+    def __call__(self, genomes: Sequence[Genome], settings: SearchSettings, speech: int = 0) -> list[Outcome]:
+        """Of each genome, on one slice of `speech`."""
+        parts, heard = self._slices[speech], list[list[list[int]]]()
+        genes = np.pad(np.array(genomes), ((0, 0), (0, len(self._pauses))))
+        pools = [{**part.pool, **{name: [own] for name, own in self._pauses.items()}} for part in parts]
+        networks = [compile_network([self._grammar], self._lexicon, _untied(_chosen(pools[0], own))) for own in genes]
+        kind = _ByViterbi if self._is_unit_loop else _ByBeam
+        groups = [slice(first, first + _GENOMES_AT_ONCE) for first in range(0, len(genomes), _GENOMES_AT_ONCE)]
+        searches = [kind(networks[group], settings, self._code) for group in groups]
+        for part, pool in zip(parts, pools, strict=True):
+            words: list[list[list[int]]] = [[[] for _ in genomes] for _ in part.features]
+            for search, group in zip(searches, groups, strict=True):
+                search.weigh([_log_transitions(_chosen(pool, own)).to(self._device) for own in genes[group]])
+            for utterances, scores, pdfs in self._scored(part, pool, genes):
+                for search, group in zip(searches, groups, strict=True):
+                    for batch, table, lengths in scores.batches(pdfs[group]):
+                        for row, own in enumerate(search(table, lengths)):
+                            words[utterances[batch[row % len(batch)]]][group.start + row // len(batch)] = own
+            heard += words
+        return self._outcomes([list(map(self._code, said)) for part in parts for said in part.references], heard, genes)
 
-        # Two entries for each error: what was said and what was heard, or the one that there is twice.
-        faults: list[int] = []
-        for models, cache, references in zip(chosen, self._caches, self._references, strict=True):
-            matrices = [model.topology.matrix for model in (*models.values(), *self._pauses.values())]
-            recognize = recognizer(torch.from_numpy(np.log(np.concatenate([m[m > 0] for m in matrices]))))
-            heard: list[list[int]] = [[] for _ in references]
-            for numbers, scores, lengths in cache.batches(pdfs):
-                for number, words in zip(numbers, recognize(scores, lengths), strict=True):
-                    heard[number] = words
-            for said, words in zip(references, heard, strict=True):
-                for kind, i, j, *_ in Levenshtein.editops(said, words).as_list():
-                    faults += words[j] if kind == "insert" else said[i], said[i] if kind == "delete" else words[j]
-        by_word = np.bincount(np.array(faults, int), minlength=len(self._codes) + 1) / 2
-        codes, places = self._shares[:2].astype(int)
-        return Outcome(len(faults) // 2, np.bincount(places, by_word[codes] * self._shares[2], len(genome)))
+    def _scored(
+        self, part: HeldOut, pool: Pool, genes: np.ndarray
+    ) -> Iterator[tuple[list[int], ScoreCache, np.ndarray]]:
+        """Some utterances at a time, their scores, and each genome's pdfs among those (G, K)."""
 
-    def _by_viterbi(self, network: Network, settings: SearchSettings) -> "_Recognizer":
-        graphs, count = ModelGraphs(network), network.state_count
-        codes = np.array([self._code(network.words[use.word]) if use.word >= 0 else -1 for use in network.uses])
-        # State -1 is the padding, and what comes before the first frame.
-        codes = np.append(codes[network.use[:count]], -1)
-        inner = network.arcs.take((network.arcs.src < count) & (network.arcs.dst < count))
-        begins = np.tile(codes >= 0, (count + 1, 1))
-        begins[inner.src, inner.dst] = False
-
-        def with_transitions(log_transitions: Tensor) -> "_Recognize":
-            graph = graphs(log_transitions.float().to(self._device), settings.language_weight, settings.word_penalty)
-
-            def recognize(scores: Tensor, lengths: Tensor) -> list[list[int]]:
-                states = viterbi(scores, graph, lengths).states.cpu().numpy()
-                starts = begins[np.insert(states[:, :-1], 0, -1, axis=1), states]
-                return [codes[path[own]].tolist() for path, own in zip(states, starts, strict=True)]
-
-            return recognize
-
-        return with_transitions
-
-    def _by_beam(self, network: Network, settings: SearchSettings) -> "_Recognizer":
-        unweighted = BeamSearch(network)
-
-        def with_transitions(log_transitions: Tensor) -> "_Recognize":
-            search = unweighted.weighted(log_transitions, settings.language_weight, settings.word_penalty)
-
-            def words(scores: Tensor) -> list[int]:
-                paths = search.best_paths(FrameScores.from_table(scores), settings.beam)
-                marks = [stretch.mark for path in paths for stretch in path.stretches]
-                return [self._code(mark.text) for mark in marks if mark.kind == "word" and mark.text]
-
-            return lambda scores, lengths: [
-                words(rows[:length]) for rows, length in zip(scores.cpu(), lengths, strict=True)
+        @cache
+        def mixture_and_pdfs(of_all: bool) -> tuple[DiagonalMixture, np.ndarray]:
+            used = [range(len(own)) if of_all else np.unique(genes[:, u]) for u, own in enumerate(pool.values())]
+            models = {(u, gene): own[gene] for u, own in enumerate(pool.values()) for gene in used[u]}
+            stops = dict(zip(models, np.cumsum([model.state_count for model in models.values()]), strict=True))
+            rows = [
+                [range(stops[key] - models[key].state_count, stops[key]) for key in enumerate(own)] for own in genes
             ]
+            pdfs = torch.nn.utils.rnn.pad_sequence([torch.tensor([*chain(*row)]) for row in rows], batch_first=True)
+            return joined_mixture(models.values(), self._like), pdfs.numpy()
 
-        return with_transitions
+        sizes = [len(rows) for rows in part.features]
+        frame_bytes = BYTES_PER_SCORE * sum(model.state_count for own in pool.values() for model in own)
+        for utterances in bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, _SCORED_FRAMES):
+            key, needed = (id(part), utterances[0]), frame_bytes * sum(sizes[number] for number in utterances)
+            is_kept = key in self._kept or needed <= self._room
+            mixture, pdfs = mixture_and_pdfs(is_kept)
+            scores = self._kept.get(key) or ScoreCache(mixture, [part.features[number] for number in utterances])
+            if is_kept and key not in self._kept:
+                self._kept[key], self._room = scores, self._room - needed
+            yield utterances, scores, pdfs
+
+    def _outcomes(self, said: list[list[int]], heard: list[list[list[int]]], genes: np.ndarray) -> list[Outcome]:
+        """A token of the references involves the units that were said there, and any that some genome heard there.
+
+        Each genome's errors at the tokens are fitted by a term for each unit involved, which gives the blame.
+        """
+        faults, first = [(0, 0, len(self._codes))], 0
+        for reference, by_genome in zip(said, heard, strict=True):
+            for genome, words in enumerate(by_genome):
+                for kind, i, j, *_ in Levenshtein.editops(reference, words).as_list():
+                    faults.append((genome, first + i, len(self._codes) if kind == "delete" else words[j]))
+            first += len(reference) + 1
+        genome, token, word = np.array(faults)[1:].T
+        spoken = np.array([code for reference in said for code in (*reference, len(self._codes))], int)
+        places = np.append(np.arange(first), token), np.append(spoken, word)
+        named = sparse.csr_array((np.ones(len(places[0])), places), (first, len(self._codes) + 1))
+        involved = ((named @ self._spellings.tocsr()) > 0).astype(float)
+        errors = sparse.csr_array((np.ones(len(token)), (token, genome)), (first, len(genes)))
+        gram = (involved.T @ involved).toarray()
+        terms = np.linalg.solve(gram + _RIDGE * np.diag(gram.diagonal() + 1), (involved.T @ errors).toarray())
+        return list(map(Outcome, np.bincount(genome, minlength=len(genes)).tolist(), terms.T * gram.diagonal()))
 
     def _code(self, word: str) -> int:
         return self._codes.get(self._lexicon.find(word) or "", len(self._codes))
 
-    def _with_pauses(self, pool: Pool) -> Pool:
-        return {**pool, **{name: [model] for name, model in self._pauses.items()}}
+
+class _ByViterbi:
+    """Loops of units, as one batch for the op on the scores' device."""
+
+    def __init__(self, networks: Sequence[Network], settings: SearchSettings, code: Callable[[str], int]) -> None:
+        self._graphs, self._settings = list(map(ModelGraphs, networks)), settings
+        self._codes, self._begins, self._weighted = [], [], list[Graph]()
+        for network in networks:
+            count = network.state_count
+            codes = np.array([code(network.words[use.word]) if use.word >= 0 else -1 for use in network.uses])
+            # State -1 is the padding, and what comes before the first frame.
+            self._codes.append(np.append(codes[network.use[:count]], -1))
+            inner = network.arcs.take((network.arcs.src < count) & (network.arcs.dst < count))
+            self._begins.append(np.tile(self._codes[-1] >= 0, (count + 1, 1)))
+            self._begins[-1][inner.src, inner.dst] = False
+
+    def weigh(self, log_transitions: Sequence[Tensor]) -> None:
+        weights = self._settings.language_weight, self._settings.word_penalty
+        self._weighted = [
+            graphs(own.float(), *weights) for graphs, own in zip(self._graphs, log_transitions, strict=True)
+        ]
+
+    def __call__(self, scores: Tensor, lengths: Tensor) -> Iterator[list[int]]:
+        """The words of each row. The rows of one network follow one another."""
+        owners = np.arange(len(scores)) * len(self._graphs) // len(scores)
+        graph = Graph.batch([self._weighted[owner] for owner in owners])
+        for owner, path in zip(owners, viterbi(scores, graph, lengths).states.cpu().numpy(), strict=True):
+            yield self._codes[owner][path[self._begins[owner][np.append(-1, path[:-1]), path]]].tolist()
 
 
-_Recognize = Callable[[Tensor, Tensor], list[list[int]]]
-_Recognizer = Callable[[Tensor], _Recognize]
+class _ByBeam:
+    """Like `_ByViterbi`, for any grammar."""
+
+    def __init__(self, networks: Sequence[Network], settings: SearchSettings, code: Callable[[str], int]) -> None:
+        self._searches, self._settings, self._code = list(map(BeamSearch, networks)), settings, code
+
+    def weigh(self, log_transitions: Sequence[Tensor]) -> None:
+        weights = self._settings.language_weight, self._settings.word_penalty
+        self._searches = [
+            own.weighted(each, *weights) for own, each in zip(self._searches, log_transitions, strict=True)
+        ]
+
+    def __call__(self, scores: Tensor, lengths: Tensor) -> list[list[int]]:
+        def words(table: FrameScores, row: int) -> list[int]:
+            paths = self._searches[row * len(self._searches) // len(scores)].best_paths(table, self._settings.beam)
+            marks = [stretch.mark for path in paths for stretch in path.stretches]
+            return [self._code(mark.text) for mark in marks if mark.kind == "word" and mark.text]
+
+        tables = [FrameScores.from_table(rows[:length]) for rows, length in zip(scores.cpu(), lengths, strict=True)]
+        return map_utterances(words, tables, range(len(tables)))
+
+
+def _chosen(pool: Pool, genes: np.ndarray) -> dict[str, UnitModel]:
+    return {unit: own[gene] for (unit, own), gene in zip(pool.items(), genes, strict=True)}
+
+
+def _log_transitions(models: Mapping[str, UnitModel]) -> Tensor:
+    matrices = [model.topology.matrix for model in models.values()]
+    return torch.from_numpy(np.log(np.concatenate([matrix[matrix > 0] for matrix in matrices])))
 
 
 def pause_models(model: AcousticModel) -> dict[str, UnitModel]:

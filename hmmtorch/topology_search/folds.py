@@ -14,7 +14,7 @@ from hmmtorch.models.feature_cache import cached_examples, thinned
 from hmmtorch.models.start import spelled_utterances
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.segment_rows import Segments
-from hmmtorch.training.alignments import AlignedBatch, aligned_batches
+from hmmtorch.training.alignments import AlignedBatch, aligned_batches, realign
 from hmmtorch.training.data import SpeechDataModule
 
 MAX_SEGMENT_FRAMES = 1000
@@ -30,9 +30,14 @@ class _Span(NamedTuple):
 
 
 class Folds:
-    """`examples[k]` is fold k's speech. No speaker is in two folds, unless there are fewer speakers than folds."""
+    """`examples[k]` is fold k's speech. No speaker is in two folds, unless there are fewer speakers than folds.
 
-    def __init__(self, recognizer: Recognizer, corpus: Corpus, count: int, seed: int, trainer: Trainer) -> None:
+    The speech is aligned over all paths, or `by_beam`.
+    """
+
+    def __init__(
+        self, recognizer: Recognizer, corpus: Corpus, count: int, seed: int, trainer: Trainer, by_beam: bool = False
+    ) -> None:
         model = recognizer.to(trainer.strategy.root_device).model
         spelled = spelled_utterances(corpus.train, recognizer.lang.lexicon)[0]
         sample = thinned(cached_examples(model.front_end, spelled, device=model.device), MAX_FRAMES)
@@ -49,6 +54,8 @@ class Folds:
 
         self._units = model.units.speech_units
         self._features = [example.features().numpy() for example in examples]
+        if by_beam:
+            realign(recognizer, data)
         batches = data.from_all_processes(list(map(_spans, aligned_batches(recognizer, data))))
         spans = [span for batch in batches for span in batch if span.stop - span.start <= MAX_SEGMENT_FRAMES]
         if not any(span.unit in self._units for span in spans):

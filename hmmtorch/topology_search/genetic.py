@@ -1,5 +1,6 @@
-"""Stage two: a genetic algorithm over choices of one candidate per unit."""
+"""Stage two: a genetic algorithm over choices of one candidate per unit, guided by the surrogate."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,110 +14,107 @@ from pymoo.core.mutation import Mutation
 from pymoo.core.problem import Problem
 
 from hmmtorch.topology_search.config import SearchConfig
-from hmmtorch.topology_search.fitness import Genome, Outcome
+from hmmtorch.topology_search.fitness import Genome
+from hmmtorch.topology_search.surrogate import Surrogate
 
-Evaluate = Callable[[Sequence[Genome]], list[Outcome]]
-
-_MUTATED_SHARE = 0.1
-_TRUST_IN_BLAME = 0.8
+_MUTATED_SHARE = 0.5
+_TRUST_IN_SURROGATE = 0.8
 
 
 @dataclass(frozen=True)
 class Costs:
-    """What is minimised, in errors: the errors made, a toll for each unit that leaves `anchor`, and a price on size.
+    """What is minimised: the error rate in percent and a `price` for each parameter, within a `limit` on those."""
 
-    `parameters[u][c]` is the size of unit u's candidate c, `tolls` is (U,), and `price` is per parameter.
-    """
-
-    parameters: Sequence[Sequence[float]]
-    anchor: Genome
-    tolls: np.ndarray
+    surrogate: Surrogate
     price: float = 0.0
-
-    @classmethod
-    def anchored(
-        cls, parameters: Sequence[Sequence[float]], anchor: Genome, outcome: Outcome, caution: float, price: float
-    ) -> "Costs":
-        """Two equally good models of a unit differ by about the root of its errors, so a change must gain more."""
-        return cls(parameters, anchor, caution * np.sqrt(outcome.blame + 1), price)
+    limit: float = math.inf
 
     def size(self, genome: Genome) -> float:
-        return sum(own[gene] for own, gene in zip(self.parameters, genome, strict=True))
+        return float(self.surrogate.sizes[np.arange(len(genome)), genome].sum())
 
-    def unit_tolls(self, genome: Genome) -> np.ndarray:
-        return self.tolls * np.not_equal(genome, self.anchor)
+    def of_candidates(self, effects: np.ndarray | None = None) -> np.ndarray:
+        """(..., U, C), by the surrogate's effects or by others."""
+        effects = self.surrogate.effects if effects is None else effects
+        return effects + self.price * np.nan_to_num(self.surrogate.sizes, posinf=0)
 
-    def __call__(self, genome: Genome, outcome: Outcome) -> float:
-        return outcome.errors + float(self.unit_tolls(genome).sum()) + self.price * self.size(genome)
+    def best(self) -> Genome:
+        """The surrogate's own choice."""
+        return self.within_limit(self.of_candidates().argmin(1))
+
+    def within_limit(self, genome: Sequence[int] | np.ndarray, costs: np.ndarray | None = None) -> Genome:
+        """Take smaller candidates until it fits, each time where that costs least for a parameter."""
+        costs, sizes = self.of_candidates() if costs is None else costs, self.surrogate.sizes
+        genes = np.array(genome)[:, None]
+        while (own := np.take_along_axis(sizes, genes, 1)).sum() > self.limit and (sizes < own).any():
+            losses = (costs - np.take_along_axis(costs, genes, 1)) / (own - sizes).clip(min=1e-9)
+            unit, gene = np.unravel_index(np.where(sizes < own, losses, np.inf).argmin(), sizes.shape)
+            genes[unit] = gene
+        return tuple(genes[:, 0].tolist())
+
+    def random_genomes(self, number: int, seed: int) -> list[Genome]:
+        rng, sizes = np.random.default_rng(seed), self.surrogate.sizes
+        tables = (np.where(np.isfinite(sizes), rng.random(sizes.shape), np.inf) for _ in range(number))
+        return [self.within_limit(table.argmin(1), table) for table in tables]
 
 
 def evolve(
-    evaluate: Evaluate, costs: Costs, founders: Sequence[Genome], config: SearchConfig, seed: int
+    evaluate: Callable[[list[Genome]], None], costs: Costs, founders: Sequence[Genome], config: SearchConfig, seed: int
 ) -> Iterator[list[Genome]]:
-    """Each generation's new genomes, once they are evaluated. The first holds the `founders`.
+    """Each generation's new genomes, once `evaluate` has shown them to the surrogate. The first holds the `founders`.
 
+    Generations may be heard on different speech, so parents and offspring are all ranked by the surrogate's estimates.
     With a price on size the algorithm is NSGA-II, which spreads the population along the front of errors against size.
     """
-    counts = [len(own) for own in costs.parameters]
-    first = list(dict.fromkeys([*founders, *random_genomes(counts, config.population - len(set(founders)), seed)]))
-    problem = _Choices(evaluate, costs)
+    first = list(dict.fromkeys([*founders, *costs.random_genomes(config.population - len(set(founders)), seed)]))
+    problem = _Choices(costs)
     Config.warnings["not_compiled"] = False
-    operators = {"sampling": np.array(first), "crossover": _BlameCrossover(), "mutation": _BlameMutation()}
+    operators = {"sampling": np.array(first), "crossover": _GuidedCrossover(), "mutation": _GuidedMutation()}
     algorithm = (NSGA2 if costs.price else GA)(pop_size=config.population, **operators)
     algorithm.setup(problem, termination=("n_gen", config.generations), seed=seed)
     while algorithm.has_next() and (offspring := algorithm.ask()) is not None:
-        algorithm.evaluator.eval(problem, offspring)
+        evaluate(genomes := _genomes(offspring.get("X")))
+        for population in offspring, algorithm.pop:
+            if population is not None and len(population):
+                algorithm.evaluator.eval(problem, population, skip_already_evaluated=False)
         algorithm.tell(infills=offspring)
-        yield _genomes(offspring.get("X"))
-
-
-def random_genomes(counts: Sequence[int], number: int, seed: int) -> list[Genome]:
-    return _genomes(np.random.default_rng(seed).integers(counts, size=(max(number, 0), len(counts))))
+        yield genomes
 
 
 class _Choices(Problem):
-    """Keeps the blame that each genome's units got, and each candidate's average."""
-
-    def __init__(self, evaluate: Evaluate, costs: Costs) -> None:
-        self.counts = np.array([len(own) for own in costs.parameters])
-        super().__init__(n_var=len(self.counts), n_obj=2 if costs.price else 1, xl=0, xu=self.counts - 1, vtype=int)
-        self.costs, self.outcomes = costs, evaluate
-        self.blame: dict[Genome, np.ndarray] = {}
-        self.total_blame, self.trials = np.zeros((2, self.n_var, self.counts.max()))
+    def __init__(self, costs: Costs) -> None:
+        counts = np.isfinite(costs.surrogate.sizes).sum(1)
+        super().__init__(n_var=len(counts), n_obj=2 if costs.price else 1, xl=0, xu=counts - 1, vtype=int)
+        self.costs = costs
 
     def _evaluate(self, rows: np.ndarray, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        genomes, objectives = _genomes(rows), []
-        for genome, outcome in zip(genomes, self.outcomes(genomes), strict=True):
-            self.blame[genome] = outcome.blame + self.costs.unit_tolls(genome) / 2
-            self.total_blame[np.arange(self.n_var), genome] += self.blame[genome]
-            self.trials[np.arange(self.n_var), genome] += 1
-            on_front = [outcome.errors, self.costs.size(genome)]
-            objectives.append(on_front if self.costs.price else [self.costs(genome, outcome)])
-        out["F"] = np.array(objectives, float)
+        errors = self.costs.surrogate.estimates()
+        out["F"] = np.array([[errors[genome], self.costs.size(genome)][: self.n_obj] for genome in _genomes(rows)])
 
 
-class _BlameCrossover(Crossover):
-    """Errors are local, so each unit comes more often from the parent in which it was blamed for fewer."""
+class _GuidedCrossover(Crossover):
+    """Each unit comes more often from the parent whose candidate is thought better."""
 
     def __init__(self) -> None:
         super().__init__(n_parents=2, n_offsprings=1, prob=1.0)
 
     def _do(self, problem: _Choices, parents: np.ndarray, *args: Any, random_state: Any, **kwargs: Any) -> np.ndarray:
-        first, second = (np.array([problem.blame[genome] for genome in _genomes(side)]) for side in parents)
-        odds = 0.5 + (_TRUST_IN_BLAME - 0.5) * np.sign(second - first)
+        first, second = problem.costs.of_candidates()[np.arange(problem.n_var), parents.astype(int)]
+        odds = 0.5 + (_TRUST_IN_SURROGATE - 0.5) * np.sign(second - first)
         return np.where(random_state.random(odds.shape) < odds, *parents)[None]
 
 
-class _BlameMutation(Mutation):
-    """Redraws a few units, favouring the candidates that have been blamed least or never tried."""
+class _GuidedMutation(Mutation):
+    """Redraws some units, each candidate as often as it may be the best. One offspring is the surrogate's choice."""
 
     def _do(self, problem: _Choices, rows: np.ndarray, *args: Any, random_state: Any, **kwargs: Any) -> np.ndarray:
-        blame = problem.total_blame / problem.trials.clip(min=1)
-        least = blame.min(1, keepdims=True, where=problem.trials > 0, initial=np.inf)
-        appeal = -(blame - least).clip(min=0) / np.sqrt(least + 1)
-        appeal[np.arange(blame.shape[1]) >= problem.counts[:, None]] = -np.inf
-        drawn = (appeal + random_state.gumbel(size=(len(rows), *appeal.shape))).argmax(2)
-        return np.where(random_state.random(rows.shape) < max(_MUTATED_SHARE, 1 / problem.n_var), drawn, rows)
+        costs = problem.costs
+        tables = costs.of_candidates(costs.surrogate.drawn(len(rows), random_state))
+        redrawn = np.array([costs.within_limit(table.argmin(1), table) for table in tables])
+        # Chance alone picks one gene in about half the offspring, so that the search never comes to a halt.
+        is_blind = random_state.random(rows.shape) < 0.5 / problem.n_var
+        redrawn = np.where(is_blind, random_state.integers(problem.xu + 1, size=rows.shape), redrawn)
+        mixed = np.where(is_blind | (random_state.random(rows.shape) < _MUTATED_SHARE), redrawn, rows.astype(int))
+        return np.array([costs.best(), *map(costs.within_limit, mixed[1:], tables[1:])])
 
 
 def _genomes(rows: np.ndarray) -> list[Genome]:

@@ -1,6 +1,7 @@
 """Every candidate's emission scores on some speech, kept so that a choice of candidates costs only a gather."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import Emissions
 from hmmtorch.models.extraction import bounded_batches
+from hmmtorch.ops.checks import uploaded
+from hmmtorch.ops.threads import run_over_batch
 
 BYTES_PER_SCORE = 2
 # Scores are 16-bit steps below the frame's best, which reach down 1,024 nats.
 STEP = 1 / 32
 _TILE = 32
-_BATCH_FRAMES = 4096
+_BATCH_FRAMES = 2048
 
 
 class ScoreCache:
@@ -44,24 +47,29 @@ class ScoreCache:
             self._table[first // _TILE :][: len(steps)] = steps.mT
 
     def batches(self, pdfs: np.ndarray) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-        """Utterances' numbers, scores (B, T, K) under `pdfs` (K,), and lengths. Each may overwrite the last."""
-        table, room = self._table, np.empty(max(_BATCH_FRAMES, self._lengths.max(initial=0)) * len(pdfs), np.float32)
+        """B utterances' numbers, their scores (G * B, T, K) under each row of `pdfs` (G, K) in turn, and the lengths.
+
+        Each batch may overwrite the last.
+        """
+        table, room = self._table, np.empty(max(_BATCH_FRAMES, self._lengths.max(initial=0)) * pdfs.size, np.float32)
         for batch in self._batches:
-            lengths, first_tiles = self._lengths[batch], self._first_tiles[batch]
+            lengths, first_tiles = (np.tile(own[batch], len(pdfs)) for own in (self._lengths, self._first_tiles))
+            columns, frames = pdfs.repeat(len(batch), 0), lengths.max()
             if table.is_cpu:
-                gathered = room[: len(batch) * lengths.max() * len(pdfs)].reshape(len(batch), -1, len(pdfs))
-                _gather(table.numpy(), first_tiles, lengths, pdfs, gathered)
+                gathered = room[: frames * columns.size].reshape(len(columns), frames, -1)
+                run_over_batch(_gather, lengths * pdfs.shape[1], table.numpy(), first_tiles, lengths, columns, gathered)
                 scores = torch.from_numpy(gathered)
             else:
-                tiles = (first_tiles[:, None] + np.arange(-(-lengths.max() // _TILE))).clip(max=len(table) - 1)
-                scores = table[torch.from_numpy(tiles)[..., None], torch.from_numpy(pdfs)].mT.flatten(1, 2) * -STEP
+                tiles = (first_tiles[:, None] + np.arange(-(-frames // _TILE))).clip(max=len(table) - 1)
+                places = (uploaded(torch.from_numpy(own), table.device) for own in (tiles[..., None], columns[:, None]))
+                scores = table[tuple(places)].mT.flatten(1, 2) * -STEP
             yield batch, scores, torch.from_numpy(lengths)
 
 
 @njit(cache=True, nogil=True, _nrt=False)
-def _gather(table: np.ndarray, first_tiles: np.ndarray, lengths: np.ndarray, pdfs: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(lengths)):
+def _gather(first: int, last: int, table: Any, first_tiles: Any, lengths: Any, pdfs: Any, out: Any) -> None:
+    for row in range(first, last):
         for frame in range(lengths[row]):
             tile, t = np.uint64(first_tiles[row] + frame // _TILE), np.uint64(frame % _TILE)
-            for column in range(len(pdfs)):
-                out[row, frame, column] = np.float32(table[tile, np.uint64(pdfs[column]), t]) * np.float32(-STEP)
+            for column in range(pdfs.shape[1]):
+                out[row, frame, column] = np.float32(table[tile, np.uint64(pdfs[row, column]), t]) * np.float32(-STEP)

@@ -1,29 +1,41 @@
 """Both stages of a search, run on a corpus with checkpoints and a time budget."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
+
+import numpy as np
 
 from hmmtorch.decoding.setup import TunedSearch, default_tuning
 from hmmtorch.errors import InputError
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE
 from hmmtorch.models.feature_cache import Example, cached_examples, thinned
-from hmmtorch.topology_search.candidates import Candidate, Candidates, find_candidates, origin_genomes
+from hmmtorch.topology_search.candidates import (
+    CHAIN,
+    DEFAULT,
+    Candidate,
+    Candidates,
+    at_every_size,
+    find_candidates,
+    origin_genomes,
+)
 from hmmtorch.topology_search.checkpoint import Evaluations, read_pool, write_pool
 from hmmtorch.topology_search.config import Budget, SearchConfig
 from hmmtorch.topology_search.fitness import Fitness, Genome, HeldOut, Outcome, Pool
-from hmmtorch.topology_search.score_cache import BYTES_PER_SCORE
 from hmmtorch.topology_search.selection import Selection, Selector
+from hmmtorch.topology_search.surrogate import Choices
 from hmmtorch.topology_search.system_builder import SystemBuilder
 from hmmtorch.topology_search.unit_model import UnitModel
-from hmmtorch.topology_search.unit_trainer import Models
+from hmmtorch.topology_search.unit_trainer import Models, shared_out
 
 log = logging.getLogger(__name__)
 # Training and scoring the candidates on each fold takes about as long again.
 _STAGE_ONE_SHARE = 0.35
 _VALIDATION_SHARE = 0.25
+# At equal size the winner may have 1.05 times the parameters. This leaves room for a count that takes in transitions.
+_MOST_SIZE = 1.035
 _FITNESS_BEAM = 150.0
 _FIRST_PHONE_PENALTY = -18.0
 _PENALTY_STEPS = {"phones": 6.0, "words": 15.0}
@@ -43,20 +55,34 @@ class SearchResult:
     tokens: int
     default_validation_error: float | None
     seconds: float
+    pool: Pool
 
     def chosen(self, genome: Genome) -> dict[str, Candidate]:
         return {unit: own[gene] for (unit, own), gene in zip(self.candidates.items(), genome, strict=True)}
 
     def models(self, genome: Genome) -> Models:
-        return {unit: candidate.model for unit, candidate in self.chosen(genome).items()}
+        """With the mixtures that they were judged with."""
+        return {unit: own[gene] for (unit, own), gene in zip(self.pool.items(), genome, strict=True)}
 
 
-def search_topologies(builder: SystemBuilder, config: SearchConfig, controls: bool = False) -> SearchResult:
-    """Fold 0 judges the candidates, and the other folds judge the genomes. `controls` are outside the budget."""
-    budget, aligner = Budget(60 * config.minutes), builder.aligner
-    candidates = _candidates(builder, config, budget)
-    log.info("Training the candidates on each fold.")
-    pools = [_pool(builder, config, budget, candidates, fold) for fold in range(1, config.folds)]
+def search_topologies(
+    builder: SystemBuilder, config: SearchConfig, baseline: Models, controls: bool = False
+) -> SearchResult:
+    """Fold 0 judges the candidates, and the other folds judge the genomes. `controls` are outside the budget.
+
+    At equal size, the Gaussians of the `baseline` are first shared out among the units by their frames.
+    """
+    budget, aligner, gaussians = Budget(60 * config.minutes), builder.aligner, None
+    if config.equal_size:
+        frames = np.array([model.occupancy.sum() for model in baseline.values()])
+        total = sum(model.gaussians.sum() for model in baseline.values())
+        gaussians = dict(zip(baseline, shared_out(total, frames).tolist(), strict=True))
+    candidates = _candidates(builder, config, budget, gaussians)
+    # Training every candidate again for each fold is most of the work, so only as many are used as the fitness needs.
+    frames = np.cumsum([sum(example.frames for example in own) for own in builder.folds.examples[1:]])
+    folds = range(1, min(int(np.searchsorted(frames, config.fitness_frames)) + 2, config.folds))
+    log.info(f"Training the candidates for {len(folds)} fold(s).")
+    pools = [_pool(builder, config, budget, candidates, fold, gaussians) for fold in folds]
 
     automatic = "phones" if builder.config.model.units == "phone" else "words"
     kind = automatic if config.fitness == "auto" else config.fitness
@@ -65,34 +91,34 @@ def search_topologies(builder: SystemBuilder, config: SearchConfig, controls: bo
         aligner.model, aligner.lexicon, TunedSearch(default_tuning(aligner.model)), builder.corpus.train
     )
     settings = replace(engine.settings, beam=min(engine.settings.beam, _FITNESS_BEAM))
-    pdfs = sum(model.state_count for own in pools[0].values() for model in own)
-    frames = min(
-        config.fitness_frames, config.cache_megabytes * 2**20 / BYTES_PER_SCORE / pdfs / (1 + _VALIDATION_SHARE)
-    )
 
-    def fitness_on(parts: Sequence[tuple[Pool, Sequence[Example]]], most_frames: float) -> Fitness:
-        held_out = []
-        for pool, examples in parts:
-            kept = thinned(examples, most_frames / len(parts))
-            held_out.append(HeldOut(pool, [e.features() for e in kept], [setup.reference(e.utterance) for e in kept]))
-        return Fitness(aligner.model, engine.lexicon, engine.word_network(), held_out)
+    def fitness_on(slices: Sequence[Sequence[tuple[Pool, Sequence[Example]]]], cache_bytes: float = 0) -> Fitness:
+        def held_out(pool: Pool, examples: Sequence[Example]) -> HeldOut:
+            return HeldOut(pool, [e.features() for e in examples], [setup.reference(e.utterance) for e in examples])
 
-    log.info(f"Scoring held-out speech with all {pdfs} candidate states.")
-    fitness = fitness_on(list(zip(pools, builder.folds.examples[1:], strict=True)), frames)
+        parts = [[held_out(*part) for part in own] for own in slices]
+        return Fitness(aligner.model, engine.lexicon, engine.word_network(), parts, cache_bytes)
 
-    def outcome(genome: Genome, penalty: float) -> Outcome:
-        return fitness(genome, replace(settings, word_penalty=penalty))
+    speech = _slices([builder.folds.examples[fold] for fold in folds], config)
+    # Scores are worth keeping only for speech that is heard again.
+    room = config.cache_megabytes * 2**20 * (2 * len(speech) <= config.generations)
+    fitness = fitness_on([list(zip(pools, own, strict=True)) for own in speech], room)
+
+    def outcomes(genomes: Sequence[Genome], penalty: float, number: int) -> list[Outcome]:
+        return fitness(genomes, replace(settings, word_penalty=penalty), number)
 
     def show(row: dict[str, Any]) -> None:
         log.info(f"generation {row['generation']}: {row['best']:.2f}% errors in {kind}; new ones {row['mean']:.2f}%")
 
+    log.info(f"Choosing among {sum(map(len, candidates.values()))} candidates, on {len(speech)} slice(s) of speech.")
     selector = Selector(
-        Evaluations(outcome, budget, builder.checkpoints / "evaluations.jsonl"),
+        Evaluations(outcomes, budget, builder.checkpoints / "evaluations.jsonl"),
         origin_genomes(candidates),
-        [[model.parameter_count for model in own] for own in pools[0].values()],
-        fitness.words,
+        _choices(candidates, pools[0]),
+        fitness.tokens,
         _FIRST_PHONE_PENALTY if kind == "phones" else settings.word_penalty,
         _PENALTY_STEPS[kind],
+        _MOST_SIZE * sum(model.parameter_count for model in baseline.values()) if config.equal_size else math.inf,
     )
     selection = selector.select(config, builder.config.seed, show)
     seconds, default_error = budget.spent, None
@@ -101,26 +127,56 @@ def search_topologies(builder: SystemBuilder, config: SearchConfig, controls: bo
 
     if builder.corpus.validation:
         examples = cached_examples(aligner.model.front_end, builder.corpus.validation, device=aligner.model.device)
-        check = fitness_on([(pools[-1], examples)], _VALIDATION_SHARE * frames)
+        check = fitness_on([[(pools[-1], thinned(examples, _VALIDATION_SHARE * config.fitness_frames))]])
 
-        @cache
-        def error(genome: Genome, penalty: float) -> float:
-            return 100 * check(genome, replace(settings, word_penalty=penalty)).errors / max(check.words, 1)
+        def errors(genomes: Sequence[Genome], penalty: float) -> list[float]:
+            found = check(genomes, replace(settings, word_penalty=penalty)) if genomes else []
+            return [100 * outcome.errors / max(check.tokens[0], 1) for outcome in found]
 
-        default_error = error((0,) * len(candidates), selection.default_penalty)
-        for row, leader in zip(selection.history, selection.leaders, strict=True):
-            row["validation"] = error(leader, selection.penalty)
+        [default_error] = errors([(0,) * len(candidates)], selection.default_penalty)
+        for row, error in zip(selection.history, errors(selection.leaders, selection.penalty), strict=True):
+            row["validation"] = error
     genomes = selector.controls(selection, builder.config.seed) if controls else {}
-    return SearchResult(candidates, selection, genomes, kind, fitness.words, default_error, seconds)
+    return SearchResult(candidates, selection, genomes, kind, sum(fitness.tokens), default_error, seconds, pools[0])
 
 
-def _candidates(builder: SystemBuilder, config: SearchConfig, budget: Budget) -> Candidates:
+def _slices(folds: Sequence[Sequence[Example]], config: SearchConfig) -> list[list[Sequence[Example]]]:
+    """Each has a part of every fold. There is one for each generation, if each can have half of `fitness_frames`."""
+    filled = sum(example.frames for own in folds for example in own) / config.fitness_frames
+    count = min(max(math.ceil(filled), min(int(2 * filled), config.generations)), *map(len, folds))
+    return [[own[first::count] for own in folds] for first in range(min(count, config.generations))]
+
+
+def _choices(candidates: Candidates, pool: Pool) -> list[Choices]:
+    """The traits are how large a candidate is, how short its paths can be, what found it, and how it was rated."""
+    origins = sorted({origin for own in candidates.values() for each in own for origin in each.origins})
+    groups = sorted({name for origin in origins for name in origin if origin[0] not in (DEFAULT, CHAIN)} | {CHAIN})
+    choices = []
+    for own, models in zip(candidates.values(), pool.values(), strict=True):
+        counts = np.array([[m.parameter_count, m.state_count, m.topology.shortest_path + 1] for m in models], float)
+        found_by = [[any(name in origin for origin in each.origins) for name in groups] for each in own]
+        values = np.array([list(each.values.values()) for each in own])
+        values = np.where(np.isfinite(values), values, values[min(1, len(own) - 1)])
+        rated = (values - values[0]) / (4 * values.std(0) + 1e-9)
+        shapes = [next(n for n, other in enumerate(own) if other.model is each.model) for each in own]
+        sizes = np.log(counts / counts[0])
+        choices.append(Choices(counts[:, 0], np.array(shapes), np.hstack([sizes, sizes**2, found_by, rated])))
+    return choices
+
+
+def _candidates(
+    builder: SystemBuilder, config: SearchConfig, budget: Budget, gaussians: dict[str, int] | None
+) -> Candidates:
     path = builder.checkpoints / "candidates"
     if not (path / DESCRIPTION_FILE).exists():
         trainer, held_out = builder.trainer(0, config.max_segments), builder.folds.held_out(0, config.max_segments)
         if not any(trainer.segments.values()) or not any(held_out.values()):
             raise InputError(f"search.folds={config.folds}: a fold has no aligned speech. Use fewer, or more data.")
 
+        if gaussians:
+            # Fewer segments bear fewer Gaussians.
+            counts = {unit: len(own) + 1 for unit, own in builder.folds.training().items()}
+            trainer.gaussians = {u: own * (len(trainer.segments[u]) / counts[u]) ** 0.5 for u, own in gaussians.items()}
         log.info("Generating candidates.")
         found = find_candidates(
             trainer, held_out, builder.defaults, config, lambda _: not budget.is_past(_STAGE_ONE_SHARE)
@@ -129,21 +185,38 @@ def _candidates(builder: SystemBuilder, config: SearchConfig, budget: Budget) ->
         write_pool(path, {unit: [candidate.model for candidate in own] for unit, own in found.items()}, budget, notes)
     # Going by what was stored makes a resumed run the same as an unbroken one.
     pool, notes = read_pool(path, budget)
-    return {
+    found = {
         unit: [Candidate(m, values, list(map(tuple, origins))) for m, (values, origins) in zip(own, facts, strict=True)]
         for (unit, own), facts in zip(pool.items(), notes, strict=True)
     }
+    return at_every_size(found, config.gaussians) if gaussians else found
 
 
-def _pool(builder: SystemBuilder, config: SearchConfig, budget: Budget, candidates: Candidates, fold: int) -> Pool:
-    """Every candidate, with its mixtures trained on the other folds."""
+def _pool(
+    builder: SystemBuilder,
+    config: SearchConfig,
+    budget: Budget,
+    candidates: Candidates,
+    fold: int,
+    gaussians: dict[str, int] | None,
+) -> Pool:
+    """Every candidate, with its mixtures trained on the other folds. At equal size that takes all their segments."""
     path = builder.checkpoints / f"fold{fold}"
     if not (path / DESCRIPTION_FILE).exists():
-        trainer = builder.trainer(fold, config.max_segments)
+        trainer = builder.trainer(fold, None if gaussians else config.max_segments, gaussians)
         pool: dict[str, list[UnitModel]] = {unit: [] for unit in candidates}
-        for number in range(max(map(len, candidates.values()))):
-            models = {unit: own[number].model for unit, own in candidates.items() if number < len(own)}
-            for unit, model in trainer.with_mixtures(models).items():
-                pool[unit].append(model)
+        count, first = len(set(config.gaussians)) if gaussians else 1, int(bool(gaussians))
+        longest = max(map(len, candidates.values()))
+        for numbers in [[0]] * first + [list(range(start, start + count)) for start in range(first, longest, count)]:
+            shown = {unit: own for unit, own in candidates.items() if numbers[0] < len(own)}
+            models, trained = {unit: own[numbers[0]].model for unit, own in shown.items()}, {}
+            # The larger mixtures of one topology grow from the smaller.
+            factors = {number: next(iter(shown.values()))[number].factor for number in numbers}
+            for number, factor in sorted(factors.items(), key=lambda item: item[1] or 0):
+                components = None if factor else builder.components
+                sizes = {unit: trainer.sizes(unit, model, components, factor or 1) for unit, model in models.items()}
+                trained[number] = models = trainer.grown(models, sizes)
+            for unit in shown:
+                pool[unit] += [trained[number][unit] for number in numbers]
         write_pool(path, pool, budget)
     return read_pool(path, budget)[0]

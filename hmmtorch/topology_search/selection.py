@@ -1,24 +1,28 @@
 """Stage two as a whole: from a fitness to a winner, and the rivals that it is checked against."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from statistics import mean
 from typing import Any
 
 from hmmtorch.topology_search.candidates import ANY, CHAIN, DEFAULT
 from hmmtorch.topology_search.checkpoint import Evaluations, OutOfTime
 from hmmtorch.topology_search.config import SearchConfig
 from hmmtorch.topology_search.fitness import Genome
-from hmmtorch.topology_search.genetic import Costs, evolve, random_genomes
+from hmmtorch.topology_search.genetic import Costs, evolve
+from hmmtorch.topology_search.surrogate import Choices, Surrogate
 
 _MOST_PENALTY_STEPS = 12
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Error rates are in percent. `history` has a row per generation, and `leaders` its best genome so far.
+    """Error rates are in percent, for the first slice of speech. A generation has a row of `history`, and a leader.
 
-    `tried` gives every genome's error rate at `penalty`. The default's is at the penalty that suits it.
+    `tried` gives the surrogate's estimate for every genome at `penalty`. The default's error is measured, at the
+    penalty that suits it.
     """
 
     winner: Genome
@@ -43,55 +47,62 @@ class Selection:
 
 @dataclass(frozen=True)
 class Selector:
-    """`founders` are `origin_genomes`, `parameters[u][c]` a candidate's size, and `words` the references' length.
+    """Generation n is heard on slice n of the speech, and on the first again once there are no more.
 
-    Insertion penalties are tried from `first_penalty` in steps of `penalty_step`.
+    Attributes:
+        founders: from `origin_genomes`.
+        tokens: the length of each slice's references.
+        first_penalty: insertion penalties are tried from this, in steps of `penalty_step`.
+        limit: the most parameters that a genome may have.
     """
 
     evaluations: Evaluations
     founders: Mapping[tuple[str, str], Genome]
-    parameters: Sequence[Sequence[float]]
-    words: int
+    choices: Sequence[Choices]
+    tokens: Sequence[int]
     first_penalty: float
     penalty_step: float
+    limit: float = math.inf
 
     def select(self, config: SearchConfig, seed: int, on_generation: Callable[[dict[str, Any]], None]) -> Selection:
         default, own_best = self.founders[DEFAULT, ""], self._own_best()
         default_penalty, default_errors = self._tuned(default)
         # Longer models insert less by themselves, so the search runs at the penalty that suits a likely winner.
         penalty, _ = self._tuned(own_best)
-        self.evaluations([default], penalty, timed=False)
-        known, founders = self.evaluations.known, list(dict.fromkeys(self.founders.values()))
-        with suppress(OutOfTime):
-            self.evaluations(founders, penalty)
-        tried = {genome: known[genome, penalty] for genome in founders if (genome, penalty) in known}
+        surrogate, leaders, history = Surrogate(self.choices, config.caution), list[Genome](), list[dict[str, Any]]()
+        costs = Costs(surrogate, config.size_penalty / sum(own.sizes[0] for own in self.choices), self.limit)
 
-        size = sum(own[0] for own in self.parameters)
-        price = config.size_penalty / 100 * self.words / size
-        free = Costs.anchored(self.parameters, default, tried[default], 0, price)
-        anchor = min(tried, key=lambda genome: free(genome, tried[genome]))
-        costs = Costs.anchored(self.parameters, anchor, tried[anchor], config.caution, price)
-        winner, leaders, history, out_of_time = anchor, [], [], True
+        def evaluate(genomes: Sequence[Genome], timed: bool = True) -> None:
+            speech = len(history) % len(self.tokens)
+            outcomes = self.evaluations(genomes, penalty, speech, timed)
+            surrogate.observe(speech, max(self.tokens[speech], 1), genomes, outcomes)
+
+        def leader() -> Genome:
+            # Ties go to the earliest, so nothing changes without a reason.
+            estimates = surrogate.estimates()
+            return min(estimates, key=lambda genome: estimates[genome] + costs.price * costs.size(genome))
+
+        evaluate(list(dict.fromkeys([default, own_best])), timed=False)
+        founders, out_of_time = list(map(costs.within_limit, self.founders.values())), True
         with suppress(OutOfTime):
-            for genomes in evolve(lambda batch: self.evaluations(batch, penalty), costs, founders, config, seed):
-                tried |= {genome: known[genome, penalty] for genome in genomes}
-                # Ties go to the earliest, so nothing changes without a reason.
-                winner = min([winner, *genomes], key=lambda genome: costs(genome, tried[genome]))
-                leaders.append(winner)
-                mean = sum(tried[genome].errors for genome in genomes) / len(genomes)
-                errors = {"best": self._percent(tried[winner].errors), "mean": self._percent(mean)}
+            for genomes in evolve(evaluate, costs, founders, config, seed):
+                if len(history) + 1 == config.generations:
+                    evaluate([costs.best()], timed=False)
+                leaders.append(leader())
+                tried = surrogate.estimates()
+                errors = {"best": tried[leaders[-1]], "mean": mean(map(tried.__getitem__, genomes))}
                 history.append({"generation": len(leaders), "evaluations": len(tried), **errors})
                 on_generation(history[-1])
             out_of_time = False
-        rates = {genome: self._percent(outcome.errors) for genome, outcome in tried.items()}
+        tried, baseline = surrogate.estimates(), 100 * default_errors / max(self.tokens[0], 1)
         sizes = {genome: round(costs.size(genome)) for genome in tried}
-        baseline = self._percent(default_errors), default_penalty
-        return Selection(winner, penalty, *baseline, rates, sizes, leaders, history, out_of_time)
+        return Selection(leader(), penalty, baseline, default_penalty, tried, sizes, leaders, history, out_of_time)
 
     def controls(self, selection: Selection, seed: int) -> dict[str, Genome]:
         """The best uniform chain, each unit's own best, and the best of as many random genomes as were tried."""
-        chains = [genome for (origin, _), genome in self.founders.items() if origin in (DEFAULT, CHAIN)]
-        drawn = random_genomes([len(own) for own in self.parameters], len(selection.tried), seed)
+        costs = self._blind_costs()
+        chains = [costs.within_limit(own) for (origin, _), own in self.founders.items() if origin in (DEFAULT, CHAIN)]
+        drawn = costs.random_genomes(len(selection.tried), seed)
         errors = [outcome.errors for outcome in self.evaluations(drawn, selection.penalty, timed=False)]
         return {
             "uniform": min(chains, key=lambda genome: self._tuned(genome)[1]),
@@ -99,9 +110,14 @@ class Selector:
             "random": drawn[errors.index(min(errors))],
         }
 
+    def _blind_costs(self) -> Costs:
+        return Costs(Surrogate(self.choices, 0), limit=self.limit)
+
     def _own_best(self) -> Genome:
         """By the first objective."""
-        return next(genome for (origin, _), genome in self.founders.items() if origin == ANY)
+        return self._blind_costs().within_limit(
+            next(own for (origin, _), own in self.founders.items() if origin == ANY)
+        )
 
     def _tuned(self, genome: Genome) -> tuple[float, int]:
         """The penalty at which neither neighbour makes fewer errors, and those errors."""
@@ -115,6 +131,3 @@ class Selector:
             if best == last:
                 break
         return best, errors(best)
-
-    def _percent(self, errors: float) -> float:
-        return 100 * errors / max(self.words, 1)

@@ -42,8 +42,13 @@ class UnitModel:
     @property
     def parameter_count(self) -> int:
         """Free parameters: Gaussians, mixture weights and transitions."""
-        gaussians, arcs = np.count_nonzero(self.weights), np.count_nonzero(self.topology.matrix)
+        gaussians, arcs = self.gaussians.sum(), np.count_nonzero(self.topology.matrix)
         return int(gaussians * (2 * self.means.shape[2] + 1) + arcs - 2 * self.state_count - 1)
+
+    @property
+    def gaussians(self) -> np.ndarray:
+        """How many each state has, (n,)."""
+        return np.count_nonzero(self.weights, axis=1)
 
     def split_in_time(self, state: int) -> "UnitModel":
         """Put two states in a row where there was one. Either may be passed by, so that no segment loses its path."""

@@ -20,6 +20,7 @@ _START_PASSES = 6
 _PASSES_PER_SPLIT = 2
 _SIZING_ROUNDS = 4
 _JITTER_DEVIATIONS = 0.1
+_SHARE_POWER = 0.5
 # Each arc's count starts here, so that an arc goes only when it is pruned.
 _PRIOR_COUNT = 0.1
 
@@ -38,11 +39,30 @@ def stacked(models: Models, background: DiagonalMixture) -> tuple[DiagonalMixtur
     return joined_mixture(models.values(), background), looped([model.topology for model in models.values()]), sizes
 
 
-class UnitTrainer:
-    """Trains on `segments`. Each method handles any of their units in one batch, and leaves its input unchanged."""
+def shared_out(total: float, frames: np.ndarray) -> np.ndarray:
+    """So many Gaussians among units or states, of which each gets one, and those with more `frames` get more."""
+    weights = (frames + 1e-9) ** _SHARE_POWER
+    spare = np.append(0, weights.cumsum()) / weights.sum() * max(total - len(frames), 0)
+    return 1 + np.diff(spare.round()).astype(int)
 
-    def __init__(self, segments: Segments, background: DiagonalMixture, components: int = 1, seed: int = 0) -> None:
-        self.segments, self.background, self.components = segments, background, components
+
+class UnitTrainer:
+    """Trains on `segments`. Each method handles any of their units in one batch, and leaves its input unchanged.
+
+    Args:
+        components: the Gaussians of a state.
+        gaussians: instead of that, those of each unit, however many states it has.
+    """
+
+    def __init__(
+        self,
+        segments: Segments,
+        background: DiagonalMixture,
+        components: int = 1,
+        seed: int = 0,
+        gaussians: Mapping[str, float] | None = None,
+    ) -> None:
+        self.segments, self.background, self.components, self.gaussians = segments, background, components, gaussians
         self.rng = np.random.default_rng(seed)
         self._rows = SegmentRows(segments, background)
 
@@ -57,15 +77,28 @@ class UnitTrainer:
 
     def refine(self, models: Models, passes: int) -> Models:
         """More passes of Baum-Welch."""
-        return self._train(models, [0] * passes)
+        return self._train(models, [None] * passes)
 
     def with_mixtures(self, models: Models, components: int | None = None) -> Models:
         """From one Gaussian a state to `components`, which by default is as many as the recogniser will have."""
-        splits, size, components = [0], 1, components or self.components
-        while size < components:
-            size = min(2 * size, components)
-            splits += [size, *[0] * (_PASSES_PER_SPLIT - 1)]
-        return self._train(models, [*splits, 0])
+        return self.grown(models, {unit: self.sizes(unit, model, components) for unit, model in models.items()})
+
+    def sizes(self, unit: str, model: UnitModel, components: int | None = None, factor: float = 1.0) -> np.ndarray:
+        """The Gaussians of each state for `with_mixtures`, or for `factor` times those of a unit that has its own."""
+        if components or self.gaussians is None:
+            return np.full(model.state_count, components or self.components)
+        return shared_out(factor * self.gaussians[unit], model.occupancy)
+
+    def grown(self, models: Models, sizes: Mapping[str, np.ndarray]) -> Models:
+        """With mixtures of these sizes, one for each state, as far as the data allow. A split at most doubles them."""
+        if not models:
+            return {}
+        wanted = np.concatenate([sizes[unit] for unit in models]).clip(1, MAX_COMPONENTS)
+        rounds = math.ceil(math.log2(max(wanted / np.concatenate([model.gaussians for model in models.values()]))))
+        splits: list[np.ndarray | None] = [None]
+        for left in reversed(range(rounds)):
+            splits += [-(-wanted // 2**left), *[None] * (_PASSES_PER_SPLIT - 1)]
+        return self._train(models, [*splits, None])
 
     def with_parameters(self, models: Models, parameters: int) -> Models:
         """With mixtures that bring the models to about this many parameters in all, as far as the data allow."""
@@ -80,14 +113,14 @@ class UnitTrainer:
         return grown
 
     @torch.no_grad()
-    def _train(self, models: Models, splits: Sequence[int]) -> Models:
-        """A pass for each of `splits`, before which the mixtures grow to that size unless it is 0."""
+    def _train(self, models: Models, splits: Sequence[np.ndarray | None]) -> Models:
+        """A pass for each of `splits`, before which the mixtures grow to any sizes that it gives."""
         if not models:
             return {}
         rows, statistics = self._rows.of(list(models)), None
         mixture, transitions, sizes = stacked(models, self.background)
         for size in splits:
-            mixture = mixture.grow(size, statistics) if size else mixture
+            mixture = mixture if size is None else mixture.grow(torch.from_numpy(size), statistics)
             statistics, counts, totals = rows.expectation(mixture, transitions, sizes)
             mixture.update(statistics)
             counts = np.where(transitions > 0, counts + _PRIOR_COUNT, 0)

@@ -51,21 +51,33 @@ def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
     yield from _refinements(config)
 
 
+def context_free_components(config: TrainingConfig) -> int:
+    """The Gaussians of a state at the end of the first stage."""
+    return _components(config, _stage_names(config)[0])
+
+
+def _stage_names(config: TrainingConfig) -> list[str]:
+    model = config.model
+    wanted = {"triphone": model.context != "none", "lda": model.lda_dimension is not None, "fmllr": model.fmllr}
+    return ["monophone" if model.units == "phone" else model.units, *(name for name in wanted if wanted[name])]
+
+
+def _components(config: TrainingConfig, name: str) -> int:
+    """Mixtures that only lead to another kind of Gaussians need not be large."""
+    emissions = config.emissions
+    is_final = name == _stage_names(config)[-1] and (emissions.kind in ("diagonal", "neural") or config.model.fmllr)
+    return emissions.components if is_final else min(config.schedule.bootstrap_components, emissions.components)
+
+
 def _gaussians(config: TrainingConfig, grown: bool) -> Iterator[Step]:
-    model, emissions, schedule = config.model, config.emissions, config.schedule
+    model, schedule, names = config.model, config.schedule, _stage_names(config)
     if model.questions is not None:
         # A faulty file should show before training, not halfway through it.
         tying_questions(model.questions, PAUSES)
-    wanted = {"triphone": model.context != "none", "lda": model.lda_dimension is not None, "fmllr": model.fmllr}
-    names = ["monophone" if model.units == "phone" else model.units, *(name for name in wanted if wanted[name])]
     hours = {name: None if name == names[-1] else schedule.bootstrap_hours for name in names}
     aligned: list[Step] = [realign] if schedule.realignments else []
     for name in names:
-        # Mixtures that only lead to another kind of Gaussians need not be large.
-        final = name == names[-1] and (emissions.kind in ("diagonal", "neural") or model.fmllr)
-        sizes = schedule.sizes(
-            emissions.components if final else min(schedule.bootstrap_components, emissions.components)
-        )
+        sizes = schedule.sizes(_components(config, name))
         if name != names[0]:
             sizes = sizes[max(schedule.first_passes - schedule.passes_per_split, 0) :]
             yield from _new_gaussians(config, name)
@@ -73,7 +85,9 @@ def _gaussians(config: TrainingConfig, grown: bool) -> Iterator[Step]:
             sizes = sizes[-1:] * max(schedule.final_passes, 1)
         viterbi_passes = len(sizes) // 8 + 1 if name == names[0] and model.start == "boundaries" else 0
         options = [_pass_options(config, index, index < viterbi_passes) for index in range(len(sizes))]
-        if name == names[0] and (schedule.start_hours or schedule.realignments):
+        if name == names[0] and grown:
+            yield from [_subset(hours[name]), *aligned]
+        elif name == names[0] and (schedule.start_hours or schedule.realignments):
             # The first passes have no alignment to keep to.
             first = min(schedule.first_passes, len(sizes) - 1)
             yield _subset(schedule.start_hours or hours[name], shortest=bool(schedule.start_hours))

@@ -6,7 +6,7 @@ from damage import damaged
 from hypothesis import given
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.topologies import read_topologies, write_topologies
+from hmmtorch.formats.topologies import read_topologies, read_topology_file, write_topologies
 from hmmtorch.graphs.topology import ergodic, parallel_paths
 from hmmtorch.models.inventory import file_topologies
 
@@ -32,6 +32,13 @@ def test_a_file_reads_alike_however_it_was_typed(tmp_path, text, encoding):
     assert {unit: m.tolist() for unit, m in read_topologies(saved(tmp_path, text, encoding)).items()} == {"AA": MATRIX}
 
 
+def test_gaussians_are_read_for_the_units_that_have_them(tmp_path):
+    file = read_topology_file(saved(tmp_path, GOOD + "Gaussians:\t0,5 1.25  # few\n" + GOOD.replace("AA", "B")))
+    write_topologies(tmp_path / "t", *file)
+    for read in file, read_topology_file(tmp_path / "t"):
+        assert {unit: own.tolist() for unit, own in read.shares.items()} == {"AA": [0.5, 1.25]}
+
+
 def test_what_is_written_reads_back(tmp_path):
     matrices = {"aɪ": parallel_paths(11).matrix, "#": ergodic(3).matrix, "in": np.array(MATRIX) ** 9}
     write_topologies(tmp_path / "t", matrices)
@@ -53,6 +60,9 @@ def test_what_is_written_reads_back(tmp_path):
         (GOOD.replace("2=0.4", "1=0.4"), 'line 4: "1=0.4"'),
         (GOOD.replace("\n1:", "\n3:"), 'unit "AA": has no line "1:"'),
         (GOOD.replace("out=0.2", ""), 'unit "AA": no path'),
+        (GOOD + "gaussians: 1\n", "line 6: needs 2 numbers"),
+        (GOOD + "gaussians: 1 0\n", "line 6: needs 2 numbers above 0"),
+        (GOOD + "gaussians: 1 1\n" * 2, "line 7.*twice"),
         (GOOD.replace("AA", "ZH"), "names none of the model's units"),
         ("unit AA\n" + "".join(f"{n}: out=1\n" for n in range(600)), "limit of 512"),
     ],
@@ -64,11 +74,11 @@ def test_a_fault_is_named_with_its_place(tmp_path, text, message):
 
 def test_a_name_in_another_case_serves_unless_it_is_a_unit_of_its_own(tmp_path):
     path = saved(tmp_path, GOOD)
-    assert list(file_topologies(path, ["aa", "b"])) == ["aa"]
-    assert list(file_topologies(path, ["aa", "AA"])) == ["AA"]
+    assert list(file_topologies(path, ["aa", "b"])[0]) == ["aa"]
+    assert list(file_topologies(path, ["aa", "AA"])[0]) == ["AA"]
 
 
 @given(damaged(GOOD))
 def test_a_damaged_file_gives_a_topology_or_an_input_error(tmp_path, text):
     with suppress(InputError):
-        assert file_topologies(saved(tmp_path, text), ["AA"])["AA"].matrix[:-1].sum(1) == pytest.approx(1)
+        assert file_topologies(saved(tmp_path, text), ["AA"])[0]["AA"].matrix[:-1].sum(1) == pytest.approx(1)

@@ -103,6 +103,7 @@ VALUES = {
     "generators": ["presets"],
     "objectives": ["bic"],
     "sizes": [1, 1.5],
+    "gaussians": [0.5, 1],
     "min_segments": 500,
     "max_segments": 3,
     "fitness": "words",
@@ -283,5 +284,6 @@ def test_the_keys_of_verifier(run_of, tiny_run, capsys, monkeypatch):
 @pytest.mark.slow
 def test_the_keys_of_topology(run_of, capsys):
     search = "search.folds=2 search.sizes=[1,2] search.generators=[paths,grow] search.population=4 search.generations=2"
-    choices = [(f"{SMALL} {QUICK} model.components=1 {search} search.min_segments=2 test=false",)]
+    common = f"{SMALL} {QUICK} {search} search.min_segments=2 test=false"
+    choices = [(f"{common} model.components=1",), (f"{common} model.components=4 search.equal_size=true",)]
     assert try_each_key("topology", choices, run_of("topology"), ["search.", "controls"], capsys) == set()

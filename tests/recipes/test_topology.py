@@ -91,6 +91,29 @@ def test_other_models_take_the_file(run, tmp_path, no_report, recipe):
     assert metrics_of(tmp_path)["test_wer"] < 30
 
 
+def test_at_equal_size_the_baseline_is_trains_own_and_train_remakes_the_winner(tmp_path, no_report):
+    common, search = [*TINY_DATA, *TINY_SCHEDULE], ["search.equal_size=true", "search.generators=[paths]"]
+    assert main(["topology", *common, *SMALL, *search, f"out={tmp_path}/search"]) == 0
+    file, metrics = tmp_path / "search/topologies.txt", metrics_of(tmp_path / "search")
+    assert metrics["parameters"] <= 1.05 * metrics["baseline_parameters"]
+    assert {len(matrix) - 2 for matrix in matrices_of(tmp_path / "search/baseline").values()} == {3, 5}
+    assert main(["train", *common, f"model.topologies={file}", f"out={tmp_path}/train"]) == 0
+    searched, trained = (Recognizer.load(tmp_path / name).model.emissions for name in ("search", "train"))
+    assert trained.parameter_count() == pytest.approx(searched.parameter_count(), rel=0.03)
+    assert (trained.component_counts == searched.component_counts).float().mean() > 0.9
+
+
+def test_thai_trains_aligns_and_searches(data_root, tmp_path, no_report):
+    corpus = ["data=folder", f"data.root={data_root}/thai", "data.tones=true", *TINY_SCHEDULE, "emissions.components=1"]
+    search = ["search.generators=[paths]", "search.objectives=[bic]", "search.folds=2", "search.fitness_frames=3000"]
+    search += ["data.validation_share=0", "data.test_share=0.5", "test=false"]
+    assert main(["topology", *corpus, *SMALL, *search, f"out={tmp_path}"]) == 0
+    assert {"aː˧", "kʰ", "t̚"} <= read_topologies(tmp_path / "topologies.txt").keys()
+    clip = data_root / "thai/clips/common_voice_th_23664069.opus"
+    aligned = Recognizer.load(tmp_path / "model").align(clip, "ฉันกล้าพูดได้ว่าคุณควรจะ")
+    assert [phone.text for phone in aligned.phones[3:6]] == ["k", "l", "aː˥˩"] and not aligned.unknown
+
+
 def test_a_run_that_was_stopped_while_selecting_resumes_to_the_same_result(run, tmp_path, monkeypatch, no_report):
     out, evaluate, calls = tmp_path / "run", Fitness.__call__, []
     shutil.copytree(run, out, ignore=shutil.ignore_patterns("metrics.json", "model", "baseline", "topologies.txt"))
@@ -100,8 +123,8 @@ def test_a_run_that_was_stopped_while_selecting_resumes_to_the_same_result(run, 
     monkeypatch.setattr("hmmtorch.topology_search.search.find_candidates", None)
     monkeypatch.setattr(Fitness, "__call__", lambda *arguments: calls.append(1) or evaluate(*arguments))
     assert main([*TINY, "controls=true", f"out={out}"]) == 0
-    # Beside the five that were lost, the validation set hears the default and each generation's leader.
-    assert 5 <= len(calls) <= 9 < len(lines)
+    # Beside the five that were lost, the validation set hears the default, and the generations' leaders.
+    assert len(calls) == 7 < len(lines)
     assert (out / "topologies.txt").read_bytes() == (run / "topologies.txt").read_bytes()
     assert all(metrics_of(out)[key] == metrics_of(run)[key] for key in ("history", "test_per", "controls"))
 

@@ -1,0 +1,121 @@
+"""What each candidate does to the errors, learned from the blame of all the genomes that have been evaluated.
+
+Errors are local, so a genome's error rate is close to a sum with a term for each unit. One evaluation then says
+something about every unit, and genomes that were heard on different speech can be compared. Each unit's terms have a
+Gaussian prior. Its mean is linear in the candidates' traits, with weights that all units share, so that rare units
+learn from common ones.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hmmtorch.topology_search.fitness import Genome, Outcome
+
+# Prior standard deviations, as shares of a unit's blame: of a trait's weight, of a topology's own effect, of the unit's
+# own slope against the log of its size, and of all that is left.
+_TRAIT, _SHAPE, _SLOPE, _REST = 0.1, 0.04, 0.05, 0.01
+# What the sum over units leaves of one genome's errors is mostly chance. Times the caution, this is how much so.
+_CHANCE = 6.0
+_LEAST_VARIANCE = 1e-2
+
+
+class Choices(NamedTuple):
+    """One unit's C candidates.
+
+    Attributes:
+        sizes: (C,), in parameters.
+        shapes: (C,), the same number for candidates that have one topology.
+        traits: (C, F), on a scale of about 1. Each column means the same for every unit.
+    """
+
+    sizes: np.ndarray
+    shapes: np.ndarray
+    traits: np.ndarray
+
+
+class _Round(NamedTuple):
+    """Genomes (G, U) that were evaluated together, and their blame (G, U)."""
+
+    speech: int
+    tokens: int
+    genomes: np.ndarray
+    blame: np.ndarray
+
+
+class Surrogate:
+    """Two equally good models of a unit differ by about `caution` times the root of twice its errors.
+
+    Attributes:
+        sizes, effects: (U, C), each candidate's parameters and its term of the error rate, in percent. Both are
+            infinite where a unit has fewer candidates.
+    """
+
+    def __init__(self, choices: Sequence[Choices], caution: float) -> None:
+        width = max(len(own.sizes) for own in choices)
+        self._exists = np.arange(width) < np.array([len(own.sizes) for own in choices])[:, None]
+        sizes, shapes, self._traits = (
+            np.stack([own[np.arange(width).clip(max=len(own) - 1)] for own in part])
+            for part in zip(*choices, strict=True)
+        )
+        slopes = _SLOPE * np.log(sizes / sizes[:, :1])
+        prior = _SHAPE**2 * (shapes[:, :, None] == shapes[:, None]) + slopes[:, :, None] * slopes[:, None]
+        self._covariance = prior + _REST**2 * np.eye(width)
+        self._prior_precision, self._caution = np.linalg.inv(self._covariance), caution
+        self._rounds: list[_Round] = []
+        self._rates: dict[int, dict[Genome, float]] = defaultdict(dict)
+        self._levels = np.zeros((len(choices), 1))
+        self.sizes, self.effects = (np.where(self._exists, own, np.inf) for own in (sizes, 0.0))
+
+    def observe(self, speech: int, tokens: int, genomes: Sequence[Genome], outcomes: Sequence[Outcome]) -> None:
+        """Learn from genomes that were evaluated together, on the slice of `speech` with so many `tokens`."""
+        self._rates[speech] |= {
+            genome: 100 * own.errors / tokens for genome, own in zip(genomes, outcomes, strict=True)
+        }
+        if len(genomes) > 1:
+            self._rounds.append(_Round(speech, tokens, np.array(genomes), np.array([own.blame for own in outcomes])))
+            self._fit()
+
+    def estimates(self) -> dict[Genome, float]:
+        """The error rate of each genome that has been evaluated, as it would be on the first slice of speech."""
+        residuals, offsets = defaultdict(list), []
+        for rates in self._rates.values():
+            left = {genome: rate - self._sum(genome) for genome, rate in rates.items()}
+            offsets.append(np.mean(list(left.values())))
+            for genome, own in left.items():
+                residuals[genome].append(own - offsets[-1])
+        doubt = (_CHANCE * self._caution) ** 2
+        return {g: round(offsets[0] + self._sum(g) + sum(own) / (len(own) + doubt), 9) for g, own in residuals.items()}
+
+    def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, U, C): tables of effects from the posterior, in which a little-known candidate may be best."""
+        noise = rng.standard_normal((count, *self.effects.shape, 1))
+        return self.effects + self._levels * (np.linalg.cholesky(self._covariance) @ noise)[..., 0]
+
+    def _sum(self, genome: Genome) -> float:
+        return float(self.effects[np.arange(len(genome)), genome].sum())
+
+    def _fit(self) -> None:
+        """The posterior, by generalised least squares. Only differences within a round count."""
+        units, width = self.effects.shape
+        precision, evidence = np.zeros((units, width, width)), np.zeros((units, width, 1))
+        trials: Counter[int] = Counter()
+        for own in self._rounds:
+            trials[own.speech] += np.eye(width)[own.genomes].sum(0)
+        for speech, _, genomes, blame in self._rounds:
+            chosen, level = np.eye(width)[genomes.T], blame.mean(0).clip(min=1)[:, None]
+            # Half the noise is that of the speech, which more trials of a candidate on the same speech do not lessen.
+            repeats = np.take_along_axis(np.asarray(trials[speech]), genomes.T, 1)
+            weights = (level / (self._caution**2 * (repeats + 1) + _LEAST_VARIANCE))[..., None]
+            centred = chosen - (weights * chosen).sum(1, keepdims=True) / weights.sum(1, keepdims=True)
+            precision += centred.mT @ (weights * centred)
+            evidence += centred.mT @ (weights * (blame.T / level)[..., None])
+        self._covariance = np.linalg.inv(self._prior_precision + precision)
+        unexplained, traits = np.eye(width) - precision @ self._covariance, self._traits
+        gram = (traits.mT @ unexplained @ precision @ traits).sum(0) + np.eye(traits.shape[2]) / _TRAIT**2
+        shared = traits @ np.linalg.solve(gram, (traits.mT @ unexplained @ evidence).sum(0))
+        shares = shared + self._covariance @ (evidence - precision @ shared)
+        self._levels = np.mean([100 * own.blame.mean(0).clip(min=1) / own.tokens for own in self._rounds], 0)[:, None]
+        self.effects = np.where(self._exists, self._levels * shares[..., 0], np.inf)
