@@ -76,7 +76,7 @@ def against_kaldi(prefix: Path, graph: ht.Graph, scores: Tensor, ours: Callable[
         np.savetxt(arc_file, np.stack(arcs, 1), "%d %d %d %.9g")
         scores.transpose(0, 1).numpy().tofile(score_file)
         subprocess.run(_compile_command(prefix, timer), check=True)
-        command = [timer, arc_file, score_file, *map(str, scores.shape), result]
+        command = list(map(str, [timer, arc_file, score_file, *scores.shape, result]))
         mine, theirs = [], []
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as kaldi:
             assert kaldi.stdin and kaldi.stdout

@@ -22,7 +22,7 @@ defaults:
 
 out: null
 objective: validation_wer  # the metric that a job of a sweep returns
-corpora: .  # for the experiments that name a corpus: the folder that holds an4/, commands/ and fsdd/
+corpora: .  # for the experiments that name a corpus: the folder that holds an4/, commands/, fsdd/ and mandarin_sentences/
 seed: 0
 init: null  # a trained model to refine by a criterion or by MAP, or to give other emissions
 allow_import: []  # the modules from which that model's own network may be imported

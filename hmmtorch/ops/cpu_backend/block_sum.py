@@ -141,7 +141,7 @@ def _retreat(
         row, previous = (t & 1) * 2 * layout.half, (~t & 1) * 2 * layout.half
         if t % CHUNK == 0:
             normalize(layout, flows, row + LANES)
-        low, high, most, common = blocks, np.int64(0), np.int64(0), zero
+        low, high, most, common = blocks, 0, 0, zero
         for block in range(blocks):
             flow = simd.load(flows, row + LANES + block * LANES)
             if not simd.any_lane(flow > 0):
