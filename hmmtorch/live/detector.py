@@ -37,7 +37,7 @@ class SoundDetector:
         """The next rows (n, samples). Returns those that are held."""
         powers = np.stack([rows.var(1, dtype=np.float64), np.diff(rows).var(1, dtype=np.float64)], 1)
         heard = np.flatnonzero(powers[:, 0] >= DIGITAL_SILENCE**2)
-        levels = np.full(powers.shape, -np.inf)
+        levels = np.full(powers.shape, 20 * np.log10(DIGITAL_SILENCE))
         if len(heard):
             if is_idle and self.now + heard[0] - self._last_heard > self._count(_LEAD_SECONDS):
                 # After a gap the sound may come from anywhere.

@@ -13,6 +13,7 @@ from hmmtorch.decoding.engine import HmmEngine, Observed
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
 from hmmtorch.decoding.lattice import Stretch
 from hmmtorch.decoding.results import Recognition
+from hmmtorch.emissions.base import Emissions
 from hmmtorch.emissions.neural import NeuralEmissions
 from hmmtorch.features.running import RunningFrontEnd, can_run
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
@@ -21,12 +22,15 @@ from hmmtorch.graphs.units import PAUSES
 from hmmtorch.models.extraction import padded
 
 
-def can_follow(engine: object) -> bool:
+def can_follow(engine: Any) -> bool:
     """Whether it is an HMM recogniser whose scores look only a known number of frames ahead."""
-    if not isinstance(engine, HmmEngine) or not can_run(engine.model.front_end):
-        return False
-    emissions = engine.model.first_emissions
-    return not isinstance(emissions, NeuralEmissions) or hasattr(emissions.network, "radius")
+    is_hmm = isinstance(engine, HmmEngine) and can_run(engine.model.front_end)
+    return is_hmm and _reach(engine.model.first_emissions) is not None
+
+
+def _reach(emissions: Emissions) -> int | None:
+    """How many frames on each side a score depends on, if that is known."""
+    return getattr(emissions.network, "radius", None) if isinstance(emissions, NeuralEmissions) else 0
 
 
 class Follower:
@@ -42,10 +46,9 @@ class Follower:
         self._engine, self._base, self._second_pass, model = engine, base, second_pass, base.model
         self._front_end = RunningFrontEnd(model.front_end, base.usual_seconds, base.training.get("normalization_prior"))
         self._settings = base.unadapted_settings if model.adaptation and second_pass else base.settings
-        self._emissions = emissions = model.first_emissions
-        self._scorer = None if isinstance(emissions, NeuralEmissions) else frame_scorer(emissions)
-        self._radius = model.front_end.radius + (model.projection.radius if model.projection else 0)
-        self._radius += 0 if self._scorer else getattr(emissions.network, "radius")  # noqa: B009
+        self._emissions, self._scorer = model.first_emissions, frame_scorer(model.first_emissions)
+        self._reach = _reach(self._emissions) or 0
+        self._radius = model.front_end.radius + (model.projection.radius if model.projection else 0) + self._reach
         self._pauses = {pdf for name in PAUSES if name in model.units.hmms for pdf in model.units.hmms[name].pdfs}
         # A language model lets a sentence end anywhere. On a prefix tree, words do not tell their place in a grammar.
         grammar, self._search = base.grammar, self._started()
@@ -61,8 +64,8 @@ class Follower:
             # A time-delay network pairs its frames.
             first = max(done - self._radius, 0) // 2 * 2
             observations = self._base.model.observations(*padded([self._front_end.features(first)]))
-            rows = (observations if self._scorer else self._emissions(observations))[0, done - first : stop - first]
-            self._search.advance((self._scorer or FrameScores.from_table)(rows))
+            rows = (self._emissions(observations) if self._reach else observations)[0, done - first : stop - first]
+            self._search.advance(FrameScores.from_table(rows) if self._reach else self._scorer(rows))
 
     @property
     def text(self) -> str:
@@ -90,22 +93,21 @@ class Follower:
         if not self._second_pass and (traces := self._search.finish()):
             first, last = (frame * self._base.decoder.frame_shift for frame in (spoken.start, spoken.stop))
             result = _within(self._base.decoder.finished(traces, self._settings), first, last)
-        elif not len(
-            features := self._front_end.features()[spoken.start - utterance.start : spoken.stop - utterance.start]
-        ):
-            result = Recognition([])
         else:
-            [observations] = self._base.observations([features])
-            is_plain = self._engine is self._base
-            [result] = (
-                self._base.decode([observations]) if is_plain else self._engine.recognize([Observed(observations)])
-            )
+            features = self._front_end.features()[spoken.start - utterance.start : spoken.stop - utterance.start]
+            result = self._recognized(features) if len(features) else Recognition([])
         self.restart(remember=result.accepted is not False)
         return result
 
     def restart(self, remember: bool = False) -> None:
         self._front_end.next_utterance(remember)
         self._search = self._started()
+
+    def _recognized(self, features: Tensor) -> Recognition:
+        [observations] = self._base.observations([features])
+        if self._engine is self._base:
+            return self._base.decode([observations])[0]
+        return self._engine.recognize([Observed(observations)])[0]
 
     def _words(self) -> list[Stretch]:
         stretches = self._search.partial().stretches
@@ -118,5 +120,5 @@ class Follower:
 def _within(result: Recognition, first: float, last: float) -> Recognition:
     """The words whose middles lie between these times, timed from the `first`."""
     kept = (word for word in result.words if first <= (word.start + word.end) / 2 < last)
-    words = [replace(word, start=max(word.start - first, 0), end=word.end - first) for word in kept]
+    words = [replace(word, start=max(word.start - first, 0), end=min(word.end, last) - first) for word in kept]
     return replace(result, words=words, confidence=min((word.confidence for word in words), default=0.0))

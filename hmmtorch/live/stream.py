@@ -25,7 +25,7 @@ _HESITATION = 4
 # A sound in which the search finds no word is still recognised if it has this much length and contrast.
 _CLEAR_SECONDS, _CLEAR_CONTRAST = 0.2, 2.0
 # Words are sought no further than this from any sound, since a model hears them in a silence that is new to it.
-_MARGIN_SECONDS = 0.15
+_MARGIN_SECONDS = 0.2
 # An utterance that is too long is cut about this far back, where its words are certain.
 _UNSETTLED_SECONDS = 1.0
 _LARGEST_SAMPLE = 1e5
@@ -156,10 +156,8 @@ class Stream:
         if follower:
             result, numbers = follower.result(rows, spoken), detector.numbers[spoken.start :]
         else:
-            [result], numbers = (
-                self._engine.recognize([torch.from_numpy(detector.samples(rows))]),
-                detector.numbers[rows],
-            )
+            wave, numbers, spoken = torch.from_numpy(detector.samples(rows)), detector.numbers[rows], rows
+            [result] = self._engine.recognize([wave])
         Pieces([], [torch.from_numpy(numbers)], self._row_seconds).restore_times(result.words, [numbers])
         if result.words and result.accepted is not False:
             detector.remember_speech()

@@ -18,7 +18,7 @@ from hmmtorch.live.follower import Follower
 from hmmtorch.recipes.cli import main
 
 SAVED = Path(__file__).parents[1] / "saved_models"
-RATE = 16000
+RATE, SEEDS = 16000, 4
 
 
 @pytest.fixture(scope="module")
@@ -178,6 +178,27 @@ def test_silence_a_click_and_a_rise_in_the_noise_are_no_utterances(recognizer):
     noise[7 * RATE] = 0.5
     for own in recognizer, ht.Recognizer.load(SAVED / "templates"):
         assert fed(own.stream(RATE), noise) == [] == own.stream().finish()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("name", "second_pass"), [("diagonal", True), ("neural", False), ("templates", True)])
+def test_any_jumble_of_sounds_gives_words_in_order_within_the_stream(name, second_pass, speech):
+    recognizer = ht.Recognizer.load(SAVED / name)
+    for seed in range(SEEDS):
+        rng, parts = np.random.default_rng(seed), []
+        for size in (RATE * rng.exponential(0.4, 30)).astype(int):
+            sounds = np.ones(size), rng.standard_normal(size), np.sin(np.arange(size) * rng.random()), np.zeros(size)
+            spoken = 30 * speech[rng.integers(len(speech)) :][: 3 * size]
+            parts.append([*sounds, spoken, spoken][rng.integers(6)] * 10 ** rng.uniform(-4, 0))
+        samples = np.concatenate(parts).clip(-1, 1)
+        results = fed(recognizer.stream(RATE, longest=3, second_pass=second_pass), samples)
+        assert results and all(result.words for result in results)
+        times = [
+            0,
+            *(time for result in results for w in result.words for time in (w.start, w.end)),
+            len(samples) / RATE,
+        ]
+        assert times == sorted(times)
 
 
 def test_speech_that_never_pauses_is_cut_between_words_in_flat_memory(recognizer, utterances):
