@@ -9,8 +9,7 @@ import psutil
 
 from benchmarks.an4_model import an4_model
 from benchmarks.large_vocabulary import large_vocabulary_run
-from benchmarks.live_audio import RATE, Heard, Joined, listen, sphinx_listen, timed
-from benchmarks.runs import kept_path
+from benchmarks.live_audio import RATE, Heard, Joined, listen, sphinx_grammar, sphinx_listen, sphinx_unigram, timed
 from benchmarks.timing import Row
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.decoding.intervals import paired_interval
@@ -67,14 +66,14 @@ def an4_rows(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Iterato
         "Audio from the last word's end to its result", "the limit", middle, 0.5, 1, note=f"90% within {high:.2f}"
     )
 
-    from pocketsphinx import Decoder
-
-    words = " | ".join(word.lower() for word in recognizer.hmm_engine().grammar.vocabulary)
-    kept_path("").mkdir(parents=True, exist_ok=True)
-    kept_path("an4.jsgf").write_text(f"#JSGF V1.0;\ngrammar an4;\npublic <words> = ({words})+;\n")
-    decoder = Decoder(jsgf=str(kept_path("an4.jsgf")), loglevel="FATAL")
-    theirs, seconds = timed(lambda: sphinx_listen(decoder, joined.samples))
-    note = f"it makes {scored(utterances, joined, theirs).total.errors} errors"
+    vocabulary = [word.lower() for word in recognizer.hmm_engine().grammar.vocabulary]
+    decoders = {"grammar": sphinx_grammar(vocabulary, loop=True), "flat n-gram": sphinx_unigram(vocabulary)}
+    peers = {name: timed(partial(sphinx_listen, decoder, joined.samples)) for name, decoder in decoders.items()}
+    note = "; ".join(
+        f"its {name} takes {own:.1f} s and makes {scored(utterances, joined, words).total.errors} errors"
+        for name, (words, own) in peers.items()
+    )
+    seconds = min(own for _, own in peers.values())
     yield Row(f"CPU time for {joined.seconds:.0f} s in 20 ms chunks", "PocketSphinx", ours, seconds, 1, note=note)
     heard, ours = timed(lambda: listen(recognizer, joined.samples, second_pass=False))
     yield Row(

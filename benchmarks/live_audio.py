@@ -1,7 +1,9 @@
 """Recordings joined into a stream, and that stream fed in chunks to hmmtorch and to PocketSphinx."""
 
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +83,31 @@ def sphinx_listen(decoder: Any, samples: np.ndarray) -> list[Heard]:
     if endpointer.in_speech:
         decoder.end_utt()
     return heard
+
+
+def sphinx_grammar(words: Sequence[str], loop: bool = False) -> Any:
+    """One of the words, or any run of them. Its search of the lattice would take minutes for a sentence."""
+    text = f"#JSGF V1.0;\ngrammar words;\npublic <words> = ({' | '.join(words)}){'+' * loop};\n"
+    return _sphinx("jsgf", text, bestpath=False)
+
+
+def sphinx_unigram(words: Sequence[str]) -> Any:
+    """Its main search, with all words alike, and without the further passes."""
+    lines = "".join(f"{-np.log10(len(words) + 1):.4f} {word}\n" for word in ["<s>", "</s>", *words])
+    text = f"\\data\\\nngram 1={len(words) + 2}\n\n\\1-grams:\n{lines}\n\\end\\\n"
+    return _sphinx("lm", text, bestpath=False, fwdflat=False)
+
+
+def sphinx_key_phrases(words: Sequence[str], threshold: float) -> Any:
+    return _sphinx("kws", "".join(f"{word} /{threshold:g}/\n" for word in words))
+
+
+def _sphinx(kind: str, text: str, **settings: bool) -> Any:
+    from pocketsphinx import Decoder
+
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, kind).write_text(text)
+        return Decoder(**{kind: str(Path(scratch, kind))}, loglevel="FATAL", **settings)
 
 
 def timed(job: Callable[[], list[Heard]]) -> tuple[list[Heard], float]:

@@ -1,16 +1,17 @@
 """Ten commands among noises, other words and sentences in one stream: with our verifier, and by PocketSphinx.
 
-PocketSphinx has its own wideband English model, and hears the 8 kHz recordings resampled. It spots the ten words as key
-phrases, at the threshold that obeys the most commands less false ones on held-out speakers.
+PocketSphinx has its own wideband English model, and hears the 8 kHz recordings resampled. It is given the ten words as
+a grammar, and as key phrases at the threshold that obeys the most commands less false ones on held-out speakers.
 """
 
 import random
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from benchmarks.live_audio import Heard, Joined, listen, sphinx_listen, timed
-from benchmarks.runs import kept_path, trained_run
+from benchmarks.live_audio import Heard, Joined, listen, sphinx_grammar, sphinx_key_phrases, sphinx_listen, timed
+from benchmarks.runs import trained_run
 from benchmarks.timing import Row
 from hmmtorch.corpora import load_corpus
 from hmmtorch.data.corpus import Utterance
@@ -40,7 +41,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     corpus, oov = load_corpus("speech_commands", root=data / "commands"), find_oov(data / "oov")
 
     said, joined = mixed([*corpus.validation, *(u for kind in oov.train.values() for u in kind)][::HELD_OUT_STEP])
-    decoders = {threshold: key_phrases(list(corpus.lexicon), threshold) for threshold in THRESHOLDS}
+    decoders = {threshold: sphinx_key_phrases(list(corpus.lexicon), threshold) for threshold in THRESHOLDS}
     tallies = {
         threshold: tally(said, joined, sphinx_listen(own, joined.samples)) for threshold, own in decoders.items()
     }
@@ -48,17 +49,19 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
 
     said, joined = mixed([*corpus.test, *(u for kind in oov.test.values() for u in kind)])
     heard, seconds = timed(lambda: listen(Recognizer.load(run), joined.samples))
-    peer_heard, peer_seconds = timed(lambda: sphinx_listen(decoders[threshold], joined.samples))
-    ours, theirs = tally(said, joined, heard), tally(said, joined, peer_heard)
-    total, hours, peer = len(corpus.test), joined.seconds / 3600, f"PocketSphinx at {threshold:g}"
-    counts = ("{} ({:.1f} to {:.1f}%)".format(t.obeyed, *wilson_interval(t.obeyed, total)) for t in (ours, theirs))
-    missed, its_missed = (100 - 100 * own.obeyed / total for own in (ours, theirs))
-    note = f"obeyed: {' and '.join(counts)}"
-    yield Row(f"Of {total} commands, not obeyed", peer, missed, its_missed, None, "%", note)
-    for name, (mine, its) in {"Wrong": (ours.wrong, theirs.wrong), "False": (ours.false, theirs.false)}.items():
-        note = f"{mine} and {its}, with {len(said) - total} other sounds in {hours:.2f} hours"
-        yield Row(f"{name} commands", peer, max(mine, 1e-3) / hours, its / hours, None, "an hour", note)
-    yield Row("CPU time", peer, seconds, peer_seconds, 1)
+    ours, total, hours = tally(said, joined, heard), len(corpus.test), joined.seconds / 3600
+    peers = {"grammar": sphinx_grammar(list(corpus.lexicon)), f"key phrases at {threshold:g}": decoders[threshold]}
+    for kind, decoder in peers.items():
+        heard, its_seconds = timed(partial(sphinx_listen, decoder, joined.samples))
+        theirs, peer = tally(said, joined, heard), f"PocketSphinx's {kind}"
+        counts = ("{} ({:.1f} to {:.1f}%)".format(t.obeyed, *wilson_interval(t.obeyed, total)) for t in (ours, theirs))
+        missed, its_missed = (100 - 100 * own.obeyed / total for own in (ours, theirs))
+        note = f"obeyed: {' and '.join(counts)}"
+        yield Row(f"Of {total} commands, not obeyed", peer, missed, its_missed, None, "%", note)
+        for name, (mine, its) in {"Wrong": (ours.wrong, theirs.wrong), "False": (ours.false, theirs.false)}.items():
+            note = f"{mine} and {its}, with {len(said) - total} other sounds in {hours:.2f} hours"
+            yield Row(f"{name} commands", peer, max(mine, 1e-3) / hours, its / hours, None, "an hour", note)
+        yield Row("CPU time, with our verifier", peer, seconds, its_seconds)
 
 
 def mixed(utterances: Sequence[Utterance]) -> tuple[list[tuple[str, ...]], Joined]:
@@ -72,10 +75,3 @@ def tally(said: Sequence[tuple[str, ...]], joined: Joined, heard: list[Heard]) -
     obeyed = sum(words[0] in own for words, own in pairs if words)
     of_commands = sum(len(own) for words, own in pairs if words)
     return Tally(obeyed, of_commands - obeyed, len(heard) - of_commands)
-
-
-def key_phrases(words: Sequence[str], threshold: float) -> Any:
-    from pocketsphinx import Decoder
-
-    kept_path("commands.kws").write_text("".join(f"{word} /{threshold:g}/\n" for word in words))
-    return Decoder(kws=str(kept_path("commands.kws")), loglevel="FATAL")

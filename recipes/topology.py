@@ -191,9 +191,12 @@ def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool) -> str:
             )
     size, before = metrics["parameters"], metrics["baseline_parameters"]
     lines.append(f"Parameters: {size:,}, against {before:,} for the baseline ({size / before:.2f} times as many)")
-    for name, control in metrics["controls"].items():
-        errors = "" if control["test_per"] is None else f"{control['test_per']:.2f}% phone errors, "
-        lines.append(f"  control {name}: {errors}{control['parameters']:,} parameters")
+    baseline = {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
+    for name, own in {"searched": metrics, BASELINE: baseline, **metrics["controls"]}.items():
+        rates = (
+            f"{rate:.2f}% on {part}" for part in ("validation", "test") if (rate := own[f"{part}_per"]) is not None
+        )
+        lines.append(f"  {name}: {own['parameters']:,} parameters; phone errors {', '.join(rates) or 'not counted'}")
     if metrics["validation_per"] is not None and metrics["validation_per"] > metrics["baseline_validation_per"]:
         lines.append("On held-out speakers the baseline makes fewer phone errors. Consider using baseline/ instead.")
     report, topologies = (shlex.quote(str(path)) for path in (folder.report, folder.path / "topologies.txt"))

@@ -118,7 +118,7 @@ class Fitness:
         """Some utterances at a time, their scores, and each genome's pdfs among those (G, K)."""
 
         @cache
-        def mixture_and_pdfs(of_all: bool) -> tuple[DiagonalMixture, np.ndarray]:
+        def mixtures_and_pdfs(of_all: bool) -> tuple[list[DiagonalMixture], np.ndarray]:
             used = [range(len(own)) if of_all else np.unique(genes[:, u]) for u, own in enumerate(pool.values())]
             models = {(u, gene): own[gene] for u, own in enumerate(pool.values()) for gene in used[u]}
             stops = dict(zip(models, np.cumsum([model.state_count for model in models.values()]), strict=True))
@@ -126,15 +126,17 @@ class Fitness:
                 [range(stops[key] - models[key].state_count, stops[key]) for key in enumerate(own)] for own in genes
             ]
             pdfs = torch.nn.utils.rnn.pad_sequence([torch.tensor([*chain(*row)]) for row in rows], batch_first=True)
-            return joined_mixture(models.values(), self._like), pdfs.numpy()
+            # One mixture of all would pad every state to the Gaussians of the largest, which takes gigabytes.
+            by_unit = ([models[u, gene] for gene in own] for u, own in enumerate(used))
+            return [joined_mixture(own, self._like) for own in by_unit], pdfs.numpy()
 
         sizes = [len(rows) for rows in part.features]
         frame_bytes = BYTES_PER_SCORE * sum(model.state_count for own in pool.values() for model in own)
         for utterances in bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, _SCORED_FRAMES):
             key, needed = (id(part), utterances[0]), frame_bytes * sum(sizes[number] for number in utterances)
             is_kept = key in self._kept or needed <= self._room
-            mixture, pdfs = mixture_and_pdfs(is_kept)
-            scores = self._kept.get(key) or ScoreCache(mixture, [part.features[number] for number in utterances])
+            mixtures, pdfs = mixtures_and_pdfs(is_kept)
+            scores = self._kept.get(key) or ScoreCache(mixtures, [part.features[number] for number in utterances])
             if is_kept and key not in self._kept:
                 self._kept[key], self._room = scores, self._room - needed
             yield utterances, scores, pdfs

@@ -21,13 +21,13 @@ _BATCH_FRAMES = 2048
 
 
 class ScoreCache:
-    """Scores of all the pdfs of `emissions` on `features`, (T, D) each, less a constant for each frame.
+    """Scores of the pdfs of all the `emissions` in turn on `features`, (T, D) each, less a constant a frame.
 
     They stay on the device of the emissions.
     """
 
     @torch.no_grad()
-    def __init__(self, emissions: Emissions, features: Sequence[Tensor]) -> None:
+    def __init__(self, emissions: Sequence[Emissions], features: Sequence[Tensor]) -> None:
         self._lengths = np.array([len(rows) for rows in features], np.int64)
         tiles = -(-self._lengths // _TILE)
         self._first_tiles = tiles.cumsum() - tiles
@@ -35,14 +35,15 @@ class ScoreCache:
         self._batches = list(
             bounded_batches(sorted(np.flatnonzero(sizes), key=sizes.__getitem__), sizes, _BATCH_FRAMES)
         )
-        frames = torch.zeros(int(tiles.sum()) * _TILE, emissions.dimension)
+        frames = torch.zeros(int(tiles.sum()) * _TILE, emissions[0].dimension)
         for first, rows in zip(self._first_tiles * _TILE, features, strict=True):
             frames[first : first + len(rows)] = rows
         # A pdf's scores over a tile of frames fill one cache line, so a gather reads nothing that it does not use.
-        device = next(emissions.parameters()).device
-        self._table = torch.empty(int(tiles.sum()), emissions.pdf_count, _TILE, dtype=torch.int16, device=device)
+        device, pdf_count = next(emissions[0].parameters()).device, sum(own.pdf_count for own in emissions)
+        self._table = torch.empty(int(tiles.sum()), pdf_count, _TILE, dtype=torch.int16, device=device)
         for first in range(0, len(frames), _BATCH_FRAMES):
-            scores = emissions(frames[first : first + _BATCH_FRAMES].unflatten(0, (-1, _TILE)).to(device))
+            some = frames[first : first + _BATCH_FRAMES].unflatten(0, (-1, _TILE)).to(device)
+            scores = torch.cat([own(some) for own in emissions], 2)
             steps = scores.sub_(scores.amax(2, keepdim=True)).mul_(-1 / STEP).add_(0.5).clamp_(max=32767)
             self._table[first // _TILE :][: len(steps)] = steps.mT
 
