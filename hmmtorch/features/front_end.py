@@ -166,10 +166,14 @@ class FrontEnd(nn.Module):
                 f"not shapes {tuple(x.shape)} and {tuple(frame_counts.shape)}."
             )
         usual = not (config.pitch or config.modulation_terms or config.drop_static_energy or config.splice)
-        if usual and moments is None and _suits_cpu_kernels(x):
+        if usual and _suits_cpu_kernels(x):
             from hmmtorch.features import cpu
 
-            return cpu.finish(x, frame_counts, self._normalized_columns(), config.normalize_variance, self._delta_taps)
+            columns = self._normalized_columns()
+            if moments is not None:
+                x = normalize(x, moments.to(x.device), torch.tensor(columns), config.normalize_variance)
+                columns = [False] * len(columns)
+            return cpu.finish(x, frame_counts, columns, config.normalize_variance, self._delta_taps)
         x = zero_padding(x, frame_counts)
         energy_column = self.analysis.dimension + config.energy - 1
         if config.normalization != "none":

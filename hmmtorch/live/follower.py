@@ -21,6 +21,9 @@ from hmmtorch.graphs.unit_graph import sentence_endings
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.models.extraction import padded
 
+# Each call of the front-end and the search has a fixed cost, so samples wait until there are this many.
+_GATHERED_SECONDS = 0.15
+
 
 def can_follow(engine: Any) -> bool:
     """Whether it is an HMM recogniser whose scores look only a known number of frames ahead."""
@@ -52,27 +55,27 @@ class Follower:
         self._pauses = {pdf for name in PAUSES if name in model.units.hmms for pdf in model.units.hmms[name].pdfs}
         # A language model lets a sentence end anywhere. On a prefix tree, words do not tell their place in a grammar.
         grammar, self._search = base.grammar, self._started()
+        self._waiting: list[Tensor] = []
+        self._text: str | None = None
         self._endings: Container[int] | None = None
         if isinstance(grammar, WordNetwork):
             self._endings = () if base.decoder.language_model else sentence_endings(grammar)
 
     def hear(self, samples: Tensor) -> None:
-        """Search the frames whose context has come; given no samples, all that are left."""
-        self._front_end.add(samples)
-        done, stop = self._search.frame_count, self._front_end.frame_count - self._radius * (len(samples) > 0)
-        if stop > done:
-            # A time-delay network pairs its frames.
-            first = max(done - self._radius, 0) // 2 * 2
-            observations = self._base.model.observations(*padded([self._front_end.features(first)]))
-            rows = (self._emissions(observations) if self._reach else observations)[0, done - first : stop - first]
-            self._search.advance(FrameScores.from_table(rows) if self._reach else self._scorer(rows))
+        """The utterance's next samples. Given none, it is taken to have stopped, and all its frames are searched."""
+        self._waiting.append(samples)
+        if not len(samples) or sum(map(len, self._waiting)) >= _GATHERED_SECONDS * self._base.sample_rate:
+            self._catch_up(to_end=not len(samples))
 
     @property
     def text(self) -> str:
-        return self._search.partial().recognition(1.0).text
+        if self._text is None:
+            self._text = self._search.partial().recognition(1.0).text
+        return self._text
 
     def pause_start(self) -> int | None:
         """The frame after the last word, if the best path is in a pause: 0 if it has never left the first one."""
+        self._catch_up()
         if self._search.best_pdf() not in self._pauses:
             return None
         return max((own.stop for own in self._words()), default=0)
@@ -88,7 +91,7 @@ class Follower:
 
         Normalisation goes by all the frames of the `utterance`.
         """
-        self.hear(torch.zeros(0))
+        self._catch_up(to_end=True)
         self._front_end.keep(utterance)
         if not self._second_pass and (traces := self._search.finish()):
             first, last = (frame * self._base.decoder.frame_shift for frame in (spoken.start, spoken.stop))
@@ -101,7 +104,20 @@ class Follower:
 
     def restart(self, remember: bool = False) -> None:
         self._front_end.next_utterance(remember)
-        self._search = self._started()
+        self._search, self._waiting, self._text = self._started(), [], None
+
+    def _catch_up(self, to_end: bool = False) -> None:
+        """Search the frames whose context has come, or all."""
+        if self._waiting:
+            self._front_end.add(torch.cat(self._waiting))
+            self._waiting.clear()
+        done, stop = self._search.frame_count, self._front_end.frame_count - self._radius * (not to_end)
+        if stop > done:
+            # A time-delay network pairs its frames.
+            first, self._text = max(done - self._radius, 0) // 2 * 2, None
+            observations = self._base.model.observations(*padded([self._front_end.features(first)]))
+            rows = (self._emissions(observations) if self._reach else observations)[0, done - first : stop - first]
+            self._search.advance(FrameScores.from_table(rows) if self._reach else self._scorer(rows))
 
     def _recognized(self, features: Tensor) -> Recognition:
         [observations] = self._base.observations([features])

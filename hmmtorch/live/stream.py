@@ -49,7 +49,6 @@ class Stream:
         self._detector = SoundDetector(self._row_seconds, heard_silence)
         self._step, self._filled = np.empty(round(_STEP_SECONDS * self.sample_rate), np.float32), 0
         self._spare, self._is_speaking, self._is_finished = np.zeros(0, np.float32), False, False
-        self._partial: str | None = None
         self._resampler = None
         if self.sample_rate != rate:
             import soxr
@@ -77,9 +76,7 @@ class Stream:
     @property
     def partial(self) -> str:
         """The text so far of the utterance in progress, which may yet change. A model that cannot stream has none."""
-        if self._partial is None:
-            self._partial = self._follower.text if self._follower and self._is_speaking else ""
-        return self._partial
+        return self._follower.text if self._follower and self._is_speaking else ""
 
     def finish(self) -> list[Recognition]:
         """End the stream, and so any utterance in progress."""
@@ -91,7 +88,6 @@ class Stream:
     @torch.no_grad()
     def _advance(self) -> list[Recognition]:
         samples, self._filled, detector = self._step[: self._filled], 0, self._detector
-        self._partial = None
         if self._resampler:
             samples = self._resampler.resample_chunk(samples, last=self._is_finished)
         samples = np.append(self._spare, samples)
