@@ -255,7 +255,7 @@ class Recognizer:
             pause: the seconds of quiet that end an utterance.
             longest: the seconds after which an utterance is cut between two words.
             second_pass: recognise each utterance once more when it has ended, with its own normalisation and any
-                speaker adaptation. Without that, results come with less work, and have more errors.
+                speaker adaptation. Without that, a large vocabulary answers sooner.
         """
         return Stream(
             self.engine, self.sample_rate if sample_rate is None else sample_rate, pause, longest, second_pass
