@@ -48,7 +48,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
     add("--pause", metavar="SECONDS", type=float, help="the quiet that ends an utterance (default: 0.35)")
     add("--longest", metavar="SECONDS", type=float, help="after which an utterance is cut (default: 20)")
-    add("--one-pass", action="store_true", help="answer from the running search, which is sooner with a large vocabulary")
+    add("--one-pass", action="store_true", help="answer from the running search: sooner with a large vocabulary")
     add_recognizer_flags(parser)
     add_audio_flags(parser)
     options = parser.parse_intermixed_args(argv)

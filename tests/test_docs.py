@@ -55,7 +55,9 @@ EXAMPLES = examples()
 
 @pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")  # matplotlib, given a tensor
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore::hmmtorch.errors.InputWarning")
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (":notebooks/" in name)) for name in EXAMPLES]
+)
 def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     from matplotlib import pyplot

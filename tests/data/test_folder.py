@@ -156,7 +156,7 @@ def test_mixed_rates_and_headerless_audio(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "expected", "language"),
-    [("我们去银行，打开空调灯。", "我们 去 银行 打开", "cmn"), ("หนึ่งสองสามสี่ห้าหก", "หนึ่ง สอง สาม สี่ ห้า หก", None)],
+    [("我们去银行，打开空调灯。", "我们 去 银行 打开", "cmn"), ("หนึ่งสองสามสี่ห้าหก", "หนึ่ง สอง สาม สี่ ห้า หก", "th")],
 )
 def test_running_text_without_spaces_or_a_lexicon(tmp_path, text, expected, language):
     write_pairs(tmp_path, {"a.txt": text})

@@ -47,6 +47,7 @@ def test_it_learns_pauses_and_recognises_on_the_tree(run):
     assert metrics(run)["test_wer"] < 20
 
 
+@pytest.mark.slow
 def test_stopped_after_every_pass_it_gives_the_same_model(run, command, tmp_path, monkeypatch):
     stops = run_with_stops(monkeypatch, [*command, f"out={tmp_path}"])
     assert stops == len(metrics(run)["history"])

@@ -103,6 +103,7 @@ def test_at_equal_size_the_baseline_is_trains_own_and_train_remakes_the_winner(t
     assert (trained.component_counts == searched.component_counts).float().mean() > 0.9
 
 
+@pytest.mark.slow
 def test_thai_trains_aligns_and_searches(data_root, tmp_path, no_report):
     corpus = ["data=folder", f"data.root={data_root}/thai", "data.tones=true", *TINY_SCHEDULE, "emissions.components=1"]
     search = ["search.generators=[paths]", "search.objectives=[bic]", "search.folds=2", "search.fitness_frames=3000"]

@@ -59,6 +59,7 @@ def test_the_saved_model_makes_the_decisions_that_were_counted(run, corpus, caps
     assert metrics["oov_rejected"]["long"]["percent"] == 100
 
 
+@pytest.mark.slow
 def test_a_run_stopped_at_every_checkpoint_resumes_to_the_same_model(tiny_run, tmp_path, monkeypatch):
     def run(name):
         short = ["sources=[trace_reduced,convolution]", "fine_tuning.frozen=[front_end]", "fine_tuning.steps=6"]

@@ -5,6 +5,7 @@ from subprocesses import output_of, start_python
 from torch.testing import assert_close
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::lightning")
 def test_two_processes_give_the_model_that_one_gives(tiny_run, tmp_path):
     two = start_python(ddp_training.__file__, tiny_run, tmp_path, 2)

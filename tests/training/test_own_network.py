@@ -141,6 +141,7 @@ def test_a_recipe_trains_the_class_that_it_names(start, tmp_path, monkeypatch):
     assert metrics["test_wer"] < 25 and (metrics["tied_states"] > 44) == ("lang.tied_states=70" in start)
 
 
+@pytest.mark.slow
 def test_a_recipe_that_is_stopped_after_each_epoch_gives_the_same_network(tiny_run, tmp_path, monkeypatch):
     small = "module=small module.bands=16 module.channels=2 module.width=8 module.blocks=1 network.epochs=3 test=false"
     command = ["train", *TINY_DATA, f"init={tiny_run}", *small.split(), "monitor=false", "trainer.progress=false"]
