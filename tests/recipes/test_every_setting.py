@@ -23,7 +23,8 @@ from hmmtorch.recipes.unused_settings import check_given
 SMALL = "data.train_voices=3 data.validation_voices=1 data.test_voices=1 data.utterances_per_voice=4 data.max_words=3"
 QUICK = "schedule.first_passes=2 schedule.passes_per_split=1 schedule.final_passes=0 monitor=false"
 # These say where a run happens, or what a sweep makes of it. test_hydra.py and test_launchers.py try them.
-ELSEWHERE = ("out", "objective", "trainer.")
+# The room for cached scores changes only the speed.
+ELSEWHERE = ("out", "objective", "trainer.", "search.cache_megabytes")
 # Where the usual small step would change too little, or there is no value to step from.
 VALUES = {
     "window": "hann",
@@ -108,7 +109,6 @@ VALUES = {
     "max_segments": 3,
     "fitness": "words",
     "fitness_frames": 100,
-    "cache_megabytes": 0.01,
     "caution": 0,
     "size_penalty": 50,
     "test_share": 0.6,
