@@ -10,6 +10,7 @@ from hmmtorch.errors import InputError
 
 from .audio_flags import add_corpus_flags, corpus_settings
 from .model_flags import MODEL_HELP, add_import_flag, load_model
+from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.data.config import DataConfig
@@ -40,9 +41,7 @@ VOICES: dict[str, Callable[["Recording"], Hashable]] = {
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        "hmmtorch align", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = tool_parser("align", __doc__, EXAMPLES)
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("source", metavar="DIR", type=Path, help="x.wav beside x.txt, x.TextGrid, x.eaf or x.srt; or any corpus")

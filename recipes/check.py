@@ -8,6 +8,7 @@ from pathlib import Path
 from hmmtorch.errors import InputError
 
 from .audio_flags import add_corpus_flags, corpus_settings
+from .tool_parser import tool_parser
 
 EXAMPLES = """\
 examples:
@@ -21,9 +22,7 @@ SHOWN_PROBLEMS, SHOWN_WORDS = 50, 10
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        "hmmtorch check", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = tool_parser("check", __doc__, EXAMPLES)
     add = parser.add_argument
     add("corpus", metavar="CORPUS", type=Path, help="a folder or a list, in any layout that training takes")
     add("--lexicon", metavar="FILE", help="the dictionary to train with")

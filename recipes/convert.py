@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
 
+from .tool_parser import tool_parser
+
 if TYPE_CHECKING:
     from hmmtorch.decoding.engine import HmmEngine
     from hmmtorch.formats.lexicon import Lexicon
@@ -25,12 +27,7 @@ _IMPORT_ONLY = ("config", "hmm_list", "trees", "sample_rate", "context", "silenc
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch convert",
-        description=__doc__,
-        epilog=EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = tool_parser("convert", __doc__, EXAMPLES)
     add = parser.add_argument
     add("sources", nargs="+", type=Path, metavar="SOURCE", help="HTK model files, macros first; or one model folder")
     add("out", type=Path, metavar="OUT", help="a new or empty folder")

@@ -7,6 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from .audio_flags import add_audio_flags
+from .tool_parser import tool_parser
 
 EXAMPLES = """\
 examples:
@@ -18,12 +19,7 @@ examples:
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch features",
-        description=__doc__,
-        epilog=EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = tool_parser("features", __doc__, EXAMPLES)
     files = (resources.files("hmmtorch.conf") / "features").iterdir()
     names = sorted(
         Path(file.name).stem for file in files if file.is_file() and b"kind: pretrained" not in file.read_bytes()

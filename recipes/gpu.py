@@ -1,12 +1,13 @@
 """Check every GPU kernel against the CPU, time it beside torch's ctc_loss, and print a table to send us."""
 
-import argparse
 import platform
 from collections import defaultdict
 from importlib import metadata
 
 from hmmtorch import __version__
 from hmmtorch.errors import InputError
+
+from .tool_parser import tool_parser
 
 EXAMPLES = """\
 examples:
@@ -20,9 +21,7 @@ SIZES = (16, 500, 60), (64, 500, 60), (256, 200, 20), (32, 1500, 240)
 
 
 def main(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        "hmmtorch gpu", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = tool_parser("gpu", __doc__, EXAMPLES)
     parser.add_argument("--device", help="default: the first GPU")
     options = parser.parse_args(argv)
     import torch

@@ -11,6 +11,7 @@ from hmmtorch.errors import InputError
 
 from .audio_flags import add_audio_flags, raw_format
 from .model_flags import add_import_flag, load_model
+from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.engine import HmmEngine
@@ -31,9 +32,7 @@ _SHOWN_PROBLEMS = 20
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch info", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = tool_parser("info", __doc__, EXAMPLES)
     add = parser.add_argument
     add("paths", nargs="+", type=Path, metavar="PATH", help="files, model folders, or folders of audio or Kaldi data")
     add("--json", action="store_true", help="print a JSON object a line")

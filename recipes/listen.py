@@ -17,6 +17,7 @@ from hmmtorch.errors import InputError
 from .audio_flags import add_audio_flags, raw_format
 from .model_flags import MODEL_HELP
 from .recognize import add_recognizer_flags, as_json, configured_recognizer
+from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
     import numpy as np
@@ -35,12 +36,7 @@ examples:
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch listen",
-        description=__doc__,
-        epilog=EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = tool_parser("listen", __doc__, EXAMPLES)
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("source", metavar="-", nargs="?", help="read standard input, at --raw-rate or else the model's rate")

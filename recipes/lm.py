@@ -19,6 +19,8 @@ from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
 from hmmtorch.graphs.kneser_ney import MAX_ORDER, count_ngrams
 from hmmtorch.progress import with_progress
 
+from .tool_parser import tool_parser
+
 if TYPE_CHECKING:
     from hmmtorch.graphs.language_model import LanguageModel
 
@@ -32,9 +34,7 @@ _SAMPLED_CHARACTERS, _REMEMBERED_CHUNKS = 20_000, 1 << 20
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch lm", description=__doc__, epilog=EXAMPLES, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = tool_parser("lm", __doc__, EXAMPLES)
     add = parser.add_argument
     add("sources", metavar="FILE", nargs="+", type=Path, help="text with a sentence on each line, or one ARPA model")
     add("--out", metavar="FILE", type=Path, help="the ARPA file to write, gzipped if it ends in .gz")

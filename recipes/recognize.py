@@ -14,6 +14,7 @@ from hmmtorch.errors import InputError
 
 from .audio_flags import add_audio_flags, raw_format
 from .model_flags import MODEL_HELP, add_import_flag, load_model
+from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.results import Recognition
@@ -33,12 +34,7 @@ NO_PATH = "no sentence of the grammar fits. It may be silent, cut short, or some
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch recognize",
-        description=__doc__,
-        epilog=EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = tool_parser("recognize", __doc__, EXAMPLES)
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio or HTK parameter files, or folders")

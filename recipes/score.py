@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
 
+from .tool_parser import tool_parser
+
 if TYPE_CHECKING:
     from hmmtorch.decoding.scoring import Scores
 
@@ -26,12 +28,7 @@ examples:
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="hmmtorch score",
-        description=__doc__,
-        epilog=EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = tool_parser("score", __doc__, EXAMPLES)
     add = parser.add_argument
     add("ref", metavar="REF", help="what was said")
     add("hyp", metavar="HYP", help="what was recognised")
