@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.spelling import pronounce_as, with_spelled
 from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.network_engine import network_engine
@@ -30,7 +29,6 @@ from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_words, ngram_words, unit_lexicon
-from hmmtorch.live.stream import LONGEST, PAUSE, Stream
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
 from hmmtorch.models.lang import Lang, Pronunciations, given_lexicon, in_tokens
@@ -39,6 +37,7 @@ from hmmtorch.ops.backends import available_device
 from hmmtorch.settings import Choice
 
 if TYPE_CHECKING:
+    from hmmtorch.live.stream import Stream
     from hmmtorch.verification.verifier import Verifier
 
 Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
@@ -244,10 +243,10 @@ class Recognizer:
         self,
         sample_rate: int | None = None,
         *,
-        pause: float = PAUSE,
-        longest: float = LONGEST,
+        pause: float = 0.35,
+        longest: float = 20.0,
         second_pass: bool = True,
-    ) -> Stream:
+    ) -> "Stream":
         """For live audio: `feed` it chunks, read its `partial` text, and `finish` it. Streams can run in threads.
 
         Args:
@@ -257,6 +256,8 @@ class Recognizer:
             second_pass: recognise each utterance once more when it has ended, with its own normalisation and any
                 speaker adaptation. Without that, a large vocabulary answers sooner.
         """
+        from hmmtorch.live.stream import Stream
+
         return Stream(
             self.engine, self.sample_rate if sample_rate is None else sample_rate, pause, longest, second_pass
         )
@@ -290,6 +291,8 @@ class Recognizer:
         among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the
         model's; words in neither are pronounced as the training words were, where the model knows how.
         """
+        from hmmtorch.data.spelling import pronounce_as, with_spelled
+
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
         if engine.spelling and isinstance(grammar, str | os.PathLike):

@@ -65,7 +65,7 @@ def with_spelled(
     lexicon: Lexicon, words: Iterable[str], settings: Mapping[str, Any], has_unit: Callable[[str], Any]
 ) -> Lexicon:
     """The lexicon, and those of the `words` that it lacks and that can be spelled in a model's units."""
-    new = pronounce_as(settings, [word for word in words if lexicon.find(word) is None]) if settings else {}
+    new = pronounce_as(settings, [word for word in words if lexicon.find(word) is None])
     known = {unit for unit in {unit for ways in new.values() for unit in ways[0].units} if has_unit(unit)}
     return lexicon.merged(Lexicon({word: ways for word, ways in new.items() if known.issuperset(ways[0].units)}))
 

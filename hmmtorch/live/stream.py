@@ -15,7 +15,6 @@ from hmmtorch.live.detector import SoundDetector
 from hmmtorch.live.follower import Follower, can_follow
 from hmmtorch.settings import check_range
 
-PAUSE, LONGEST = 0.35, 20.0
 # All work is done in steps of this length, counted from the stream's start, so the chunks' sizes change nothing.
 _STEP_SECONDS, _ROW_SECONDS = 0.1, 0.01
 # A pause lies this far below the utterance's peak; or the second figure, if the search finds silence there too.
