@@ -25,7 +25,7 @@ small_baseline:  # without search.equal_size, these take the place of train's de
 search:
   minutes: 12.0  # of wall time, for both stages; training whole models before and after is extra
   equal_size: false  # the baseline is train's own default, and the winner has at most 1.05 times its parameters
-  gaussians: [0.7, 1.0, 1.4]  # then each topology is tried with these multiples of its unit's share of the Gaussians
+  gaussians: [0.6, 1.0, 1.6]  # then each topology is tried with these multiples of its unit's share of the Gaussians
   generators: [presets, grow, shrink, paths]  # or a function of yours, as module.name
   objectives: [likelihood, bic, posterior]  # likewise
   sizes: [0.67, 1.0, 1.33, 1.67, 2.0, 2.67, 3.33]  # state counts to try, as multiples of each unit's default

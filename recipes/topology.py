@@ -101,7 +101,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
             if corpus.test and recipe.test:
                 phones[name] = builder.phones.evaluate(system.phones, corpus.test)[0]
                 if system.words is not None:
-                    spoken[name], hypotheses[name] = words.evaluate(system.words, corpus.test)
+                    spoken[name], hypotheses[name] = builder.words.evaluate(system.words, corpus.test)
         matrices = {unit: own.matrix for unit, own in systems[WINNER].topologies.items()}
         shares = shapes_of(winner, builder.components, recipe.search.equal_size or bool(shares))[1]
         write_topologies(folder.path / "topologies.txt", matrices, shares)

@@ -28,7 +28,7 @@ from hmmtorch.topology_search.selection import Selection, Selector
 from hmmtorch.topology_search.surrogate import Choices
 from hmmtorch.topology_search.system_builder import SystemBuilder
 from hmmtorch.topology_search.unit_model import UnitModel
-from hmmtorch.topology_search.unit_trainer import Models, shared_out
+from hmmtorch.topology_search.unit_trainer import Models, unit_shares
 
 log = logging.getLogger(__name__)
 # Training and scoring the candidates on each fold takes about as long again.
@@ -36,9 +36,10 @@ _STAGE_ONE_SHARE = 0.35
 _VALIDATION_SHARE = 0.25
 # At equal size the winner may have 1.05 times the parameters. This leaves room for a count that takes in transitions.
 _MOST_SIZE = 1.035
+_HEARINGS_TO_CACHE = 4
 _FITNESS_BEAM = 150.0
-_FIRST_PHONE_PENALTY = -18.0
-_PENALTY_STEPS = {"phones": 6.0, "words": 15.0}
+_FIRST_PHONE_PENALTY = -12.0
+_PENALTY_STEPS = {"phones": 4.0, "words": 15.0}
 
 
 @dataclass(frozen=True)
@@ -70,17 +71,11 @@ def search_topologies(
 ) -> SearchResult:
     """Fold 0 judges the candidates, and the other folds judge the genomes. `controls` are outside the budget.
 
-    At equal size, the Gaussians of the `baseline` are first shared out among the units by their frames.
+    At equal size, the Gaussians of the `baseline` are first shared out among the units.
     """
-    budget, aligner, gaussians = Budget(60 * config.minutes), builder.aligner, None
-    if config.equal_size:
-        frames = np.array([model.occupancy.sum() for model in baseline.values()])
-        total = sum(model.gaussians.sum() for model in baseline.values())
-        gaussians = dict(zip(baseline, shared_out(total, frames).tolist(), strict=True))
+    budget, aligner, folds = Budget(60 * config.minutes), builder.aligner, range(1, config.folds)
+    gaussians = unit_shares(baseline, builder.folds.training()) if config.equal_size else None
     candidates = _candidates(builder, config, budget, gaussians)
-    # Training every candidate again for each fold is most of the work, so only as many are used as the fitness needs.
-    frames = np.cumsum([sum(example.frames for example in own) for own in builder.folds.examples[1:]])
-    folds = range(1, min(int(np.searchsorted(frames, config.fitness_frames)) + 2, config.folds))
     log.info(f"Training the candidates for {len(folds)} fold(s).")
     pools = [_pool(builder, config, budget, candidates, fold, gaussians) for fold in folds]
 
@@ -100,8 +95,8 @@ def search_topologies(
         return Fitness(aligner.model, engine.lexicon, engine.word_network(), parts, cache_bytes)
 
     speech = _slices([builder.folds.examples[fold] for fold in folds], config)
-    # Scores are worth keeping only for speech that is heard again.
-    room = config.cache_megabytes * 2**20 * (2 * len(speech) <= config.generations)
+    # A generation uses few of the candidates, so scoring them all pays only for speech that is heard again and again.
+    room = config.cache_megabytes * 2**20 * (_HEARINGS_TO_CACHE * len(speech) <= config.generations)
     fitness = fitness_on([list(zip(pools, own, strict=True)) for own in speech], room)
 
     def outcomes(genomes: Sequence[Genome], penalty: float, number: int) -> list[Outcome]:

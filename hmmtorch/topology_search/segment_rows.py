@@ -88,11 +88,20 @@ class SegmentRows:
             return self
         places = {unit: place for place, unit in enumerate(units)}
         owners = self._tensor([places.get(unit, -1) for unit in self.units])[self._owners]
-        rows, kept = copy(self), (owners >= 0).nonzero()[:, 0]
-        rows.units, rows._owners = list(units), owners[kept]
-        for name in "_features", "_numbers", "_lengths", "_stray":
-            setattr(rows, name, getattr(self, name).index_select(0, kept))
+        rows = self._taken((owners >= 0).nonzero()[:, 0])
+        rows.units, rows._owners = list(units), owners[owners >= 0]
         return rows
+
+    def sample(self, frames: np.ndarray, rng: np.random.Generator) -> tuple["SegmentRows", np.ndarray]:
+        """Random rows with about so many `frames` (U,) of each unit, and the share of its rows that they are (U,)."""
+        owners = self._owners.cpu().numpy()
+        counts = np.bincount(owners, minlength=len(self.units))
+        wanted = np.minimum(np.ceil(frames / self._features.shape[1]), counts)
+        if (wanted == counts).all():
+            return self, np.ones(len(counts))
+        order = np.lexsort((rng.random(len(owners)), owners))
+        ranks = np.arange(len(owners)) - (counts.cumsum() - counts)[owners[order]]
+        return self._taken(self._tensor(order[ranks < wanted[owners[order]]])), wanted / counts
 
     def expectation(self, mixture: DiagonalMixture, transitions: np.ndarray, sizes: np.ndarray) -> Pass:
         """The E-step, for units with `looped` transitions and `sizes` (U,) states."""
@@ -120,6 +129,12 @@ class SegmentRows:
         places = numbers + self._tensor(counts.cumsum() - counts)[self._owners, None]
         totals = np.bincount(places[numbers >= 0].cpu().numpy(), steps[numbers >= 0].cpu().numpy(), counts.sum())
         return np.split(totals, counts.cumsum()[:-1])
+
+    def _taken(self, kept: Tensor) -> "SegmentRows":
+        rows = copy(self)
+        for name in "_features", "_numbers", "_lengths", "_stray", "_owners":
+            setattr(rows, name, getattr(self, name).index_select(0, kept))
+        return rows
 
     @torch.no_grad()
     def _scores(self, mixture: DiagonalMixture, sizes: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -66,9 +66,9 @@ class Selector:
 
     def select(self, config: SearchConfig, seed: int, on_generation: Callable[[dict[str, Any]], None]) -> Selection:
         default, own_best = self.founders[DEFAULT, ""], self._own_best()
-        default_penalty, default_errors = self._tuned(default)
+        default_penalty, default_errors = self._tuned(default, self.first_penalty)
         # Longer models insert less by themselves, so the search runs at the penalty that suits a likely winner.
-        penalty, _ = self._tuned(own_best)
+        penalty, _ = self._tuned(own_best, default_penalty)
         surrogate, leaders, history = Surrogate(self.choices, config.caution), list[Genome](), list[dict[str, Any]]()
         costs = Costs(surrogate, config.size_penalty / sum(own.sizes[0] for own in self.choices), self.limit)
 
@@ -105,7 +105,7 @@ class Selector:
         drawn = costs.random_genomes(len(selection.tried), seed)
         errors = [outcome.errors for outcome in self.evaluations(drawn, selection.penalty, timed=False)]
         return {
-            "uniform": min(chains, key=lambda genome: self._tuned(genome)[1]),
+            "uniform": min(chains, key=lambda genome: self._tuned(genome, selection.default_penalty)[1]),
             "own_best": self._own_best(),
             "random": drawn[errors.index(min(errors))],
         }
@@ -119,13 +119,13 @@ class Selector:
             next(own for (origin, _), own in self.founders.items() if origin == ANY)
         )
 
-    def _tuned(self, genome: Genome) -> tuple[float, int]:
+    def _tuned(self, genome: Genome, start: float) -> tuple[float, int]:
         """The penalty at which neither neighbour makes fewer errors, and those errors."""
 
         def errors(penalty: float) -> int:
             return self.evaluations([genome], penalty, timed=False)[0].errors
 
-        best = self.first_penalty
+        best = start
         for _ in range(_MOST_PENALTY_STEPS):
             best, last = min((best, best - self.penalty_step, best + self.penalty_step), key=errors), best
             if best == last:

@@ -4,8 +4,6 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import Scores
@@ -14,7 +12,7 @@ from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.models.start import ModelSpec
 from hmmtorch.topology_search.segment_start import SegmentStart
-from hmmtorch.topology_search.unit_trainer import Models, shared_out
+from hmmtorch.topology_search.unit_trainer import Models, unit_shares
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 from hmmtorch.training.trainers import TrainerOptions
@@ -40,7 +38,7 @@ class System:
 
 
 class SystemBuilder(SegmentStart):
-    """Recognisers of the corpus of `words`, in phones and in words."""
+    """Recognisers of the corpus of `words`, in phones and in words. If those are a loop of phones, the two are one."""
 
     def __init__(
         self,
@@ -52,21 +50,21 @@ class SystemBuilder(SegmentStart):
         trainer_options: TrainerOptions,
         checkpoints: Path,
     ) -> None:
-        self.config, self.words, self._options, self.checkpoints = config, words, trainer_options, checkpoints
+        self.config, self._options, self.checkpoints = config, trainer_options, checkpoints
         self.corpus: Corpus = words.corpus
-        phone_loop = DecodeConfig(grammar="phone_loop", speakers=words.config.speakers)
-        self.phones = DecodingSetup(phone_loop, self.corpus, lexicon, only_penalty=True)
+        loop = DecodeConfig(grammar="phone_loop", speakers=words.config.speakers)
+        only_phones = words.config.grammar == loop.grammar
+        self.phones = DecodingSetup(words.config if only_phones else loop, self.corpus, lexicon, only_penalty=True)
+        self.words = self.phones if only_phones else words
         super().__init__(config, spec, lexicon, self.corpus, folds, trainer_options, checkpoints)
 
     def defaults_as_large_as(self, models: Models, shared: bool) -> Models:
-        """The default topologies, with as many Gaussians: equally many in each state, or `shared` out by frames."""
+        """The default topologies, with as many Gaussians: equally many in each state, or `shared` out by unit."""
         trainer = self.trainer()
         defaults = trainer.start(self.defaults)
         if not shared:
             return trainer.with_parameters(defaults, sum(model.parameter_count for model in models.values()))
-        frames = np.array([model.occupancy.sum() for model in defaults.values()])
-        counts = shared_out(sum(model.gaussians.sum() for model in models.values()), frames)
-        trainer.gaussians = dict(zip(defaults, counts.tolist(), strict=True))
+        trainer.gaussians = unit_shares(models, trainer.segments)
         return trainer.with_mixtures(defaults)
 
     def system(self, mixtures: Models, refit: bool, with_words: bool = True) -> System:
@@ -82,5 +80,6 @@ class SystemBuilder(SegmentStart):
             folder = self.checkpoints / hashlib.sha256(shape.encode()).hexdigest()[:12]
             return train_model(self.config, spec, self.aligner.lexicon, heard, self._options, folder)
 
-        tuned = train_and_tune(train, self.corpus, [self.phones, *[self.words] * with_words], refit)
-        return System(tuned.engines[0], tuned.engines[1] if with_words else None, tuned.validation[0], tuned.problems)
+        setups = list(dict.fromkeys([self.phones, *[self.words] * with_words]))
+        tuned = train_and_tune(train, self.corpus, setups, refit)
+        return System(tuned.engines[0], tuned.engines[-1] if with_words else None, tuned.validation[0], tuned.problems)

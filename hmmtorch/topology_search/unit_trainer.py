@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,12 +18,25 @@ Models = dict[str, UnitModel]
 """One model for each of some units."""
 
 _START_PASSES = 6
-_PASSES_PER_SPLIT = 2
+# The halves of a Gaussian part slowly, so large mixtures need many passes, or they lose to topologies with many small
+# ones. It is the number of passes that counts, so all but the last are on samples, with so many frames a Gaussian.
+_FRAMES_AFTER_SPLIT = (40, 40, 40, 40)
+_LAST_FRAMES = (80, 120, math.inf)
+_LEAST_SAMPLE = 2500
 _SIZING_ROUNDS = 4
 _JITTER_DEVIATIONS = 0.1
-_SHARE_POWER = 0.5
+# A state's Gaussians go by this power of its frames, and a unit's by that of its segments. A larger mixture scores
+# higher, which in a free loop stands in for the unit's prior probability.
+_STATE_POWER, _UNIT_POWER = 0.5, 0.8
 # Each arc's count starts here, so that an arc goes only when it is pruned.
 _PRIOR_COUNT = 0.1
+
+
+class _Pass(NamedTuple):
+    """A pass on a sample of so many `frames` a Gaussian, before which the states' mixtures grow to any `sizes`."""
+
+    sizes: np.ndarray | None = None
+    frames: float = math.inf
 
 
 def background_model(
@@ -39,11 +53,17 @@ def stacked(models: Models, background: DiagonalMixture) -> tuple[DiagonalMixtur
     return joined_mixture(models.values(), background), looped([model.topology for model in models.values()]), sizes
 
 
-def shared_out(total: float, frames: np.ndarray) -> np.ndarray:
-    """So many Gaussians among units or states, of which each gets one, and those with more `frames` get more."""
-    weights = (frames + 1e-9) ** _SHARE_POWER
-    spare = np.append(0, weights.cumsum()) / weights.sum() * max(total - len(frames), 0)
+def shared_out(total: float, amounts: np.ndarray, power: float = _STATE_POWER) -> np.ndarray:
+    """So many Gaussians among states or units. Each gets one, and the rest go by a `power` of their `amounts`."""
+    weights = (amounts + 1e-9) ** power
+    spare = np.append(0, weights.cumsum()) / weights.sum() * max(total - len(amounts), 0)
     return 1 + np.diff(spare.round()).astype(int)
+
+
+def unit_shares(models: Models, segments: Segments) -> dict[str, int]:
+    """As many Gaussians as the `models` have in all, shared out among their units by how often each is heard."""
+    total, counts = sum(model.gaussians.sum() for model in models.values()), [len(segments[unit]) for unit in models]
+    return dict(zip(models, shared_out(total, np.array(counts), _UNIT_POWER).tolist(), strict=True))
 
 
 class UnitTrainer:
@@ -77,7 +97,7 @@ class UnitTrainer:
 
     def refine(self, models: Models, passes: int) -> Models:
         """More passes of Baum-Welch."""
-        return self._train(models, [None] * passes)
+        return self._train(models, [_Pass()] * passes)
 
     def with_mixtures(self, models: Models, components: int | None = None) -> Models:
         """From one Gaussian a state to `components`, which by default is as many as the recogniser will have."""
@@ -95,10 +115,11 @@ class UnitTrainer:
             return {}
         wanted = np.concatenate([sizes[unit] for unit in models]).clip(1, MAX_COMPONENTS)
         rounds = math.ceil(math.log2(max(wanted / np.concatenate([model.gaussians for model in models.values()]))))
-        splits: list[np.ndarray | None] = [None]
+        passes = [_Pass(frames=_FRAMES_AFTER_SPLIT[0])]
         for left in reversed(range(rounds)):
-            splits += [-(-wanted // 2**left), *[None] * (_PASSES_PER_SPLIT - 1)]
-        return self._train(models, [*splits, None])
+            first, *others = _FRAMES_AFTER_SPLIT
+            passes += [_Pass(-(-wanted // 2**left), first), *(_Pass(frames=frames) for frames in others)]
+        return self._train(models, [*passes, *(_Pass(frames=frames) for frames in _LAST_FRAMES)])
 
     def with_parameters(self, models: Models, parameters: int) -> Models:
         """With mixtures that bring the models to about this many parameters in all, as far as the data allow."""
@@ -113,23 +134,30 @@ class UnitTrainer:
         return grown
 
     @torch.no_grad()
-    def _train(self, models: Models, splits: Sequence[np.ndarray | None]) -> Models:
-        """A pass for each of `splits`, before which the mixtures grow to any sizes that it gives."""
+    def _train(self, models: Models, passes: Sequence[_Pass]) -> Models:
         if not models:
             return {}
         rows, statistics = self._rows.of(list(models)), None
         mixture, transitions, sizes = stacked(models, self.background)
-        for size in splits:
+        for size, sampled in passes:
             mixture = mixture if size is None else mixture.grow(torch.from_numpy(size), statistics)
-            statistics, counts, totals = rows.expectation(mixture, transitions, sizes)
+            gaussians = np.add.reduceat(mixture.component_counts.cpu().numpy(), sizes.cumsum() - sizes)
+            sample, shares = rows.sample(np.maximum(sampled * gaussians, _LEAST_SAMPLE), self.rng)
+            statistics, counts, totals = sample.expectation(mixture, transitions, sizes)
             mixture.update(statistics)
+            # Whether a Gaussian has frames enough to be split depends on all the segments.
+            occupancy = statistics["occupancy"]
+            statistics["occupancy"] = occupancy / torch.from_numpy(shares.repeat(sizes)).to(occupancy)[:, None]
             counts = np.where(transitions > 0, counts + _PRIOR_COUNT, 0)
             seen = counts.sum(2, keepdims=True)
             transitions = np.where(seen > 1, counts / seen.clip(min=1), transitions)
         assert statistics is not None
         parts = mixture.weights, mixture.means, mixture.variances, statistics["occupancy"].sum(1)
         by_unit = zip(*(np.split(part.cpu().numpy(), sizes.cumsum()[:-1]) for part in parts), strict=True)
-        return {
-            unit: UnitModel(unlooped(matrix, size), *own, log_likelihood=float(total))  # type: ignore[misc]
-            for unit, matrix, size, own, total in zip(models, transitions, sizes, by_unit, totals, strict=True)
-        }
+        trained = {}
+        for unit, matrix, (*arrays, frames), total in zip(models, transitions, by_unit, totals, strict=True):
+            # The batch is padded to its largest mixture, which a pool of thousands of models has no room for.
+            slots = np.flatnonzero(arrays[0].any(0))[-1] + 1
+            weights, means, variances = (own[:, :slots].copy() for own in arrays)
+            trained[unit] = UnitModel(unlooped(matrix, len(frames)), weights, means, variances, frames, float(total))
+        return trained

@@ -1,8 +1,11 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from known_units import TOPOLOGIES, draw_segments, exact_log_likelihood, known_models, trainer_on
 
 from hmmtorch.graphs.topology import left_to_right
+from hmmtorch.topology_search import unit_trainer
 from hmmtorch.topology_search.segment_rows import SegmentRows
 from hmmtorch.topology_search.unit_trainer import stacked
 
@@ -52,3 +55,29 @@ def test_mixtures_grow_to_a_given_number_of_parameters(known):
     grown = trainer.with_parameters(trainer.start({"chain": left_to_right(2)}), 200)["chain"]
     # A Gaussian in each of the two states is 26 parameters.
     assert 200 <= grown.parameter_count < 200 + 2 * 26
+
+
+def test_a_sample_has_the_frames_that_each_unit_asks_for_and_says_what_share_they_are(known):
+    models, trainer = known
+    rows, parts = SegmentRows(trainer.segments, trainer.background), stacked(models, trainer.background)
+    sample, shares = rows.sample(np.array([500, np.inf, 1000]), np.random.default_rng(0))
+    starts = parts[2].cumsum() - parts[2]
+    some, every = (
+        np.add.reduceat(own.expectation(*parts).statistics["occupancy"].sum(1).detach().numpy(), starts)
+        for own in (sample, rows)
+    )
+    assert some == pytest.approx([500, every[1], 1000], rel=0.3)
+    assert shares == pytest.approx(some / every, abs=0.06) and shares[1] == 1
+
+
+def test_mixtures_that_are_grown_on_samples_fit_as_well_as_those_grown_on_all_the_frames(monkeypatch):
+    rng = np.random.default_rng(0)
+    centres = np.array(list(product([-1.5, 1.5], repeat=3))) @ np.linalg.qr(rng.standard_normal((6, 6)))[0][:3]
+    frames = (centres[rng.integers(8, size=20_000)] + 0.7 * rng.standard_normal((20_000, 6))).astype(np.float32)
+    trainer = trainer_on({"unit": list(frames.reshape(-1, 10, 6))})
+    single = trainer.start({"unit": left_to_right(1)})
+    sampled = trainer.with_mixtures(single, 8)["unit"]
+    monkeypatch.setattr(unit_trainer, "_LEAST_SAMPLE", np.inf)
+    whole, before = trainer.with_mixtures(single, 8)["unit"], single["unit"].log_likelihood
+    assert sampled.log_likelihood - before > 0.95 * (whole.log_likelihood - before) > 0
+    assert sampled.occupancy.sum() == pytest.approx(len(frames), rel=1e-3) and sampled.gaussians.tolist() == [8]
