@@ -19,7 +19,7 @@ objective: eer  # the metric that a job of a sweep returns; sweep with test=fals
 seed: 0
 test: true  # false scores the validation set instead, for choosing among settings
 
-sources: null  # such as [trace_full,ratio_top]; null is all of them, which docs/verification.md lists
+sources: null  # such as [trace_full,ratio_top]; null is all that suit the vocabulary, which docs/verification.md lists
 evidence: {}  # changes a source or adds one: +evidence.wide.kind=trace +evidence.wide.hidden=64
 keywords: []  # if any are given, an utterance's confidence rests on these words alone
 
@@ -43,7 +43,8 @@ fine_tuning:
   criterion: cross_entropy  # or mve
   # What stays fixed in training on the verdict: fusion; sources, or any by name; all of the recogniser, or its
   # front_end, transitions, emissions, means, variances or weights; [] for nothing. null is [front_end], unless the
-  # validation set has under 60 utterances or shows a loss of accuracy, and then [all].
+  # validation set has under 60 utterances or shows a loss of accuracy, and then [all]. With an n-gram model of over
+  # 1,000 words, null skips this training.
   frozen: null
   batch_words: 48  # over all processes
   perturbation: 1.8  # of the timing and the spectrum; 0 is none. On the verdict, connected speech gets 0.4 of it
@@ -63,7 +64,7 @@ fine_tuning:
   source_weight: 0.2  # of the sources' own losses
   mmi_weight: 0.05  # of the recogniser's own loss; ten times this in connected speech
 
-augment:  # copies of each recording to train on
+augment:  # copies of each recording to train on; none with an n-gram model of over 1,000 words
   speeds: [0.9, 1.1]
   noise_copies: 1
   noise_snr: [5.0, 25.0]  # dB

@@ -5,7 +5,7 @@ import json
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +29,7 @@ from hmmtorch.settings import check_choice
 
 from .settings import ERROR_COUNTS, RecipeConfig, plain
 from .trainer_options import ConfiguredTrainers, model_changing
-from .unused_settings import Given, check_given
+from .unused_settings import Given, Rule, check_given
 from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_unknown_words
 
 CONFIG_FILE, METRICS_FILE, IDENTITY_FILE, LOCK_FILE = "config.yaml", "metrics.json", ".run", ".lock"
@@ -91,8 +91,13 @@ class RunFolder:
         return ["", f"Report: {report}", "Try next:", f"  {command_name()} recognize {model} {recording} --json"]
 
 
-def prepare(config: DictConfig, recipe: RecipeConfig, given: Given | None) -> tuple[ConfiguredTrainers, Corpus]:
-    """What every recipe starts with: joining any other processes, loading the corpus, and checking the settings."""
+def prepare(
+    config: DictConfig, recipe: RecipeConfig, given: Given | None, rules: Iterable[Rule] = ()
+) -> tuple[ConfiguredTrainers, Corpus]:
+    """What every recipe starts with: joining any other processes, loading the corpus, and checking the settings.
+
+    `rules` are any that the recipe's settings alone do not decide.
+    """
     check_choice("objective", recipe.objective, recipe.objectives())
     trainers = ConfiguredTrainers(config)
     device, model = trainers.trainer.strategy.root_device, getattr(recipe, "model", None)
@@ -105,7 +110,7 @@ def prepare(config: DictConfig, recipe: RecipeConfig, given: Given | None) -> tu
     corpus = load_corpus(recipe.data)
     if corpus.notes and trainers.trainer.is_global_zero:
         print(*corpus.notes, sep="\n", file=sys.stderr)
-    check_given(recipe, corpus, given or {}, trainers.trainer.is_global_zero)
+    check_given(recipe, corpus, given or {}, trainers.trainer.is_global_zero, rules)
     return trainers, corpus
 
 

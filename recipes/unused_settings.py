@@ -1,7 +1,7 @@
 """Which settings have a part in a run, so that none is ignored in silence."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
@@ -30,9 +30,9 @@ class Rule(NamedTuple):
     occasion: bool = False
 
 
-def check_given(recipe: Any, corpus: Corpus, given: Given, is_first: bool = True) -> None:
-    """Refuse or report each `given` key that the `recipe`'s other settings leave without effect."""
-    rules = [rule for rule in _rules(recipe, corpus) if not rule.holds]
+def check_given(recipe: Any, corpus: Corpus, given: Given, is_first: bool = True, more: Iterable[Rule] = ()) -> None:
+    """Refuse or report each `given` key that the `recipe`'s other settings, or `more` rules, leave without effect."""
+    rules = [rule for rule in (*_rules(recipe, corpus), *more) if not rule.holds]
     for key, is_strict in given.items():
         if rule := next((r for r in rules if any(fnmatchcase(key, pattern) for pattern in r.keys.split())), None):
             if is_strict and not rule.occasion:

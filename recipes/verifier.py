@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from typing import Any
 
@@ -14,12 +14,12 @@ from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.scoring import score
 from hmmtorch.errors import InputError
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.report.verification import headline_rows, verification_report
+from hmmtorch.report.verification import headline_rows, verification_report, word_lines
 from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.evaluation import Evaluation
-from hmmtorch.verification.fitting import train_verifier
+from hmmtorch.verification.fitting import is_dictation, train_verifier
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
 
 from .messages import printed_warnings
@@ -66,7 +66,7 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
     if not recipe.model_dir:
         raise InputError("model_dir is missing. Add model_dir=RUN/model, from `hmmtorch train`.")
     engine = Recognizer.load(recipe.model_dir).hmm_engine("take a verifier")
-    trainers, corpus = prepare(config, recipe, given)
+    trainers, corpus = prepare(config, recipe, given, dictation_rules(recipe, is_dictation(engine)))
     oov = find_oov(corpus.oov_root if recipe.oov_root is None else recipe.oov_root)
     sounds = [str(u.audio.path) for kinds in (oov.train, oov.test) for own in kinds.values() for u in own]
     with open_run(config, corpus, [recipe.model_dir, *sounds], trainers.trainer.is_global_zero) as folder:
@@ -95,6 +95,13 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
         print(summary(folder, corpus, metrics))
         folder.finish(metrics := without_nan(metrics), hypotheses, problems)
         return metrics
+
+
+def dictation_rules(recipe: VerifierRecipe, dictation: bool) -> Iterator[Rule]:
+    yield Rule("augment augment.*", not dictation, "for a vocabulary of up to 1,000 words", True)
+    verdict = "verdict_* recognizer_* front_end_* source_weight mmi_weight"
+    keys, is_tuned = " ".join(f"fine_tuning.{key}" for key in verdict.split()), recipe.fine_tuning.frozen is not None
+    yield Rule(keys, is_tuned or not dictation, "with fine_tuning.frozen=[...], for a vocabulary this large", True)
 
 
 def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:
@@ -129,5 +136,6 @@ def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:
     if not math.isnan(metrics["eer"]):
         ratio = f"; the best likelihood ratio's is {metrics['best_ratio_eer']:.1f}%" if metrics["best_ratio"] else ""
         lines.append(f"Equal error rate {metrics['eer']:.1f}%{ratio}. Calibration error {metrics['ece']:.3f}.")
+    lines += word_lines(metrics)
     lines.append(f"Sources: {', '.join(metrics['chosen_sources'])}.")
     return "\n".join([*lines, *folder.next_steps(corpus)])

@@ -32,6 +32,8 @@ def verification_report(
         f"{metrics['threshold']:.3g}, and fuses {', '.join(metrics['chosen_sources'])}."
     )
     report.table(["", "Percent", "Count", "95% interval"], headline_rows(metrics))
+    for line in word_lines(metrics):
+        report.text(line)
     ratio = [name for name in [str(metrics["best_ratio"]).split()[0]] if name in scored]
     report.figure(
         rejection_figure(fused, {name: scored[name] for name in ratio}),
@@ -78,6 +80,25 @@ def headline_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
         for name, own in rates.items()
         if own and own["of"]
     ]
+
+
+def word_lines(metrics: Mapping[str, Any]) -> list[str]:
+    """On the words' confidences, where there are more words than utterances, and some are right and some wrong."""
+    words, (low, high) = metrics["words"], metrics["word_roc_area_interval"]
+    if words["heard"] <= metrics["errors"]["of"] or np.isnan(metrics["word_roc_area"]):
+        return []
+    lines = [
+        f"Of {words['heard']:,} words heard, {words['wrong']:,} are wrong. Their confidences have an area under the "
+        f"ROC of {metrics['word_roc_area']:.3f} ({low:.3f} to {high:.3f}), and a calibration error of "
+        f"{metrics['word_ece']:.3f}."
+    ]
+    if alone := metrics["search_posterior"]:
+        low, high = alone["gain_interval"]
+        lines.append(
+            f"The search's own posteriors have {alone['word_roc_area']:.3f} and {alone['word_ece']:.3f}. The verifier "
+            f"gains {alone['gain']:+.3f} in area ({low:+.3f} to {high:+.3f})."
+        )
+    return lines
 
 
 def source_table(summaries: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], list[list[object]]]:

@@ -34,7 +34,8 @@ class Stage(NamedTuple):
 
 
 # A change may return what it adds to the log-likelihood of each frame, as a rotation of the features does.
-Step = Stage | Callable[[Recognizer, SpeechDataModule], float | None]
+Change = Callable[[Recognizer, SpeechDataModule], float | None]
+Step = Stage | Change
 
 
 def from_scratch(config: TrainingConfig, grown: bool = False) -> Iterator[Step]:
@@ -112,9 +113,8 @@ def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = Fal
 
     With `restart`, emissions of its own kind start again from its alignment, and so forget what they were trained on.
     """
-    aligned: list[Step] = [realign] if config.schedule.realignments else []
     if config.trains_gaussians and model.network is None:
-        yield from [*aligned, reshaping.adapt_speakers] * (2 if model.adaptation else 0) + aligned
+        yield from to_new_speakers(model, by_beam=bool(config.schedule.realignments))
     if config.module:
         yield from _module(config)
     elif restart:
@@ -123,6 +123,12 @@ def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = Fal
     elif config.changes_emissions_of(model):
         yield from _other_emissions(config)
     yield from _refinements(config)
+
+
+def to_new_speakers(model: AcousticModel, by_beam: bool) -> list[Change]:
+    """What gives the data its speakers' transforms, if the model has such, and with `by_beam` its alignments."""
+    aligned: list[Change] = [realign] if by_beam else []
+    return [*aligned, reshaping.adapt_speakers] * (2 if model.adaptation else 0) + aligned
 
 
 def _pass_options(config: TrainingConfig, index: int, best_path: bool) -> dict[str, Any]:

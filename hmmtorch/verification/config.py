@@ -1,6 +1,7 @@
 """The settings of `hmmtorch verifier`; conf/verifier.yaml explains them."""
 
 import re
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
@@ -8,7 +9,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.settings import Settings, check_choice, setting
 from hmmtorch.verification.criterion import CRITERIA
-from hmmtorch.verification.evidence import DEFAULT_SOURCES
+from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES
 from hmmtorch.verification.fusion import FUSIONS
 
 
@@ -76,11 +77,11 @@ class VerifierConfig(Settings, source=["verifier"]):
         if self.sources is not None and not self.sources:
             raise InputError("sources is empty. Name one or more, or leave it out to use them all.")
         for name in self.sources or ():
-            check_choice("sources", name, [*DEFAULT_SOURCES, *self.evidence])
+            check_choice("sources", name, [*DEFAULT_SOURCES, *DICTATION_SOURCES, *self.evidence])
 
-    def source_settings(self) -> dict[str, dict[str, Any]]:
-        """Each source's kind and settings, by name. Any module that a `_target_` names is imported."""
-        names = dict.fromkeys(self.sources or [*DEFAULT_SOURCES, *self.evidence])
+    def source_settings(self, usual: Iterable[str]) -> dict[str, dict[str, Any]]:
+        """The kind and settings of the `sources`, or of the `usual` ones. Any module in a `_target_` is imported."""
+        names = dict.fromkeys(self.sources or [*usual, *self.evidence])
         return {name: _source_settings(name, dict(self.evidence.get(name, {}))) for name in names}
 
 
@@ -95,5 +96,5 @@ def _source_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
                 ) from None
     if "_target_" in given:
         given["kind"] = given.pop("_target_")
-    usual = DEFAULT_SOURCES.get(name, {})
+    usual = (DEFAULT_SOURCES | DICTATION_SOURCES).get(name, {})
     return usual | given if given.get("kind", usual.get("kind")) == usual.get("kind") else given

@@ -15,7 +15,7 @@ from hmmtorch.decoding.intervals import wilson_interval
 from hmmtorch.verification import measures
 from hmmtorch.verification.calibration import calibrated_model, fit_confidence_model, threshold_for
 from hmmtorch.verification.confidence_model import ConfidenceModel
-from hmmtorch.verification.config import VerifierConfig
+from hmmtorch.verification.config import FusionConfig, VerifierConfig
 from hmmtorch.verification.fitting import Trained
 from hmmtorch.verification.fusion import FUSIONS
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, Trial, oov_trials
@@ -105,11 +105,21 @@ class Scored(NamedTuple):
         }
 
 
+@dataclass
+class _Variant:
+    """A fusion of some `sources`, and its `model` once that is fitted."""
+
+    sources: list[str]
+    fusion: FusionConfig
+    model: ConfidenceModel | None = None
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """A verifier on some `trials`, beside the recogniser that it was given, `start`.
 
-    Without trials the validation set is scored, each of its `folds` under a calibration on the others.
+    Without trials the validation set is scored, each of its `folds` under a calibration on the others. A fusion that
+    was fitted to the validation set is fitted again to those others.
     """
 
     trained: Trained
@@ -127,10 +137,12 @@ class Evaluation:
         fusion, threshold, verifier = self.config.fusion, self.config.threshold, self.trained.verifier
         chosen = verifier.confidence["trained"].sources
 
-        def refitted(names: list[str], **changes: Any) -> ConfidenceModel:
-            return fit_confidence_model(names, self.trained.fitted, replace(fusion, greedy=False, **changes))
-
-        def by_model(model: ConfidenceModel, held_out: Outcomes, outcomes: Outcomes) -> Scored:
+        def by_variant(variant: _Variant, held_out: Outcomes, outcomes: Outcomes) -> Scored:
+            model = variant.model
+            if self.trained.fitted is self.trained.validation and not self.trials:
+                model = fit_confidence_model(variant.sources, held_out, variant.fusion)
+            elif model is None:
+                model = variant.model = fit_confidence_model(variant.sources, self.trained.fitted, variant.fusion)
             return Scored.by_model(calibrated_model(model, held_out, fusion.oov_share, threshold), outcomes)
 
         def by_source(name: str, held_out: Outcomes, outcomes: Outcomes) -> Scored:
@@ -140,14 +152,15 @@ class Evaluation:
             _, *columns = zip(*(way(what, *part) for part in self._parts), strict=True)
             return Scored(self.outcomes, *map(np.concatenate, columns))
 
-        variants = {FUSED: verifier.confidence["trained"]}
-        variants |= {f"fused by {kind}": refitted(chosen, kind=kind) for kind in FUSIONS}
+        every, general = replace(fusion, greedy=False), verifier.confidence["general"]
+        variants = {FUSED: _Variant(list(verifier.sources), fusion, verifier.confidence["trained"])}
+        variants |= {f"fused by {kind}": _Variant(chosen, replace(every, kind=kind)) for kind in FUSIONS}
         if timeless := [name for name in chosen if not verifier.sources[name].uses_durations]:
-            variants["without durations"] = refitted(timeless)
+            variants["without durations"] = _Variant(timeless, every)
         for name in chosen if len(chosen) > 1 else ():
-            variants[f"without {name}"] = refitted([other for other in chosen if other != name])
-        variants["for new words"] = verifier.confidence["general"]
-        scored = {name: joined(by_model, model) for name, model in variants.items()}
+            variants[f"without {name}"] = _Variant([other for other in chosen if other != name], every)
+        variants["for new words"] = _Variant(general.sources, every, general)
+        scored = {name: joined(by_variant, variant) for name, variant in variants.items()}
         return scored | {name: joined(by_source, name) for name in verifier.sources}
 
     @cached_property
@@ -202,6 +215,8 @@ class Evaluation:
             "word_roc_area": summaries[FUSED]["word_roc_area"],
             "word_roc_area_interval": list(measures.bootstrap_interval(measures.roc_area, words, right_words, groups)),
             "word_ece": measures.calibration_error(_probabilities(words), right_words),
+            "words": {"heard": len(words), "wrong": int((~right_words).sum())},
+            "search_posterior": self._against_search_posterior(),
             "threshold": float(self.trained.verifier.confidence["trained"].threshold.sigmoid()),
             "chosen_sources": self.trained.verifier.confidence["trained"].sources,
             "chosen_for_new_words": self.trained.verifier.confidence["general"].sources,
@@ -209,6 +224,21 @@ class Evaluation:
             "cross_validated_errors": self.trained.held_out_errors,
             "sources": summaries,
             "speakers": fused.by_speaker(),
+        }
+
+    def _against_search_posterior(self) -> dict[str, Any] | None:
+        """Its figures on words, if it is a source, and the verifier's gain on its area, with a paired interval."""
+        names = [name for name, settings in self.trained.verifier.settings.items() if settings["kind"] == "posterior"]
+        if not names:
+            return None
+        own, fused = (self.scored[name].spoken_words() for name in (names[0], FUSED))
+        area, fused_area = (measures.roc_area(measures.error_curve(*each[:2])) for each in (own, fused))
+        gains = measures.resampled(measures.roc_area, *fused) - measures.resampled(measures.roc_area, *own)
+        return {
+            "word_roc_area": area,
+            "word_ece": measures.calibration_error(_probabilities(own[0]), own[1]),
+            "gain": fused_area - area,
+            "gain_interval": list(measures.central_interval(gains)),
         }
 
     @property

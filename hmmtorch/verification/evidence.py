@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
+from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.words import Scope, Words
 
@@ -30,6 +31,9 @@ _BUILT_IN = {
     "discriminant": ("classifiers", "Discriminant"),
     "trace": ("classifiers", "TraceNetwork"),
     "convolution": ("classifiers", "ConvolutionalNetwork"),
+    "lattice": ("sentences", "LatticeEvidence"),
+    "frequency": ("sentences", "WordFrequency"),
+    "unit_network": ("sentences", "UnitNetwork"),
 }
 DEFAULT_SOURCES: dict[str, dict[str, Any]] = {
     **{f"ratio_{pooling}": {"kind": "ratio", "pooling": pooling} for pooling in ("max", "mean", "top", "power")},
@@ -51,6 +55,11 @@ DEFAULT_SOURCES: dict[str, dict[str, Any]] = {
     "trace_linear": {"kind": "trace", "hidden": 0},
     "convolution": {"kind": "convolution", "layers": 7, "dilated": True},
 }
+# For a recogniser with an n-gram model of a large vocabulary, these take the place of those above.
+DICTATION_SOURCES: dict[str, dict[str, Any]] = {
+    "search_posterior": {"kind": "posterior"},
+    **{kind: {"kind": kind} for kind in ("lattice", "frequency", "unit_network")},
+}
 _REGISTERED: dict[str, type["Evidence"]] = {}
 
 EvidenceType = TypeVar("EvidenceType", bound=type["Evidence"])
@@ -70,10 +79,16 @@ class Evidence(nn.Module):
     """How many of the best hypotheses it reads, in each span's `competitors`."""
     reads_search_posteriors: bool = False
     """True if it reads the search's own confidence in each span's `word`, which takes another pass."""
+    reads_lattice: bool = False
+    """True if it reads each span's `recognition.lattice`."""
+    reads_alignment: bool = False
+    """True if it reads each span's `aligned`."""
     reads_scores: bool = True
     """False if it reads only the features, which makes training it much cheaper."""
     needs_vocabulary: bool = False
     """True if it can judge only the words that it was trained on."""
+    needs_wrong_words: bool = True
+    """False if it can learn from aligned transcripts, which are far cheaper than recognising the training set."""
     uses_durations: bool = False
 
     def __new__(cls, scope: Scope | None = None, *arguments: Any, **settings: Any) -> Self:
@@ -96,6 +111,9 @@ class Evidence(nn.Module):
 
     def fit(self, batches: Sequence[Words]) -> None:
         """Estimate whatever is not trained by gradient, from words whose truths are known."""
+
+    def fit_text(self, transcripts: Sequence[Sequence[str]], grammar: Grammar) -> None:
+        """The same from all the training transcripts, in the lexicon's spelling, and the recogniser's grammar."""
 
     def loss(self, words: Words, criterion: Criterion) -> Tensor:
         """What trains its parameters, and through them the recogniser's. By default its score is taken as log odds."""

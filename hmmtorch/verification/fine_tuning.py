@@ -114,7 +114,7 @@ class VerifierTraining(LightningModule):
         self._mmi_weight = self.config.mmi_weight * (_CONNECTED_MMI if is_connected else 1)
         self._perturbation = replace(self._perturbation or Perturbation.of(verifier, trials, 0), strength=strength)
         if self._new_sources and not self.trainer.ckpt_path:
-            fit_sources(verifier, self._new_sources, trials)
+            fit_sources(verifier, self._new_sources, self.data)
         self._new_sources = []
         self.train()
 

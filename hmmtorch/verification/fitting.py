@@ -14,7 +14,10 @@ from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.splits import hold_out
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
+from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS
 from hmmtorch.models.extraction import padded
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.config import TrainingConfig
@@ -27,11 +30,11 @@ from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.engine import VerifiedEngine
-from hmmtorch.verification.evidence import DEFAULT_SOURCES
+from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES, Evidence
 from hmmtorch.verification.fine_tuning import VerifierTraining, trainable
 from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.source_training import SourceTraining, fit_sources
-from hmmtorch.verification.training_words import WordDataModule, training_words
+from hmmtorch.verification.training_words import WordDataModule, training_words, transcribed_words
 from hmmtorch.verification.trials import IN_VOCABULARY, OovSounds, Outcomes, digests, hear
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import SpanCutter
@@ -49,7 +52,8 @@ class Trained:
     """`verifier` still has every source.
 
     Attributes:
-        fitted: its outcomes on perturbed training speech and sounds.
+        fitted: the outcomes that its fusion was fitted to: on perturbed training speech and sounds, or in dictation
+            the `validation` itself.
         validation: those on the held-out speech and sounds, on which it was calibrated.
         held_out_errors: the utterances wrong among those, before and after fine-tuning.
     """
@@ -96,36 +100,19 @@ def train_verifier(
     )
     corpus, start = _with_unheard_validation(engine, corpus, plan if config.retrain else None, options)
     verifier = verifier.replaced(start)
-    tuning, workers = config.fine_tuning, options().get("num_workers", 0)
-    sounds = OovSounds(oov, {}, [])
+    sounds, workers = OovSounds(oov, {}, []), options().get("num_workers", 0)
+    augment = AugmentConfig() if is_dictation(engine) else config.augment
     data = VerifierDataModule(
-        corpus, sounds, tuning.batch_words, workers, config.augment, config.seed, config.max_hours
+        corpus, sounds, config.fine_tuning.batch_words, workers, augment, config.seed, config.max_hours
     )
     data.attach(Recognizer(start))
     verifier.fitted_on = digests(data.trials())
 
     log.info("Training the sources of evidence.")
     steps = run.train_sources(verifier, data)
-    fitted = run.perturbed_outcomes(verifier, data)
-    asked = [name for name in verifier.sources if name != _SPARE_SOURCE]
-    verifier = verifier.replaced(confidence={"trained": fit_confidence_model(asked, fitted, config.fusion)})
-
-    frozen, before = tuning.frozen, _errors(verifier, data)
-    if frozen is None:
-        # On a small validation set, nothing would show that the recogniser had got worse.
-        is_checked = sum(trial.kind == IN_VOCABULARY for trial in data.trials("validation")) >= LEAST_VALIDATION
-        frozen = ["front_end"] if is_checked and engine.model.network is None else ["all"]
-    tuned = run.fine_tune(verifier, data, frozen, steps)
-    errors = {"before_fine_tuning": before, "after": _errors(tuned, data)}
-    if tuning.frozen is None and errors["after"] > before:
-        log.info(
-            f"Fine-tuning took held-out errors from {before} to {errors['after']}, so the recogniser stays frozen."
-        )
-        tuned = run.fine_tune(verifier, data, frozen := ["all"], steps)
-
-    log.info("Calibrating on the held-out speech and sounds.")
-    data.attach(Recognizer(tuned.engine))
-    fitted, validation = run.perturbed_outcomes(tuned, data), Outcomes.of(tuned, data.trials("validation"))
+    fuse = run.fuse_on_validation if is_dictation(engine) else run.fuse_on_training
+    trained = fuse(verifier, data, steps)
+    tuned, fitted, validation, frozen = trained.verifier, trained.fitted, trained.validation, trained.frozen
     general = [name for name, source in tuned.sources.items() if not source.needs_vocabulary]
     models = {**tuned.confidence, "general": fit_confidence_model(general, fitted, config.fusion).requires_grad_(False)}
     tuned = calibrated(tuned.replaced(confidence=models), validation, config.fusion.oov_share, config.threshold)
@@ -135,7 +122,12 @@ def train_verifier(
             "calibration. To calibrate the recogniser itself, train it with refit=false."
         )
         tuned = tuned.replaced(engine)
-    return Trained(tuned, fitted, validation, list(frozen), errors)
+    return replace(trained, verifier=tuned)
+
+
+def is_dictation(engine: HmmEngine) -> bool:
+    """Whether it recognises with an n-gram model of a large vocabulary."""
+    return isinstance(engine.grammar, LanguageModel) and len(engine.grammar.vocabulary) > MAX_COMPILED_WORDS
 
 
 @dataclass(frozen=True)
@@ -147,10 +139,18 @@ class _Run:
     def train_sources(self, verifier: Verifier, data: VerifierDataModule) -> int:
         """Returns the steps that the corpus has room for."""
         tuning, seed, trials = self.config.fine_tuning, self.config.seed, data.trials()
-        fit_sources(verifier, list(verifier.sources.values()), trials)
-        words = training_words(verifier.replaced(sources=[]), trials)
-        steps = min(tuning.steps, math.ceil(tuning.max_epochs * len(words) / tuning.batch_words))
-        if learning := [source for source in verifier.sources.values() if source.learns]:
+        sources, words = list(verifier.sources.values()), []
+        if any(source.needs_wrong_words for source in sources):
+            fit_sources(verifier, sources, data)
+            aligning = [name for name, source in verifier.sources.items() if source.reads_alignment]
+            words = training_words(verifier.replaced(sources=aligning), trials)
+        else:
+            if any(source.learns or type(source).fit is not Evidence.fit for source in sources):
+                words = transcribed_words(verifier, data.corpus, trials)
+            fit_sources(verifier, sources, data, [word.span for word in words])
+        count = len(words) or sum(len(trial.reference) for trial in trials)
+        steps = min(tuning.steps, math.ceil(tuning.max_epochs * count / tuning.batch_words))
+        if learning := [source for source in sources if source.learns]:
             criterion = Criterion(tuning.criterion, *(self.config.threshold.costs or ()))
             perturbation = Perturbation.of(verifier, trials, tuning.perturbation)
             own = math.ceil(steps / tuning.align_every) if all(source.reads_scores for source in learning) else steps
@@ -158,6 +158,51 @@ class _Run:
             task = SourceTraining(verifier, tuning, criterion, perturbation, seed)
             self._fit("sources", task, batches, max_epochs=1, use_distributed_sampler=False)
         return steps
+
+    def fuse_on_training(self, verifier: Verifier, data: VerifierDataModule, steps: int) -> Trained:
+        """Fit the fusion to the perturbed training set, and fine-tune the whole."""
+        verifier = self._fused(verifier, self.perturbed_outcomes(verifier, data))
+        frozen, before = (given := self.config.fine_tuning.frozen), _errors(verifier, data)
+        if frozen is None:
+            # On a small validation set, nothing would show that the recogniser had got worse.
+            is_checked = sum(trial.kind == IN_VOCABULARY for trial in data.trials("validation")) >= LEAST_VALIDATION
+            frozen = ["front_end"] if is_checked and verifier.model.network is None else ["all"]
+        tuned = self.fine_tune(verifier, data, frozen, steps)
+        after = _errors(tuned, data)
+        if given is None and after > before:
+            log.info(f"Fine-tuning took held-out errors from {before} to {after}, so the recogniser stays frozen.")
+            tuned = self.fine_tune(verifier, data, frozen := ["all"], steps)
+
+        log.info("Calibrating on the held-out speech and sounds.")
+        data.attach(Recognizer(tuned.engine))
+        fitted, validation = self.perturbed_outcomes(tuned, data), Outcomes.of(tuned, data.trials("validation"))
+        return Trained(tuned, fitted, validation, list(frozen), {"before_fine_tuning": before, "after": after})
+
+    def fuse_on_validation(self, verifier: Verifier, data: VerifierDataModule, steps: int) -> Trained:
+        """For dictation, where a few minutes of held-out speech have errors enough, and training speech misleads.
+
+        The whole is fine-tuned only if `fine_tuning.frozen` is given, and the fusion is then fitted again.
+        """
+
+        def held_out(verifier: Verifier) -> Outcomes:
+            log.info("Fusing the evidence on the held-out speech and sounds.")
+            data.attach(Recognizer(verifier.engine))
+            outcomes = Outcomes.of(verifier, data.trials("validation"))
+            if not outcomes.in_vocabulary[outcomes.evidence.owners].any():
+                raise InputError(
+                    "No word was heard in the validation set, so there is nothing to fit a verifier to. Give the "
+                    "corpus that the model was trained on, with a validation_share above 0."
+                )
+            return outcomes
+
+        before = after = held_out(verifier)
+        verifier, frozen = self._fused(verifier, before), self.config.fine_tuning.frozen
+        if frozen is not None:
+            verifier = self.fine_tune(verifier, data, frozen, steps)
+            verifier = self._fused(verifier, after := held_out(verifier))
+        wrong = (int((own.in_vocabulary & ~own.right).sum()) for own in (before, after))
+        errors = dict(zip(("before_fine_tuning", "after"), wrong, strict=True))
+        return Trained(verifier, after, after, ["all"] if frozen is None else list(frozen), errors)
 
     def fine_tune(self, verifier: Verifier, data: VerifierDataModule, frozen: list[str], steps: int) -> Verifier:
         """A copy of the verifier, trained on its own verdict."""
@@ -190,6 +235,10 @@ class _Run:
         changed = [perturbation(*padded([rows]), [(self.config.seed, n)])[0] for n, rows in enumerate(observations)]
         return Outcomes.of(verifier, trials, changed)
 
+    def _fused(self, verifier: Verifier, outcomes: Outcomes) -> Verifier:
+        asked = [name for name in verifier.sources if name != _SPARE_SOURCE]
+        return verifier.replaced(confidence={"trained": fit_confidence_model(asked, outcomes, self.config.fusion)})
+
     def _fit(self, stage: str, task: LightningModule, data: LightningDataModule, **limits: Any) -> None:
         folder = self.checkpoints and self.checkpoints / stage
         fit_stage(task, data, self.options, (), folder, resume=True, limit_val_batches=0, **limits)
@@ -201,9 +250,13 @@ def _untrained(engine: HmmEngine, config: VerifierConfig) -> Verifier:
         raise InputError("The recogniser has no grammar, so a verifier has no words to learn. Save with_grammar(...).")
     if unknown := [word for word in config.keywords if vocabulary.find(word) is None]:
         raise InputError(f'keywords: "{unknown[0]}" is not a word of the recogniser\'s grammar. Leave it out.')
+    usual = list(DICTATION_SOURCES if is_dictation(engine) else DEFAULT_SOURCES)
+    if engine.model.network is not None:
+        # Its observations are its own scores, and so give no second opinion.
+        usual = [name for name in usual if name != "unit_network"]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
-        verifier = Verifier(engine, vocabulary, settings := config.source_settings(), config.keywords)
+        verifier = Verifier(engine, vocabulary, settings := config.source_settings(usual), config.keywords)
         if all(source.needs_vocabulary for source in verifier.sources.values()):
             settings[_SPARE_SOURCE] = DEFAULT_SOURCES["posterior"]
             verifier = Verifier(engine, vocabulary, settings, config.keywords)

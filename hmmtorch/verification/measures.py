@@ -77,12 +77,23 @@ def bootstrap_interval(
     measure: Callable[[Curve], float], scores: np.ndarray, right: np.ndarray, groups: np.ndarray
 ) -> tuple[float, float]:
     """A 95% interval that resamples `groups` (N,), such as speakers, whose trials are not independent."""
+    return central_interval(resampled(measure, scores, right, groups))
+
+
+def resampled(
+    measure: Callable[[Curve], float], scores: np.ndarray, right: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """(RESAMPLES,). The draws depend on the distinct `groups` alone, so two systems' values are paired."""
     if not len(scores):
-        return np.nan, np.nan
+        return np.full(RESAMPLES, np.nan)
     members, levels = (np.unique(values, return_inverse=True)[1] for values in (groups, scores))
     count = members.max() + 1
     draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES)
-    values = np.array([measure(_weighted_curve(levels, right, draw[members])) for draw in draws])
+    return np.array([measure(_weighted_curve(levels, right, draw[members])) for draw in draws])
+
+
+def central_interval(values: np.ndarray) -> tuple[float, float]:
+    """The middle 95% of those that are not NaN."""
     values = values[~np.isnan(values)]
     low, high = np.quantile(values, [0.025, 0.975]) if len(values) else (np.nan, np.nan)
     return float(low), float(high)

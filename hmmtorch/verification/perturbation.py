@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import valid_frames
 from hmmtorch.emissions.mixture import global_moments
+from hmmtorch.models.extraction import padded
 from hmmtorch.verification.trials import Trial
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Scope
@@ -30,10 +31,12 @@ class Perturbation:
     strength: float
 
     @classmethod
+    @torch.no_grad()
     def of(cls, verifier: Verifier, trials: Sequence[Trial], strength: float) -> "Perturbation":
-        """For the observations that the verifier's recogniser makes of such `trials`."""
-        sample = [trial.example.features() for trial in trials[:: 1 + len(trials) // _SAMPLED_TRIALS]]
-        mean, variance = global_moments(torch.cat(verifier.engine.observations(sample)))
+        """For the observations that the verifier's recogniser makes of such `trials`, before any adaptation."""
+        model, sample = verifier.model, trials[:: 1 + len(trials) // _SAMPLED_TRIALS]
+        features = (trial.example.features().to(model.transitions.logits) for trial in sample)
+        mean, variance = global_moments(torch.cat([model.observations(*padded([rows]))[0] for rows in features]))
         return cls(verifier.scope, mean, variance.sqrt(), strength)
 
     def __call__(self, features: Tensor, lengths: Tensor, seeds: Sequence[object]) -> Tensor:

@@ -11,12 +11,13 @@ from hmmtorch.errors import InputError
 from hmmtorch.training import parameters
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.training_words import WordBatch
-from hmmtorch.verification.trials import Trial, hear
+from hmmtorch.verification.trials import hear
 from hmmtorch.verification.verifier import Verifier
-from hmmtorch.verification.words import Words
+from hmmtorch.verification.words import Span, Words
 
 _WARM_UP_SHARE = 0.1
 _FITTED_FRAMES = 80_000
@@ -87,15 +88,26 @@ def weight_groups(learnt: Sequence[Tensor], rate: float, decay: float) -> list[d
 
 
 @torch.no_grad()
-def fit_sources(verifier: Verifier, sources: Sequence[Evidence], trials: Sequence[Trial]) -> None:
-    """Let each source estimate what it does not learn by gradient, on an even sample of the unaltered `trials`."""
-    plain = [trial for trial in trials if trial.example.augmentation is None]
-    sample = plain[:: 1 + sum(trial.example.frames for trial in plain) // _FITTED_FRAMES]
-    batches = [words for _, words in verifier.batches([span for own in hear(verifier, sample) for span in own])]
-    if not any(words.right.any() for words in batches):
-        raise InputError(
-            "The recogniser got no word of the training set right, so a verifier has nothing to learn from. "
-            "Give the corpus that the model was trained on."
-        )
+def fit_sources(
+    verifier: Verifier, sources: Sequence[Evidence], data: VerifierDataModule, spans: Sequence[Span] | None = None
+) -> None:
+    """Let each source estimate what it does not learn by gradient.
+
+    It gets an even sample of the `spans`, or else the words that are heard in such a sample of the unaltered trials.
+    """
+    if spans is None:
+        plain = [trial for trial in data.trials() if trial.example.augmentation is None]
+        sample = plain[:: 1 + sum(trial.example.frames for trial in plain) // _FITTED_FRAMES]
+        spans = [span for own in hear(verifier, sample) for span in own]
+        if not any(span.truth == verifier.scope.words.numbers.get(span.claim) for span in spans):
+            raise InputError(
+                "The recogniser got no word of the training set right, so a verifier has nothing to learn from. "
+                "Give the corpus that the model was trained on."
+            )
+    else:
+        spans = spans[:: 1 + sum(len(span.features) for span in spans) // _FITTED_FRAMES]
+    batches, lexicon = [words for _, words in verifier.batches(spans)], verifier.engine.lexicon
+    transcripts = [lexicon.spelled(utterance.words) for utterance in data.corpus.train]
     for source in sources:
         source.fit(batches)
+        source.fit_text(transcripts, verifier.engine.grammar)

@@ -1,17 +1,25 @@
-"""Batches of words for the sources' first training: from altered copies of the recordings."""
+"""Words for the sources' first training, from recognition or from the transcripts, and batches of them."""
 
 import random
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from hmmtorch.data.corpus import Corpus
+from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.stages import to_new_speakers
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
+from hmmtorch.verification.segments import UNKNOWN
 from hmmtorch.verification.trials import IN_VOCABULARY, Trial, hear
 from hmmtorch.verification.verifier import Verifier
-from hmmtorch.verification.words import Scope, Span
+from hmmtorch.verification.words import Scope, Span, SpanCutter, aligned_words
 
 # This share of words lose some of their pauses, as in trimmed recordings and connected speech.
 _TRIMMED_SHARE = 0.2
@@ -38,6 +46,27 @@ def training_words(verifier: Verifier, trials: Sequence[Trial]) -> list[Training
     for trial, rows, spans in zip(firsts, groups.values(), hear(verifier, firsts, whole=True), strict=True):
         copies = [observations[row] for row in rows if len(observations[row])]
         words += [TrainingWord(span, copies, trial.kind == IN_VOCABULARY) for span in spans]
+    return words
+
+
+@torch.no_grad()
+def transcribed_words(verifier: Verifier, corpus: Corpus, trials: Sequence[Trial]) -> list[TrainingWord]:
+    """The words that were said in the unaltered speech among the `trials`, by forced alignment."""
+    speech = [t.example.utterance for t in trials if t.kind == IN_VOCABULARY and t.example.augmentation is None]
+    engine, data = verifier.engine, SpeechDataModule(replace(corpus, train=speech))
+    recognizer, cutter, shift, words = Recognizer(engine), SpanCutter(engine), verifier.scope.frame_shift, []
+    for change in to_new_speakers(engine.model, by_beam=True):
+        change(recognizer, data)
+    for batch in data.own_batches():
+        assert batch.alignments is not None
+        for row, (padded, length) in enumerate(zip(*batch.observations(engine.model), strict=True)):
+            observations, said = padded[:length].clone(), batch.words[row]
+            aligned = aligned_words(observations, batch.alignments.names, batch.alignments[row], len(said))
+            found = [(text, own) for text, own in zip(said, aligned, strict=True) if own.units]
+            timed = [Word(text, own.units[0].start * shift, own.units[-1].stop * shift) for text, own in found]
+            for span, (_, own) in zip(cutter.spans(Recognition(timed), observations), found, strict=True):
+                truth = verifier.scope.words.numbers.get(span.claim, UNKNOWN)
+                words.append(TrainingWord(span._replace(truth=truth, aligned=own), [observations], True))
     return words
 
 

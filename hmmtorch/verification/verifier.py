@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.decoding.corpus_aligner import CorpusAligner
 from hmmtorch.decoding.engine import HmmEngine, Observed
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.decoding.scoring import align_words
@@ -19,7 +20,7 @@ from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
 from hmmtorch.verification.fusion import Fusion
 from hmmtorch.verification.state_posteriors import StatePosteriors
-from hmmtorch.verification.words import Scope, Span, SpanCutter, Words
+from hmmtorch.verification.words import Scope, Span, SpanCutter, Words, aligned_words
 
 BATCH_FRAMES = 16_000
 # A hypothesis survives within this much of the best, on the scale of the word posteriors.
@@ -138,11 +139,12 @@ class Verifier(nn.Module):
             posteriors = any(source.reads_search_posteriors for source in sources)
             on_lattices = posteriors and engine.decoder.language_model is not None
             lists = engine.decode(fixed, competitors, confidences=False) if competitors > 1 else []
-            is_enough = lists and nbest == 1 and not posteriors
+            lattices = any(source.reads_lattice for source in sources)
+            is_enough = lists and nbest == 1 and not (posteriors or lattices)
             results = seen = (
                 [replace(each, alternatives=[]) for each in lists]
                 if is_enough
-                else engine.decode(fixed, nbest, confidences=on_lattices or nbest > 1)
+                else engine.decode(fixed, nbest, confidences=on_lattices or nbest > 1, lattices=lattices)
             )
             if posteriors and not on_lattices:
                 self._state_posteriors = self._state_posteriors or StatePosteriors(engine)
@@ -151,6 +153,10 @@ class Verifier(nn.Module):
                 seen = _with_survivors(engine, fixed, results, survivors)
         others = [each.alternatives for each in lists] or [[] for _ in results]
         spans = list(map(self._cutter.spans, seen, observations, others))
+        if any(source.reads_alignment for source in sources):
+            spans = _with_alignments(engine, observations, spans)
+        if lattices:
+            results = [replace(result, lattice=None) for result in results]
         return results, spans if references is None else list(map(self._with_truths, spans, references))
 
     def examine(
@@ -299,6 +305,19 @@ def _with_survivors(
         replace(result, alternatives=[other for other in own.alternatives if other.score >= own.score - beam])
         for result, own in zip(results, lists, strict=True)
     ]
+
+
+def _with_alignments(
+    engine: HmmEngine, observations: Sequence[Tensor], spans: Sequence[Sequence[Span]]
+) -> list[list[Span]]:
+    heard = [[span.claim for span in own] for own in spans]
+    if not (words := sorted({word for own in heard for word in own})):
+        return [[] for _ in spans]
+    aligner, found = CorpusAligner(engine.model, engine.lexicon, words), []
+    for own, x, rows in zip(spans, observations, aligner([x.detach() for x in observations], heard), strict=True):
+        aligned = aligned_words(x, aligner.names, rows, len(own))
+        found.append([span._replace(aligned=word) for span, word in zip(own, aligned, strict=True)])
+    return found
 
 
 def _set_confidences(results: Sequence[Recognition], words: Tensor, utterances: Tensor, accepted: Tensor) -> None:

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.formats.grammars.word_network import FILLER
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.formats.lexicon import PAUSES, Lexicon
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.extraction import padded
 from hmmtorch.settings import check_choice
@@ -24,6 +25,34 @@ MARGIN_SECONDS = 0.5
 # Beside a keyword there may be other speech, which is no fault.
 KEYWORD_MARGIN_SECONDS = 0.03
 _MOST_WORD_CLASSES = 200
+
+
+class AlignedUnit(NamedTuple):
+    """The frames `start` to `stop` of its utterance."""
+
+    name: str
+    start: int
+    stop: int
+
+
+class AlignedWord(NamedTuple):
+    """A word's `units`, aligned together with its neighbours' to all the `observations` (T, D) of its utterance.
+
+    There are none if no path fits.
+    """
+
+    observations: Tensor
+    units: list[AlignedUnit]
+
+
+def aligned_words(observations: Tensor, names: Sequence[str], rows: np.ndarray, count: int) -> list[AlignedWord]:
+    """The `count` words of an utterance, from its `rows` of a `UnitSequences` with these `names`."""
+    words, stop = [AlignedWord(observations, []) for _ in range(count)], 0
+    for unit, frames, word in rows.tolist():
+        stop += frames
+        if word >= 0 and names[unit] not in PAUSES:
+            words[word].units.append(AlignedUnit(names[unit], stop - frames, stop))
+    return words
 
 
 class Span(NamedTuple):
@@ -39,6 +68,7 @@ class Span(NamedTuple):
     recognition: Recognition
     truth: int = UNKNOWN
     competitors: tuple[str, ...] = ()
+    aligned: AlignedWord | None = None
 
 
 class Scope:

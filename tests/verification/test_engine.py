@@ -55,10 +55,13 @@ def test_a_model_saved_by_the_first_release_gives_the_confidences_that_it_gave_t
         assert confidences[: len(values)] == pytest.approx(values, abs=1e-5)
 
 
-def test_a_model_that_was_fine_tuned_on_its_verdict_gives_the_confidences_that_it_gave_when_it_was_saved():
-    recognizer = Recognizer.load(SAVED.parent / "verified_on_verdict")
+@pytest.mark.parametrize(
+    ("name", "confidences"), [("verified_on_verdict", [0.81376, 0.80496]), ("verified_sentences", [0.97720, 0.97693])]
+)
+def test_a_later_model_gives_the_confidences_that_it_gave_when_it_was_saved(name, confidences):
+    recognizer = Recognizer.load(SAVED.parent / name)
     words = recognizer.recognize(SAVED.parent / "synthetic_seven_five.flac").words
-    assert [word.confidence for word in words] == pytest.approx([0.81376, 0.80496], abs=1e-4)
+    assert [word.confidence for word in words] == pytest.approx(confidences, abs=1e-4)
     assert recognizer.verifier.fitted_on
 
 

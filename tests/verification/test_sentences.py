@@ -1,0 +1,172 @@
+"""The verifier of a large vocabulary, on a little synthetic speech."""
+
+import json
+import math
+import random
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from tiny import TINY_DATA
+from torch.testing import assert_close
+
+import hmmtorch as ht
+from hmmtorch.decoding.engine import Observed
+from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.graphs.vocabulary import ngram_model
+from hmmtorch.recipes.cli import main
+from hmmtorch.verification import fitting, measures
+from hmmtorch.verification.evidence import DICTATION_SOURCES
+from hmmtorch.verification.sentences import LatticeEvidence, competing_words
+from hmmtorch.verification.training_words import transcribed_words
+from hmmtorch.verification.trials import hear, speech_trials
+
+SAVED = Path(__file__).parents[1] / "saved_models"
+QUICK = ["fine_tuning.steps=40", "+evidence.unit_network.hidden=32", "fusion.greedy=false", "trainer.progress=false"]
+
+
+@pytest.fixture(scope="module")
+def plain(large_arpa, tmp_path_factory):
+    """An adapting recogniser whose digits have rivals: themselves with one phone changed."""
+    engine, draw = ht.Recognizer.load(SAVED / "large_vocabulary").engine, random.Random(0)
+    digits, rivals = [ways[0].units for ways in engine.lexicon.values()], {}
+    for number in range(200):
+        units = list(draw.choice(digits))
+        units[draw.randrange(len(units))] = draw.choice(draw.choice(digits))
+        rivals[f"other{number}"] = [tuple(units)]
+    engine = engine.with_grammar(ngram_model(large_arpa), engine.lexicon.merged(Lexicon(rivals)))
+    engine.settings = engine.settings.replaced(language_weight=1.0, beam=150.0)
+    engine.save(folder := tmp_path_factory.mktemp("dictation") / "model")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def run(plain):
+    with pytest.MonkeyPatch.context() as patch:
+        # Neither is needed, and on hours of speech they would take hours.
+        patch.setattr(fitting, "training_words", pytest.fail)
+        patch.setattr(fitting._Run, "perturbed_outcomes", pytest.fail)
+        assert main(["verifier", f"model_dir={plain}", *TINY_DATA, *QUICK, f"out={plain.parent / 'run'}"]) == 0
+    return plain.parent / "run"
+
+
+@pytest.fixture(scope="module")
+def verifier(run):
+    return ht.Recognizer.load(run).verifier
+
+
+@pytest.fixture(scope="module")
+def heard(verifier, tiny_corpus):
+    return hear(verifier, speech_trials(verifier.engine, tiny_corpus.test))
+
+
+@pytest.fixture(scope="module")
+def spans(heard):
+    return [span for own in heard for span in own]
+
+
+def values_of(source, verifier, spans):
+    values = torch.zeros(len(spans), source.width)
+    for rows, words in verifier.batches(spans):
+        values[rows] = source(words).detach()
+    return values
+
+
+def test_the_run_reports_the_area_that_the_saved_model_and_the_search_give(run, verifier, heard, spans, tiny_corpus):
+    metrics = json.loads((run / "metrics.json").read_text())
+    assert metrics["chosen_sources"] == list(DICTATION_SOURCES) and metrics["frozen"] == ["all"]
+    right = verifier.labels(heard, [u.words for u in tiny_corpus.test])[0].numpy()
+    assert metrics["words"] == {"heard": len(right), "wrong": (~right).sum()} and 0 < right.sum() < len(right)
+    fused = verifier.confidence["trained"](verifier.examine(heard)).words.detach().numpy()
+    searched = np.array([span.word.confidence for span in spans], np.float32).clip(1e-7, 1 - 1e-7)
+    areas = [measures.roc_area(measures.error_curve(scores, right)) for scores in (fused, searched)]
+    assert [metrics["word_roc_area"], metrics["search_posterior"]["word_roc_area"]] == pytest.approx(areas, abs=1e-6)
+    assert metrics["search_posterior"]["gain"] == pytest.approx(areas[0] - areas[1], abs=1e-6)
+    assert "The search" in (run / "report.html").read_text()
+
+
+def test_competing_words_are_those_with_an_arc_over_the_frame(heard):
+    lattices = [own[0].recognition.lattice for own in heard if own]
+    for lattice in lattices:
+        marks = [lattice.marks[number] for number in lattice.mark[lattice.dst]]
+        arcs = list(zip(marks, lattice.frame[lattice.src], lattice.frame[lattice.dst], strict=True))
+        assert competing_words(lattice).tolist() == [
+            len({mark.text * (mark.kind == "word") for mark, start, stop in arcs if start <= frame < stop})
+            for frame in range(lattice.frame[-1])
+        ]
+    assert max(competing_words(lattice).max() for lattice in lattices) > 2
+
+
+def test_unsharpened_the_lattice_gives_the_searchs_own_posterior(verifier, spans):
+    posteriors = values_of(LatticeEvidence(verifier.scope, sharpness=1), verifier, spans)[:, 1]
+    assert_close(posteriors, torch.tensor([span.word.confidence for span in spans]), atol=2e-4, rtol=0)
+
+
+def test_frequencies_are_those_of_the_transcripts_and_the_arpa_file(verifier, spans, tiny_corpus, large_arpa):
+    counts = Counter(word for utterance in tiny_corpus.train for word in utterance.words)
+    lines = large_arpa.read_text().partition("1-grams:")[2].partition("\\2-grams")[0].strip().splitlines()
+    unigrams = {fields[1]: float(fields[0]) * math.log(10) for fields in map(str.split, lines)}
+    expected = torch.tensor([[math.log(1 + counts[span.claim]), unigrams[span.claim]] for span in spans])
+    assert_close(values_of(verifier.sources["frequency"], verifier, spans), expected)
+
+
+def test_a_words_units_spell_it_and_lie_where_the_search_heard_it(verifier, spans):
+    for span in spans:
+        units = span.aligned.units
+        assert tuple(unit.name for unit in units) in [way.sounds for way in verifier.engine.lexicon[span.claim]]
+        assert [units[0].start / 100, units[-1].stop / 100] == pytest.approx([span.word.start, span.word.end])
+
+
+def test_transcribed_words_are_all_that_was_said_and_the_network_learns_from_them(verifier, tiny_corpus):
+    trials = speech_trials(verifier.engine, tiny_corpus.train[:16])
+    spans = [word.span for word in transcribed_words(verifier, tiny_corpus, trials)]
+    assert sorted(span.claim for span in spans) == sorted(word for trial in trials for word in trial.reference)
+    assert all(words.right.all() for _, words in verifier.batches(spans))
+    chance = -math.log(len(verifier.scope.units))
+    assert values_of(verifier.sources["unit_network"], verifier, spans)[:, 1].mean() > chance / 2
+
+
+def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(verifier, spans):
+    for source in verifier.sources.values():
+        alone = torch.cat([values_of(source, verifier, [span]) for span in spans])
+        assert_close(values_of(source, verifier, spans), alone, atol=1e-5, rtol=1e-5)
+
+
+def test_the_verdict_has_the_gradient_that_finite_differences_give(run, heard):
+    verifier = ht.Recognizer.load(run).verifier.double()
+    observations = max(heard, key=len)[0].aligned.observations.double().requires_grad_()
+    step = 1e-7 * torch.randn(observations.shape, generator=torch.Generator().manual_seed(0)).double()
+
+    def total(observations):
+        spans = verifier.hear([observations])[1]
+        return verifier.examine(spans, ["unit_network"]).values["unit_network"].sum()
+
+    [gradient] = torch.autograd.grad(total(observations), observations)
+    assert_close(
+        (gradient * step).sum(), (total(observations + step) - total(observations - step)) / 2, rtol=1e-4, atol=0
+    )
+    assert torch.autograd.grad(verifier([Observed(observations)]).word_log_odds.sum(), observations)[0].any()
+
+
+def test_silence_has_no_words_and_a_lattice_is_given_only_when_it_is_asked_for(run, tiny_corpus):
+    recognizer = ht.Recognizer.load(run)
+    assert recognizer.recognize(torch.zeros(8000)).accepted is False
+    assert recognizer.recognize(tiny_corpus.test[0].audio).lattice is None
+
+
+def test_the_whole_is_fine_tuned_only_when_that_is_asked_for(plain, run, tmp_path, capsys):
+    command = [
+        "verifier",
+        f"model_dir={plain}",
+        *TINY_DATA,
+        *QUICK,
+        "test=false",
+        "max_hours=0.01",
+        "augment.speeds=[]",
+    ]
+    assert main([*command, "fine_tuning.frozen=[front_end]", f"out={tmp_path}"]) == 0
+    assert "augment.speeds: has no effect in this run" in capsys.readouterr().err
+    before, frozen, tuned = (ht.Recognizer.load(each).model.emissions.means for each in (plain, run, tmp_path))
+    assert torch.equal(before, frozen) and not torch.equal(before, tuned)
