@@ -19,8 +19,9 @@ from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.evaluation import Evaluation
-from hmmtorch.verification.fitting import is_dictation, train_verifier
+from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
+from hmmtorch.verification.verifier import is_dictation
 
 from .messages import printed_warnings
 from .model_flags import importing
@@ -66,7 +67,7 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
     if not recipe.model_dir:
         raise InputError("model_dir is missing. Add model_dir=RUN/model, from `hmmtorch train`.")
     engine = Recognizer.load(recipe.model_dir).hmm_engine("take a verifier")
-    trainers, corpus = prepare(config, recipe, given, dictation_rules(recipe, is_dictation(engine)))
+    trainers, corpus = prepare(config, recipe, given, dictation_rules(recipe, engine))
     oov = find_oov(corpus.oov_root if recipe.oov_root is None else recipe.oov_root)
     sounds = [str(u.audio.path) for kinds in (oov.train, oov.test) for own in kinds.values() for u in own]
     with open_run(config, corpus, [recipe.model_dir, *sounds], trainers.trainer.is_global_zero) as folder:
@@ -97,8 +98,12 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
         return metrics
 
 
-def dictation_rules(recipe: VerifierRecipe, dictation: bool) -> Iterator[Rule]:
-    yield Rule("augment augment.*", not dictation, "for a vocabulary of up to 1,000 words", True)
+def dictation_rules(recipe: VerifierRecipe, engine: HmmEngine) -> Iterator[Rule]:
+    dictation, small = is_dictation(engine), "for a vocabulary of up to 1,000 words"
+    yield Rule("augment augment.*", not dictation, small, True)
+    yield Rule(
+        "fine_tuning.mmi_weight", not dictation or engine.model.network is not None, f"{small}, or a network", True
+    )
     verdict = "verdict_* recognizer_* front_end_* source_weight mmi_weight"
     keys, is_tuned = " ".join(f"fine_tuning.{key}" for key in verdict.split()), recipe.fine_tuning.frozen is not None
     yield Rule(keys, is_tuned or not dictation, "with fine_tuning.frozen=[...], for a vocabulary this large", True)

@@ -50,7 +50,6 @@ class SearchPosterior(Evidence):
     width = 2
     reads_scores = False
     reads_search_posteriors = True
-    needs_wrong_words = False
 
     def forward(self, words: Words) -> Tensor:
         posteriors = [min(max(s.word.confidence, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY) for s in words.spans]

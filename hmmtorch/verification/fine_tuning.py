@@ -33,7 +33,7 @@ from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.source_training import fit_sources, weight_groups
 from hmmtorch.verification.trials import digests
-from hmmtorch.verification.verifier import Verdict, Verifier
+from hmmtorch.verification.verifier import Verdict, Verifier, is_dictation
 
 _WARM_UP_SHARE = 0.1
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
@@ -48,8 +48,9 @@ class VerifierTraining(LightningModule):
     """Trains a verified `recognizer` in place. Afterwards, set its threshold again with `recognizer.calibrated`.
 
     The loss is on the fused probability of each word and each utterance. The sources' own losses are added, and so is
-    MMI where the recogniser learns, since a verdict alone is content with errors that are easy to see. Dropout and
-    batch statistics are off, so that a step is the same for any number of processes.
+    MMI where the recogniser learns, since a verdict alone is content with errors that are easy to see; but not for
+    Gaussians under an n-gram model of over 1,000 words. Dropout and batch statistics are off, so that a step is the
+    same for any number of processes.
 
     It logs `train/loss`, `val/loss` (the verdict's, per utterance), and `val/eer` in percent.
 
@@ -112,6 +113,9 @@ class VerifierTraining(LightningModule):
         is_connected = median(len(trial.reference) for trial in trials if trial.reference) > 1
         strength = self.config.perturbation * (_CONNECTED_PERTURBATION if is_connected else 1)
         self._mmi_weight = self.config.mmi_weight * (_CONNECTED_MMI if is_connected else 1)
+        if is_dictation(verifier.engine) and verifier.model.network is None:
+            # Over a phone bigram in every context, MMI's denominator takes many times as long as the speech lasts.
+            self._mmi_weight = 0
         self._perturbation = replace(self._perturbation or Perturbation.of(verifier, trials, 0), strength=strength)
         if self._new_sources and not self.trainer.ckpt_path:
             fit_sources(verifier, self._new_sources, self.data)

@@ -16,8 +16,6 @@ from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.graphs.language_model import LanguageModel
-from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS
 from hmmtorch.models.extraction import padded
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.config import TrainingConfig
@@ -36,7 +34,7 @@ from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.source_training import SourceTraining, fit_sources
 from hmmtorch.verification.training_words import WordDataModule, training_words, transcribed_words
 from hmmtorch.verification.trials import IN_VOCABULARY, OovSounds, Outcomes, digests, hear
-from hmmtorch.verification.verifier import Verifier
+from hmmtorch.verification.verifier import Verifier, is_dictation
 from hmmtorch.verification.words import SpanCutter
 
 log = logging.getLogger(__name__)
@@ -125,11 +123,6 @@ def train_verifier(
     return replace(trained, verifier=tuned)
 
 
-def is_dictation(engine: HmmEngine) -> bool:
-    """Whether it recognises with an n-gram model of a large vocabulary."""
-    return isinstance(engine.grammar, LanguageModel) and len(engine.grammar.vocabulary) > MAX_COMPILED_WORDS
-
-
 @dataclass(frozen=True)
 class _Run:
     config: VerifierConfig
@@ -139,14 +132,14 @@ class _Run:
     def train_sources(self, verifier: Verifier, data: VerifierDataModule) -> int:
         """Returns the steps that the corpus has room for."""
         tuning, seed, trials = self.config.fine_tuning, self.config.seed, data.trials()
-        sources, words = list(verifier.sources.values()), []
-        if any(source.needs_wrong_words for source in sources):
+        sources = list(verifier.sources.values())
+        taught = [source for source in sources if source.learns or type(source).fit is not Evidence.fit]
+        if not is_dictation(verifier.engine) or any(source.needs_wrong_words for source in taught):
             fit_sources(verifier, sources, data)
             aligning = [name for name, source in verifier.sources.items() if source.reads_alignment]
             words = training_words(verifier.replaced(sources=aligning), trials)
         else:
-            if any(source.learns or type(source).fit is not Evidence.fit for source in sources):
-                words = transcribed_words(verifier, data.corpus, trials)
+            words = transcribed_words(verifier, data.corpus, trials) if taught else []
             fit_sources(verifier, sources, data, [word.span for word in words])
         count = len(words) or sum(len(trial.reference) for trial in trials)
         steps = min(tuning.steps, math.ceil(tuning.max_epochs * count / tuning.batch_words))

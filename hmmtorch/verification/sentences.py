@@ -43,7 +43,6 @@ class LatticeEvidence(Evidence):
     width = 4
     reads_scores = False
     reads_lattice = True
-    needs_wrong_words = False
 
     def __init__(self, scope: Scope, sharpness: float = 2.0, reach: float = 0.2) -> None:
         super().__init__(scope)
@@ -92,7 +91,6 @@ class WordFrequency(Evidence):
     width = 2
     reads_scores = False
     needs_vocabulary = True
-    needs_wrong_words = False
     values: Tensor
 
     def __init__(self, scope: Scope) -> None:

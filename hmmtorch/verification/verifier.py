@@ -15,6 +15,8 @@ from hmmtorch.decoding.scoring import align_words
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.formats.model_folder import under_prefix, with_prefix
+from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS
 from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
@@ -278,6 +280,11 @@ class Verifier(nn.Module):
         numbers, pairs = self.scope.words.numbers, align_words(reference, [span.claim for span in spans])
         said = [word or "" for word, heard in pairs if heard is not None]
         return [span._replace(truth=numbers.get(word, len(numbers))) for span, word in zip(spans, said, strict=True)]
+
+
+def is_dictation(engine: HmmEngine) -> bool:
+    """Whether it recognises with an n-gram model of a large vocabulary."""
+    return isinstance(engine.grammar, LanguageModel) and len(engine.grammar.vocabulary) > MAX_COMPILED_WORDS
 
 
 class _Parts(nn.ModuleDict):

@@ -166,7 +166,10 @@ def test_the_whole_is_fine_tuned_only_when_that_is_asked_for(plain, run, tmp_pat
         "max_hours=0.01",
         "augment.speeds=[]",
     ]
-    assert main([*command, "fine_tuning.frozen=[front_end]", f"out={tmp_path}"]) == 0
+    assert (
+        main([*command, "sources=[unit_network,online_frame]", "fine_tuning.frozen=[front_end]", f"out={tmp_path}"])
+        == 0
+    )
     assert "augment.speeds: has no effect in this run" in capsys.readouterr().err
     before, frozen, tuned = (ht.Recognizer.load(each).model.emissions.means for each in (plain, run, tmp_path))
     assert torch.equal(before, frozen) and not torch.equal(before, tuned)
