@@ -29,6 +29,7 @@ search:
   generators: [presets, grow, shrink, paths]  # or a function of yours, as module.name
   objectives: [likelihood, bic, posterior]  # likewise
   sizes: [0.67, 1.0, 1.33, 1.67, 2.0, 2.67, 3.33]  # state counts to try, as multiples of each unit's default
+  too_short: 0.05  # at most this share of a unit's segments may be shorter than a candidate's shortest path
   min_segments: 12  # a unit heard fewer times keeps its default
   max_segments: 1000  # of each unit, to train a candidate on
 

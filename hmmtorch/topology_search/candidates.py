@@ -61,6 +61,9 @@ def find_candidates(
 
     `go_on` is asked before each batch of models, with a guess at the share that is done. The generators take turns, so
     each has its say if that ends them early.
+
+    A model that too many of its unit's segments are too short for is passed over. It would look good here, where those
+    are left out of its training, but in whole utterances it takes the frames that it lacks from its neighbours.
     """
     generators, objectives = named_methods(config)
     starts = trainer.start(defaults)
@@ -69,10 +72,14 @@ def find_candidates(
     counts = {unit: len(trainer.segments[unit]) + len(held_out[unit]) for unit in defaults}
     searched = [u for u in defaults if held_out[u] and trainer.segments[u] and counts[u] >= config.min_segments]
     sizes = {size: {unit: _size(defaults[unit], size) for unit in searched} for size in sorted(config.sizes)}
+    lengths = {unit: np.array([len(segment) for segment in trainer.segments[unit]]) for unit in searched}
+
+    def fits(unit: str, frames: int) -> bool:
+        return bool((lengths[unit] < frames).mean() <= config.too_short)
 
     for size, own in sizes.items():
         if size <= _LONGEST_CHAIN and go_on(0):
-            chains = rating.rate(trainer.start({unit: left_to_right(states) for unit, states in own.items()}))
+            chains = rating.rate(trainer.start({unit: left_to_right(n) for unit, n in own.items() if fits(unit, n)}))
             picks |= {(unit, CHAIN, f"{size:g}"): candidate for unit, candidate in chains.items()}
     streams = {name: iter(make(trainer, list(sizes.values()))) for name, make in generators.items() if searched}
     for batch in count():
@@ -82,7 +89,8 @@ def find_candidates(
         stream = streams.pop(name)
         if (models := next(stream, None)) is not None:
             streams[name] = stream
-            for unit, candidate in rating.rate(_checked(name, models, searched)).items():
+            models = {u: m for u, m in _checked(name, models, searched).items() if fits(u, m.topology.shortest_path)}
+            for unit, candidate in rating.rate(models).items():
                 for objective, value in candidate.values.items():
                     if value > picks.setdefault((unit, name, objective), candidate).values[objective]:
                         picks[unit, name, objective] = candidate

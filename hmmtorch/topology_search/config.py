@@ -17,6 +17,7 @@ class SearchConfig(Settings, source=["topology:search"], place="search"):
     sizes: list[float] = setting()
     equal_size: bool = setting()
     gaussians: list[float] = setting()
+    too_short: float = setting(0, 1)
     min_segments: int = setting(2, 1e9)
     max_segments: int = setting(2, 1e9)
     fitness: str = setting(choices=("auto", "phones", "words"))

@@ -17,10 +17,11 @@ from hmmtorch.topology_search.unit_model import UnitModel, joined_mixture
 Models = dict[str, UnitModel]
 """One model for each of some units."""
 
-_START_PASSES = 6
 # The halves of a Gaussian part slowly, so large mixtures need many passes, or they lose to topologies with many small
-# ones. It is the number of passes that counts, so all but the last are on samples, with so many frames a Gaussian.
+# ones. So do states that stand side by side. It is the number of passes that counts, so all but the last are on
+# samples, with so many frames a Gaussian.
 _FRAMES_AFTER_SPLIT = (40, 40, 40, 40)
+_FRAMES_FROM_START = (*[200] * 9, math.inf, math.inf)
 _LAST_FRAMES = (80, 120, math.inf)
 _LEAST_SAMPLE = 2500
 _SIZING_ROUNDS = 4
@@ -93,7 +94,8 @@ class UnitTrainer:
         for model in models.values():
             # States that stand side by side would otherwise stay alike.
             model.means[:] += _JITTER_DEVIATIONS * model.variances**0.5 * self.rng.standard_normal(model.means.shape)
-        return self.refine({unit: replace(models[unit], topology=topologies[unit]) for unit in models}, _START_PASSES)
+        models = {unit: replace(model, topology=topologies[unit]) for unit, model in models.items()}
+        return self._train(models, [_Pass(frames=frames) for frames in _FRAMES_FROM_START])
 
     def refine(self, models: Models, passes: int) -> Models:
         """More passes of Baum-Welch."""

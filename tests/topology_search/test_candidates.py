@@ -87,3 +87,13 @@ def test_a_rare_or_unheard_unit_keeps_its_default(known):
     held_out = {"skip": held_out["skip"], "chain": held_out["chain"][:2], "parallel": []}
     found = find_candidates(trainer_on(training, 2), held_out, DEFAULTS, SearchConfig(sizes=[1, 2]))
     assert len(found["skip"]) > 1 == len(found["chain"]) == len(found["parallel"])
+
+
+@pytest.mark.parametrize(("too_short", "longest"), [(0.05, 3), (0.25, 6)])
+def test_no_candidate_is_too_long_for_more_of_its_segments_than_is_allowed(known, too_short, longest):
+    _, trainer, held_out, _ = known
+    segments = trainer.segments["chain"][:50]
+    training = {"chain": [segment[:3] for segment in segments[:10]] + segments[10:]}
+    config = SearchConfig(sizes=[1, 2], generators=["presets"], too_short=too_short)
+    found = find_candidates(trainer_on(training), {"chain": held_out["chain"]}, {"chain": left_to_right(3)}, config)
+    assert max(candidate.model.topology.shortest_path for candidate in found["chain"]) == longest

@@ -1,11 +1,10 @@
-from itertools import product
-
 import numpy as np
 import pytest
 from known_units import TOPOLOGIES, draw_segments, exact_log_likelihood, known_models, trainer_on
+from scipy.special import logsumexp
+from scipy.stats import norm
 
 from hmmtorch.graphs.topology import left_to_right
-from hmmtorch.topology_search import unit_trainer
 from hmmtorch.topology_search.segment_rows import SegmentRows
 from hmmtorch.topology_search.unit_trainer import stacked
 
@@ -70,14 +69,16 @@ def test_a_sample_has_the_frames_that_each_unit_asks_for_and_says_what_share_the
     assert shares == pytest.approx(some / every, abs=0.06) and shares[1] == 1
 
 
-def test_mixtures_that_are_grown_on_samples_fit_as_well_as_those_grown_on_all_the_frames(monkeypatch):
-    rng = np.random.default_rng(0)
-    centres = np.array(list(product([-1.5, 1.5], repeat=3))) @ np.linalg.qr(rng.standard_normal((6, 6)))[0][:3]
-    frames = (centres[rng.integers(8, size=20_000)] + 0.7 * rng.standard_normal((20_000, 6))).astype(np.float32)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mixture_that_is_grown_on_samples_fits_all_the_frames_as_well_as_the_true_one(seed):
+    """The means lie in a row, so that EM has only one optimum to reach."""
+    rng, means = np.random.default_rng(seed), 2.0 * np.arange(8)[:, None].repeat(6, 1)
+    frames = (means[rng.integers(8, size=20_000)] + rng.standard_normal((20_000, 6))).astype(np.float32)
     trainer = trainer_on({"unit": list(frames.reshape(-1, 10, 6))})
-    single = trainer.start({"unit": left_to_right(1)})
-    sampled = trainer.with_mixtures(single, 8)["unit"]
-    monkeypatch.setattr(unit_trainer, "_LEAST_SAMPLE", np.inf)
-    whole, before = trainer.with_mixtures(single, 8)["unit"], single["unit"].log_likelihood
-    assert sampled.log_likelihood - before > 0.95 * (whole.log_likelihood - before) > 0
-    assert sampled.occupancy.sum() == pytest.approx(len(frames), rel=1e-3) and sampled.gaussians.tolist() == [8]
+    [grown] = trainer.with_mixtures(trainer.start({"unit": left_to_right(1)}), 8).values()
+    true = (
+        logsumexp(norm.logpdf(frames[:, None], means).sum(2), 1, 1 / 8).mean() + 0.9 * np.log(0.9) + 0.1 * np.log(0.1)
+    )
+    [fit] = SegmentRows(trainer.segments, trainer.background).log_likelihood(*stacked({"": grown}, trainer.background))
+    assert fit / len(frames) == pytest.approx(true, abs=0.01)
+    assert grown.occupancy.sum() == pytest.approx(len(frames), rel=1e-3)
