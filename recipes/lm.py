@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from hmmtorch.data.unspaced import is_running_text
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import write_arpa
 from hmmtorch.formats.grammars.packed_text import text_pieces
-from hmmtorch.formats.grammars.read import file_format
+from hmmtorch.formats.grammars.read import grammar_format
 from hmmtorch.formats.grammars.word_network import is_sentence_mark
 from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
 from hmmtorch.graphs.kneser_ney import MAX_ORDER, count_ngrams
@@ -31,6 +32,22 @@ examples:
   hmmtorch lm books.arpa.gz --test held_out.txt
 """
 _SAMPLED_CHARACTERS, _REMEMBERED_CHUNKS = 20_000, 1 << 20
+
+
+class Text:
+    """A file or a pipe, judged by its beginning. Its `pieces` can be read once.
+
+    Attributes:
+        is_running: whether it is Chinese or Thai that is not divided into words.
+    """
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        beginning = next(pieces := text_pieces(path, encoding))
+        self.path, self.is_model = path, grammar_format(beginning) == "ARPA"
+        tokens = tokenize(beginning[:_SAMPLED_CHARACTERS], marks=False)
+        self.is_running = is_running_text(token.spelling for token in tokens)
+        # A pipe cannot be opened again, and files may be too many to hold open.
+        self.pieces = text_pieces(path, encoding) if path.is_file() else chain([beginning], pieces)
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
@@ -54,26 +71,30 @@ def main(argv: list[str]) -> int:
     from hmmtorch.graphs.vocabulary import ngram_model
 
     lexicon = read_lexicon(options.lexicon, options.encoding) if options.lexicon else None
-    models = [path for path in options.sources if file_format(path, options.encoding) == "ARPA"]
-    texts = [path for path in (*options.sources, options.test) if path and path not in models]
-    options.divides = not (lexicon or options.verbatim) and any(is_running(path, options.encoding) for path in texts)
+    sources = [Text(path, options.encoding) for path in options.sources]
+    held_out = Text(options.test, options.encoding) if options.test else None
+    models = [text.path for text in sources if text.is_model]
+    texts = [text for text in (*sources, held_out) if text and not text.is_model]
+    options.divides = not (lexicon or options.verbatim) and any(text.is_running for text in texts)
     if options.divides:
         print("The text has no spaces between its words, and is divided as a transcript is.")
-    test = list(sentences(options.test, lexicon, options)) if options.test else []
+    test = list(sentences(held_out, lexicon, options)) if held_out else []
     if options.test and not test:
         raise InputError(f"{options.test}: holds no words. Give text with one sentence on each line.")
     if models:
         if len(options.sources) > 1 or options.out or options.order:
             raise InputError(f"{models[0]}: is a model already. Give it alone with --test, or give text to count.")
+        if not models[0].is_file():
+            raise InputError(f"{models[0]}: a model cannot be read from a pipe. Give its file, gzipped or not.")
         model = ngram_model(models[0], options.encoding)
     else:
-        model = counted(options, lexicon)
+        model = counted(sources, lexicon, options)
     if test:
         print(perplexity_line(model, test, options.test))
     return 0
 
 
-def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> "LanguageModel":
+def counted(sources: list[Text], lexicon: Lexicon | None, options: argparse.Namespace) -> "LanguageModel":
     from hmmtorch.graphs.language_model import LanguageModel
 
     inputs = [*options.sources, *map(Path, filter(None, (options.test, options.lexicon)))]
@@ -86,7 +107,7 @@ def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> "LanguageMo
         seen.update(known)
         return [word if is_known else UNKNOWN_WORD for word, is_known in zip(words, known, strict=True)]
 
-    text = (in_vocabulary(words) for path in options.sources for words in sentences(path, lexicon, options))
+    text = (in_vocabulary(words) for source in sources for words in sentences(source, lexicon, options))
     vocabulary = [word for word in lexicon or () if len(word.split()) == 1 and not is_sentence_mark(word)]
     ngrams = count_ngrams(text, options.order or 3, vocabulary, str(options.sources[0]))
     sizes = ", ".join(f"{len(table.words):,} {order}-grams" for order, table in enumerate(ngrams.ngrams, 1))
@@ -97,13 +118,7 @@ def counted(options: argparse.Namespace, lexicon: Lexicon | None) -> "LanguageMo
     return LanguageModel.from_ngrams(ngrams)
 
 
-def is_running(path: Path, encoding: str | None) -> bool:
-    """Whether it begins with Chinese or Thai that is not divided into words."""
-    beginning = next(iter(text_pieces(path, encoding)), "")[:_SAMPLED_CHARACTERS]
-    return is_running_text(token.spelling for token in tokenize(beginning, marks=False))
-
-
-def sentences(path: Path, lexicon: Lexicon | None, options: argparse.Namespace) -> Iterator[list[str]]:
+def sentences(text: Text, lexicon: Lexicon | None, options: argparse.Namespace) -> Iterator[list[str]]:
     """The words of each line that has any, found and spelled as those of a transcript are."""
 
     @lru_cache(_REMEMBERED_CHUNKS)
@@ -115,7 +130,7 @@ def sentences(path: Path, lexicon: Lexicon | None, options: argparse.Namespace) 
         tokens = tokenize(chunk, lexicon, marks=False)
         return [token.word for token in (divided(tokens) if options.divides else tokens)]
 
-    for piece in with_progress(text_pieces(path, options.encoding), f"Reading {path}"):
+    for piece in with_progress(text.pieces, f"Reading {text.path}"):
         yield from filter(None, ([w for chunk in line.split() for w in words_in(chunk)] for line in piece.split("\n")))
 
 

@@ -1,7 +1,9 @@
 import gzip
 import itertools
 import math
+import os
 from collections import Counter
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -108,3 +110,27 @@ def test_counting_gives_kneser_neys_probabilities_and_the_command_their_perplexi
     assert main(["lm", str(tmp_path / "train"), "--out", str(tmp_path / "lm.gz")]) == 0
     assert main(["lm", str(tmp_path / "lm.gz"), "--test", str(tmp_path / "test")]) == 0
     assert f"perplexity {math.exp(-np.mean(logs)):.2f} " in capsys.readouterr().out
+
+
+def test_the_command_reads_the_whole_of_a_pipe(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(packed_text, "_PIECE_BYTES", 64)
+    text, model = "".join(f"w{n % 7} w{n % 11} w{n % 5}\n" for n in range(100)), tmp_path / "lm"
+    (file := tmp_path / "text").write_text(text)
+    assert main(["lm", str(file), "--test", str(file), "--out", str(model)]) == 0
+    expected = capsys.readouterr().out.replace(str(file), "")
+    assert "Counted 300 words" in expected and "over 300 words in 100 sentences" in expected
+
+    with ExitStack() as open_ends:
+
+        def piped(content):
+            reading, writing = os.pipe()
+            open_ends.callback(os.close, reading)
+            with open(writing, "w") as pipe:
+                pipe.write(content)
+            return f"/dev/fd/{reading}"
+
+        assert main(["lm", piped(text), "--test", test := piped(text), "--out", str(tmp_path / "piped")]) == 0
+        assert capsys.readouterr().out.replace(test, "") == expected
+        assert (tmp_path / "piped").read_bytes() == model.read_bytes()
+        assert main(["lm", piped(model.read_text()[:1000]), "--test", str(file)]) != 0
+        assert "a model cannot be read from a pipe" in capsys.readouterr().err
