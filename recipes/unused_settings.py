@@ -131,6 +131,8 @@ def _model_rules(recipe: Any, corpus: Corpus) -> Iterator[Rule]:
         yield Rule(
             f"model.states_by_class.{name}", name in classes, f"where the units are phones, and some are {name}s"
         )
+    is_shaped = model.topologies or hasattr(recipe, "search")
+    yield Rule("model.straighten", is_shaped, "with model.topologies, or in hmmtorch topology")
     yield Rule("model.states_per_phone", model.units != "phone", "with model=syllable or model=word")
     yield Rule("model.components", model.components == components, "where emissions.components is not set")
     yield Rule(

@@ -13,6 +13,7 @@ model:
   word_position: true
   short_pause: false
   learn_pauses: true
+  straighten: true
   tied_states: null
   components: 16
   lda_radius: 3

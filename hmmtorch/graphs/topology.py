@@ -54,6 +54,15 @@ class Topology:
             reached = reached | (self.matrix[reached] > 0).any(0)
         return -1
 
+    def straightened(self) -> "Topology":
+        """A plain chain through as many states as the average path, however long it stays in each."""
+        moves = self.matrix * (1 - np.eye(len(self.matrix)))
+        moves /= moves.sum(1, keepdims=True).clip(min=1e-300)
+        place, visited = moves[0], 0.0
+        for _ in range(self.state_count):
+            place, visited = place @ moves, visited + place[:-1].sum()
+        return left_to_right(max(round(visited), 1))
+
 
 def left_to_right(states: int) -> Topology:
     """A chain in which each state stays or moves to the next."""

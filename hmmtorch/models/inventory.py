@@ -26,6 +26,7 @@ class ModelConfig(Settings, source=["model/monophone"], place="model"):
     components: int = setting(1)
     topology: str = setting(choices=PRESETS)
     topologies: str | None = setting()
+    straighten: bool = setting()
     start: str = setting(choices=("flat", "boundaries"))
     short_pause: bool = setting()
     learn_pronunciations: bool = setting()

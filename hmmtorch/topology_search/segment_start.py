@@ -64,6 +64,7 @@ class SegmentStart:
         checkpoints: Path,
     ) -> None:
         units, self._seed, self.components = spec.units, config.seed, context_free_components(config)
+        self._straighten = config.model.straighten
         self.defaults = {unit: units.topologies[units.hmms[unit].topology] for unit in units.speech_units}
         schedule, sample = replace(config.schedule, map_passes=0), corpus.train[:: len(corpus.train) // 50 + 1]
         hours = np.mean([audio_info(utterance.audio).duration for utterance in sample]) * len(corpus.train) / 3600
@@ -99,14 +100,15 @@ class SegmentStart:
         Args:
             shares: for any units, the Gaussians of each state as multiples of `components`.
         """
-        trainer, given = (
-            self.trainer(),
-            {unit: own for unit, own in (topologies or {}).items() if unit in self.defaults},
-        )
+        given = {unit: own for unit, own in (topologies or {}).items() if unit in self.defaults}
+        shares, trainer = dict(shares or {}), self.trainer()
+        if self._straighten and given:
+            log.warning("Each topology becomes a plain chain. To keep them as they are, set model.straighten=false.")
+            given = {unit: own.straightened() for unit, own in given.items()}
+            for unit in given.keys() & shares.keys():
+                shares[unit] = np.full(states := given[unit].state_count, shares[unit].sum() / states)
         models = trainer.start(self.defaults | given)
-        sizes = {
-            unit: self.components * (shares or {}).get(unit, np.ones(own.state_count)) for unit, own in models.items()
-        }
+        sizes = {unit: self.components * shares.get(unit, np.ones(own.state_count)) for unit, own in models.items()}
         return trainer.grown(models, {unit: own.round().astype(int) for unit, own in sizes.items()})
 
     def spec(self, mixtures: Models) -> ModelSpec:

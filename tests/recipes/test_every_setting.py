@@ -15,6 +15,8 @@ from omegaconf import OmegaConf
 
 import hmmtorch as ht
 from hmmtorch.formats.model_folder import read_model_folder
+from hmmtorch.formats.topologies import write_topologies
+from hmmtorch.graphs.topology import parallel_paths
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import plain, settings
 from hmmtorch.recipes.train import TrainRecipe
@@ -209,6 +211,7 @@ def test_the_front_ends_keys(tiny_corpus, capsys):
 def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
     # Among ten digits a unit's neighbours tell its position, unless the trees may not ask about them.
     (tmp_path / "questions").write_text('QS "after_silence" { sil-* }')
+    write_topologies(tmp_path / "topologies", {"s": parallel_paths(4).matrix})
     base = f"{SMALL} {QUICK} model.components=2"
     after = f"{SMALL} monitor=false init={tiny_run}"
     network = "emissions=neural emissions.hidden_size=8 emissions.layers=2 network.epochs=2 network.frame_epochs=1"
@@ -222,6 +225,7 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
             "schedule.",
         ),
         (f"{base} model=word", "model.states_per_phone"),
+        (f"{base} model.topologies={tmp_path}/topologies", "model.straighten"),
         (f"{base} augment=all", "augment."),
         (f"{after} experiment=adapt", "schedule.map"),
         (f"{after} emissions=full", "emissions.cov"),

@@ -4,14 +4,14 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from tiny import TINY_DATA, TINY_SCHEDULE
+from tiny import TINY_DATA, TINY_LARGE_VOCABULARY, TINY_SCHEDULE
 
 from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.decoding.scoring import score
 from hmmtorch.formats.htk.models import read_htk_models
-from hmmtorch.formats.topologies import read_topologies
+from hmmtorch.formats.topologies import read_topologies, write_topologies
 from hmmtorch.formats.transcript_list import read_transcript_list
-from hmmtorch.graphs.topology import left_to_right
+from hmmtorch.graphs.topology import left_to_right, parallel_paths
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
@@ -89,6 +89,14 @@ def test_other_models_take_the_file(run, tmp_path, no_report, recipe):
     assert main([*recipe, *TINY_DATA, *TINY_SCHEDULE, f"model.topologies={file}", f"out={tmp_path}"]) == 0
     assert arcs_of(matrices_of(tmp_path / "model")) == arcs_of(read_topologies(file))
     assert metrics_of(tmp_path)["test_wer"] < 30
+
+
+def test_the_large_vocabulary_recipe_straightens_parallel_paths_and_says_so(tmp_path, no_report, capsys):
+    write_topologies(file := tmp_path / "paths", {"s": parallel_paths(8).matrix}, {"s": np.full(8, 0.5)})
+    command = ["train", *TINY_LARGE_VOCABULARY, f"model.topologies={file}", "test=false", f"out={tmp_path}/run"]
+    assert main(command) == 0
+    np.testing.assert_array_equal(matrices_of(tmp_path / "run/model")["s"] > 0, left_to_right(4).matrix > 0)
+    assert "set model.straighten=false" in capsys.readouterr().err
 
 
 def test_at_equal_size_the_baseline_is_trains_own_and_train_remakes_the_winner(tmp_path, no_report):
