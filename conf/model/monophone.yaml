@@ -10,7 +10,7 @@ states_per_phone: 0.0  # a word gets at least this many states for each of its p
 components: 32  # what emissions.components is unless it is given: the most Gaussians in a state
 topology: left_to_right  # or bakis, parallel_paths, ergodic
 topologies: null  # a file from `hmmtorch topology`, which overrides the above unit by unit
-straighten: false  # each of those becomes a plain chain, as long as its average path; triphones do better so
+straighten: false  # each of those becomes a plain chain as long as its average path, which suits triphones
 start: flat  # or boundaries, from the corpus's labelled times
 short_pause: true  # a one-state sp may follow any word, as well as sil
 learn_pronunciations: true  # weigh a word's pronunciations by how often each is heard

@@ -101,12 +101,13 @@ class SegmentStart:
             shares: for any units, the Gaussians of each state as multiples of `components`.
         """
         given = {unit: own for unit, own in (topologies or {}).items() if unit in self.defaults}
-        shares, trainer = dict(shares or {}), self.trainer()
+        shares, trainer = shares or {}, self.trainer()
         if self._straighten and given:
-            log.warning("Each topology becomes a plain chain. To keep them as they are, set model.straighten=false.")
-            given = {unit: own.straightened() for unit, own in given.items()}
-            for unit in given.keys() & shares.keys():
-                shares[unit] = np.full(states := given[unit].state_count, shares[unit].sum() / states)
+            log.warning(
+                "Each topology becomes a plain chain with the usual Gaussians. To keep them as they are, set "
+                "model.straighten=false."
+            )
+            given, shares = {unit: own.straightened() for unit, own in given.items()}, {}
         models = trainer.start(self.defaults | given)
         sizes = {unit: self.components * shares.get(unit, np.ones(own.state_count)) for unit, own in models.items()}
         return trainer.grown(models, {unit: own.round().astype(int) for unit, own in sizes.items()})
