@@ -156,10 +156,10 @@ def command_name() -> str:
     return "hmmtorch" if shutil.which("hmmtorch") else f"{shlex.quote(sys.executable)} -m hmmtorch"
 
 
-def error_line(title: str, name: str, metrics: Mapping[str, Any], corpus: Corpus) -> list[str]:
+def error_line(title: str, name: str, metrics: Mapping[str, Any], corpus: Corpus, token: str = "word") -> list[str]:
     """The lines of a summary that give `error_metrics` and `script_metrics` of the set `name`, if it was scored."""
     lines = []
-    for rate, unit in ("wer", "word"), *((rate, own.name) for rate, own in RATES.items()):
+    for rate, unit in ("wer", token), *((rate, own.name) for rate, own in RATES.items()):
         if (value := metrics.get(f"{name}_{rate}")) is not None:
             keys = ("errors", "words") if rate == "wer" else (f"{rate}_errors", f"{rate}_tokens")
             errors, tokens, (low, high) = (metrics[f"{name}_{key}"] for key in (*keys, f"{rate}_interval"))

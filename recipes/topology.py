@@ -19,7 +19,7 @@ from hmmtorch.formats.topologies import write_topologies
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.models.inventory import file_topologies
 from hmmtorch.models.start import ModelSpec
-from hmmtorch.report.topology import topology_report
+from hmmtorch.report.topology import shown_rates, topology_report
 from hmmtorch.settings import setting
 from hmmtorch.topology_search.candidates import named_methods
 from hmmtorch.topology_search.config import SearchConfig
@@ -112,11 +112,11 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
             "controls": {n: system_metrics(n, systems, phones, spoken) for n in systems if n not in (WINNER, BASELINE)},
             "seconds": round(time.monotonic() - began, 1),
         }
-        title = corpus.titled(f"Topologies for {corpus.name}")
-        topology_report(folder.report, title, metrics, systems[WINNER].topologies, result, phones, corpus.credit)
+        title, token = corpus.titled(f"Topologies for {corpus.name}"), recipe.decode.token
+        topology_report(folder.report, title, metrics, systems[WINNER].topologies, result, phones, corpus.credit, token)
         heard = {name: [word.text for word in own.words] for name, own in hypotheses.get(WINNER, {}).items()}
         folder.finish(metrics, heard, corpus.problems + systems[WINNER].problems)
-        print(summary(folder, metrics, corpus.synthetic))
+        print(summary(folder, metrics, corpus.synthetic, token))
         return metrics
 
 
@@ -179,9 +179,9 @@ def search_metrics(result: SearchResult | None) -> dict[str, Any]:
     }
 
 
-def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool) -> str:
+def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool, token: str) -> str:
     lines = []
-    for rate, name in ("per", "phone"), ("wer", "word"):
+    for rate, name in shown_rates(token).items():
         if metrics[f"test_{rate}"] is not None:
             low, high = metrics[f"{rate}_change_interval"]
             lines.append(

@@ -126,7 +126,8 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         write_lexicon(folder.path / "lexicon.txt", corpus.lexicon)
         notes = [note for note in (corpus.credit, *corpus.notes, *problems[:50]) if note]
         example = example_alignment(Recognizer(engine), corpus)
-        training_report(folder.report, corpus.titled(corpus.name), metrics, history, scores, example, notes)
+        title = corpus.titled(corpus.name)
+        training_report(folder.report, title, metrics, history, scores, example, notes, recipe.decode.token)
         if scored := scores or validation:
             write_error_counts(folder.path, scored)
         folder.finish(metrics, {name: [w.text for w in result.words] for name, result in results.items()}, problems)
@@ -199,7 +200,7 @@ def summary(
     for utterance in corpus.test[:: max(len(corpus.test) // SHOWN_UTTERANCES, 1)][:SHOWN_UTTERANCES] if results else []:
         lines += [f"  said:  {' '.join(setup.reference(utterance))}", f"  heard: {results[utterance.id].text}", ""]
     for name in "validation", "test":
-        lines += error_line(name.capitalize(), name, metrics, corpus)
+        lines += error_line(name.capitalize(), name, metrics, corpus, setup.config.token)
     lines += folder.next_steps(corpus)
     if corpus.synthetic:
         lines.append(f"  {command} train data=folder data.root=YOUR_RECORDINGS out=runs/mine")

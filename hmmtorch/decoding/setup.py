@@ -63,6 +63,11 @@ class DecodeConfig(Settings, source=["train:decode"], place="decode"):
         if (self.grammar == "keywords") != bool(self.keywords):
             raise InputError("decode.grammar=keywords and decode.keywords=[yes,no] go together. Give both or neither.")
 
+    @property
+    def token(self) -> str:
+        """What an error rate counts under this grammar."""
+        return {"phone_loop": "phone", "syllable_loop": "syllable"}.get(self.grammar, "word")
+
 
 class DecodingSetup:
     """Builds, tunes and scores recognisers of a corpus's words, phones or syllables, under the grammar in `config`.

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,14 @@ def topology_report(
     result: SearchResult | None,
     phones: Mapping[str, Scores],
     credit: str = "",
+    token: str = "word",
 ) -> None:
-    """`phones` has the test scores of "model" and "baseline", if any. Without `result` nothing was searched."""
+    """`phones` has the test scores of "model" and "baseline", if any. Without `result` nothing was searched.
+
+    `token` is what the `wer` metrics count.
+    """
     report = Report(title)
-    _add_result(report, metrics)
+    _add_result(report, metrics, token)
     if result is not None:
         _add_search(report, metrics, result)
     if phones:
@@ -124,7 +128,12 @@ def phone_errors_figure(before: Scores, after: Scores) -> Figure:
     return figure
 
 
-def _add_result(report: Report, metrics: Mapping[str, Any]) -> None:
+def shown_rates(token: str) -> dict[str, str]:
+    """Each error rate's key and what it counts. Where `wer` counts phones too, it is left out."""
+    return {"per": "phone"} | ({} if token == "phone" else {"wer": token})
+
+
+def _add_result(report: Report, metrics: Mapping[str, Any], token: str) -> None:
     baseline = {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
     rows = {
         "Searched": {key: value for key, value in metrics.items() if "change" not in key},
@@ -132,16 +141,16 @@ def _add_result(report: Report, metrics: Mapping[str, Any]) -> None:
         **{CONTROLS[name]: control for name, control in metrics["controls"].items()},
     }
 
-    def change(row: Mapping[str, Any], rate: str) -> str | None:
-        interval = row.get(f"{rate}_change_interval")
-        return interval and f"{row[f'{rate}_change']:+.1f} ({interval[0]:+.1f} to {interval[1]:+.1f})"
+    def cells(row: Mapping[str, Any]) -> Iterator[object]:
+        for rate in shown_rates(token):
+            interval = row.get(f"{rate}_change_interval")
+            yield row.get(f"test_{rate}")
+            yield interval and f"{row[f'{rate}_change']:+.1f} ({interval[0]:+.1f} to {interval[1]:+.1f})"
 
+    titles = [title for name in shown_rates(token).values() for title in (f"Test {name} errors, %", "Change")]
     report.table(
-        ["Model", "States", "Parameters", "Test phone errors, %", "Change", "Test word errors, %", "Change"],
-        [
-            [name, r["states"], r["parameters"], r["test_per"], change(r, "per"), r.get("test_wer"), change(r, "wer")]
-            for name, r in rows.items()
-        ],
+        ["Model", "States", "Parameters", *titles],
+        [[name, row["states"], row["parameters"], *cells(row)] for name, row in rows.items()],
     )
     report.text(
         "A change is how many more errors the searched model makes than that row's, in percent, with a 95% paired "

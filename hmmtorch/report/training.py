@@ -35,15 +35,16 @@ def training_report(
     scores: Scores | None,
     example: tuple[Any, int, Alignment] | None = None,
     notes: Sequence[str] = (),
+    token: str = "word",
 ) -> None:
     """Writes the result, the training curves, an alignment and the commonest errors as one HTML file.
 
     `history` has a row for each iteration: `stage`, and any of the keys in `CURVES`.
-    `example` is a recording's samples, its sample rate and its alignment.
+    `example` is a recording's samples, its sample rate and its alignment. `token` is what `scores` counts.
     """
     report = Report(title)
     if scores is not None and scores.per_utterance:
-        _add_result(report, scores, metrics.get("test_wer_interval"))
+        _add_result(report, scores, metrics.get("test_wer_interval"), token)
     if (curves := training_curves(history)) is not None:
         report.heading("Training")
         stages = "; ".join(f"{name}, {first} to {last}" for name, first, last in _stages(history))
@@ -89,11 +90,11 @@ def _stages(history: Sequence[Mapping[str, Any]]) -> list[tuple[str, int, int]]:
     return [(name, numbers[0], numbers[-1]) for name, run in runs if (numbers := list(run))]
 
 
-def _add_result(report: Report, scores: Scores, interval: Sequence[float] | None) -> None:
+def _add_result(report: Report, scores: Scores, interval: Sequence[float] | None, token: str) -> None:
     total = scores.total
     spread = f" (95% confidence interval {interval[0]:.1f} to {interval[1]:.1f})" if interval else ""
     report.text(
-        f"Test word error rate {total.wer:.2f}%{spread}: {total.errors} errors in {total.words} words "
+        f"Test {token} error rate {total.wer:.2f}%{spread}: {total.errors} errors in {total.words} {token}s "
         f"of {len(scores.per_utterance)} utterances."
     )
     report.table(

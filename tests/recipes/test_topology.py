@@ -91,6 +91,14 @@ def test_other_models_take_the_file(run, tmp_path, no_report, recipe):
     assert metrics_of(tmp_path)["test_wer"] < 30
 
 
+@pytest.mark.parametrize("recipe", ["train", "topology"])
+def test_errors_in_a_phone_loop_are_given_once_and_called_phone_errors(run, tmp_path, capsys, recipe):
+    given = [f"model.topologies={run}/topologies.txt", "decode.grammar=phone_loop", f"out={tmp_path}"]
+    assert main([recipe, *TINY_DATA, *TINY_SCHEDULE, *given]) == 0
+    for text in capsys.readouterr().out, (tmp_path / "report.html").read_text(encoding="utf-8"):
+        assert text.count("Test phone error") == 1 and "word error" not in text
+
+
 def test_the_large_vocabulary_recipe_straightens_parallel_paths_and_says_so(tmp_path, no_report, capsys):
     write_topologies(file := tmp_path / "paths", {"s": parallel_paths(8).matrix}, {"s": np.full(8, 0.5)})
     command = ["train", *TINY_LARGE_VOCABULARY, f"model.topologies={file}", "test=false", f"out={tmp_path}/run"]
