@@ -20,25 +20,30 @@ def counts(tmp_path_factory):
     return json.loads(run_python("-m", "device_counts", tmp_path_factory.mktemp("counts") / "model").splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_an_op_reads_and_uploads_nothing(counts):
     assert counts["control"] == {"reads": 1, "uploads": 1, "downloads": 0, "waits": 3}
     assert counts["ops"] == {"reads": 0, "uploads": 0, "downloads": 0, "waits": 0}
 
 
+@pytest.mark.slow
 def test_a_batch_of_em_never_waits_over_all_paths_or_in_a_band(counts):
     assert list(map(set, counts["em"])) == [{0}, {0}]
 
 
+@pytest.mark.slow
 def test_mistakes_get_the_same_errors_on_every_device(counts):
     on_cpu, on_device = counts["refusals"]
     assert all(on_cpu) and "holds the blank" in on_cpu[0] and on_device == on_cpu
 
 
+@pytest.mark.slow
 def test_a_device_without_float64_works_or_is_refused_by_name(counts):
     assert counts["float32 gap"] < 1e-5 and all(counts["float32 em"])
     assert all("The device standin has no float64" in said for said in counts["float32 refusals"])
 
 
+@pytest.mark.slow
 def test_the_gpu_command_prints_its_tables(counts):
     status, text = counts["table"]
     assert status == 0 and "| forward_backward | float32 | 4 of 4 |" in text and "| 2 | 9 | 5 |" in text

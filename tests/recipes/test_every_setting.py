@@ -263,6 +263,7 @@ def test_the_other_keys_of_train(run_of, tiny_run, tmp_path, capsys):
     assert left - twins == other_corpora | {f"model.states_by_class.{name}" for name in ("initial", "final")}
 
 
+@pytest.mark.slow
 def test_the_keys_of_dtw(run_of, capsys):
     choices = [("data.train_voices=6 data.validation_voices=1 data.test_voices=1 data.utterances_per_voice=10",)]
     assert try_each_key("dtw", choices, run_of("dtw"), ["templates.", "words", "init", "test"], capsys) == set()

@@ -156,6 +156,7 @@ def test_silence_has_no_words_and_a_lattice_is_given_only_when_it_is_asked_for(r
     assert recognizer.recognize(tiny_corpus.test[0].audio).lattice is None
 
 
+@pytest.mark.slow
 def test_the_whole_is_fine_tuned_only_when_that_is_asked_for(plain, run, tmp_path, capsys):
     command = [
         "verifier",
