@@ -107,6 +107,7 @@ VALUES = {
     "objectives": ["bic"],
     "sizes": [1, 1.5],
     "gaussians": [0.5, 1],
+    "too_short": 1,
     "min_segments": 500,
     "max_segments": 3,
     "fitness": "words",
@@ -182,7 +183,8 @@ def run_of(tmp_path, monkeypatch):
             config.out, config.trainer.progress = str(tmp_path / str(next(numbers))), False
             metrics = {name: value for name, value in module.run(config, given).items() if "seconds" not in name}
             description, tensors = read_model_folder(config.out)
-            return digest(metrics, description.get("lexicon"), *(tensor for _, tensor in sorted(tensors.items())))
+            kept = description.get("lexicon"), description.get("training", {}).get("boundary_scale")
+            return digest(metrics, *kept, *(tensor for _, tensor in sorted(tensors.items())))
 
         return result_of
 
