@@ -12,6 +12,7 @@ from hmmtorch.data.prose import tokenize
 from hmmtorch.data.turns import Turn
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.folders import child_named
+from hmmtorch.formats.ids import safe_id
 
 SET_NAMES = {
     "train": ("train", "training"),
@@ -135,14 +136,14 @@ def find_sets(root: Path) -> dict[str, Path]:
 
 
 def with_unique_ids(recordings: list[Recording], taken: frozenset[str] = frozenset()) -> list[Recording]:
-    """Ids lose their white space. Those that clash get their folders' names in front, and failing that a number."""
-    names = ["_".join(recording.id.split()) or "_" for recording in recordings]
+    """Ids are made safe to write. Those that clash get their folders' names in front, and failing that a number."""
+    names = [safe_id(recording.id) for recording in recordings]
     for depth in range(4):
         counts = Counter(names)
         for index, recording in enumerate(recordings):
             folders = Path(os.path.abspath(recording.audio.path)).parent.parts
             if (counts[names[index]] > 1 or names[index] in taken) and depth < len(folders) - 1:
-                names[index] = "_".join([*folders[-1 - depth].split(), names[index]])
+                names[index] = f"{safe_id(folders[-1 - depth])}_{names[index]}"
     used = set(taken)
     unique = []
     for name, recording in zip(names, recordings, strict=True):
