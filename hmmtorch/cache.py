@@ -1,8 +1,11 @@
 """Where downloaded and generated corpora, features and language models are kept."""
 
+import atexit
+import functools
 import os
 import secrets
 import shutil
+import stat
 import tempfile
 import time
 from collections.abc import Callable
@@ -22,12 +25,39 @@ _CLOCK_TICK = 0.02
 
 
 def cache_folder() -> Path:
-    """$HMMTORCH_CACHE, else `hmmtorch` in the user's cache folder. It may not exist yet."""
+    """$HMMTORCH_CACHE, which may not exist yet, else `user_cache_folder()`."""
     if chosen := os.environ.get("HMMTORCH_CACHE"):
         return Path(chosen).expanduser().absolute()
+    return user_cache_folder()
+
+
+def user_cache_folder() -> Path:
+    """`hmmtorch` in the user's cache folder or, where that cannot be written, a private temporary folder."""
     import platformdirs
 
-    return platformdirs.user_cache_path("hmmtorch", appauthor=False)
+    usual = platformdirs.user_cache_path("hmmtorch", appauthor=False)
+    with suppress(OSError):
+        usual.mkdir(parents=True, exist_ok=True)
+        if os.access(usual, os.W_OK):
+            return usual
+    with suppress(OSError):
+        return _private_temporary_folder()
+    return usual
+
+
+@functools.cache
+def _private_temporary_folder() -> Path:
+    """The same for all of a user's processes, unless someone else could write there: kernels are loaded from it."""
+    user = os.getuid() if hasattr(os, "getuid") else 0  # On Windows, each user has a temporary folder.
+    folder = Path(tempfile.gettempdir(), f"hmmtorch-{user}")
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if os.name == "nt" or (status.st_uid == user and stat.filemode(status.st_mode) == "drwx------"):
+            return folder
+    folder = Path(tempfile.mkdtemp(prefix="hmmtorch-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 def cached(name: str, make: Callable[[Path], None], is_whole: Callable[[Path], bool]) -> Path:

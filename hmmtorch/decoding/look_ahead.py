@@ -16,6 +16,7 @@ from numba import njit
 from hmmtorch.formats.array_cache import cached_arrays
 from hmmtorch.graphs.language_model import Automaton, first_at_least
 from hmmtorch.graphs.ragged import ranges
+from hmmtorch.kernel_cache import cached_njit
 
 REMEMBERED = np.dtype([("key", "i8"), ("paid", "f4"), ("best", "f4"), ("state", "i4")], align=True)
 _ARCS_AT_ONCE = 1 << 20
@@ -76,7 +77,7 @@ def look_ahead(model: Automaton, table: LookAhead, remembered: np.ndarray, state
     return np.int64(entry.state), np.float64(entry.paid), entry.best
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@cached_njit(nogil=True, _nrt=False)
 def _computed(model: Automaton, table: LookAhead, state: Any, branch: int) -> Any:
     kept, paid, further, best = 0, 0.0, 0.0, -math.inf
     while state > 0 and paid + further > -math.inf:

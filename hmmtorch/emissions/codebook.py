@@ -4,7 +4,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor, nn
 
 from hmmtorch.emissions.base import precise
@@ -12,6 +11,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.mixture import global_moments
 from hmmtorch.errors import InputError
+from hmmtorch.kernel_cache import cached_njit
 
 _LEAST_SAMPLE = 20_000
 _SAMPLE_PER_CODEWORD = 150
@@ -161,7 +161,7 @@ def _dog_rabbit(points: Tensor, size: int, generator: torch.Generator) -> Tensor
     return _refine(points, torch.from_numpy(dogs) * unit)
 
 
-@njit(cache=True, fastmath=True)
+@cached_njit(fastmath=True)
 def chase(points: np.ndarray, draws: np.ndarray, centres: np.ndarray, inhibition: float) -> None:
     """Move `centres` (C, D) towards `points[draws]` one by one, by the dog-rabbit rule, until all are tired."""
     size, dimension = centres.shape

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.ops.cpu_backend.simd import (
     LANES,
     cast,
@@ -36,7 +37,7 @@ _ZERO = np.float32(0)
 _LOWEST = np.float32(-3e38)
 
 # Without the runtime there are no atomic reference counts on the arrays at every call.
-_kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_kernel = cached_njit(nogil=True, error_model="numpy", _nrt=False)
 
 
 @njit(inline="always")

@@ -8,7 +8,6 @@ from itertools import repeat
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from hmmtorch.emissions.base import (
@@ -23,6 +22,7 @@ from hmmtorch.emissions.base import (
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.mixture import symmetric_from_upper, upper_products
 from hmmtorch.errors import InputError
+from hmmtorch.kernel_cache import cached_njit
 
 _FRAMES_AT_ONCE = 256
 _LEAST_EIGENVALUE = 1e-8
@@ -185,7 +185,7 @@ def maximize_rows(frames: float, quadratic: Tensor, linear: Tensor) -> Tensor | 
     return torch.from_numpy(rows)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@cached_njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def _sweep_rows(
     frames: float, inverses: np.ndarray, unconstrained: np.ndarray, rows: np.ndarray, cofactors: np.ndarray
 ) -> None:

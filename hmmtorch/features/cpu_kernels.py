@@ -12,12 +12,13 @@ from numba import njit
 from hmmtorch.features.analysis import BAND_FLOOR
 from hmmtorch.features.batches import FULL_SCALE
 from hmmtorch.features.normalization import VARIANCE_FLOOR
+from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.ops.cpu_backend.simd import LANES, fma, gather, load, log, maximum, splat, sqrt, store
 
 COMPLEX = 2 * LANES
 ZERO = np.float32(0)
 
-_kernel = njit(cache=True, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+_kernel = cached_njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)
 # Wrappers that Python never calls would double the time of the first compilation.
 _inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 

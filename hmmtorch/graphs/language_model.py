@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import NgramModel
 from hmmtorch.formats.grammars.word_network import SENTENCE_ENDS, SENTENCE_STARTS, is_sentence_mark
 from hmmtorch.formats.lexicon import UNKNOWN_WORD, fold_word
+from hmmtorch.kernel_cache import cached_njit
 
 END_MARK = SENTENCE_ENDS[0]
 UNKNOWN_WORDS = (UNKNOWN_WORD, "!!unk", "[unk]")
@@ -54,7 +54,7 @@ class Automaton(NamedTuple):
         return targets, log_probs
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@cached_njit(nogil=True, _nrt=False)
 def first_at_least(values: np.ndarray, low: int, high: int, wanted: int) -> int:
     """The first place from `low` to `high` at which the sorted `values` reach `wanted`."""
     while low < high:
@@ -66,7 +66,7 @@ def first_at_least(values: np.ndarray, low: int, high: int, wanted: int) -> int:
     return low
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@cached_njit(nogil=True, _nrt=False)
 def follow(model: Automaton, state: Any, word: int) -> tuple[Any, float]:
     """The state after `word`, and the word's log probability by the back-off formula."""
     paid = 0.0
@@ -79,7 +79,7 @@ def follow(model: Automaton, state: Any, word: int) -> tuple[Any, float]:
     return np.int64(0), paid
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@cached_njit(nogil=True, _nrt=False)
 def _follow_each(model: Automaton, states: np.ndarray, words: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
     for index in range(len(states)):
         targets[index], out[index] = follow(model, states[index], words[index])

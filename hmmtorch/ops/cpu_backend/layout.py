@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.ops.cpu_backend.simd import LANES
 
 HUB_DEGREE = 24
@@ -26,7 +27,7 @@ _DENSE_FILL = 3 / 4
 inner = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 inlined = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 allocating = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-kernel = njit(nogil=True, error_model="numpy", cache=True, no_cfunc_wrapper=True)
+kernel = cached_njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 class Graphs(NamedTuple):

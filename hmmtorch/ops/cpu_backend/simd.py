@@ -7,8 +7,6 @@ Inside an `njit` function, vectors take `+ - * /`, unary minus and comparisons, 
 with a scalar, which is cast to the vector's type. A comparison gives a mask, for `where`,
 `any_lane`, `&` and `|`. Memory is addressed by a flat element index from the start of a
 C-contiguous array of any rank, with no bounds check and no need for alignment.
-
-Numba's cache does not notice edits to this file: delete the `*.nbi` files after changing it.
 """
 
 import operator

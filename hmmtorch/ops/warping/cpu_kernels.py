@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.ops.cpu_backend import simd
 from hmmtorch.ops.cpu_backend.simd import LANES
 from hmmtorch.ops.threads import run_over_batch
@@ -16,20 +16,20 @@ from hmmtorch.ops.warping.rules import CITY_BLOCK, COSINE, EUCLIDEAN, Moves, Rul
 Array = np.ndarray
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def add_gap(total: Any, gap: Any, metric: int) -> Any:
     """Add one dimension's differences to vectors of running sums."""
     return total + simd.maximum(gap, -gap) if metric == CITY_BLOCK else simd.fma(gap, gap, total)
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def finish_distance(total: Any, metric: int) -> Any:
     if metric == EUCLIDEAN:
         return simd.sqrt(total)
     return total * 0.5 if metric == COSINE else total
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached_njit(error_model="numpy", nogil=True)
 def _distances(first: int, last: int, x: Array, y_by_dimension: Array, metric: int, local: Array) -> None:
     _, rows, dimension = x.shape
     columns = local.shape[2]
@@ -44,7 +44,7 @@ def _distances(first: int, last: int, x: Array, y_by_dimension: Array, metric: i
                 simd.store_first(local, (pair * rows + i) * columns + j, finish_distance(total, metric), count)
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached_njit(error_model="numpy", nogil=True)
 def _accumulate(
     first: int, last: int, local: Array, low: Array, high: Array, x_lengths: Array, moves: Moves, first_weight: float,
     open_begin: bool, gamma: float, last_row: Array, choices: Array, shares: Array,
@@ -95,7 +95,7 @@ def _accumulate(
                 last_row[pair, j] = total[(x_lengths[pair] - 1) & (ring - 1), margin + j]
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached_njit(error_model="numpy", nogil=True)
 def _trace(
     choices: Array, ends: Array, moves: Moves, first_weight: float, open_begin: bool, path: Array, path_weights: Array
 ) -> None:
@@ -114,7 +114,7 @@ def _trace(
             path[pair, at, 0], path[pair, at, 1], path_weights[pair, at] = 0, 0, first_weight
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached_njit(error_model="numpy", nogil=True)
 def _spread(
     first: int, last: int, shares: Array, row_gradient: Array, x_lengths: Array, moves: Moves, first_weight: float,
     open_begin: bool, gradient: Array,

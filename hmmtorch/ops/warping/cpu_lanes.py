@@ -8,9 +8,9 @@ from math import inf
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.ops.cpu_backend import simd
 from hmmtorch.ops.cpu_backend.simd import LANES
 from hmmtorch.ops.threads import run_over_batch
@@ -21,10 +21,10 @@ Array = np.ndarray
 
 # Columns whose distances are summed side by side, so that each frame of x is loaded once for them all.
 _BLOCK = 4
-_window_edges = njit(cache=True, error_model="numpy")(window_edges)
+_window_edges = cached_njit(error_model="numpy")(window_edges)
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def _interleave(frames: Array, items: Array, length: int, packed: Array) -> None:
     """packed[t, d, lane] = frames[items[lane], t, d]."""
     for t in range(length):
@@ -33,7 +33,7 @@ def _interleave(frames: Array, items: Array, length: int, packed: Array) -> None
                 packed[t, d, lane] = frames[items[lane], t, d]
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def _row_distances(x_frame: Array, ys: Array, start: int, stop: int, metric: int, local: Array, offset: int) -> None:
     stride = ys.shape[1] * LANES
     for j in range(start, stop, _BLOCK):
@@ -50,7 +50,7 @@ def _row_distances(x_frame: Array, ys: Array, start: int, stop: int, metric: int
         simd.store(local, offset + (j + 3) * LANES, finish_distance(fourth, metric))
 
 
-@njit(cache=True, error_model="numpy")
+@cached_njit(error_model="numpy")
 def _bounds(window: int, radius: int, i: int, n: Array, m: Array, low: Array, high: Array) -> tuple[int, int]:
     """Fill in each lane's first and last column in row `i`, and return the half-open span that covers them all."""
     start, stop = 1 << 40, 0
@@ -64,7 +64,7 @@ def _bounds(window: int, radius: int, i: int, n: Array, m: Array, low: Array, hi
     return start, stop
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@cached_njit(error_model="numpy", nogil=True)
 def _costs(
     first: int, last: int, x: Array, y: Array, x_lengths: Array, y_lengths: Array, x_groups: Array, y_groups: Array,
     all_pairs: bool, moves: Moves, settings: tuple, xs: Array, ys: Array, local: Array, total: Array, cost: Array,
