@@ -16,11 +16,14 @@ from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.network_engine import network_engine
-from hmmtorch.decoding.results import Alignment, Recognition
+from hmmtorch.decoding.pieces import seconds_left_out
+from hmmtorch.decoding.results import Alignment, Recognition, least_confidence
 from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.features.bandwidth import bandwidth, warn_if_narrow
 from hmmtorch.features.network import NetworkFrontEnd
 from hmmtorch.features.network_classes import allowing
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
@@ -47,6 +50,10 @@ _ENGINES = {
     "verified": ("verification.engine", "VerifiedEngine"),
     "templates": ("templates.engine", "TemplateEngine"),
 }
+# So much sound besides the one sentence that a grammar allows may be another, and is not passed over in silence.
+_LEFT_OUT_SECONDS = 0.1
+# A recording that also lasts this long is taken to be a series of sentences.
+_SERIES_SECONDS = 10.0
 
 
 class Engine(Protocol):
@@ -215,11 +222,13 @@ class Recognizer:
         sample_rate: int | None = None,
         confidences: bool = True,
         lattices: bool = False,
+        names: Sequence[object] | None = None,
     ) -> Recognition | list[Recognition]:
         """A result for one recording, or a list for a list or batch. Each stands alone unless `speakers` names them.
 
         `sample_rate` is that of any samples given, if it is not the model's. Without `confidences`, a model that has
-        no verifier is faster, and gives every word a confidence of 1. With `lattices`, each result has its `lattice`.
+        no verifier is faster, and every confidence is None. With `lattices`, each result has its `lattice`.
+        `names` are what messages call the recordings, in place of their paths or numbers.
         """
         several = isinstance(audio, list | tuple) or getattr(audio, "ndim", 0) == 2
         if isinstance(audio, Tensor | np.ndarray) and several and 0 < audio.shape[1] <= 8 < len(audio):
@@ -237,6 +246,10 @@ class Recognizer:
             if hasattr(self.engine, "verifier"):
                 verified = self.engine.recognize(waves, speakers, nbest)
                 results = [replace(own, lattice=plain.lattice) for own, plain in zip(verified, results, strict=True)]
+        for number, (name, wave) in enumerate(zip(names or _names(recordings), waves, strict=True)):
+            if isinstance(wave, Tensor):
+                warn_if_narrow(bandwidth(wave, self.sample_rate), self._bandwidth, name)
+                results[number] = self._with_further_sentences(wave, results[number], name, nbest == 1 and not lattices)
         return results if several else results[0]
 
     def stream(
@@ -258,9 +271,10 @@ class Recognizer:
         """
         from hmmtorch.live.stream import Stream
 
-        return Stream(
-            self.engine, self.sample_rate if sample_rate is None else sample_rate, pause, longest, second_pass
-        )
+        rate = self.sample_rate if sample_rate is None else sample_rate
+        stream = Stream(self.engine, rate, pause, longest, second_pass)
+        warn_if_narrow(rate / 2, self._bandwidth, "The stream")
+        return stream
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
         """The times of the words of `text`, in its own spelling, and of their phones."""
@@ -271,7 +285,10 @@ class Recognizer:
         if labels := speaker_labels([written] if isinstance(text, str) else []):
             warnings.warn(label_note(labels), InputWarning, stacklevel=2)
             written = "\n".join(said for _, said in split_turns([(None, written)], labels))
-        [result] = aligner.align_text([self.recording(audio, sample_rate)], [written])
+        wave, [name] = self.recording(audio, sample_rate), _names([audio])
+        if isinstance(wave, Tensor):
+            warn_if_narrow(bandwidth(wave, self.sample_rate), self._bandwidth, name)
+        [result] = aligner.align_text([wave], [written])
         if isinstance(result, InputError):
             raise result
         return result
@@ -288,7 +305,7 @@ class Recognizer:
         """The same acoustic model, listening for something else.
 
         `grammar` is a file, or a list of words and phrases: one is said, or any run of the words with `loop`, or any
-        among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the
+        whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the
         model's; words in neither are pronounced as the training words were, where the model knows how.
         """
         from hmmtorch.data.spelling import pronounce_as, with_spelled
@@ -297,7 +314,7 @@ class Recognizer:
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
         if engine.spelling and isinstance(grammar, str | os.PathLike):
             known = with_spelled(known, ngram_words(grammar, encoding), engine.spelling, engine.model.units.hmm)
-        network = engine.grammar if grammar is None else given_grammar(grammar, known, loop, keywords, encoding)
+        network = given_grammar(engine.grammar if grammar is None else grammar, known, loop, keywords, encoding)
         if engine.spelling and (missing := missing_words(network, known)):
             known = known.merged(pronounce_as(engine.spelling, missing))
         checked_grammar(network, known, grammar if isinstance(grammar, str | os.PathLike) else "The grammar")
@@ -374,6 +391,30 @@ class Recognizer:
         return engine
 
     @property
+    def _bandwidth(self) -> float:
+        base = getattr(self.engine, "base", self.engine)
+        return base.bandwidth if isinstance(base, HmmEngine) else self.sample_rate / 2
+
+    def _with_further_sentences(self, wave: Tensor, result: Recognition, name: object, may_divide: bool) -> Recognition:
+        """`result`, unless the grammar allows one sentence of a list, and the recording holds a series of them."""
+        base = getattr(self.engine, "base", self.engine)
+        if isinstance(base, HmmEngine) and not (isinstance(base.grammar, WordNetwork) and base.grammar.is_finite):
+            return result
+        if not result.words or (seconds := seconds_left_out(wave, self.sample_rate, result.words)) < _LEFT_OUT_SECONDS:
+            return result
+        if may_divide and len(wave) > _SERIES_SECONDS * self.sample_rate:
+            stream = self.stream()
+            if len(sentences := stream.feed(wave) + stream.finish()) > 1:
+                return _joined(sentences)
+        warnings.warn(
+            f'{name}: holds {seconds:.1f} s of other sound besides "{result.text}", and the model listens for only one '
+            "word or sentence. If more was said, give each in a recording of its own, or use --loop or --keywords.",
+            InputWarning,
+            stacklevel=3,
+        )
+        return result
+
+    @property
     def _verified(self) -> Any:
         if not hasattr(self.engine, "verifier"):
             raise InputError("This recogniser has no verifier. `hmmtorch verifier model_dir=MODEL` gives it one.")
@@ -383,6 +424,19 @@ class Recognizer:
         """A recogniser like this one, verifier and all, on another base. Compiling now shows any fault at once."""
         _ = engine.decoder
         return Recognizer(self.engine.with_base(engine) if hasattr(self.engine, "with_base") else engine)
+
+
+def _names(recordings: Sequence[Audio]) -> list[object]:
+    """What messages call each: its path, or else its number."""
+    paths = [audio.path if isinstance(audio, AudioSource) else audio for audio in recordings]
+    return [path if isinstance(path, str | os.PathLike) else f"Recording {n}" for n, path in enumerate(paths, 1)]
+
+
+def _joined(sentences: Sequence[Recognition]) -> Recognition:
+    """One result for a series. Rejected sentences are left out, unless all were rejected."""
+    kept = [sentence for sentence in sentences if sentence.accepted is not False] or sentences
+    words = [word for sentence in kept for word in sentence.words]
+    return Recognition(words, least_confidence(words), sum(sentence.score for sentence in kept), kept[0].accepted)
 
 
 def _extended(engine: HmmEngine, given: Pronunciations, encoding: str | None) -> Lexicon:

@@ -1,6 +1,7 @@
 """The beam search, for every grammar: on a compiled network, or on a prefix tree with a language model."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from hmmtorch.decoding import beam_kernels as kernels
 from hmmtorch.decoding.frame_scores import FrameScores
-from hmmtorch.decoding.lattice import Path, check_nbest
+from hmmtorch.decoding.lattice import Path, check_nbest, most_links, narrowing
 from hmmtorch.decoding.lattice_kernels import keep_links
 from hmmtorch.decoding.look_ahead import REMEMBERED, LookAhead
 from hmmtorch.decoding.search_layout import chained
@@ -112,10 +113,11 @@ class BeamSearch:
         lattice_beam: float = 0.0,
         most_active: int = NO_LIMIT,
         nbest: int = 1,
+        sentences: Callable[[Traces, int], list[Path]] = Traces.best_paths,
     ) -> Traces | None:
         """A whole utterance; None if no path fits its frames.
 
-        The search is repeated with wider beams while no path survives, or fewer than `nbest` sentences do.
+        The search is repeated with wider beams while no path survives, or fewer than `nbest` `sentences` do.
         """
         check_nbest(nbest)
         is_small = not self._tree and len(self._chained.pdf) * scores.frame_count <= _MAX_EXHAUSTIVE_WORK
@@ -127,7 +129,7 @@ class BeamSearch:
             running = self.started(width, max(depth, lattice_beam), limit)
             running.advance(scores)
             found = running.finish() or found
-            if found and len(found.best_paths(nbest)) == nbest:
+            if found and len(sentences(found, nbest)) == nbest:
                 break
         return found
 
@@ -250,13 +252,20 @@ class RunningSearch:
         return places[self._tokens["score"][places] > -math.inf]
 
     def _without_dead_links(self) -> np.ndarray:
-        """Keep only the links that a live token can trace back to, so that memory does not grow with the frames."""
+        """Keep only the links that a live token can trace back to, so that memory does not grow with the frames.
+
+        Where too many paths score alike, the lattice's beam is narrowed for the rest of the utterance.
+        """
         links, count, live = self._work.links, int(self._progress["links"]), self._live_tokens()
-        roots = self._tokens["link"]
-        slack, number = np.full(count, math.inf), np.empty(count, np.int32)
-        slack[roots[live]] = 0
-        kept = self._progress["links"] = keep_links(links[:count], slack, number, self._beams.lattice)
-        roots[live] = number[roots[live]]
+        roots, kept = self._tokens["link"], count
+        for depth in narrowing(self._beams.lattice):
+            slack, number = np.full(kept, math.inf), np.empty(kept, np.int32)
+            slack[roots[live]] = 0
+            kept = keep_links(links[:kept], slack, number, depth)
+            roots[live] = number[roots[live]]
+            if not depth or kept <= most_links(self.frame_count):
+                break
+        self._progress["links"], self._beams = kept, self._beams._replace(lattice=depth)
         return _doubled(links, MAX_LINKS) if kept == count or 4 * kept > len(links) else links
 
 

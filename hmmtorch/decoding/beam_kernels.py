@@ -18,8 +18,9 @@ from hmmtorch.decoding.look_ahead import MIXER, LookAhead, look_ahead
 from hmmtorch.emissions.diagonal_cpu import BLOCK, score_block
 from hmmtorch.graphs.language_model import Automaton, follow
 from hmmtorch.graphs.prefix_tree import BRANCH, LEAF, WORD_END
+from hmmtorch.kernel_cache import cached_njit
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+kernel = cached_njit(nogil=True, error_model="numpy", _nrt=False)
 inline = numba.njit(inline="always", error_model="numpy")
 
 

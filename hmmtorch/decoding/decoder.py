@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from hmmtorch.decoding.aligner import align_scores
 from hmmtorch.decoding.beam import NO_LIMIT, BeamSearch, RunningSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
-from hmmtorch.decoding.lattice import Lattice
+from hmmtorch.decoding.lattice import MAX_NBEST, Lattice, Path
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.decoding.spelled_words import Spelling, UnknownWords, greedy
 from hmmtorch.decoding.traces import Traces
@@ -87,7 +88,7 @@ class Tuning:
             beam = self.language_model_beam * max(self.weighted.language_weight, 1)
             return replace(self.weighted, beam=min(self.weighted.beam, beam))
         if FILLER in grammar.words:
-            # A filler pays for each of its units. A word penalty on top would let it swallow most keywords.
+            # A filler pays for each of its units, and no word penalty, so the tuned one would hide most keywords.
             return replace(self.plain, word_penalty=0.0)
         is_word = np.array([word is not None for word in grammar.words])
         entries = grammar.log_weight[is_word[grammar.dst]]
@@ -178,7 +179,7 @@ class Decoder:
 
         Args:
             nbest: with more than 1, each result has up to so many `alternatives`.
-            confidences: without them the search is faster, and every word has a confidence of 1.
+            confidences: without them the search is faster, and every confidence is None.
             lattices: give each result its `lattice`.
         """
         return self.decode(self._utterances(scores, lengths), self.settings, nbest, confidences, lattices)
@@ -216,14 +217,18 @@ class Decoder:
             if spell and tokens and isinstance(units, CtcUnits):
                 unknown = UnknownWords(utterance.table(), units, tokens, UNKNOWN_LETTER_COST * settings.language_weight)
                 utterance = FrameScores.from_table(torch.from_numpy(unknown.scores))
-            traces = search.search(utterance, settings.beam, depth, most_active, nbest)
+
+            @cache
+            def sentences(traces: Traces, count: int) -> list[Path]:
+                return _spelled_paths(traces, count, unknown, spell) if unknown and spell else traces.best_paths(count)
+
+            traces = search.search(utterance, settings.beam, depth, most_active, nbest, sentences)
             if traces is None:
-                return Recognition([], score=-math.inf)
+                return Recognition([], 0.0, -math.inf)
             lattice = self._lattice(traces, settings) if confidences or lattices else None
-            paths = traces.best_paths(nbest)
-            if unknown and spell:
-                paths, lattice = unknown.in_paths(paths, spell), lattice and unknown.in_lattice(lattice, spell)
-            results = [path.recognition(shift, lattice if confidences else None) for path in paths]
+            if lattice and unknown and spell:
+                lattice = unknown.in_lattice(lattice, spell)
+            results = [path.recognition(shift, lattice if confidences else None) for path in sentences(traces, nbest)]
             if lattice and lattices:
                 lattice = replace(lattice, language=grammar_scores(lattice, self.language_model or self._grammar))
             return best_of(results, nbest, lattice if lattices else None)
@@ -268,6 +273,19 @@ class Decoder:
         search = self._weighted.get(key) or self.search.weighted(transitions, *key[1:])
         self._weighted = dict([*(item for item in self._weighted.items() if item[0] != key), (key, search)][-2:])
         return search
+
+
+def _spelled_paths(traces: Traces, count: int, unknown: UnknownWords, spell: Spelling) -> list[Path]:
+    """The `count` best sentences. Nearly every word has a twin that is spelled out, which makes no new sentence."""
+    if count == 1:
+        return unknown.in_paths(traces.best_paths(), spell)
+    lattice, asked = unknown.in_lattice(traces.lattice(), spell), count
+    while True:
+        found = lattice.best_paths(asked)
+        paths = unknown.in_paths(found, spell)
+        if len(paths) >= count or len(found) < asked or asked == MAX_NBEST:
+            return paths[:count]
+        asked = min(2 * asked, MAX_NBEST)
 
 
 def best_of(results: list[Recognition], nbest: int, lattice: Lattice | None) -> Recognition:

@@ -17,6 +17,7 @@ from hmmtorch.decoding.letter_to_sound import LetterToSound
 from hmmtorch.decoding.pieces import Pieces, cut_at_pauses, has_digital_silence
 from hmmtorch.decoding.results import Recognition
 from hmmtorch.decoding.spelled_words import ending_a_word
+from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
@@ -76,6 +77,13 @@ class HmmEngine:
     def usual_seconds(self) -> float:
         """How long a training utterance was, which is the span that features are normalised over."""
         return min(max(float(self.training.get("utterance_seconds", 3.0)), 1.0), LONG_SECONDS)
+
+    @property
+    def bandwidth(self) -> float:
+        """The highest frequency in Hz that the model listens to, and at which its training audio had sound."""
+        front_end = self.model.front_end
+        highest = front_end.config.high_frequency if isinstance(front_end, FrontEnd) else None
+        return min(highest or self.sample_rate / 2, self.training.get("bandwidth", self.sample_rate))
 
     def is_long(self, wave: Tensor | StoredFeatures) -> TypeGuard[Tensor]:
         return isinstance(wave, Tensor) and len(wave) / self.sample_rate > max(LONG_SECONDS, 2 * self.usual_seconds)

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hmmtorch.decoding import lattice_kernels as kernels
-from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.decoding.results import Recognition, Word, least_confidence
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.grammars.slf import write_lattice
+from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.graphs.language_model import UNKNOWN_WORDS, LanguageModel
 from hmmtorch.graphs.unit_graph import Mark
 from hmmtorch.graphs.vocabulary import ngram_model
@@ -21,6 +22,10 @@ from hmmtorch.graphs.vocabulary import ngram_model
 MAX_NBEST = 1000
 # Scores that are added up in another order differ by this much.
 _ROUNDING = 1e-6
+# The bound on a lattice's density: so many links for each frame, and so many more for an utterance of any length.
+_LINKS_PER_FRAME, _SPARE_LINKS = 200, 1 << 21
+# Narrowing a beam that is wider than this, or infinite, starts from here.
+_WIDEST_NARROWED = 1000.0
 
 
 class Stretch(NamedTuple):
@@ -51,13 +56,14 @@ class Path(NamedTuple):
         """Its printed words, with their confidences in any `lattice` of the same frames.
 
         A word's confidence is its highest posterior at any of its frames; an utterance's is its least sure word's.
+        A lattice with no beam holds no rivals, and so judges nothing.
         """
         spoken = [stretch for stretch in self.stretches if stretch.mark.kind == "word" and stretch.mark.text]
         words = [stretch.timed(frame_shift) for stretch in spoken]
-        if lattice is not None:
+        if lattice is not None and lattice.beam > 0:
             for word, stretch in zip(words, spoken, strict=True):
                 word.confidence = float(lattice.word_posteriors(word.text, stretch.start, stretch.stop).max(initial=0))
-        return Recognition(words, min((word.confidence for word in words), default=0.0), self.score)
+        return Recognition(words, least_confidence(words), self.score)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,11 +143,13 @@ class Lattice:
         words = [model.number(mark.word) if mark.kind == "word" else -1 for mark in self.marks]
         word = np.array(words)[self.mark]
         word[-1] = model.end
-        origin, *arcs = kernels.with_histories(self._first_arcs, self.src, word, model.automaton, model.start)
-        if origin[-1] != len(self.mark) - 1:
-            warnings.warn(
-                "The model allows no sentence of a lattice, which was not rescored.", InputWarning, stacklevel=2
-            )
+        room = most_links(int(self.frame[-1]))
+        origin, *arcs = kernels.with_histories(self._first_arcs, self.src, word, model.automaton, model.start, room)
+        if len(arcs[0]) > room and self.beam > _ROUNDING:
+            return self.pruned(self.beam / 2).rescored(model)
+        if len(arcs[0]) > room or origin[-1] != len(self.mark) - 1:
+            cause = "has too many paths that tie" if len(arcs[0]) > room else "has no sentence that the model allows"
+            warnings.warn(f"A lattice {cause}, and was not rescored.", InputWarning, stacklevel=2)
             return self
         src, dst, old, language = (column[np.argsort(arcs[1], kind="stable")] for column in arcs)
         score = self.score[old] + self.language_weight * (language - self._language[old])
@@ -166,7 +174,7 @@ class Lattice:
             "wdpenalty": self.word_penalty,
         }
         nodes = [(texts[mark], frame * self.frame_shift) for mark, frame in zip(self.mark, self.frame, strict=True)]
-        # SLF charges the penalty for the words that it shows, and a filler shows none.
+        # SLF charges the penalty only for the words that it shows.
         hidden = self._is_word & (self._printed[1][self.mark[self.dst]] == 0)
         write_lattice(
             path, header, nodes, self.src, self.dst, self.acoustic + self.word_penalty * hidden, self._language
@@ -184,7 +192,8 @@ class Lattice:
 
     @cached_property
     def _is_word(self) -> np.ndarray:
-        return np.array([mark.kind == "word" for mark in self.marks])[self.mark[self.dst]]
+        """Which arcs are charged the word penalty."""
+        return np.array([mark.kind == "word" and mark.word != FILLER for mark in self.marks])[self.mark[self.dst]]
 
     @cached_property
     def _first_arcs(self) -> np.ndarray:
@@ -215,6 +224,16 @@ class Lattice:
         begins, ends = self.frame[self.src[order]], self.frame[self.dst[order]]
         bounds = np.searchsorted(word[order], np.arange(len(self._printed[0]) + 2))
         return bounds, begins, ends, posteriors[order], int((ends - begins)[bounds[1] :].max(initial=0))
+
+
+def most_links(frames: int) -> int:
+    """How much a search may record of this many frames, and how many arcs their lattice may have."""
+    return _SPARE_LINKS + _LINKS_PER_FRAME * frames
+
+
+def narrowing(beam: float) -> Iterator[float]:
+    """The beams to try in turn until a lattice fits in `most_links`. The last is 0, which leaves the best path."""
+    return iter([beam, *(min(beam, _WIDEST_NARROWED) * 2 ** (-step / 2) for step in range(1, 25)), 0.0])
 
 
 def is_unknown(mark: Mark) -> bool:

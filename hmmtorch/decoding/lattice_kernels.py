@@ -7,13 +7,13 @@ import heapq
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from hmmtorch.decoding.beam_kernels import MERGE, kernel
 from hmmtorch.graphs.language_model import Automaton, follow
+from hmmtorch.kernel_cache import cached_njit
 
-allocating = numba.njit(cache=True, nogil=True, error_model="numpy")
+allocating = cached_njit(nogil=True, error_model="numpy")
 _HASH_FACTOR = 6364136223846793005
 
 
@@ -46,8 +46,11 @@ def keep_links(links: np.ndarray, slack: np.ndarray, number: np.ndarray, beam: f
 
 
 @allocating
-def marked_arcs(links: np.ndarray, slack: np.ndarray, beam: float) -> Any:
-    """An arc into each marked link from every marked one that it leads back to through merges: src, dst and score."""
+def marked_arcs(links: np.ndarray, slack: np.ndarray, beam: float, room: int) -> Any:
+    """An arc into each marked link from every marked one that it leads back to through merges: src, dst and score.
+
+    There are none if that takes more than `room` arcs and entries.
+    """
     # Each link's entries, sorted, are the marked links that it stands for, with what each loses to the best of them.
     first, marked, loss = np.zeros(len(links) + 1, np.int64), [0], [0.0]
     src, dst, score, first[1] = [0][:0], [0][:0], [0.0][:0], 1
@@ -75,6 +78,8 @@ def marked_arcs(links: np.ndarray, slack: np.ndarray, beam: float) -> Any:
                     marked.append(earliest)
                     loss.append(least)
         first[index + 1] = len(marked)
+        if len(marked) + len(src) > room:
+            return np.array(src[:0]), np.array(dst[:0]), np.array(score[:0])
     return np.array(src), np.array(dst), np.array(score)
 
 
@@ -136,15 +141,20 @@ def best_sentences(
 
 
 @allocating
-def with_histories(first: np.ndarray, src: np.ndarray, word: np.ndarray, model: Automaton, start: int) -> Any:
+def with_histories(
+    first: np.ndarray, src: np.ndarray, word: np.ndarray, model: Automaton, start: int, room: int
+) -> Any:
     """Copy each node for every state that the language model can have there. `word[n]` is -1 where none ends.
 
     Returns the node that each copy is of, and per new arc its source, destination, old arc and log probability.
+    It stops short once there are more than `room` arcs.
     """
     origin, state, copies = [0], [start], np.zeros(len(first), np.int64)
     sources, targets, arcs, log_probs, copies[1] = [0][:0], [0][:0], [0][:0], [0.0][:0], 1
     for node in range(1, len(word)):
         for arc in range(first[node], first[node + 1]):
+            if len(arcs) > room:
+                break
             for source in range(copies[src[arc]], copies[src[arc] + 1]):
                 following, log_prob = (
                     (state[source], 0.0) if word[node] < 0 else follow(model, state[source], word[node])

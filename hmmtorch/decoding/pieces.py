@@ -16,6 +16,11 @@ _SMOOTHING_SECONDS, _PAUSE_SECONDS, _SHORTEST_MUTE_SECONDS = 0.1, 0.4, 0.02
 # The level of speech never stays within this many decibels for this long.
 _STILL_DECIBELS, _STILL_SECONDS = 6.0, 1.0
 _FRAMES_AT_ONCE = 1 << 14
+# Speech lies within so many decibels of a recording's peak, and so many above its floor.
+_SPEECH_RANGE_DECIBELS, _ABOVE_FLOOR_DECIBELS = 15.0, 12.0
+# A word accounts for sound this far beyond its edges, and for so much sound at most.
+_WORD_MARGIN_SECONDS, _LONGEST_WORD_SECONDS = 0.2, 3.0
+_LEVEL_SECONDS = 0.02
 
 
 class Pieces(NamedTuple):
@@ -48,6 +53,23 @@ def has_digital_silence(wave: Tensor, sample_rate: int) -> bool:
     return len(wave) >= size and bool(_amplitudes(_rows(wave, size)).min() < DIGITAL_SILENCE)
 
 
+def seconds_left_out(wave: Tensor, sample_rate: int, words: Iterable[Word]) -> float:
+    """How much sound as loud as speech (N,) holds besides `words`. No word spans a pause, whatever its times say."""
+    rows = _rows(wave, round(_LEVEL_SECONDS * sample_rate))
+    if not len(rows):
+        return 0.0
+    level = _decibels(_amplitudes(rows)).numpy()
+    loud = np.flatnonzero(level >= max(level.max() - _SPEECH_RANGE_DECIBELS, level.min() + _ABOVE_FLOOR_DECIBELS))
+    times, is_left = loud * _LEVEL_SECONDS, np.ones(len(loud), bool)
+    sound = np.append(0, np.cumsum(np.diff(times) > _PAUSE_SECONDS))
+    for word in words:
+        edges = word.start - _WORD_MARGIN_SECONDS, word.end + _WORD_MARGIN_SECONDS
+        inside = np.arange(*times.searchsorted(edges))
+        said = inside[sound[inside] == np.bincount(sound[inside], minlength=1).argmax()]
+        is_left[said[: round(_LONGEST_WORD_SECONDS / _LEVEL_SECONDS)]] = False
+    return int(is_left.sum()) * _LEVEL_SECONDS
+
+
 def cut_at_pauses(
     wave: Tensor, sample_rate: int, frame_shift: float, shortest: float, longest: float, keep_digital_silence: bool
 ) -> Pieces:
@@ -56,7 +78,7 @@ def cut_at_pauses(
     if not len(rows):
         return Pieces([], [], frame_shift)
     amplitude = _amplitudes(rows)
-    level = 20 * amplitude.clamp(min=DIGITAL_SILENCE).log10()
+    level = _decibels(amplitude)
 
     def around(values: Tensor, seconds: float, pool: Callable[..., Tensor] = max_pool1d) -> Tensor:
         radius = round(seconds / frame_shift / 2)
@@ -87,6 +109,10 @@ def _selected(rows: Tensor, places: Tensor) -> Tensor:
 
 def _rows(wave: Tensor, size: int) -> Tensor:
     return wave[: len(wave) // size * size].reshape(-1, size)
+
+
+def _decibels(amplitudes: Tensor) -> Tensor:
+    return 20 * amplitudes.clamp(min=DIGITAL_SILENCE).log10()
 
 
 def _amplitudes(rows: Tensor) -> Tensor:

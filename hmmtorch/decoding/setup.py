@@ -21,6 +21,7 @@ from hmmtorch.decoding.scoring import Scores, score
 from hmmtorch.decoding.tuning import Tuner
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
+from hmmtorch.features.bandwidth import bandwidth
 from hmmtorch.features.running import can_run, normalization_prior
 from hmmtorch.formats.audio import read_audio, resample
 from hmmtorch.formats.grammars.word_network import WordNetwork
@@ -124,9 +125,16 @@ class DecodingSetup:
         return [unit for word in words for unit in (parts[word][0].units if word in parts else [word])]
 
     def reference(self, utterance: Utterance) -> list[str]:
-        """What a recognition is scored against: all that is `spoken`, or only its keywords."""
-        keywords = {fold_word(word) for phrase in self.config.keywords for word in phrase.split()}
-        return [word for word in self.spoken(utterance.words) if not keywords or fold_word(word) in keywords]
+        """What a recognition is scored against: all that is `spoken`, or only its whole key phrases."""
+        words = self.spoken(utterance.words)
+        if not self.config.keywords:
+            return words
+        folded, wanted = list(map(fold_word, words)), set[int]()
+        for phrase in (list(map(fold_word, keyword.split())) for keyword in self.config.keywords):
+            for start in range(len(words)):
+                if folded[start : start + len(phrase)] == phrase:
+                    wanted.update(range(start, start + len(phrase)))
+        return [words[place] for place in sorted(wanted)]
 
     def bigram(self, utterances: Sequence[Utterance]) -> Grammar:
         model = LanguageModel.from_ngrams(count_bigram((self.spoken(u.words) for u in utterances), self._vocabulary))
@@ -186,7 +194,7 @@ class DecodingSetup:
     def evaluate(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> tuple[Scores, dict[str, Recognition]]:
         """The errors and the recognition of every utterance. The corpus's test set counts its unreadable ones too."""
         unreadable = self.corpus.unreadable_test if utterances is self.corpus.test else []
-        results = {utterance.id: Recognition([], score=-math.inf) for utterance in unreadable}
+        results = {utterance.id: Recognition([], 0.0, -math.inf) for utterance in unreadable}
         results |= self._recognized(engine, _examples(engine.model, utterances))
         utterances = [*utterances, *unreadable]
         results = {utterance.id: results[utterance.id] for utterance in utterances}
@@ -244,7 +252,9 @@ class DecodingSetup:
         """The grammar, where it does not depend on training."""
         name = self.config.grammar
         if name == "keywords":
-            return checked_grammar(keywords_among_fillers(self.config.keywords), lexicon, "decode.keywords")
+            return checked_grammar(
+                keywords_among_fillers(one_of(map(str.split, self.config.keywords))), lexicon, "decode.keywords"
+            )
         if name in ("loop", "isolated"):
             return word_loop(self._vocabulary) if name == "loop" else one_of([word] for word in self._vocabulary)
         if name not in NAMED_GRAMMARS and not Path(name).exists():
@@ -309,6 +319,9 @@ def _recording_habits(model: AcousticModel, utterances: Sequence[Utterance]) -> 
         *((len(x) / rate, has_digital_silence(torch.from_numpy(x), rate)) for x, rate in sounds), strict=True
     )
     habits: dict[str, Any] = {"utterance_seconds": round(median(seconds), 2), "digital_silence": mean(muted) > 0.02}
+    # A model that heard a fair share of narrow audio is used to it.
+    bands = sorted(bandwidth(torch.from_numpy(samples), rate) for samples, rate in sounds)
+    habits["bandwidth"] = bands[len(bands) // 5]
     if can_run(front_end):
         waves = (torch.from_numpy(resample(x, rate, front_end.sample_rate)) for x, rate in sounds)
         habits["normalization_prior"] = normalization_prior(front_end, waves)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hmmtorch.decoding.beam_kernels import MERGE
-from hmmtorch.decoding.lattice import Lattice, Path, best_arcs, printed_numbers
+from hmmtorch.decoding.lattice import Lattice, Path, best_arcs, most_links, narrowing, printed_numbers
 from hmmtorch.decoding.lattice_kernels import keep_links, marked_arcs
 from hmmtorch.graphs.unit_graph import Mark
 
@@ -29,14 +29,17 @@ class Traces:
         return self._paths[count]
 
     def lattice(self, beam: float = math.inf) -> Lattice:
-        """The words of the paths within `beam`, or within the search's own if that is narrower."""
-        beam = min(beam, self._beam)
-        links, slack = _within(self._links.copy(), beam)
-        src, dst, score = marked_arcs(links, slack, beam)
+        """The words of the paths within `beam`, or within a narrower one if the search's was, or if they are too many."""
+        links, room = self._links.copy(), most_links(int(self._links["frame"][-1]))
+        for depth in narrowing(min(beam, self._beam)):
+            links, slack = _within(links, depth)
+            src, dst, score = marked_arcs(links, slack, depth, room)
+            if len(src):
+                break
         is_node = links["mark"] != MERGE
         node, passed = np.cumsum(is_node) - 1, links[is_node]
         frame, history = (passed[name].astype(np.int64) for name in ("frame", "other"))
-        return Lattice(*self._marks(passed), frame, node[src], node[dst], score, beam, history)
+        return Lattice(*self._marks(passed), frame, node[src], node[dst], score, depth, history)
 
     def _best(self) -> Path:
         passed = (_within(self._links.copy(), 0.0)[0] if self._beam else self._links)[1:]

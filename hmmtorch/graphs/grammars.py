@@ -13,7 +13,13 @@ from hmmtorch.formats.grammars.word_network import FILLER, NetworkBuilder, WordN
 
 def word_loop(words: Iterable[str], log_weight: float = 0.0) -> WordNetwork:
     """One or more of `words` in any order, each with this `log_weight`."""
-    return _loop(dict.fromkeys(((word,) for word in words), log_weight))
+    builder = NetworkBuilder("the list of words")
+    start = builder.node()
+    before, behind = builder.after(start), builder.node()
+    for word in dict.fromkeys(words):
+        builder.arc(builder.after(before, word, log_weight), behind)
+    builder.arc(behind, before)
+    return builder.finish(start, builder.after(behind))
 
 
 def one_of(phrases: Iterable[Sequence[str]]) -> WordNetwork:
@@ -27,22 +33,12 @@ def word_sequence(words: Sequence[str]) -> WordNetwork:
     return WordNetwork([None, *words, None], nodes[:-1], nodes[1:], np.zeros(len(words) + 1), 0, len(words) + 1)
 
 
-def keywords_among_fillers(keywords: Iterable[str], filler_log_weight: float = 0.0) -> WordNetwork:
-    """Any run of keywords and other speech. A keyword may be a phrase, with spaces between its words."""
-    return _loop({**{tuple(keyword.split()): 0.0 for keyword in keywords}, (FILLER,): filler_log_weight})
-
-
-def _loop(log_weights: dict[tuple[str, ...], float]) -> WordNetwork:
-    builder = NetworkBuilder("the list of words")
-    start = builder.node()
-    before, behind = builder.after(start), builder.node()
-    for phrase, log_weight in log_weights.items():
-        node = before
-        for position, word in enumerate(phrase):
-            node = builder.after(node, word, 0.0 if position else log_weight)
-        builder.arc(node, behind)
-    builder.arc(behind, before)
-    return builder.finish(start, builder.after(behind))
+def keywords_among_fillers(keywords: WordNetwork) -> WordNetwork:
+    """Any run of other speech and of whole sentences of `keywords`."""
+    builder = NetworkBuilder.around(keywords)
+    builder.arc(builder.after(keywords.start, FILLER), keywords.end)
+    builder.arc(keywords.end, keywords.start)
+    return builder.finish(keywords.start, keywords.end)
 
 
 def count_bigram(

@@ -27,21 +27,25 @@ _CACHED_FROM_BYTES = 1 << 19
 
 
 def given_grammar(
-    grammar: str | os.PathLike[str] | Iterable[str],
+    grammar: Grammar | str | os.PathLike[str] | Iterable[str],
     lexicon: Lexicon,
     loop: bool = False,
     keywords: bool = False,
     encoding: str | None = None,
 ) -> Grammar:
-    """A file or a list of phrases: one is said, or with `loop` any run of them, or `keywords` among other speech."""
+    """A grammar, its file, or a list of phrases.
+
+    One of its sentences is said; or with `loop` any run of its words; or with `keywords` any of its whole sentences
+    among other speech.
+    """
     if isinstance(grammar, str | os.PathLike):
-        network = grammar_from_file(grammar, lexicon, encoding)
-        if not (loop or keywords):
-            return network
-        grammar = network.vocabulary
+        grammar = grammar_from_file(grammar, lexicon, encoding)
+    elif not isinstance(grammar, WordNetwork | LanguageModel):
+        grammar = one_of(map(str.split, grammar))
     if keywords:
-        return keywords_among_fillers(grammar)
-    return word_loop(word for phrase in grammar for word in phrase.split()) if loop else one_of(map(str.split, grammar))
+        words = ([word] for word in grammar.vocabulary)
+        return keywords_among_fillers(grammar if isinstance(grammar, WordNetwork) else one_of(words))
+    return word_loop(grammar.vocabulary) if loop else grammar
 
 
 def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: str | None = None) -> Grammar:

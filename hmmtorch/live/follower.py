@@ -12,7 +12,7 @@ from hmmtorch.decoding.decoder import LATTICE_NATS
 from hmmtorch.decoding.engine import HmmEngine, Observed
 from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
 from hmmtorch.decoding.lattice import Stretch
-from hmmtorch.decoding.results import Recognition
+from hmmtorch.decoding.results import Recognition, least_confidence
 from hmmtorch.emissions.base import Emissions
 from hmmtorch.emissions.neural import NeuralEmissions
 from hmmtorch.features.running import RunningFrontEnd, can_run
@@ -98,7 +98,7 @@ class Follower:
             result = _within(self._base.decoder.finished(traces, self._settings), first, last)
         else:
             features = self._front_end.features()[spoken.start - utterance.start : spoken.stop - utterance.start]
-            result = self._recognized(features) if len(features) else Recognition([])
+            result = self._recognized(features) if len(features) else Recognition([], 0.0)
         self.restart(remember=result.accepted is not False)
         return result
 
@@ -137,4 +137,4 @@ def _within(result: Recognition, first: float, last: float) -> Recognition:
     """The words whose middles lie between these times, timed from the `first`."""
     kept = (word for word in result.words if first <= (word.start + word.end) / 2 < last)
     words = [replace(word, start=max(word.start - first, 0), end=min(word.end, last) - first) for word in kept]
-    return replace(result, words=words, confidence=min((word.confidence for word in words), default=0.0))
+    return replace(result, words=words, confidence=least_confidence(words))

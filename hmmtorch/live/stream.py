@@ -147,7 +147,7 @@ class Stream:
         if detector.contrast < 1 or not rows.stop or (follower and not is_clear and follower.pause_start() == 0):
             if follower:
                 follower.restart()
-            return Recognition([]), spoken
+            return Recognition([], 0.0), spoken
         if follower:
             result, numbers = follower.result(rows, spoken), detector.numbers[spoken.start :]
         else:

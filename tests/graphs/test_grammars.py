@@ -28,13 +28,9 @@ def test_simple_networks_hold_the_sentences_that_their_names_say():
     assert sentences(one_of([["a", "b"], ["a"], ["c", "b"]])) == dict.fromkeys(["a b", "a", "c b"], 0)
     assert sentences(word_sequence(["a", "b", "a"])) == {"a b a": 0}
     assert sentences(word_sequence([])) == {"": 0}
-    spotted = sentences(keywords_among_fillers(["go on"], -2), 3)
-    assert spotted == {
-        **{" ".join(["<filler>"] * n): -2 * n for n in (1, 2, 3)},
-        "go on": 0,
-        "go on <filler>": -2,
-        "<filler> go on": -2,
-    }
+    spotted = sentences(keywords_among_fillers(one_of([["go", "on"]])), 3)
+    fillers = [" ".join(["<filler>"] * count) for count in (1, 2, 3)]
+    assert spotted == dict.fromkeys([*fillers, "go on", "go on <filler>", "<filler> go on"], 0)
 
 
 def test_a_loop_needs_a_word():

@@ -12,7 +12,7 @@ from hmmtorch.formats.grammars.hparse import parse_hparse
 from hmmtorch.formats.grammars.jsgf import parse_jsgf
 from hmmtorch.formats.grammars.packed_text import text_pieces, whole_text
 from hmmtorch.formats.grammars.slf import parse_slf
-from hmmtorch.formats.grammars.word_list import parse_word_list
+from hmmtorch.formats.grammars.word_list import parse_json_list, parse_word_list
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.progress import with_progress
 
@@ -25,6 +25,7 @@ _PARSERS: dict[str, Callable[[str, str], WordNetwork | NgramModel]] = {
     "JSGF": parse_jsgf,
     "SLF": parse_slf,
     "HParse": parse_hparse,
+    "JSON list": parse_json_list,
     WORD_LIST: parse_word_list,
 }
 # The first match decides. Every pattern is tried at the start of each line.
@@ -43,6 +44,8 @@ def grammar_format(text: str) -> str:
     text = text[:_SNIFFED_CHARACTERS]
     if is_arpa(text):
         return "ARPA"
+    if re.match(r'\s*\[\s*"', text):
+        return "JSON list"
     matches = (name for name, sign in _SIGNS.items() if re.search(rf"^[ \t]*+(?:{sign})", text, re.MULTILINE))
     return next(matches, WORD_LIST)
 

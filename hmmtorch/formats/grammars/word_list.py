@@ -1,11 +1,12 @@
-"""Lists with one word or phrase per line, of which an utterance is exactly one."""
+"""Lists of words or phrases, one on each line or in JSON, of which an utterance is exactly one."""
 
+import json
 import re
 import warnings
 from collections.abc import Iterable, Sequence
 
-from hmmtorch.errors import InputWarning
-from hmmtorch.formats.grammars.word_network import NetworkBuilder, WordNetwork, is_sentence_mark
+from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.formats.grammars.word_network import FILLER, NetworkBuilder, WordNetwork, is_sentence_mark
 from hmmtorch.formats.htk.strings import unescape_word
 
 # Sphinx's keyword lists end a line in /1e-20/, and sherpa-onnx's in a boost, :1.5, or a threshold, #0.35.
@@ -24,6 +25,18 @@ def parse_word_list(text: str, place: str) -> WordNetwork:
     lines = (line.split() for line in text.split("\n") if not line.lstrip().startswith("#"))
     phrases = ([unescape_word(word) for word in line if not is_sentence_mark(word)] for line in lines)
     return phrase_network(filter(None, phrases), place)
+
+
+def parse_json_list(text: str, place: str) -> WordNetwork:
+    """Vosk's notation, in which the word `[unk]` stands for any other speech."""
+    try:
+        phrases = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{place}: is not a well-formed JSON list of phrases ({error}). Correct it.") from None
+    if strange := [phrase for phrase in phrases if not isinstance(phrase, str)]:
+        raise InputError(f"{place}: its JSON list holds {strange[0]!r:.40}, which is no phrase. Put each in quotes.")
+    words = ([FILLER if word == "[unk]" else word for word in phrase.split()] for phrase in phrases)
+    return phrase_network(filter(None, words), place)
 
 
 def phrase_network(phrases: Iterable[Sequence[str]], place: str) -> WordNetwork:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -67,10 +68,14 @@ class WordNetwork:
 
     def trimmed(self) -> "WordNetwork":
         """The same sentences and best weights, without the nodes that lie on no path from start to end."""
-        builder = NetworkBuilder("the grammar")
-        builder.words = list(self.words)
-        builder.arcs = list(zip(self.src.tolist(), self.dst.tolist(), self.log_weight.tolist(), strict=True))
-        return builder.finish(self.start, self.end)
+        return NetworkBuilder.around(self).finish(self.start, self.end)
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Whether its sentences can be listed: nothing repeats, and no filler takes any speech."""
+        pairs = list(zip(self.src.tolist(), self.dst.tolist(), strict=True))
+        has_cycle = any(src == dst for src, dst in pairs) or max(map(len, _strong_components(pairs))) > 1
+        return not has_cycle and FILLER not in self.words
 
 
 class NetworkBuilder:
@@ -80,6 +85,14 @@ class NetworkBuilder:
         self.place = place
         self.words: list[str | None] = []
         self.arcs: list[_Arc] = []
+
+    @classmethod
+    def around(cls, network: WordNetwork) -> "NetworkBuilder":
+        """One that already holds the nodes and arcs of `network`, under the same numbers."""
+        builder = cls("the grammar")
+        builder.words = list(network.words)
+        builder.arcs = list(zip(network.src.tolist(), network.dst.tolist(), network.log_weight.tolist(), strict=True))
+        return builder
 
     def node(self, word: str | None = None) -> int:
         """Add a node and return its number."""
