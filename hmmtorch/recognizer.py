@@ -305,8 +305,8 @@ class Recognizer:
         """The same acoustic model, listening for something else.
 
         `grammar` is a file, or a list of words and phrases: one is said, or any run of the words with `loop`, or any
-        whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to the
-        model's; words in neither are pronounced as the training words were, where the model knows how.
+        whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to
+        the model's; words in neither are pronounced as the training words were, where the model knows how.
         """
         from hmmtorch.data.spelling import pronounce_as, with_spelled
 

@@ -29,7 +29,7 @@ class Traces:
         return self._paths[count]
 
     def lattice(self, beam: float = math.inf) -> Lattice:
-        """The words of the paths within `beam`, or within a narrower one if the search's was, or if they are too many."""
+        """The words of the paths within `beam`, or within a narrower one if the search's was or they are too many."""
         links, room = self._links.copy(), most_links(int(self._links["frame"][-1]))
         for depth in narrowing(min(beam, self._beam)):
             links, slack = _within(links, depth)
