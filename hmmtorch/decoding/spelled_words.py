@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from hmmtorch.decoding.lattice import Lattice, Path, Stretch, is_unknown
-from hmmtorch.decoding.results import Recognition, Word
+from hmmtorch.decoding.results import Recognition, Word, least_confidence
 from hmmtorch.formats.lexicon import fold_word
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.token_spelling import Tokens
@@ -21,7 +21,7 @@ _TIE_BREAK = 1e-3
 def greedy(scores: np.ndarray, tokens: Tokens, frame_shift: float) -> Recognition:
     """The best token of each frame (T, P), read as words. A word's confidence is that of its least sure token."""
     if not len(scores):
-        return Recognition([], score=-math.inf)
+        return Recognition([], 0.0, -math.inf)
     best, peaks = scores.argmax(1), scores.max(1)
     shares = 1 / np.exp(scores - peaks[:, None]).sum(1)
     starts = np.flatnonzero(np.diff(best, prepend=-1))
@@ -32,13 +32,13 @@ def greedy(scores: np.ndarray, tokens: Tokens, frame_shift: float) -> Recognitio
         for index, part in enumerate(tokens.texts[best[start]].split(" ")):
             is_open = is_open and not index
             if part and not is_open:
-                words.append(Word("", round(start * frame_shift, 7), 0.0))
+                words.append(Word("", round(start * frame_shift, 7), 0.0, confidence))
                 is_open, first = True, start
             if part:
                 word = words[-1]
-                word.text, word.confidence = word.text + part, min(word.confidence, confidence)
+                word.text, word.confidence = word.text + part, min(word.confidence or 0.0, confidence)
                 word.end, word.score = round(stop * frame_shift, 7), float(totals[stop] - totals[first])
-    return Recognition(words, min((word.confidence for word in words), default=0.0), float(totals[-1]))
+    return Recognition(words, least_confidence(words), float(totals[-1]))
 
 
 def ending_a_word(scores: Tensor, units: UnitSet) -> Tensor:

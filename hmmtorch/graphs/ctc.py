@@ -1,7 +1,8 @@
 """CTC as units of an HMM, so that its scores are searched and aligned as any others are.
 
 A token is a state, and inside a word a blank may follow it; between two equal tokens one must. Silence is the blank.
-A token that parts words, such as "|", is the short pause, with any blanks around it.
+A token that parts words, such as "|", is the short pause, with any blanks around it. Models differ in whether they also
+emit it after the last word, before the first, or twice in a long pause, so silence and the short pause both allow that.
 """
 
 import re
@@ -15,15 +16,17 @@ import numpy as np
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import ALONE, FINAL, NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet
 
-_ALONE, _BLANK_MAY_FOLLOW, _BLANK_FOLLOWS, _DELIMITER, _OPTIONAL_DELIMITER, _LETTERS = range(6)
-# In that order, with the states: token; token and blank, twice; blank, delimiter and blank, twice; letter and blank.
+_ALONE, _BLANK_MAY_FOLLOW, _BLANK_FOLLOWS, _DELIMITER, _OPTIONAL_DELIMITER, _LETTERS, _EITHER = range(7)
+# In that order, with the states: token; token and blank, twice; blank, delimiter and blank, twice; letter and blank;
+# blank and delimiter.
 _MATRICES = (
     [[0, 1, 0], [0, 1, 1], [0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [0, 0, 0, 0]],
-    [[0, 1, 1, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 1], [0, 0, 0, 0, 0]],
-    [[0, 1, 1, 0, 1], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 1], [0, 0, 0, 0, 0]],
+    [[0, 1, 1, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 1, 1, 1], [0, 0, 0, 0, 0]],
+    [[0, 1, 1, 0, 1], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 1, 1, 1], [0, 0, 0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 1], [0, 1, 1, 0], [0, 0, 0, 0]],
+    [[0, 1, 1, 0], [0, 1, 1, 1], [0, 1, 1, 1], [0, 0, 0, 0]],
 )
 # The unit that a word outside the vocabulary is spelled with. No token has a space in it.
 ANY_LETTERS = "any letters"
@@ -45,29 +48,33 @@ class CtcUnits(UnitSet):
         blank: its column.
         word_end: the token that parts words, or a mark that tokens bear; None if there is neither.
         spells: whether words are spelled in the tokens, and not pronounced by a dictionary.
+        language: if the tokens are phones, the eSpeak language that words are pronounced in, or "" if none is known.
     """
 
     tokens: tuple[str, ...] = ()
     blank: int = 0
     word_end: str | None = None
     spells: bool = True
+    language: str | None = None
 
     @classmethod
-    def of(cls, tokens: Sequence[str], blank: int, word_end: str | None, spells: bool = True) -> "CtcUnits":
+    def of(
+        cls, tokens: Sequence[str], blank: int, word_end: str | None, spells: bool = True, language: str | None = None
+    ) -> "CtcUnits":
         columns = {token: column for column, token in reversed(list(enumerate(tokens))) if column != blank and token}
         hmms = {SILENCE: UnitHmm(_ALONE, (blank,))}
         if word_end in columns and not any(
             t.startswith(word_end) or t.endswith(word_end) for t in columns.keys() - {word_end}
         ):
             is_unspaced = 2 * sum(map(bool, map(_UNSPACED.match, columns))) > len(columns)
-            hmms[SHORT_PAUSE] = UnitHmm(
-                _OPTIONAL_DELIMITER if is_unspaced else _DELIMITER, (blank, columns.pop(word_end), blank)
-            )
+            delimiter = columns.pop(word_end)
+            hmms[SILENCE] = UnitHmm(_EITHER, (blank, delimiter))
+            hmms[SHORT_PAUSE] = UnitHmm(_OPTIONAL_DELIMITER if is_unspaced else _DELIMITER, (blank, delimiter, blank))
         hmms |= {unit_name(token): UnitHmm(_BLANK_MAY_FOLLOW, (n, blank)) for token, n in reversed(columns.items())}
         # With a delimiter, equal tokens never meet across two words.
         context = "word" if SHORT_PAUSE in hmms else "cross_word"
         topologies = [Topology(np.array(matrix)) for matrix in _MATRICES]
-        return cls(topologies, hmms, {}, context, False, tuple(tokens), blank, word_end, spells)
+        return cls(topologies, hmms, {}, context, False, tuple(tokens), blank, word_end, spells, language)
 
     @property
     def pdf_count(self) -> int:  # type: ignore[override]
@@ -98,13 +105,13 @@ class CtcUnits(UnitSet):
         return dict(reversed(list(named)))
 
     def hmm(self, unit: str, left: str = "", right: str = "", position: str = "") -> UnitHmm | None:
-        own = self.hmms.get(unit)
-        if own is None or unit in PAUSES or unit == ANY_LETTERS:
-            return own
+        plain = self.hmms.get(unit)
+        if plain is None or unit in PAUSES or unit == ANY_LETTERS:
+            return plain
         if right == unit:
-            return UnitHmm(_BLANK_FOLLOWS, own.pdfs)
+            return UnitHmm(_BLANK_FOLLOWS, plain.pdfs)
         # The blanks after a word belong to the pause, so that the word's end is that of its last token.
-        return UnitHmm(_ALONE, own.pdfs[:1]) if position in (FINAL, ALONE) else own
+        return UnitHmm(_ALONE, plain.pdfs[:1]) if position in (FINAL, ALONE) else plain
 
     def knows(self, unit: str) -> bool:
         return unit in self.hmms
@@ -113,7 +120,8 @@ class CtcUnits(UnitSet):
         return SILENCE if self.context == "cross_word" else NO_CONTEXT
 
     def to_dict(self) -> dict[str, Any]:
-        return {"tokens": list(self.tokens), "blank": self.blank, "word_end": self.word_end, "spells": self.spells}
+        settings = {name: getattr(self, name) for name in ("blank", "word_end", "spells", "language")}
+        return {"tokens": list(self.tokens), **settings}
 
 
 def units_from_dict(stored: Mapping[str, Any]) -> UnitSet:
@@ -121,4 +129,5 @@ def units_from_dict(stored: Mapping[str, Any]) -> UnitSet:
     if "tokens" not in stored:
         return UnitSet.from_dict(stored)
     tokens = list(map(str, stored["tokens"]))
-    return CtcUnits.of(tokens, range(len(tokens)).index(stored["blank"]), stored["word_end"], bool(stored["spells"]))
+    blank = range(len(tokens)).index(stored["blank"])
+    return CtcUnits.of(tokens, blank, stored["word_end"], bool(stored["spells"]), stored.get("language"))

@@ -79,12 +79,13 @@ def prefix_tree(
 ) -> PrefixTree:
     """The tree of the `words` that have pronunciations in `spoken`. Number `end` is the end of the sentence.
 
-    Pauses are placed as in a compiled grammar, and take the place of any at the end of a pronunciation.
+    Pauses are placed as in a compiled grammar, and take the place of any at the end of a pronunciation. A word that
+    has no other sound is a silence.
     """
-    entries = [(number, way, own) for number, ways in enumerate(spoken) for way in ways if (own := way.sounds)]
-    if not entries:
+    entries = [(number, way, way.sounds or (SILENCE,)) for number, ways in enumerate(spoken) for way in ways]
+    if not any(way.sounds for _, way, _ in entries):
         raise InputError("None of the grammar's words has a sound in the lexicon. Give a lexicon that holds them.")
-    builder = _Builder(units, [own for *_, own in entries], [words[number] for number, *_ in entries])
+    builder = _Builder(units, [sounds for *_, sounds in entries], [words[number] for number, *_ in entries])
     order = builder.order.tolist()
     ways = [entries[index][1] for index in order]
     builder.add_words(np.log([max(way.probability, 1e-30) for way in ways]))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.word_network import FILLER, SENTENCE_ENDS, WordNetwork
+from hmmtorch.formats.grammars.word_network import FILLER, SENTENCE_ENDS, WordNetwork, is_sentence_mark
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.units import (
@@ -100,19 +100,19 @@ def _check_size(nodes: int) -> None:
         raise InputError(f"The grammar expands to more than {MAX_NODES:,} nodes. Prune it or use fewer words.")
 
 
-def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, aligning: bool = False) -> UnitGraph:
+def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) -> UnitGraph:
     """Replace each word by its pronunciations.
 
-    Optional silence is added at both ends and after each word, unless the grammar places silence itself through a
-    word that is pronounced `sil`. A pronunciation that ends in a pause gets no second one.
+    Optional silence is added at both ends and after each word, unless the grammar `places_silence` itself. No second
+    pause is added beside a word that is pronounced `sil`, or after a pronunciation that ends in a pause.
 
-    Where CTC's tokens have a delimiter, it stands between any two words. It may follow the last, unless `aligning`.
+    Where CTC's tokens have a delimiter, it stands between any two words. After the last it is a part of the silence.
     """
     spoken = {word: _pronunciations(word, lexicon) for word in dict.fromkeys(grammar.words) if word is not None}
     # A lower bound, which refuses most of what is too large before it is built.
     least = {word: 1 + sum(2 + 2 * len(p.units) for p in choices) for word, choices in spoken.items()}
     _check_size(sum(1 if word is None else least[word] for word in grammar.words))
-    automatic = not any(p.units == (SILENCE,) for choices in spoken.values() for p in choices)
+    silent, automatic = _silent_words(spoken), not places_silence(grammar, spoken)
     sounds_like = _homophones(spoken)
     builder = _Builder(units)
     graph = builder.graph
@@ -133,30 +133,60 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, al
                 leave = exits[continuations] = graph.add(Node())
             ties = _tie_breaks([grammar.words[dst] for dst, _ in continuations], sounds_like)
             graph.arcs += [
-                Arc(leave, entries[dst], fixed=tie, grammar=weight, words=grammar.words[dst] is not None)
+                Arc(leave, entries[dst], fixed=tie, grammar=weight, words=grammar.words[dst] not in (None, FILLER))
                 for (dst, weight), tie in zip(continuations, ties, strict=True)
             ]
         if word is None:
             continue
         graph.words.append(word)
+        may_pause = automatic and not (silent and all(grammar.words[dst] in silent for dst, _ in continuations))
         for pronunciation in spoken[word]:
             end = builder.word(entries[index], word, index, pronunciation)
             if index in endings:
                 graph.arcs.append(Arc(end, entries[grammar.end], grammar=endings[index]))
-                if aligning and [dst for dst, _ in continuations] == [grammar.end]:
+                if [dst for dst, _ in continuations] == [grammar.end]:
                     continue
-            if automatic and not set(pronunciation.units[-1:]) & set(PAUSES) and (pronunciation.units or not endings):
+            if may_pause and not set(pronunciation.units[-1:]) & set(PAUSES) and (pronunciation.units or not endings):
                 if leave not in pauses:
                     pauses[leave] = builder.pause(leave)
                 terms = zip(pauses[leave], pause_terms(units, pronunciation.pause), strict=False)
-                graph.arcs += [Arc(end, node, NO_TRANSITION, *own) for node, own in terms if own[0] > -math.inf]
+                graph.arcs += [Arc(end, node, NO_TRANSITION, *term) for node, term in terms if term[0] > -math.inf]
             else:
                 graph.arcs.append(Arc(end, leave))
-    for src, dst, mark in (0, entries[grammar.start], PAUSE), (entries[grammar.end], 1, FINAL_PAUSE):
-        is_optional = automatic and SILENCE in units.hmms
+    for src, dst, mark, side in (0, entries[grammar.start], PAUSE, 0), (entries[grammar.end], 1, FINAL_PAUSE, -1):
+        outermost = [way.units for word in _edge_words(grammar, side) for way in spoken[word]] if silent else []
+        has_silence = bool(outermost) and all(way and way[side] == SILENCE for way in outermost)
+        is_optional = automatic and SILENCE in units.hmms and not has_silence
         for node in [builder.marked_pause(dst, mark), dst] if is_optional else [dst]:
             graph.arcs.append(Arc(src, node, fixed=edge_pause_log_weight(units) if is_optional else 0.0))
     return graph
+
+
+def places_silence(grammar: WordNetwork, spoken: Mapping[str, tuple[Pronunciation, ...]]) -> bool:
+    """Whether every sentence stands between silent words that are sentence marks or are not printed, as in HTK."""
+    silent = _silent_words(spoken)
+    marks = {word for word in silent if is_sentence_mark(word) or all(way.output == "" for way in spoken[word])}
+    return bool(marks) and marks >= _edge_words(grammar, 0) | _edge_words(grammar, -1)
+
+
+def _silent_words(spoken: Mapping[str, tuple[Pronunciation, ...]]) -> set[str]:
+    may_be_silent = (word for word, ways in spoken.items() if any(way.units[:1] == (SILENCE,) for way in ways))
+    return {word for word in may_be_silent if not any(way.sounds for way in spoken[word])}
+
+
+def _edge_words(grammar: WordNetwork, side: int) -> set[str]:
+    """The words that can be a sentence's first (`side` 0), or its last (-1)."""
+    sources, targets = (grammar.dst, grammar.src) if side else (grammar.src, grammar.dst)
+    inward: dict[int, list[int]] = defaultdict(list)
+    for source, target in zip(sources.tolist(), targets.tolist(), strict=True):
+        inward[source].append(target)
+    pending = [grammar.end if side else grammar.start]
+    seen = set(pending)
+    for node in pending:
+        if grammar.words[node] is None:
+            pending += set(inward[node]) - seen
+            seen.update(inward[node])
+    return {word for node in seen if (word := grammar.words[node]) is not None}
 
 
 def has_delimiter(units: UnitSet) -> bool:
@@ -274,6 +304,6 @@ class _Builder:
         top, bottom = graph.add(Node()), graph.add(Node())
         cost = FILLER_UNIT_LOG_WEIGHT if self.units.weighted else _UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT
         graph.arcs += [Arc(before, top, fixed=cost), Arc(bottom, top, fixed=cost)]
-        for unit in [*self.units.speech_units, *[SILENCE] * (with_silence and SILENCE in self.units.hmms)]:
+        for unit in [*self.units.speech_units, *([SILENCE] if with_silence and SILENCE in self.units.hmms else [])]:
             self._unit(top, Node(self.units.hmm(unit), unit, serial, context_free=True), bottom, skippable=False)
         return bottom

@@ -13,7 +13,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.graphs.topology import Topology
-from hmmtorch.graphs.unit_graph import LONG_PAUSE_PROBABILITY
+from hmmtorch.graphs.unit_graph import LONG_PAUSE_PROBABILITY, places_silence
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet, name_in_context
 
 MAX_LOGICAL_HMMS = 2_000_000
@@ -64,7 +64,7 @@ def _spelled_out(units: UnitSet, lexicon: Lexicon, grammar: WordNetwork) -> HtkV
         if (entry := lexicon.find(word)) is None or entry not in entries:
             raise InputError(f'The model cannot say "{word}". Add it to the dictionary, in the model\'s units.')
         entries[word] = lexicon[entry]
-    if not any(variant.units == (SILENCE,) for word in grammar.vocabulary for variant in entries[word]):
+    if not places_silence(grammar, {word: entries[word] for word in grammar.vocabulary}):
         entries = {
             word: tuple(p for v in variants for p in _with_pauses(v, units)) for word, variants in entries.items()
         }

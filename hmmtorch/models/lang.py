@@ -21,6 +21,7 @@ from hmmtorch.graphs.unit_graph import not_a_unit
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs, transcript_graphs
 from hmmtorch.models.extraction import padded
+from hmmtorch.models.phone_tokens import PhoneTokens
 from hmmtorch.models.transitions import Transitions
 from hmmtorch.ops.checks import describe
 from hmmtorch.ops.graph import Graph
@@ -63,16 +64,23 @@ class Lang:
 
     @classmethod
     def ctc(
-        cls, tokens: Sequence[str], blank: int = 0, word_end: str | None = "|", lexicon: Pronunciations | None = None
+        cls,
+        tokens: Sequence[str],
+        blank: int = 0,
+        word_end: str | None = "|",
+        lexicon: Pronunciations | None = None,
+        language: str | None = None,
     ) -> "Lang":
         """For a CTC model, in whose letters or word pieces any word is spelled, in whichever case they have.
 
         Args:
             tokens: by column. Pieces are known by the marks of SentencePiece ("▁a"), WordPiece ("##a") and "a@@".
             blank: its column.
-            word_end: the token between two words, or the mark that ends a word's last piece. If the tokens lack the
-                default, a space takes its place, or else nothing does.
+            word_end: the token between two words, or the mark that begins or ends a word's pieces. If the tokens lack
+                the default, a space takes its place, or else nothing does.
             lexicon: spellings, as "to ken s", for words that should not be spelled by rule.
+            language: if the tokens are phones in the IPA, the eSpeak language in which words are pronounced, such as
+                "en-us". With "", only the words of the lexicon are known.
         """
         if isinstance(tokens, Mapping) or not all(isinstance(token, str) for token in tokens) or len(tokens) < 2:
             raise InputError('tokens: must be a list of the text of each column, such as ["<blank>", "|", "a", "b"].')
@@ -80,7 +88,7 @@ class Lang:
         if word_end not in ("|", None) and not any(word_end in token for token in tokens):
             raise InputError(f'word_end="{word_end}": is in none of the tokens. Name the one between words, or None.')
         has_space = word_end == "|" and word_end not in tokens and " " in tokens
-        units = CtcUnits.of(list(tokens), blank, " " if has_space else word_end)
+        units = CtcUnits.of(list(tokens), blank, " " if has_space else word_end, language=language)
         return cls.from_units(in_tokens(given_lexicon(lexicon or {}, lists_may_be_phones=True), units), units)
 
     @classmethod
@@ -105,20 +113,22 @@ class Lang:
         """How many columns of scores its graphs read."""
         return self.units.pdf_count
 
-    def graph(self, texts: Sequence[str | Sequence[str]]) -> Graph:
+    def graph(self, texts: Sequence[str | Sequence[str]], *, edge_delimiters: bool = False) -> Graph:
         """One graph for each text, with every pronunciation and optional pauses.
 
         For CTC it is the graph of `ctc_loss`, on the first spelling of each word, with any delimiter between words.
+        With `edge_delimiters`, one may also stand before the first word and after the last, as many models put it.
         """
         transcripts, units = checked_texts(texts), self.units
         if not transcripts:
             raise InputError("texts: is empty. Give a list with a text for each utterance.")
         if isinstance(units, CtcUnits):
-            labels = [
-                torch.tensor([*map(units.columns.__getitem__, self.tokens_of(words)), 0]) for words in transcripts
-            ]
-            rows, counts = padded(labels)
+            edge = self.delimiters if edge_delimiters else []
+            targets = [[*edge, *tokens, *edge] if tokens else [] for tokens in map(self.tokens_of, transcripts)]
+            rows, counts = padded([torch.tensor([*map(units.columns.__getitem__, target), 0]) for target in targets])
             graph = ctc_graph(rows[:, : max(rows.shape[1] - 1, 1)], counts - 1, units.blank)
+            if edge:
+                graph = _with_optional_ends(graph, counts - 1)
         else:
             graph = transcript_graphs(transcripts, self.lexicon, units, own_columns=False)(self.transitions())
         return replace(graph, column_count=self.pdf_count)
@@ -139,13 +149,18 @@ class Lang:
             raise not_a_unit(word, strange[0], self.units)
         return ways
 
-    def tokens_of(self, words: Sequence[str]) -> list[str]:
-        """The target of CTC for a transcript."""
+    @property
+    def delimiters(self) -> list[str]:
+        """What CTC's targets have between two words: the delimiter, or nothing."""
         units = self.units
         assert isinstance(units, CtcUnits)
-        between = [] if units.delimiter is None else [unit_name(units.tokens[units.delimiter])]
+        return [] if units.delimiter is None else [unit_name(units.tokens[units.delimiter])]
+
+    def tokens_of(self, words: Sequence[str]) -> list[str]:
+        """The target of CTC for a transcript."""
+        between = self.delimiters
         spelled = ([unit for unit in self.pronunciations(word)[0].units if unit not in PAUSES] for word in words)
-        return [unit for own in spelled for unit in (*between, *own)][len(between) :]
+        return [unit for word in spelled for unit in (*between, *word)][len(between) :]
 
     def checked_batch(
         self, scores: Tensor, texts: Iterable[str | Sequence[str]] | None = None
@@ -178,6 +193,13 @@ class Lang:
             self._to_release.release()
         self._to_release = None if keeps_layout else graphs
         return graphs
+
+
+def _with_optional_ends(graph: Graph, counts: Tensor) -> Graph:
+    """CTC's graphs of `counts` (B,) labels, in which the first label and the last may be left out."""
+    states, last = torch.arange(len(graph.pdf) // len(counts)), 2 * counts[:, None]
+    starts, ends = (((end < 4) & (states <= last)).flatten() for end in (states, last - states))
+    return graph.with_weights(graph.log_weight, graph.log_init.where(~starts, 0), graph.log_final.where(~ends, 0))
 
 
 def checked_texts(texts: Iterable[str | Sequence[str]]) -> list[tuple[str, ...]]:
@@ -224,5 +246,5 @@ def in_tokens(lexicon: Lexicon, units: CtcUnits) -> Lexicon:
 def with_spelling(lexicon: Lexicon, units: UnitSet) -> Lexicon:
     """The lexicon, which for tokens that spell words also has every word that they can."""
     if isinstance(units, CtcUnits) and units.spells and not isinstance(lexicon, SpellingLexicon):
-        return SpellingLexicon(Tokens(units), lexicon)
+        return SpellingLexicon(Tokens(units) if units.language is None else PhoneTokens(units), lexicon)
     return lexicon

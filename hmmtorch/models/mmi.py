@@ -22,6 +22,8 @@ from hmmtorch.settings import check_range
 
 # For counting the n-grams: the odds of silence at an end of an utterance, and after a word whose own are not known.
 _EDGE_PAUSE, _INNER_PAUSE = 0.9, 0.15
+# A CTC model may emit its delimiter before the first word and after the last, or not.
+_EDGE_DELIMITER = 0.5
 _MOST_KEPT_ARCS = 30_000_000
 
 
@@ -114,7 +116,8 @@ class MMILoss(nn.Module):
             return [[([PAUSE], odds), ([], 1 - odds)]] * len(self._pause)
 
         if self._is_ctc:
-            return [*pause(_EDGE_PAUSE), [([(unit, MEDIAL) for unit in self.lang.tokens_of(words)], 1.0)]]
+            edge = [[([(unit, MEDIAL)], _EDGE_DELIMITER), ([], 1 - _EDGE_DELIMITER)] for unit in self.lang.delimiters]
+            return [*pause(_EDGE_PAUSE), *edge, [([(unit, MEDIAL) for unit in self.lang.tokens_of(words)], 1.0)], *edge]
         choices = [*pause(_EDGE_PAUSE)]
         for index, word in enumerate(words, 1):
             ways, said = self.lang.pronunciations(word), []
