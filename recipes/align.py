@@ -45,7 +45,13 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("source", metavar="DIR", type=Path, help="x.wav beside x.txt, x.TextGrid, x.eaf or x.srt; or any corpus")
-    add("--out", metavar="DIR", type=Path, required=True, help="files of yours in it are never replaced")
+    add(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        required=True,
+        help="your files in it, and other recordings' results, are kept",
+    )
     add("--format", type=lambda name: name.lower().replace("eaf", "elan"), choices=FORMATS, default="textgrid")
     add("--lexicon", metavar="FILE", help="pronunciations of new words, or better ones of known words")
     speakers = "for models that adapt to one: those that transcripts name (default), each folder, or as in training"
@@ -93,7 +99,9 @@ def align_corpus(
     from hmmtorch.data.prose import noise_note, tokenize
     from hmmtorch.decoding.recording_aligner import RecordingAligner
 
+    from .aligned_recordings import taking_turns
     from .alignment_folder import REVIEW_FILE, AlignmentFolder
+    from .word_lists import GUESSED_FILE, UNKNOWN_FILE
 
     engine, problems, console = recognizer.hmm_engine("align"), list[str](), Console(stderr=True)
     layout = read_layout(config, engine.lexicon.find)
@@ -107,38 +115,44 @@ def align_corpus(
         for problem in layout.problems:
             report(problem)
         noises = noise_note(token for each in recordings for token in tokenize(each.text, engine.lexicon))
-        print(*[layout.summary(config.root)] * bool(recordings), *layout.notes, *noises, sep="\n")
+        print(*([layout.summary(config.root)] if recordings else []), *layout.notes, *noises, sep="\n")
     if not recordings:
         raise InputError(f"{config.root}: holds no recording with a transcript. Put x.txt beside x.wav.")
-    folder = AlignmentFolder(out, format, config.root_path(), recordings, reviewed, config.encoding)
     aligner = RecordingAligner(engine, recognizer.recording, VOICES[speakers], report)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Aligning", total=1)
-        for file in aligner(recordings, lambda share: progress.advance(task, share)):
-            try:
-                folder.add(file)
-            except InputError as error:
-                report(str(error))
-    ranked = folder.finish()
-    for fault in folder.write_for_review(aligner.counts, aligner.guessed, [*problems, *aligner.notes]):
-        report(fault)
-    report_unknown({} if is_reported else aligner.unknown, out)
-    print(*aligner.notes, f"Aligned {len(ranked)} recording(s) into {out}", sep="\n", end="")
-    print(f"; {len(problems)} problem(s)." if problems else ".")
+    with taking_turns(out, print):
+        folder = AlignmentFolder(out, format, config.root_path(), recordings, reviewed, config.encoding)
+        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+            task = progress.add_task("Aligning", total=1)
+            for file in aligner(recordings, lambda share: progress.advance(task, share)):
+                try:
+                    folder.add(file)
+                except InputError as error:
+                    report(str(error))
+        ranked = folder.finish()
+        for fault in folder.write_for_review(aligner.counts, aligner.guessed, [*problems, *aligner.notes]):
+            report(fault)
+    if aligner.unknown and not is_reported:
+        report_unknown(aligner.unknown, folder.for_review(UNKNOWN_FILE), folder.for_review(GUESSED_FILE))
+    for note in aligner.notes:
+        print(note)
+    print(f"Aligned {len(ranked)} recording(s) into {out}" + (f"; {len(problems)} problem(s)." if problems else "."))
     if ranked:
         print("The transcripts that fit worst (a true one is near 0 or above; fit.csv has all):")
-        print(*(f"  {fit:6.2f}  {name}" for name, fit in ranked[:SHOWN_FILES]), sep="\n")
-        print(*[f"To see and hear them, open {out / REVIEW_FILE}"] * bool(reviewed))
+        for name, alignment in ranked[:SHOWN_FILES]:
+            unjudged = sum(word.confidence is None for word in alignment.words)
+            caveat = f" ({unjudged} of its {len(alignment.words)} word(s) could not be judged)" if unjudged else ""
+            print(f"  {alignment.fit:6.2f}  {name}{caveat}")
+        if reviewed:
+            print(f"To see and hear them, open {folder.for_review(REVIEW_FILE)}")
     return problems
 
 
-def report_unknown(places: dict[str, str], out: Path) -> None:
+def report_unknown(places: dict[str, str], counts_file: Path, guesses_file: Path) -> None:
     for word, place in list(places.items())[:SHOWN_WORDS]:
         complain(f'{place}: "{word}" is not in the lexicon, and was aligned by guess. Add it with --lexicon FILE.')
     if len(places) > SHOWN_WORDS:
         complain(f"... and {len(places) - SHOWN_WORDS} more unknown words.")
-    if places:
-        print(f"Unknown words are in {out / 'unknown_words.txt'}, and any pronunciations for review in guessed.dict.")
+    print(f"Unknown words are in {counts_file}, and any pronunciations for review in {guesses_file.name}.")
 
 
 def complain(problem: str) -> None:

@@ -1,10 +1,13 @@
 """The folder that `hmmtorch align` writes, in which it replaces only its own, unchanged files."""
 
+import csv
 import json
 import os
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import asdict, replace
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +17,32 @@ from hmmtorch.decoding.recording_aligner import AlignedFile, Track
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.ctm import CtmWord, write_ctm
+from hmmtorch.formats.ctm import CtmWord, read_ctm, write_ctm
 from hmmtorch.formats.elan import write_elan
-from hmmtorch.formats.htk.labels import Label, write_mlf
+from hmmtorch.formats.htk.labels import Label, read_mlf, write_mlf
 from hmmtorch.formats.lexicon import Lexicon, write_lexicon
-from hmmtorch.formats.own_files import RECORD_FILE, OwnFiles
+from hmmtorch.formats.own_files import OwnFiles
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.textgrid import PointTier, unused_name, write_textgrid
 from hmmtorch.report.review import review_page
 
+from .aligned_recordings import Entry, audio_digest, path_from, read_entries, write_entries
 from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts
 
 FIT_FILE, WORDS_FILE, REVIEW_FILE = "fit.csv", "words.csv", "review.html"
 _FILE_FOR_ALL = {"ctm": "alignments.ctm", "mlf": "alignments.mlf"}
+_SUFFIXES = ".TextGrid", ".eaf", ".json"
+_FIT_COLUMNS = "file", "fit", "words", "worst_word", "worst_word_start", "unknown_words", "unjudged_words", "unwritten"
+_WORD_COLUMNS = "file", "word", "start", "end", "confidence", "score", "speaker"
+# A spreadsheet holds no more characters than this in a cell.
+_LONGEST_CELL = 32_000
 _Intervals = list[tuple[float, float, str]]
 
 
 class AlignmentFolder:
     """TextGrid, ELAN and JSON files mirror the subfolders of `source`. CTM and MLF are one file for all, by id.
+
+    The files for all keep what earlier runs found for other sources. Use it inside `taking_turns`.
 
     Args:
         reviewed: how many recordings the page for review shows.
@@ -48,28 +59,54 @@ class AlignmentFolder:
         encoding: str | None,
     ) -> None:
         self.path, self.format, self._reviewed, self._encoding = path, format, reviewed, encoding
-        files = {each.audio.path: replace(each, id=each.audio.path.stem) for each in recordings}
-        self._ids = {each.audio.path: each.id for each in with_unique_ids(list(files.values()))}
-        root = Path(os.path.abspath(source if source.is_dir() else source.parent))
-        self._names = {file: _name_under(root, file) or Path(name + file.suffix) for file, name in self._ids.items()}
-        self._stems = Counter(name.with_suffix("") for name in self._names.values())
         self._done: dict[Path, Alignment] = {}
         self._words: dict[Path, list[tuple[Word, Track]]] = {}
         self._worst: list[tuple[str, AlignedFile]] = []
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            (path / RECORD_FILE).touch()
-        except OSError as error:
-            raise InputError(f"--out {path}: cannot be used ({error.strerror}). Choose a folder to write in.") from None
         self._own = OwnFiles(path)
         for name in FIT_FILE, WORDS_FILE, _FILE_FOR_ALL.get(format, FIT_FILE):
             self._own.check_free(path / name)
+        files = {each.audio.path: replace(each, id=each.audio.path.stem) for each in recordings}
+        self._names, self._stems = _names_and_stems(source, list(files.values()))
+        self._take_places(source, list(files.values()))
+
+    def _take_places(self, source: Path, recordings: list[Recording]) -> None:
+        """Refuse recordings whose files would replace another's. Choose ids, and put the recordings on record."""
+        entries, origin = read_entries(self.path), path_from(self.path, source)
+        new = {
+            stem: Entry(origin, 0, path_from(self.path, file), audio_digest(file), self._names[file], "")
+            for file, stem in self._stems.items()
+        }
+        listed = {name for table in (FIT_FILE, WORDS_FILE) for name, _ in self._rows(table)}
+
+        def has_results(stem: str) -> bool:
+            return entries[stem].name in listed or any(os.path.lexists(self.path / (stem + s)) for s in _SUFFIXES)
+
+        for file, stem in self._stems.items():
+            if stem in entries and not entries[stem].is_same_recording(new[stem], self.path) and has_results(stem):
+                other = os.path.normpath(self.path.resolve() / entries[stem].audio)
+                raise InputError(
+                    f"--out {self.path}: holds the alignment of {other}, which that of {file} would replace. "
+                    "Nothing was written. Choose another --out, or align a folder that holds both."
+                )
+        self._replaced = [entry for stem, entry in entries.items() if stem in new or entry.source == origin]
+        others = {stem: entry for stem, entry in entries.items() if stem not in new and entry.source != origin}
+        taken = {entry.source_number for stem, entry in others.items() if has_results(stem)}
+        numbers = chain((entry.source_number for entry in self._replaced), count(1))
+        self._number = next(number for number in numbers if number not in taken)
+        unique = with_unique_ids(recordings, frozenset(entry.id for entry in others.values()))
+        self._ids = {each.audio.path: each.id for each in unique}
+        for file, stem in self._stems.items():
+            entries[stem] = new[stem]._replace(source_number=self._number, id=self._ids[file])
+        write_entries(self.path, entries)
+
+    def for_review(self, name: str) -> Path:
+        """Each source has its own page and lists of unknown words. A second source's are such as review-2.html."""
+        path = self.path / name
+        return path if self._number == 1 else path.with_stem(f"{path.stem}-{self._number}")
 
     def add(self, file: AlignedFile) -> None:
         audio, transcript = file.recording.audio.path, file.recording.transcript
-        name, suffix = self._names[audio], transcript.suffix.lower() if transcript else ""
-        # a.wav and a.flac may share a.txt.
-        base = self.path / (name if self._stems[name.with_suffix("")] > 1 else name.with_suffix(""))
+        base, suffix = f"{self.path}/{self._stems[audio]}", transcript.suffix.lower() if transcript else ""
         (tiers, speakers), words = _tiers(file.tracks), _in_order(file.tracks, "words")
         if self.format == "elan" and suffix == ".eaf":
             self._own.write(Path(f"{base}.eaf"), write_elan, tiers, speakers, audio, transcript, self._encoding)
@@ -91,50 +128,65 @@ class AlignmentFolder:
             content = {"id": self._ids[audio], **asdict(replace(file.whole, words=[], phones=[]))}
             content["words"] = [asdict(word) | _whose(track) for word, track in words]
             content["phones"] = [
-                {"text": phone.text, "start": phone.start, "end": phone.end} | _whose(track)
+                {"text": phone.text, "start": phone.start, "end": phone.end, "confidence": phone.confidence}
+                | _whose(track)
                 for phone, track in _in_order(file.tracks, "phones")
             ]
             self._own.write(Path(f"{base}.json"), write_text, json.dumps(content, ensure_ascii=False, indent=1) + "\n")
         self._done[audio], self._words[audio] = replace(file.whole, phones=[]), words
-        self._worst = sorted([*self._worst, (name.as_posix(), file)], key=lambda each: each[1].whole.fit)
+        self._worst = sorted([*self._worst, (self._names[audio], file)], key=lambda each: each[1].whole.fit)
         del self._worst[self._reviewed :]
 
-    def finish(self) -> list[tuple[str, float]]:
-        """Write the files that cover all recordings. Returns each one's name and fit, worst first."""
-        done, ids, words = self._done, self._ids, self._words
+    def finish(self) -> list[tuple[str, Alignment]]:
+        """Write the files that cover all recordings. Returns each one's name and alignment, worst first."""
+        done, ids, words, names = self._done, self._ids, self._words, self._names
+        old_ids = {*ids.values(), *(entry.id for entry in self._replaced)}
+        old_names = {*names.values(), *(entry.name for entry in self._replaced)}
         if self.format == "ctm":
-            lines = (
+            path = self.path / _FILE_FOR_ALL["ctm"]
+            lines = [word for word in (read_ctm(path) if _has_content(path) else ()) if word.recording not in old_ids]
+            lines += (
                 CtmWord(ids[file], w.start, w.end, w.text, w.confidence, str((track.channel or 0) + 1))
                 for file in done
                 for w, track in words[file]
             )
-            ordered = sorted(lines, key=lambda word: (word.recording, word.channel, word.start))
-            self._own.write(self.path / _FILE_FOR_ALL["ctm"], write_ctm, ordered)
+            self._own.write(path, write_ctm, sorted(lines, key=lambda word: (word.recording, word.channel, word.start)))
         elif self.format == "mlf":
-            labels = {
-                f"*/{ids[f]}.lab": [[Label(w.text, w.start, w.end, w.score) for w in done[f].words]] for f in done
-            }
-            self._own.write(self.path / _FILE_FOR_ALL["mlf"], write_mlf, labels)
+            path = self.path / _FILE_FOR_ALL["mlf"]
+            earlier = read_mlf(path) if _has_content(path) else {}
+            labels = {name: said for name, said in earlier.items() if name[2:-4] not in old_ids}
+            for file, alignment in done.items():
+                labels[f"*/{ids[file]}.lab"] = [[Label(w.text, w.start, w.end, w.score) for w in alignment.words]]
+            self._own.write(path, write_mlf, labels)
         ranked = sorted(done, key=lambda file: done[file].fit)
-        fits = [(self._names[file].as_posix(), *_summary(done[file])) for file in ranked]
-        header = "file", "fit", "words", "worst_word", "worst_word_start", "unknown_words"
-        self._own.write(self.path / FIT_FILE, write_table, [header, *fits])
+        fits = [*self._kept(FIT_FILE, old_names), *([names[file], *_summary(done[file])] for file in ranked)]
+        fits.sort(key=lambda row: float(row[1]))
+        self._own.write(self.path / FIT_FILE, write_table, [_FIT_COLUMNS, *fits])
         rows = (
-            (
-                self._names[f].as_posix(),
+            [
+                names[f],
                 w.text,
                 w.start,
                 w.end,
-                round(w.confidence, 4),
+                w.confidence and round(w.confidence, 4),
                 round(w.score, 2),
                 track.speaker,
-            )
+            ]
             for f in done
             for w, track in words[f]
         )
-        columns = "file", "word", "start", "end", "confidence", "score", "speaker"
-        self._own.write(self.path / WORDS_FILE, write_table, [columns, *rows])
-        return [(self._names[file].as_posix(), done[file].fit) for file in ranked]
+        self._own.write(self.path / WORDS_FILE, write_table, [_WORD_COLUMNS, *self._kept(WORDS_FILE, old_names), *rows])
+        return [(names[file], done[file]) for file in ranked]
+
+    def _rows(self, table: str) -> Iterator[tuple[str, list[str]]]:
+        """Those that earlier runs wrote, each with its recording's name."""
+        if (self.path / table).exists():
+            with open(self.path / table, encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
+                for row in islice(filter(None, csv.reader(file)), 1, None):
+                    yield _printable(re.sub(r"^'(?=\s*[-=+@])", "", row[0])), row
+
+    def _kept(self, table: str, replaced: Container[str]) -> list[list[Any]]:
+        return [row for name, row in self._rows(table) if name not in replaced]
 
     def write_for_review(self, counts: Counter[str], guessed: Lexicon, notes: Sequence[str]) -> list[str]:
         """The page, and the unknown words with their `counts` and guesses. Returns why any was not written."""
@@ -144,11 +196,12 @@ class AlignmentFolder:
             (UNKNOWN_FILE, counts, write_counts, (dict(counts.most_common()),)),
             (GUESSED_FILE, guessed, write_lexicon, (guessed,)),
         ):
+            path = self.for_review(name)
             try:
                 if is_wanted:
-                    self._own.write(self.path / name, writer, *content)  # type: ignore[arg-type]
-                elif self._own.is_unchanged(self.path / name):
-                    (self.path / name).unlink()
+                    self._own.write(path, writer, *content)  # type: ignore[arg-type]
+                elif self._own.is_unchanged(path):
+                    path.unlink()
             except InputError as error:
                 faults.append(str(error))
         return faults
@@ -175,11 +228,35 @@ def _whose(track: Track) -> dict[str, Any]:
     return {key: value for key in ("speaker", "channel") if (value := getattr(track, key)) is not None}
 
 
-def _name_under(root: Path, file: Path) -> Path | None:
-    whole = Path(os.path.abspath(file))
-    return whole.relative_to(root) if whole.is_relative_to(root) else None
+def _names_and_stems(source: Path, recordings: list[Recording]) -> tuple[dict[Path, str], dict[Path, str]]:
+    """For each file, its name in the tables, and the path of its own outputs less their suffix. No two are alike.
+
+    Both follow its path under `source`, or else its id.
+    """
+    root, paths = Path(os.path.abspath(source if source.is_dir() else source.parent)), {}
+    for each in with_unique_ids(recordings):
+        file = Path(os.path.abspath(each.audio.path))
+        paths[each.audio.path] = file.relative_to(root).as_posix() if root in file.parents else each.id + file.suffix
+    bare = {file: path.removesuffix(file.suffix) for file, path in paths.items()}
+    counts, names, stems = Counter(bare.values()), dict[str, Path](), dict[str, Path]()
+    for file, path in paths.items():
+        names[unused_name(_printable(path), names)] = file
+        # a.wav and a.flac may share a.txt.
+        stems[unused_name(path if counts[bare[file]] > 1 else bare[file], stems)] = file
+    return {file: name for name, file in names.items()}, {file: stem for stem, file in stems.items()}
+
+
+def _printable(name: str) -> str:
+    """With any bytes that are not UTF-8 as `write_text` escapes them."""
+    return name.encode("utf-8", "backslashreplace").decode()
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
 
 
 def _summary(alignment: Alignment) -> tuple[Any, ...]:
-    worst = min(alignment.words, key=lambda word: word.confidence)
-    return round(alignment.fit, 3), len(alignment.words), worst.text, worst.start, " ".join(alignment.unknown)
+    worst, words = alignment.least_trusted(), alignment.words
+    unknown, unjudged = " ".join(alignment.unknown)[:_LONGEST_CELL], sum(word.confidence is None for word in words)
+    unwritten = "; ".join(f"{start:.2f} to {end:.2f}" for start, end in alignment.unwritten)[:_LONGEST_CELL]
+    return round(alignment.fit, 3), len(words), worst.text, worst.start, unknown, unjudged, unwritten

@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from hmmtorch.cache import cache_folder
@@ -12,8 +12,11 @@ from hmmtorch.formats.lexicon import Lexicon
 HAN = re.compile("[〇\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003134f]+")
 KANA = re.compile("[\u3040-\u30ff]+")
 THAI = re.compile("[\u0e01-\u0e4e]+")
+_CHINESE_OR_JAPANESE = re.compile(f"(?:{HAN.pattern}|{KANA.pattern})+")
 # Also Lao, Burmese and Khmer.
 _UNSPACED = re.compile(f"{HAN.pattern}|{KANA.pattern}|[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]+")
+# A word in katakana, or one syllable in hiragana.
+_KANA_WORD = re.compile("([\u30a1-\u30ff]+|[\u3041-\u309f][ぁぃぅぇぉっゃゅょんー\u3099-\u309f]*)")
 _LONGEST_ENTRY = 32
 _LONGEST_USUAL_WORD = {HAN: 4, THAI: 12}
 
@@ -67,6 +70,18 @@ def split_by_library(text: str) -> list[str]:
 
         return seg(text)
     return [text]
+
+
+def split_running_text(pieces: Sequence[str]) -> list[list[str]]:
+    """The words in each of a text's pieces, unless the writer has put spaces between them already.
+
+    Japanese has no dictionary here, so its words are a run of katakana, a syllable of hiragana, or kanji.
+    """
+    runs = [run for piece in pieces for run in _CHINESE_OR_JAPANESE.findall(piece)]
+    are_long = 10 * sum(len(run) > _LONGEST_USUAL_WORD[HAN] for run in runs) > len(runs)
+    if not (len(pieces) == 1 or are_long or is_running_text(pieces)):
+        return [[piece] for piece in pieces]
+    return [[word for part in _KANA_WORD.split(piece) if part for word in split_by_library(part)] for piece in pieces]
 
 
 def use_cache_for_pythainlp() -> None:

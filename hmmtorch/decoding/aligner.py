@@ -1,24 +1,25 @@
 """Forced alignment of one utterance: when each word and phone of its transcript was spoken, and how well it fits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby, pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from hmmtorch.data.prose import tokenize
+from hmmtorch.data.prose import EVENT, Token, tokenize
+from hmmtorch.data.unspaced import split_running_text
 from hmmtorch.decoding.beam import BeamSearch
-from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
+from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.word_network import FILLER
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.lexicon import Lexicon, Pronunciation
-from hmmtorch.graphs.grammars import word_loop, word_sequence
+from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.network import compile_network
-from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.graphs.token_spelling import SpellingLexicon
+from hmmtorch.graphs.unit_graph import OTHER_SOUND, has_delimiter
+from hmmtorch.graphs.units import PAUSES, UnitSet
 from hmmtorch.models.lang import Lang
 
 # With more words times frames than this, the beam is used; below it every path is searched.
@@ -33,15 +34,27 @@ class DoesNotFit(InputError):
         )
 
 
-def align(lang: Lang, scores: FrameScores, words: Sequence[str], shift: float, beam: float = math.inf) -> Alignment:
-    """One `Word` for each of `words`. Frames are `shift` seconds apart, and timed by their starts, as in HTK."""
+def align(
+    lang: Lang,
+    scores: FrameScores,
+    words: Sequence[str],
+    shift: float,
+    beam: float = math.inf,
+    phrases: Container[str] = (),
+) -> Alignment:
+    """One `Word` for each of `words`, except that `OTHER_SOUND` is left out where there is none.
+
+    Args:
+        shift: the seconds between frames, which are timed by their starts, as in HTK.
+        phrases: words that any speech absorbs, and that may be said as several words with pauses between, as "137" is.
+    """
     spoken = Lexicon({word: _unprinted(lang.pronunciations(word)) for word in words})
-    network = compile_network([word_sequence(words)], spoken, lang.units, mark_units=True)
+    network = compile_network([_transcript_network(words, phrases)], spoken, lang.units, mark_units=True)
     search = BeamSearch(network).weighted(lang.transitions(), 1, 0)
     paths = search.best_paths(scores, beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
     if not paths:
         raise DoesNotFit(len(words), scores.frame_count * shift)
-    aligned: list[Word] = []
+    said: list[tuple[int, Word]] = []
     phones: list[Word] = []
     pending: list[Word] = []
     for stretch in paths[0].stretches:
@@ -49,61 +62,79 @@ def align(lang: Lang, scores: FrameScores, words: Sequence[str], shift: float, b
         if stretch.mark.kind == "unit" and part.text not in PAUSES:
             pending.append(part)
         elif stretch.mark.kind == "word":
-            start, end = (pending[0].start, pending[-1].end) if pending else (part.start, part.end)
-            aligned.append(Word(words[len(aligned)], start, end, score=math.fsum(unit.score for unit in pending)))
+            place = stretch.mark.place - 1
+            said.append((place, _spanning(words[place], pending or [replace(part, score=0.0)])))
             phones += pending
             pending = []
+    aligned: list[Word] = []
+    for is_phrase, group in groupby(said, lambda each: each[1].text in phrases):
+        run = [[word for _, word in parts] for _, parts in groupby(group, lambda each: each[0])]
+        aligned += _shared_out(run) if is_phrase else [_spanning(parts[0].text, parts) for parts in run]
     return Alignment(aligned, phones, scores.frame_count * shift, paths[0].score)
 
 
 def align_scores(lang: Lang, scores: FrameScores, text: str, shift: float) -> Alignment:
     """For `Decoder.align`. Confidences and the fit compare the path with each frame's best score."""
-    tokens = tokenize(text, lang.lexicon)
+    tokens = transcript_tokens(text, lang.lexicon, lang.units)
     found = align(lang, scores, [token.word for token in tokens], shift, _SCORES_BEAM)
     best = np.append(0, scores.table().max(1).cumsum(dtype=np.float64))
-    for word, token in zip(found.words, tokens, strict=True):
-        first, stop = round(word.start / shift), round(word.end / shift)
-        word.text, word.confidence = (
-            token.spelling,
-            math.exp(min(word.score - best[stop] + best[first], 0) / len(token.word)),
-        )
+
+    def confidence(part: Word, letters: int) -> float:
+        return math.exp(min(part.score - best[round(part.end / shift)] + best[round(part.start / shift)], 0) / letters)
+
+    for phone in found.phones:
+        phone.confidence = confidence(phone, 1)
+    for word, token, phones in zip(found.words, tokens, phones_by_word(found), strict=True):
+        word.text, word.confidence = token.spelling, confidence(word, len(token.word)) if phones else None
     return replace(found, fit=float(found.score - best[-1]) / scores.frame_count)
 
 
-class FreeSpeech:
-    """Any sequence of a model's units, each in whichever context suits: the rival that a transcript is judged by."""
+def transcript_tokens(text: str, lexicon: Lexicon, units: UnitSet, turkish: bool = False) -> list[Token]:
+    """The words of prose. Tokens that spell any text cannot tell where a Chinese word ends, so a library does."""
+    tokens = tokenize(text, lexicon, turkish)
+    if not isinstance(lexicon, SpellingLexicon) or has_delimiter(units):
+        return tokens
+    entries, divisions = set(lexicon), split_running_text([token.spelling for token in tokens])
+    words = []
+    for token, parts in zip(tokens, divisions, strict=True):
+        is_whole = len(parts) == 1 or token.word in entries or EVENT.fullmatch(token.word)
+        words += [token] if is_whole else tokenize(" ".join(parts), lexicon, turkish)
+    return words
 
-    def __init__(self, model: AcousticModel) -> None:
-        units, groups, hmms = model.units, list[list[int]](), {}
-        for unit in [*units.speech_units, *(pause for pause in PAUSES if pause in units.hmms)]:
-            topology, states = units.trees.get(unit) or units.hmms[unit]
-            hmms[unit] = UnitHmm(topology, tuple(range(len(groups), len(groups) + len(states))))
-            groups += map(leaves, states)
-        self._model, self._column_count = model, len(groups)
-        self._columns, self._pdfs = torch.tensor([(n, pdf) for n, group in enumerate(groups) for pdf in group]).T
-        network = compile_network(
-            [word_loop([FILLER])], Lexicon(), UnitSet(units.topologies, hmms, weighted=units.weighted)
-        )
-        self._search = BeamSearch(network).weighted(model.transitions(), 1, 0)
 
-    def advantages(self, observations: Tensor, words: Sequence[Word]) -> list[float]:
-        """For each word, its log-likelihood per frame less that of free speech on its frames of (T, D)."""
-        table, shift = (
-            torch.cat(list(map(self._table, observations.split(CHUNK_FRAMES)))),
-            self._model.front_end.frame_shift,
-        )
-        advantages = []
-        for word in words:
-            rows = table[round(word.start / shift) : round(word.end / shift)]
-            paths = self._search.best_paths(FrameScores.from_table(rows)) if len(rows) else []
-            advantages.append((word.score - paths[0].score) / len(rows) if paths else 0.0)
-        return advantages
+def phones_by_word(alignment: Alignment) -> list[list[Word]]:
+    """The phones of each word. One that is pronounced as a pause has none."""
+    stops = np.searchsorted([phone.end for phone in alignment.phones], [word.end for word in alignment.words], "right")
+    return [alignment.phones[first:stop] for first, stop in pairwise([0, *stops])]
 
-    def _table(self, observations: Tensor) -> Tensor:
-        """Each state's best score in any context. (T, D) -> (T, states)."""
-        scores = self._model.emissions(observations[None])[0].cpu()[:, self._pdfs]
-        best = scores.new_full((len(scores), self._column_count), -math.inf)
-        return best.scatter_reduce_(1, self._columns.expand_as(scores), scores, "amax")
+
+def _transcript_network(words: Sequence[str], phrases: Container[str]) -> WordNetwork:
+    """The words in order. Other sound may be skipped, and both it and the `phrases` may be repeated."""
+    chain = word_sequence(words)
+    loops = [(node, node) for node, word in enumerate(words, 1) if word == OTHER_SOUND or word in phrases]
+    skips = [(node - 1, node + 1) for node, word in enumerate(words, 1) if word == OTHER_SOUND]
+    src, dst = np.array([*zip(chain.src, chain.dst, strict=True), *loops, *skips]).T
+    return replace(chain, src=src, dst=dst, log_weight=np.zeros(len(src)))
+
+
+def _spanning(text: str, parts: Sequence[Word]) -> Word:
+    return Word(text, parts[0].start, parts[-1].end, score=math.fsum(part.score for part in parts))
+
+
+def _shared_out(run: list[list[Word]]) -> Iterator[Word]:
+    """Phrases in a row, each from the spoken words that the path gave it.
+
+    Any speech fits one as well as the next, so they are parted again: at a long pause, and by their written lengths.
+    """
+    texts, spoken = [parts[0].text for parts in run], [word for parts in run for word in parts]
+    while len(texts) > 1:
+        seconds = np.cumsum([word.end - word.start for word in spoken])
+        misfits = np.abs(seconds - seconds[-1] * len(texts[0]) / sum(map(len, texts)))
+        pauses = np.array([after.start - before.end for before, after in pairwise(spoken)])
+        count = 1 + int((misfits[:-1] - pauses)[: len(spoken) - len(texts) + 1].argmin())
+        yield _spanning(texts[0], spoken[:count])
+        texts, spoken = texts[1:], spoken[count:]
+    yield _spanning(texts[0], spoken)
 
 
 def _unprinted(variants: Sequence[Pronunciation]) -> list[Pronunciation]:

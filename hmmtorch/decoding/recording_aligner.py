@@ -6,15 +6,18 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from hmmtorch.data.recordings import Recording
 from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.results import Alignment, Word
+from hmmtorch.decoding.results import Alignment, Word, quoted
 from hmmtorch.decoding.transcript_aligner import Speech, TranscriptAligner, joined
 from hmmtorch.errors import InputError
+from hmmtorch.features.bandwidth import bandwidth, warn_if_narrow
 from hmmtorch.formats.audio import AudioSource, audio_info
 from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.lexicon import Lexicon
@@ -23,7 +26,7 @@ from hmmtorch.formats.lexicon import Lexicon
 _GROUP_SAMPLES, _SPEAKER_SAMPLES = 1 << 21, 1 << 25
 # A speaker's channel is chosen on this many utterances, and must fit them better than the mean of all by this much.
 _CHANNEL_TRIALS, _CHANNEL_GAIN = 8, 0.1
-_QUOTED_WORDS, _LONG_SECONDS = 8, 10.0
+_SLACK_SECONDS = 0.01
 
 
 class Track(NamedTuple):
@@ -52,7 +55,7 @@ class RecordingAligner:
 
     Attributes:
         unknown: where each word outside the lexicon first stands, and `counts` how often it does.
-        notes: the channels that were chosen, and the transcripts that cover only a part.
+        notes: the channels that were chosen, and where a recording and its transcript part.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class RecordingAligner:
         self._alone, self._together = TranscriptAligner(engine), TranscriptAligner(engine, one_speaker=True)
         adapts = engine.model.adaptation is not None or engine.model.front_end.normalizes_by_speaker
         self._read, self._voice, self._report = read, voice if adapts else lambda recording: None, report
+        self._engine, self._measured = engine, set[Path]()
         self.unknown: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
         self.notes: list[str] = []
@@ -103,6 +107,7 @@ class RecordingAligner:
                 waves.append(self._read(recording.audio))
                 group.append(recording)
                 size += len(waves[-1])
+                self._check_bandwidth(recording.audio.path, waves[-1])
             except InputError as error:
                 yield recording, InputError(f"{recording.listed_at}: {error}") if recording.listed_at else error
             if recording is members[-1] or size > (_SPEAKER_SAMPLES if together else _GROUP_SAMPLES):
@@ -110,6 +115,12 @@ class RecordingAligner:
                     place = each.listed_at or each.audio.path
                     yield each, InputError(f"{place}: {result}") if isinstance(result, InputError) else result
                 group, waves, size = [], [], 0
+
+    def _check_bandwidth(self, path: Path, wave: Speech) -> None:
+        """Once for each file."""
+        if isinstance(wave, Tensor) and path not in self._measured:
+            self._measured.add(path)
+            warn_if_narrow(bandwidth(wave, self._engine.sample_rate), self._engine.bandwidth, path)
 
     def _on_own_channels(self, recordings: list[Recording]) -> list[Recording]:
         """Where speakers share a file of several channels and none is named, each gets the one that fits best."""
@@ -140,25 +151,20 @@ class RecordingAligner:
             if lost := [word for word in result.words if word.start == word.end and not word.confidence]:
                 self._report(
                     f"{audio.path}: has no room for {len(lost)} word(s) of its transcript, first "
-                    f"{_quoted([word.text for word in lost])} at {(audio.start or 0) + lost[0].start:.1f} s. "
+                    f"{quoted([word.text for word in lost])} at {(audio.start or 0) + lost[0].start:.1f} s. "
                     "The others were aligned. Remove from the transcript what is not said."
                 )
-            start, end = result.words[0].start, result.words[-1].end
-            if audio.start is None and end - start < min(result.duration - _LONG_SECONDS, 0.8 * result.duration):
-                where = f"from {start:.1f} to {end:.1f} s of its {result.duration:.1f}"
-                self.notes.append(f"{audio.path}: its transcript covers only the part {where}.")
             return result
         texts, seconds = [token.spelling for token in tokens], 0.0
         with suppress(InputError):
             seconds = audio_info(audio).duration if audio.start is not None and texts else 0.0
         if seconds < 0.002 * len(texts) or not texts:
-            self._report(
-                f"{result} {_quoted(texts)} is left out." if audio.start is not None and texts else str(result)
-            )
+            self._report(f"{result} {quoted(texts)} is left out." if audio.start is not None and texts else str(result))
             return None
-        self._report(f"{result} {_quoted(texts)} is spread evenly over its interval, with a confidence of 0.")
+        self._report(f"{result} {quoted(texts)} is spread evenly over its interval, with a confidence of 0.")
         step = seconds / len(texts)
-        return Alignment([Word(text, n * step, (n + 1) * step, 0.0) for n, text in enumerate(texts)], [], seconds)
+        words = [Word(text, n * step, (n + 1) * step, 0.0) for n, text in enumerate(texts)]
+        return Alignment(words, [], seconds, fit=self._alone.unjudged_fit)
 
     def _file(self, parts: list[tuple[Recording, Alignment]]) -> AlignedFile:
         parts.sort(key=lambda part: part[0].audio.start or 0.0)
@@ -179,6 +185,14 @@ class RecordingAligner:
             track.phones.extend(turn.phones)
         whole = joined([(each.audio.start or 0.0, own) for each, own in parts], duration)
         whole.words.sort(key=lambda word: word.start)
+        # In one speaker's interval, the speech may be another's words.
+        starts = [word.start for word in whole.words]
+        whole.unwritten = sorted(
+            (start, end)
+            for start, end in whole.unwritten
+            if bisect_left(starts, start) >= bisect_left(starts, end - _SLACK_SECONDS)
+        )
+        self.notes += (f"{first.audio.path}: {mismatch}" for mismatch in whole.mismatches())
         return AlignedFile(first, whole, [track for own in tracks.values() for track in own])
 
     def _turns(self, recording: Recording, alignment: Alignment) -> Iterator[Track]:
@@ -223,7 +237,3 @@ def _may_follow(track: Track, turn: Track) -> bool:
     """An overlap of less than half of the first phone goes to the earlier word."""
     first = (turn.phones or turn.words)[0]
     return track.channel == turn.channel and track.words[-1].end <= (first.start + first.end) / 2
-
-
-def _quoted(words: Sequence[str]) -> str:
-    return '"' + " ".join(words[:_QUOTED_WORDS]) + " ..." * (len(words) > _QUOTED_WORDS) + '"'

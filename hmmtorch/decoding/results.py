@@ -1,11 +1,16 @@
 """What recognition and alignment return."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.lattice import Lattice
+
+# So many aligned words in a row, each below this confidence, were most likely not said.
+_UNSAID_WORDS, _UNSAID_CONFIDENCE = 3, 0.05
+_QUOTED_WORDS = 8
 
 
 @dataclass
@@ -19,7 +24,7 @@ class Word:
     text: str
     start: float
     end: float
-    confidence: float | None = 1.0
+    confidence: float | None = None
     score: float = 0.0
 
 
@@ -39,7 +44,7 @@ class Recognition:
     """
 
     words: list[Word]
-    confidence: float | None = 0.0
+    confidence: float | None = None
     score: float = 0.0
     accepted: bool | None = None
     alternatives: list["Recognition"] = field(default_factory=list)
@@ -54,9 +59,14 @@ class Recognition:
 class Alignment:
     """Words and phones without the silences between them.
 
-    `fit` is the log-likelihood per frame less that of the best free sequence of units: about 0 or above for a true
-    transcript. `unknown` lists the words that the lexicon lacks, which were absorbed by a model of any speech. In a
-    long recording, words for which there is no room end where they start.
+    Attributes:
+        fit: the log-likelihood per frame less that of the best free sequence of units: about 0 or above for a true
+            transcript. The frames of a word that could not be judged count as a wrong word's do.
+        unknown: the words that the lexicon lacks. Each has a guessed pronunciation, or else was absorbed by a model
+            of any speech and has no confidence.
+        unwritten: the start and end, in seconds, of each span of speech that the transcript lacks.
+
+    In a long recording, words for which there is no room end where they start, and have a confidence of 0.
     """
 
     words: list[Word]
@@ -65,3 +75,32 @@ class Alignment:
     score: float = 0.0
     fit: float = 0.0
     unknown: list[str] = field(default_factory=list)
+    unwritten: list[tuple[float, float]] = field(default_factory=list)
+
+    def mismatches(self) -> list[str]:
+        """Where the recording and its transcript part, in order. Each is a sentence that follows a recording's name."""
+        found = [
+            (start, f"has speech or other sound from {start:.1f} to {end:.1f} s that its transcript lacks.")
+            for start, end in self.unwritten
+        ]
+        for is_doubted, group in groupby(self.words, _is_doubted):
+            run = list(group)
+            if is_doubted and (len(run) >= _UNSAID_WORDS or run[0].start == run[-1].end):
+                text, start, end = quoted([word.text for word in run]), run[0].start, run[-1].end
+                found.append((start, f"does not seem to say {text}, which is placed from {start:.1f} to {end:.1f} s."))
+        return [sentence for _, sentence in sorted(found)]
+
+    def least_trusted(self) -> Word:
+        """The word to listen to first. Of those that were not judged, an unknown word comes first and a noise last."""
+        return min(
+            self.words, key=lambda w: (-1 if w.text in self.unknown else 2) if w.confidence is None else w.confidence
+        )
+
+
+def quoted(words: Sequence[str]) -> str:
+    """The first few words, for a message."""
+    return '"' + " ".join(words[:_QUOTED_WORDS]) + (' ..."' if len(words) > _QUOTED_WORDS else '"')
+
+
+def _is_doubted(word: Word) -> bool:
+    return word.confidence is not None and word.confidence < _UNSAID_CONFIDENCE

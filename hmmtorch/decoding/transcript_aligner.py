@@ -1,19 +1,22 @@
 """Aligning whole recordings with transcripts as people write them: of any length, and with unknown words."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.data.prose import EVENT, Token, tokenize
+from hmmtorch.data.prose import EVENT, Token, is_sign
 from hmmtorch.data.spelling import NOISE_UNIT, has_dotless_i, pronounce_as
-from hmmtorch.decoding.aligner import DoesNotFit, FreeSpeech, align
+from hmmtorch.decoding.aligner import DoesNotFit, align, phones_by_word, transcript_tokens
 from hmmtorch.decoding.decoder import Tuning
-from hmmtorch.decoding.engine import HmmEngine
+from hmmtorch.decoding.engine import HmmEngine, Observed
+from hmmtorch.decoding.frame_scores import CHUNK_FRAMES
+from hmmtorch.decoding.free_speech import FreeSpeech, Rival, unwritten_spans
 from hmmtorch.decoding.passages import Passage, find_passages
 from hmmtorch.decoding.pieces import Pieces
 from hmmtorch.decoding.posterior_times import mean_times
@@ -46,11 +49,16 @@ _FRAMES_A_PHONE = 10
 _DOUBTFUL, _PARTIAL_GAIN = 0.5, 2.0
 # With less than this left over, the other speech is more likely a badly said end of the words themselves.
 _LEAST_OTHER_SECONDS = 1.0
+# In a recording's fit, a word that could not be judged counts as one of this confidence.
+_UNJUDGED = 0.01
 
 
 @dataclass
 class _Job:
-    """A whole recording, or a passage that begins `start` seconds into one and is cut into `pieces`."""
+    """A whole recording, or a passage that begins `start` seconds into one and is cut into `pieces`.
+
+    `speech` has the times of the frames that hold any, from its `start`.
+    """
 
     words: list[str]
     waves: Sequence[Speech]
@@ -58,6 +66,7 @@ class _Job:
     pieces: Pieces | None = None
     features: list[Tensor] = field(default_factory=list)
     result: Alignment | None = None
+    speech: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 class TranscriptAligner:
@@ -78,11 +87,22 @@ class TranscriptAligner:
             self._unadapted = replace(engine, model=model, settings=Tuning().plain, tuning=Tuning())
         self.engine, self._one_speaker = engine if one_speaker else self._unadapted, one_speaker
         self._free_speech, self._letter_to_sound = FreeSpeech(self.engine.model), engine.letter_to_sound
+        self._unadapted_free_speech = (
+            FreeSpeech(self._unadapted.model) if self.engine is not self._unadapted else self._free_speech
+        )
         self.guessed: dict[str, list[Pronunciation]] = {}
 
     def tokens(self, text: str) -> list[Token]:
         """The words of prose, as `align_text` finds them."""
-        return tokenize(text, self.engine.lexicon, has_dotless_i(self.engine.spelling.get("language")))
+        engine = self.engine
+        return transcript_tokens(
+            text, engine.lexicon, engine.model.units, has_dotless_i(engine.spelling.get("language"))
+        )
+
+    @property
+    def unjudged_fit(self) -> float:
+        """What each frame of a word that could not be judged adds to the fit, which is as much as a wrong word's."""
+        return math.log(_UNJUDGED) / (self.engine.settings.posterior_scale * _FRAMES_A_PHONE)
 
     def align_text(self, waves: Sequence[Speech], texts: Sequence[str]) -> list[Alignment | InputError]:
         """Like `align`, for text with capitals and punctuation. The words keep its spelling."""
@@ -103,10 +123,10 @@ class TranscriptAligner:
         plans: list[list[_Job] | InputError] = []
         for wave, words in zip(waves, transcripts, strict=True):
             try:
-                plans.append(list(self._jobs(wave, words, lexicon)))
+                plans.append(self._jobs(wave, words, lexicon))
             except InputError as error:
                 plans.append(error)
-        jobs = [job for plan in plans if isinstance(plan, list) for job in plan]
+        jobs = [job for plan in plans if isinstance(plan, list) for job in plan if job.words]
         self._run(jobs, lexicon)
         self._try_in_pieces([job for job in jobs if not job.pieces and self._is_doubtful(job)], lexicon)
         return [self._joined(p, wave) if isinstance(p, list) else p for p, wave in zip(plans, waves, strict=True)]
@@ -121,9 +141,12 @@ class TranscriptAligner:
         rows, said = [torch.cat(job.features) for job in jobs], [job.words for job in jobs]
         for job, observations in zip(jobs, engine.observations(rows, [""] * len(jobs), said), strict=True):
             with suppress(DoesNotFit):
-                job.result = self._align_job(job, observations, lexicon)
-                if OTHER_SOUND not in job.words and self._is_doubtful(job):
-                    job.result = self._as_part(job, job.result, observations, lexicon)
+                rival = self._free_speech(observations)
+                frames = job.pieces.places(job.features) if job.pieces else np.arange(len(observations))
+                job.speech = frames[rival.is_speech] * engine.model.front_end.frame_shift
+                job.result = self._align_job(job, observations, rival, lexicon)
+                if self._is_doubtful(job) and OTHER_SOUND not in job.words:
+                    job.result = self._as_part(job, job.result, observations, rival, lexicon)
 
     def _is_doubtful(self, job: _Job) -> bool:
         return job.result is not None and self._confidence(job.result.fit) < _DOUBTFUL
@@ -137,12 +160,13 @@ class TranscriptAligner:
                 pairs.append((job, _Job(job.words, pieces.waves, pieces=pieces)))
         self._run([again for _, again in pairs], lexicon)
         for job, again in pairs:
-            if (whole := job.result) and (parted := again.result):
-                job.result = max(whole, parted, key=lambda own: own.fit * own.duration)
+            whole, parted = job.result, again.result
+            if whole and parted and parted.fit * parted.duration > whole.fit * whole.duration:
+                job.result, job.speech = parted, again.speech
 
-    def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, lexicon: Lexicon) -> Alignment:
+    def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, rival: Rival, lexicon: Lexicon) -> Alignment:
         """The words between other speech, if they then fit well. The fit stays that of the `whole`, to be seen to."""
-        part = self._align_job(replace(job, words=[OTHER_SOUND, *job.words, OTHER_SOUND]), observations, lexicon)
+        part = self._align_job(replace(job, words=[OTHER_SOUND, *job.words, OTHER_SOUND]), observations, rival, lexicon)
         left_over = part.duration - (part.words[-1].end - part.words[0].start)
         is_better = part.fit > whole.fit / _PARTIAL_GAIN and part.score > whole.score
         return replace(part, fit=whole.fit) if is_better and left_over >= _LEAST_OTHER_SECONDS else whole
@@ -164,7 +188,7 @@ class TranscriptAligner:
             ways = self._ways(word, spelled)
             entries[word] = [*ways, rival if ways else _ANY_SPEECH]
             self.guessed |= {word: ways} if ways and not EVENT.fullmatch(word) else {}
-        return Lexicon({**entries, OTHER_SOUND: [Pronunciation(()), _ANY_SPEECH]})
+        return Lexicon({**entries, OTHER_SOUND: [_ANY_SPEECH]})
 
     def _ways(self, word: str, lexicon: Lexicon) -> list[Pronunciation]:
         """The word's pronunciations that the model has the units for."""
@@ -174,31 +198,34 @@ class TranscriptAligner:
             ways += [way] * all(map(self.engine.model.units.hmm, way.units, sounds, sounds[2:]))
         return ways
 
-    def _jobs(self, wave: Speech, words: Sequence[str], lexicon: Lexicon) -> Iterator[_Job]:
+    def _jobs(self, wave: Speech, words: Sequence[str], lexicon: Lexicon) -> list[_Job]:
         if not words:
             raise InputError("the transcript is empty. Write what is said.")
         if not len(wave) or (isinstance(wave, Tensor) and wave.min() == wave.max()):
             raise InputError("the recording is empty or silent. Check that it was recorded and copied properly.")
         if not self.engine.needs_pieces(wave):
-            yield _Job(list(words), [wave])
-            return
-        rate = self.engine.sample_rate
-        for passage in self._passages(wave, words, lexicon):
-            own = list(words[passage.first : passage.last])
+            return [_Job(list(words), [wave])]
+        rate, (passages, speech) = self.engine.sample_rate, self._passages(wave, words, lexicon)
+        # What lies between the passages has no words to align.
+        jobs = [_Job([], [], speech=speech)]
+        for passage in passages:
+            said = list(words[passage.first : passage.last])
             if passage.among_other_sound:
-                own = [OTHER_SOUND, *(each for word in own for each in (word, OTHER_SOUND))]
+                said = [OTHER_SOUND, *(each for word in said for each in (word, OTHER_SOUND))]
             else:
-                own = [*[OTHER_SOUND] * passage.before, *own, *[OTHER_SOUND] * passage.after]
+                said = [*([OTHER_SOUND] if passage.before else []), *said, *([OTHER_SOUND] if passage.after else [])]
             first, last = round(passage.start * rate), round(passage.end * rate)
             pieces = self.engine.pieces(wave[first:last], _LONGEST_PIECE)
-            yield _Job(own, pieces.waves, first / rate, pieces)
+            jobs.append(_Job(said, pieces.waves, first / rate, pieces))
+        return jobs
 
-    def _passages(self, wave: Tensor, words: Sequence[str], lexicon: Lexicon) -> list[Passage]:
+    def _passages(self, wave: Tensor, words: Sequence[str], lexicon: Lexicon) -> tuple[list[Passage], np.ndarray]:
+        """The passages, and the times of the frames of speech that lie outside them."""
         engine, duration = self._unadapted, len(wave) / self.engine.sample_rate
         ways = {word: [replace(way, output=None) for way in lexicon[word] if FILLER not in way.units] for word in words}
         sayable = Lexicon({word: own for word, own in ways.items() if own and all(way.units for way in own)})
         if not sayable or not engine.is_long(wave):
-            return [Passage(0, len(words), 0.0, duration)]
+            return [Passage(0, len(words), 0.0, duration)], np.empty(0)
         grammar = compiled_if_small(LanguageModel.from_ngrams(count_bigram([words], sayable)), sayable)
         # Anchors can do with a rough recognition, and a book's vocabulary makes an exact one slow and large.
         model, settings = engine.model, engine.tuning.weighted
@@ -206,30 +233,49 @@ class TranscriptAligner:
             model = model.replaced(units=replace(model.current_units(), context="word"))
         settings = replace(settings, beam=min(settings.beam, _ANCHOR_BEAM * max(settings.language_weight, 1)))
         listener = replace(engine, model=model, lexicon=sayable, grammar=grammar, settings=settings)
-        heard = listener.recognize([wave], confidences=False)[0].words
-        return find_passages([w if w in sayable else None for w in words], heard, duration, engine.usual_seconds)
+        [observed] = listener.observe([wave])
+        heard = observed.in_recording_time(listener.decode([observed.observations], confidences=False)[0]).words
+        passages = find_passages([w if w in sayable else None for w in words], heard, duration, engine.usual_seconds)
+        return passages, self._speech_outside(passages, observed)
 
-    def _align_job(self, job: _Job, observations: Tensor, lexicon: Lexicon) -> Alignment:
+    def _speech_outside(self, passages: Sequence[Passage], observed: Observed) -> np.ndarray:
+        if not observed.pieces or not observed.piece_frames:
+            return np.empty(0)
+        times = observed.pieces.places(observed.piece_frames) * observed.pieces.frame_shift
+        edges = [time for passage in passages for time in (passage.start, passage.end)]
+        outside = torch.from_numpy(np.flatnonzero(np.searchsorted(edges, times, "right") % 2 == 0))
+        chunks = outside.split(CHUNK_FRAMES) if len(outside) else ()
+        speech = (
+            times[each.numpy()][self._unadapted_free_speech(observed.observations[each]).is_speech] for each in chunks
+        )
+        return np.concatenate([np.empty(0), *speech])
+
+    def _align_job(self, job: _Job, observations: Tensor, rival: Rival, lexicon: Lexicon) -> Alignment:
         """In the passage's own time."""
         [scores], settings = self.engine.scores([observations]), self.engine.settings
-        model = self.engine.model
-        found = align(model.lang(lexicon), scores, job.words, model.front_end.frame_shift, _BEAM_FACTOR * settings.beam)
-        whole = Word("", 0.0, found.duration, score=found.score)
-        fit, *advantages = self._free_speech.advantages(observations, [whole, *found.words])
-        words, phones, place, weighted = [], [], 0, 0.0
-        for word, advantage in zip(found.words, advantages, strict=True):
-            first = place
-            while place < len(found.phones) and found.phones[place].end <= word.end:
-                place += 1
+        model, shift = self.engine.model, self.engine.model.front_end.frame_shift
+        phrases = {word for word in job.words if lexicon[word] == (_ANY_SPEECH,) and _may_be_several_words(word)}
+        found = align(model.lang(lexicon), scores, job.words, shift, _BEAM_FACTOR * settings.beam, phrases)
+        words, phones, weighted = [], [], 0.0
+        for word, parts in zip(found.words, phones_by_word(found), strict=True):
             if word.text == OTHER_SOUND:
                 continue
-            own, ways = found.phones[first:place], lexicon[word.text]
-            absorbed = FILLER in ways[-1].units and all(tuple(p.text for p in own) != way.units for way in ways)
-            phones += [replace(word, text=NOISE_UNIT)] if absorbed else own
-            words.append(replace(word, confidence=self._confidence(advantage)))
-            weighted += advantage * (word.end - word.start)
+            ways = lexicon[word.text]
+            if FILLER in ways[-1].units and all(tuple(part.text for part in parts) != way.units for way in ways):
+                parts = [replace(word, text=NOISE_UNIT)]
+            elif parts:
+                advantages = self._free_speech.advantages(rival, word, parts)
+                weighted += advantages[0] * (word.end - word.start)
+                word, *parts = (
+                    replace(each, confidence=self._confidence(advantage))
+                    for each, advantage in zip((word, *parts), advantages, strict=True)
+                )
+            words.append(word)
+            phones += parts
         if OTHER_SOUND in job.words:
-            fit = weighted / max(sum(word.end - word.start for word in words), model.front_end.frame_shift)
+            fit = weighted / max(sum(word.end - word.start for word in words), shift)
+        else:
+            fit = (found.score - rival.score) / len(observations)
         if (scale := self.engine.training.get("boundary_scale")) and model.units.weighted:
             times = mean_times(model, observations, found, float(scale))
             words, phones = (
@@ -255,9 +301,27 @@ class TranscriptAligner:
         is_best_path = is_own and not self.engine.training.get("boundary_scale")
         if is_best_path and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
             trim_word_edges(whole, wave, front_end.sample_rate)
-        # A noise is no word, but text in angle brackets may be anything.
-        written = dict.fromkeys(w.text for w in whole.words if not (EVENT.fullmatch(w.text) and w.text[0] in "[{"))
-        return replace(whole, unknown=[word for word in written if not self._ways(word, self.engine.lexicon)])
+        unknown = [
+            word for word in whole.words if not _is_noise(word.text) and not self._ways(word.text, self.engine.lexicon)
+        ]
+        # Free speech fits an absorbed word perfectly, which says nothing for the transcript.
+        seconds = sum(word.end - word.start for word in unknown if word.confidence is None)
+        fit = whole.fit + self.unjudged_fit * seconds / max(
+            sum(w.end - w.start for w in whole.words), front_end.frame_shift
+        )
+        speech = np.sort(np.concatenate([job.speech + job.start + delay for job in jobs]))
+        unwritten = unwritten_spans(speech, whole.words, front_end.frame_shift)
+        return replace(whole, fit=fit, unknown=list(dict.fromkeys(word.text for word in unknown)), unwritten=unwritten)
+
+
+def _is_noise(word: str) -> bool:
+    """Text in angle brackets may be anything, and so is not taken for one."""
+    return bool(EVENT.fullmatch(word)) and word[0] in "[{"
+
+
+def _may_be_several_words(word: str) -> bool:
+    """Whether it is a number, has a sign, or is a mark such as [inaudible]."""
+    return bool(EVENT.fullmatch(word)) or any(character.isnumeric() or is_sign(character) for character in word)
 
 
 def joined(parts: Sequence[tuple[float, Alignment]], duration: float) -> Alignment:
@@ -274,4 +338,5 @@ def joined(parts: Sequence[tuple[float, Alignment]], duration: float) -> Alignme
         math.fsum(part.score for _, part in parts),
         sum(part.fit * part.duration for _, part in parts) / sum(part.duration for _, part in parts),
         list(dict.fromkeys(word for _, part in parts for word in part.unknown)),
+        [(round(start + offset, 3), round(end + offset, 3)) for offset, part in parts for start, end in part.unwritten],
     )

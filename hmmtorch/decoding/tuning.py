@@ -95,7 +95,7 @@ class Tuner:
             pairs = [pair for pair in align_words(reference, [word.text for word in result.words]) if pair[1]]
             for (said, heard), word in zip(pairs, result.words, strict=True):
                 # Soft targets keep the scale finite on speech that is recognised without error.
-                target, belief = 0.999 if said == heard else 0.001, min(max(word.confidence, 1e-4), 1 - 1e-4)
+                target, belief = 0.999 if said == heard else 0.001, min(max(word.confidence or 0.0, 1e-4), 1 - 1e-4)
                 loss -= target * math.log(belief) + (1 - target) * math.log(1 - belief)
         return loss
 

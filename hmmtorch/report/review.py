@@ -17,7 +17,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.report.page import Report, escaped
 
-_SHOWN_SECONDS, _RATE = 8.0, 16000
+_SHOWN_SECONDS, _SHOWN_MISMATCHES, _RATE = 8.0, 10, 16000
 _WINDOW, _SHIFT, _DECIBELS = 96, 32, 60
 _WIDTH, _PICTURE_HEIGHT, _ROW_HEIGHT = 960, 150, 24
 _SCRIPT = """<style>.label { cursor: pointer; } .label:hover rect { fill: #ffe08a; } svg { width: 100%; }</style>
@@ -41,11 +41,14 @@ def review_page(
     page = Report("Alignments to review")
     page.text(
         f"The {len(worst):,} of {total:,} recordings whose transcripts fit worst, worst first. A true transcript's fit "
-        "is near 0. Click a word or a phone to hear it. The redder a word, the less it is to be trusted."
+        "is near 0. Click a word or a phone to hear it. The redder it is, the less it is to be trusted. "
+        "A grey one could not be judged, since any speech would fit it."
     )
     page.markup(_SCRIPT)
     for name, file in worst:
         page.heading(f"{name} (fit {file.whole.fit:.2f})")
+        for mismatch in file.whole.mismatches()[:_SHOWN_MISMATCHES]:
+            page.text(f"It {mismatch}")
         try:
             page.markup(_figure(file))
         except InputError:
@@ -57,7 +60,8 @@ def review_page(
 def _figure(file: AlignedFile) -> str:
     """Of the whole of a short recording, and of the part of a long one about its least trusted word."""
     duration, tracks = file.whole.duration, file.tracks
-    worst, channel = min(((w, t.channel) for t in tracks for w in t.words), key=lambda each: each[0].confidence)
+    worst = file.whole.least_trusted()
+    channel = next(track.channel for track in tracks if worst in track.words)
     start = max(min((worst.start + worst.end - _SHOWN_SECONDS) / 2, duration - _SHOWN_SECONDS), 0.0)
     end = min(start + _SHOWN_SECONDS, duration)
     samples = read_audio(replace(file.recording.audio, start=start, end=end, channel=channel), _RATE).samples
@@ -70,9 +74,8 @@ def _figure(file: AlignedFile) -> str:
         f'<g transform="translate(0 {_PICTURE_HEIGHT + _ROW_HEIGHT * n})">{row}</g>' for n, row in enumerate(rows)
     )
     speakers = ", ".join(dict.fromkeys(track.speaker for track in tracks if track.speaker and _rows(track, start, end)))
-    caption = f"{start:.2f} to {end:.2f} s of {duration:.2f}; 0 to 8 kHz." + f" From the top: {speakers}." * bool(
-        speakers
-    )
+    caption = f"{start:.2f} to {end:.2f} s of {duration:.2f}; 0 to 8 kHz."
+    caption += f" From the top: {speakers}." if speakers else ""
     return (
         f'<figure><svg viewBox="0 0 {_WIDTH} {height}" font-size="13" text-anchor="middle">{picture}{"".join(labels)}'
         f'</svg><audio controls src="{_data_url("audio/flac", sound)}"></audio>'
@@ -86,11 +89,13 @@ def _rows(track: Track, start: float, end: float) -> list[str]:
 
     def box(word: Word) -> str:
         left, right = max(word.start, start) - start, min(word.end, end) - start
+        fill = "#ccc" if word.confidence is None else f"hsl(10 90% {100 - 25 * (1 - word.confidence):.0f}%)"
+        verdict = "not judged" if word.confidence is None else f"confidence {word.confidence:.2f}"
         return (
             f'<g class="label" data-start="{left:.3f}" data-seconds="{right - left:.3f}">'
-            f"<title>{escaped(word.text)}, {word.start:.3f} to {word.end:.3f} s</title>"
+            f"<title>{escaped(word.text)}, {word.start:.3f} to {word.end:.3f} s, {verdict}</title>"
             f'<rect x="{scale * left:.1f}" width="{scale * (right - left):.1f}" height="{_ROW_HEIGHT}" stroke="#555" '
-            f'stroke-width=".5" fill="hsl(10 90% {100 - 25 * (1 - word.confidence):.0f}%)"/>'
+            f'stroke-width=".5" fill="{fill}"/>'
             f'<text x="{scale * (left + right) / 2:.1f}" y="17">{escaped(word.text)}</text></g>'
         )
 

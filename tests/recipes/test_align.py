@@ -76,7 +76,8 @@ def test_any_depth_rate_channels_and_encoding_align_alike(align, said, tmp_path)
     }
     for name, options in {"plain.wav": {}, "narrow.wav": {"rate": 8000}, **kinds}.items():
         write_speech(tmp_path / "in" / name, said, **options)
-    assert align("--encoding", "cp1252", "--raw-rate", RATE, "--raw-byte-order", "big") == (0, [])
+    status, lines = align("--encoding", "cp1252", "--raw-rate", RATE, "--raw-byte-order", "big")
+    assert (status, len(lines)) == (0, 1) and problem_with(lines, "narrow.wav", "8 kHz")
     plain = edges(tier(tmp_path / "out/plain.TextGrid"))
     for name in kinds:
         np.testing.assert_allclose(edges(tier(tmp_path / f"out/{name[:-4]}.TextGrid")), plain, atol=0.011)
