@@ -12,8 +12,8 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from hmmtorch.errors import InputError
-from hmmtorch.formats.atomic import write_bytes, write_text
+from hmmtorch.errors import InputError, memory_shortage
+from hmmtorch.formats.atomic import check_writable, write_bytes, write_text
 from hmmtorch.formats.text import read_bytes
 
 # Version 2 only adds: language models, probabilities of pauses, positions in the word, CTC's tokens, and networks.
@@ -26,15 +26,22 @@ _WAY_OUT = "Copy the whole model folder again, or train it again."
 def write_model_folder(path: str | os.PathLike[str], description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Write or replace a model. The weights are named by their content, so the description switches in one step."""
     folder = Path(path)
-    if (folder / DESCRIPTION_FILE).exists() and not any(folder.glob("weights-*.safetensors")):
+    file = folder / DESCRIPTION_FILE
+    old_weights = [each for each in folder.glob("weights-*") if _WEIGHTS_FILE.fullmatch(each.name)]
+    if file.exists() and not old_weights:
         raise InputError(f"{folder}: holds a {DESCRIPTION_FILE} that is not a model's. Save to another folder.")
+    for old in file, *old_weights:
+        check_writable(old)
+        # The model that it leads to would be left with a description of weights that lie elsewhere.
+        if old.is_symlink():
+            raise InputError(f"{old}: is a link to another model's file, and is kept. Save to another folder.")
     weights = safetensors.torch.save({name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()})
     weights_name = f"weights-{_digest(weights)}.safetensors"
-    write_bytes(folder / weights_name, weights)
+    write_bytes(folder / weights_name, weights, like=next(iter(old_weights), None))
     content = {"format_version": FORMAT_VERSION, "weights": weights_name, **description}
-    write_text(folder / DESCRIPTION_FILE, json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n")
-    for old in folder.iterdir():
-        if _WEIGHTS_FILE.fullmatch(old.name) and old.name != weights_name:
+    write_text(file, json.dumps(content, ensure_ascii=False, allow_nan=False) + "\n")
+    for old in old_weights:
+        if old.name != weights_name:
             old.unlink()
 
 
@@ -75,6 +82,8 @@ def damage_named(place: object) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     except Exception as error:
+        if memory_shortage(error):
+            raise
         cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:200]
         raise InputError(f"{place}: the model is damaged ({cause}). {_WAY_OUT}") from None
 

@@ -51,12 +51,31 @@ def parse_table(text: str, path: object, notes: list[str]) -> tuple[list[TableRo
     raise InputError(f"{path}: has no columns that are known. Save a CSV or TSV file with the header path and text.")
 
 
+def text_column(text: str, path: object) -> list[str] | None:
+    """The cells under a header such as "text" or "sentence", whether or not the table names any recordings."""
+    for delimiter in sorted(_DELIMITERS, key=lambda delimiter: delimiter not in text.lstrip().partition("\n")[0]):
+        if any(named_columns([*line.split(delimiter), "path"]) for line in text.split("\n", _LONGEST_TITLE)[:-1]):
+            rows = _rows(text, delimiter, path)
+            for index, (_, header) in enumerate(rows[:_LONGEST_TITLE]):
+                if columns := named_columns([*header, "path"]):
+                    body = [row for row in rows[index:] if row[1] != header]
+                    selected, problems = _select(body, {"text": columns["text"]}, header, path)
+                    if problems:
+                        raise InputError(problems[0])
+                    return [row.text for row in selected]
+    return None
+
+
 def write_table(path: str | os.PathLike[str], rows: Iterable[Iterable[object]]) -> None:
     """CSV that a spreadsheet shows as written: marked as UTF-8, and with no text that it would run as a formula."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_not_a_formula, row) for row in rows)
-    content = text.getvalue()
+    content = "".join(map(_csv_line, rows))
     write_text(path, content if content.isascii() else "\ufeff" + content)
+
+
+def _csv_line(row: Iterable[object]) -> str:
+    # The writer quotes only those line ends in a cell that are part of its own.
+    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(map(_not_a_formula, row))
+    return line.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _not_a_formula(cell: object) -> object:
