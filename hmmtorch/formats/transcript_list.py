@@ -8,8 +8,10 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.text import read_text
 
+# What stands in the place of the words of an answer that a verifier refused.
+REJECTED = "(rejected)"
 # Sphinx's decoders put the score after the id.
-_TRN_ID = re.compile(r"(?<!\S)\(\s*([^()\s]+)(?:\s+-?[0-9.]+)?\s*\)$")
+TRAILING_ID = re.compile(r"(?<!\S)\(\s*([^()\s]+)(?:\s+-?[0-9.]+)?\s*\)[ \t]*$", re.MULTILINE)
 
 
 def read_transcript_list(path: str | Path, encoding: str | None = None) -> dict[str, list[str]]:
@@ -18,10 +20,11 @@ def read_transcript_list(path: str | Path, encoding: str | None = None) -> dict[
 
 
 def parse_transcript_list(text: str, place: str) -> dict[str, list[str]]:
-    """Like `read_transcript_list`, from text. `<s>` and `</s>` are not words."""
+    """Like `read_transcript_list`, from text. `<s>` and `</s>` are not words, and a rejected answer has none."""
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1)]
     lines = [(number, line) for number, line in lines if line and not line.startswith(";;")]
-    trailing_ids = [_TRN_ID.search(line) for _, line in lines]
+    lines = [(number, re.sub(rf"^(\S+)\s+{re.escape(REJECTED)}$", r"\1", line)) for number, line in lines]
+    trailing_ids = [TRAILING_ID.search(line) for _, line in lines]
     distinct_ids = len({match[1] for match in trailing_ids if match})
     # A note such as "(laughs)" may end any line of an "id words" file, but it does not tell the lines apart.
     distinct_first_words = len({line.split(maxsplit=1)[0] for _, line in lines})

@@ -10,17 +10,18 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import atomic_path
 from hmmtorch.formats.htk.strings import unescape_word
 from hmmtorch.formats.text import split_fields
+from hmmtorch.memory import free_memory
 
 # Reading a model and laying it out take this much at their peak: so much for an n-gram, and more for each of its words.
 _BYTES_AN_NGRAM, _BYTES_A_WORD = 90, 4
 _MOST_NGRAMS = 2**31 - 2
 _LINES_AT_ONCE = 1 << 16
+_HASH_FACTOR = 2_147_483_659
 _LN_10 = math.log(10)
 # The format has no infinity: by custom, -99 stands for probability zero.
 _LOG10_ZERO = -99.0
@@ -90,7 +91,7 @@ def read_arpa(pieces: Iterable[str], place: str) -> NgramModel:
                 f"{place}, line {number}: the header declares {count} {order}-grams, but {found} follow. "
                 "Correct the header, or copy the file again if it is cut short."
             )
-        ngrams.append(table)
+        ngrams.append(_without_repeats(table))
         number = max(number, last)
     if not title.startswith("\\end\\"):
         raise InputError(
@@ -122,7 +123,7 @@ def write_arpa(path: str | Path, model: NgramModel) -> None:
 def check_memory(counts: list[int], place: str, way_out: str) -> None:
     """Refuse a model with these `counts` of n-grams, by order, if it would not fit in memory."""
     needed = sum(count * (_BYTES_AN_NGRAM + _BYTES_A_WORD * order) for order, count in enumerate(counts, 1))
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if needed > free or sum(counts) > _MOST_NGRAMS:
         raise InputError(
             f"{place}: its {sum(counts):,} n-grams need {needed / 1e9:,.1f} GB of memory, over the limit of the "
@@ -171,12 +172,8 @@ def _parse_section(
             if not (order < len(fields) <= order + 2 and log_prob < 1e-3 and log_backoff < 1e3):
                 raise ValueError
             if order == 1:
-                if fields[1] in index:
-                    raise InputError(f'{place}, line {number}: "{fields[1]}" is listed twice. Keep one of them.')
-                index[fields[1]] = len(index)
+                index.setdefault(fields[1], len(index))
             words.extend(map(index.__getitem__, fields[1 : order + 1]))
-        except InputError:
-            raise
         except ValueError:
             raise InputError(
                 f"{place}, line {number}: expected a log10 probability (0 or less), {order} word(s) and an optional "
@@ -188,6 +185,19 @@ def _parse_section(
         log_probs.append(log_prob)
         log_backoffs.append(log_backoff)
     return Ngrams(np.asarray(words).reshape(-1, order), _natural(log_probs), _natural(log_backoffs)), number, title
+
+
+def _without_repeats(table: Ngrams) -> Ngrams:
+    """Of an n-gram that is listed twice the first counts, as in KenLM. People add a second `</s>` by hand."""
+    hashes = np.zeros(len(table.words), np.int64)
+    for column in table.words.T:
+        hashes = hashes * _HASH_FACTOR + column
+    # Sorting numbers is many times faster than sorting rows, and nearly always shows that there is no repeat.
+    hashes.sort()
+    if np.diff(hashes).all():
+        return table
+    firsts = np.sort(np.unique(table.words, axis=0, return_index=True)[1])
+    return Ngrams(table.words[firsts], table.log_prob[firsts], table.log_backoff[firsts])
 
 
 def _natural(log10: "array[float]") -> np.ndarray:
