@@ -18,6 +18,7 @@ examples:
 It writes unknown_words.txt, with each word's count; guessed.dict, with pronunciations to review; and problems.txt.
 The exit status is 1 if there is any problem.
 """
+PROBLEMS_FILE = "problems.txt"
 SHOWN_PROBLEMS, SHOWN_WORDS = 50, 10
 
 
@@ -38,13 +39,14 @@ def main(argv: list[str]) -> int:
     if not options.corpus.exists():
         raise InputError(f"{options.corpus}: does not exist. Give a folder of recordings and transcripts.")
     from hmmtorch.corpora import load_corpus
-    from hmmtorch.formats.atomic import write_text
+    from hmmtorch.formats.atomic import check_not_read, write_text
     from hmmtorch.formats.lexicon import write_lexicon
     from hmmtorch.formats.own_files import OwnFiles
 
     from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts
 
     out = options.out or Path(f"runs/check-{time.strftime('%Y%m%d-%H%M%S')}")
+    check_not_read([out / UNKNOWN_FILE, out / GUESSED_FILE, out / PROBLEMS_FILE], [options.corpus, options.lexicon])
     words = {name: getattr(options, name) for name in ("lexicon", "language", "stress")}
     corpus = load_corpus("folder", root=options.corpus, test_share=0, **words, **corpus_settings(options))
     problems, own = corpus.problems, OwnFiles(out)
@@ -53,7 +55,7 @@ def main(argv: list[str]) -> int:
     print(*problems[:SHOWN_PROBLEMS], *more, sep="\n", end="\n" * bool(problems), file=sys.stderr)
     own.write(out / UNKNOWN_FILE, write_counts, corpus.unknown_words)
     own.write(out / GUESSED_FILE, write_lexicon, corpus.guessed)
-    own.write(out / "problems.txt", write_text, "".join(f"{problem}\n" for problem in problems))
+    own.write(out / PROBLEMS_FILE, write_text, "".join(f"{problem}\n" for problem in problems))
     usable = len(corpus.train) + len(corpus.validation) + len(corpus.test)
     print(f"{usable:,} utterance(s) can be used, at {corpus.sample_rate} Hz. {len(problems):,} problem(s).")
     print(f"{len(corpus.unknown_words):,} unknown word(s), listed in {out / UNKNOWN_FILE}")

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -16,7 +17,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.htk_storage import HtkStorage, read_storage
-from hmmtorch.formats.atomic import write_bytes
+from hmmtorch.formats.atomic import check_replaceable, write_bytes
 from hmmtorch.formats.audio import Audio, AudioSource, audio_info, read_audio
 from hmmtorch.formats.htk.parameters import holds_features, write_htk_parameters
 from hmmtorch.models.extraction import extract_features
@@ -24,7 +25,8 @@ from hmmtorch.models.extraction import extract_features
 from .audio_flags import raw_format
 from .feature_jobs import Job
 
-NUMPY_MAGIC = b"\x93NUMPY"
+# A matrix of floats. Other arrays beside a recording may be its labels, or its speaker's vector.
+_NUMPY_FEATURES = re.compile(rb"\x93NUMPY.*'descr': '.f\d'.*'shape': \(\d+, \d+\)", re.DOTALL)
 
 
 class FeatureWriter:
@@ -61,7 +63,9 @@ class FeatureWriter:
             nonlocal rate
             for job in jobs:
                 try:
-                    check_replaceable(job.target)
+                    check_replaceable(job.target, "features", _holds_features)
+                    if self.options.plot:
+                        check_replaceable(Path(f"{job.target}.png"), "plot", _holds_plot)
                     samples, rate = self.read(job, rate)
                 except InputError as error:
                     errors.append(error)
@@ -164,16 +168,15 @@ def parsed_settings(assignments: list[str]) -> dict[str, Any]:
     return settings
 
 
-def check_replaceable(target: Path) -> None:
-    """Features may take the place of other features, and of nothing else."""
-    try:
-        if not target.exists() or (target.is_file() and (holds_features(target) or _is_empty_or_numpy(target))):
-            return
-    except OSError as error:
-        raise InputError(f"{target}: cannot be written ({error.strerror}). Check the path.") from None
-    raise InputError(f"{target}: exists and holds no features, so it is left as it is. Choose another target.")
+def _holds_features(path: Path) -> bool:
+    return holds_features(path) or _NUMPY_FEATURES.match(_head(path)) is not None
 
 
-def _is_empty_or_numpy(path: Path) -> bool:
+def _holds_plot(path: Path) -> bool:
+    head = _head(path)
+    return head.startswith(b"\x89PNG") and b"Matplotlib" in head
+
+
+def _head(path: Path) -> bytes:
     with open(path, "rb") as file:
-        return file.read(len(NUMPY_MAGIC)) in (b"", NUMPY_MAGIC)
+        return file.read(256)

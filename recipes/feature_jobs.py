@@ -40,7 +40,7 @@ def find_jobs(options: argparse.Namespace) -> list[Job]:
         )
     by_target: dict[str, Job] = {}
     for job in jobs:
-        earlier = by_target.setdefault(os.path.abspath(job.target), job)
+        earlier = by_target.setdefault(os.path.realpath(job.target), job)
         if earlier != job:
             raise InputError(
                 f"{earlier.source} and {job.source} would both be written to {job.target}. Rename one, name the "

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from rich.cells import set_cell_size
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.transcript_list import REJECTED
 
 from .audio_flags import add_audio_flags, raw_format
 from .model_flags import MODEL_HELP
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from hmmtorch.live.stream import Stream
 
 EXAMPLES = """\
-A line is "start end words", in seconds, and ends in "(rejected)" where a verifier refuses it.
+A line is "start end words", in seconds, or "start end (rejected)" where a verifier refuses the words.
 
 examples:
   hmmtorch listen run/model
@@ -146,4 +147,4 @@ def output_line(result: "Recognition", in_json: bool) -> str:
     start, end = result.words[0].start, result.words[-1].end
     if in_json:
         return json.dumps({"start": start, "end": end, **as_json(result)}, ensure_ascii=False)
-    return f"{start:.2f} {end:.2f} {result.text}{' (rejected)' * (result.accepted is False)}"
+    return f"{start:.2f} {end:.2f} {REJECTED if result.accepted is False else result.text}"

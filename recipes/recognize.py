@@ -5,12 +5,14 @@ import json
 import math
 import re
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import check_not_read, check_replaceable
+from hmmtorch.formats.ids import file_ids
+from hmmtorch.formats.transcript_list import REJECTED
 
 from .audio_flags import add_audio_flags, raw_format
 from .model_flags import MODEL_HELP, add_import_flag, load_model
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
     from hmmtorch.recognizer import Recognizer
 
 EXAMPLES = """\
+A line is "id words", or "id (rejected)" where the model refuses its own answer.
+The exit status is 1 if any recording cannot be read, or fits no sentence of the grammar.
+
 examples:
   hmmtorch recognize run/model a.wav b.flac
   hmmtorch recognize run/model recordings --json
@@ -31,6 +36,7 @@ examples:
 # Recordings are recognised together until they add up to this many samples.
 GROUP_SAMPLES = 1 << 23
 NO_PATH = "no sentence of the grammar fits. It may be silent, cut short, or something else."
+_LATTICE_HEADER = re.compile(rb"VERSION=1\.0\r?\nUTTERANCE=.*\nlmscale=\S+\r?\nwdpenalty=")
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
@@ -54,10 +60,12 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 def add_recognizer_flags(parser: argparse.ArgumentParser) -> None:
     """Those that `configured_recognizer` reads."""
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse or SLF")
+    one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse, SLF or a JSON list")
     one_of("--lm", metavar="FILE", help="an ARPA model of any order")
     one_of("--loop", metavar="FILE", help="a list of words, any number of which may be said")
-    one_of("--keywords", metavar="FILE", help="a list of words to find among other speech")
+    one_of(
+        "--keywords", metavar="FILE", help="a list of words and whole phrases, or a grammar, to find among other speech"
+    )
     one_of("--phone-loop", action="store_true", help="print any sequence of the model's units")
     add("--lexicon", metavar="FILE", help="pronunciations of new words")
     add("--language-weight", metavar="X", type=float, help="in place of the one chosen in training")
@@ -76,7 +84,10 @@ def main(argv: list[str]) -> int:
     paths = [file for path in options.audio for file in (find_recordings(path) if path.is_dir() else [path])]
     if not paths:
         raise InputError(f"{options.audio[0]}: holds no audio. Give audio files, or a folder with some.")
-    ids, failed, rescore = recording_ids(paths), 0, rescoring(options, recognizer)
+    ids, failed, rescore = file_ids(paths), 0, rescoring(options, recognizer)
+    lattice_files = [options.lattices / f"{name}.slf" for name in ids] if options.lattices else []
+    grammars = options.grammar, options.lm, options.loop, options.keywords, options.rescore, options.lexicon
+    check_lattice_files(lattice_files, [*paths, *grammars])
     for indices in speaker_runs(paths, options.speakers is not None):
         waves = {}
         for index in indices:
@@ -90,12 +101,14 @@ def main(argv: list[str]) -> int:
                 speakers = ["folder"] * len(waves) if options.speakers else None
                 wishes = {"nbest": options.nbest, "speakers": speakers, "confidences": options.json}
                 lattices = bool(options.lattices or options.rescore)
-                results = recognizer.recognize(list(waves.values()), lattices=lattices, **wishes)
+                names = [paths[index] for index in waves]
+                results = recognizer.recognize(list(waves.values()), lattices=lattices, names=names, **wishes)
                 for done, result in zip(waves, map(rescore, results), strict=True):
                     if result.score == -math.inf:
                         print(f"hmmtorch recognize: {paths[done]}: {NO_PATH}", file=sys.stderr)
+                        failed += 1
                     if result.lattice and options.lattices:
-                        result.lattice.save(options.lattices / f"{ids[done]}.slf", ids[done])
+                        result.lattice.save(lattice_files[done], ids[done])
                     print(*output_lines(ids[done], result, options), sep="\n", flush=True)
                 waves = {}
     return int(failed > 0)
@@ -133,18 +146,16 @@ def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable
     return rescore
 
 
-def recording_ids(paths: list[Path]) -> list[str]:
-    """File names without suffixes. Files that share one take as much of their path as tells them apart."""
-    files = [path.absolute() for path in paths]
-    bare = Counter(file.parent / file.stem for file in set(files))
-    parts = {
-        file: (*file.parent.parts, file.name if bare[file.parent / file.stem] > 1 else file.stem) for file in files
-    }
-    names = {file: own[-1] for file, own in parts.items()}
-    for depth in range(2, max(map(len, parts.values())) + 1):
-        counts = Counter(names.values())
-        names = {file: "/".join(parts[file][-depth:]) if counts[name] > 1 else name for file, name in names.items()}
-    return [names[file] for file in files]
+def check_lattice_files(files: list[Path], inputs: list[Path | str | None]) -> None:
+    """A lattice may take the place of an earlier one, but not of a grammar or of another program's lattice."""
+
+    def holds_lattice(path: Path) -> bool:
+        with open(path, "rb") as file:
+            return _LATTICE_HEADER.match(file.read(8192)) is not None
+
+    check_not_read(files, inputs)
+    for file in files:
+        check_replaceable(file, "lattice of hmmtorch's", holds_lattice)
 
 
 def speaker_runs(paths: list[Path], by_folder: bool) -> list[list[int]]:
@@ -155,14 +166,16 @@ def speaker_runs(paths: list[Path], by_folder: bool) -> list[list[int]]:
 
 
 def output_lines(name: str, result: "Recognition", options: argparse.Namespace) -> Iterator[str]:
-    if not options.json:
+    if options.json:
+        line = {"id": name, **as_json(result)}
+        if options.nbest > 1:
+            line["nbest"] = [as_json(alternative) for alternative in result.alternatives]
+        yield json.dumps(line, ensure_ascii=False)
+    elif result.accepted is False:
+        yield f"{name} {REJECTED}"
+    else:
         for hypothesis in result.alternatives or [result]:
-            yield " ".join([re.sub(r"\s", "_", name), *(word.text for word in hypothesis.words)])
-        return
-    line = {"id": name, **as_json(result)}
-    if options.nbest > 1:
-        line["nbest"] = [as_json(alternative) for alternative in result.alternatives]
-    yield json.dumps(line, ensure_ascii=False)
+            yield " ".join([name, *(word.text for word in hypothesis.words)])
 
 
 def as_json(result: "Recognition") -> dict[str, Any]:
