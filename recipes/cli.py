@@ -1,7 +1,6 @@
 """The `hmmtorch` command. Nothing heavy is imported until a command needs it."""
 
 import gc
-import os
 import signal
 import sys
 from importlib import import_module
@@ -10,6 +9,7 @@ from types import FrameType
 from hmmtorch import __version__
 from hmmtorch.errors import InputError
 
+from .failures import BROKEN_PIPE_STATUS, prepare_streams, shortages_named
 from .messages import printed_warnings, show_progress
 
 RECIPES = {
@@ -53,7 +53,7 @@ def main(argv: list[str]) -> int:
         if command in ("-h", "--help", "help", "--version"):
             print(f"hmmtorch {__version__}" if command == "--version" else usage())
             return 0
-        with printed_warnings():
+        with shortages_named(), printed_warnings():
             if command in TOOLS:
                 show_progress()
                 return import_module(f"hmmtorch.recipes.{command}").main(arguments)
@@ -64,9 +64,6 @@ def main(argv: list[str]) -> int:
     except InputError as error:
         print(f"hmmtorch {command}: {error}", file=sys.stderr)
         return 1
-    except MemoryError:
-        print(f"hmmtorch {command}: ran out of memory. Use shorter recordings or a smaller model.", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         print(f"hmmtorch {command}: stopped. A recipe resumes if it is run again with the same out.", file=sys.stderr)
         return 130
@@ -74,18 +71,16 @@ def main(argv: list[str]) -> int:
 
 def run() -> None:
     """The console script."""
-    for stream in sys.stdout, sys.stderr:
-        # Words and file names of any script must print whatever the locale.
-        stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    prepare_streams()
     signal.signal(signal.SIGTERM, _terminate)
     # Importing torch makes about a million objects that live for ever; collecting among them is wasted time.
     gc.set_threshold(200_000, 20, 100)
     try:
         status = main(sys.argv[1:])
-        sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = 141
+        status = BROKEN_PIPE_STATUS
+    finally:
+        sys.stdout.flush()
     gc.freeze()
     sys.exit(status)
 

@@ -1,6 +1,7 @@
 """Running a recipe in each of the processes that its `trainer` asks for."""
 
 import multiprocessing
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -11,12 +12,14 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from hmmtorch.errors import InputError
 
+from .failures import shortages_named
 from .trainer_options import ConfiguredTrainers
 from .unused_settings import Given
 
 _SINGLE_PROCESS = ("topology", "dtw")
 
 
+@shortages_named()
 def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
     """Start the processes with Lightning's launcher, unless `srun` or `torchrun` has.
 
@@ -49,7 +52,9 @@ def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
 
 def _run_process(launcher: Fabric, recipe: str, config: DictConfig, given: Given, errors: Any) -> None:
     try:
-        import_module(f"hmmtorch.recipes.{recipe}").run(config, given)
+        with shortages_named():
+            import_module(f"hmmtorch.recipes.{recipe}").run(config, given)
+            sys.stdout.flush()
     except InputError as error:
         errors.put(str(error)[:4000])
         raise SystemExit(1) from None
