@@ -1,6 +1,5 @@
 """A run's folder, which never takes the place of an earlier run or of a user's files."""
 
-import hashlib
 import json
 import shlex
 import shutil
@@ -21,18 +20,26 @@ from hmmtorch.decoding.intervals import wer_interval
 from hmmtorch.decoding.scoring import Scores
 from hmmtorch.decoding.script_units import RATES
 from hmmtorch.errors import InputError
-from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.atomic import check_not_read, check_writable, write_text
 from hmmtorch.formats.transcript_list import write_transcript_list
-from hmmtorch.models.feature_cache import audio_digests
 from hmmtorch.ops.checks import require_float64
 from hmmtorch.settings import check_choice
 
+from .run_identity import file_digest, run_identity
 from .settings import ERROR_COUNTS, RecipeConfig, plain
-from .trainer_options import ConfiguredTrainers, model_changing
+from .trainer_options import ConfiguredTrainers
 from .unused_settings import Given, Rule, check_given
 from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_unknown_words
 
 CONFIG_FILE, METRICS_FILE, IDENTITY_FILE, LOCK_FILE = "config.yaml", "metrics.json", ".run", ".lock"
+# The record of what the run wrote, by which a missing or an edited output is known.
+OUTPUTS_FILE = ".outputs"
+_FIRST_OUTPUTS = CONFIG_FILE, UNKNOWN_FILE, GUESSED_FILE
+_OUTPUTS = (
+    *_FIRST_OUTPUTS,
+    *("model/*", "baseline/*", "alignments/**/*"),
+    *("report.html", "hyp.txt", "errors.json", "lexicon.txt", "problems.txt", "topologies.txt"),
+)
 _LISTED_PROBLEMS = 200
 
 
@@ -56,11 +63,11 @@ class RunFolder:
         return self.path / "report.html"
 
     def metrics(self) -> dict[str, Any]:
-        """Empty unless the run has finished."""
-        try:
-            return json.loads((self.path / METRICS_FILE).read_bytes())
-        except (OSError, ValueError):
-            return {}
+        """Empty unless the run has finished, and all that it wrote is still there."""
+        # The metrics are read last, since they are the first to go when another process starts the run again.
+        outputs = _recorded_outputs(self.path)
+        is_whole = outputs and all((self.path / name).is_file() for name in outputs)
+        return _json_object(self.path / METRICS_FILE) if is_whole else {}
 
     def earlier_metrics(self) -> dict[str, Any]:
         """The metrics, if this very run has finished before. The recipe should then return them and change nothing."""
@@ -75,6 +82,7 @@ class RunFolder:
         if problems:
             write_text(self.path / "problems.txt", "".join(f"{problem}\n" for problem in problems))
         write_transcript_list(self.path / "hyp.txt", hypotheses)
+        write_text(self.path / OUTPUTS_FILE, json.dumps(_outputs(self.path)))
         write_text(self.path / METRICS_FILE, json.dumps(metrics, indent=1, ensure_ascii=False) + "\n")
 
     def list_problems(self, problems: Sequence[str]) -> None:
@@ -124,8 +132,8 @@ def open_run(
     """
     if not config.out:
         raise InputError("out is empty. Name a folder for the run, such as out=runs/first.")
-    path, values = Path(str(config.out)).expanduser(), plain(config)
-    identity = _identity(values, corpus, [name for name in inputs if name])
+    path, named = Path(str(config.out)).expanduser(), [name for name in inputs if name]
+    identity = run_identity(plain(config), corpus, named)
     try:
         _check_free(path, identity)
         if not writes:
@@ -143,10 +151,9 @@ def open_run(
             f"out={path}: cannot be used ({error.strerror}). Choose a folder that you can write."
         ) from None
     try:
-        if not (path / METRICS_FILE).exists():
-            write_text(path / IDENTITY_FILE, identity)
-            write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config, resolve=not _holds_dollar(values)))
-            write_unknown_words(path, corpus)
+        if not RunFolder(path).metrics():
+            check_not_read([path / name for name in _FIRST_OUTPUTS], [*named, config.data.get("lexicon")])
+            _start(path, identity, config, corpus)
         yield RunFolder(path)
     finally:
         lock.release()
@@ -194,28 +201,49 @@ def _check_free(path: Path, identity: str) -> None:
     if names and IDENTITY_FILE not in names:
         raise InputError(f"out={path}: holds files that are not a run's. Choose a new or empty folder.")
     # A run that stopped before it made anything leaves nothing to protect.
-    if (
-        names - {IDENTITY_FILE, CONFIG_FILE, UNKNOWN_FILE, GUESSED_FILE}
-        and (path / IDENTITY_FILE).read_bytes() != identity.encode()
-    ):
+    has_results = names - {IDENTITY_FILE, OUTPUTS_FILE, *_FIRST_OUTPUTS}
+    if has_results and (path / IDENTITY_FILE).read_bytes() != identity.encode():
         raise InputError(
             f"out={path}: holds a run with other settings or data. Choose a new folder, or delete that one."
         )
 
 
-def _identity(values: dict[str, Any], corpus: Corpus, inputs: Sequence[str]) -> str:
-    changing = {key: value for key, value in values.items() if key not in ("out", "objective", "trainer")}
-    if trainer := model_changing(values["trainer"]):
-        changing["trainer"] = trainer
-    digest = hashlib.sha256(json.dumps(changing, sort_keys=True).encode())
-    for part in corpus.train, corpus.validation, corpus.test:
-        digest.update(repr([audio_digests(part), [(u.id, u.words, u.speaker) for u in part]]).encode())
-    digest.update(repr(corpus.lexicon.to_dict()).encode())
-    for name in inputs:
-        for file in Path(name), Path(name, "model.json"), Path(name, "model", "model.json"):
-            if file.is_file():
-                digest.update(file.read_bytes())
-    return digest.hexdigest() + "\n"
+def _start(path: Path, identity: str, config: DictConfig, corpus: Corpus) -> None:
+    """Begin the run, resume it, or finish it again if some of its outputs are missing."""
+    recorded, present = _recorded_outputs(path), _outputs(path)
+    if edited := [name for name in present if recorded.get(name, present[name]) != present[name]]:
+        raise InputError(
+            f"{path / edited[0]}: was edited, and finishing this run would replace it. Move it, or choose a new out."
+        )
+    for name in present:
+        check_writable(path / name)
+    try:
+        (path / METRICS_FILE).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"out={path}: cannot be used ({error.strerror}). Choose a folder that you can write."
+        ) from None
+    write_text(path / IDENTITY_FILE, identity)
+    write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config, resolve=not _holds_dollar(plain(config))))
+    write_unknown_words(path, corpus)
+    write_text(path / OUTPUTS_FILE, json.dumps(_outputs(path, _FIRST_OUTPUTS)))
+
+
+def _outputs(path: Path, patterns: Sequence[str] = _OUTPUTS) -> dict[str, str]:
+    """Each file that a recipe writes and that is there, with a digest of its content."""
+    files = (file for pattern in patterns for file in path.glob(pattern) if not file.name.startswith("."))
+    return {file.relative_to(path).as_posix(): file_digest(file) for file in files if file.is_file()}
+
+
+def _recorded_outputs(path: Path) -> dict[str, str]:
+    return _json_object(path / OUTPUTS_FILE)
+
+
+def _json_object(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, TypeError, ValueError):
+        return {}
 
 
 def _holds_dollar(values: dict[str, Any]) -> bool:
