@@ -16,6 +16,7 @@ import soundfile
 from hmmtorch.errors import InputError
 from hmmtorch.formats import audio_headers
 from hmmtorch.formats.audio_decoding import FilePart, decoded
+from hmmtorch.formats.audio_mixing import ChannelMixer
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.joined_audio import stream_spans
 
@@ -61,7 +62,7 @@ class RawFormat:
 class AudioSource:
     """A file, or its part from `start` to `end` in seconds. An end past the file's means the file's.
 
-    `channel` counts from 0, and None means the mean of all.
+    `channel` counts from 0, and None means all, mixed by `ChannelMixer`.
     """
 
     path: Path
@@ -87,7 +88,7 @@ AnySource = AudioSource | str | os.PathLike[str]
 
 
 def read_audio(source: AnySource, sample_rate: int | None = None) -> Audio:
-    """The source's channel or the mean of all, at `sample_rate` if one is given."""
+    """The source's channel or the mix of all, at `sample_rate` if one is given."""
     source = _as_source(source)
     with _open(source) as sound:
         rate = sound.samplerate if sample_rate is None else sample_rate
@@ -201,8 +202,8 @@ def _open(source: AudioSource) -> Iterator[_Sound]:
             return
         file.seek(0)
         try:
-            # Given a descriptor, which it closes, libsndfile cannot guess from the name.
-            sound = stack.enter_context(_Sound(os.dup(file.fileno())))
+            # Given a descriptor, libsndfile cannot guess from the name. It could not close one on Windows.
+            sound = stack.enter_context(_Sound(file.fileno(), closefd=False))
         except soundfile.SoundFileError:
             raise InputError(f"{path}: {audio_headers.explain_unreadable(head)}") from None
         _check_rate(sound.samplerate, path)
@@ -267,26 +268,39 @@ def _blocks(sound: _Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> 
     """Mono blocks, so that memory follows the audio that is there and not the size that the header declares."""
     first, last = _span(sound, source)
     position, rate = first, sound.samplerate
+    mix = ChannelMixer(sound.channels, rate)
     try:
-        if 0 < first < last:
-            sound.seek(first)
-        while position < last:
-            block = sound.read(min(last - position, values // sound.channels), "float32", always_2d=True)
-            if not len(block):
-                break
+        for block in _read(sound, Path(source.path), first, last, values // sound.channels):
             # The comparison also fails for NaN. The bound leaves room for sums.
             if sound.subtype in _FLOAT_TYPES and not np.abs(block).max() < 1e30:
                 raise InputError(f"{source.path}: holds NaN or infinite samples. Export it again from its source.")
             position += len(block)
             _check_length(position - first, rate, source.path)
-            is_mixed = source.channel is None and sound.channels > 1
-            yield block.mean(axis=1) if is_mixed else np.ascontiguousarray(block[:, source.channel or 0])
+            yield mix(block) if source.channel is None else np.ascontiguousarray(block[:, source.channel])
     except soundfile.SoundFileError:
         raise _cut_short(source.path, position / rate) from None
     # MP3 encoders differ on whether their padding counts.
     slack = _MP3_PADDING_SAMPLES if sound.format == "MP3" else 0
     if sound.length != _UNKNOWN_LENGTH and position + slack < last:
         raise _cut_short(source.path, position / rate)
+
+
+def _read(sound: _Sound, path: Path, position: int, last: int, size: int) -> Iterator[np.ndarray]:
+    """Blocks of (samples, channels), from `position` up to `last` or to where the audio ends."""
+    try:
+        if 0 < position < last:
+            sound.seek(position)
+        while position < last and len(block := sound.read(min(last - position, size), "float32", always_2d=True)):
+            position += len(block)
+            yield block
+    except soundfile.SoundFileError:
+        if sound.format != "FLAC":
+            raise
+        # Older encoders let loud samples overflow, and libFLAC now refuses those frames, though they are intact.
+        with _Sound(decoded(path, "flac", [(0, path.stat().st_size)], _check_length)) as whole:
+            if whole.frames != sound.frames:
+                raise _cut_short(path, whole.frames / whole.samplerate) from None
+            yield from _read(whole, path, position, last, size)
 
 
 def _resampled(blocks: Iterator[np.ndarray], from_rate: int, to_rate: int) -> Iterator[np.ndarray]:

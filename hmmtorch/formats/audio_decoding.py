@@ -90,7 +90,9 @@ def _decoded(
 def _opened(part: FilePart, container: str) -> Any:
     import av
 
-    return av.open(part, "r", container, metadata_errors="ignore")
+    # Tags need not be UTF-8. PyAV 19, which Python 3.11 cannot have, knows that and refuses this argument.
+    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
+    return av.open(part, "r", container, **lenient)
 
 
 def _shape(part: FilePart, container: str, path: Path) -> tuple[int, int]:
@@ -112,13 +114,17 @@ def _blocks(part: FilePart, container: str, rate: int, path: Path) -> Iterator[n
 
     with _opened(part, container) as media:
         track, reached, resampler, shape = media.streams.audio[0], 0.0, None, None
+        is_flac = container == "flac"
+        if is_flac:
+            track.codec_context.options = {"err_detect": "crccheck+explode"}
         origin = (media.start_time or 0) / av.time_base
         for frame in media.decode(track):
-            own = frame.sample_rate, frame.layout.name, frame.format.name
-            gap = 0.0 if frame.time is None else frame.time - origin - reached
-            if resampler is None or own != shape or gap > _LEAST_GAP_SECONDS:
+            frame_shape = frame.sample_rate, frame.layout.name, frame.format.name
+            # A gap in a FLAC file is damage, which shows in its length unless it is filled.
+            gap = 0.0 if frame.time is None or is_flac else frame.time - origin - reached
+            if resampler is None or frame_shape != shape or gap > _LEAST_GAP_SECONDS:
                 yield from _converted(resampler, None)
-                resampler, shape = av.AudioResampler("fltp", frame.layout, rate), own
+                resampler, shape = av.AudioResampler("fltp", frame.layout, rate), frame_shape
             if gap > _LEAST_GAP_SECONDS * bool(reached):
                 count, reached = round(gap * rate), reached + gap
                 for start in range(0, count, _SILENT_BLOCK):

@@ -27,6 +27,8 @@ from hmmtorch.progress import with_progress
 
 _GROUP_SIZE = 32
 _HEADER_BYTES = 8
+# Raise this with any change to the samples that a file is read as, or to the features of the same settings.
+_REVISION = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +72,7 @@ class Example:
     def key(self, audio_digest: str) -> str:
         if self.augmentation is None:
             return audio_digest
-        return _digest(audio_digest, self.augmentation.name, getattr(self.augmentation, "resampler", ""), self._seed)
+        return _digest(audio_digest, self.augmentation.name, self._seed)
 
     @property
     def _seed(self) -> int:
@@ -104,7 +106,7 @@ def cached_examples(
         share: of the work, for processes that fill the cache together. Examples outside it get no features.
     """
     cache = BoundedFolder.in_use("features", front_end)
-    folder = cache.path / _digest(__version__, front_end.fingerprint())
+    folder = cache.path / _digest(__version__, _REVISION, front_end.fingerprint())
     examples = [Example(u, copy) for copy in (None, *augmentations) for u in utterances]
     keys = list(map(Example.key, examples, audio_digests(utterances) * (1 + len(augmentations))))
     groups: dict[object, list[int]] = defaultdict(list)

@@ -1,6 +1,8 @@
 """Phone recordings, videos, channels, and files that are joined end to end."""
 
+import contextlib
 import io
+import os
 
 import av
 import numpy as np
@@ -80,3 +82,88 @@ def test_files_joined_end_to_end_are_read_whole_at_any_rates(tmp_path, kind, bet
     (tmp_path / "a").write_bytes(between.join(parts))
     assert audio_info(tmp_path / "a").duration == pytest.approx(3, abs=0.01)
     assert [pitch(AudioSource(tmp_path / "a", start, start + 1)) for start in range(3)] == [300, 500, 700]
+
+
+@pytest.mark.parametrize(("container", "codec"), [("ipod", "aac"), ("webm", "libopus")])
+def test_a_tag_that_is_not_utf_8_does_not_matter(tmp_path, container, codec):
+    path = write_media(tmp_path / "a", container, codec)
+    content = path.read_bytes()
+    assert b"Lavf" in content
+    path.write_bytes(content.replace(b"Lavf", b"Caf\xe9"))
+    assert pitch(AudioSource(path, channel=1)) == 700
+
+
+def test_pyav_19_is_given_no_argument_that_it_dropped(tmp_path, monkeypatch):
+    path, open_media = write_media(tmp_path / "a.m4a", "ipod", "aac"), av.open
+    monkeypatch.setattr(av, "__version__", "19.0.0")
+    monkeypatch.setattr(av, "open", lambda file, mode, container: open_media(file, mode, container))
+    assert pitch(AudioSource(path, channel=0)) == 300
+
+
+def checksum(content, polynomial, bits):
+    total = 0
+    for byte in content:
+        total ^= byte << bits - 8
+        for _ in range(8):
+            total = (total << 1 ^ (polynomial if total >> bits - 1 else 0)) & (1 << bits) - 1
+    return total.to_bytes(bits // 8, "big")
+
+
+def overflowing_flac(samples):
+    """The header and the frames of 256 samples, at 16 kHz. Each sample is a plain residual, with room for 17 bits."""
+    facts = (16000 << 44 | 15 << 36 | len(samples)).to_bytes(8, "big")
+    pieces = [b"fLaC\x80\0\0\x22\1\0\1\0" + bytes(6) + facts + bytes(16)]
+    for number, block in enumerate(samples.reshape(-1, 256).tolist()):
+        head = bytes([0xFF, 0xF8, 0x85, 0x08, number])
+        bits = "00010000" + "00" + "0000" + "1111" + f"{17:05b}" + "".join(f"{x % 2**17:017b}" for x in block) + "0"
+        frame = head + checksum(head, 0x07, 8) + int(bits, 2).to_bytes(len(bits) // 8, "big")
+        pieces.append(frame + checksum(frame, 0x8005, 16))
+    return pieces
+
+
+@pytest.fixture
+def loud_samples():
+    samples = np.random.default_rng(0).integers(-9000, 9000, 256 * 24)
+    samples[3000] = 33000
+    return samples
+
+
+def test_a_flac_file_whose_encoder_let_a_sample_overflow_is_read_whole(tmp_path, loud_samples):
+    (path := tmp_path / "a.flac").write_bytes(b"".join(overflowing_flac(loud_samples)))
+    expected = loud_samples.astype(np.int16) / 32768
+    assert audio_info(path, verify=True).sample_count == len(expected)
+    np.testing.assert_array_equal(read_audio(path).samples, expected)
+    np.testing.assert_array_equal(read_audio(AudioSource(path, 0.18, 0.3)).samples, expected[2880:4800])
+
+
+@pytest.mark.parametrize("damage", ["cut in a frame", "cut between frames", "frames missing", "a bit changed"])
+def test_such_a_flac_file_is_still_refused_if_it_is_damaged(tmp_path, loud_samples, damage):
+    pieces = overflowing_flac(loud_samples)
+    whole = b"".join(pieces)
+    content = {
+        "cut in a frame": whole[:-100],
+        "cut between frames": b"".join(pieces[:-1]),
+        "frames missing": b"".join(pieces[:13] + pieces[21:]),
+        "a bit changed": whole[:-2000] + bytes([whole[-2000] ^ 1]) + whole[-1999:],
+    }
+    (tmp_path / "a.flac").write_bytes(content[damage])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read_audio(tmp_path / "a.flac")
+
+
+def test_libsndfile_is_not_relied_on_to_close_a_descriptor(tmp_path, monkeypatch):
+    """On Windows it closes the system's handle only, and a process has 8,192 descriptors."""
+    soundfile.write(tmp_path / "a.wav", tone(300, 8000), 8000)
+    (tmp_path / "b.wav").write_text("not audio")
+    open_sound, descriptors = soundfile.SoundFile.__init__, []
+
+    def as_on_windows(sound, file, *arguments, **keywords):
+        descriptors.append(file)
+        open_sound(sound, file, *arguments, **keywords | {"closefd": False})
+
+    monkeypatch.setattr(soundfile.SoundFile, "__init__", as_on_windows)
+    for name in "a.wav", "b.wav":
+        with contextlib.suppress(InputError):
+            read_audio(tmp_path / name)
+        with pytest.raises(OSError):
+            os.fstat(descriptors.pop())
