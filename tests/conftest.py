@@ -28,6 +28,12 @@ def pytest_runtest_setup(item):
         pytest.skip("needs a CUDA device")
 
 
+@pytest.fixture
+def fake_gpu():
+    """The device for fake tensors. A CPU-only torch cannot fake CUDA, but "meta" refuses CPU tensors and reads too."""
+    return "cuda" if torch.backends.cuda.is_built() else "meta"
+
+
 @pytest.fixture(scope="session")
 def data_root():
     root = os.environ.get("HMMTORCH_TEST_DATA")

@@ -1,11 +1,9 @@
 """Altered copies of training recordings: faster or slower, noisier, louder or softer."""
 
-import functools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any, Protocol
+from typing import Protocol
 
 import soxr
 import torch
@@ -61,19 +59,10 @@ class Speed:
     def name(self) -> str:
         return f"speed{self.factor:g}"
 
-    @property
-    def resampler(self) -> str:
-        """The two resamplers give slightly different samples, so the feature cache tells them apart."""
-        return "soxr" if _torchaudio() is None else "torchaudio"
-
     def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
         if len(wave) == 0:
             return wave
-        # The resampler's filter grows with the terms of this ratio.
-        ratio = Fraction(self.factor).limit_denominator(200)
-        if torchaudio := _torchaudio():
-            return torchaudio.resample(wave, ratio.numerator, ratio.denominator).clamp(-1, 1)
-        samples = soxr.resample(wave.detach().cpu().numpy(), ratio.numerator, ratio.denominator)
+        samples = soxr.resample(wave.detach().cpu().numpy(), self.factor * sample_rate, sample_rate)
         return torch.from_numpy(samples).to(wave).clamp(-1, 1)
 
 
@@ -133,13 +122,3 @@ def _generator(name: str, seed: int) -> torch.Generator:
 
 def _uniform(low: float, high: float, generator: torch.Generator) -> float:
     return low + (high - low) * torch.rand((), generator=generator).item()
-
-
-@functools.cache
-def _torchaudio() -> Any:
-    """None where it does not load: its compiled part is tied to a build of torch, and fails beside a CPU-only one."""
-    try:
-        import torchaudio.functional
-    except (ImportError, OSError, RuntimeError):
-        return None
-    return torchaudio.functional

@@ -116,20 +116,20 @@ def test_scores_follow_the_features_dtype_and_ignore_autocast(emissions):
         assert_close(under_autocast, emissions(features))
 
 
-def test_scoring_and_an_update_run_on_fake_cuda_tensors(emissions):
+def test_scoring_and_an_update_run_on_a_fake_gpu(emissions, fake_gpu):
     with FakeTensorMode():
         for module in emissions.modules():
             for table in module._parameters, module._buffers:
                 for name, old in table.items():
-                    table[name] = torch.empty(old.shape, dtype=old.dtype, device="cuda").requires_grad_(
+                    table[name] = torch.empty(old.shape, dtype=old.dtype, device=fake_gpu).requires_grad_(
                         old.requires_grad
                     )
-        features, lengths = torch.empty(2, 9, 3, device="cuda"), torch.tensor([9, 4])
-        for pdfs in None, torch.zeros(2, 3, dtype=torch.long, device="cuda"):
+        features, lengths = torch.empty(2, 9, 3, device=fake_gpu), torch.tensor([9, 4])
+        for pdfs in None, torch.zeros(2, 3, dtype=torch.long, device=fake_gpu):
             with torch.no_grad():
                 scores = emissions.train()(features, lengths, pdfs)
             emissions.update(emissions.statistics(features, lengths, scores, pdfs))
-            assert scores.is_cuda
+            assert scores.device.type == fake_gpu
 
 
 def test_selected_pdfs_are_independent_copies(emissions):

@@ -1,5 +1,6 @@
 import math
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -39,8 +40,8 @@ def test_a_bad_setting_is_named(setting):
         AugmentConfig(**setting)
 
 
-def test_speed_works_without_torchaudio(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
-    faster = Speed(1.25)(0.5 * torch.sin(2 * torch.pi * 400 * torch.arange(8000) / 8000), 8000, 0)
-    assert len(faster) == 6400
-    assert torch.fft.rfft(faster).abs().argmax() * 8000 / 6400 == 500
+def test_speed_gives_the_same_samples_whatever_else_is_installed(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchaudio", Mock())
+    monkeypatch.setitem(sys.modules, "torchaudio.functional", Mock())
+    expected = 0.1 * torch.sin(2 * math.pi * 1100 * torch.arange(8000) / 8000)
+    torch.testing.assert_close(Speed(1.1)(TONE, 8000, 0)[200:-200], expected[200:-200], atol=2e-4, rtol=0)

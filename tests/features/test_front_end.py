@@ -145,11 +145,11 @@ def test_cpu_kernels_on_two_threads_agree_with_torch_in_chunks(changes, monkeypa
 
 
 @pytest.mark.parametrize("name", ["mfcc", "plp", "lpcc", "mcms", "quantized", "spliced"])
-def test_nothing_is_left_on_the_cpu_or_read_back_from_a_gpu(name):
+def test_nothing_is_left_on_the_cpu_or_read_back_from_a_gpu(name, fake_gpu):
     front_end = build(name)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        features, counts = front_end(torch.empty(2, 1000, device="cuda"), torch.tensor([1000, 600]))
-    assert (features.device.type, counts.device.type, features.shape) == ("cuda", "cuda", (2, 11, front_end.dimension))
+        features, counts = front_end(torch.empty(2, 1000, device=fake_gpu), torch.tensor([1000, 600]))
+    assert features.device.type == counts.device.type == fake_gpu and features.shape == (2, 11, front_end.dimension)
 
 
 def test_only_what_is_made_learnable_is_a_parameter():

@@ -5,7 +5,6 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import torch
-import torchaudio
 from hcopy import voice
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
@@ -33,9 +32,11 @@ def cepstrum(polynomial, count):
     return 2 * np.fft.irfft(-np.log(np.abs(np.fft.rfft(polynomial, 1 << 14))))[1 : count + 1]
 
 
-def test_lfcc_is_torchaudios():
-    frames = {"n_fft": 512, "hop_length": 160, "center": False, "window_fn": lambda n: torch.hamming_window(n, False)}
-    theirs = torchaudio.transforms.LFCC(16000, 26, n_lfcc=13, log_lf=True, speckwargs=frames)(WAVE * 32768).T.numpy()
+def test_lfcc_is_the_cosine_transform_of_evenly_spaced_triangles():
+    power = np.abs(np.fft.rfft(sliding_window_view(WAVE.double().numpy() * 32768, 512)[::160] * np.hamming(512))) ** 2
+    edges, hertz = np.linspace(0, 8000, 28), np.fft.rfftfreq(512, 1 / 16000)
+    triangles = np.stack([np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(26)], 1)
+    theirs = scipy.fft.dct(np.log(power @ triangles), norm="ortho")[:, :13]
     ours = features(kind="lfcc", power=True, frame_length=0.032, c0=True)
     assert_allclose(ours, np.c_[theirs[:, 1:], theirs[:, 0] * np.sqrt(2)], atol=3e-4)
 

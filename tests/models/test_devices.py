@@ -59,8 +59,9 @@ def gradients_of_the_right_shape(outputs, inputs, *_):
     return [torch.empty_like(tensor) for tensor in ([inputs] if torch.is_tensor(inputs) else inputs)]
 
 
-@pytest.mark.parametrize(("kind", "device"), [("diagonal", "cuda"), ("diagonal", "meta"), ("neural", "meta")])
-def test_no_tensor_stays_on_the_cpu_and_no_value_is_read(kind, device, monkeypatch):
+@pytest.mark.parametrize(("kind", "device"), [("diagonal", "gpu"), ("diagonal", "meta"), ("neural", "meta")])
+def test_no_tensor_stays_on_the_cpu_and_no_value_is_read(kind, device, fake_gpu, monkeypatch):
+    device = fake_gpu if device == "gpu" else device
     if device == "cuda" and not torch.cuda.is_available():
         # Autograd's engine needs a driver even for fake CUDA tensors, so backward passes run on the "meta" device.
         monkeypatch.setattr(torch.autograd, "grad", gradients_of_the_right_shape)

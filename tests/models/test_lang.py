@@ -36,8 +36,11 @@ def test_ctc_has_the_loss_gradient_and_best_path_of_torch(tokens, texts, targets
     assert_close(ours, theirs)
     assert_close(*(torch.autograd.grad(loss.sum(), logits, retain_graph=True) for loss in (ours, theirs)))
 
-    forced_align = pytest.importorskip("torchaudio.functional", exc_type=(ImportError, OSError)).forced_align
-    [path], [along] = forced_align(scores[:1].detach(), labels[0][None])
+    # With scores a million times as far apart, the posteriors in the gradient of `ctc_loss` are the best path alone.
+    sharp = (1e6 * scores[0].detach()).requires_grad_()
+    loss = torch.nn.functional.ctc_loss(sharp, labels[0], lengths[0], sizes[0], reduction="sum")
+    path = torch.autograd.grad(loss, sharp)[0].argmin(1)
+    along = scores[0].detach().gather(1, path[:, None])
     graph = lang.graph(texts[:1])
     assert graph.pdf[ht.viterbi(scores[:1], graph).states[0]].tolist() == path.tolist()
     if tokens is not PIECES:

@@ -81,11 +81,11 @@ def test_half_precision_frames_are_summed_in_single_precision_under_autocast(dty
     assert torch.autograd.grad(result.sum(), x)[0].dtype == dtype
 
 
-def test_runs_on_fake_cuda_tensors():
+def test_runs_on_a_fake_gpu(fake_gpu):
     with FakeTensorMode():
-        x, y = torch.empty(2, 5, 3, device="cuda"), torch.empty(2, 6, 3, device="cuda")
+        x, y = torch.empty(2, 5, 3, device=fake_gpu), torch.empty(2, 6, 3, device=fake_gpu)
         result = every_form(x, y, torch.tensor([5, 3]), None)
-    assert result.shape == (2,) and result.device.type == "cuda"
+    assert result.shape == (2,) and result.device.type == fake_gpu
 
 
 def test_kernels_compile_for_sm_80_and_sm_90_with_their_barriers():
