@@ -15,7 +15,7 @@ from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.network_engine import network_engine
+from hmmtorch.decoding.network_engine import network_engine, pretrained_engine
 from hmmtorch.decoding.pieces import seconds_left_out
 from hmmtorch.decoding.results import Alignment, Recognition, least_confidence
 from hmmtorch.errors import InputError, InputWarning
@@ -25,6 +25,7 @@ from hmmtorch.features.network_classes import allowing
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.htk.parameters import holds_features
+from hmmtorch.formats.hub import names_pretrained
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
 from hmmtorch.graphs.ctc import CtcUnits
@@ -35,7 +36,6 @@ from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_w
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.htk_features import StoredFeatures, read_features
 from hmmtorch.models.lang import Lang, Pronunciations, given_lexicon, in_tokens
-from hmmtorch.models.pretrained_ctc import load_ctc_model, names_pretrained
 from hmmtorch.ops.backends import available_device
 from hmmtorch.settings import Choice
 
@@ -128,18 +128,24 @@ class Recognizer:
         path: str | os.PathLike[str],
         device: torch.device | str = "cpu",
         *,
+        language: str | None = None,
+        revision: str | None = None,
         allow_import: Iterable[str] = (),
         network: nn.Module | None = None,
     ) -> "Recognizer":
         """Open the `model/` folder of any recipe, or a CTC model of transformers by its name on the hub or its folder.
 
         Args:
+            language: for a CTC model of several languages, the one to load; for one of phones, eSpeak's code.
+            revision: the branch, tag or commit of a model on the hub.
             allow_import: the modules from which a network of your own may be imported, which runs their code.
             network: one that you have built, to take the saved weights in place of one that is imported.
         """
         if names_pretrained(path):
-            return cls(network_engine(*load_ctc_model(path))).to(device)
+            return cls(pretrained_engine(path, language, revision)).to(device)
         description, tensors = read_model_folder(path)
+        if language is not None or revision is not None:
+            raise InputError(f"{path}: is a saved recogniser, with one language and no revisions. Leave those out.")
         if description["kind"] not in _ENGINES:
             raise InputError(f'{path}: holds a "{description["kind"]}", not a recogniser. Give a run\'s model/ folder.')
         module, name = _ENGINES[description["kind"]]
@@ -291,6 +297,8 @@ class Recognizer:
         [result] = aligner.align_text([wave], [written])
         if isinstance(result, InputError):
             raise result
+        for mismatch in result.mismatches():
+            warnings.warn(f"{name}: {mismatch}", InputWarning, stacklevel=2)
         return result
 
     def with_grammar(

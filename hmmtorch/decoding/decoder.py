@@ -18,7 +18,7 @@ from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.grammar_scores import grammar_scores
 from hmmtorch.decoding.lattice import MAX_NBEST, Lattice, Path
 from hmmtorch.decoding.results import Alignment, Recognition
-from hmmtorch.decoding.spelled_words import Spelling, UnknownWords, greedy
+from hmmtorch.decoding.spelled_words import Spelling, TokenWords, UnknownWords, greedy
 from hmmtorch.decoding.traces import Traces
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
@@ -153,7 +153,11 @@ class Decoder:
         self._weighted: dict[tuple[bytes, float, float], BeamSearch] = {}
         self._tokens = lexicon.tokens if isinstance(lexicon, SpellingLexicon) else None
         self._spelling: Spelling | None = None
+        self._token_words: TokenWords | None = None
         if language := self.language_model:
+            if self._tokens and isinstance(units, CtcUnits) and (columns := self._tokens.named_in(language.vocabulary)):
+                self._token_words = TokenWords(units, self._tokens, columns)
+                lexicon, units = self._token_words.lexicon, self._token_words.units
             wanted = set(language.vocabulary)
             spoken = [lexicon.get((word in wanted and lexicon.find(word)) or "", ()) for word in language.words]
             is_open = unknown_words and language is grammar and len(wanted) > MAX_COMPILED_WORDS
@@ -210,6 +214,8 @@ class Decoder:
             if nbest != 1 or lattices:
                 raise InputError("A CTC model with no grammar has one hypothesis. Give a grammar or a language model.")
             return [greedy(utterance.table(), tokens, shift) for utterance in scores]
+        if lattices and self._token_words:
+            raise InputError("A language model of letters or word pieces gives no lattice of words. Use one of words.")
         search, (depth, most_active) = self.weighted(settings), self._limits(settings, confidences or lattices)
 
         def decode_one(utterance: FrameScores) -> Recognition:
@@ -228,7 +234,7 @@ class Decoder:
             lattice = self._lattice(traces, settings) if confidences or lattices else None
             if lattice and unknown and spell:
                 lattice = unknown.in_lattice(lattice, spell)
-            results = [path.recognition(shift, lattice if confidences else None) for path in sentences(traces, nbest)]
+            results = [self.recognition(path, lattice if confidences else None) for path in sentences(traces, nbest)]
             if lattice and lattices:
                 lattice = replace(lattice, language=grammar_scores(lattice, self.language_model or self._grammar))
             return best_of(results, nbest, lattice if lattices else None)
@@ -240,7 +246,12 @@ class Decoder:
         return self.weighted(settings).started(settings.beam, *self._limits(settings, confidences))
 
     def finished(self, traces: Traces, settings: SearchSettings) -> Recognition:
-        return traces.best_paths()[0].recognition(self.frame_shift, self._lattice(traces, settings))
+        return self.recognition(traces.best_paths()[0], self._lattice(traces, settings))
+
+    def recognition(self, path: Path, lattice: Lattice | None = None) -> Recognition:
+        """The words of a path of this search, with their confidences in any `lattice`."""
+        result = path.recognition(self.frame_shift, lattice)
+        return self._token_words.joined(result) if self._token_words else result
 
     def _limits(self, settings: SearchSettings, with_lattice: bool) -> tuple[float, int]:
         """The lattice's depth, and the most chains of states that may be active."""

@@ -14,6 +14,7 @@ from hmmtorch.formats.lexicon import Lexicon, some_words
 from hmmtorch.graphs.backoff import NO_WORDS_IN_LEXICON, network_if_exact
 from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
 from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES, POSITIONS
 from hmmtorch.graphs.word_automata import deterministic_model
 
@@ -54,6 +55,8 @@ def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: 
     if isinstance(grammar, WordNetwork):
         silent = [word for word in missing_words(grammar, lexicon) if is_sentence_mark(word) or word.lower() in PAUSES]
         return grammar.silenced(silent) if silent else grammar
+    if isinstance(lexicon, SpellingLexicon) and lexicon.tokens.named_in(grammar.vocabulary):
+        return grammar
     inexact = [word for word in grammar.vocabulary if word not in lexicon]
     missing = [word for word in inexact if lexicon.find(word) is None]
     if len(missing) == len(grammar.vocabulary):

@@ -70,7 +70,7 @@ class Follower:
     @property
     def text(self) -> str:
         if self._text is None:
-            self._text = self._search.partial().recognition(1.0).text
+            self._text = self._base.decoder.recognition(self._search.partial()).text
         return self._text
 
     def pause_start(self) -> int | None:

@@ -12,6 +12,7 @@ import soundfile
 
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.audio import RawFormat
+from hmmtorch.formats.audio_mixing import ChannelMixer
 
 PIPE_ADVICE = (
     "To pipe sound in instead: arecord -q -t raw -f S16_LE -r 16000 | hmmtorch listen MODEL - --raw-rate 16000"
@@ -24,9 +25,10 @@ _STALLED_SECONDS, _MOST_BACKLOG_SECONDS, _BLOCK_SECONDS = 5.0, 120.0, 0.02
 
 
 def piped(file: BinaryIO, raw: RawFormat, name: str = "Standard input") -> Iterator[np.ndarray]:
-    """Whatever has arrived, as (N,) float32, without waiting for more. Channels are averaged."""
+    """Whatever has arrived, as (N,) float32, without waiting for more. Channels are mixed as a file's are."""
     size, skipped, spare, is_first = _SAMPLE_BYTES.get(raw.sample_type, 1) * raw.channels, 0, b"", not raw.header_size
     layout = {"samplerate": raw.sample_rate, "channels": raw.channels, "subtype": raw.sample_type, "format": "RAW"}
+    mix = ChannelMixer(raw.channels, raw.sample_rate)
     while data := getattr(file, "read1", file.read)(_READ_BYTES):
         spare, skipped = spare + data[max(raw.header_size - skipped, 0) :], skipped + len(data)
         if is_first and spare.startswith(_HEADERS):
@@ -37,7 +39,7 @@ def piped(file: BinaryIO, raw: RawFormat, name: str = "Standard input") -> Itera
         if len(spare) >= max(size, 4 * is_first):
             whole, is_first = len(spare) // size * size, False
             block, spare = io.BytesIO(spare[:whole]), spare[whole:]
-            yield soundfile.read(block, dtype="float32", always_2d=True, endian=raw.byte_order, **layout)[0].mean(1)
+            yield mix(soundfile.read(block, dtype="float32", always_2d=True, endian=raw.byte_order, **layout)[0])
     if spare:
         message = (
             f"{name}: its last {len(spare)} byte(s) are no whole sample. Check --raw-sample-type and --raw-channels."

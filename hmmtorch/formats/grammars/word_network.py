@@ -72,10 +72,10 @@ class WordNetwork:
 
     @cached_property
     def is_finite(self) -> bool:
-        """Whether its sentences can be listed: nothing repeats, and no filler takes any speech."""
+        """Whether its sentences can be listed: it has words, none repeats, and no filler takes any speech."""
         pairs = list(zip(self.src.tolist(), self.dst.tolist(), strict=True))
         has_cycle = any(src == dst for src, dst in pairs) or max(map(len, _strong_components(pairs))) > 1
-        return not has_cycle and FILLER not in self.words
+        return bool(self.vocabulary) and not has_cycle and FILLER not in self.words
 
 
 class NetworkBuilder:
