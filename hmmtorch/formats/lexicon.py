@@ -13,7 +13,8 @@ from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.htk.strings import quote, unquote
-from hmmtorch.formats.text import numbered_lines
+from hmmtorch.formats.lexicon_table import table_entries
+from hmmtorch.formats.text import read_text
 
 # The entry that stands in training for every word that the lexicon lacks. It is never recognised.
 UNKNOWN_WORD = "<unk>"
@@ -206,11 +207,22 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 def read_lexicon(
     path: str | os.PathLike[str], encoding: str | None = None, problems: list[str] | None = None
 ) -> Lexicon:
-    """Lines of `WORD[(2)] [[OUTPUT]] [PROBABILITY] UNIT...`. Bad lines go to `problems` if given, else they raise."""
-    lines = [(number, line) for number, line in numbered_lines(path, encoding) if not _COMMENT.match(line)]
-    heads = [line.partition("\t")[0] for _, line in lines if "\t" in line]
-    tabbed = len(heads) == len(lines) > 2 * sum(" " in head for head in heads)
-    fields = [(number, *_split_line(line, tabbed)) for number, line in lines]
+    """Lines of `WORD[(2)] [[OUTPUT]] [PROBABILITY] UNIT...`, or a spreadsheet's rows of the same.
+
+    Bad lines go to `problems` if given, else they raise.
+    """
+    # A row of a table may begin with an empty cell.
+    rows = enumerate(read_text(path, encoding).split("\n"), 1)
+    lines = [(number, row.rstrip()) for number, row in rows if row.strip() and not _COMMENT.match(row.strip())]
+    table = table_entries(lines, path)
+    lines = [(number, line.lstrip()) for number, line in lines]
+    fields: list[tuple[int, str, str | None, list[str]]]
+    if table is None:
+        heads = [line.partition("\t")[0] for _, line in lines if "\t" in line]
+        tabbed = len(heads) == len(lines) > 2 * sum(" " in head for head in heads)
+        fields = [(number, *_split_line(line, tabbed)) for number, line in lines]
+    else:
+        fields = [(number, _VARIANT.sub("", word), None, rest) for number, word, rest in table]
     # A bare 1 is a vowel in SAMPA, so it is a probability only in a file that has probabilities.
     firsts = [rest[0] for *_, rest in fields if rest]
     weighted = any(_FRACTION.fullmatch(first) for first in firsts) or set(firsts) == {"1"}
@@ -223,6 +235,8 @@ def read_lexicon(
         probability, units = _split_probability(rest, weighted)
         try:
             word, printed, *units = (_unescape(name, place, encoding) for name in (word, output or "", *units))
+            if not word:
+                raise InputError(f"{place}: has no word. Add it, or remove the line.")
             if not 0 <= probability <= 1:
                 raise InputError(f'{place}: "{word}" has the probability {rest[0]}. Use one from 0 to 1.')
             if not units and output is None:

@@ -136,3 +136,27 @@ def test_each_languages_own_letter_case():
     assert found == ["kır", "kir", "IŞIK", "istanbul", None]
     others = Lexicon({word: ["x"] for word in ("it", "straße", "καλημέρα", "don't")})
     assert [others.find(word) for word in ("IT", "İt", "STRASSE", "ΚΑΛΗΜΕΡΑ", "Don´t")] == ["it", *others]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"go"\t"G OW"\n"a"\t"AH"\n"a"\t"EY"\n',
+        "go,G OW\na,AH\na(2),EY\n,\n",
+        "go;G;OW\na;AH;\na;EY;\n",
+        "go,1.0,G OW\na,1.0,AH\na,1.0,EY\n",
+        "Word\tPronunciation\ngo\tG OW\na\tAH\na\tEY\n",
+        'My words,,\ngloss,word,phones\n"ir, andar",go,G OW\n,a,AH\nun,a,EY\n',
+        "gloss\tword\tphones\t\t\nir\tgo\tG\tOW\t\n\ta\tAH\nun\ta\tEY\n",
+        '"word" "phones"\n"1" "go" "G OW"\n"2" "a" "AH"\n"3" "a" "EY"\n',
+        ",word,phones\n0,go,G OW\n1,a,AH\n2,a,EY\n",
+    ],
+)
+def test_a_dictionary_from_a_spreadsheet(tmp_path, text):
+    assert read(tmp_path, text) == Lexicon({"go": ["G OW"], "a": ["AH", "EY"]})
+
+
+@pytest.mark.parametrize("text", ["a\tAH\ngo\tG OW\tir\n", "a,AH,un\ngo,G OW,ir\n", "a\tAH\t9\ngo\tG OW\t7\n"])
+def test_a_column_that_may_be_glosses_is_refused(tmp_path, text):
+    with pytest.raises(InputError, match=r"line 2.*Add a header"):
+        read(tmp_path, text)

@@ -1,0 +1,86 @@
+"""A pronunciation dictionary as a spreadsheet, pandas or R saves it."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+from hmmtorch.errors import InputError
+
+_WORDS = re.compile(r"(head ?)?words?|orthography|spelling|graphemes?|lemma|entry|lexeme", re.IGNORECASE)
+_UNITS = re.compile(
+    r"phon(e|eme|etic)s?|pron(unciation)?s?|units|(phonetic[ _])?transcription|ipa|arpabet|(x-?)?sampa", re.IGNORECASE
+)
+_PROBABILITY = re.compile(r"prob(ability)?|weight", re.IGNORECASE)
+_QUOTED_UNITS = re.compile(r'[\t ]"[^"\\\s]+(?: [^"\\\s]+)+"(?:\t|$)')
+# What may stand between a word and its units, and what may follow them.
+_BEFORE_UNITS = re.compile(r"\[\S*\]|[-+\d.,eE]*\d")
+_AFTER_UNITS = re.compile(r"sil|sp|#.*")
+_LONGEST_TITLE, _SAMPLE_LINES = 10, 200
+
+Entry = tuple[int, str, list[str]]
+"""The number of a line, its word, and the fields that follow."""
+
+
+def table_entries(lines: Sequence[tuple[int, str]], path: object) -> list[Entry] | None:
+    """Those of numbered lines that have a header, quoted cells, or commas or semicolons between the cells; or None."""
+    sample = [line for _, line in lines[:_SAMPLE_LINES]]
+    for delimiter in "\t;, ":
+        for index, line in enumerate(sample[:_LONGEST_TITLE]):
+            header = _cells(line, delimiter)
+            is_header = any(map(_WORDS.fullmatch, header)) and any(map(_UNITS.fullmatch, header))
+            # A title may be a sentence about words and phones, and stands above the header only in a true table.
+            if is_header and (delimiter != " " or index == 0):
+                return _by_header(header, [(n, _cells(row, delimiter)) for n, row in lines[index + 1 :]])
+    for delimiter in ";,":
+        after_word = re.compile(rf'(?:"[^"]*"|[^\s{delimiter}]+) ?{delimiter}(?!\S*\t)')
+        if 2 * sum(bool(after_word.match(line)) for line in sample) > len(sample):
+            return _by_position([(number, _cells(line, delimiter)) for number, line in lines], path)
+    if any(map(_QUOTED_UNITS.search, sample)):
+        delimiter = "\t" if any("\t" in line for line in sample) else " "
+        return _by_position([(number, _cells(line, delimiter)) for number, line in lines], path)
+    # Any dialect may have tabs, but none has more columns after the units.
+    _by_position([(number, line.lstrip().split("\t")) for number, line in lines if line.count("\t") > 1], path)
+    return None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        # SAMPA marks stress with a quotation mark, which is never closed.
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _by_header(header: list[str], rows: list[tuple[int, list[str]]]) -> list[Entry]:
+    """The units run on into any columns without a name. Other columns, such as glosses, are passed over."""
+    # R numbers the rows in a column that it leaves out of the header.
+    if all(len(cells) > len(header) and cells[0].isdigit() for _, cells in rows):
+        header = ["", *header]
+    word, units, probability = (
+        next((column for column, name in enumerate(header) if pattern.fullmatch(name)), None)
+        for pattern in (_WORDS, _UNITS, _PROBABILITY)
+    )
+    assert word is not None and units is not None
+    stop = next((column for column, name in enumerate(header) if column > units and name), None)
+    entries = []
+    for number, cells in rows:
+        if any(cells) and cells != header:
+            cells = cells + [""] * (len(header) - len(cells))
+            fields = cells[units:stop] if probability is None else [cells[probability], *cells[units:stop]]
+            entries.append((number, cells[word], " ".join(fields).split()))
+    return entries
+
+
+def _by_position(rows: list[tuple[int, list[str]]], path: object) -> list[Entry]:
+    """The word, any numbers, and then the units, in one cell or in one each."""
+    for number, (_, *cells) in rows:
+        filled = [cell.strip() for cell in cells if cell.strip() and not _AFTER_UNITS.fullmatch(cell.strip())]
+        while filled and _BEFORE_UNITS.fullmatch(filled[0]):
+            del filled[0]
+        if len(filled) > 1 and any(" " in cell for cell in filled):
+            raise InputError(
+                f'{path}, line {number}: has "{filled[0]}" and "{filled[1]}" in columns of their own, so its units '
+                "cannot be told. Add a header that names the columns word and phones, or remove the other columns."
+            )
+    return [(number, cells[0], " ".join(cells[1:]).split()) for number, cells in rows if any(cells)]
