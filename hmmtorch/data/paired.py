@@ -10,13 +10,13 @@ from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.recordings import Layout, Recording
-from hmmtorch.data.transcripts import TRANSCRIPT_SUFFIXES, read_passages
+from hmmtorch.data.transcripts import TRANSCRIPT_SUFFIXES, is_transcript, read_passages
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.elan import read_elan
 
 # What may follow a recording's name in its transcript's: LibriTTS's mark, or the language of subtitles.
-_TEXT_ENDING = re.compile(r"\.normalized(?=\.txt$)|\.[a-z]{2,3}(-\w+)?(?=\.(srt|vtt|sbv)$)", re.IGNORECASE)
+_TEXT_ENDING = re.compile(r"\.normalized(?=\.txt$)|\.[a-z]{2,3}(-\w+)?(?=\.(srt|vtt|sbv|sub)$)", re.IGNORECASE)
 # VCTK has two microphones' recordings of each text.
 _AUDIO_ENDING = re.compile(r"_mic\d$")
 
@@ -28,7 +28,7 @@ def pair_files(
 
     Of several for one recording, any that was `corrected` comes first.
     """
-    known = [path for path in texts if path.suffix.lower() in TRANSCRIPT_SUFFIXES]
+    known = [path for path in texts if is_transcript(path, encoding)]
     known.sort(key=lambda path: (path not in corrected, TRANSCRIPT_SUFFIXES.index(path.suffix.lower())), reverse=True)
     exact = {path.with_suffix(""): path for path in known}
     loose = {_key(path.parent / _TEXT_ENDING.sub("", path.name), False): path for path in known}

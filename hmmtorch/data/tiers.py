@@ -18,7 +18,8 @@ _KINDS = {
 }
 _ANNOTATION = re.compile(
     r"(?<![^\W_])(phon\w*|ipa|segments?|syllables?|tones?|notes?|comments?|translat\w*|gloss\w*|morph\w*|lemma|pos|ref"
-    r"|segnum|gestures?|events?|noises?|mau|kan|ft[a-z]?|fn|mb|ge|gl|gls|ps|english|french|spanish|given)(?![^\W_])",
+    r"|segnum|gestures?|events?|noises?|mau|kan|ft[a-z]?|fn|mb|ge|gl|gls|ps|english|french|spanish|given"
+    r"|codes?|coding|context|gaze|trials?|blocks?|xds|vcm|lex|mwu)(?![^\W_])",
     re.IGNORECASE,
 )
 # "Ann - words", "words@Ann", "Ann_words" and "words (Ann)".
@@ -29,6 +30,8 @@ _FORMS = [
         r"(?P<kind>[^\W_]+) ?[-_@:( ] ?(?P<speaker>.+?)\)?",
     )
 ]
+# A number, a time, or a name with a number, such as 0_3800 and block_1.
+_CODE = re.compile(r"[\W\d_]+|[^\W\d]+[-_.]\d+")
 _SAME_SECONDS = 0.003
 
 
@@ -57,10 +60,13 @@ def spoken_tiers(given: Sequence[Tier | ElanTier], wanted: Sequence[str] = ()) -
     folded = [name.casefold() for name in wanted]
     chosen = [each for each in candidates if each.tier.name.casefold() in folded]
     if not wanted:
+        speech = [each for each in candidates if not (each.tier.is_coded or _ANNOTATION.search(each.tier.name))]
+        # Digits may be what is said, if nothing else is.
+        speech = [each for each in speech if not _holds_codes(each)] or speech
+        roots = _roots(given)
         # Words whose times are only shares of their sentence's are no better than the sentence.
-        for each in sorted(candidates, key=lambda each: each.kind if each.tier.is_timed or each.kind else SPEAKER + 1):
-            is_annotation = each.tier.is_coded or _ANNOTATION.search(each.tier.name)
-            if not is_annotation and not any(_annotates(each, other) for other in chosen):
+        for each in sorted(speech, key=lambda each: each.kind if each.tier.is_timed or each.kind else SPEAKER + 1):
+            if not any(_annotates(each, other, roots) for other in chosen):
                 chosen.append(each)
     used = [id(part) for each in chosen for part in (each.tier.intervals, each.phones)]
     unused = [tier.name for tier in tiers if id(tier.intervals) not in used]
@@ -86,10 +92,26 @@ def _speaker_in(name: str, kind: re.Pattern[str]) -> str | None:
     return next((match["speaker"] for match in matches if match and kind.fullmatch(match["kind"])), None)
 
 
-def _annotates(each: SpokenTier, other: SpokenTier) -> bool:
+def _holds_codes(each: SpokenTier) -> bool:
+    """Whether nothing names it as speech, and none of its labels is a word."""
+    is_named = each.kind != SPEAKER or (each.tier.participant and not each.tier.parent)
+    is_numbered = all(_CODE.fullmatch(interval.label) for interval in each.tier.intervals)
+    return is_numbered and (not is_named or all("_" in interval.label for interval in each.tier.intervals))
+
+
+def _roots(tiers: Sequence[Tier | ElanTier]) -> dict[str, str]:
+    """For each tier that has a parent, the name of the tier at the top of its family."""
+    roots = {tier.name: tier.parent for tier in tiers if isinstance(tier, ElanTier) and tier.parent}
+    # Each round halves the way to the top.
+    for _ in range(len(roots).bit_length()):
+        roots = {name: roots.get(parent, parent) for name, parent in roots.items()}
+    return roots
+
+
+def _annotates(each: SpokenTier, other: SpokenTier, roots: dict[str, str]) -> bool:
     """Whether a tier says more about the speech on the `other`, and is not another speaker's."""
     tier, base = each.tier, other.tier
-    if base.name == tier.parent or tier.name == base.parent or (tier.parent and tier.parent == base.parent):
+    if (tier.parent or base.parent) and roots.get(tier.name, tier.name) == roots.get(base.name, base.name):
         return True
     if tier.name != base.name and each.speaker and each.speaker == other.speaker:
         return True

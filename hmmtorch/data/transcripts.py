@@ -4,6 +4,7 @@ import os
 import re
 from bisect import bisect_left
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -15,13 +16,17 @@ from hmmtorch.data.turns import Turn, label_note, speaker_labels, split_turns
 from hmmtorch.errors import InputError
 from hmmtorch.formats.cues import Cue, is_subtitles, parse_stamped, parse_subtitles
 from hmmtorch.formats.elan import read_elan
+from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.lexicon import some_words
-from hmmtorch.formats.manifests import json_records
+from hmmtorch.formats.recognized import is_timed_table, json_cues, table_cues
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.textgrid import Interval, Tier, read_textgrid
 
+SUBTITLE_SUFFIXES = (".srt", ".vtt", ".sbv", ".sub")
+# A file of these may as well be a list of recordings.
+TABLE_SUFFIXES = (".tsv", ".csv")
 # In order of preference: a file with times beside a text file is usually an alignment of it.
-TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid", ".eaf", ".srt", ".vtt", ".sbv", ".lrc", ".json")
+TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid", ".eaf", *SUBTITLE_SUFFIXES, ".lrc", ".json", *TABLE_SUFFIXES)
 TIERED_SUFFIXES = (".textgrid", ".eaf")
 _PAUSE_LABELS = {"sil", "sp", "pau", "h#", "sent-start", "sent-end", *NOT_SPOKEN}
 _TIMED_LINE = re.compile(r"(\d{1,15}(?:[.,]\d+)?)\s+(\d{1,15}(?:[.,]\d+)?)(?:\s+(.*))?")
@@ -47,6 +52,15 @@ class Passage(NamedTuple):
     phones: tuple[Segment, ...] = ()
     turns: tuple[Turn, ...] = ()
     is_rough: bool = False
+
+
+def is_transcript(path: Path, encoding: str | None = None) -> bool:
+    """Whether a file is of a kind that holds the text of one recording. A table's header shows that."""
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        with suppress(InputError):
+            return is_timed_table(next(text_pieces(path, encoding), ""))
+        return False
+    return path.suffix.lower() in TRANSCRIPT_SUFFIXES
 
 
 def read_transcript(path: str | os.PathLike[str], encoding: str | None = None) -> str:
@@ -75,7 +89,10 @@ def read_passages(
         notes += [
             f"speech is taken from {taken}, and not from {some_words(unused)}; see --tiers or data.tiers."
         ] * bool(unused)
-        parts = [(_cues(each.tier.intervals, each.speaker), each.kind == WORDS, each.phones) for each in spoken]
+        parts = [
+            (_cues(tier.wholes or tier.intervals, speaker), kind == WORDS and tier.is_timed, phones)
+            for tier, kind, speaker, phones in spoken
+        ]
     else:
         text = read_text(path, encoding)
         cues = _timed_text(text, path, suffix)
@@ -98,29 +115,13 @@ def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points
 
 def _timed_text(text: str, path: str | os.PathLike[str], suffix: str) -> list[Cue] | None:
     if suffix == ".json":
-        return _whisper_cues(text, Path(path))
-    if suffix in (".srt", ".vtt", ".sbv") or is_subtitles(text):
+        return json_cues(text, Path(path))
+    if is_timed_table(text):
+        return table_cues(text, Path(path))
+    if suffix in SUBTITLE_SUFFIXES or is_subtitles(text):
         return parse_subtitles(text, path)
     intervals = _timed_lines(text)
     return parse_stamped(text, path) if intervals is None else _cues(intervals, None)
-
-
-def _whisper_cues(text: str, path: Path) -> list[Cue]:
-    """Whisper's "segments", or the "chunks" of transformers; or only a "text", as in WebDataset."""
-    try:
-        [(_, record)] = json_records(text, path)
-        parts = record.get("segments") or record.get("chunks") or [{"start": 0, "end": None, **record}]
-        cues = []
-        for part in parts:
-            start, end = part.get("timestamp") or (part["start"], part["end"])
-            said = (part.get("speaker") and str(part["speaker"]), part["text"].strip())
-            cues.append(Cue(float(start), None if end is None else float(end), (said,), 1))
-        if all(0 <= cue.start <= (1e9 if cue.end is None else cue.end) <= 1e9 for cue in cues):
-            return cues
-    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
-        if isinstance(error, InputError):
-            raise
-    raise InputError(f'{path}: is no transcript that is known. Give "segments", each with "start", "end" and "text".')
 
 
 def _timed_lines(text: str) -> list[Interval] | None:

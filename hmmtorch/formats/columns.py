@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import some_words
@@ -22,7 +22,7 @@ _NAMES = {
 }
 _TIMES = "start", "end", "duration"
 _UNIT = re.compile(r"(?:in)?(ms|msec|millis|milliseconds|s|sec|secs|seconds)?")
-_AUDIO_NAME = re.compile(r".+\.(wav|flac|mp3|ogg|opus|m4a|sph|webm|mp4)", re.IGNORECASE)
+AUDIO_NAME = re.compile(r".+\.(wav|flac|mp3|ogg|opus|m4a|sph|webm|mp4)", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+([.,]\d*)?")
 
 
@@ -38,10 +38,19 @@ class TableRow(NamedTuple):
     split: str = ""
     duration: str = ""
     channel: str = ""
+    # As in `Recording`. Only a manifest gives these.
+    sample_rate: int | None = None
+    is_altered: bool = False
 
 
 def named_columns(header: Sequence[str]) -> dict[str, int] | None:
-    """Purpose -> column, if the cells are a header. The name of a time may end in its unit."""
+    """Purpose -> column, if the cells are the header of a list of recordings."""
+    columns = column_purposes(header)
+    return columns if "audio" in columns and "text" in columns else None
+
+
+def column_purposes(header: Sequence[str]) -> dict[str, int]:
+    """Purpose -> column, for the names that are known. The name of a time may end in its unit."""
     names, columns = list(map(_plain, header)), {}
     for purpose, known in _NAMES.items():
         for name in reversed(known.split()):
@@ -51,7 +60,7 @@ def named_columns(header: Sequence[str]) -> dict[str, int] | None:
     # Phoneticians say "onset" and "offset" for the two ends.
     if "onset" in names and "offset" in names:
         columns |= {"start": names.index("onset"), "end": names.index("offset")}
-    return columns if "audio" in columns and "text" in columns else None
+    return columns
 
 
 def unused_columns(
@@ -68,7 +77,7 @@ def unused_columns(
 
 
 def table_row(line: int, cells: Sequence[str], header: Sequence[str], columns: dict[str, int]) -> TableRow:
-    values = {purpose: cells[column] for purpose, column in columns.items() if column < len(cells)}
+    values: dict[str, Any] = {purpose: cells[column] for purpose, column in columns.items() if column < len(cells)}
     numbers = {p: float(values[p].replace(",", ".")) for p in _TIMES if _NUMBER.fullmatch(values.get(p, ""))}
     for purpose in numbers:
         if re.search("(ms|msec|millis|milliseconds)$", _plain(header[columns[purpose]])):
@@ -96,7 +105,7 @@ def unnamed_columns(rows: Sequence[Sequence[str]], path: object) -> dict[str, in
     table = list(zip(*rows[:1000], strict=True))
     if len(table) <= 2:
         return {"audio": 0, "text": 1}
-    audio = next((n for n, cells in enumerate(table) if all(map(_AUDIO_NAME.fullmatch, cells))), 0)
+    audio = next((n for n, cells in enumerate(table) if all(map(AUDIO_NAME.fullmatch, cells))), 0)
     others = [n for n, cells in enumerate(table) if n != audio and any(cells)]
     numeric = [n for n in others if all(map(_NUMBER.fullmatch, table[n]))]
     worded, columns = [n for n in others if n not in numeric], {"audio": audio}

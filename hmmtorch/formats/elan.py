@@ -27,7 +27,8 @@ _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 class ElanTier(NamedTuple):
     """`is_timed` is False for a tier whose annotations only share their parent's time, which is divided evenly.
 
-    A tier `is_coded` if its annotations come from a controlled vocabulary.
+    Its `wholes` are then its annotations joined for each stretch that does have times. A tier `is_coded` if its
+    annotations come from a controlled vocabulary.
     """
 
     name: str
@@ -36,6 +37,7 @@ class ElanTier(NamedTuple):
     parent: str | None = None
     is_timed: bool = True
     is_coded: bool = False
+    wholes: tuple[Interval, ...] = ()
 
 
 class ElanFile(NamedTuple):
@@ -53,7 +55,7 @@ def read_elan(path: str | os.PathLike[str], encoding: str | None = None) -> Elan
         line, position = line + text.count("\n", position, match.start()), match.start()
         lines[match[1]] = line
     try:
-        spans = _spans(root)
+        spans, timed_by = _spans(root)
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: has a faulty time or reference, {error}. Save it again from ELAN.") from None
     types = root.iter("LINGUISTIC_TYPE")
@@ -61,10 +63,18 @@ def read_elan(path: str | os.PathLike[str], encoding: str | None = None) -> Elan
     tiers = []
     for tier in root.iter("TIER"):
         labels = {_id(own): (own.findtext("ANNOTATION_VALUE") or "").strip() for own in tier.iterfind("ANNOTATION/*")}
-        intervals = sorted(Interval(*spans[name], label, lines.get(name, 1)) for name, label in labels.items() if label)
+        names = sorted(filter(labels.get, labels), key=spans.__getitem__)
+        intervals = [Interval(*spans[name], labels[name], lines.get(name, 1)) for name in names]
+        shares = defaultdict(list)
+        for name in filter(timed_by.__contains__, names):
+            shares[timed_by[name]].append(name)
+        wholes = tuple(
+            Interval(*spans[whole], " ".join(map(labels.__getitem__, parts)), lines.get(parts[0], 1))
+            for whole, parts in shares.items()
+        )
         facts = tier.get("PARTICIPANT", "").strip() or None, tier.get("PARENT_REF")
         is_timed, is_coded = tier.find("ANNOTATION/REF_ANNOTATION") is None, tier.get("LINGUISTIC_TYPE_REF") in coded
-        tiers.append(ElanTier(tier.get("TIER_ID", ""), intervals, *facts, is_timed, is_coded))
+        tiers.append(ElanTier(tier.get("TIER_ID", ""), intervals, *facts, is_timed, is_coded, wholes))
     urls = (own.get("RELATIVE_MEDIA_URL") or own.get("MEDIA_URL", "") for own in root.iter("MEDIA_DESCRIPTOR"))
     return ElanFile(tiers, [_file_name(url) for url in urls])
 
@@ -141,13 +151,16 @@ def _origin(root: Element) -> int:
     return 0 if media is None else int(media.get("TIME_ORIGIN", 0))
 
 
-def _spans(root: Element) -> dict[str, tuple[float, float]]:
-    """The seconds of every annotation. A time that was never set lies evenly between its neighbours."""
+def _spans(root: Element) -> tuple[dict[str, tuple[float, float]], dict[str, str]]:
+    """The seconds of every annotation; and for each that has none itself, the annotation whose time it shares.
+
+    A time that was never set lies evenly between its neighbours.
+    """
     values = {slot.get("TIME_SLOT_ID"): slot.get("TIME_VALUE") for slot in root.iter("TIME_SLOT")}
     spans, origin = dict[str, tuple[float, float]](), _origin(root)
     children: dict[str, list[list[str]]] = defaultdict(list)
     for tier in root.iter("TIER"):
-        timed = tier.findall("ANNOTATION/ALIGNABLE_ANNOTATION")
+        timed = _in_order(tier.findall("ANNOTATION/ALIGNABLE_ANNOTATION"), "TIME_SLOT_REF1", "TIME_SLOT_REF2")
         ends = [(own.attrib["TIME_SLOT_REF1"], own.attrib["TIME_SLOT_REF2"]) for own in timed]
         slots = list(dict.fromkeys(slot for pair in ends for slot in pair))
         known = {n: (int(value[:15]) + origin) / 1000 for n, slot in enumerate(slots) if (value := values[slot])}
@@ -155,19 +168,34 @@ def _spans(root: Element) -> dict[str, tuple[float, float]]:
         time_of = dict(zip(slots, times, strict=True))
         spans |= {_id(own): (time_of[a], max(time_of[a], time_of[b])) for own, (a, b) in zip(timed, ends, strict=True)}
         siblings = defaultdict(list)
-        for own in tier.iterfind("ANNOTATION/REF_ANNOTATION"):
+        for own in _in_order(tier.findall("ANNOTATION/REF_ANNOTATION"), "PREVIOUS_ANNOTATION", "ANNOTATION_ID"):
             siblings[own.attrib["ANNOTATION_REF"]].append(_id(own))
         for parent, names in siblings.items():
             children[parent].append(names)
-    pending = list(spans)
+    pending, timed_by = list(spans), dict[str, str]()
     for parent in pending:
         for names in children.pop(parent, []):
             edges = np.linspace(*spans[parent], len(names) + 1).tolist()
             spans |= {name: (edges[n], edges[n + 1]) for n, name in enumerate(names)}
+            timed_by |= dict.fromkeys(names, timed_by.get(parent, parent))
             pending += names
     if children or len(spans) < sum(1 for _ in root.iterfind("TIER/ANNOTATION/*")):
         raise KeyError(next(iter(children), "an annotation that is repeated or of no known kind"))
-    return spans
+    return spans, timed_by
+
+
+def _in_order(annotations: list[Element], link: str, anchor: str) -> list[Element]:
+    """Each directly after the one whose attribute `anchor` equals its `link`. The file may list them in any order."""
+    anchors, followers = {annotation.get(anchor) for annotation in annotations}, defaultdict(list)
+    for annotation in annotations:
+        followers[annotation.get(link)].append(annotation)
+    # The first of each chain comes off the stack before any that only a circle of links leads to.
+    stack = sorted(annotations, key=lambda annotation: annotation.get(link) in anchors)[::-1]
+    ordered: dict[Element, None] = {}
+    while stack:
+        ordered[annotation := stack.pop()] = None
+        stack += followers.pop(annotation.get(anchor), [])[::-1]
+    return list(ordered)
 
 
 def _file_name(url: str) -> str:

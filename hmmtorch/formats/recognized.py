@@ -1,0 +1,112 @@
+"""The JSON and the tables that speech-to-text programs write for one recording."""
+
+import csv
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.columns import column_purposes, table_row
+from hmmtorch.formats.cues import Cue, seconds
+from hmmtorch.formats.manifests import json_records
+
+# The lists of timed parts: Whisper's, that of transformers, whisper.cpp's, and those of single words.
+_PARTS = "segments", "chunks", "transcription", "words", "result"
+_LONGEST_SECONDS = 1e9
+# Whole numbers count milliseconds if the rows would otherwise last longer than this on average.
+_LONGEST_ROW_SECONDS = 60
+
+
+def json_cues(text: str, path: Path) -> list[Cue]:
+    """From an object that lists timed parts, from a list or lines of the parts themselves, or from only a "text"."""
+    cues: list[Cue] = []
+    for line, record in json_records(text, path):
+        try:
+            cues += (_cue(part, line) for part in _parts(record))
+        except (AttributeError, KeyError, IndexError, TypeError, ValueError, OverflowError):
+            raise InputError(
+                f'{path}, line {line}: is no transcript that is known. Give "segments", each with "start", "end" and '
+                '"text".'
+            ) from None
+    return _whole_words([cue for cue in cues if cue.turns[0][1].strip()])
+
+
+def is_timed_table(text: str) -> bool:
+    """Whether its header names times and a text, and no recording."""
+    # An id among these numbers the rows.
+    header = [name for name in re.split("[\t;,]", text.lstrip().partition("\n")[0]) if name.strip('" ') != "id"]
+    purposes = column_purposes(header).keys()
+    return {"start", "text"} <= purposes and not purposes.isdisjoint({"end", "duration"}) and "audio" not in purposes
+
+
+def table_cues(text: str, path: Path) -> list[Cue]:
+    """From a table that `is_timed_table`. Whisper and whisper.cpp count milliseconds without saying so."""
+    delimiter = max("\t;,", key=text.lstrip().partition("\n")[0].count)
+    quoting = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
+    # Each line is read alone, so that a quotation mark in the speech cannot swallow the rows below it.
+    (_, header), *lines = (
+        (number, next(csv.reader(io.StringIO(line), delimiter=delimiter, quoting=quoting, skipinitialspace=True)))
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(f'{delimiter}" ')
+    )
+    columns, cues, are_whole = column_purposes(header), [], True
+    for number, cells in (each for each in lines if each[1] != header):
+        cells = [*cells[: len(header) - 1], delimiter.join(cells[len(header) - 1 :])]
+        row = table_row(number, [cell.strip().strip('"') for cell in cells], header, columns)
+        are_whole &= row.start.isdigit() and (row.end or row.duration).isdigit()
+        try:
+            start = seconds(row.start)
+            end = seconds(row.end) if row.end else start + seconds(row.duration)
+            cues.append(_cue({"start": start, "end": end, "text": row.text, "speaker": row.speaker}, number))
+        except ValueError:
+            raise InputError(f"{path}, line {number}: has no start and end. Give both, in that order.") from None
+    if are_whole and sum((cue.end or 0) - cue.start for cue in cues) > _LONGEST_ROW_SECONDS * len(cues):
+        return [cue._replace(start=cue.start / 1000, end=(cue.end or 0) / 1000) for cue in cues]
+    return cues
+
+
+def _parts(record: dict[str, Any]) -> list[dict[str, Any]]:
+    if "start" in record:
+        return [record]
+    # AssemblyAI times its words in milliseconds, and is known by the address of its audio.
+    for key in _PARTS if "audio_url" not in record else ():
+        if record.get(key) and isinstance(record[key], list):
+            return record[key]
+    return [{"start": 0, "end": None, "text": _untimed_text(record)}]
+
+
+def _untimed_text(record: dict[str, Any]) -> str:
+    """A "text", or the first choice among the "results" of Amazon, Deepgram or Google."""
+    if "text" in record:
+        return record["text"]
+    results = record["results"]
+    if isinstance(results, dict) and "transcripts" in results:
+        return results["transcripts"][0]["transcript"]
+    parts = results["channels"] if isinstance(results, dict) else results
+    return "\n".join(part["alternatives"][0].get("transcript", "") for part in parts)
+
+
+def _cue(part: dict[str, Any], line: int) -> Cue:
+    if "offsets" in part:
+        times = part["offsets"]["from"] / 1000, part["offsets"]["to"] / 1000
+    else:
+        times = part.get("timestamp") or (part["start"], part["end"])
+    start, end = (None if time is None else seconds(str(time)) for time in times)
+    speaker, text = part.get("speaker"), part["text"] if "text" in part else part["word"]
+    if start is None or not 0 <= start <= (_LONGEST_SECONDS if end is None else end) <= _LONGEST_SECONDS:
+        raise ValueError
+    return Cue(start, end, ((None if speaker in (None, "") else str(speaker), text.rstrip()),), line)
+
+
+def _whole_words(cues: list[Cue]) -> list[Cue]:
+    """Whisper begins each word with a space, so where it times pieces of words, one without goes on from the last."""
+    texts = [cue.turns[0][1] for cue in cues]
+    are_pieces = 2 * sum(text[0] == " " for text in texts) > len(texts) and all(len(t.split()) == 1 for t in texts)
+    joined: list[Cue] = []
+    for cue, text in zip(cues, texts, strict=True):
+        if are_pieces and joined and text[0] != " ":
+            first = joined.pop()
+            cue, text = first._replace(end=cue.end), first.turns[0][1] + text
+        joined.append(cue._replace(turns=((cue.turns[0][0], text.strip()),)))
+    return joined
