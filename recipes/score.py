@@ -5,7 +5,8 @@ import json
 import re
 import sys
 from dataclasses import asdict
-from itertools import filterfalse
+from itertools import filterfalse, groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
@@ -14,17 +15,25 @@ from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.decoding.scoring import Scores
+    from hmmtorch.formats.alternatives import Choices
 
 EXAMPLES = """\
-REF and HYP may each be "id words" lines, trn or Sphinx lines ("words (id)"), an MLF, a label file, or a folder of
-.lab, .rec or .txt files.
+REF and HYP may each be "id words" lines, trn or Sphinx lines ("words (id)"), an MLF, label files, or a CTM.
+Those are compared as they are written.
+
+Either may also be anything that `hmmtorch train` reads, with or without the audio: a list, an STM, subtitles, a
+TextGrid, or a corpus's folder. Capitals, punctuation, speakers' labels and marks of noise then do not count.
+
+Of alternatives in REF, { um / uh / @ }, the closest counts. A word in round brackets may be left out.
 
 examples:
   hmmtorch score text run/hyp.txt
   hmmtorch score an4/etc/an4_test.transcription run/hyp.txt --json
+  hmmtorch score talks.stm talks.ctm
   hmmtorch score chinese.txt run/hyp.txt --characters --ignore-punctuation
   hmmtorch score ref.mlf rec.mlf --alignments --confusions --ignore sil --ignore sp
 """
+_OPTIONAL = re.compile(r"\([^\s()]*[^\W\d][^\s()]*\)")
 
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
@@ -47,35 +56,42 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("--ignore-punctuation", action="store_true", help="drop every mark of punctuation from both sides")
     add("--level", type=int, default=0, choices=range(4), help="the column of HYP's labels to score (default: 0)")
     add("--skip-missing", action="store_true", help="leave out references with no hypothesis, as HResults does")
+    add("--tiers", nargs="+", default=[], metavar="NAME", help="the tiers of REF's TextGrids that hold speech")
     add("--encoding", help="of files that are not Unicode, such as cp1252 or gb18030")
     return parser.parse_args(argv)
 
 
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
+    from hmmtorch.data.references import paired, read_transcripts
+    from hmmtorch.decoding.closest_reference import closest_reference
     from hmmtorch.decoding.scoring import score
-    from hmmtorch.formats.transcript_set import pair_ids, read_transcript_set
+    from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 
-    refs = read_transcript_set(options.ref, options.encoding)
-    hyps = read_transcript_set(options.hyp, options.encoding, options.level)
+    references = read_transcripts(Path(options.ref), options.encoding, tiers=options.tiers)
+    hypotheses = read_transcripts(Path(options.hyp), options.encoding, options.level)
+    for problem in (*references.problems, *hypotheses.problems):
+        print(f"warning: {problem}", file=sys.stderr)
+    refs, hyps, extra = paired(references, hypotheses)
     if not refs:
         raise InputError(f"{options.ref}: holds no transcripts. Give the file of references first.")
-    ref_of = pair_ids(refs, hyps)
-    if hyps and not ref_of:
+    if extra and not hyps:
         raise InputError(
-            f'{options.hyp}: none of its ids, such as "{next(iter(hyps))}", is in {options.ref}, whose first is '
+            f'{options.hyp}: none of its ids, such as "{extra[0]}", is in {options.ref}, whose first is '
             f'"{next(iter(refs))}". Each line needs the same id in both files, as "id words" or "words (id)".'
         )
-    answered = {ref_of[name]: words for name, words in hyps.items() if name in ref_of}
-    missing, extra = [name for name in refs if name not in answered], [name for name in hyps if name not in ref_of]
-    scores = score(
-        {
-            name: normalized(words, options)
-            for name, words in refs.items()
-            if name in answered or not options.skip_missing
-        },
-        {name: normalized(words, options) for name, words in answered.items()},
-    )
+    options.are_prose = references.are_prose or hypotheses.are_prose
+    missing = [name for name in refs if name not in hyps]
+    heard = {
+        name: normalized(first_choice(parse_alternatives(text, f'{options.hyp}, "{name}"')), options)
+        for name, text in hyps.items()
+    }
+    said = {}
+    for name, text in refs.items():
+        if name in hyps or not options.skip_missing:
+            choices = normalized_choices(parse_alternatives(text, f'{options.ref}, "{name}"'), options)
+            said[name] = closest_reference(choices, heard.get(name, []))
+    scores = score(said, heard)
     if not scores.total.words:
         raise InputError(f'{options.ref}: there is no reference word to score. Write each line as "id words".')
     for warning in warnings(scores, missing, extra, options):
@@ -87,12 +103,30 @@ def main(argv: list[str]) -> int:
     return 0
 
 
+def normalized_choices(choices: "Choices", options: argparse.Namespace) -> "Choices":
+    """A word in round brackets becomes a choice of that word, with or without them, or none."""
+    result: Choices = []
+    for are_plain, parts in groupby(choices, lambda part: isinstance(part, str) and not _OPTIONAL.fullmatch(part)):
+        if are_plain:
+            result += normalized(list(map(str, parts)), options)
+            continue
+        for part in parts:
+            if isinstance(part, str):
+                result.append([[*normalized([part[1:-1]], options)], [*normalized([part], options)], []])
+            else:
+                result.append([normalized_choices(branch, options) for branch in part])
+    return result
+
+
 def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
+    from hmmtorch.data.prose import EVENT, tokenize
     from hmmtorch.decoding.script_units import RATES, is_punctuation
 
-    fold = (lambda word: word.casefold().upper()) if options.ignore_case else str
+    fold = (lambda word: word.casefold().upper()) if options.ignore_case or options.are_prose else str
     if options.strip_contexts:
         words = [re.sub(r"^[^-]+-(?=.)|(?<=.)\+[^+]+$", "", word) for word in words]
+    if options.are_prose:
+        words = [token.word for token in tokenize(" ".join(words)) if not EVENT.fullmatch(token.word)]
     same = {fold(word): fold(name) for name, word in [*options.equate, *(("???", word) for word in options.ignore)]}
     words = [word for word in (same.get(word, word) for word in map(fold, words)) if word != "???"]
     if options.ignore_punctuation:

@@ -18,22 +18,26 @@ def read_kaldi(root: Path, folders: Sequence[Path], config: DataConfig) -> Layou
     sets = {folder: name for name, folder in named.items() if folder in folders}
     sets = sets or {folder: set_named_by(folder.relative_to(root).parts) or "train" for folder in folders}
     layout = Layout("Kaldi data", is_listed=True)
-    layout.note_for_files((own, "is not used, since it is not named for a set.") for own in folders if own not in sets)
+    layout.note_for_files(
+        (each, "is not used, since it is not named for a set.") for each in folders if each not in sets
+    )
     layout.seen.update(folder / name for folder in folders for name in ("text", "wav.scp"))
     for folder, name in sets.items():
         utterances, faults = read_kaldi_folder(folder, config.encoding, keep_lost=True)
         layout.problems += faults
         layout.sets[name] += (
             Recording(
-                own.id,
-                AudioSource(own.path or folder / own.id, own.start, own.end, config.raw, own.channel),
-                own.text,
-                own.speaker,
+                each.id,
+                AudioSource(each.path or folder / each.id, each.start, each.end, config.raw, each.channel),
+                each.text,
+                each.speaker,
                 folder / "text",
-                own.text_line,
-                listed_at=own.audio_place,
-                is_lost=own.path is None,
+                each.text_line,
+                listed_at=each.audio_place,
+                is_lost=each.path is None,
+                sample_rate=each.sample_rate,
+                is_altered=each.is_altered,
             )
-            for own in utterances
+            for each in utterances
         )
     return layout

@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,19 +14,21 @@ from hmmtorch.data.librispeech import is_librispeech, read_librispeech
 from hmmtorch.data.listed import AudioFiles, read_lists
 from hmmtorch.data.paired import pair_files, read_pairs
 from hmmtorch.data.recordings import Layout, folder_speakers, set_named_by
-from hmmtorch.data.transcripts import TIERED_SUFFIXES, TRANSCRIPT_SUFFIXES
+from hmmtorch.data.transcripts import TIERED_SUFFIXES, is_transcript
 from hmmtorch.data.word_folders import doubt, read_word_folders
 from hmmtorch.errors import InputError
+from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.audio import find_audio, is_audio
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.own_files import RECORD_FILE, OwnFiles
 
 _LIST = re.compile(
-    r"text|prompts.*|.*\.(csv|tsv|txt|jsonl?(\.gz)?|stm|mlf|trn|transcript(ion)?s?|data|list|lst)", re.IGNORECASE
+    r"text|[sc]tm|prompts.*|.*\.(csv|tsv|txt|jsonl?(\.gz)?|[sc]tm|mlf|trn|transcript(ion)?s?|data|list|lst)",
+    re.IGNORECASE,
 )
 _OTHER_TEXT = re.compile(
-    r".*\.(lab|textgrid|eaf|srt|vtt|sbv|lrc|ass|ssa|ttml|trs|cha|ctm|xml|flextext|exb|tei|par|wrd|phn|scp|ya?ml"
+    r".*\.(lab|textgrid|eaf|srt|vtt|sbv|sub|lrc|ass|ssa|ttml|trs|cha|xml|flextext|exb|tei|par|wrd|phn|scp|ya?ml"
     r"|docx?|odt|rtf|xlsx?|ods|parquet|arrow)",
     re.IGNORECASE,
 )
@@ -34,6 +38,8 @@ _NOT_A_TRANSCRIPT = re.compile(
 )
 # A run's folder has this file.
 _RUN_FILE = ".run"
+# Lists round the times of a faster copy.
+_SAME_START_SECONDS = 0.05
 _PAIRED = "audio with transcript files"
 
 
@@ -46,11 +52,14 @@ class _Files(NamedTuple):
     corrected: set[Path]
 
 
-def read_layout(config: DataConfig, is_word: Callable[[str], object] | None = None) -> Layout:
+def read_layout(
+    config: DataConfig, is_word: Callable[[str], object] | None = None, keep_alternatives: bool = False
+) -> Layout:
     """Every utterance under `config.root`, which is a folder, a list, or one recording.
 
     Args:
         is_word: whether the lexicon has a word, if there is one to ask. Folders' names count only if it has any.
+        keep_alternatives: whether to leave NIST's alternatives in the text, for scoring.
     """
     root, wanted = config.root_path(), "kaldi" if config.name == "kaldi" else config.layout
     folder = root if root.is_dir() else root.parent
@@ -74,8 +83,53 @@ def read_layout(config: DataConfig, is_word: Callable[[str], object] | None = No
         layout = _by_files(folder, files._replace(texts=texts), config, is_word)
     if config.transcripts:
         _take_corrections(layout, folder, files.audio, config)
+    _leave_out_copies(layout)
+    if not keep_alternatives:
+        _take_first_alternatives(layout)
     _account_for(files, layout, config)
     return layout
+
+
+def _leave_out_copies(layout: Layout) -> None:
+    """Lists often repeat an utterance at other speeds. Held out as another speaker's, a copy would be no test."""
+    everything = [each for recordings in layout.sets.values() for each in recordings]
+    if not (altered := sum(each.is_altered for each in everything)):
+        return
+    starts, copies = defaultdict(list), set()
+    for each in sorted(everything, key=lambda each: each.is_altered):
+        known, start = starts[each.audio.path, each.audio.channel, each.text], each.audio.start or 0.0
+        if each.is_altered and any(abs(start - other) < _SAME_START_SECONDS for other in known):
+            copies.add(id(each))
+        else:
+            known.append(start)
+    for recordings in layout.sets.values():
+        recordings[:] = [each for each in recordings if id(each) not in copies]
+    repeats = f", and the {len(copies):,} that then repeat another are left out" if copies else ""
+    layout.notes.append(
+        f"{altered:,} utterance(s) are listed with a change of speed or sound. They are read as their files have them"
+        f"{repeats}. augment=speed makes faster and slower copies in training."
+    )
+
+
+def _take_first_alternatives(layout: Layout) -> None:
+    """Training and alignment follow one text, so of NIST's { a / b } they take a."""
+    notes = []
+    for recordings in layout.sets.values():
+        for index, each in enumerate(recordings):
+            if "{" not in each.text:
+                continue
+            try:
+                choices = parse_alternatives(each.text, each.place)
+            except InputError as error:
+                layout.problems.append(str(error))
+                continue
+            if not all(isinstance(part, str) for part in choices):
+                turns = tuple(
+                    (who, " ".join(first_choice(parse_alternatives(said, each.place)))) for who, said in each.turns
+                )
+                recordings[index] = replace(each, text=" ".join(first_choice(choices)), turns=turns)
+                notes.append((each.transcript or each.audio.path, "of alternatives in braces, the first is taken."))
+    layout.note_for_files(dict.fromkeys(notes))
 
 
 def _sorted_files(paths: Sequence[Path], root: Path) -> _Files:
@@ -180,10 +234,10 @@ def _account_for(files: _Files, layout: Layout, config: DataConfig) -> None:
         is_for_recording = not stems.isdisjoint((path.stem.lower(), path.name.partition(".")[0].lower()))
         if path in used or path in files.own or (_NOT_A_TRANSCRIPT.search(path.stem) and not is_for_recording):
             continue
-        if is_for_recording and suffix in TRANSCRIPT_SUFFIXES:
+        if is_for_recording and is_transcript(path, config.encoding):
             way = " data.transcripts=DIR takes those of a folder." * (suffix in TIERED_SUFFIXES)
             notes.append((path, f"is not used, since the recording's text is taken from elsewhere.{way}"))
-        elif suffix in TRANSCRIPT_SUFFIXES[:-1] and layout.name.startswith(_PAIRED):
+        elif suffix != ".json" and is_transcript(path, config.encoding) and layout.name.startswith(_PAIRED):
             layout.problems.append(f"{path}: has no recording of the same name. Add it, or remove the transcript.")
         elif path in layout.unread and not is_for_recording and suffix != ".txt":
             layout.problems.append(f"{layout.unread[path]} The file is not used.")

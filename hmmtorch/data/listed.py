@@ -16,34 +16,39 @@ from hmmtorch.data.recordings import SET_BY_ALIAS, Layout, Recording, folder_spe
 from hmmtorch.data.turns import label_note, speaker_labels, split_turns
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, audio_info
-from hmmtorch.formats.columns import TableRow, channel_number
+from hmmtorch.formats.columns import AUDIO_NAME, TableRow, channel_number
 from hmmtorch.formats.cues import seconds
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.lexicon import fold_word, some_words
-from hmmtorch.formats.manifests import IDS_AND_WORDS, Manifest, read_manifest
+from hmmtorch.formats.manifests import CTM, IDS_AND_WORDS, Manifest, read_manifest
 
 _COMMON_VOICE_EXTRAS = re.compile(r"(invalidated|other|reported|clip_durations|(un)?validated_sentences)\.tsv", re.I)
 
 
 class AudioFiles:
-    """Finds the files that lists name, among those that `list_all` gives."""
+    """Finds the files that lists name, among those that `list_all` gives. With None, no file need exist."""
 
-    def __init__(self, list_all: Callable[[], Iterable[Path]]) -> None:
+    def __init__(self, list_all: Callable[[], Iterable[Path]] | None) -> None:
         self._list_all = list_all
 
     @cached_property
     def _by_name(self) -> dict[str, list[Path]]:
         index = defaultdict(list)
-        for path in self._list_all():
+        for path in self._list_all() if self._list_all else ():
             for name in {path.name, path.stem}:
                 index[unicodedata.normalize("NFC", name).lower()].append(path)
         return index
 
     def named(self, cell: str) -> list[Path]:
+        if self._list_all is None:
+            return [Path(cell)]
         return self._by_name.get(PurePosixPath(cell.replace("\\", "/").lower()).name, [])
 
     def find(self, cell: str, folder: Path, place: str) -> Path:
         """By its path from a list's `folder`; else, as lists often leave out a part, by the end of its path."""
+        if self._list_all is None:
+            name = cell.replace("\\", "/")
+            return folder / (name if AUDIO_NAME.fullmatch(name) else f"{name}.wav")
         if path := find_file(cell, [folder, folder / "..", Path()]):
             return Path(os.path.normpath(path)) if os.path.exists(os.path.normpath(path)) else path
         inner = PurePosixPath(cell.replace("\\", "/").lower()).parent.name
@@ -74,6 +79,8 @@ def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: Dat
                 raise
             layout.unread[path] = str(error)
     manifests = {p: own for p, own in manifests.items() if _names_audio(own, p, files)} or manifests
+    # A CTM beside another list is usually an alignment of it, or a recogniser's output.
+    manifests = {path: manifest for path, manifest in manifests.items() if manifest.kind != CTM} or manifests
     sets = {path: _set_of_list(path, root) for path in manifests}
     if "train" in sets.values():
         unnamed = [path for path, name in sets.items() if name is None]
@@ -109,6 +116,11 @@ def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: Dat
     return layout
 
 
+def listed_id(audio: AudioSource) -> str:
+    """The file's name, with the millisecond at which a part of it starts."""
+    return audio.path.stem if audio.start is None else f"{audio.path.stem}-{round(1000 * audio.start):07}"
+
+
 def _names_audio(manifest: Manifest, path: Path, files: AudioFiles) -> bool:
     return any(row.text and (files.named(row.audio) or find_file(row.audio, [path.parent])) for row in manifest.rows)
 
@@ -142,17 +154,18 @@ def _recordings(
                 raise InputError(f'{place}: "{row.split}" is not a set. Write train, validation or test.')
             # Two speakers may talk at the same time.
             key = audio, "" if audio.start is None else fold_word(row.speaker)
-            if key in lines:
+            if key in lines and not row.is_altered:
                 raise InputError(f"{place}: repeats the recording of line {lines[key]}, which is used. Remove one.")
-            lines[key] = row.line
+            if not row.is_altered:
+                lines[key] = row.line
         except InputError as error:
             layout.problems.append(str(error))
             continue
         layout.problems += [fault] if fault else []
-        name = audio.path.stem if audio.start is None else f"{audio.path.stem}-{round(1000 * audio.start):07}"
         turns = split_turns([(speakers.setdefault(fold_word(row.speaker), row.speaker) or None, row.text)], labels)
         text = "\n".join(said for _, said in turns)
-        recording = Recording(name, audio, text, turns[0][0], path, row.line, listed_at=place, is_lost=bool(fault))
+        recording = Recording(listed_id(audio), audio, text, turns[0][0], path, row.line, listed_at=place)
+        recording = replace(recording, is_lost=bool(fault), sample_rate=row.sample_rate, is_altered=row.is_altered)
         recordings.append((set_named_by([row.split]), replace(recording, turns=tuple(turns) * (len(turns) > 1))))
     if _counts_from_one([each for _, each in recordings]):
         layout.notes.append(f"{path}: its channels are taken to count from 1, since they reach a recording's number.")

@@ -63,7 +63,7 @@ def load_own(config: DataConfig, guess: Guesser) -> Corpus:
         usable[name] = []
         for recording in with_progress(recordings, f"Checking the {name} set"):
             place = recording.listed_at or str(recording.audio.path)
-            duration = None if recording.is_lost else screening.duration(recording.audio, place)
+            duration = None if recording.is_lost else screening.duration(recording.audio, place, recording.sample_rate)
             utterance = _utterance(recording, tokens[recording.id], duration)
             fault = _fault(recording, utterance.words, known, duration)
             problems += [fault] if fault else []

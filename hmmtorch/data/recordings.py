@@ -48,6 +48,10 @@ class Recording:
     # Whether its times are only whole seconds, and whether its speaker is only the name of a folder.
     is_rough: bool = False
     speaker_is_folder: bool = False
+    # The rate to which its list converts the audio, if it does.
+    sample_rate: int | None = None
+    # Whether its list changes the speed or the level of the audio, which is read without that change.
+    is_altered: bool = False
 
     @property
     def place(self) -> str:

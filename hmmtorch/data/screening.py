@@ -18,8 +18,11 @@ class Screening:
     problems: list[str] = field(default_factory=list)
     rates: list[int] = field(default_factory=list)
 
-    def duration(self, audio: AudioSource, place: str) -> float | None:
-        """Seconds, or None for audio that cannot be used. `place` is where the corpus names it."""
+    def duration(self, audio: AudioSource, place: str, sample_rate: int | None = None) -> float | None:
+        """Seconds, or None for audio that cannot be used. `place` is where the corpus names it.
+
+        `sample_rate` is the rate to which the corpus converts it, if it does.
+        """
         prefix = "" if place == str(audio.path) else f"{place}: "
         try:
             info = audio_info(audio, verify=True)
@@ -32,7 +35,7 @@ class Screening:
                 "Record it again, or remove it."
             )
             return None
-        self.rates.append(info.sample_rate)
+        self.rates.append(min(info.sample_rate, sample_rate or info.sample_rate))
         return info.duration
 
     def usable(self, utterances: Iterable[Utterance]) -> list[Utterance]:

@@ -22,7 +22,7 @@ _FILE_NAME = r"""(?:"[^"]+\.\w+"|'[^']+\.\w+'|[^\s,;|]*[^\s,;|.]\.[A-Za-z]\w{1,7
 # A format that most lines fit. The first one decides.
 _LINE_SHAPES = {
     "config": DEFINITION.pattern,
-    "ctm": rf"\S+\s+\S+\s+{_NUMBER}\s+{_NUMBER}\s+\S.*",
+    "ctm": rf"\S+\s+\S+\s+(?:{_NUMBER}\s+{_NUMBER}|\*\s+\*)\s+\S.*",
     "labels": r"[0-9]+\s+[0-9]+\s+\S.*",
     "transcripts": r"(?:.*\s)?\([^()\s]+(?:\s+-?[0-9.]+)?\)",
     "script": rf"{_FILE_NAME}(?:\s+{_FILE_NAME})?",

@@ -6,12 +6,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.columns import channel_number
 from hmmtorch.formats.folders import find_file
+from hmmtorch.formats.pipes import Piped, read_pipe
 from hmmtorch.formats.text import numbered_lines
 
 
 class KaldiUtterance(NamedTuple):
+    """Times are those of the file, whatever a command does to it. The last two fields are as in `Piped`."""
+
     id: str
     path: Path | None
     start: float | None
@@ -21,6 +25,8 @@ class KaldiUtterance(NamedTuple):
     text_line: int
     audio_place: str
     channel: int | None = None
+    sample_rate: int | None = None
+    is_altered: bool = False
 
 
 class _Entry(NamedTuple):
@@ -41,7 +47,7 @@ def read_kaldi_folder(
     texts, scripts = (_read_entries(folder / name, encoding, problems) for name in ("text", "wav.scp"))
     segments = _read_entries(folder / "segments", encoding, problems) if segmented else {}
     speakers = _speakers(folder, encoding, problems)
-    paths = {name: _audio_path(entry, folder, problems) for name, entry in scripts.items()}
+    sources = {name: _source(entry, folder, problems) for name, entry in scripts.items()}
     parts, parts_name = (segments, "segments") if segmented else (scripts, "wav.scp")
     problems += (
         f'{entry.place}: "{name}" has no line in text. Add its transcript, or remove this line.'
@@ -59,9 +65,18 @@ def read_kaldi_folder(
         except InputError as error:
             problems.append(str(error))
             continue
-        if (path := paths[recording]) or keep_lost:
-            said = text.value, speakers.get(name), text.line, parts[name].place
-            utterances.append(KaldiUtterance(name, path, start, end, *said, channel))
+        source = sources[recording]
+        try:
+            piped = (source or Piped(AudioSource(folder))).trimmed(start, end).of_channel(channel)
+        except ValueError:
+            problems.append(f"{parts[name].place}: begins after the part that wav.scp takes has ended. Correct it.")
+            continue
+        if source or keep_lost:
+            audio, said = piped.audio, (text.value, speakers.get(name), text.line, parts[name].place)
+            changes = audio.channel, piped.sample_rate, piped.is_altered
+            utterances.append(
+                KaldiUtterance(name, audio.path if source else None, audio.start, audio.end, *said, *changes)
+            )
     return utterances, problems
 
 
@@ -84,20 +99,22 @@ def _speakers(folder: Path, encoding: str | None, problems: list[str]) -> dict[s
     return {name: speaker for speaker, entry in entries.items() for name in entry.value.split()}
 
 
-def _audio_path(entry: _Entry, folder: Path, problems: list[str]) -> Path | None:
-    if entry.value.endswith("|") or entry.value.startswith("|") or entry.value == "-":
-        problems.append(
-            f"{entry.place}: is a command, and commands in data files are never run, since they could do anything. "
-            "Write the path of the audio file instead; FLAC, SPHERE and MP3 are read directly, at any rate."
-        )
-    elif re.search(r"\.ark:\d+$", entry.value):
-        problems.append(f"{entry.place}: points into a Kaldi archive, which is not supported. Name an audio file.")
-    # Kaldi itself reads paths from the recipe's folder, two above data/train.
-    elif path := find_file(entry.value, [folder, folder / "..", folder / "../..", Path()]):
-        return path
-    else:
-        problems.append(f'{entry.place}: there is no file "{entry.value}". Give its path from {folder}, or in full.')
-    return None
+def _source(entry: _Entry, folder: Path, problems: list[str]) -> Piped | None:
+    def find(name: str) -> Path:
+        if re.search(r"\.ark:\d+$", name):
+            raise InputError(f"{entry.place}: points into a Kaldi archive, which is not supported. Name an audio file.")
+        # Kaldi itself reads paths from the recipe's folder, two above data/train.
+        if path := find_file(name, [folder, folder / "..", folder / "../..", Path()]):
+            return path
+        raise InputError(f'{entry.place}: there is no file "{name}". Give its path from {folder}, or in full.')
+
+    try:
+        if entry.value.endswith("|") or entry.value.startswith("|"):
+            return read_pipe(entry.value, find, entry.place)
+        return Piped(AudioSource(find(entry.value)))
+    except InputError as error:
+        problems.append(str(error))
+        return None
 
 
 def _segment(entry: _Entry, scripts: dict[str, _Entry]) -> tuple[str, float, float | None, int | None]:

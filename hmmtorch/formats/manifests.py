@@ -1,24 +1,43 @@
-"""Lists of recordings in any notation: tables, JSON manifests, NIST's STM, and lines of an id and its words."""
+"""Lists of recordings in any notation: tables, JSON manifests, NIST's STM and CTM, and lines of an id and its words."""
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.columns import TableRow, named_columns, table_row, unused_columns
+from hmmtorch.formats.ctm import CtmWord, is_ctm, parse_ctm
+from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.htk.labels import is_mlf, parse_mlf
+from hmmtorch.formats.pipes import Piped, read_pipe
+from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm, spoken_text
 from hmmtorch.formats.table import parse_table
 from hmmtorch.formats.text import MAX_FILE_BYTES
 
-IDS_AND_WORDS = "list of ids and words"
+IDS_AND_WORDS, CTM = "list of ids and words", "CTM file"
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
 _TRAILING_ID = re.compile(r"(.*?)\s*\((\S+)\)")
 _LEADING_ID = re.compile(r"(\S+?):?(?:\s+(.*))?")
-_STM = re.compile(r"(\S+)\s+(\S+)\s+(\S+)\s+([\d.]+)\s+([\d.]+)(?:\s+<[^\s>]*,[^\s>]*>|\s+<(?i:NA|o)>)?(?:\s+(.*))?")
+# Lhotse's changes to the sound that move no time.
+_TIMELESS_TRANSFORMS = [
+    "Volume",
+    "LoudnessNormalization",
+    "ReverbWithImpulseResponse",
+    "DereverbWPE",
+    "Narrowband",
+    "Compress",
+    "Clipping",
+]
+# A CTM's words are parted into utterances at pauses this long, and given half as much room at each end.
+_CTM_PAUSE_SECONDS = 0.3
 _Record = tuple[int, dict[str, Any]]
 
 
@@ -38,15 +57,20 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
     """The content decides the notation. Lines of plain text are a list only if their ids name recordings."""
     text = _text(path, encoding)
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if re.match(r"\s*(\{|\[\s*\{)", text):
+    if re.match(r'\s*(\[\s*)?\{\s*["}]', text) or path.suffix.lower() in (".json", ".jsonl"):
         return _json_manifest(json_records(text, path), path, encoding)
-    if path.suffix.lower() == ".stm":
-        return _stm(lines, path)
+    if is_stm(path.name, lines):
+        rows, problems = parse_stm(lines, path)
+        spoken = [row._replace(text=spoken_text(row.text)) for row in rows if row.text and not is_unscored(row)]
+        return Manifest("STM file", spoken, problems, [])
+    if is_ctm(path.name, lines):
+        return _ctm(lines, path)
     if is_mlf(text):
         entries = parse_mlf(text, str(path), encoding).items()
         rows = [TableRow(1, Path(name).stem, " ".join(label.name for label in own[0])) for name, own in entries]
         return Manifest("master label file", rows, [], [])
-    if path.suffix.lower() in _TABLE_SUFFIXES or 2 * sum(bool(re.search("[\t|]", x)) for _, x in lines) > len(lines):
+    has_columns = 2 * sum(bool(re.search("[\t|]", line)) for _, line in lines) > len(lines)
+    if path.suffix.lower() in _TABLE_SUFFIXES or has_columns or names_columns(text):
         return _table(text, path)
     for pattern, order in (_FESTIVAL, (1, 2)), (_TRAILING_ID, (2, 1)), (_LEADING_ID, (1, 2)):
         matches = [(number, pattern.fullmatch(line)) for number, line in lines]
@@ -57,9 +81,14 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
     return _table(text, path)
 
 
+def names_columns(text: str) -> bool:
+    """Whether one of the first lines is the header of a list of recordings."""
+    return any(named_columns(re.split("[\t|;,]", line)) for line in text.split("\n", 10)[:10])
+
+
 def _table(text: str, path: Path) -> Manifest:
     notes: list[str] = []
-    has_header = any(named_columns(re.split("[\t|;,]", line)) for line in text.split("\n", 10)[:10])
+    has_header = names_columns(text)
     rows, problems = parse_table(text, path, notes)
     is_plain = not has_header and path.suffix.lower() == ".txt" and not any(row.speaker for row in rows)
     return Manifest(IDS_AND_WORDS if is_plain else "list", rows, problems, notes, (), has_header)
@@ -74,18 +103,30 @@ def _text(path: Path, encoding: str | None) -> str:
     return "".join(pieces)
 
 
-def _stm(lines: list[tuple[int, str]], path: Path) -> Manifest:
-    rows, problems = [], []
-    for number, line in lines:
-        if match := _STM.fullmatch(line):
-            audio, channel, speaker, start, end, text = match.groups("")
-            # Its channels count from 1, and TED-LIUM's words carry the number of their pronunciation.
-            channel, text = {"1": "A", "2": "B"}.get(channel, channel), re.sub(r"(?<=\S)\(\d\)", "", text)
-            if text and "ignore_time_segment_in_scoring" not in text.lower():
-                rows.append(TableRow(number, audio, text, speaker, start, end, channel=channel))
-        elif not line.startswith(";;"):
-            problems.append(f"{path}, line {number}: is not RECORDING CHANNEL SPEAKER START END WORDS. Correct it.")
-    return Manifest("STM file", rows, problems, [])
+def _ctm(lines: list[tuple[int, str]], path: Path) -> Manifest:
+    places = parse_ctm(lines, path)
+    runs: list[list[CtmWord]] = []
+    for word in sorted(
+        (word for place in places for word in place[0]), key=attrgetter("recording", "channel", "start")
+    ):
+        last = runs[-1][-1] if runs else None
+        is_same = last and (last.recording, last.channel) == (word.recording, word.channel)
+        if not (last and is_same and word.start - last.end < _CTM_PAUSE_SECONDS):
+            runs.append([])
+        runs[-1].append(word)
+    # Programs write a channel of 1 whether or not they heard only that one.
+    channels = Counter(name for name, _ in {(run[0].recording, run[0].channel) for run in runs})
+    line_of = {line.split()[0]: number for number, line in reversed(lines)}
+    rows, margin = [], _CTM_PAUSE_SECONDS / 2
+    for run in runs:
+        name, channel, text = run[0].recording, run[0].channel, spoken_text(" ".join(word.word for word in run))
+        times = f"{max(run[0].start - margin, 0):.3f}", f"{run[-1].end + margin:.3f}"
+        channel = channel if channels[name] > 1 or channel.upper() in ("B", "2") else ""
+        rows.append(TableRow(line_of[name], name, text, "", *times, channel=channel))
+    count = sum(len(place) > 1 for place in places)
+    return Manifest(
+        CTM, rows, [], [f"{path}: of {count:,} set(s) of alternatives, the first is taken."] if count else []
+    )
 
 
 def json_records(text: str, path: Path) -> list[_Record]:
@@ -102,58 +143,92 @@ def json_records(text: str, path: Path) -> list[_Record]:
             ) from None
         if not isinstance(value, dict):
             raise InputError(f"{path}, line {line}: is not a JSON object. Give one for each utterance.")
-        is_mapping = value and all(isinstance(own, dict) for own in value.values())
+        is_mapping = value and "results" not in value and all(isinstance(own, dict) for own in value.values())
         records += [(line, own) for own in (value.values() if is_mapping else [value])]
         line += text.count("\n", start.start(), position)
     return records
 
 
 def _json_manifest(records: list[_Record], path: Path, encoding: str | None) -> Manifest:
-    kind, companions, first = "JSON manifest", list[Path](), records[0][1] if records else {}
+    companions, first = list[Path](), records[0][1] if records else {}
     if "supervisions" in first or ("recording_id" in first and "text" in first):
-        kind, recordings = "Lhotse manifest", {}
+        recordings = {}
         if "supervisions" not in first:
             companions = [path.with_name(path.name.replace("supervision", "recording"))]
             if companions != [path] and companions[0].exists():
                 recordings = {
                     own.get("id"): own for _, own in json_records(_text(companions[0], encoding), companions[0])
                 }
-        records = list(_lhotse(records, recordings, path))
+        rows, problems = list[TableRow](), []
+        for line, record in records:
+            try:
+                rows += _lhotse(line, record, recordings, path)
+            except InputError as error:
+                problems.append(str(error))
+        return Manifest("Lhotse manifest", rows, problems, [], tuple(companions), True)
     flat = [(line, dict(_flattened(record))) for line, record in records]
     header = list(dict.fromkeys(key for _, record in flat for key in record))
     if not (columns := named_columns(header)):
         raise InputError(f'{path}: has no keys that are known. Give each utterance "audio_filepath" and "text".')
-    rows = [(line, [record.get(key, "") for key in header]) for line, record in flat]
-    selected = [table_row(line, cells, header, columns) for line, cells in rows]
-    return Manifest(kind, selected, [], unused_columns(path, header, columns, rows), tuple(companions), True)
+    table = [(line, [record.get(key, "") for key in header]) for line, record in flat]
+    rows = [table_row(line, cells, header, columns) for line, cells in table]
+    return Manifest("JSON manifest", rows, [], unused_columns(path, header, columns, table), (), True)
 
 
 def _flattened(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for key, value in record.items():
-        # Hugging Face's datasets nest the path, and Lhotse lists a channel.
+        # Hugging Face's datasets nest the path, and a channel may be a list of one.
         value = value.get("path", "...") if isinstance(value, dict) else value
         value = (value[0] if len(value) == 1 else None) if isinstance(value, list) and key == "channel" else value
         yield key, "" if value is None else str(value).strip().replace("{data_root}/", "")
 
 
-def _lhotse(records: list[_Record], recordings: dict[Any, Any], path: Path) -> Iterator[_Record]:
-    """A cut's supervisions are timed from its start. A recording's channels may lie in several files."""
-    for line, record in records:
-        try:
-            for own in record.get("supervisions", [record]):
-                sources = (record.get("recording") or recordings.get(own["recording_id"], {})).get("sources", [])
-                channels = own.get("channel", 0)
-                wanted = channels if isinstance(channels, list) else [channels]
-                source = next((each for each in sources if wanted[0] in each["channels"]), None)
-                is_file = source is not None and source["type"] == "file"
-                yield (
-                    line,
-                    {
-                        "path": source["source"] if source and is_file else own["recording_id"],
-                        "start": own["start"] + (0 if own is record else record["start"]),
-                        "channel": [source["channels"].index(wanted[0]) if source else wanted[0]] * len(wanted),
-                        **{key: own.get(key) for key in ("duration", "text", "speaker")},
-                    },
-                )
-        except (AttributeError, KeyError, IndexError, TypeError):
-            raise InputError(f"{path}, line {line}: is not a Lhotse supervision, or a cut of one recording.") from None
+def _lhotse(line: int, record: dict[str, Any], recordings: dict[Any, Any], path: Path) -> list[TableRow]:
+    """A cut's supervisions are timed from its start, after any transforms. Channels may lie in several files."""
+    rows, place = [], f"{path}, line {line}"
+    try:
+        if "tracks" in record:
+            raise InputError(f"{place}: is a mix of cuts, which cannot be reproduced. Save its audio with save_audios.")
+        for supervision in record.get("supervisions", [record]):
+            recording = record.get("recording") or recordings.get(supervision["recording_id"], {})
+            channels = supervision.get("channel", 0)
+            wanted = channels if isinstance(channels, list) else [channels]
+            piped = _lhotse_source(recording, wanted, supervision["recording_id"], path.parent, place)
+            start = supervision["start"] + (0 if supervision is record else record["start"])
+            piped = piped.trimmed(max(start, 0), start + supervision["duration"])
+            audio, said = piped.audio, (str(supervision.get(key) or "").strip() for key in ("text", "speaker"))
+            row = TableRow(line, str(audio.path), next(said), next(said), str(audio.start), str(audio.end))
+            channel = "" if audio.channel is None else str(audio.channel)
+            rows.append(row._replace(channel=channel, sample_rate=piped.sample_rate, is_altered=piped.is_altered))
+    except InputError:
+        raise
+    except (AttributeError, KeyError, IndexError, TypeError, ValueError, OverflowError):
+        raise InputError(f"{place}: is not a Lhotse supervision, or a cut of one recording.") from None
+    return rows
+
+
+def _lhotse_source(recording: dict[str, Any], channels: list[int], name: str, folder: Path, place: str) -> Piped:
+    """Without a file or a command, the audio is looked for under the recording's `name`."""
+    source = next((each for each in recording.get("sources", []) if channels[0] in each["channels"]), None)
+    if source and source["type"] == "command":
+        piped = read_pipe(
+            source["source"], lambda file: (find_file(file, [folder, Path()]) or Path(file)).absolute(), place
+        )
+    else:
+        piped = Piped(AudioSource(Path(source["source"] if source and source["type"] == "file" else name)))
+    if len(channels) == 1:
+        piped = piped.of_channel(source["channels"].index(channels[0]) if source else channels[0])
+    if not recording and re.search(r"_[st]p\d*\.\d+$", name):
+        raise InputError(f"{place}: its times are those of a change of speed. Put the recordings' manifest beside it.")
+    for transform in recording.get("transforms") or []:
+        if transform["name"] in ("Speed", "Tempo"):
+            piped = piped.faster(transform["kwargs"]["factor"])
+        elif transform["name"] == "Resample":
+            piped = piped.resampled(transform["kwargs"]["target_sampling_rate"])
+        elif transform["name"] in _TIMELESS_TRANSFORMS:
+            piped = replace(piped, is_altered=True)
+        else:
+            raise InputError(
+                f"{place}: the transform {transform['name']} cannot be reproduced. Save its audio with save_audios."
+            )
+    return piped

@@ -10,7 +10,7 @@ from hmmtorch.formats.htk.labels import Label, is_mlf, parse_labels, parse_mlf
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.transcript_list import parse_transcript_list
 
-_SUFFIX = re.compile(r"\.(?:lab|rec|txt|wav|flac|sph|ogg|opus|mp3|raw|htk|mfc|mfcc|plp)$", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.(?:lab|rec|txt|wav|flac|sph|ogg|opus|mp[34]|m4a|webm|raw|htk|mfc|mfcc|plp)$", re.IGNORECASE)
 _TIMED_LINE = re.compile(r"^[ \t]*[0-9]+[ \t]+[0-9]+[ \t]+\S", re.MULTILINE)
 
 
@@ -27,10 +27,15 @@ def read_transcript_set(path: str | Path, encoding: str | None = None, level: in
         entries = parse_mlf(text, str(path), encoding)
         names = [re.sub(r"^(?:[*.]/)+|^\*|\.[^./]*$", "", pattern) for pattern in entries]
         return _by_id(zip(names, (_words(entry[0], level) for entry in entries.values()), strict=True), path)
-    lines = [line for line in text.split("\n") if line.strip()]
-    if path.suffix.lower() in (".lab", ".rec") and (_TIMED_LINE.match(text) or len(text.split()) == len(lines)):
+    if is_label_file(path, text):
         return {path.stem: _words(parse_labels(text, str(path), encoding)[0], level)}
     return parse_transcript_list(text, str(path))
+
+
+def is_label_file(path: Path, text: str) -> bool:
+    """Whether it holds HTK's labels, with their times or one on each line, and not a sentence."""
+    lines = [line for line in text.split("\n") if line.strip()]
+    return path.suffix.lower() in (".lab", ".rec") and bool(_TIMED_LINE.match(text) or len(text.split()) == len(lines))
 
 
 def _read_folder(folder: Path, encoding: str | None, level: int) -> dict[str, list[str]]:

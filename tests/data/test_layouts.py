@@ -213,3 +213,21 @@ def test_among_rows_with_offsets_one_without_starts_at_zero(tmp_path):
     rows = "path,text,offset,duration\na.wav,go,,0.25\na.wav,no,0.5,0.25\n"
     found = read(tmp_path, {"a.wav": None, "list.csv": rows}).recordings
     assert [(each.audio.start, each.audio.end) for each in found] == [(0, 0.25), (0.5, 0.75)]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a.stm": "a 1 ann 0 1 <O> { go / went } (on) { @ / uh } (%hesitation) { now / { then / @ } }\n"},
+        {"stm": "a A ann 0.0 1.0 {go/went} on %hesitation now\n"},
+        {"list.csv": "path,text\na.wav,{ go on / @ } [hesitation] now\n"},
+        {
+            "a.ctm": "a 1 * * <ALT_BEGIN>\na 1 0 .2 go\na 1 * * <ALT>\na 1 0 .2 went\na 1 * * <ALT_END>\n"
+            "a 1 .2 .2 (on)\na 1 .4 .2 %hesitation\na 1 .6 .2 now\n"
+        },
+    ],
+)
+def test_training_takes_the_first_alternative_and_optional_words(tmp_path, files):
+    layout = read(tmp_path, {"a.wav": None} | files)
+    assert ([each.text for each in layout.recordings], layout.problems) == (["go on [hesitation] now"], [])
+    assert problem_with(layout.notes, "alternatives", "the first is taken")

@@ -31,3 +31,22 @@ def test_any_text_gives_words_or_our_error(tmp_path, text):
     (tmp_path / "a").write_text(text, "utf-8")
     with suppress(InputError):
         assert all(0 <= word.start <= word.end + 1e-9 for word in read_ctm(tmp_path / "a"))
+
+
+def test_any_name_and_word_reads_back(tmp_path):
+    names = ["a b", "a_b", "a\nb", ";;a", "caf\udce9", "caf\udce8", ""]
+    texts = [";;", ".", "new york", "a\rb", "\udcff", "<ALT>", ""]
+    write_ctm(tmp_path / "a", [CtmWord(name, 0, 1, text, None) for name, text in zip(names, texts, strict=True)])
+    words = read_ctm(tmp_path / "a")
+    assert [word.recording for word in words] == ["a_b-3", "a_b", "a_b-2", "%3B;a", "caf%E9", "caf%E8", "_"]
+    assert [word.word for word in words] == [";;", ".", "new_york", "a_b", "%FF", "%3CALT>", "_"]
+    assert {word.confidence for word in words} == {None}
+
+
+def test_the_first_alternative_is_read(tmp_path):
+    text = "a A * * <ALT_BEGIN>\na A 0 1 um\na A * * <ALT>\na A 0 1 uh\na A * * <ALT_END>\na A 1 1 go ;; sure\n"
+    (tmp_path / "a").write_text(text)
+    assert [word.word for word in read_ctm(tmp_path / "a")] == ["um", "go"]
+    (tmp_path / "a").write_text(text.replace("<ALT_END>", "<ALT>"))
+    with pytest.raises(InputError, match=r"line 1.*never closed"):
+        read_ctm(tmp_path / "a")

@@ -1,0 +1,223 @@
+"""The transcripts that `hmmtorch score` compares: those of any corpus, and the lists that recognisers write."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import starmap
+from pathlib import Path
+from typing import NamedTuple
+
+from hmmtorch.data.config import DataConfig
+from hmmtorch.data.layouts import read_layout
+from hmmtorch.data.listed import AudioFiles, listed_id, read_lists
+from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
+from hmmtorch.data.transcripts import TRANSCRIPT_SUFFIXES, is_transcript, read_passages
+from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import AudioSource, find_audio
+from hmmtorch.formats.columns import AUDIO_NAME
+from hmmtorch.formats.ctm import is_ctm, parse_ctm
+from hmmtorch.formats.cues import is_subtitles, seconds
+from hmmtorch.formats.folders import walk_files
+from hmmtorch.formats.htk.labels import is_mlf
+from hmmtorch.formats.ids import file_ids
+from hmmtorch.formats.manifests import names_columns, read_manifest
+from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm
+from hmmtorch.formats.text import read_text
+from hmmtorch.formats.transcript_list import parse_transcript_list
+from hmmtorch.formats.transcript_set import is_label_file, pair_ids, read_transcript_set
+
+_STAMP_FIRST = re.compile(r"\s*[\[(#]\d+[:.]\d|[\d.,]+\t[\d.,]*[.,]\d+\t")
+_LIST_LINE = re.compile(r'[^\s|]+\|.*|\(\s*\S+\s+".*"\s*\)|[^\t]+\.\w{3,4}\t.*\t.*|[^\t]+(?=\t.* )(\t[^\t]+){2,}')
+
+
+class Transcripts(NamedTuple):
+    """They `are_prose` if they are written for people, so that capitals and punctuation are of no account.
+
+    `sets` holds the utterances of each set of a corpus. `unscored` are stretches in which nothing counts.
+    Where they `are_words`, as in a CTM, only whole recordings can be paired.
+    """
+
+    sets: Sequence[Sequence[Recording]]
+    are_prose: bool = False
+    problems: Sequence[str] = ()
+    unscored: Sequence[AudioSource] = ()
+    are_words: bool = False
+
+
+class Paired(NamedTuple):
+    """Texts by the references' ids, and the ids of the hypotheses that have no reference."""
+
+    references: dict[str, str]
+    hypotheses: dict[str, str]
+    extra: list[str]
+
+
+def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, tiers: Sequence[str] = ()) -> Transcripts:
+    """From a corpus with or without its audio, one recording's transcript, a CTM, or lines of ids and words.
+
+    Args:
+        level: the column of HTK's labels, of which 0 is the first.
+        tiers: the names of those that hold speech, where that is not to be worked out.
+    """
+    if path.is_dir():
+        return _folder(path, DataConfig("folder", str(path), encoding=encoding, tiers=list(tiers)), level)
+    suffix = path.suffix.lower()
+    text = "" if suffix in (".gz", ".eaf", ".textgrid") else read_text(path, encoding)
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if is_mlf(text) or is_label_file(path, text):
+        return _plain(read_transcript_set(path, encoding, level))
+    if is_stm(path.name, lines):
+        return _stm(lines, path)
+    if is_ctm(path.name, lines):
+        return _ctm(lines, path)
+    is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
+    is_list = names_columns(text) or 2 * sum(bool(_LIST_LINE.fullmatch(line)) for _, line in lines) > len(lines)
+    is_single = is_transcript(path, encoding) and suffix not in (".txt", ".lab")
+    if is_json and (suffix != ".json" or not is_single or _is_manifest(path, encoding)):
+        is_list = True
+    elif is_single or is_subtitles(text) or _STAMP_FIRST.match(text):
+        return Transcripts([_passages(path, Path(path.stem), encoding, tiers)], are_prose=True)
+    if is_list or suffix in (".gz", ".csv") or (suffix == ".tsv" and any(x.count("\t") > 1 for _, x in lines)):
+        config = DataConfig("folder", str(path), encoding=encoding)
+        return _of_layout(read_lists([path], path.parent, AudioFiles(None), config))
+    return _plain(parse_transcript_list(text, str(path)))
+
+
+def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
+    """Utterance by utterance, or recording by recording, whichever way more ids agree.
+
+    Sets of a corpus that have no hypothesis at all are left out.
+    """
+    ways = [(refs, hyps, pair_ids(refs, hyps)) for refs in _groupings(references) for hyps in _groupings(hypotheses)]
+    refs, hyps, ref_of = max(ways, key=lambda way: sum(len(way[1][name]) for name in way[2]))
+    answers = {ref_of[name]: parts for name, parts in hyps.items() if name in ref_of}
+    set_of = {each.id: number for number, recordings in enumerate(references.sets) for each in recordings}
+    answered_sets = {set_of[each.id] for name in answers for each in refs[name]}
+    unscored = defaultdict(list)
+    for span in references.unscored:
+        unscored[span.path].append(span)
+    ref_texts, hyp_texts = {}, {}
+    for name, parts in refs.items():
+        if answered_sets and answered_sets.isdisjoint(set_of[each.id] for each in parts):
+            continue
+        heard = [each for each in answers.get(name, []) if not _lies_in(each.audio, unscored[parts[0].audio.path])]
+        by_channel = all(len({each.audio.channel for each in side}) > 1 for side in (parts, heard))
+        ref_texts[name] = _joined(parts, by_channel)
+        if name in answers:
+            hyp_texts[name] = _joined(heard, by_channel)
+    return Paired(ref_texts, hyp_texts, [name for name in hyps if name not in ref_of])
+
+
+def _groupings(transcripts: Transcripts) -> list[dict[str, list[Recording]]]:
+    """By the utterances' ids; and by recording, under each of the names that `recognize` and `align` give one."""
+    recordings = [each for recordings in transcripts.sets for each in recordings]
+    groupings = [] if transcripts.are_words else [{each.id: [each] for each in recordings}]
+    if transcripts.are_words or any(each.transcript for each in recordings):
+        by_file = defaultdict(list)
+        for each in recordings:
+            by_file[each.audio.path].append(each)
+        files = [replace(parts[0], id=path.stem) for path, parts in by_file.items()]
+        full_names = [path.as_posix() for path in by_file]
+        for names in file_ids(list(by_file)), [each.id for each in with_unique_ids(files)], full_names:
+            groupings.append(dict(zip(names, by_file.values(), strict=True)))
+    return groupings
+
+
+def _joined(parts: Sequence[Recording], by_channel: bool) -> str:
+    in_order = sorted(parts, key=lambda each: (each.audio.channel or 0 if by_channel else 0, each.audio.start or 0.0))
+    return " ".join(each.text for each in in_order)
+
+
+def _lies_in(audio: AudioSource, spans: Sequence[AudioSource]) -> bool:
+    middle = -1.0 if audio.start is None or audio.end is None else (audio.start + audio.end) / 2
+    return any(span.channel == audio.channel and (span.start or 0.0) <= middle <= (span.end or 0.0) for span in spans)
+
+
+def _plain(words: dict[str, list[str]]) -> Transcripts:
+    return Transcripts(
+        [[Recording(name, AudioSource(Path(name)), " ".join(said), None, None) for name, said in words.items()]]
+    )
+
+
+def _part(recording: str, channel: str, start: float, end: float, text: str, path: Path) -> Recording:
+    """NIST's files name a recording without its suffix, and its channels A and B, or 1 and 2."""
+    number = 1 if channel.upper() in ("B", "2") else 0
+    audio = AudioSource(
+        Path(recording if AUDIO_NAME.fullmatch(recording) else f"{recording}.wav"), start, end, channel=number
+    )
+    return Recording(listed_id(audio), audio, text, None, path)
+
+
+def _stm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
+    rows, problems = parse_stm(lines, path)
+    parts = [(row, _part(row.audio, row.channel, seconds(row.start), seconds(row.end), row.text, path)) for row in rows]
+    scored = with_unique_ids([part for row, part in parts if not is_unscored(row)])
+    return Transcripts([scored], True, problems, [part.audio for row, part in parts if is_unscored(row)])
+
+
+def _ctm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
+    parts = []
+    for branches in parse_ctm(lines, path):
+        if words := [word for branch in branches for word in branch]:
+            texts = [" ".join(word.word for word in branch) or "@" for branch in branches]
+            text = f"{{ {' / '.join(texts)} }}" if len(texts) > 1 else texts[0]
+            parts.append(_part(words[0].recording, words[0].channel, words[0].start, words[0].end, text, path))
+    return Transcripts([parts], are_words=True)
+
+
+def _passages(path: Path, name: Path, encoding: str | None, tiers: Sequence[str]) -> list[Recording]:
+    """With the ids that a corpus gives them."""
+    passages, audio = read_passages(path, encoding, tiers), name.with_name(f"{name.name}.wav")
+    if len(passages) <= 1:
+        return [Recording(name.as_posix(), AudioSource(audio), passages[0].text if passages else "", None, path)]
+    return [
+        Recording(f"{name.as_posix()}-{number:03}", AudioSource(audio, each.start, each.end), each.text, None, path)
+        for number, each in enumerate(passages, 1)
+    ]
+
+
+def _is_manifest(path: Path, encoding: str | None) -> bool:
+    try:
+        rows = read_manifest(path, encoding, bool).rows
+    except InputError:
+        return False
+    # Whisper numbers its segments under the key id.
+    return not all(row.audio.isdigit() and row.start for row in rows)
+
+
+def _folder(folder: Path, config: DataConfig, level: int) -> Transcripts:
+    files = walk_files(folder)
+    stms = [path for path in files if path.suffix.lower() == ".stm"]
+    texts = [path for path in files if is_transcript(path, config.encoding)]
+    labels = {path: read_text(path, config.encoding) for path in files if path.suffix.lower() in (".lab", ".rec")}
+    # Files of one word each may as well be sentences.
+    if all(starmap(is_label_file, labels.items())) and any(
+        path.suffix.lower() == ".rec" or text.split()[1:] for path, text in labels.items()
+    ):
+        return _plain(read_transcript_set(folder, config.encoding, level))
+    if stms:
+        sets = [read_transcripts(path, config.encoding) for path in stms]
+        scored = with_unique_ids([each for one in sets for each in one.sets[0]])
+        return Transcripts(
+            [scored], True, [x for one in sets for x in one.problems], [x for one in sets for x in one.unscored]
+        )
+    if (folder / "text").is_file():
+        return read_transcripts(folder / "text", config.encoding)
+    if find_audio(folder) or any(path.name == "wav.scp" for path in files):
+        return _of_layout(read_layout(config, keep_alternatives=True))
+    if not texts:
+        lists = [path for path in files if re.search(r"\.([ct]sv|jsonl(\.gz)?)$", path.name, re.IGNORECASE)]
+        return _of_layout(read_lists(lists, folder, AudioFiles(None), config))
+    texts.sort(key=lambda path: TRANSCRIPT_SUFFIXES.index(path.suffix.lower()), reverse=True)
+    best = sorted({Path(os.path.relpath(path.with_suffix(""), folder)): path for path in texts}.items())
+    return Transcripts([[x for name, path in best for x in _passages(path, name, config.encoding, config.tiers)]], True)
+
+
+def _of_layout(layout: Layout) -> Transcripts:
+    """With the ids that training gives them, which the test set has the first choice of."""
+    sets: list[list[Recording]] = []
+    for name in sorted(layout.sets, key=["test", "validation", "train", "other"].index):
+        sets.append(with_unique_ids(layout.sets[name], frozenset(each.id for done in sets for each in done)))
+    return Transcripts(sets, True, layout.problems)
