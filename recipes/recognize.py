@@ -15,7 +15,7 @@ from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.transcript_list import REJECTED
 
 from .audio_flags import add_audio_flags, raw_format
-from .model_flags import MODEL_HELP, add_import_flag, load_model
+from .model_flags import MODEL_HELP, add_model_flags, load_model
 from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def add_recognizer_flags(parser: argparse.ArgumentParser) -> None:
     add("--word-penalty", metavar="X", type=float, help="likewise; lower gives fewer words")
     add("--beam", metavar="X", type=float, help="likewise; inf searches every path")
     add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
-    add_import_flag(parser)
+    add_model_flags(parser)
 
 
 def main(argv: list[str]) -> int:

@@ -14,6 +14,7 @@ from hmmtorch.data.layouts import read_layout
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.formats.hub import PretrainedFiles, names_pretrained
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE
 from hmmtorch.formats.text import unreadable
 from hmmtorch.models.acoustic import build_front_end
@@ -63,10 +64,11 @@ def _content(path: Path) -> object:
 
 
 def _source_files(values: dict[str, Any]) -> Iterator[str]:
-    """Those of the user's own networks."""
-    target = str((values.get("module") or {}).get("_target_") or "")
-    for module in target.rpartition(".")[0], *values.get("allow_import", ()):
-        # Building the network says what is wrong with a name.
+    """Those of the user's own networks, and of their own functions for the topology search."""
+    search = values.get("search", {})
+    named = (values.get("module") or {}).get("_target_"), *search.get("generators", ()), *search.get("objectives", ())
+    for module in *(str(name).rpartition(".")[0] for name in named), *values.get("allow_import", ()):
+        # What is wrong with a name is told where it is used.
         with suppress(ImportError, ValueError):
             if module.partition(".")[0] != "hmmtorch" and (spec := find_spec(module)) and spec.origin:
                 yield spec.origin
@@ -80,12 +82,10 @@ def _indirect_parts(values: dict[str, Any], corpus: Corpus) -> Iterator[object]:
         network = read_grammar(grammar, encoding)
         assert isinstance(network, WordNetwork)
         yield network.words, [array.tolist() for array in network.arrays().values()]
-    if values.get("init") and not Path(values["init"]).expanduser().exists():
-        from huggingface_hub import try_to_load_from_cache
-
+    if (init := values.get("init")) and names_pretrained(init):
         # The hub's cache keeps each revision in a folder of that name.
-        yield Path(str(try_to_load_from_cache(values["init"], "config.json"))).parent.name
-    if values.get("features", {}).get("kind") == "pretrained" and not values.get("init"):
+        yield PretrainedFiles(init).folder.name
+    if values.get("features", {}).get("kind") == "pretrained" and not init:
         yield build_front_end(values["features"], corpus.sample_rate).fingerprint()
     if values.get("align"):
         # Recordings that training cannot use are aligned too, and a transcript's other tiers are copied.

@@ -2,26 +2,28 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, groupby
+from itertools import chain
 from pathlib import Path
 
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_passages
 from hmmtorch.errors import InputError
+from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.columns import named_columns
-from hmmtorch.formats.ctm import read_ctm
+from hmmtorch.formats.ctm import is_ctm
 from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.grammars.read import grammar_format
 from hmmtorch.formats.htk.labels import is_mlf
 from hmmtorch.formats.manifests import json_records, read_manifest
+from hmmtorch.formats.stm import is_stm
 from hmmtorch.formats.table import text_column
 from hmmtorch.formats.transcript_list import TRAILING_ID
 
 _SAMPLED_LINES = 1000
 _LEADING_ID = re.compile(r"^[^\S\n]*(\S+)", re.MULTILINE)
 
+_COMMENT, _LINE_WITH_BRACES = re.compile(r"^;;.*", re.MULTILINE), re.compile(r"^.*\{.*", re.MULTILINE)
 _TIMED_LINE = re.compile(r"\d+([.,]\d+)?\s+\d{3,}\s+\D|(\d+[.,]\d+\s+){2}|[\[(]?\d+:\d\d")
-_NIST_LINE = re.compile(r"(\S+\s+){2,3}\d+\.\d+\s+\d+\.\d+\s")
 # A row that begins with an id, and a Festvox prompt.
 _LISTED_LINE = re.compile(r'[^\s,;|]*[\d_/][^\s,;|]*([,;|]\S|\t.*\t)|[^\s|]+\|\S|\(\s*\S+\s+".*"\s*\)$')
 
@@ -57,8 +59,11 @@ class Sentences:
             self._leave_out(_LEADING_ID, 'lines of "id words"')
 
     def _leave_out(self, ids: re.Pattern[str], layout: str) -> None:
+        def first_words(line: re.Match[str]) -> str:
+            return " ".join(first_choice(parse_alternatives(line[0], self.path)))
+
         def without_ids(piece: str) -> str:
-            return ids.sub("", re.sub(r"(?m)^;;.*", "", piece))
+            return _LINE_WITH_BRACES.sub(first_words, ids.sub("", _COMMENT.sub("", piece)))
 
         self.layout, self.beginning, self.pieces = layout, without_ids(self.beginning), map(without_ids, self.pieces)
 
@@ -67,14 +72,12 @@ class Sentences:
         path, text = self.path, self.beginning
         suffix = Path(path.name.lower().removesuffix(".gz")).suffix
         is_json = bool(re.match(r'\s*(\[\s*)?\{\s*"', text))
+        is_nist = any(is_format(path.name, list(enumerate(lines))) for is_format in (is_stm, is_ctm))
         has_header = any(named_columns(re.split("[\t|;,]", line)) for line in lines[:1])
         if suffix in (".csv", ".tsv") or has_header:
             self.pieces = [whole := "".join(self.pieces)]
             if (column := text_column(whole, path)) is not None:
                 return "a table", column
-        if suffix == ".ctm":
-            words = groupby(read_ctm(self._file(), encoding), lambda word: (word.recording, word.channel))
-            return "CTM", (" ".join(each.word for each in recording) for _, recording in words)
         if is_json and not re.search(r'"(segments|chunks)"\s*:', text):
             self.pieces = [whole := "".join(self.pieces)]
             records = [record for _, record in json_records(whole, path)]
@@ -85,15 +88,13 @@ class Sentences:
             return "a transcript with times", (
                 p.text if p.start is None else " ".join(p.text.split()) for p in passages
             )
-        if is_json or suffix == ".stm" or is_mlf(text) or _most(_LISTED_LINE, lines):
+        if is_json or is_nist or is_mlf(text) or _most(_LISTED_LINE, lines):
             manifest = read_manifest(self._file(), encoding, bool)
             if manifest.problems:
                 raise InputError(manifest.problems[0])
             return f"a {manifest.kind}", (row.text for row in manifest.rows)
-        if _most(_NIST_LINE, lines) or text.startswith(('File type = "ooTextFile', "<?xml")):
-            raise InputError(
-                f"{path}: is not plain text. End its name as its format asks: .ctm, .stm, .TextGrid, .eaf."
-            )
+        if text.startswith(('File type = "ooTextFile', "<?xml")):
+            raise InputError(f"{path}: is not plain text. If it holds tiers, end its name in .TextGrid or .eaf.")
         return None
 
     def _file(self) -> Path:

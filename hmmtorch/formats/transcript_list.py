@@ -37,8 +37,6 @@ def parse_transcript_list(text: str, place: str) -> dict[str, list[str]]:
             name, words = match[1], line[: match.start()].split()
         else:
             raise InputError(f'{place}, line {number}: the other lines end in "(id)", but this one does not. Add it.')
-        if {"{", "/", "}"} <= set(words):
-            raise InputError(f"{place}, line {number}: alternatives in braces are not supported. Keep one of them.")
         if name in transcripts:
             raise InputError(
                 f'{place}, line {number}: the id "{name}" appears twice. Every line needs an id of its own, '

@@ -26,7 +26,7 @@ def test_the_same_note_on_every_line_is_not_an_id():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("u1 a\nu1 b", "line 2.*twice"), ("a (u1)\nb\nc (u3)", "line 2.*id"), ("a { b / c } (u1)", "alternatives")],
+    [("u1 a\nu1 b", "line 2.*twice"), ("a (u1)\nb\nc (u3)", "line 2.*id")],
 )
 def test_a_faulty_list_is_refused_with_its_line(text, message):
     with pytest.raises(InputError, match=message):
