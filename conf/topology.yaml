@@ -4,7 +4,7 @@
 # examples:
 #   hmmtorch topology out=runs/topology                               (synthetic digits; needs no data)
 #   hmmtorch topology data=an4 search.equal_size=true controls=true out=runs/an4_topology
-#   hmmtorch topology data=an4 search.fitness=words search.size_penalty=1 search.minutes=30 out=runs/small
+#   hmmtorch topology data=an4 search.fitness=words search.size_penalty=1 search.generations=20 out=runs/small
 #   hmmtorch topology data=an4 features=plp model.topologies=runs/an4_topology/topologies.txt    (no search)
 defaults:
   - train
@@ -23,7 +23,7 @@ small_baseline:  # without search.equal_size, these take the place of train's de
     final: ${model.states}
 
 search:
-  minutes: 12.0  # of wall time, for both stages; training whole models before and after is extra
+  minutes: null  # stops both stages early, so the result then depends on the machine. The settings below bound the work
   equal_size: false  # the baseline is train's own default, and the winner has at most 1.05 times its parameters
   gaussians: [0.6, 1.0, 1.6]  # then each topology is tried with these multiples of its unit's share of the Gaussians
   generators: [presets, grow, shrink, paths]  # or a function of yours, as module.name

@@ -4,7 +4,7 @@ import math
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ DEFAULT = "default"
 CHAIN = "chain"
 ANY = "any"
 # For all units at once, longer chains than this many times the default only lose; `presets` still tries them.
+# Of each generator, so that one that never ends does not keep the search from ending.
+_MOST_BATCHES = 200
 _LONGEST_CHAIN = 2.0
 _BETTER_PER_FRAME = 0.05
 
@@ -81,7 +83,11 @@ def find_candidates(
         if size <= _LONGEST_CHAIN and go_on(0):
             chains = rating.rate(trainer.start({unit: left_to_right(n) for unit, n in own.items() if fits(unit, n)}))
             picks |= {(unit, CHAIN, f"{size:g}"): candidate for unit, candidate in chains.items()}
-    streams = {name: iter(make(trainer, list(sizes.values()))) for name, make in generators.items() if searched}
+    streams = {
+        name: islice(make(trainer, list(sizes.values())), _MOST_BATCHES)
+        for name, make in generators.items()
+        if searched
+    }
     for batch in count():
         if not streams or not go_on(min(batch / (1.6 * len(sizes) * len(generators)), 0.99)):
             break

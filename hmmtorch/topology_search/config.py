@@ -1,4 +1,4 @@
-"""The settings under `search.`, and the clock that keeps a search to its budget."""
+"""The settings under `search.`, and the clock for a search that was given a time limit."""
 
 import time
 
@@ -11,7 +11,7 @@ MAX_CANDIDATE_STATES = 48
 class SearchConfig(Settings, source=["topology:search"], place="search"):
     """conf/topology.yaml explains each setting."""
 
-    minutes: float = setting(0, 1e6)
+    minutes: float | None = setting(0, 1e6)
     generators: list[str] = setting()
     objectives: list[str] = setting()
     sizes: list[float] = setting()

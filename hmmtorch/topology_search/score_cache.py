@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from hmmtorch.emissions.base import Emissions
+from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.ops.checks import uploaded
 from hmmtorch.ops.threads import run_over_batch
@@ -67,7 +67,7 @@ class ScoreCache:
             yield batch, scores, torch.from_numpy(lengths)
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@cached_njit(nogil=True, _nrt=False)
 def _gather(first: int, last: int, table: Any, first_tiles: Any, lengths: Any, pdfs: Any, out: Any) -> None:
     for row in range(first, last):
         for frame in range(lengths[row]):

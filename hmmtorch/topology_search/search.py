@@ -1,4 +1,4 @@
-"""Both stages of a search, run on a corpus with checkpoints and a time budget."""
+"""Both stages of a search, run on a corpus with checkpoints and any time limit."""
 
 import logging
 import math
@@ -73,7 +73,8 @@ def search_topologies(
 
     At equal size, the Gaussians of the `baseline` are first shared out among the units.
     """
-    budget, aligner, folds = Budget(60 * config.minutes), builder.aligner, range(1, config.folds)
+    budget = Budget(math.inf if config.minutes is None else 60 * config.minutes)
+    aligner, folds = builder.aligner, range(1, config.folds)
     gaussians = unit_shares(baseline, builder.folds.training()) if config.equal_size else None
     candidates = _candidates(builder, config, budget, gaussians)
     log.info(f"Training the candidates for {len(folds)} fold(s).")

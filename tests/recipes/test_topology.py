@@ -1,6 +1,7 @@
 import json
 import shutil
-from itertools import combinations
+from itertools import combinations, count
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -151,6 +152,14 @@ def test_whole_words_with_no_time_keep_their_defaults(tmp_path):
     metrics = metrics_of(tmp_path)
     assert metrics["fitness"] == "words" and metrics["test_per"] == metrics["baseline_test_per"]
     assert arcs_of(matrices_of(tmp_path / "model")) == arcs_of(matrices_of(tmp_path / "baseline"))
+
+
+def test_a_slow_machine_finds_the_same_topologies(run, tmp_path, monkeypatch, no_report):
+    hours = count(step=3600)
+    monkeypatch.setattr("hmmtorch.topology_search.config.time", SimpleNamespace(monotonic=lambda: next(hours)))
+    assert main([*TINY, "test=false", f"out={tmp_path}"]) == 0
+    assert metrics_of(tmp_path)["history"] == metrics_of(run)["history"]
+    assert (tmp_path / "topologies.txt").read_bytes() == (run / "topologies.txt").read_bytes()
 
 
 def test_no_speaker_is_in_two_folds(run, corpus):
