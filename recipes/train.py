@@ -3,6 +3,7 @@
 import math
 import shlex
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -11,7 +12,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.spelling import with_spelled
+from hmmtorch.data.spelling import LETTERS, with_spelled
+from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Alignment, Recognition
 from hmmtorch.decoding.script_units import RATES
 from hmmtorch.decoding.setup import NAMED_GRAMMARS, DecodeConfig, DecodingSetup
@@ -28,13 +30,15 @@ from hmmtorch.report.training import training_report
 from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
+from hmmtorch.training.refined_lexicon import refined_lexicon
 from hmmtorch.training.trainers import TrainerOptions
 
 from .align import FORMATS, align_corpus
+from .messages import printed_warnings
 from .model_flags import importing
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare, script_metrics
 from .settings import RecipeConfig, settings
-from .unused_settings import Given
+from .unused_settings import Given, Rule
 
 SHOWN_UTTERANCES = 5
 
@@ -78,8 +82,14 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
     began = time.monotonic()
     if recipe.align and recipe.data.name not in ("folder", "kaldi"):
         raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")
-    trainers, corpus = prepare(config, recipe, given)
-    start, lexicon = starting_point(recipe, corpus)
+    first = initial_engine(recipe)
+    trainers, corpus = prepare(config, recipe, given, network_rules(recipe, first))
+    start: ModelSpec | AcousticModel
+    if first is None:
+        start, lexicon = ModelSpec.for_corpus(corpus, recipe.features, recipe.model)
+    else:
+        with printed_warnings():
+            start, (lexicon, corpus) = first.model, refined_lexicon(first, corpus, recipe.data.language)
     lexicon = with_ngram_words(recipe, corpus, lexicon)
     setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
@@ -95,7 +105,7 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
 
         [engine], [validation], history, faults = train_and_tune(train, corpus, [setup], recipe.refit)
         if folder.writes:
-            engine.training |= recipe.recorded
+            engine.training |= recipe.recorded | ({"model": first.training.get("model", {})} if first else {})
             engine.save(folder.model)
         scores, results = setup.evaluate(engine, corpus.test) if corpus.test and recipe.test else (None, {})
         if not folder.writes:
@@ -135,21 +145,32 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         return metrics
 
 
-def starting_point(recipe: TrainRecipe, corpus: Corpus) -> tuple[ModelSpec | AcousticModel, Lexicon]:
-    """A model for the corpus that is yet to be trained, or the trained one that `init` names."""
+def initial_engine(recipe: TrainRecipe) -> HmmEngine | None:
+    """The trained recogniser that `init` names, if any."""
     if recipe.init:
         engine = Recognizer.load(recipe.init).hmm_engine("be trained further")
         if not (recipe.criterion.is_on or recipe.schedule.map_passes or recipe.changes_emissions_of(engine.model)):
             raise InputError("init=: needs something to do. Add criterion=mmi, emissions=neural or experiment=adapt.")
         if engine.model.network is not None:
             _check_suits_network(recipe)
-        new = {word: said for word, said in corpus.lexicon.items() if engine.lexicon.find(word) is None}
-        sayable = {w: said for w, said in new.items() if all(engine.model.units.hmm(u) for v in said for u in v.units)}
-        respelled = {word: engine.lexicon[entry] for word in corpus.lexicon if (entry := engine.lexicon.find(word))}
-        return engine.model, engine.lexicon.with_entries({**respelled, **sayable, **engine.lexicon})
+        return engine
     if recipe.schedule.map_passes:
         raise InputError("schedule.map_passes: adapts a trained model. Name one with init=RUN/model.")
-    return ModelSpec.for_corpus(corpus, recipe.features, recipe.model)
+    return None
+
+
+def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule]:
+    """The settings that a network from waves to scores has no use for, whether it is the `first` model or a new one."""
+    starts_as_network = first is not None and first.model.network is not None
+    yield Rule("schedule.* decode.speakers", not starts_as_network, "for Gaussians", True)
+    is_lattice_free = starts_as_network and recipe.criterion.name == "mmi"
+    yield Rule("criterion.word_penalty", not is_lattice_free, "outside lattice-free MMI")
+    if first is not None and starts_as_network:
+        is_only_network = not first.model.units.weighted
+    else:
+        is_only_network = bool(recipe.module) and recipe.lang.topology in ("chain", "ctc")
+    condition = "for Gaussians and transitions, while a network learns at network_learning_rate"
+    yield Rule("criterion.learning_rate network.learning_rate", not is_only_network, condition)
 
 
 def with_ngram_words(recipe: TrainRecipe, corpus: Corpus, lexicon: Lexicon) -> Lexicon:
@@ -208,6 +229,6 @@ def summary(
         model, lexicon = shlex.quote(str(folder.model)), shlex.quote(str(folder.path / "lexicon.txt"))
         lines.append(f"  {command} align {model} YOUR_RECORDINGS --out grids")
         lines.append(f"To improve the pronunciations, edit {lexicon} and train with it as data.lexicon=FILE.")
-        if corpus.dictionary is None and corpus.language is None:
+        if corpus.dictionary is None and corpus.spelling.get("language") == LETTERS:
             lines.append("They are the words' letters now. data.language=en-us, de, ... would take them from eSpeak.")
     return "\n".join(lines)

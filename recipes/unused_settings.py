@@ -9,8 +9,8 @@ from hmmtorch.corpora import corpus_keys
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
+from hmmtorch.formats.hub import names_pretrained
 from hmmtorch.formats.model_folder import read_model_folder
-from hmmtorch.models.pretrained_ctc import names_pretrained
 from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
 Given = Mapping[str, bool]

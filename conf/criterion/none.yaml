@@ -3,7 +3,7 @@ name: none
 epochs: 0
 batch_frames: 4000  # over all processes
 learning_rate: 0.01  # AdamW's peak rate for Gaussians (means in standard deviations), tables and transitions
-network_learning_rate: 0.0003
+network_learning_rate: null  # null is 0.0003, and 0.00001 for a pretrained network such as wav2vec2
 front_end_learning_rate: 0.001  # with features.learn_filter_bank or features.learn_preemphasis
 weight_decay: 0.0  # of a network
 optimizer: adamw  # or muon, for the hidden linear layers of a network

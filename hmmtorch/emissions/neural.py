@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any, Self, TypeVar
 
@@ -22,6 +23,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import global_moments
 from hmmtorch.emissions.networks import FrameClassifier, TimeDelayNetwork
 from hmmtorch.errors import InputError
+from hmmtorch.evaluation_mode import evaluating
 
 NetworkBuilder = Callable[[EmissionsConfig, int, int], nn.Module]
 Builder = TypeVar("Builder", bound=NetworkBuilder)
@@ -48,6 +50,7 @@ class NeuralEmissions(Emissions):
     """Any `network` from frames (B, T, D) to logits (B, T, P). It also gets `lengths` if its `forward` names them.
 
     A score is the log posterior less `prior_scale` times the log prior. `update` re-estimates only the priors.
+    Where no gradient is taken, as in recognition and alignment, the network runs in evaluation mode.
     """
 
     kind = "neural"
@@ -72,7 +75,8 @@ class NeuralEmissions(Emissions):
 
     def _log_posteriors(self, features: Tensor, lengths: Tensor) -> Tensor:
         inputs = (without_padding(features - self.mean, lengths) / self.deviation).to(self.mean.dtype)
-        logits = self.network(inputs, lengths=lengths) if self._takes_lengths else self.network(inputs)
+        with nullcontext() if torch.is_grad_enabled() else evaluating(self.network):
+            logits = self.network(inputs, lengths=lengths) if self._takes_lengths else self.network(inputs)
         expected = (*features.shape[:2], self._output_count)
         if not isinstance(logits, Tensor) or logits.shape != expected:
             given = tuple(logits.shape) if isinstance(logits, Tensor) else f"a {type(logits).__name__}"

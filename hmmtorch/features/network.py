@@ -1,14 +1,14 @@
 """Any network from waves to scores, in the place of a front-end."""
 
 import inspect
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
+from hmmtorch.evaluation_mode import evaluating
 from hmmtorch.features import network_classes
 from hmmtorch.features.batches import at_least_float32, checked_counts, zero_padding
 from hmmtorch.features.front_end import fingerprint
@@ -122,7 +122,7 @@ class NetworkFrontEnd(WholeFrontEnd):
 
     def statics(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
         """For recognition: in evaluation mode, and one at a time, since a network may not mask its padding."""
-        with _evaluating(self.network):
+        with evaluating(self.network):
             counts = checked_counts(waves, sample_counts).tolist()
             rows = [self._scores(wave[:count]) for wave, count in zip(waves, counts, strict=True)]
         return nn.utils.rnn.pad_sequence(rows, True), torch.tensor(list(map(len, rows)), device=waves.device)
@@ -142,15 +142,3 @@ class NetworkFrontEnd(WholeFrontEnd):
         like = next((own for own in self.network.parameters() if own.is_floating_point()), noise)
         with torch.autocast("cpu", enabled=False), torch.random.fork_rng(devices=[]):
             return self.statics(noise.to(like))[0][0]
-
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    training = [part for part in module.modules() if part.training]
-    for part in training:
-        part.training = False
-    try:
-        yield
-    finally:
-        for part in training:
-            part.training = True

@@ -64,6 +64,13 @@ class BaumWelch(SpeechTask):
         self._labelled, self._sharing = LabelledPhones(self.model) if keep_boundaries else None, None
         if shared_levels is not None:
             self._sharing = PhoneSharing(self.model.units, check_range("shared_levels", shared_levels, 1, LEVELS, True))
+        self.stored_arguments = {
+            "best_path": best_path,
+            "map_prior_frames": map_prior_frames,
+            "acoustic_scale": acoustic_scale,
+            "shared_levels": shared_levels,
+            "keep_boundaries": keep_boundaries,
+        }
         self.statistics: Statistics = {}
         # DDP refuses a module in which nothing takes a gradient.
         self.model.requires_grad_()

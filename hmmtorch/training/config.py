@@ -43,7 +43,7 @@ class CriterionConfig(Settings, source=["criterion/none"], place="criterion"):
     epochs: int = setting()
     batch_frames: int = setting(1)
     learning_rate: float = setting()
-    network_learning_rate: float = setting()
+    network_learning_rate: float | None = setting()
     front_end_learning_rate: float = setting()
     weight_decay: float = setting()
     optimizer: str = setting(choices=("adamw", "muon"))

@@ -28,7 +28,7 @@ def transcript_losses(
 ) -> Tensor:
     """`ml_loss`, and infinity where no path fits. A network's scores are normalised, or it could raise them all."""
     if is_network:
-        return -log_likelihood(scores.log_softmax(2), lang.graph(words), lengths)
+        return -log_likelihood(scores.log_softmax(2), lang.graph(words, edge_delimiters=True), lengths)
     return ml_loss(scores, lang.training_graphs(words), lang.transitions(), lengths, math.inf)
 
 

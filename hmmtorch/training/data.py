@@ -20,7 +20,9 @@ from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.augment import Augmentation, AugmentConfig, augmented_copies
 from hmmtorch.formats.audio import audio_info
+from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.ragged import Ragged
+from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.models.feature_cache import Example, cached_examples, thinned
 from hmmtorch.models.start import spelled_utterances
@@ -121,6 +123,7 @@ class SpeechDataModule(LightningDataModule):
             if name == "train" and self._recognizer is not None:
                 utterances, self.problems = spelled_utterances(utterances, self._recognizer.lang.lexicon)
                 warn_of(self.problems)
+                self._warn_of_unused_dictionary(self._recognizer.lang.lexicon)
             examples = self._with_features(utterances, augmented_copies(self.augment) if name == "train" else [])
             if name == "validation" and self.validation_seconds:
                 examples = thinned(examples, self.validation_seconds / self._frame_seconds)
@@ -217,6 +220,16 @@ class SpeechDataModule(LightningDataModule):
         wave_rate = self._recognizer.sample_rate if self._serves_network else None
         dataset = SpeechDataset(self.examples(), self._frame_limit, wave_rate, self.speaker_transforms, self.alignments)
         return dataset[share].to(self._recognizer.model.device)
+
+    def _warn_of_unused_dictionary(self, lexicon: Lexicon) -> None:
+        if self.corpus.dictionary is None or not isinstance(lexicon, SpellingLexicon):
+            return
+        spelled = ((word, lexicon[entry]) for word in self.corpus.lexicon if (entry := lexicon.find(word)))
+        if any(ways[0].units != self.corpus.lexicon[word][0].units for word, ways in spelled):
+            warn(
+                "The corpus's lexicon is not used: this recogniser spells words in its own tokens. For spellings in "
+                "those tokens, train recognizer.with_grammar(lexicon=FILE)."
+            )
 
     def _indices(self, name: str) -> Sequence[int]:
         return range(len(self.examples(name))) if name != "train" or self._subset is None else self._subset

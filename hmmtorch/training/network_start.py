@@ -21,6 +21,7 @@ from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.alignments import context_moments, realign
 from hmmtorch.training.config import LangConfig, TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.seeding import seeded
 
 _VARIANCE_FLOOR = 0.01
 
@@ -62,8 +63,7 @@ def module_recognizer(config: TrainingConfig, lang: Lang, sample_rate: int, devi
         raise InputError(
             f"module: {kind.__name__} {error}. Its first argument must be the number of columns."
         ) from None
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with seeded(seed):
         network = kind(**arguments)
     rate = arguments.get("sample_rate", sample_rate)
     return Recognizer.from_module(network.to(device), lang, rate, arguments=arguments)

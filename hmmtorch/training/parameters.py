@@ -15,6 +15,9 @@ from hmmtorch.training.muon import AdamWithMuon
 
 GRADIENT_NORM_LIMIT = 5.0
 _MOST_WARM_UP_STEPS = 500
+# A pretrained network forgets what it knows within a few steps at the rate that suits a new one.
+NEW_NETWORK_RATE, PRETRAINED_RATE = 3e-4, 1e-5
+_PRETRAINED_LIBRARIES = "transformers.", "torchaudio.models."
 NETWORKS = "emissions.network.", "front_end.network."
 # For each part of an acoustic model, what the names of its parameters hold.
 PARTS = {
@@ -51,6 +54,24 @@ def trainable_parameters(
     fixed = {name for name, own in named.items() if name.startswith(NETWORKS[1]) and not own.requires_grad}
     fixed = fixed.union(*map(found.__getitem__, frozen), () if model.units.weighted else found["transitions"])
     return {name: parameter for name, parameter in named.items() if name not in fixed}
+
+
+def pretrained_parameters(model: nn.Module) -> set[Tensor]:
+    """Those inside any layer of a library of pretrained models, even where a user's own network wraps it."""
+    return {
+        parameter
+        for layer in model.modules()
+        if any(kind.__module__.startswith(_PRETRAINED_LIBRARIES) for kind in type(layer).__mro__)
+        for parameter in layer.parameters()
+    }
+
+
+def hold_frozen_statistics(model: nn.Module) -> None:
+    """Put each frozen batch norm in evaluation mode, since its running statistics would otherwise go on moving."""
+    for layer in model.modules():
+        weight = getattr(layer, "weight", None) if hasattr(layer, "running_mean") else None
+        if weight is not None and not weight.requires_grad:
+            layer.eval()
 
 
 def check_is_list(frozen: Sequence[str], place: str) -> None:

@@ -30,7 +30,7 @@ from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.network_start import module_recognizer, plain_units
 from hmmtorch.training.pronunciations import with_other_words
 from hmmtorch.training.sequence_training import SequenceTraining
-from hmmtorch.training.speech_task import SpeechTask, engine_in
+from hmmtorch.training.speech_task import SpeechTask
 from hmmtorch.training.trainers import TrainerOptions, fit_stage, last_checkpoint, make_trainer
 
 log = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ def train_model(
     history, resumed_step = _History(), -1
     if saved := last_checkpoint(checkpoints):
         history.load_state_dict(saved["callbacks"][history.state_key])
-        engine, resumed_step = engine_in(saved), history.step
+        engine, resumed_step = SpeechTask.engine_in(saved), history.step
         log.info(f"Resuming after epoch {len(history.rows)}.")
     else:
         # Every checkpoint holds the lexicon, and a whole dictionary takes longer to write than a pass takes.

@@ -21,10 +21,13 @@ from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
 from hmmtorch.training.criteria import mce_loss, transcript_losses
 from hmmtorch.training.network_start import stretched_pdfs
+from hmmtorch.training.seeding import seeded_outside_torch
 from hmmtorch.training.speech_task import SpeechTask
 
 Loss = Callable[[Tensor, Tensor, list[str]], Tensor]
 _WARM_UP_SHARE = 0.05
+# The Trainer sets the epochs, and the data module the size of a batch.
+_SET_ELSEWHERE = {"name", "epochs", "batch_frames"}
 _PRIOR_UTTERANCES = 2000
 
 
@@ -40,9 +43,10 @@ class SequenceTraining(SpeechTask):
         frozen: parts that stay as they are: front_end, transitions, emissions, means, variances, weights, network.
         teacher: the model that finds MCE's competitors and aligns frames for `frame_weight`. By default it is the
             recogniser as it is now.
-        seed: for dropout, so that a resumed run draws what an unbroken one would. None takes one from torch.
+        seed: for dropout and masks, so that a resumed run draws what an unbroken one would. None takes one from torch.
         decoding: what validation recognises, if not the recogniser's own grammar.
         settings: any others of conf/criterion/none.yaml, such as `learning_rate`. Each named loss has its own defaults.
+            A network learns at `network_learning_rate`: by default 1e-5 if it is pretrained, and otherwise 3e-4.
     """
 
     shuffled_batches = True
@@ -58,8 +62,7 @@ class SequenceTraining(SpeechTask):
         decoding: DecodingSetup | None = None,
         **settings: Any,
     ) -> None:
-        # The Trainer sets the epochs, and the data module the size of a batch.
-        check_names("", settings, sorted(vars(CriterionConfig()).keys() - {"name", "epochs", "batch_frames"}))
+        check_names("", settings, sorted(vars(CriterionConfig()).keys() - _SET_ELSEWHERE))
         is_network = (
             isinstance(recognizer, Recognizer) and recognizer.hmm_engine("be trained").model.network is not None
         )
@@ -75,6 +78,10 @@ class SequenceTraining(SpeechTask):
         self.config, self.loss = config, loss if callable(loss) else None
         self.seed = int(torch.randint(2**31, ())) if seed is None else seed
         self._remembered: dict[Hashable, Any] = {}
+        self._random_states: dict[str, Tensor] = {}
+        changed = vars(config).keys() - _SET_ELSEWHERE if isinstance(loss, CriterionConfig) else [*settings, "frozen"]
+        self.stored_arguments = {"loss": config.name, **{name: getattr(config, name) for name in changed}}
+        self.unstored_arguments = ("loss",) if callable(loss) else ()
 
         place = f"{config.place if isinstance(loss, CriterionConfig) else ''}frozen"
         self._trained = parameters.trainable_parameters(self.model, config.frozen, place)
@@ -83,6 +90,9 @@ class SequenceTraining(SpeechTask):
             self._trained |= {n: p for n, p in loss.named_parameters("loss") if p.requires_grad and p not in shared}
         if not self._trained:
             raise InputError(f"{place}=[{','.join(config.frozen)}]: leaves nothing to train. Freeze less.")
+        rates = sorted(set(map(_rate_setting, self._trained)))
+        if idle := [name for name in settings if name.endswith("learning_rate") and name not in rates]:
+            raise InputError(f"{idle[0]}: nothing that is trained here learns at that rate. Set {' or '.join(rates)}.")
         self.needs_waves = any(name.startswith("front_end.") for name in self._trained)
         if self.needs_waves and self.model.front_end.normalizes_by_speaker:
             raise InputError("features.normalization=speaker: cannot go with a learnable front-end. Use utterance.")
@@ -97,17 +107,15 @@ class SequenceTraining(SpeechTask):
     def configure_optimizers(self) -> Any:
         config, layers = self.config, (part for part in self.model.modules() if isinstance(part, nn.Linear))
         hidden = {layer.weight for layer in layers if layer.out_features != self.model.units.pdf_count}
+        pretrained = parameters.pretrained_parameters(self.model)
 
         def group(name: str, parameter: Tensor) -> dict[str, Any]:
-            if name.startswith(parameters.NETWORKS):
-                rates = {"lr": config.network_learning_rate, "weight_decay": config.weight_decay}
-                return {
-                    "params": [parameter],
-                    **rates,
-                    "orthogonal": config.optimizer == "muon" and parameter in hidden,
-                }
-            rate = config.front_end_learning_rate if name.startswith("front_end.") else config.learning_rate
-            return {"params": [parameter], "lr": rate}
+            if (rate := getattr(config, _rate_setting(name))) is None:
+                rate = parameters.PRETRAINED_RATE if parameter in pretrained else parameters.NEW_NETWORK_RATE
+            if not name.startswith(parameters.NETWORKS):
+                return {"params": [parameter], "lr": rate}
+            orthogonal = config.optimizer == "muon" and parameter in hidden
+            return {"params": [parameter], "lr": rate, "weight_decay": config.weight_decay, "orthogonal": orthogonal}
 
         groups = [group(*named) for named in self._trained.items()]
         return parameters.adamw_with_schedule(self.trainer, groups, _WARM_UP_SHARE, beta=0.98)
@@ -118,12 +126,23 @@ class SequenceTraining(SpeechTask):
         limit = parameters.GRADIENT_NORM_LIMIT if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
-    def on_train_epoch_start(self) -> None:
-        torch.manual_seed((self.seed + self.current_epoch) * 1024 + self.global_rank)
+    def on_train_start(self) -> None:
+        parameters.hold_frozen_statistics(self.model)
+
+    def on_train_batch_start(self, batch: SpeechBatch, batch_idx: int) -> None:
+        saved, self._random_states = self._random_states, {}
+        # A checkpoint holds the generators of the first process alone.
+        if batch_idx == 0 or (saved and not self.trainer.is_global_zero):
+            torch.manual_seed((self.seed + self.current_epoch) * 1024 + self.global_rank)
+        elif saved:
+            torch.set_rng_state(saved["cpu"].cpu())
+            if self.device.type == "cuda" and "cuda" in saved:
+                torch.cuda.set_rng_state(saved["cuda"].cpu(), self.device)
 
     def training_step(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
-        observations, lengths = batch.observations(self.model)
-        losses = self.losses(batch, observations, lengths)
+        with seeded_outside_torch(self.seed, self.current_epoch, batch_idx, self.global_rank):
+            observations, lengths = batch.observations(self.model)
+            losses = self.losses(batch, observations, lengths)
         self.add_to_epoch(batch, batch_idx, losses, lengths)
         # DDP averages gradients over processes, whose shares of a batch differ in size.
         total = (losses.where(losses.isfinite(), 0) * batch.weights).sum() * self.trainer.world_size
@@ -162,11 +181,13 @@ class SequenceTraining(SpeechTask):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["seed"] = self.seed
+        checkpoint["seed"], checkpoint["random_states"] = self.seed, {"cpu": torch.get_rng_state()}
+        if self.device.type == "cuda":
+            checkpoint["random_states"]["cuda"] = torch.cuda.get_rng_state(self.device)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.seed = checkpoint["seed"]
+        self.seed, self._random_states = checkpoint["seed"], checkpoint.get("random_states", {})
 
     @cached_property
     def _competitors(self) -> Competitors:
@@ -223,3 +244,10 @@ class SequenceTraining(SpeechTask):
         config, heard = self.config, batch.observations(self.teacher)
         penalty = config.word_penalty / config.acoustic_scale
         return self._competitors.best_wrong(self.teacher, *heard, batch.words, config.rivals, penalty)
+
+
+def _rate_setting(parameter_name: str) -> str:
+    """The setting that gives this parameter's learning rate."""
+    if parameter_name.startswith(parameters.NETWORKS):
+        return "network_learning_rate"
+    return "front_end_learning_rate" if parameter_name.startswith("front_end.") else "learning_rate"

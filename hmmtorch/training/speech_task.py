@@ -7,7 +7,6 @@ from dataclasses import astuple, replace
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from hmmtorch.decoding.engine import HmmEngine
@@ -24,10 +23,10 @@ from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
 from hmmtorch.training.parameters import check_precision
 from hmmtorch.training.reshaping import adapt_speakers
-from hmmtorch.training.resuming import close_finished_epoch
+from hmmtorch.training.stored_task import StoredTask
 
 
-class SpeechTask(LightningModule):
+class SpeechTask(StoredTask):
     """Trains `recognizer` in place. A subclass gives `training_step` and `losses`.
 
     It logs `train/loss` and `val/loss` per frame, and `val/wer`, `val/correct` and `val/accuracy` in percent.
@@ -41,6 +40,7 @@ class SpeechTask(LightningModule):
         problems: a line for each training utterance that no path of its transcript fitted in the last epoch.
     """
 
+    engine_type = HmmEngine
     shuffled_batches = False
     needs_waves = False
 
@@ -159,8 +159,7 @@ class SpeechTask(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Only text and tensors are added, so that the checkpoint loads with `weights_only=True`."""
-        description, tensors = self.recognizer.hmm_engine().stored()
-        checkpoint["recognizer"] = json.dumps(description), tensors
+        super().on_save_checkpoint(checkpoint)
         checkpoint["teachers"] = [(json.dumps(model.describe()), model.state_dict()) for model in self._teachers]
         checkpoint["problems"] = self.problems
 
@@ -169,7 +168,7 @@ class SpeechTask(LightningModule):
             self._restored(json.loads(text), state).requires_grad_(False) for text, state in checkpoint["teachers"]
         ]
         self.problems = checkpoint["problems"]
-        close_finished_epoch(checkpoint)
+        super().on_load_checkpoint(checkpoint)
 
     def _restored(self, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> AcousticModel:
         with allowing(network=deepcopy(self._teachers[0].network) if self._teachers else None):
@@ -193,12 +192,6 @@ class SpeechTask(LightningModule):
                 if example.augmentation is None
             ]
             warn_of(self.problems)
-
-
-def engine_in(checkpoint: Mapping[str, Any]) -> HmmEngine:
-    """The recogniser that a task's checkpoint holds."""
-    description, tensors = checkpoint["recognizer"]
-    return HmmEngine.from_stored(json.loads(description), tensors)
 
 
 def _loss_sums(batch: SpeechBatch, losses: Tensor, lengths: Tensor) -> Statistics:

@@ -13,8 +13,8 @@ from lightning.pytorch import Callback, LightningDataModule, LightningModule, Tr
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
 
-from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import atomic_path
+from hmmtorch.training.stored_task import read_checkpoint
 
 TrainerOptions = Callable[[], dict[str, Any]]
 """Gives keyword arguments for `Trainer`, and any `num_workers`. Each stage calls it, to get callbacks of its own."""
@@ -110,10 +110,4 @@ class _AtomicCheckpointIO(TorchCheckpointIO):
             return torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        try:
-            return torch.load(path, map_location="cpu", weights_only=True)
-        # A damaged archive and a refused pickle share no base class.
-        except Exception:
-            raise InputError(
-                f"{path}: is damaged, or holds more than tensors and plain values. Delete it to train afresh."
-            ) from None
+        return read_checkpoint(path, "Delete it to train afresh.")

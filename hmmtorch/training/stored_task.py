@@ -1,0 +1,93 @@
+"""`StoredTask`: a LightningModule that can be made again from one of its checkpoints alone."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import nn
+
+from hmmtorch.errors import InputError
+from hmmtorch.features.network_classes import allowing
+from hmmtorch.formats.model_folder import damage_named
+from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.resuming import close_finished_epoch
+
+
+class StoredTask(LightningModule):
+    """Its checkpoints hold the recogniser and the constructor's other arguments, as text and tensors.
+
+    Attributes:
+        engine_type: the class of the recogniser's engine.
+        stored_arguments: JSON.
+        unstored_arguments: the names of those that were code, and so must be given again.
+    """
+
+    engine_type: Any
+    recognizer: Recognizer
+    stored_arguments: Mapping[str, Any] = {}
+    unstored_arguments: tuple[str, ...] = ()
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: Any = None,
+        *,
+        allow_import: Iterable[str] = (),
+        network: nn.Module | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """The task as it was saved, with its `recognizer`. Only tensors and plain values are ever read.
+
+        Args:
+            map_location: the device to load on, as for `torch.load`.
+            allow_import, network: for a network of your own, as for `Recognizer.load`.
+            arguments: for the constructor, in place of the saved ones. A `loss` of your own must be given again.
+        """
+        checkpoint = read_checkpoint(checkpoint_path, "Give a checkpoint that a Trainer wrote for this task.")
+        if "recognizer" not in arguments:
+            if checkpoint.get("task") not in [kind.__name__ for kind in cls.__mro__]:
+                raise InputError(
+                    f"{checkpoint_path}: does not describe a {cls.__name__}. Load it with "
+                    f"{checkpoint.get('task', 'recognizer= and the other arguments that the task was made with')}."
+                )
+            with damage_named(checkpoint_path), allowing(allow_import, network):
+                arguments["recognizer"] = Recognizer(cls.engine_in(checkpoint))
+        if missing := [name for name in checkpoint.get("unstored_arguments", ()) if name not in arguments]:
+            raise InputError(
+                f"{checkpoint_path}: was trained with a {missing[0]} of your own, and a checkpoint holds no code. "
+                f"Give it again, as {missing[0]}=."
+            )
+        arguments = json.loads(checkpoint.get("arguments", "{}")) | arguments | {"weights_only": True}
+        return super().load_from_checkpoint(os.fspath(checkpoint_path), map_location, **arguments)
+
+    @classmethod
+    def engine_in(cls, checkpoint: Mapping[str, Any]) -> Any:
+        """The engine of the recogniser that a checkpoint holds."""
+        description, tensors = checkpoint["recognizer"]
+        return cls.engine_type.from_stored(json.loads(description), tensors)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        description, tensors = self.recognizer.engine.stored()  # type: ignore[attr-defined]
+        checkpoint["recognizer"] = json.dumps(description), tensors
+        # A user's subclass goes by the name of the task that it extends.
+        checkpoint["task"] = next(k.__name__ for k in type(self).__mro__ if k.__module__.startswith("hmmtorch."))
+        checkpoint["arguments"] = json.dumps(self.stored_arguments, default=lambda number: number.item())
+        checkpoint["unstored_arguments"] = self.unstored_arguments
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        close_finished_epoch(checkpoint)
+
+
+def read_checkpoint(path: str | os.PathLike[str], way_out: str) -> dict[str, Any]:
+    """On the CPU, and without unpickling anything but tensors and plain values. `way_out` ends any error."""
+    try:
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except FileNotFoundError:
+        raise InputError(f"{path}: does not exist. {way_out}") from None
+    # A damaged archive and a refused pickle share no base class.
+    except Exception:
+        raise InputError(f"{path}: is damaged, or holds more than tensors and plain values. {way_out}") from None
