@@ -42,9 +42,9 @@ fusion:
 fine_tuning:
   criterion: cross_entropy  # or mve
   # What stays fixed in training on the verdict: fusion; sources, or any by name; all of the recogniser, or its
-  # front_end, transitions, emissions, means, variances or weights; [] for nothing. null is [front_end], unless the
-  # validation set has under 60 utterances or shows a loss of accuracy, and then [all]. With an n-gram model of over
-  # 1,000 words, null skips this training.
+  # front_end, transitions, emissions, means, variances or weights; [] for nothing. null is [all], which keeps the
+  # recogniser's words as they are; [front_end] trains end to end. With an n-gram model of over 1,000 words, null
+  # skips this training.
   frozen: null
   batch_words: 48  # over all processes
   perturbation: 1.8  # of the timing and the spectrum; 0 is none. On the verdict, connected speech gets 0.4 of it
@@ -59,7 +59,7 @@ fine_tuning:
   # Then the whole is trained on the verdict.
   verdict_share: 0.1  # its steps, as a share of those above
   verdict_learning_rate: 0.002  # for the sources and the fusion
-  recognizer_learning_rate: 0.02  # for Gaussians (means in standard deviations) and transitions
+  recognizer_learning_rate: 0.02  # for Gaussians (means in standard deviations) and transitions; networks get far less
   front_end_learning_rate: 0.002
   source_weight: 0.2  # of the sources' own losses
   mmi_weight: 0.05  # of the recogniser's own loss; ten times this in connected speech

@@ -44,7 +44,7 @@ class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
         yield Rule("fusion.max_sources", self.fusion.greedy, "with fusion.greedy=true")
         yield Rule("fusion.hidden", self.fusion.kind == "mlp", "with fusion.kind=mlp", True)
         yield Rule("threshold.rejection_rate", not self.threshold.costs, "without the two costs", True)
-        frozen = {"front_end"} if self.fine_tuning.frozen is None else set(self.fine_tuning.frozen)
+        frozen = set(self.fine_tuning.frozen_parts)
         learns = not frozen & {"all", "front_end"}
         yield Rule("fine_tuning.front_end_*", learns, "where fine_tuning.frozen leaves the front-end", True)
         of_recognizer = "fine_tuning.recognizer_* fine_tuning.mmi_weight"
@@ -101,6 +101,7 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
 def dictation_rules(recipe: VerifierRecipe, engine: HmmEngine) -> Iterator[Rule]:
     dictation, small = is_dictation(engine), "for a vocabulary of up to 1,000 words"
     yield Rule("augment augment.*", not dictation, small, True)
+    yield Rule("threshold.*", not dictation or recipe.keywords, f"{small}, or with keywords", True)
     yield Rule(
         "fine_tuning.mmi_weight", not dictation or engine.model.network is not None, f"{small}, or a network", True
     )

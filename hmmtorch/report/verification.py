@@ -27,9 +27,10 @@ def verification_report(
     notes: Sequence[str] = (),
 ) -> None:
     report, fused = Report(title), scored[FUSED]
+    decision = f"accepts a confidence above {metrics['threshold']:.3g}" if metrics["decides"] else "judges only words"
     report.text(
-        f"Scored on the {metrics['scored_on']} set. The verifier accepts a confidence above "
-        f"{metrics['threshold']:.3g}, and fuses {', '.join(metrics['chosen_sources'])}."
+        f"Scored on the {metrics['scored_on']} set. The verifier {decision}, "
+        f"and fuses {', '.join(metrics['chosen_sources'])}."
     )
     report.table(["", "Percent", "Count", "95% interval"], headline_rows(metrics))
     for line in word_lines(metrics):
@@ -67,9 +68,11 @@ def verification_report(
 
 
 def headline_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
+    """Those on rejection are left out where the verifier rejects nothing."""
+    before = "Utterances wrong before fine-tuning"
     rates = {
         "In-vocabulary speech rejected": metrics["in_vocabulary_rejected"],
-        "Utterances wrong before fine-tuning": "all" not in metrics["frozen"] and metrics["errors_before_fine_tuning"],
+        before: "all" not in metrics["frozen"] and metrics["errors_before_fine_tuning"],
         "Utterances wrong": metrics["errors"],
         "Utterances wrong among the accepted": metrics["errors_among_accepted"],
     }
@@ -78,7 +81,7 @@ def headline_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
     return [
         [name, f"{own['percent']:.1f}", f"{own['count']} of {own['of']}", _span(own["interval"])]
         for name, own in rates.items()
-        if own and own["of"]
+        if own and own["of"] and (metrics["decides"] or name in (before, "Utterances wrong"))
     ]
 
 

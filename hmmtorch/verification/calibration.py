@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.evaluation_mode import evaluating
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_names
 from hmmtorch.training.data import warn
@@ -17,9 +18,9 @@ from hmmtorch.verification.config import FusionConfig, ThresholdConfig
 from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.fusion import Fusion, Labelled, choose_sources, logistic_regression
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, digests
-from hmmtorch.verification.verifier import Verifier
+from hmmtorch.verification.verifier import Verifier, is_dictation
 
-LEAST_VALIDATION = 60
+_LEAST_VALIDATION = 60
 _CHOICE_FOLDS = 3
 # How firmly a calibration is held to where it starts, in trials' worth.
 _CALIBRATION_RIDGE = 3.0
@@ -63,7 +64,12 @@ def calibrated_on(verifier: Verifier, data: VerifierDataModule, settings: Mappin
     threshold = ThresholdConfig.from_dict({name: value for name, value in settings.items() if name != "oov_share"})
     fusion = FusionConfig.from_dict({name: value for name, value in settings.items() if name == "oov_share"})
     data.attach(Recognizer(verifier.engine))
-    return calibrated(verifier.eval(), Outcomes.of(verifier, data.trials("validation")), fusion.oov_share, threshold)
+    with evaluating(verifier):
+        held_out = Outcomes.of(verifier, data.trials("validation"))
+    verifier = calibrated(verifier, held_out, fusion.oov_share, threshold)
+    if not verifier.decides and (idle := sorted(settings.keys() - {"oov_share"})):
+        warn(f"{idle[0]}: has no effect, since in dictation each word has a confidence and nothing is rejected.")
+    return verifier
 
 
 def calibrated(verifier: Verifier, held_out: Outcomes, oov_share: float, threshold: ThresholdConfig) -> Verifier:
@@ -89,10 +95,12 @@ def calibrated(verifier: Verifier, held_out: Outcomes, oov_share: float, thresho
             f"The recogniser got all {len(speech.trials)} validation utterances right, so nothing shows how likely a "
             "wrong answer is. Give more, or harder, validation speech."
         )
-    elif len(speech.trials) < LEAST_VALIDATION:
+    elif len(speech.trials) < _LEAST_VALIDATION:
         warn(f"With only {len(speech.trials)} validation utterances, the share that is rejected is only approximate.")
     models = {name: calibrated_model(own, held_out, oov_share, threshold) for name, own in verifier.confidence.items()}
-    return verifier.replaced(confidence=models)
+    verifier = verifier.replaced(confidence=models)
+    verifier.calibrated_on_dictation = is_dictation(verifier.engine)
+    return verifier
 
 
 @torch.no_grad()
@@ -112,9 +120,13 @@ def calibrated_model(
 
 
 def threshold_for(scores: Tensor, rejection_rate: float) -> float:
-    """A finite value that the nearest possible share of `scores` (N,) fails to exceed. One of -inf always fails."""
+    """A finite value that this share of new scores will fail to exceed, going by `scores` (N,). -inf always fails.
+
+    A new score falls below the k-th lowest with probability k / (N + 1), so the threshold is put in the gap that holds
+    that quantile. Rounding `rejection_rate * N` would reject too much: 9% for 5%, going by 16 scores.
+    """
     finite = scores[scores.isfinite()].sort().values.tolist() or [0.0]
-    rejected = min(max(round(rejection_rate * len(scores)) - int((~scores.isfinite()).sum()), 0), len(finite) - 1)
+    rejected = min(max(int(rejection_rate * (len(scores) + 1)) - int((~scores.isfinite()).sum()), 0), len(finite) - 1)
     lower = [score for score in finite[:rejected] if score < finite[rejected]]
     return (lower[-1] + finite[rejected]) / 2 if lower else finite[0] - 1
 

@@ -30,6 +30,11 @@ class FineTuning(Settings, source=["verifier:fine_tuning"], place="fine_tuning")
     front_end_learning_rate: float = setting(0, 10)
     perturbation: float = setting(0, 10)
 
+    @property
+    def frozen_parts(self) -> list[str]:
+        """The whole recogniser, unless `frozen` says otherwise."""
+        return ["all"] if self.frozen is None else self.frozen
+
 
 class FusionConfig(Settings, source=["verifier:fusion"], place="fusion"):
     kind: str = setting(choices=FUSIONS)

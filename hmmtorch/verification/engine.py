@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.results import Recognition
+from hmmtorch.evaluation_mode import evaluating
 from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
 from hmmtorch.ops.checks import require_float64
 from hmmtorch.verification.verifier import Verifier
@@ -17,7 +19,7 @@ from hmmtorch.verification.verifier import Verifier
 
 @dataclass(eq=False)
 class VerifiedEngine:
-    """Each word's and utterance's `confidence` is the probability that it is right, and `accepted` the decision."""
+    """Each word's and utterance's `confidence` is the probability that it is right, and `accepted` any decision."""
 
     verifier: Verifier
 
@@ -48,14 +50,21 @@ class VerifiedEngine:
     def recognize(
         self, waves: Sequence[Any], speakers: Sequence[str] | None = None, nbest: int = 1, confidences: bool = True
     ) -> list[Recognition]:
-        """Confidences are always given."""
-        return self.verifier(waves, speakers=speakers, nbest=nbest).recognitions
+        """Confidences are always given. A long recording is many utterances, so no one decision covers its words."""
+        with evaluating(self.verifier):
+            results = self.verifier(waves, speakers=speakers, nbest=nbest).recognitions
+        for result in compress(results, map(self.base.is_long, waves)):
+            for hypothesis in (result, *result.alternatives) if result.words else ():
+                hypothesis.accepted = None
+        return results
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The description and tensors of a model folder."""
+        (description, tensors), (verifier, weights) = self.base.stored(), self.verifier.stored()
+        return description | {"kind": "verified", "verifier": verifier}, tensors | with_prefix("verifier", weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        (description, tensors), (own, own_tensors) = self.base.stored(), self.verifier.stored()
-        write_model_folder(
-            path, description | {"kind": "verified", "verifier": own}, tensors | with_prefix("verifier", own_tensors)
-        )
+        write_model_folder(path, *self.stored())
 
     @classmethod
     def from_stored(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "VerifiedEngine":

@@ -217,6 +217,7 @@ class Evaluation:
             "word_ece": measures.calibration_error(_probabilities(words), right_words),
             "words": {"heard": len(words), "wrong": int((~right_words).sum())},
             "search_posterior": self._against_search_posterior(),
+            "decides": self.trained.verifier.decides,
             "threshold": float(self.trained.verifier.confidence["trained"].threshold.sigmoid()),
             "chosen_sources": self.trained.verifier.confidence["trained"].sources,
             "chosen_for_new_words": self.trained.verifier.confidence["general"].sources,

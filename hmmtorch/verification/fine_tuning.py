@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from hmmtorch.decoding.engine import Observed
@@ -23,7 +22,7 @@ from hmmtorch.training import parameters
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.resuming import close_finished_epoch
+from hmmtorch.training.stored_task import StoredTask
 from hmmtorch.verification import measures
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
@@ -38,13 +37,14 @@ from hmmtorch.verification.verifier import Verdict, Verifier, is_dictation
 _WARM_UP_SHARE = 0.1
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
 _NETWORK_RATE_SHARE = 0.05
+_PRETRAINED_RATE_SHARE = parameters.PRETRAINED_RATE / FineTuning().recognizer_learning_rate
 # In connected speech a full perturbation spoils nearly every sentence, and the recogniser gets worse on clean ones.
 _CONNECTED_PERTURBATION, _CONNECTED_MMI = 0.4, 10.0
 # These belong to the Trainer, to the data module, or to the sources' first training.
 _SET_ELSEWHERE = {"frozen", "steps", "max_epochs", "verdict_share", "batch_words", "align_every", "learning_rate"}
 
 
-class VerifierTraining(LightningModule):
+class VerifierTraining(StoredTask):
     """Trains a verified `recognizer` in place. Afterwards, set its threshold again with `recognizer.calibrated`.
 
     The loss is on the fused probability of each word and each utterance. The sources' own losses are added, and so is
@@ -57,19 +57,21 @@ class VerifierTraining(LightningModule):
     Args:
         recognizer: one with a verifier.
         frozen: what stays as it is: `fusion`; `sources`, or any of them by name; `all` of the recogniser, or its
-            `front_end`, `transitions`, `emissions`, `means`, `variances`, `weights` or `network`.
+            `front_end`, `transitions`, `emissions`, `means`, `variances`, `weights` or `network`. By default the
+            recogniser stays, and so do its words; `["front_end"]` trains end to end.
         sources: further sources of evidence to add and train, by name.
         costs: of a false rejection and a false acceptance, for the criterion `mve`.
         seed: for the perturbation of each utterance.
         settings: any others under `fine_tuning` in conf/verifier.yaml, such as `verdict_learning_rate`.
     """
 
+    engine_type = VerifiedEngine
     shuffled_batches = True
 
     def __init__(
         self,
         recognizer: Recognizer,
-        frozen: Sequence[str] = ("front_end",),
+        frozen: Sequence[str] = ("all",),
         *,
         sources: Mapping[str, Evidence] | None = None,
         costs: tuple[float, float] = (1.0, 1.0),
@@ -80,8 +82,9 @@ class VerifierTraining(LightningModule):
         super().__init__()
         if not isinstance(recognizer, Recognizer):
             raise InputError(f"VerifierTraining takes a Recognizer, not a {type(recognizer).__name__}.")
-        check_names("", settings, sorted(vars(FineTuning()).keys() - _SET_ELSEWHERE))
-        self.config = FineTuning.from_dict((config or FineTuning()).to_dict() | settings)
+        usual = FineTuning()
+        check_names("", settings, sorted(vars(usual).keys() - _SET_ELSEWHERE))
+        self.config = FineTuning.from_dict((config or usual).to_dict() | settings)
         self.criterion, self.seed = Criterion(self.config.criterion, *costs), seed
         verifier, self._new_sources = recognizer.verifier.replaced(), list((sources or {}).values())
         for name, source in (sources or {}).items():
@@ -89,6 +92,11 @@ class VerifierTraining(LightningModule):
         self.verifier, self._trained = trainable(verifier, frozen, "fine_tuning.frozen" if config else "frozen")
         if not self._trained:
             raise InputError(f"frozen=[{','.join(frozen)}]: leaves nothing to train. Freeze less.")
+        idle = sorted(settings.keys() & {"recognizer_learning_rate", "front_end_learning_rate"})
+        if idle and not any(name.startswith("model.") for name in self._trained):
+            raise InputError(f'{idle[0]}: has no effect while the recogniser is frozen. Give frozen=["front_end"].')
+        changed = {k: v for k, v in vars(self.config).items() if k not in _SET_ELSEWHERE and v != getattr(usual, k)}
+        self.stored_arguments = {"frozen": frozen, "costs": costs, "seed": seed, **changed}
         self.recognizer, recognizer.engine = recognizer, VerifiedEngine(self.verifier)
         self.needs_waves = any(name.startswith("model.front_end.") for name in self._trained)
         self._perturbation: Perturbation | None = None
@@ -133,7 +141,11 @@ class VerifierTraining(LightningModule):
 
     def configure_optimizers(self) -> Any:
         config = self.config
-        groups: list[dict[str, Any]] = []
+        pretrained = parameters.pretrained_parameters(self.verifier.model)
+        slow = [parameter for parameter in self._trained.values() if parameter in pretrained]
+        groups: list[dict[str, Any]] = [
+            {"params": slow, "lr": config.recognizer_learning_rate * _PRETRAINED_RATE_SHARE}
+        ]
         for prefix, rate in {
             "model.front_end.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
             "model.front_end.": config.front_end_learning_rate,
@@ -211,10 +223,11 @@ class VerifierTraining(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """The features' first moments are kept, since a front-end that learns would give others."""
+        super().on_save_checkpoint(checkpoint)
         checkpoint["moments"] = self._perturbation and (self._perturbation.centre, self._perturbation.scale)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        close_finished_epoch(checkpoint)
+        super().on_load_checkpoint(checkpoint)
         if checkpoint["moments"]:
             centre, scale = checkpoint["moments"]
             self._perturbation = Perturbation(self.verifier.scope, centre, scale, 0)

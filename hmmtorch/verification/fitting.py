@@ -21,9 +21,10 @@ from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.data import warn
 from hmmtorch.training.pipeline import train_model
+from hmmtorch.training.seeding import seeded
 from hmmtorch.training.trainers import TrainerOptions, fit_stage, make_trainer
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
-from hmmtorch.verification.calibration import LEAST_VALIDATION, calibrated, fit_confidence_model
+from hmmtorch.verification.calibration import calibrated, fit_confidence_model
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.data import VerifierDataModule
@@ -80,7 +81,7 @@ def train_verifier(
     trainer_options: TrainerOptions | None = None,
     checkpoints: Path | None = None,
 ) -> Trained:
-    """A new verifier for `engine`, which is left as it is.
+    """A new verifier for `engine`, which is left as it is. Only `fine_tuning.frozen` can let a copy of it learn.
 
     Args:
         oov: the other sounds to fit and calibrate on, by kind.
@@ -93,9 +94,7 @@ def train_verifier(
         engine.to(make_trainer(options).strategy.root_device)
     run = _Run(config, options, checkpoints)
     verifier = _untrained(engine, config)
-    trainable(
-        verifier, ["all"] if config.fine_tuning.frozen is None else config.fine_tuning.frozen, "fine_tuning.frozen"
-    )
+    trainable(verifier, config.fine_tuning.frozen_parts, "fine_tuning.frozen")
     corpus, start = _with_unheard_validation(engine, corpus, plan if config.retrain else None, options)
     verifier = verifier.replaced(start)
     sounds, workers = OovSounds(oov, {}, []), options().get("num_workers", 0)
@@ -149,22 +148,21 @@ class _Run:
             own = math.ceil(steps / tuning.align_every) if all(source.reads_scores for source in learning) else steps
             batches = WordDataModule(words, verifier.scope, own, tuning.batch_words, seed)
             task = SourceTraining(verifier, tuning, criterion, perturbation, seed)
-            self._fit("sources", task, batches, max_epochs=1, use_distributed_sampler=False)
+            with seeded(seed):
+                self._fit("sources", task, batches, max_epochs=1, use_distributed_sampler=False)
         return steps
 
     def fuse_on_training(self, verifier: Verifier, data: VerifierDataModule, steps: int) -> Trained:
         """Fit the fusion to the perturbed training set, and fine-tune the whole."""
         verifier = self._fused(verifier, self.perturbed_outcomes(verifier, data))
-        frozen, before = (given := self.config.fine_tuning.frozen), _errors(verifier, data)
-        if frozen is None:
-            # On a small validation set, nothing would show that the recogniser had got worse.
-            is_checked = sum(trial.kind == IN_VOCABULARY for trial in data.trials("validation")) >= LEAST_VALIDATION
-            frozen = ["front_end"] if is_checked and verifier.model.network is None else ["all"]
+        frozen, before = self.config.fine_tuning.frozen_parts, _errors(verifier, data)
         tuned = self.fine_tune(verifier, data, frozen, steps)
-        after = _errors(tuned, data)
-        if given is None and after > before:
-            log.info(f"Fine-tuning took held-out errors from {before} to {after}, so the recogniser stays frozen.")
-            tuned = self.fine_tune(verifier, data, frozen := ["all"], steps)
+        after = before if "all" in frozen else _errors(tuned, data)
+        if after > before:
+            warn(
+                f"Fine-tuning took the recogniser's held-out errors from {before} to {after}. Without "
+                "fine_tuning.frozen, it stays as it was."
+            )
 
         log.info("Calibrating on the held-out speech and sounds.")
         data.attach(Recognizer(tuned.engine))
@@ -189,13 +187,13 @@ class _Run:
             return outcomes
 
         before = after = held_out(verifier)
-        verifier, frozen = self._fused(verifier, before), self.config.fine_tuning.frozen
-        if frozen is not None:
+        verifier, frozen = self._fused(verifier, before), self.config.fine_tuning.frozen_parts
+        if self.config.fine_tuning.frozen is not None:
             verifier = self.fine_tune(verifier, data, frozen, steps)
             verifier = self._fused(verifier, after := held_out(verifier))
         wrong = (int((own.in_vocabulary & ~own.right).sum()) for own in (before, after))
         errors = dict(zip(("before_fine_tuning", "after"), wrong, strict=True))
-        return Trained(verifier, after, after, ["all"] if frozen is None else list(frozen), errors)
+        return Trained(verifier, after, after, list(frozen), errors)
 
     def fine_tune(self, verifier: Verifier, data: VerifierDataModule, frozen: list[str], steps: int) -> Verifier:
         """A copy of the verifier, trained on its own verdict."""
@@ -247,8 +245,7 @@ def _untrained(engine: HmmEngine, config: VerifierConfig) -> Verifier:
     if engine.model.network is not None:
         # Its observations are its own scores, and so give no second opinion.
         usual = [name for name in usual if name != "unit_network"]
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(config.seed)
+    with seeded(config.seed):
         verifier = Verifier(engine, vocabulary, settings := config.source_settings(usual), config.keywords)
         if all(source.needs_vocabulary for source in verifier.sources.values()):
             settings[_SPARE_SOURCE] = DEFAULT_SOURCES["posterior"]

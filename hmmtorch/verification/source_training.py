@@ -39,12 +39,14 @@ class SourceTraining(LightningModule):
         self._perturbation = perturbation
 
     def setup(self, stage: str) -> None:
+        self._took_gradients = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        self._stored_dtype = self.model.transitions.logits.dtype
         parameters.check_precision(self)
         self.model.requires_grad_(False)
 
     def teardown(self, stage: str) -> None:
-        self.float().eval().zero_grad()
-        self.model.requires_grad_()
+        self.to(self._stored_dtype).eval().zero_grad()
+        parameters.train_only(self.model, self._took_gradients)
 
     def configure_optimizers(self) -> Any:
         learnt = [parameter for parameter in self.sources.parameters() if parameter.requires_grad]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
-from hmmtorch.decoding.results import Recognition
+from hmmtorch.decoding.results import Recognition, least_confidence
 from hmmtorch.graphs.network import Network, compile_network
 from hmmtorch.graphs.weighted import ArcWeights
 from hmmtorch.verification import posterior_kernels as kernels
@@ -48,7 +48,7 @@ class StatePosteriors:
                 shares = self._shares(scores, expected, probabilities)
                 for word, span in zip(result.words, spans, strict=True):
                     word.confidence = float(shares[span].max(initial=0))
-                result.confidence = min(word.confidence for word in result.words)
+                result.confidence = least_confidence(result.words)
 
     def _shares(self, scores: FrameScores, expected: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """At each frame, the posterior of the word that is `expected` there."""

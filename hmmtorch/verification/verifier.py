@@ -18,7 +18,7 @@ from hmmtorch.formats.model_folder import under_prefix, with_prefix
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS
 from hmmtorch.models.extraction import bounded_batches
-from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
+from hmmtorch.verification.confidence_model import ConfidenceModel, LogOdds, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
 from hmmtorch.verification.fusion import Fusion
 from hmmtorch.verification.state_posteriors import StatePosteriors
@@ -37,7 +37,7 @@ class Verdict:
         recognitions: each utterance's words, times and confidences, as `recognize` gives them.
         log_odds: (B,), of the whole utterance being right; -inf where no word was heard.
         word_log_odds: (W,), for the words of each utterance in turn.
-        accepted: (B,), whether the log odds exceed the threshold.
+        accepted: (B,), whether the log odds exceed the threshold. None unless the verifier `decides`.
         spans: for each utterance, its words as they were cut out.
         batches: those words as the sources of evidence saw them, for the sources' own losses.
     """
@@ -45,7 +45,7 @@ class Verdict:
     recognitions: list[Recognition]
     log_odds: Tensor
     word_log_odds: Tensor
-    accepted: Tensor
+    accepted: Tensor | None
     spans: list[list[Span]]
     batches: list[Words]
 
@@ -77,6 +77,7 @@ class Verifier(nn.Module):
     Attributes:
         confidence: "trained" is the model for those words, and "general" for any that the units can spell.
         fitted_on: a digest of each speaker and sound that it was fitted on, which calibration should avoid.
+        calibrated_on_dictation: if so, its threshold suits no other grammar either.
     """
 
     _state_posteriors: StatePosteriors | None
@@ -91,12 +92,26 @@ class Verifier(nn.Module):
         super().__init__()
         self.vocabulary, self.settings, self.keywords = vocabulary, dict(settings), list(keywords)
         self.fitted_on: frozenset[int] = frozenset()
+        self.calibrated_on_dictation = is_dictation(engine)
         self.scope = Scope(list(vocabulary), vocabulary, engine.model)
         self._listen_with(engine)
         self.sources = _Parts({name: build_source(name, own, self.scope) for name, own in settings.items()})
         self.confidence = _Parts({})
         self.sources.to(engine.model.transitions.logits)
         self.eval()
+
+    @property
+    def decides(self) -> bool:
+        """Whether it accepts and rejects whole utterances.
+
+        In dictation or a loop of phones nearly every utterance has an error somewhere, and a burst of noise is likelier
+        to be all right than a sentence is. Only the words' confidences mean anything there, unless there are keywords.
+        """
+        engine = self.engine
+        if self.calibrated_on_dictation or is_dictation(engine):
+            return bool(self.keywords)
+        units = engine.model.units.speech_units
+        return set(engine.grammar.vocabulary) != set(units) or all(map(self._is_trained, units))
 
     def forward(
         self,
@@ -118,6 +133,7 @@ class Verifier(nn.Module):
         log_odds, accepted = like.new_zeros(len(spans)), like.new_zeros(len(spans), dtype=torch.bool)
         word_log_odds = like.new_zeros(sum(map(len, spans)))
         batches: list[Words] = []
+        decides = self.decides
         for is_trained in sorted(set(trained)):
             model = self.confidence["trained" if is_trained else "general"]
             rows = [row for row, flag in enumerate(trained) if flag == is_trained]
@@ -126,9 +142,9 @@ class Verifier(nn.Module):
             odds = model(self.examine([spans[row] for row in rows], model.sources, scope, batches))
             log_odds[rows], accepted[rows] = odds.utterances.to(like), odds.accepted
             word_log_odds[like.new_tensor(flags, dtype=torch.bool)] = odds.words.to(like)
-            _set_confidences([results[row] for row in rows], *odds)
+            _set_confidences([results[row] for row in rows], odds, decides)
         results = list(map(Observed.in_recording_time, observed, results))
-        return Verdict(results, log_odds, word_log_odds, accepted, spans, batches)
+        return Verdict(results, log_odds, word_log_odds, accepted if decides else None, spans, batches)
 
     def hear(
         self, observations: Sequence[Tensor], references: Sequence[Sequence[str]] | None = None, nbest: int = 1
@@ -231,6 +247,7 @@ class Verifier(nn.Module):
             "keywords": self.keywords,
             "judges": {name: [fusion.describe() for fusion in own.fusions] for name, own in self.confidence.items()},
             "fitted_on": sorted(self.fitted_on),
+            "calibrated_on_dictation": self.calibrated_on_dictation,
         }
         sources, judges = self.sources.state_dict(), self.confidence.state_dict()
         return description, with_prefix("sources", sources) | with_prefix("judges", judges)
@@ -244,6 +261,7 @@ class Verifier(nn.Module):
             vocabulary = Lexicon.from_dict(description["vocabulary"])
             verifier = cls(engine, vocabulary, description["sources"], list(map(str, description["keywords"])))
         verifier.fitted_on = frozenset(map(int, description.get("fitted_on", ())))
+        verifier.calibrated_on_dictation = bool(description.get("calibrated_on_dictation", is_dictation(engine)))
         for name in "trained", "general":
             words, *gates = fusions = [Fusion(**own) for own in description["judges"][name]]
             if any(verifier.sources[source].width != width for own in fusions for source, width in own.widths.items()):
@@ -327,12 +345,13 @@ def _with_alignments(
     return found
 
 
-def _set_confidences(results: Sequence[Recognition], words: Tensor, utterances: Tensor, accepted: Tensor) -> None:
+def _set_confidences(results: Sequence[Recognition], odds: LogOdds, decides: bool) -> None:
     """The other hypotheses of an N-best list keep the search's own."""
+    words, utterances, accepted = odds
     for word, confidence in zip((w for result in results for w in result.words), words.sigmoid().tolist(), strict=True):
         word.confidence = confidence
     for result, confidence, decision in zip(results, utterances.sigmoid().tolist(), accepted.tolist(), strict=True):
-        result.confidence, result.accepted = confidence, decision
+        result.confidence, result.accepted = confidence, decision if decides else None
         result.alternatives[:1] = [replace(result, alternatives=[]) for _ in result.alternatives[:1]]
 
 

@@ -138,3 +138,11 @@ def test_a_users_own_source_is_trained_end_to_end_and_saved(engine, corpus, said
     assert not torch.equal(loaded.engine.base.model.emissions.means, engine.model.emissions.means)
     for result in loaded.recognize([utterance.audio for utterance in corpus.validation]):
         assert (result.confidence > 0) == any(word.text in ("one", "two") for word in result.words)
+
+
+def test_a_loop_of_phones_and_a_long_recording_are_neither_accepted_nor_rejected(recognizer, said):
+    wave = said[0]
+    phones = recognizer.with_phone_loop().recognize(wave)
+    long = recognizer.recognize(wave.repeat(31 * recognizer.sample_rate // len(wave) + 1))
+    assert phones.words and long.words and (phones.accepted, long.accepted) == (None, None)
+    assert recognizer.recognize(wave).accepted is not None

@@ -131,9 +131,27 @@ def test_the_verdict_alone_moves_all_that_is_not_frozen(small, data, frozen, mov
     assert {".".join(name.split(".")[:2]) for name in changed} == moved
 
 
+def test_by_default_the_task_leaves_the_recogniser_and_its_checkpoint_loads_by_itself(small, data, corpus, tmp_path):
+    recognizer = ht.Recognizer.load(small)
+    task = ht.VerifierTraining(recognizer, sources={"mine": FitOfPath(recognizer.verifier.scope, 2.0)}, seed=3)
+    fit(task, data, ModelCheckpoint(tmp_path, "last", every_n_train_steps=2), max_steps=2, limit_val_batches=0)
+    assert_close(recognizer.model.state_dict(), ht.Recognizer.load(small).model.state_dict(), atol=0, rtol=0)
+    loaded, audio = ht.VerifierTraining.load_from_checkpoint(tmp_path / "last.ckpt"), corpus.test[0].audio
+    assert loaded.seed == 3 and loaded.recognizer.recognize(audio) == recognizer.recognize(audio)
+    with pytest.raises(ht.InputError, match="recognizer_learning_rate: has no effect"):
+        ht.VerifierTraining(recognizer, recognizer_learning_rate=0.1)
+
+
+def test_by_default_a_new_verifier_leaves_the_recogniser_however_large_the_validation_set(engine, corpus):
+    copies = [replace(u, id=f"{u.id}-{number}") for u in corpus.validation[:2] for number in range(30)]
+    config = VerifierConfig(["online_frame"], augment="none", fine_tuning=FineTuning(steps=1), max_hours=0.05)
+    trained = train_verifier(engine, replace(corpus, train=corpus.train[::4], validation=copies), {}, config)
+    assert_close(trained.base.model.state_dict(), engine.model.state_dict(), atol=0, rtol=0)
+
+
 def test_training_lowers_the_loss_logs_it_and_resumes_to_the_same_model(small, data, tmp_path):
     def trained(*callbacks, **options):
-        task = ht.VerifierTraining(ht.Recognizer.load(small), verdict_learning_rate=0.01)
+        task = ht.VerifierTraining(ht.Recognizer.load(small), ["front_end"], verdict_learning_rate=0.01)
         fit(task, data, *callbacks, max_epochs=2, **options)
         return task.state_dict()
 

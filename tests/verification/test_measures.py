@@ -67,5 +67,13 @@ def test_the_threshold_rejects_the_share_asked_for(rate, silent, rejected):
     assert int((scores <= threshold_for(scores, rate)).sum()) == rejected
 
 
+@pytest.mark.parametrize(("count", "rate"), [(12, 0.05), (16, 0.05), (30, 0.05), (16, 0.1)])
+def test_a_threshold_from_a_few_scores_rejects_no_more_new_ones_than_it_must(count, rate):
+    """The k-th lowest of N uniform scores has the mean k / (N + 1), so the nearest gap is half of 1 / (N + 1) away."""
+    draws = torch.rand(2000, count, generator=torch.Generator().manual_seed(0))
+    rejected = np.mean([max(threshold_for(scores, rate), 0) for scores in draws])
+    assert rejected < rate + 0.5 / (count + 1)
+
+
 def test_equal_scores_are_accepted_together():
     assert threshold_for(torch.ones(100), 0.05) < 1

@@ -3,6 +3,7 @@
 import json
 import math
 import random
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -152,8 +153,23 @@ def test_the_verdict_has_the_gradient_that_finite_differences_give(run, heard):
 
 def test_silence_has_no_words_and_a_lattice_is_given_only_when_it_is_asked_for(run, tiny_corpus):
     recognizer = ht.Recognizer.load(run)
-    assert recognizer.recognize(torch.zeros(8000)).accepted is False
+    assert recognizer.recognize(torch.zeros(8000)).words == []
     assert recognizer.recognize(tiny_corpus.test[0].audio).lattice is None
+
+
+def test_dictation_is_neither_accepted_nor_rejected_until_it_is_calibrated_for_a_small_grammar(
+    run, tiny_corpus, tmp_path
+):
+    recognizer, audio = ht.Recognizer.load(run), tiny_corpus.test[0].audio
+    result = recognizer.recognize(audio, nbest=3)
+    assert {each.accepted for each in (result, *result.alternatives)} == {None}
+    assert result.words and all(0 < word.confidence < 1 for word in result.words)
+    assert recognizer.verifier(recognizer.wave(audio)[None]).accepted is None
+    recognizer.with_grammar(list(tiny_corpus.lexicon), loop=True).save(tmp_path / "digits")
+    digits = ht.Recognizer.load(tmp_path / "digits")
+    assert digits.recognize(audio).accepted is None
+    with warnings.catch_warnings(action="ignore"):
+        assert digits.calibrated(ht.VerifierDataModule(tiny_corpus)).recognize(audio).accepted is not None
 
 
 @pytest.mark.slow
