@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 # Arguments for pip that install a torch of your choice first, such as a CPU-only one.
 TORCH ?=
+# The interpreters for `make test-versions`, as versions or paths.
+OLDEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.13
 BIN := $(VENV)/bin
 PARALLEL := -n logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-install
+.PHONY: demo test test-slow test-install test-versions
 
 demo: $(VENV)/.installed
 	$(BIN)/hmmtorch train out=runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -21,6 +24,10 @@ test-slow: $(VENV)/.installed-dev
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/check_install.sh $(TORCH)
+
+test-versions: $(VENV)/.installed-dev
+	UV=$(BIN)/uv bash tests/check_versions.sh oldest $(OLDEST_PYTHON)
+	UV=$(BIN)/uv bash tests/check_versions.sh newest $(NEWEST_PYTHON)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -112,3 +112,13 @@ def test_every_shipped_config_composes_to_what_the_library_reads_without_hydra(g
 @pytest.mark.parametrize("corpus", preset_names("data"))
 def test_the_library_knows_each_corpuss_default_front_end(corpus):
     assert plain(compose("train", [f"data={corpus}"]).features) == preset(f"features/default/{corpus}")
+
+
+def test_an_optuna_study_in_a_database_is_taken_up_again(tmp_path):
+    import optuna
+
+    storage = f"sqlite:///{tmp_path}/study.db"
+    sweeper = [f"hydra.sweeper.{each}" for each in (f"storage='{storage}'", "study_name=mine", "n_trials=1")]
+    command = [*TRAIN, "--multirun", "hydra/sweeper=optuna", *sweeper, "emissions.variance_floor=interval(0.01,0.3)"]
+    assert [main([*command, f"out={tmp_path / name}"]) for name in "ab"] == [0, 0]
+    assert [trial.state.name for trial in optuna.load_study("mine", storage).trials] == ["COMPLETE"] * 2
