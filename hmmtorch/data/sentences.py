@@ -1,11 +1,12 @@
 """Text for a language model: the sentences of a text or transcript file, without any ids, times and speakers."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_passages
+from hmmtorch.data.turns import speaker_labels, split_turns
 from hmmtorch.errors import InputError
 from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.columns import named_columns
@@ -23,6 +24,7 @@ _SAMPLED_LINES = 1000
 _LEADING_ID = re.compile(r"^[^\S\n]*(\S+)", re.MULTILINE)
 
 _COMMENT, _LINE_WITH_BRACES = re.compile(r"^;;.*", re.MULTILINE), re.compile(r"^.*\{.*", re.MULTILINE)
+_TIMED_JSON = re.compile(r'"(segments|chunks|transcription|results)"\s*:\s*[\[{]')
 _TIMED_LINE = re.compile(r"\d+([.,]\d+)?\s+\d{3,}\s+\D|(\d+[.,]\d+\s+){2}|[\[(]?\d+:\d\d")
 # A row that begins with an id, and a Festvox prompt.
 _LISTED_LINE = re.compile(r'[^\s,;|]*[\d_/][^\s,;|]*([,;|]\S|\t.*\t)|[^\s|]+\|\S|\(\s*\S+\s+".*"\s*\)$')
@@ -57,6 +59,8 @@ class Sentences:
             self._leave_out(TRAILING_ID, 'lines of "words (id)"')
         elif has_ids or _is_kaldi_text(path) or _begin_with_ids(lines):
             self._leave_out(_LEADING_ID, 'lines of "id words"')
+        elif 2 * sum(bool(speaker_labels([line])) for line in lines) > len(lines):
+            self._rewrite(_without_speakers, 'lines of "Speaker: words"')
 
     def _leave_out(self, ids: re.Pattern[str], layout: str) -> None:
         def first_words(line: re.Match[str]) -> str:
@@ -65,7 +69,10 @@ class Sentences:
         def without_ids(piece: str) -> str:
             return _LINE_WITH_BRACES.sub(first_words, ids.sub("", _COMMENT.sub("", piece)))
 
-        self.layout, self.beginning, self.pieces = layout, without_ids(self.beginning), map(without_ids, self.pieces)
+        self._rewrite(without_ids, layout)
+
+    def _rewrite(self, change: Callable[[str], str], layout: str) -> None:
+        self.layout, self.beginning, self.pieces = layout, change(self.beginning), map(change, self.pieces)
 
     def _transcripts(self, lines: Sequence[str], encoding: str | None) -> tuple[str, Iterable[str]] | None:
         """The name of its format and its sentences, if it is in one that a corpus may have."""
@@ -78,21 +85,22 @@ class Sentences:
             self.pieces = [whole := "".join(self.pieces)]
             if (column := text_column(whole, path)) is not None:
                 return "a table", column
-        if is_json and not re.search(r'"(segments|chunks)"\s*:', text):
-            self.pieces = [whole := "".join(self.pieces)]
-            records = [record for _, record in json_records(whole, path)]
-            if all(isinstance(record.get("text"), str) for record in records):
+        is_timed = suffix in (*TIERED_SUFFIXES, ".lrc") or is_subtitles(text) or _most(_TIMED_LINE, lines)
+        if is_json:
+            records = [record for _, record in json_records("".join(self.pieces), path)]
+            is_timed = len(records) == 1 and bool(_TIMED_JSON.search(text))
+            if not is_timed and all(isinstance(record.get("text"), str) for record in records):
                 return "JSON", (record["text"] for record in records)
-        elif is_json or suffix in (*TIERED_SUFFIXES, ".lrc") or is_subtitles(text) or _most(_TIMED_LINE, lines):
+        if is_timed and not is_mlf(text):
             passages = read_passages(self._file(), encoding)
-            return "a transcript with times", (
-                p.text if p.start is None else " ".join(p.text.split()) for p in passages
-            )
+            # A subtitle's lines are one sentence.
+            texts = (each.text if each.start is None else each.text.replace("\n", " ") for each in passages)
+            return "a transcript with times", texts
         if is_json or is_nist or is_mlf(text) or _most(_LISTED_LINE, lines):
             manifest = read_manifest(self._file(), encoding, bool)
             if manifest.problems:
                 raise InputError(manifest.problems[0])
-            return f"a {manifest.kind}", (row.text for row in manifest.rows)
+            return f"transcripts ({manifest.kind})", (row.text for row in manifest.rows)
         if text.startswith(('File type = "ooTextFile', "<?xml")):
             raise InputError(f"{path}: is not plain text. If it holds tiers, end its name in .TextGrid or .eaf.")
         return None
@@ -101,6 +109,10 @@ class Sentences:
         if not self.path.is_file():
             raise InputError(f"{self.path}: holds transcripts that cannot be read from a pipe. Give their file.")
         return self.path
+
+
+def _without_speakers(text: str) -> str:
+    return "\n".join(said for _, said in split_turns([(None, text)], speaker_labels([text])))
 
 
 def _most(shape: re.Pattern[str], lines: Sequence[str]) -> bool:

@@ -20,6 +20,7 @@ LAYOUTS = {
     "text": lines("anna-{n:03} {text}"),
     "19-198.trans.txt": lines("19-198-000{n} {text}"),
     "numbered.txt": lines("{n}\t{text}"),
+    "interview.txt": lines("Speaker {n}: {text}"),
     "a.trn": lines("<s> {text} {{ @ / um }} </s> (anna_{n})", ";; a comment\n"),
     "txt.done.data": lines('( arctic_a{n} "{text}" )'),
     "metadata.csv": lines("LJ001-{n}|{text}|{text}"),
@@ -32,6 +33,8 @@ LAYOUTS = {
     "a.ctm": "".join(f"u{n} 1 {t}.0 1.0 {w}\n" for n, s in enumerate(SAID) for t, w in enumerate(s.split())),
     "a.srt": lines("{n}\n00:00:0{n},000 --> 00:00:0{n},900\n{text}\n"),
     "labels.txt": lines("{n}.0\t{n}.9\t{text}"),
+    "timed.mlf": "#!MLF!#\n"
+    + "".join(f'"*/u{n}.rec"\n' + "".join(f"0 9000 {w}\n" for w in s.split()) + ".\n" for n, s in enumerate(SAID)),
     "a.mlf": "#!MLF!#\n" + "".join(f'"*/u{n}.lab"\n' + s.replace(" ", "\n") + "\n.\n" for n, s in enumerate(SAID)),
 }
 
