@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import json
 import os
 import secrets
 import shutil
@@ -25,24 +26,29 @@ _CLOCK_TICK = 0.02
 
 
 def cache_folder() -> Path:
-    """$HMMTORCH_CACHE, which may not exist yet, else `user_cache_folder()`."""
+    """Where new entries go. It may not exist yet."""
+    return cache_folders()[-1]
+
+
+def cache_folders() -> list[Path]:
+    """Where entries may be: $HMMTORCH_CACHE, else `user_cache_folders()`."""
     if chosen := os.environ.get("HMMTORCH_CACHE"):
-        return Path(chosen).expanduser().absolute()
-    return user_cache_folder()
+        return [Path(chosen).expanduser().absolute()]
+    return user_cache_folders()
 
 
-def user_cache_folder() -> Path:
-    """`hmmtorch` in the user's cache folder or, where that cannot be written, a private temporary folder."""
+def user_cache_folders() -> list[Path]:
+    """`hmmtorch` in the user's cache folder and, if that cannot be written, a private temporary folder."""
     import platformdirs
 
     usual = platformdirs.user_cache_path("hmmtorch", appauthor=False)
     with suppress(OSError):
         usual.mkdir(parents=True, exist_ok=True)
         if os.access(usual, os.W_OK):
-            return usual
+            return [usual]
     with suppress(OSError):
-        return _private_temporary_folder()
-    return usual
+        return [usual, _private_temporary_folder()]
+    return [usual]
 
 
 @functools.cache
@@ -61,27 +67,44 @@ def _private_temporary_folder() -> Path:
 
 
 def cached(name: str, make: Callable[[Path], None], is_whole: Callable[[Path], bool]) -> Path:
-    """The cache's folder `name`, which `make` fills unless `is_whole` accepts it.
+    """The cache's folder `name`, which `make` fills unless `is_whole` accepts it and no file of it is cut short.
 
     It appears all at once, so a kill leaves no half-made corpus, and of two processes only one makes it.
     """
-    folder = cache_folder() / name
-    if is_whole(folder):
-        return folder
+    for folder in (root / name for root in cache_folders()):
+        with suppress(OSError):
+            if is_whole(folder) and _has_its_sizes(folder):
+                return folder
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.parent / f".{name}.lock"):
-            if not is_whole(folder):
+            if not (is_whole(folder) and _has_its_sizes(folder)):
                 for leftover in (folder, *folder.parent.glob(f".{name}.partial-*")):
                     shutil.rmtree(leftover, ignore_errors=True)
                 with tempfile.TemporaryDirectory(prefix=f".{name}.partial-", dir=folder.parent) as scratch:
                     made = Path(scratch, name)
                     made.mkdir()
                     make(made)
+                    files = (path for path in made.rglob("*") if path.is_file())
+                    sizes = {path.relative_to(made).as_posix(): path.stat().st_size for path in files}
+                    _sizes_file(folder).write_text(json.dumps(sizes))
                     made.rename(folder)
     except OSError as error:
         raise _unwritable(folder, error) from None
     return folder
+
+
+def _sizes_file(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.sizes")
+
+
+def _has_its_sizes(folder: Path) -> bool:
+    """Whether each file is as long as when it was made, as far as that was recorded."""
+    try:
+        sizes = json.loads(_sizes_file(folder).read_bytes()) if _sizes_file(folder).exists() else {}
+        return all(os.path.getsize(folder / name) == size for name, size in sizes.items())
+    except (OSError, ValueError):
+        return False
 
 
 class BoundedFolder:

@@ -76,9 +76,9 @@ class _KernelCache(NullCache):
         of_this_install = f"{self._home.name}-{_digest(bytes(self._home))}"
         chosen = numba.config.CACHE_DIR
         yield Path(chosen, of_this_install, name) if chosen else self._home / "__pycache__" / name
-        from hmmtorch.cache import user_cache_folder
+        from hmmtorch.cache import user_cache_folders
 
-        yield user_cache_folder() / "kernels" / of_this_install / name
+        yield from (folder / "kernels" / of_this_install / name for folder in user_cache_folders())
 
 
 @functools.cache

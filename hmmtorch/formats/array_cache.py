@@ -11,7 +11,7 @@ import safetensors.numpy
 import safetensors.torch
 
 from hmmtorch import __version__
-from hmmtorch.cache import BoundedFolder, cache_folder, mark_as_read
+from hmmtorch.cache import BoundedFolder, cache_folder, cache_folders, mark_as_read
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.atomic import atomic_path
 
@@ -21,9 +21,9 @@ _FOLDER, _CHECKSUM = "language_models", "checksum"
 
 def cached_arrays(name: str, make: Callable[[], Arrays]) -> Arrays:
     """What `make` gives. It is called only if the entry `name` is missing, cut short or altered."""
-    path = cache_folder() / _FOLDER / __version__ / f"{name}.safetensors"
-    if arrays := _mapped(path):
-        return arrays
+    for path in (root / _FOLDER / __version__ / f"{name}.safetensors" for root in cache_folders()):
+        if arrays := _mapped(path):
+            return arrays
     arrays = {key: np.ascontiguousarray(array) for key, array in make().items()}
     try:
         folder = BoundedFolder(cache_folder() / _FOLDER)
