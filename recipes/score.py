@@ -70,8 +70,8 @@ def main(argv: list[str]) -> int:
 
     references = read_transcripts(Path(options.ref), options.encoding, tiers=options.tiers)
     hypotheses = read_transcripts(Path(options.hyp), options.encoding, options.level)
-    for problem in (*references.problems, *hypotheses.problems):
-        print(f"warning: {problem}", file=sys.stderr)
+    if problems := [*references.problems, *hypotheses.problems]:
+        print(f"warning: {len(problems)} problem(s), which `hmmtorch check` lists. {problems[0]}", file=sys.stderr)
     refs, hyps, extra = paired(references, hypotheses)
     if not refs:
         raise InputError(f"{options.ref}: holds no transcripts. Give the file of references first.")

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import starmap
+from itertools import product, starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,8 +35,12 @@ _LIST_LINE = re.compile(r'[^\s|]+\|.*|\(\s*\S+\s+".*"\s*\)|[^\t]+\.\w{3,4}\t.*\t
 class Transcripts(NamedTuple):
     """They `are_prose` if they are written for people, so that capitals and punctuation are of no account.
 
-    `sets` holds the utterances of each set of a corpus. `unscored` are stretches in which nothing counts.
-    Where they `are_words`, as in a CTM, only whole recordings can be paired.
+    Attributes:
+        sets: the utterances of each set of a corpus.
+        problems: what could not be read of a corpus.
+        unscored: stretches in which nothing counts.
+        are_words: whether each utterance is only a word of its recording, as in a CTM.
+        is_one_file: whether they come from the transcript of one recording.
     """
 
     sets: Sequence[Sequence[Recording]]
@@ -44,6 +48,7 @@ class Transcripts(NamedTuple):
     problems: Sequence[str] = ()
     unscored: Sequence[AudioSource] = ()
     are_words: bool = False
+    is_one_file: bool = False
 
 
 class Paired(NamedTuple):
@@ -72,16 +77,20 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
         return _stm(lines, path)
     if is_ctm(path.name, lines):
         return _ctm(lines, path)
-    is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
+    is_json = suffix in (".json", ".jsonl") or re.match(r'\s*(\[\s*)?\{\s*"', text)
     is_list = names_columns(text) or 2 * sum(bool(_LIST_LINE.fullmatch(line)) for _, line in lines) > len(lines)
     is_single = is_transcript(path, encoding) and suffix not in (".txt", ".lab")
     if is_json and (suffix != ".json" or not is_single or _is_manifest(path, encoding)):
         is_list = True
     elif is_single or is_subtitles(text) or _STAMP_FIRST.match(text):
-        return Transcripts([_passages(path, Path(path.stem), encoding, tiers)], are_prose=True)
-    if is_list or suffix in (".gz", ".csv") or (suffix == ".tsv" and any(x.count("\t") > 1 for _, x in lines)):
+        return Transcripts([_passages(path, Path(path.stem), encoding, tiers)], are_prose=True, is_one_file=True)
+    names_files = any(line.count("\t") > 1 or AUDIO_NAME.fullmatch(line.partition("\t")[0]) for _, line in lines[:10])
+    if is_list or suffix in (".gz", ".csv") or (suffix == ".tsv" and names_files):
         config = DataConfig("folder", str(path), encoding=encoding)
-        return _of_layout(read_lists([path], path.parent, AudioFiles(None), config))
+        layout = read_lists([path], path.parent, AudioFiles(None), config)
+        if layout.problems:
+            raise InputError(layout.problems[0])
+        return _of_layout(layout)
     return _plain(parse_transcript_list(text, str(path)))
 
 
@@ -90,8 +99,20 @@ def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
 
     Sets of a corpus that have no hypothesis at all are left out.
     """
-    ways = [(refs, hyps, pair_ids(refs, hyps)) for refs in _groupings(references) for hyps in _groupings(hypotheses)]
-    refs, hyps, ref_of = max(ways, key=lambda way: sum(len(way[1][name]) for name in way[2]))
+    ref_ways, best = _groupings(references), None
+    # Two programs cut a recording differently, so hypotheses that name their recording are best taken whole.
+    for hyps, refs in product(reversed(_groupings(hypotheses)), ref_ways):
+        ref_of = pair_ids(refs, hyps)
+        # One transcript file is the reference of one recording, whatever their names.
+        if len(refs) == len(hyps) == 1 and references.is_one_file:
+            ref_of = dict(zip(hyps, refs, strict=True))
+        count = sum(len(hyps[name]) for name in ref_of)
+        if best is None or count > best[0]:
+            best = count, refs, hyps, ref_of
+        if len(ref_of) == len(hyps):
+            break
+    assert best is not None
+    _, refs, hyps, ref_of = best
     answers = {ref_of[name]: parts for name, parts in hyps.items() if name in ref_of}
     set_of = {each.id: number for number, recordings in enumerate(references.sets) for each in recordings}
     answered_sets = {set_of[each.id] for name in answers for each in refs[name]}
@@ -152,9 +173,11 @@ def _part(recording: str, channel: str, start: float, end: float, text: str, pat
 
 def _stm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
     rows, problems = parse_stm(lines, path)
+    if problems:
+        raise InputError(problems[0])
     parts = [(row, _part(row.audio, row.channel, seconds(row.start), seconds(row.end), row.text, path)) for row in rows]
     scored = with_unique_ids([part for row, part in parts if not is_unscored(row)])
-    return Transcripts([scored], True, problems, [part.audio for row, part in parts if is_unscored(row)])
+    return Transcripts([scored], True, unscored=[part.audio for row, part in parts if is_unscored(row)])
 
 
 def _ctm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
@@ -200,10 +223,8 @@ def _folder(folder: Path, config: DataConfig, level: int) -> Transcripts:
     if stms:
         sets = [read_transcripts(path, config.encoding) for path in stms]
         scored = with_unique_ids([each for one in sets for each in one.sets[0]])
-        return Transcripts(
-            [scored], True, [x for one in sets for x in one.problems], [x for one in sets for x in one.unscored]
-        )
-    if (folder / "text").is_file():
+        return Transcripts([scored], True, unscored=[span for one in sets for span in one.unscored])
+    if (folder / "text").is_file() and not (folder / "segments").exists():
         return read_transcripts(folder / "text", config.encoding)
     if find_audio(folder) or any(path.name == "wav.scp" for path in files):
         return _of_layout(read_layout(config, keep_alternatives=True))

@@ -18,7 +18,7 @@ from hmmtorch.formats.cues import Cue, is_subtitles, parse_stamped, parse_subtit
 from hmmtorch.formats.elan import read_elan
 from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.lexicon import some_words
-from hmmtorch.formats.recognized import is_timed_table, json_cues, table_cues
+from hmmtorch.formats.recognized import json_cues, table_cues, timed_header
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.textgrid import Interval, Tier, read_textgrid
 
@@ -58,7 +58,7 @@ def is_transcript(path: Path, encoding: str | None = None) -> bool:
     """Whether a file is of a kind that holds the text of one recording. A table's header shows that."""
     if path.suffix.lower() in TABLE_SUFFIXES:
         with suppress(InputError):
-            return is_timed_table(next(text_pieces(path, encoding), ""))
+            return timed_header(next(text_pieces(path, encoding), "")) is not None
         return False
     return path.suffix.lower() in TRANSCRIPT_SUFFIXES
 
@@ -116,7 +116,7 @@ def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points
 def _timed_text(text: str, path: str | os.PathLike[str], suffix: str) -> list[Cue] | None:
     if suffix == ".json":
         return json_cues(text, Path(path))
-    if is_timed_table(text):
+    if suffix in TABLE_SUFFIXES or timed_header(text) is not None:
         return table_cues(text, Path(path))
     if suffix in SUBTITLE_SUFFIXES or is_subtitles(text):
         return parse_subtitles(text, path)

@@ -72,11 +72,13 @@ def is_subtitles(text: str) -> bool:
 
 def parse_subtitles(text: str, place: object) -> list[Cue]:
     """Without their numbers, comments and markup. Words that stay on the screen from one cue to the next count once."""
-    # Automatic captions show each line again in the next cue, and time the words of only the new one.
-    is_rolling = re.search(r"<[\d:.]+><c>", text) is not None
+    timed = _cue_lines(text, place)
+    # Automatic captions show each line again in the next cue, and may time the words of only the new one.
+    repeats = sum(len(later) > 1 and later[:1] == earlier[-1:] for (*_, earlier), (*_, later) in pairwise(timed))
+    is_rolling = re.search(r"<[\d:.]+><c>", text) is not None or (repeats > 1 and 4 * repeats > len(timed))
     cues: list[Cue] = []
     shown, last_content = "", ""
-    for start, end, number, lines in _cue_lines(text, place):
+    for start, end, number, lines in timed:
         plain = [_MARKUP.sub("", line).strip() for line in lines]
         content = _LINE_BREAK.sub("\n", "\n".join(lines[1:] if is_rolling and plain[:1] == [shown] else lines))
         parts = _VOICE.split(content)
@@ -121,7 +123,7 @@ def _cue_lines(text: str, place: object) -> list[tuple[float, float, int, list[s
             in_comment = in_header = False
         elif in_comment or (is_vtt and opens_block and re.match(r"\s*(WEBVTT|NOTE|STYLE|REGION)(\s|$)", line)):
             in_comment = True
-        elif _SUBVIEWER_TAG.match(line) or in_header:
+        elif in_header or (_SUBVIEWER_TAG.match(line) and (not cues or line.startswith("[COLF]"))):
             in_header = not cues
             if re.match(r"\s*\[DELAY\]\s*-?0*[1-9]", line, re.IGNORECASE):
                 raise InputError(f"{here}: players differ on what [DELAY] counts. Shift the times, and set it to 0.")

@@ -35,6 +35,7 @@ _OUTPUT = re.compile(r"\[(\S*)\](?:\s+|$)")
 _FRACTION = re.compile(r"-?(\d+[.,]\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]\d+")
 _ONE_IN_A_COLUMN = re.compile(r"[^\t]+\t1\t[^\t ]+ [^\t]+$")
 _HTK_STRING = re.compile(r"""\\[0-3][0-7]{2}|\\[\\"']|^".+"$""")
+_COMMA_AFTER_UNIT = re.compile(r"^[^,]*[^\W\d]\d?,")
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]", re.IGNORECASE)
 
 
@@ -237,6 +238,11 @@ def read_lexicon(
             word, printed, *units = (_unescape(name, place, encoding) for name in (word, output or "", *units))
             if not word:
                 raise InputError(f"{place}: has no word. Add it, or remove the line.")
+            if "," in "".join(units) and any(map(_COMMA_AFTER_UNIT.search, units)):
+                raise InputError(
+                    f'{place}: "{word}" has a comma among its units. Part units with spaces, and give each '
+                    "pronunciation a line of its own."
+                )
             if not 0 <= probability <= 1:
                 raise InputError(f'{place}: "{word}" has the probability {rest[0]}. Use one from 0 to 1.')
             if not units and output is None:

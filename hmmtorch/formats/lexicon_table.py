@@ -30,17 +30,38 @@ def table_entries(lines: Sequence[tuple[int, str]], path: object) -> list[Entry]
             is_header = any(map(_WORDS.fullmatch, header)) and any(map(_UNITS.fullmatch, header))
             # A title may be a sentence about words and phones, and stands above the header only in a true table.
             if is_header and (delimiter != " " or index == 0):
-                return _by_header(header, [(n, _cells(row, delimiter)) for n, row in lines[index + 1 :]])
+                return _by_header(header, _rows(lines[index + 1 :], delimiter, path))
     for delimiter in ";,":
         after_word = re.compile(rf'(?:"[^"]*"|[^\s{delimiter}]+) ?{delimiter}(?!\S*\t)')
         if 2 * sum(bool(after_word.match(line)) for line in sample) > len(sample):
-            return _by_position([(number, _cells(line, delimiter)) for number, line in lines], path)
+            rows = _rows(lines, delimiter, path)
+            number, (first, *others) = rows[0]
+            if _WORDS.fullmatch(first) and any(re.fullmatch(r"[^\W\d]{4,}", name) for name in others if name != first):
+                raise InputError(f"{path}, line {number}: names no column of units. Call that column phones.")
+            return _by_position(rows, path)
     if any(map(_QUOTED_UNITS.search, sample)):
         delimiter = "\t" if any("\t" in line for line in sample) else " "
-        return _by_position([(number, _cells(line, delimiter)) for number, line in lines], path)
+        return _by_position(_rows(lines, delimiter, path), path)
     # Any dialect may have tabs, but none has more columns after the units.
     _by_position([(number, line.lstrip().split("\t")) for number, line in lines if line.count("\t") > 1], path)
     return None
+
+
+def _rows(lines: Sequence[tuple[int, str]], delimiter: str, path: object) -> list[tuple[int, list[str]]]:
+    """Each with the line on which it begins. Between commas or semicolons, a quoted cell may run over several."""
+    if delimiter not in ",;":
+        return [(number, _cells(line, delimiter)) for number, line in lines]
+    reader = csv.reader((f"{line}\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows, index = [], 0
+    try:
+        for cells in reader:
+            rows.append((lines[index][0], [cell.strip() for cell in cells]))
+            index = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f'{path}, line {lines[index][0]}: cannot be read ({error}). Close the quotes, and double any in a cell.'
+        ) from None
+    return rows
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -1,7 +1,6 @@
 """The JSON and the tables that speech-to-text programs write for one recording."""
 
 import csv
-import io
 import re
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,9 @@ from hmmtorch.formats.manifests import json_records
 # The lists of timed parts: Whisper's, that of transformers, whisper.cpp's, and those of single words.
 _PARTS = "segments", "chunks", "transcription", "words", "result"
 _LONGEST_SECONDS = 1e9
-# Whole numbers count milliseconds if the rows would otherwise last longer than this on average.
-_LONGEST_ROW_SECONDS = 60
+# Whole numbers count milliseconds if the speech would otherwise be slower than this.
+_MOST_SECONDS_A_CHARACTER = 5
+_LONGEST_TITLE = 10
 
 
 def json_cues(text: str, path: Path) -> list[Cue]:
@@ -32,37 +32,48 @@ def json_cues(text: str, path: Path) -> list[Cue]:
     return _whole_words([cue for cue in cues if cue.turns[0][1].strip()])
 
 
-def is_timed_table(text: str) -> bool:
-    """Whether its header names times and a text, and no recording."""
-    # An id among these numbers the rows.
-    header = [name for name in re.split("[\t;,]", text.lstrip().partition("\n")[0]) if name.strip('" ') != "id"]
-    purposes = column_purposes(header).keys()
-    return {"start", "text"} <= purposes and not purposes.isdisjoint({"end", "duration"}) and "audio" not in purposes
+def timed_header(text: str) -> int | None:
+    """The index of the line that names columns of times and a text, and none of recordings, if the text has one."""
+    for index, line in enumerate(text.split("\n", _LONGEST_TITLE)[:_LONGEST_TITLE]):
+        # An id among these numbers the rows.
+        purposes = column_purposes([name for name in re.split("[\t;,]", line) if name.strip('" ') != "id"]).keys()
+        if {"start", "text"} <= purposes and not purposes.isdisjoint({"end", "duration"}) and "audio" not in purposes:
+            return index
+    return None
 
 
 def table_cues(text: str, path: Path) -> list[Cue]:
-    """From a table that `is_timed_table`. Whisper and whisper.cpp count milliseconds without saying so."""
-    delimiter = max("\t;,", key=text.lstrip().partition("\n")[0].count)
-    quoting = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
-    # Each line is read alone, so that a quotation mark in the speech cannot swallow the rows below it.
-    (_, header), *lines = (
-        (number, next(csv.reader(io.StringIO(line), delimiter=delimiter, quoting=quoting, skipinitialspace=True)))
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(f'{delimiter}" ')
-    )
-    columns, cues, are_whole = column_purposes(header), [], True
-    for number, cells in (each for each in lines if each[1] != header):
-        cells = [*cells[: len(header) - 1], delimiter.join(cells[len(header) - 1 :])]
-        row = table_row(number, [cell.strip().strip('"') for cell in cells], header, columns)
-        are_whole &= row.start.isdigit() and (row.end or row.duration).isdigit()
+    """From a table with a `timed_header`. Whisper and whisper.cpp count milliseconds without saying so."""
+    if (top := timed_header(text)) is None:
+        raise InputError(f"{path}: has no columns that are known. Give it the header start, end and text.")
+    lines = text.split("\n")
+    delimiter = max("\t;,", key=lines[top].count)
+    quoting: Any = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
+
+    def cells_of(line: str) -> list[str]:
+        # Each line is read alone, so that a quotation mark in the speech cannot swallow the rows below it.
+        return next(csv.reader([line], delimiter=delimiter, quoting=quoting, skipinitialspace=True))
+
+    header, cues = cells_of(lines[top]), []
+    columns, last = column_purposes(header), len(header) - 1
+    for number, line in enumerate(lines[top:], top + 1):
+        if line == lines[top] or not line.strip(f'{delimiter}" '):
+            continue
         try:
+            cells = cells_of(line)
+            cells[last:] = [delimiter.join(cells[last:])]
+            row = table_row(number, [cell.strip().strip('"') for cell in cells], header, columns)
             start = seconds(row.start)
             end = seconds(row.end) if row.end else start + seconds(row.duration)
             cues.append(_cue({"start": start, "end": end, "text": row.text, "speaker": row.speaker}, number))
-        except ValueError:
+        except (ValueError, csv.Error):
             raise InputError(f"{path}, line {number}: has no start and end. Give both, in that order.") from None
-    if are_whole and sum((cue.end or 0) - cue.start for cue in cues) > _LONGEST_ROW_SECONDS * len(cues):
-        return [cue._replace(start=cue.start / 1000, end=(cue.end or 0) / 1000) for cue in cues]
+    spans = [(cue.start, cue.end or 0.0) for cue in cues]
+    is_slow = sum(end - start for start, end in spans) > _MOST_SECONDS_A_CHARACTER * sum(
+        len(c.turns[0][1]) for c in cues
+    )
+    if is_slow and all(time.is_integer() for span in spans for time in span):
+        return [cue._replace(start=cue.start / 1000, end=(cue.end or 0.0) / 1000) for cue in cues]
     return cues
 
 

@@ -9,13 +9,14 @@ _TIME = r"(\d+[.,]?\d*|\.\d+)"
 _LINE = re.compile(rf"(\S+)\s+(\S+)\s+(\S+)\s+{_TIME}\s+{_TIME}(?:\s+(<[^\s>]*>))?(?:\s+(.*))?")
 _LABEL_LINE = re.compile(r';;\s*LABEL\s+"([^"]+)"')
 _OPTIONAL = re.compile(r"(?<!\S)\(([^\s()]+)\)(?!\S)")
+_CHANNELS = ("A", "B", "0", "1", "2")
 _UNSCORED = "ignore_time_segment_in_scoring"
 
 
 def is_stm(name: str, lines: Sequence[tuple[int, str]]) -> bool:
     """By the file's name, which in Kaldi is just stm, or else by its first lines."""
     matches = [_LINE.fullmatch(line) for _, line in lines[:50] if not line.startswith(";;")]
-    are_segments = all(match and "." in match[5] and _channel(match[2]) in "AB" for match in matches)
+    are_segments = all(match and "." in match[5] and match[2] in _CHANNELS for match in matches)
     # The third field of a CTM line is a time.
     is_ctm = any(match and re.fullmatch(r"\d*\.\d+", match[3]) for match in matches)
     return name.lower().rpartition(".")[2] == "stm" or (bool(matches) and are_segments and not is_ctm)
@@ -24,6 +25,9 @@ def is_stm(name: str, lines: Sequence[tuple[int, str]]) -> bool:
 def parse_stm(lines: Sequence[tuple[int, str]], path: object) -> tuple[list[TableRow], list[str]]:
     """Every segment with its text as written, and a problem for each line that is none."""
     subsets = {"o", "na"} | {match[1].lower() for _, line in lines if (match := _LABEL_LINE.match(line))}
+    # NIST counts channels from 1, and some other programs from 0.
+    has_zero = any(line.split()[1:2] == ["0"] for _, line in lines if not line.startswith(";;"))
+    channels = dict(zip("01" if has_zero else "12", "AB", strict=True))
     rows, problems = [], []
     for number, line in lines:
         if line.startswith(";;"):
@@ -37,7 +41,7 @@ def parse_stm(lines: Sequence[tuple[int, str]], path: object) -> tuple[list[Tabl
             text = f"{label} {text}".strip()
         # TED-LIUM's words carry the number of their pronunciation.
         text = re.sub(r"(?<=\S)\(\d\)", "", text)
-        rows.append(TableRow(number, audio, text, speaker, start, end, channel=_channel(channel)))
+        rows.append(TableRow(number, audio, text, speaker, start, end, channel=channels.get(channel, channel)))
     return rows, problems
 
 
@@ -49,8 +53,3 @@ def spoken_text(text: str) -> str:
     """A word in round brackets is said, though a recogniser may miss it. A fragment or a %hesitation is a noise."""
     text = re.sub(r"(?<!\S)\(?%([^\W\d][^\s()]*)\)?", r"[\1]", text)
     return _OPTIONAL.sub(lambda match: match[1] if match[1].strip("-") == match[1] else f"[{match[1]}]", text)
-
-
-def _channel(name: str) -> str:
-    """NIST counts channels from 1."""
-    return {"1": "A", "2": "B", "0": "A"}.get(name, name.upper())

@@ -68,6 +68,17 @@ def test_a_sentence_that_is_shown_for_each_of_its_words_counts_once(tmp_path):
     assert read(tmp_path, "a.srt", text) == [(0, 3, "Go on."), (3, 5, "Go on."), (5, 6, "No, no."), (6, 7, "No, no.")]
 
 
+def test_captions_that_roll_count_once(tmp_path):
+    shown = ["go on", "go on\nto the", "to the", "to the\nvery end"]
+    text = "".join(f"{n + 1}\n00:00:0{n},000 --> 00:00:0{n + 1},000\n{line}\n\n" for n, line in enumerate(shown))
+    assert read(tmp_path, "a.srt", text) == [(0, 1, "go on"), (1, 2, "to the"), (3, 4, "very end")]
+
+
+def test_long_rows_in_whole_seconds_are_not_taken_for_milliseconds(tmp_path):
+    said = " ".join(["go on"] * 100)
+    assert read(tmp_path, "a.csv", f"start,end,text\n0,120,{said}\n") == [(0, 120, said)]
+
+
 def test_lyrics_follow_their_offset_and_lose_the_times_of_words(tmp_path):
     text = "[ti:x]\n[offset:+500]\n[00:01.50]<00:01.50>go <00:02.00>on\n[00:03.50]\n"
     assert read(tmp_path, "a.lrc", text) == [(1, 3, "go on")]
@@ -84,6 +95,7 @@ OUTPUTS = {
     "whisper.cpp": ("a.wav.json", json.dumps({"result": {"language": "en"}, "transcription": IN_MILLISECONDS})),
     "whisper.cpp's table": ("a.wav.csv", 'start,end,text\n500,2000," Go on."\n2000,3000," Stop, now."\n'),
     "Whisper's table": ("a.tsv", "start\tend\ttext\n500\t2000\tGo on.\n2000\t3000\tStop, now.\n"),
+    "a title": ("a.tsv", "My talk\n\nstart\tend\ttext\n500.0\t2000.0\tGo on.\n2000.0\t3000.0\tStop, now.\n"),
     "pandas": ("a.csv", ',id,start,end,text\n0,0,0.5,2.0, Go on.\n1,1,2.0,3.0," Stop, now."\n'),
     "a spreadsheet": ("a.csv", "Text;Start;End\nGo on.;0,5;2\nStop, now.;2;3\n;;\n"),
 }

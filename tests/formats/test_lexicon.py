@@ -146,7 +146,7 @@ def test_each_languages_own_letter_case():
         "go;G;OW\na;AH;\na;EY;\n",
         "go,1.0,G OW\na,1.0,AH\na,1.0,EY\n",
         "Word\tPronunciation\ngo\tG OW\na\tAH\na\tEY\n",
-        'My words,,\ngloss,word,phones\n"ir, andar",go,G OW\n,a,AH\nun,a,EY\n',
+        'My words,,\ngloss,word,phones\n"ir,\nandar",go,G OW\n,a,AH\nun,a,EY\n',
         "gloss\tword\tphones\t\t\nir\tgo\tG\tOW\t\n\ta\tAH\nun\ta\tEY\n",
         '"word" "phones"\n"1" "go" "G OW"\n"2" "a" "AH"\n"3" "a" "EY"\n',
         ",word,phones\n0,go,G OW\n1,a,AH\n2,a,EY\n",
@@ -159,4 +159,12 @@ def test_a_dictionary_from_a_spreadsheet(tmp_path, text):
 @pytest.mark.parametrize("text", ["a\tAH\ngo\tG OW\tir\n", "a,AH,un\ngo,G OW,ir\n", "a\tAH\t9\ngo\tG OW\t7\n"])
 def test_a_column_that_may_be_glosses_is_refused(tmp_path, text):
     with pytest.raises(InputError, match=r"line 2.*Add a header"):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("word,gloss\ngo,ir\n", "no column of units"), ("a\tAH0, EY1\n", "comma"), ("go G,OW", "comma")]
+)
+def test_other_things_than_units_are_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=f"line 1.*{cause}"):
         read(tmp_path, text)

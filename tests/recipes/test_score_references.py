@@ -57,6 +57,10 @@ def test_utterances_pair_by_the_ids_that_training_gives_them(counts):
     assert counts({"ref/a.srt": SUBTITLES.replace("Go", "Go go")}, "a-001 go go\na-002 in\n") == [2, 0, 1, 0]
 
 
+def test_subtitles_that_are_cut_differently_are_compared_whole(counts):
+    assert counts({"ref.srt": SUBTITLES.replace("Go", "Go go")}, SUBTITLES.replace("on.", "go on")) == [3, 0, 0, 0]
+
+
 def test_one_textgrid_is_a_reference(tmp_path, counts):
     write_textgrid(tmp_path / "ref.TextGrid", {"Ann": [(0, 1, "Go on.")], "notes": [(0, 1, "loud")]}, 1)
     assert counts({}, "ref go on") == [2, 0, 0, 0]
