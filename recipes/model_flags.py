@@ -18,11 +18,20 @@ def add_import_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--allow-import", metavar="MODULE", action="append", default=[], help=text)
 
 
+def add_model_flags(parser: argparse.ArgumentParser) -> None:
+    """Those that `load_model` reads."""
+    text = "for a CTC model of several languages, the one to load (fra); for one of phones, eSpeak's (en-us)"
+    parser.add_argument("--language", metavar="CODE", help=text)
+    parser.add_argument("--revision", metavar="NAME", help="the branch, tag or commit of a model on the hub")
+    add_import_flag(parser)
+
+
 def load_model(path: str | os.PathLike[str], options: argparse.Namespace) -> "Recognizer":
     from hmmtorch.recognizer import Recognizer
 
     with importing(options.allow_import):
-        return Recognizer.load(path, getattr(options, "device", "cpu"))
+        given = {name: value for name, value in vars(options).items() if name in ("device", "language", "revision")}
+        return Recognizer.load(path, **given)
 
 
 @contextmanager

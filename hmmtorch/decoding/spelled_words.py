@@ -1,7 +1,7 @@
 """Words that CTC's scores spell by themselves: all of them where there is no grammar, or those that a grammar lacks."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from hmmtorch.decoding.lattice import Lattice, Path, Stretch, is_unknown
 from hmmtorch.decoding.results import Recognition, Word, least_confidence
-from hmmtorch.formats.lexicon import fold_word
-from hmmtorch.graphs.ctc import CtcUnits
-from hmmtorch.graphs.token_spelling import Tokens
+from hmmtorch.formats.lexicon import Lexicon, fold_word
+from hmmtorch.graphs.ctc import CtcUnits, unit_name
+from hmmtorch.graphs.token_spelling import Tokens, readable
 from hmmtorch.graphs.unit_graph import Mark
 from hmmtorch.graphs.units import UnitSet
 
@@ -26,24 +26,54 @@ def greedy(scores: np.ndarray, tokens: Tokens, frame_shift: float) -> Recognitio
     shares = 1 / np.exp(scores - peaks[:, None]).sum(1)
     starts = np.flatnonzero(np.diff(best, prepend=-1))
     sure, totals = np.maximum.reduceat(shares, starts), np.append(0, peaks.cumsum(dtype=np.float64))
-    words: list[Word] = []
-    is_open, first = False, 0
-    for start, stop, confidence in zip(starts.tolist(), [*starts[1:].tolist(), len(best)], sure.tolist(), strict=True):
-        for index, part in enumerate(tokens.texts[best[start]].split(" ")):
-            is_open = is_open and not index
-            if part and not is_open:
-                words.append(Word("", round(start * frame_shift, 7), 0.0, confidence))
-                is_open, first = True, start
-            if part:
-                word = words[-1]
-                word.text, word.confidence = word.text + part, min(word.confidence or 0.0, confidence)
-                word.end, word.score = round(stop * frame_shift, 7), float(totals[stop] - totals[first])
+    stops, texts = np.append(starts[1:], len(best)), map(tokens.texts.__getitem__, best[starts])
+    times = [(frames * frame_shift).round(7).tolist() for frames in (starts, stops)]
+    words = words_of(map(Word, texts, *times, sure.tolist(), (totals[stops] - totals[starts]).tolist()))
     return Recognition(words, least_confidence(words), float(totals[-1]))
+
+
+def words_of(tokens: Iterable[Word]) -> list[Word]:
+    """Join tokens, whose texts are those of `Tokens`. A word's score includes that of any blanks inside it."""
+    groups: list[list[Word]] = [[]]
+    for token in tokens:
+        first, *others = token.text.split(" ")
+        groups[-1].append(replace(token, text=first) if others else token)
+        groups += [[replace(token, text=part)] for part in others]
+    words = []
+    for group in groups:
+        if places := [place for place, token in enumerate(group) if token.text]:
+            written, score = [group[place] for place in places], sum(t.score for t in group[places[0] : places[-1] + 1])
+            text = readable("".join(token.text for token in written))
+            words.append(Word(text, written[0].start, written[-1].end, least_confidence(written), score))
+    return words
+
+
+class TokenWords:
+    """For a language model of letters or word pieces: each token is searched as a word, and they are joined afterwards.
+
+    Args:
+        columns: of the tokens, by the language model's names for them.
+
+    Attributes:
+        units, lexicon: to search with. The delimiter is an ordinary token there.
+    """
+
+    def __init__(self, units: CtcUnits, tokens: Tokens, columns: Mapping[str, int]) -> None:
+        self.units = CtcUnits.of(units.tokens, units.blank, None)
+        self.lexicon = Lexicon({name: [(unit_name(units.tokens[column]),)] for name, column in columns.items()})
+        self._texts = {name: tokens.texts[column] for name, column in columns.items()}
+
+    def joined(self, result: Recognition) -> Recognition:
+        words = words_of(replace(token, text=self._texts[token.text]) for token in result.words)
+        return replace(result, words=words, confidence=least_confidence(words))
 
 
 def ending_a_word(scores: Tensor, units: UnitSet) -> Tensor:
     """The scores (T, P) of a piece that was cut at a pause. A model need not end it with its delimiter; this does."""
     if not isinstance(units, CtcUnits) or not units.needs_delimiter or not len(scores):
+        return scores
+    best = scores.argmax(1)
+    if best[best != units.blank][-1:].tolist() in ([], [units.delimiter]):
         return scores
     ended = scores.clone()
     ended[-1, units.delimiter] = scores[-1, [units.blank, units.delimiter]].max() + _TIE_BREAK
@@ -89,7 +119,7 @@ class UnknownWords:
         heard[[0, -1]] = True
         columns = np.where(heard, self._best[start:stop], -1)
         letters = columns[(np.diff(columns, prepend=-1) != 0) & heard]
-        return mark._replace(text=spell("".join(map(self._texts.__getitem__, letters))))
+        return mark._replace(text=spell(readable("".join(map(self._texts.__getitem__, letters)))))
 
 
 class Spelling:

@@ -1,10 +1,7 @@
 """A frozen, pretrained speech encoder that stands in for a front-end. Needs the `pretrained` extra."""
 
-import logging
 import math
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
@@ -14,6 +11,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.batches import checked_counts
 from hmmtorch.features.front_end import fingerprint
 from hmmtorch.features.network import WholeFrontEnd
+from hmmtorch.formats.hub import PretrainedFiles
 from hmmtorch.settings import Settings, setting
 
 KIND = "pretrained"
@@ -48,7 +46,13 @@ class PretrainedEncoder(WholeFrontEnd):
         super().__init__()
         self.config = PretrainedConfig(*settings, **named)
         name, layer, repeat = self.config.name, self.config.layer, self.config.repeat
-        model, extractor = _load(self.config)
+        files = PretrainedFiles(name, self.config.revision)
+        if files.config.get("model_type") not in _MODEL_TYPES or files.config.get("add_adapter"):
+            raise InputError(
+                f"{name}: is a {files.config.get('model_type')} model, or has an adapter. Give the name or folder of "
+                f"a plain model of one of these types: {', '.join(_MODEL_TYPES)}."
+            )
+        model, extractor = files.model(for_ctc=False), files.extractor()
         layers = model.encoder.layers
         if not 1 <= abs(layer) <= len(layers):
             raise InputError(f"{name}: has no layer {layer}. Use 1 to {len(layers)}.")
@@ -128,49 +132,3 @@ def frame_geometry(config: Any) -> tuple[int, int]:
     """The samples between the frames of a model's convolutions, and those in one frame."""
     strides, kernels = config.conv_stride, config.conv_kernel
     return math.prod(strides), 1 + sum((size - 1) * math.prod(strides[:depth]) for depth, size in enumerate(kernels))
-
-
-@contextmanager
-def quiet_transformers(place: str = "A pretrained model ") -> Iterator[Any]:
-    """The transformers package, without its warnings about unused weights, and the hub's about each retry."""
-    try:
-        import transformers
-    except ImportError:
-        raise InputError(f"{place}needs the transformers package. Run: pip install 'hmmtorch[pretrained]'") from None
-    verbosity, has_bars = transformers.logging.get_verbosity(), transformers.logging.is_progress_bar_enabled()
-    hub = logging.getLogger("huggingface_hub")
-    hub_level = hub.level
-    hub.setLevel(logging.ERROR)
-    transformers.logging.set_verbosity_error()
-    if has_bars and not sys.stderr.isatty():
-        transformers.logging.disable_progress_bar()
-    try:
-        yield transformers
-    finally:
-        hub.setLevel(hub_level)
-        transformers.logging.set_verbosity(verbosity)
-        if has_bars:
-            transformers.logging.enable_progress_bar()
-
-
-def _load(config: PretrainedConfig) -> tuple[Any, Any]:
-    source = {"revision": config.revision, "trust_remote_code": False}
-    with quiet_transformers() as transformers:
-        try:
-            settings = transformers.AutoConfig.from_pretrained(config.name, **source)
-            if settings.model_type not in _MODEL_TYPES or getattr(settings, "add_adapter", False):
-                raise ValueError(f"it is a {settings.model_type} model, or has an adapter")
-            extractor = transformers.Wav2Vec2FeatureExtractor.from_pretrained(config.name, revision=config.revision)
-            model, report = transformers.AutoModel.from_pretrained(
-                config.name, config=settings, use_safetensors=True, output_loading_info=True, **source
-            )
-            if missing := sorted(set(report["missing_keys"]) - {"masked_spec_embed"}):
-                raise ValueError(f"its weights lack {missing[0]}")
-        # The hub's client, safetensors and transformers share no base class of errors.
-        except Exception as error:
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(
-                f"{config.name}: cannot be loaded ({cause}). Give the name or folder of a {', '.join(_MODEL_TYPES)} "
-                "model that has safetensors; the first use of a name needs the network."
-            ) from None
-    return model.float(), extractor

@@ -1,8 +1,7 @@
 """CTC as units of an HMM, so that its scores are searched and aligned as any others are.
 
 A token is a state, and inside a word a blank may follow it; between two equal tokens one must. Silence is the blank.
-A token that parts words, such as "|", is the short pause, with any blanks around it. Models differ in whether they also
-emit it after the last word, before the first, or twice in a long pause, so silence and the short pause both allow that.
+A token that parts words, such as "|", is the short pause, with any blanks around it.
 """
 
 import re
@@ -16,17 +15,15 @@ import numpy as np
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import ALONE, FINAL, NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet
 
-_ALONE, _BLANK_MAY_FOLLOW, _BLANK_FOLLOWS, _DELIMITER, _OPTIONAL_DELIMITER, _LETTERS, _EITHER = range(7)
-# In that order, with the states: token; token and blank, twice; blank, delimiter and blank, twice; letter and blank;
-# blank and delimiter.
+_ALONE, _BLANK_MAY_FOLLOW, _BLANK_FOLLOWS, _DELIMITER, _OPTIONAL_DELIMITER, _LETTERS = range(6)
+# In that order, with the states: token; token and blank, twice; blank, delimiter and blank, twice; letter and blank.
 _MATRICES = (
     [[0, 1, 0], [0, 1, 1], [0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [0, 0, 0, 0]],
-    [[0, 1, 1, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 1, 1, 1], [0, 0, 0, 0, 0]],
-    [[0, 1, 1, 0, 1], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 1, 1, 1], [0, 0, 0, 0, 0]],
+    [[0, 1, 1, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 1], [0, 0, 0, 0, 0]],
+    [[0, 1, 1, 0, 1], [0, 1, 1, 0, 0], [0, 0, 1, 1, 1], [0, 0, 0, 1, 1], [0, 0, 0, 0, 0]],
     [[0, 1, 0, 0], [0, 1, 1, 1], [0, 1, 1, 0], [0, 0, 0, 0]],
-    [[0, 1, 1, 0], [0, 1, 1, 1], [0, 1, 1, 1], [0, 0, 0, 0]],
 )
 # The unit that a word outside the vocabulary is spelled with. No token has a space in it.
 ANY_LETTERS = "any letters"
@@ -68,7 +65,6 @@ class CtcUnits(UnitSet):
         ):
             is_unspaced = 2 * sum(map(bool, map(_UNSPACED.match, columns))) > len(columns)
             delimiter = columns.pop(word_end)
-            hmms[SILENCE] = UnitHmm(_EITHER, (blank, delimiter))
             hmms[SHORT_PAUSE] = UnitHmm(_OPTIONAL_DELIMITER if is_unspaced else _DELIMITER, (blank, delimiter, blank))
         hmms |= {unit_name(token): UnitHmm(_BLANK_MAY_FOLLOW, (n, blank)) for token, n in reversed(columns.items())}
         # With a delimiter, equal tokens never meet across two words.

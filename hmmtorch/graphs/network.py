@@ -127,7 +127,7 @@ def compile_network(
     words: list[str] = []
     tables, starts = [], []
     for grammar in grammars:
-        graph = pronounce_network(grammar, lexicon, units)
+        graph = pronounce_network(grammar, lexicon, units, aligning=mark_units)
         if units.context == "cross_word":
             graph = expand_context(graph, units)
         tables.append(graph.table() + np.array([len(uses), len(uses), 0, 0, 0, 0]))

@@ -17,6 +17,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.lexicon import Pronunciation
 from hmmtorch.graphs.network import Arcs, Network, join_units
 from hmmtorch.graphs.unit_graph import (
+    EXTRA_DELIMITER_LOG_WEIGHT,
     FINAL_PAUSE,
     NO_TRANSITION,
     TIE_BREAK,
@@ -231,6 +232,8 @@ class _Builder:
         if SHORT_PAUSE in pauses:
             arcs.append(Arc(before_pause, pauses[SHORT_PAUSE]))
             skip = units.skips[units.hmms[SHORT_PAUSE].topology]
+        if has_delimiter(units):
+            arcs.append(Arc(resumed, pauses[SHORT_PAUSE], fixed=EXTRA_DELIMITER_LOG_WEIGHT))
         if skip is not None or has_delimiter(units):
             arcs.append(Arc(before_pause, closed, NO_TRANSITION if skip is None else skip))
 

@@ -32,6 +32,8 @@ FILLER_UNIT_LOG_WEIGHT = -10.0
 # The scores of a network that was trained on whole sequences span less than Gaussians' do.
 _UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT = -2.0
 LONG_PAUSE_PROBABILITY = 0.1
+# Two of CTC's delimiters in a row mostly stand around a word that was hardly heard, and only seldom around nothing.
+EXTRA_DELIMITER_LOG_WEIGHT = -6.0
 TIE_BREAK = 1e-5
 # A word for all that a transcript leaves out, whose filler holds silence too. No word of a transcript has a space.
 OTHER_SOUND = "other sound"
@@ -100,20 +102,21 @@ def _check_size(nodes: int) -> None:
         raise InputError(f"The grammar expands to more than {MAX_NODES:,} nodes. Prune it or use fewer words.")
 
 
-def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) -> UnitGraph:
+def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, aligning: bool = False) -> UnitGraph:
     """Replace each word by its pronunciations.
 
     Optional silence is added at both ends and after each word, unless the grammar `places_silence` itself. No second
     pause is added beside a word that is pronounced `sil`, or after a pronunciation that ends in a pause.
 
-    Where CTC's tokens have a delimiter, it stands between any two words. After the last it is a part of the silence.
+    Where CTC's tokens have a delimiter, it stands between any two words. It may follow the last. It may also
+    come before the first word or twice in a pause, which has a cost unless `aligning`.
     """
     spoken = {word: _pronunciations(word, lexicon) for word in dict.fromkeys(grammar.words) if word is not None}
     # A lower bound, which refuses most of what is too large before it is built.
     least = {word: 1 + sum(2 + 2 * len(p.units) for p in choices) for word, choices in spoken.items()}
     _check_size(sum(1 if word is None else least[word] for word in grammar.words))
     silent, automatic = _silent_words(spoken), not places_silence(grammar, spoken)
-    sounds_like = _homophones(spoken)
+    sounds_like, extra_delimiter = _homophones(spoken), 0.0 if aligning else EXTRA_DELIMITER_LOG_WEIGHT
     builder = _Builder(units)
     graph = builder.graph
     onward: dict[int, list[tuple[int, float]]] = defaultdict(list)
@@ -144,11 +147,11 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
             end = builder.word(entries[index], word, index, pronunciation)
             if index in endings:
                 graph.arcs.append(Arc(end, entries[grammar.end], grammar=endings[index]))
-                if [dst for dst, _ in continuations] == [grammar.end]:
-                    continue
             if may_pause and not set(pronunciation.units[-1:]) & set(PAUSES) and (pronunciation.units or not endings):
                 if leave not in pauses:
                     pauses[leave] = builder.pause(leave)
+                    if has_delimiter(units):
+                        graph.arcs.append(Arc(leave, pauses[leave][0], fixed=extra_delimiter))
                 terms = zip(pauses[leave], pause_terms(units, pronunciation.pause), strict=False)
                 graph.arcs += [Arc(end, node, NO_TRANSITION, *term) for node, term in terms if term[0] > -math.inf]
             else:
@@ -159,6 +162,9 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet) ->
         is_optional = automatic and SILENCE in units.hmms and not has_silence
         for node in [builder.marked_pause(dst, mark), dst] if is_optional else [dst]:
             graph.arcs.append(Arc(src, node, fixed=edge_pause_log_weight(units) if is_optional else 0.0))
+    if has_delimiter(units):
+        before_words = builder.marked_pause(entries[grammar.start], Mark("pause", SHORT_PAUSE))
+        graph.arcs.append(Arc(0, before_words, fixed=extra_delimiter))
     return graph
 
 
@@ -304,6 +310,7 @@ class _Builder:
         top, bottom = graph.add(Node()), graph.add(Node())
         cost = FILLER_UNIT_LOG_WEIGHT if self.units.weighted else _UNWEIGHTED_FILLER_UNIT_LOG_WEIGHT
         graph.arcs += [Arc(before, top, fixed=cost), Arc(bottom, top, fixed=cost)]
-        for unit in [*self.units.speech_units, *([SILENCE] if with_silence and SILENCE in self.units.hmms else [])]:
+        pauses = PAUSES if isinstance(self.units, CtcUnits) else [SILENCE]
+        for unit in [*self.units.speech_units, *(name for name in pauses if with_silence and name in self.units.hmms)]:
             self._unit(top, Node(self.units.hmm(unit), unit, serial, context_free=True), bottom, skippable=False)
         return bottom

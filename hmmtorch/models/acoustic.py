@@ -141,9 +141,7 @@ class AcousticModel(nn.Module):
             None if radius is None else Projection(state["projection.matrix"], radius),
             SpeakerAdaptation(*adaptation) if adaptation else None,
         )
-        # Where every arc weighs 1, the stored transitions say nothing.
-        if model.units.weighted:
-            model.transitions.load_state_dict(under_prefix("transitions", state))
+        model.transitions.load_state_dict(under_prefix("transitions", state))
         if not model.transitions().isfinite().all():
             raise ValueError("a transition is not finite")
         return model.eval()

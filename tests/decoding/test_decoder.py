@@ -11,7 +11,7 @@ from ngrams import arpa_text, log_probability, random_ngrams
 
 import hmmtorch as ht
 from hmmtorch.formats.grammars.arpa import write_arpa
-from hmmtorch.graphs import prefix_tree, vocabulary
+from hmmtorch.graphs import prefix_tree, unit_graph, vocabulary
 from hmmtorch.graphs.kneser_ney import count_ngrams
 
 WORDS = ["a", "aa", "ab", "b"]
@@ -30,6 +30,8 @@ def test_the_n_best_are_those_of_viterbi_on_each_sentence(name, on_tree, tmp_pat
     (tmp_path / "lm.arpa").write_text(arpa_text(table))
     monkeypatch.setattr(vocabulary, "MAX_COMPILED_NGRAMS", 0 if on_tree else 1000)
     monkeypatch.setattr(prefix_tree, "_MOST_ENTRIES", 1)
+    for module in prefix_tree, unit_graph:
+        monkeypatch.setattr(module, "EXTRA_DELIMITER_LOG_WEIGHT", -1000.0)
     decoder = ht.Decoder(lang, tmp_path / "lm.arpa", language_weight=0.5, word_penalty=1.5, beam=math.inf)
     assert (decoder.language_model is not None) == on_tree
     sentences = [words for count in range(1, 6) for words in itertools.product(WORDS, repeat=count)]
@@ -38,7 +40,7 @@ def test_the_n_best_are_those_of_viterbi_on_each_sentence(name, on_tree, tmp_pat
     for seed in range(4):
         scores = 2 * torch.randn(1, 5, lang.pdf_count, generator=torch.Generator().manual_seed(seed))
         if name == "delimiter":
-            # The search lets a delimiter follow the last word too, which the loss does not.
+            # The search lets a delimiter follow the last word too, which the loss does not. Others cost too much.
             scores[0, -1, :2] = -math.inf
         totals = ht.viterbi(scores.expand(len(sentences), -1, -1), graphs).score.tolist()
         expected = {

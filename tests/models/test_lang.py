@@ -43,9 +43,10 @@ def test_ctc_has_the_loss_gradient_and_best_path_of_torch(tokens, texts, targets
     along = scores[0].detach().gather(1, path[:, None])
     graph = lang.graph(texts[:1])
     assert graph.pdf[ht.viterbi(scores[:1], graph).states[0]].tolist() == path.tolist()
-    if tokens is not PIECES:
+    # An alignment may have further delimiters, which test_delimiters.py checks.
+    if tokens not in (PIECES, LETTERS):
         [aligned] = ht.Decoder(lang, frame_shift=1).align(scores[:1], None, texts[:1])
-        starts = [t for t in range(25) if path[t] and tokens[path[t]] != "|" and (t == 0 or path[t] != path[t - 1])]
+        starts = [t for t in range(25) if path[t] and (t == 0 or path[t] != path[t - 1])]
         assert [token.start for token in aligned.phones] == starts
         assert aligned.score == pytest.approx(float(along.sum()), abs=1e-4)
 
