@@ -81,7 +81,9 @@ def run() -> None:
         status = BROKEN_PIPE_STATUS
     finally:
         sys.stdout.flush()
-    gc.freeze()
+    # Skipping the last collection saves time, but Triton's bindings then print every object as a leak.
+    if "triton" not in sys.modules:
+        gc.freeze()
     sys.exit(status)
 
 

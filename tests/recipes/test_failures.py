@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -62,3 +63,10 @@ def test_output_that_is_lost_is_one_line(command):
     done = subprocess.run(["sh", "-c", f'"$0" {command}', sys.executable], capture_output=True, text=True)
     [line] = done.stderr.splitlines()
     assert done.returncode == 1 and line.startswith("hmmtorch: standard output")
+
+
+@pytest.mark.skipif(not find_spec("triton"), reason="needs Triton")
+def test_a_command_that_loaded_triton_ends_quietly():
+    script = "import triton; from hmmtorch.recipes.cli import run; run()"
+    done = subprocess.run([sys.executable, "-c", script, "--version"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
