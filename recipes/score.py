@@ -88,9 +88,13 @@ def main(argv: list[str]) -> int:
     }
     said = {}
     for name, text in refs.items():
-        if name in hyps or not options.skip_missing:
+        if name not in hyps and options.skip_missing:
+            continue
+        if "{" in text or "(" in text:
             choices = normalized_choices(parse_alternatives(text, f'{options.ref}, "{name}"'), options)
             said[name] = closest_reference(choices, heard.get(name, []))
+        else:
+            said[name] = normalized(text.split(), options)
     scores = score(said, heard)
     if not scores.total.words:
         raise InputError(f'{options.ref}: there is no reference word to score. Write each line as "id words".')

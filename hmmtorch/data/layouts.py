@@ -25,12 +25,12 @@ from hmmtorch.formats.own_files import RECORD_FILE, OwnFiles
 
 _LIST = re.compile(
     r"text|[sc]tm|prompts.*|.*\.(csv|tsv|txt|jsonl?(\.gz)?|[sc]tm|mlf|trn|transcript(ion)?s?|data|list|lst)",
-    re.IGNORECASE,
+    re.IGNORECASE | re.DOTALL,
 )
 _OTHER_TEXT = re.compile(
     r".*\.(lab|textgrid|eaf|srt|vtt|sbv|sub|lrc|ass|ssa|ttml|trs|cha|xml|flextext|exb|tei|par|wrd|phn|scp|ya?ml"
     r"|docx?|odt|rtf|xlsx?|ods|parquet|arrow)",
-    re.IGNORECASE,
+    re.IGNORECASE | re.DOTALL,
 )
 _NOT_A_TRANSCRIPT = re.compile(
     r"readme|licen[cs]e|credits|notes|lexicon|dict|grammar|words|problems|_list$|^(speakers?|chapters|books)\b|^~\$",

@@ -9,6 +9,7 @@ from itertools import product, starmap
 from pathlib import Path
 from typing import NamedTuple
 
+from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.data.listed import AudioFiles, listed_id, read_lists
@@ -23,10 +24,9 @@ from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.htk.labels import is_mlf
 from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.manifests import names_columns, read_manifest
-from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm
+from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm, with_noises_marked
 from hmmtorch.formats.text import read_text
-from hmmtorch.formats.transcript_list import parse_transcript_list
-from hmmtorch.formats.transcript_set import is_label_file, pair_ids, read_transcript_set
+from hmmtorch.formats.transcript_set import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
 
 _STAMP_FIRST = re.compile(r"\s*[\[(#]\d+[:.]\d|[\d.,]+\t[\d.,]*[.,]\d+\t")
 _LIST_LINE = re.compile(r'[^\s|]+\|.*|\(\s*\S+\s+".*"\s*\)|[^\t]+\.\w{3,4}\t.*\t.*|[^\t]+(?=\t.* )(\t[^\t]+){2,}')
@@ -72,7 +72,7 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
     text = "" if suffix in (".gz", ".eaf", ".textgrid") else read_text(path, encoding)
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if is_mlf(text) or is_label_file(path, text):
-        return _plain(read_transcript_set(path, encoding, level))
+        return _plain(parse_transcript_set(text, path, encoding, level))
     if is_stm(path.name, lines):
         return _stm(lines, path)
     if is_ctm(path.name, lines):
@@ -91,9 +91,10 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
         if layout.problems:
             raise InputError(layout.problems[0])
         return _of_layout(layout)
-    return _plain(parse_transcript_list(text, str(path)))
+    return _plain(parse_transcript_set(text, path))
 
 
+@without_garbage_collection()
 def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
     """Utterance by utterance, or recording by recording, whichever way more ids agree.
 
@@ -103,8 +104,8 @@ def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
     # Two programs cut a recording differently, so hypotheses that name their recording are best taken whole.
     for hyps, refs in product(reversed(_groupings(hypotheses)), ref_ways):
         ref_of = pair_ids(refs, hyps)
-        # One transcript file is the reference of one recording, whatever their names.
-        if len(refs) == len(hyps) == 1 and references.is_one_file:
+        # Two transcript files are of the same recording, whatever their names.
+        if len(refs) == len(hyps) == 1 and references.is_one_file and hypotheses.is_one_file:
             ref_of = dict(zip(hyps, refs, strict=True))
         count = sum(len(hyps[name]) for name in ref_of)
         if best is None or count > best[0]:
@@ -123,7 +124,8 @@ def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
     for name, parts in refs.items():
         if answered_sets and answered_sets.isdisjoint(set_of[each.id] for each in parts):
             continue
-        heard = [each for each in answers.get(name, []) if not _lies_in(each.audio, unscored[parts[0].audio.path])]
+        spans = unscored[parts[0].audio.path] if references.unscored else []
+        heard = [each for each in answers.get(name, []) if not _lies_in(each.audio, spans)]
         by_channel = all(len({each.audio.channel for each in side}) > 1 for side in (parts, heard))
         ref_texts[name] = _joined(parts, by_channel)
         if name in answers:
@@ -156,6 +158,7 @@ def _lies_in(audio: AudioSource, spans: Sequence[AudioSource]) -> bool:
     return any(span.channel == audio.channel and (span.start or 0.0) <= middle <= (span.end or 0.0) for span in spans)
 
 
+@without_garbage_collection()
 def _plain(words: dict[str, list[str]]) -> Transcripts:
     return Transcripts(
         [[Recording(name, AudioSource(Path(name)), " ".join(said), None, None) for name, said in words.items()]]
@@ -175,6 +178,7 @@ def _stm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
     rows, problems = parse_stm(lines, path)
     if problems:
         raise InputError(problems[0])
+    rows = [row._replace(text=with_noises_marked(row.text)) for row in rows]
     parts = [(row, _part(row.audio, row.channel, seconds(row.start), seconds(row.end), row.text, path)) for row in rows]
     scored = with_unique_ids([part for row, part in parts if not is_unscored(row)])
     return Transcripts([scored], True, unscored=[part.audio for row, part in parts if is_unscored(row)])

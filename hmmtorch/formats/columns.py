@@ -22,7 +22,9 @@ _NAMES = {
 }
 _TIMES = "start", "end", "duration"
 _UNIT = re.compile(r"(?:in)?(ms|msec|millis|milliseconds|s|sec|secs|seconds)?")
-AUDIO_NAME = re.compile(r".+\.(wav|flac|mp3|ogg|opus|m4a|sph|webm|mp4)", re.IGNORECASE)
+AUDIO_NAME = re.compile(
+    r".+\.(wav|flac|mp3|ogg|opus|m4a|sph|webm|mp4|aiff?|aac|wma|raw|pcm|mkv|mov)", re.IGNORECASE | re.DOTALL
+)
 _NUMBER = re.compile(r"\d+([.,]\d*)?")
 
 

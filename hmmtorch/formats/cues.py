@@ -113,9 +113,10 @@ def _cue_lines(text: str, place: object) -> list[tuple[float, float, int, list[s
     for previous, index, following in zip([-2, *filled], filled, [*filled[1:], None], strict=False):
         line, here, opens_block = lines[index].strip(), f"{place}, line {index + 1}", index - previous > 1
         in_comment = in_comment and not opens_block
-        # A number may be all that is said. A cue's number stands alone above its times, or is the next in the count.
+        # A number may be all that is said. A cue's number is above its times and after the last cue, or next in count.
         is_counted = line == next_number or not cues
-        is_number = (opens_block or is_counted) if index + 1 in times else (opens_block and is_counted)
+        ends_cue = opens_block or bool(next_number and cues and cues[-1][3])
+        is_number = (ends_cue or is_counted) if index + 1 in times else (opens_block and is_counted)
         is_number = is_number and (following in times or following is None or not cues)
         if match := times.get(index):
             said = _words_after(match)

@@ -168,8 +168,8 @@ def _spans(root: Element) -> tuple[dict[str, tuple[float, float]], dict[str, str
         time_of = dict(zip(slots, times, strict=True))
         spans |= {_id(own): (time_of[a], max(time_of[a], time_of[b])) for own, (a, b) in zip(timed, ends, strict=True)}
         siblings = defaultdict(list)
-        for own in _in_order(tier.findall("ANNOTATION/REF_ANNOTATION"), "PREVIOUS_ANNOTATION", "ANNOTATION_ID"):
-            siblings[own.attrib["ANNOTATION_REF"]].append(_id(own))
+        for part in _in_order(tier.findall("ANNOTATION/REF_ANNOTATION"), "PREVIOUS_ANNOTATION", "ANNOTATION_ID"):
+            siblings[part.attrib["ANNOTATION_REF"]].append(_id(part))
         for parent, names in siblings.items():
             children[parent].append(names)
     pending, timed_by = list(spans), dict[str, str]()

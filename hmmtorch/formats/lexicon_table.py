@@ -59,7 +59,7 @@ def _rows(lines: Sequence[tuple[int, str]], delimiter: str, path: object) -> lis
             index = reader.line_num
     except csv.Error as error:
         raise InputError(
-            f'{path}, line {lines[index][0]}: cannot be read ({error}). Close the quotes, and double any in a cell.'
+            f"{path}, line {lines[index][0]}: cannot be read ({error}). Close the quotes, and double any in a cell."
         ) from None
     return rows
 

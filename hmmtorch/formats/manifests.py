@@ -143,7 +143,7 @@ def json_records(text: str, path: Path) -> list[_Record]:
             ) from None
         if not isinstance(value, dict):
             raise InputError(f"{path}, line {line}: is not a JSON object. Give one for each utterance.")
-        is_mapping = value and "results" not in value and all(isinstance(own, dict) for own in value.values())
+        is_mapping = value and "results" not in value and all(isinstance(part, dict) for part in value.values())
         records += [(line, own) for own in (value.values() if is_mapping else [value])]
         line += text.count("\n", start.start(), position)
     return records

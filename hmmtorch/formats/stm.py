@@ -49,7 +49,12 @@ def is_unscored(row: TableRow) -> bool:
     return _UNSCORED in row.text.lower()
 
 
+def with_noises_marked(text: str) -> str:
+    """NIST's %hesitation becomes [hesitation]."""
+    return re.sub(r"(?<!\S)\(?%([^\W\d][^\s()]*)\)?", r"[\1]", text)
+
+
 def spoken_text(text: str) -> str:
-    """A word in round brackets is said, though a recogniser may miss it. A fragment or a %hesitation is a noise."""
-    text = re.sub(r"(?<!\S)\(?%([^\W\d][^\s()]*)\)?", r"[\1]", text)
-    return _OPTIONAL.sub(lambda match: match[1] if match[1].strip("-") == match[1] else f"[{match[1]}]", text)
+    """A word in round brackets is said, though a recogniser may miss it. A fragment of a word is a noise."""
+    marked = with_noises_marked(text)
+    return _OPTIONAL.sub(lambda match: match[1] if match[1].strip("-") == match[1] else f"[{match[1]}]", marked)

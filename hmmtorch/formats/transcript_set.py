@@ -22,7 +22,11 @@ def read_transcript_set(path: str | Path, encoding: str | None = None, level: in
     path = Path(path)
     if path.is_dir():
         return _read_folder(path, encoding, level)
-    text = read_text(path, encoding)
+    return parse_transcript_set(read_text(path, encoding), path, encoding, level)
+
+
+def parse_transcript_set(text: str, path: Path, encoding: str | None = None, level: int = 0) -> dict[str, list[str]]:
+    """Like `read_transcript_set`, from the text of one file."""
     if is_mlf(text):
         entries = parse_mlf(text, str(path), encoding)
         names = [re.sub(r"^(?:[*.]/)+|^\*|\.[^./]*$", "", pattern) for pattern in entries]

@@ -231,3 +231,10 @@ def test_training_takes_the_first_alternative_and_optional_words(tmp_path, files
     layout = read(tmp_path, {"a.wav": None} | files)
     assert ([each.text for each in layout.recordings], layout.problems) == (["go on [hesitation] now"], [])
     assert problem_with(layout.notes, "alternatives", "the first is taken")
+
+
+def test_names_that_no_line_could_hold_are_read_and_get_ids_of_their_own(tmp_path):
+    write_pairs(tmp_path, {f"{name}.txt": "go" for name in ("x\ny", "x y", "x_y", ";;x")})
+    corpus = load(tmp_path, train_on_all=True)
+    ids = {each.id for each in corpus.train}
+    assert (len(ids), corpus.problems) == (4, []) and all(name.split() == [name] and name[0] != ";" for name in ids)
