@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from hmmtorch.errors import InputError
 
 from .audio_flags import add_corpus_flags, corpus_settings
-from .model_flags import MODEL_HELP, add_import_flag, load_model
+from .model_flags import MODEL_HELP, add_model_flags, load_model
 from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
     add("--speakers", choices=list(VOICES), default="named", help=speakers)
     add("--review", metavar="N", type=int, default=REVIEWED_FILES, help="the recordings in review.html (default: 30)")
     add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
-    add_import_flag(parser)
+    add_model_flags(parser)
     add_corpus_flags(parser)
     return parser.parse_args(argv)
 
@@ -129,7 +129,8 @@ def align_corpus(
                 except InputError as error:
                     report(str(error))
         ranked = folder.finish()
-        for fault in folder.write_for_review(aligner.counts, aligner.guessed, [*problems, *aligner.notes]):
+        notes = [*problems, *aligner.notes]
+        for fault in folder.write_for_review(aligner.counts, aligner.guessed, notes, config.lexicon):
             report(fault)
     if aligner.unknown and not is_reported:
         report_unknown(aligner.unknown, folder.for_review(UNKNOWN_FILE), folder.for_review(GUESSED_FILE))

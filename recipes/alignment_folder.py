@@ -20,7 +20,7 @@ from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.ctm import CtmWord, read_ctm, write_ctm
 from hmmtorch.formats.elan import write_elan
 from hmmtorch.formats.htk.labels import Label, read_mlf, write_mlf
-from hmmtorch.formats.lexicon import Lexicon, write_lexicon
+from hmmtorch.formats.lexicon import Lexicon, read_lexicon, write_lexicon
 from hmmtorch.formats.own_files import OwnFiles
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.textgrid import PointTier, unused_name, write_textgrid
@@ -188,9 +188,18 @@ class AlignmentFolder:
     def _kept(self, table: str, replaced: Container[str]) -> list[list[Any]]:
         return [row for name, row in self._rows(table) if name not in replaced]
 
-    def write_for_review(self, counts: Counter[str], guessed: Lexicon, notes: Sequence[str]) -> list[str]:
-        """The page, and the unknown words with their `counts` and guesses. Returns why any was not written."""
-        faults = []
+    def write_for_review(
+        self, counts: Counter[str], guessed: Lexicon, notes: Sequence[str], lexicon: str | None
+    ) -> list[str]:
+        """The page, and the unknown words with their `counts` and guesses. Returns why any was not written.
+
+        Args:
+            lexicon: the user's file. If that holds an earlier run's guesses, it only ever gains words.
+        """
+        faults, guesses = [], self.for_review(GUESSED_FILE)
+        is_input = lexicon is not None and os.path.realpath(lexicon) == os.path.realpath(guesses)
+        if is_input and guessed:
+            guessed = read_lexicon(guesses, self._encoding).merged(guessed)
         for name, is_wanted, writer, content in (
             (REVIEW_FILE, self._worst, review_page, (self._worst, len(self._done), notes)),
             (UNKNOWN_FILE, counts, write_counts, (dict(counts.most_common()),)),
@@ -200,7 +209,7 @@ class AlignmentFolder:
             try:
                 if is_wanted:
                     self._own.write(path, writer, *content)  # type: ignore[arg-type]
-                elif self._own.is_unchanged(path):
+                elif self._own.is_unchanged(path) and not (is_input and path == guesses):
                     path.unlink()
             except InputError as error:
                 faults.append(str(error))

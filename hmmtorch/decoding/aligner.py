@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from hmmtorch.data.prose import EVENT, Token, tokenize
-from hmmtorch.data.unspaced import split_running_text
+from hmmtorch.data.unspaced import is_unspaced, split_running_text
 from hmmtorch.decoding.beam import BeamSearch
 from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.decoding.results import Alignment, Word
@@ -48,7 +48,7 @@ def align(
         shift: the seconds between frames, which are timed by their starts, as in HTK.
         phrases: words that any speech absorbs, and that may be said as several words with pauses between, as "137" is.
     """
-    spoken = Lexicon({word: _unprinted(lang.pronunciations(word)) for word in words})
+    spoken = Lexicon({word: _ways(word, lang) for word in words})
     network = compile_network([_transcript_network(words, phrases)], spoken, lang.units, mark_units=True)
     search = BeamSearch(network).weighted(lang.transitions(), 1, 0)
     paths = search.best_paths(scores, beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
@@ -63,7 +63,10 @@ def align(
             pending.append(part)
         elif stretch.mark.kind == "word":
             place = stretch.mark.place - 1
-            said.append((place, _spanning(words[place], pending or [replace(part, score=0.0)])))
+            # Only a delimiter shows where each spoken word of a phrase ends. Without one, any unit's end may be that.
+            is_open = words[place] in phrases and not has_delimiter(lang.units)
+            groups = [[unit] for unit in pending] if is_open else [pending or [replace(part, score=0.0)]]
+            said += ((place, _spanning(words[place], units)) for units in groups)
             phones += pending
             pending = []
     aligned: list[Word] = []
@@ -126,16 +129,24 @@ def _shared_out(run: list[list[Word]]) -> Iterator[Word]:
 
     Any speech fits one as well as the next, so they are parted again: at a long pause, and by their written lengths.
     """
-    texts, spoken = [parts[0].text for parts in run], [word for parts in run for word in parts]
-    while len(texts) > 1:
-        seconds = np.cumsum([word.end - word.start for word in spoken])
-        misfits = np.abs(seconds - seconds[-1] * len(texts[0]) / sum(map(len, texts)))
+    pending = [([parts[0].text for parts in run], [word for parts in run for word in parts])]
+    while pending:
+        texts, spoken = pending.pop()
+        if len(texts) == 1:
+            yield _spanning(texts[0], spoken)
+            continue
+        seconds, letters = np.cumsum([word.end - word.start for word in spoken]), np.cumsum(list(map(len, texts)))
         pauses = np.array([after.start - before.end for before, after in pairwise(spoken)])
-        count = 1 + int((misfits[:-1] - pauses)[: len(spoken) - len(texts) + 1].argmin())
-        yield _spanning(texts[0], spoken[:count])
-        texts, spoken = texts[1:], spoken[count:]
-    yield _spanning(texts[0], spoken)
+        # Each phrase keeps at least one spoken word. A row is a cut in the texts, and a column one of its choices.
+        choices = np.arange(len(texts) - 1)[:, None] + np.arange(len(spoken) - len(texts) + 1)
+        costs = np.abs(seconds[choices] - seconds[-1] * letters[:-1, None] / letters[-1]) - pauses[choices]
+        row, column = divmod(int(costs.argmin()), costs.shape[1])
+        written, said = row + 1, row + column + 1
+        pending += [(texts[written:], spoken[said:]), (texts[:written], spoken[:said])]
 
 
-def _unprinted(variants: Sequence[Pronunciation]) -> list[Pronunciation]:
-    return [replace(variant, output=None) for variant in variants]
+def _ways(word: str, lang: Lang) -> list[Pronunciation]:
+    """Its pronunciations. In an unspaced script, a model of word pieces need not mark where it starts."""
+    ways = [replace(way, output=None) for way in lang.pronunciations(word)]
+    marked = [way for way in ways if len(way.units) > 1 and way.units[0] == "▁" and is_unspaced([word])]
+    return [*ways, *(replace(way, units=way.units[1:]) for way in marked)]

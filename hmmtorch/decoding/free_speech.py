@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from hmmtorch.decoding.beam import BeamSearch
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.decoding.results import Word
+from hmmtorch.features.endpoints import DIGITAL_SILENCE
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.grammars import word_loop
@@ -18,10 +20,16 @@ from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves
 from hmmtorch.models.acoustic import AcousticModel
 
+# A frame of speech scores this much more than any pause, at the scale of the model's posteriors.
+_SPEECH_MARGIN = 0.5
 # Speech that a transcript lacks goes on across a pause of up to this many seconds.
 _LONGEST_PAUSE = 1.5
-# Less than this many seconds of sound, counted in steps of this length, is more likely a breath or a click.
-_LEAST_SECONDS, _STEP_SECONDS = 0.5, 0.1
+# Sound within this many seconds of a word, with as long a pause on its other side, is the edge of that word.
+_EDGE_SECONDS = 0.15
+# Sound in fewer than this many steps of so many seconds is more likely a breath or a click.
+_FEWEST_STEPS, _STEP_SECONDS = 4, 0.1
+# Speech rises this many decibels above any level that holds for 0.6 s, which is 15 steps of 20 ms on each side.
+_RISE_DECIBELS, _LEVEL_SECONDS, _STEADY_RADIUS = 6.0, 0.02, 15
 
 
 class Rival(NamedTuple):
@@ -31,7 +39,7 @@ class Rival(NamedTuple):
         table: (T, states), each state's best score in any context.
         peaks: (T + 1,), the running sum of each frame's best score.
         score: of the best path.
-        is_speech: (T,), where that path is in a unit of speech, and no pause scores as well.
+        is_speech: (T,), where that path is in a unit of speech, and no pause scores nearly as well.
     """
 
     table: Tensor
@@ -43,13 +51,13 @@ class Rival(NamedTuple):
 class FreeSpeech:
     """Each unit stands in whichever context suits. An advantage is a log-likelihood per frame less free speech's."""
 
-    def __init__(self, model: AcousticModel) -> None:
+    def __init__(self, model: AcousticModel, posterior_scale: float) -> None:
         units, groups, hmms = model.units, list[list[int]](), {}
         for unit in [*units.speech_units, *(pause for pause in PAUSES if pause in units.hmms)]:
             topology, states = units.trees.get(unit) or units.hmms[unit]
             hmms[unit] = UnitHmm(topology, tuple(range(len(groups), len(groups) + len(states))))
             groups += map(leaves, states)
-        self._model, self._column_count = model, len(groups)
+        self._model, self._column_count, self._margin = model, len(groups), _SPEECH_MARGIN / posterior_scale
         self._pause_columns = [column for unit in PAUSES if unit in hmms for column in hmms[unit].pdfs]
         self._columns, self._pdfs = torch.tensor([(n, pdf) for n, group in enumerate(groups) for pdf in group]).T
         network = compile_network(
@@ -64,7 +72,7 @@ class FreeSpeech:
         peaks, is_speech = rows.max(1), np.zeros(len(rows), bool)
         for stretch in paths[0].stretches if paths else ():
             is_speech[stretch.start : stretch.stop] = stretch.mark.kind == "word"
-        is_speech &= peaks > rows[:, self._pause_columns].max(1, initial=-math.inf)
+        is_speech &= peaks - self._margin > rows[:, self._pause_columns].max(1, initial=-math.inf)
         return Rival(table, np.append(0, peaks.cumsum()), paths[0].score if paths else peaks.sum(), is_speech)
 
     def advantages(self, rival: Rival, word: Word, phones: Sequence[Word]) -> list[float]:
@@ -86,6 +94,18 @@ class FreeSpeech:
         return best.scatter_reduce_(1, self._columns.expand_as(scores), scores, "amax")
 
 
+def above_background(times: np.ndarray, wave: Tensor, sample_rate: int) -> np.ndarray:
+    """Those of the `times` at which (N,) is louder than its steady background, which Gaussians may take for speech."""
+    size = round(_LEVEL_SECONDS * sample_rate)
+    rows = wave.detach().unfold(0, size, size)
+    amplitude = torch.cat([some.std(1) for some in rows.split(CHUNK_FRAMES)]).float().cpu()
+    level = 20 * amplitude.clamp(min=DIGITAL_SILENCE).log10()[None]
+    window = 2 * _STEADY_RADIUS + 1, 1, _STEADY_RADIUS
+    steady = max_pool1d(-max_pool1d(-level, *window), *window)
+    is_loud = (level - steady > _RISE_DECIBELS)[0].numpy()
+    return times[is_loud[(times * sample_rate / size).astype(int).clip(max=len(is_loud) - 1)]]
+
+
 def unwritten_spans(speech: np.ndarray, words: Iterable[Word], shift: float) -> list[tuple[float, float]]:
     """The spans of speech that no word covers. `speech` (N,) has the start of each frame of speech, in order."""
     starts, ends = np.array([(-math.inf, -math.inf), *((w.start, w.end) for w in words if w.start < w.end)]).T
@@ -93,9 +113,13 @@ def unwritten_spans(speech: np.ndarray, words: Iterable[Word], shift: float) -> 
     is_outside = speech >= ends[before]
     times, before = speech[is_outside], before[is_outside]
     limits = np.append(starts, math.inf)
+    is_clear = np.minimum(times - ends[before], limits[before + 1] - times) > _EDGE_SECONDS
+    bursts = np.cumsum((np.diff(times, prepend=0) > _EDGE_SECONDS) | (np.diff(before, prepend=0) > 0))
+    is_kept = np.isin(bursts, bursts[is_clear])
+    times, before = times[is_kept], before[is_kept]
     cuts = 1 + np.flatnonzero((np.diff(times) > _LONGEST_PAUSE) | (np.diff(before) > 0))
     return [
         (round(float(run[0]), 3), round(float(min(run[-1] + shift, limits[word[0] + 1])), 3))
         for run, word in zip(np.split(times, cuts), np.split(before, cuts), strict=True)
-        if len(np.unique(run // _STEP_SECONDS)) * _STEP_SECONDS >= _LEAST_SECONDS
+        if len(np.unique(run // _STEP_SECONDS)) >= _FEWEST_STEPS
     ]

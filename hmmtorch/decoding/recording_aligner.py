@@ -1,11 +1,11 @@
 """Aligning a corpus file by file: each utterance within its own times, on its own channel, for its own speaker."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import groupby
+from itertools import accumulate, groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -198,8 +198,11 @@ class RecordingAligner:
     def _turns(self, recording: Recording, alignment: Alignment) -> Iterator[Track]:
         starts, first, channel = [phone.start for phone in alignment.phones], 0, recording.audio.channel
         turns = recording.turns or ((_speaker(recording), ""),)
+        # Unspaced text may be divided in another way when a turn stands alone, so turns are measured in characters.
+        written, reached = list(accumulate(len(word.text) for word in alignment.words)), 0
         for number, (speaker, text) in enumerate(turns, 1):
-            stop = len(alignment.words) if number == len(turns) else first + len(self._alone.tokens(text))
+            reached += sum(len(token.spelling) for token in self._alone.tokens(text))
+            stop = len(alignment.words) if number == len(turns) else bisect_right(written, reached)
             if words := alignment.words[first:stop]:
                 phones = alignment.phones[bisect_left(starts, words[0].start) : bisect_left(starts, words[-1].end)]
                 yield Track(speaker or (None if channel is None else f"channel {channel}"), channel, words, phones)

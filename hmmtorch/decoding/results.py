@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 # So many aligned words in a row, each below this confidence, were most likely not said.
 _UNSAID_WORDS, _UNSAID_CONFIDENCE = 3, 0.05
 _QUOTED_WORDS = 8
+# No word takes longer to say than this for each of its characters, and for one more.
+_SECONDS_A_CHARACTER = 0.7
 
 
 @dataclass
@@ -26,6 +28,11 @@ class Word:
     end: float
     confidence: float | None = None
     score: float = 0.0
+
+
+def is_too_long(word: Word) -> bool:
+    """Whether it lasts longer than even a number of so many digits could."""
+    return word.end - word.start > _SECONDS_A_CHARACTER * (len(word.text) + 1)
 
 
 def least_confidence(words: Iterable[Word]) -> float | None:
@@ -83,6 +90,11 @@ class Alignment:
             (start, f"has speech or other sound from {start:.1f} to {end:.1f} s that its transcript lacks.")
             for start, end in self.unwritten
         ]
+        found += (
+            (word.start, f'has more speech from {word.start:.1f} to {word.end:.1f} s than "{word.text}" accounts for.')
+            for word in self.words
+            if word.confidence is None and is_too_long(word) and word.text in self.unknown
+        )
         for is_doubted, group in groupby(self.words, _is_doubted):
             run = list(group)
             if is_doubted and (len(run) >= _UNSAID_WORDS or run[0].start == run[-1].end):

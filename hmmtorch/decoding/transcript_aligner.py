@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -16,11 +17,11 @@ from hmmtorch.decoding.aligner import DoesNotFit, align, phones_by_word, transcr
 from hmmtorch.decoding.decoder import Tuning
 from hmmtorch.decoding.engine import HmmEngine, Observed
 from hmmtorch.decoding.frame_scores import CHUNK_FRAMES
-from hmmtorch.decoding.free_speech import FreeSpeech, Rival, unwritten_spans
+from hmmtorch.decoding.free_speech import FreeSpeech, Rival, above_background, unwritten_spans
 from hmmtorch.decoding.passages import Passage, find_passages
 from hmmtorch.decoding.pieces import Pieces
 from hmmtorch.decoding.posterior_times import mean_times
-from hmmtorch.decoding.results import Alignment, Word
+from hmmtorch.decoding.results import Alignment, Word, is_too_long
 from hmmtorch.decoding.word_edges import trim_word_edges
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER
@@ -49,6 +50,8 @@ _FRAMES_A_PHONE = 10
 _DOUBTFUL, _PARTIAL_GAIN = 0.5, 2.0
 # With less than this left over, the other speech is more likely a badly said end of the words themselves.
 _LEAST_OTHER_SECONDS = 1.0
+# A doubtful word that has taken in speech which the transcript lacks is at least this many seconds too long.
+_LEAST_STRETCH = 0.5
 # In a recording's fit, a word that could not be judged counts as one of this confidence.
 _UNJUDGED = 0.01
 
@@ -86,10 +89,10 @@ class TranscriptAligner:
             # The tuned settings belong to the final emissions, whose scores may have quite another range.
             self._unadapted = replace(engine, model=model, settings=Tuning().plain, tuning=Tuning())
         self.engine, self._one_speaker = engine if one_speaker else self._unadapted, one_speaker
-        self._free_speech, self._letter_to_sound = FreeSpeech(self.engine.model), engine.letter_to_sound
-        self._unadapted_free_speech = (
-            FreeSpeech(self._unadapted.model) if self.engine is not self._unadapted else self._free_speech
-        )
+        self._letter_to_sound = engine.letter_to_sound
+        self._free_speech = {
+            each: FreeSpeech(each.model, each.settings.posterior_scale) for each in {self.engine, self._unadapted}
+        }
         self.guessed: dict[str, list[Pronunciation]] = {}
 
     def tokens(self, text: str) -> list[Token]:
@@ -141,12 +144,13 @@ class TranscriptAligner:
         rows, said = [torch.cat(job.features) for job in jobs], [job.words for job in jobs]
         for job, observations in zip(jobs, engine.observations(rows, [""] * len(jobs), said), strict=True):
             with suppress(DoesNotFit):
-                rival = self._free_speech(observations)
+                rival = self._free_speech[self.engine](observations)
                 frames = job.pieces.places(job.features) if job.pieces else np.arange(len(observations))
                 job.speech = frames[rival.is_speech] * engine.model.front_end.frame_shift
                 job.result = self._align_job(job, observations, rival, lexicon)
                 if self._is_doubtful(job) and OTHER_SOUND not in job.words:
                     job.result = self._as_part(job, job.result, observations, rival, lexicon)
+                job.result = self._unstretched(job, job.result, observations, rival, lexicon)
 
     def _is_doubtful(self, job: _Job) -> bool:
         return job.result is not None and self._confidence(job.result.fit) < _DOUBTFUL
@@ -171,13 +175,36 @@ class TranscriptAligner:
         is_better = part.fit > whole.fit / _PARTIAL_GAIN and part.score > whole.score
         return replace(part, fit=whole.fit) if is_better and left_over >= _LEAST_OTHER_SECONDS else whole
 
-    def _confidence(self, advantage: float) -> float:
-        return math.exp(self.engine.settings.posterior_scale * _FRAMES_A_PHONE * min(advantage, 0))
+    def _unstretched(
+        self, job: _Job, whole: Alignment, observations: Tensor, rival: Rival, lexicon: Lexicon
+    ) -> Alignment:
+        """With other speech beside the doubtful words, if they then shrink and most fit well. The fit stays."""
+        doubtful = {place for place, word in enumerate(whole.words) if _is_in_doubt(word)}
+        if not any(whole.words[place].end - whole.words[place].start > _LEAST_STRETCH for place in doubtful):
+            return whole
+        gaps, said = doubtful | {place + 1 for place in doubtful}, [word.text for word in whole.words]
+        gaps |= {0, len(said)} if OTHER_SOUND in job.words else set()
+        for place in sorted(gaps, reverse=True):
+            said.insert(place, OTHER_SOUND)
+        parted = self._align_job(replace(job, words=said), observations, rival, lexicon)
+        before, after = (sum(word.end - word.start for word in each.words) for each in (whole, parted))
+        is_better = before - after >= _LEAST_STRETCH and 2 * sum(map(_is_in_doubt, parted.words)) <= len(doubtful)
+        return replace(parted, fit=whole.fit) if is_better and parted.score > whole.score else whole
+
+    def _confidence(self, advantage: float, seconds: float = math.inf) -> float:
+        """From an advantage per frame. A CTC token may last a single frame, which is then all the evidence there is."""
+        model, frames = self.engine.model, float(_FRAMES_A_PHONE)
+        if isinstance(model.units, CtcUnits):
+            frames = min(frames, seconds / model.front_end.frame_shift)
+        return math.exp(self.engine.settings.posterior_scale * frames * min(advantage, 0))
 
     def _lexicon(self, words: list[str]) -> Lexicon:
         entries = {word: self._ways(word, self.engine.lexicon) for word in words}
         unknown = [word for word, ways in entries.items() if not ways]
-        if unknown and (self.engine.spelling or isinstance(self.engine.model.units, CtcUnits)):
+        units = self.engine.model.units
+        if unknown and isinstance(units, CtcUnits) and units.language == "" and not len(self.engine.lexicon):
+            raise InputError(f"{self.engine.lexicon.lacks(unknown)} Or give pronunciations with --lexicon.")
+        if unknown and (self.engine.spelling or isinstance(units, CtcUnits)):
             spelled, rival = (
                 pronounce_as(self.engine.spelling, unknown) if self.engine.spelling else Lexicon(),
                 _ANY_SPEECH,
@@ -244,18 +271,36 @@ class TranscriptAligner:
         times = observed.pieces.places(observed.piece_frames) * observed.pieces.frame_shift
         edges = [time for passage in passages for time in (passage.start, passage.end)]
         outside = torch.from_numpy(np.flatnonzero(np.searchsorted(edges, times, "right") % 2 == 0))
-        chunks = outside.split(CHUNK_FRAMES) if len(outside) else ()
-        speech = (
-            times[each.numpy()][self._unadapted_free_speech(observed.observations[each]).is_speech] for each in chunks
+        free_speech, speech = self._free_speech[self._unadapted], [np.empty(0)]
+        for frames in outside.split(CHUNK_FRAMES) if len(outside) else ():
+            speech.append(times[frames.numpy()][free_speech(observed.observations[frames]).is_speech])
+        return np.concatenate(speech)
+
+    def _best_path(self, words: list[str], observations: Tensor, lexicon: Lexicon) -> Alignment:
+        """Other sound fits a word that has no pronunciation as well as the word does, so the word has first claim."""
+        [scores], model = self.engine.scores([observations]), self.engine.model
+        absorbed = {word for word in words if word != OTHER_SOUND and lexicon[word] == (_ANY_SPEECH,)}
+        search = partial(
+            align,
+            model.lang(lexicon),
+            scores,
+            shift=model.front_end.frame_shift,
+            beam=_BEAM_FACTOR * self.engine.settings.beam,
+            phrases=set(filter(_may_be_several_words, absorbed)),
         )
-        return np.concatenate([np.empty(0), *speech])
+        fewer = [
+            word
+            for place, word in enumerate(words)
+            if word != OTHER_SOUND or absorbed.isdisjoint(words[max(place - 1, 0) : place + 2])
+        ]
+        found = search(fewer)
+        has_overrun = any(word.text in absorbed and is_too_long(word) for word in found.words)
+        return search(words) if has_overrun and fewer != words else found
 
     def _align_job(self, job: _Job, observations: Tensor, rival: Rival, lexicon: Lexicon) -> Alignment:
         """In the passage's own time."""
-        [scores], settings = self.engine.scores([observations]), self.engine.settings
         model, shift = self.engine.model, self.engine.model.front_end.frame_shift
-        phrases = {word for word in job.words if lexicon[word] == (_ANY_SPEECH,) and _may_be_several_words(word)}
-        found = align(model.lang(lexicon), scores, job.words, shift, _BEAM_FACTOR * settings.beam, phrases)
+        found = self._best_path(job.words, observations, lexicon)
         words, phones, weighted = [], [], 0.0
         for word, parts in zip(found.words, phones_by_word(found), strict=True):
             if word.text == OTHER_SOUND:
@@ -264,10 +309,10 @@ class TranscriptAligner:
             if FILLER in ways[-1].units and all(tuple(part.text for part in parts) != way.units for way in ways):
                 parts = [replace(word, text=NOISE_UNIT)]
             elif parts:
-                advantages = self._free_speech.advantages(rival, word, parts)
+                advantages = self._free_speech[self.engine].advantages(rival, word, parts)
                 weighted += advantages[0] * (word.end - word.start)
                 word, *parts = (
-                    replace(each, confidence=self._confidence(advantage))
+                    replace(each, confidence=self._confidence(advantage, each.end - each.start))
                     for each, advantage in zip((word, *parts), advantages, strict=True)
                 )
             words.append(word)
@@ -305,13 +350,20 @@ class TranscriptAligner:
             word for word in whole.words if not _is_noise(word.text) and not self._ways(word.text, self.engine.lexicon)
         ]
         # Free speech fits an absorbed word perfectly, which says nothing for the transcript.
-        seconds = sum(word.end - word.start for word in unknown if word.confidence is None)
-        fit = whole.fit + self.unjudged_fit * seconds / max(
-            sum(w.end - w.start for w in whole.words), front_end.frame_shift
-        )
+        if seconds := sum(word.end - word.start for word in unknown if word.confidence is None):
+            share = seconds / sum(word.end - word.start for word in whole.words)
+            whole.fit = min(whole.fit, 0.0) + share * self.unjudged_fit
+        whole.unknown = list(dict.fromkeys(word.text for word in unknown))
         speech = np.sort(np.concatenate([job.speech + job.start + delay for job in jobs]))
-        unwritten = unwritten_spans(speech, whole.words, front_end.frame_shift)
-        return replace(whole, fit=fit, unknown=list(dict.fromkeys(word.text for word in unknown)), unwritten=unwritten)
+        whole.unwritten = unwritten_spans(speech, whole.words, front_end.frame_shift)
+        if whole.unwritten and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
+            speech = above_background(speech, wave, front_end.sample_rate)
+            whole.unwritten = unwritten_spans(speech, whole.words, front_end.frame_shift)
+        return whole
+
+
+def _is_in_doubt(word: Word) -> bool:
+    return word.confidence is not None and word.confidence < _DOUBTFUL
 
 
 def _is_noise(word: str) -> bool:
