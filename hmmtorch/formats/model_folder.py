@@ -28,7 +28,7 @@ def write_model_folder(path: str | os.PathLike[str], description: dict[str, Any]
     folder = Path(path)
     file = folder / DESCRIPTION_FILE
     old_weights = [each for each in folder.glob("weights-*") if _WEIGHTS_FILE.fullmatch(each.name)]
-    if file.exists() and not old_weights:
+    if file.exists() and not old_weights and not read_bytes(file).startswith(b'{"format_version"'):
         raise InputError(f"{folder}: holds a {DESCRIPTION_FILE} that is not a model's. Save to another folder.")
     for old in file, *old_weights:
         check_writable(old)

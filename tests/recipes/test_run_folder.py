@@ -74,8 +74,11 @@ def test_a_missing_output_is_made_again_but_never_over_an_edited_one(finish, tmp
     assert finish() and (tmp_path / "run" / lost).exists() and not finish()
 
 
-def test_a_deleted_model_is_made_again(tiny_run, tmp_path):
+@pytest.mark.parametrize("deleted", ["*", "weights-*"])
+def test_a_deleted_model_is_made_again(tiny_run, tmp_path, deleted):
     run = shutil.copytree(tiny_run, tmp_path / "run")
-    shutil.rmtree(run / "model")
+    for file in list((run / "model").glob(deleted)):
+        file.unlink()
     assert main(["train", *TINY_DATA, *TINY_SCHEDULE, f"out={run}"]) == 0
-    assert (run / "model/model.json").read_bytes() == (tiny_run / "model/model.json").read_bytes()
+    made, first = ({file.name: file.read_bytes() for file in (each / "model").iterdir()} for each in (run, tiny_run))
+    assert made == first
