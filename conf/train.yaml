@@ -53,7 +53,7 @@ lang:  # the units of a network that `module=` chooses
   min_tied_frames: 100.0
 
 decode:
-  grammar: auto  # the corpus's own; or loop, isolated, bigram, keywords, phone_loop, syllable_loop, or a file
+  grammar: auto  # the corpus's own, or that of init; or loop, isolated, bigram, keywords, phone_loop, syllable_loop, or a file
   keywords: []
   language_weight: null  # null chooses it on held-out speakers
   word_penalty: null

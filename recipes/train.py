@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from hmmtorch.report.training import training_report
 from hmmtorch.settings import setting
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
+from hmmtorch.training.refined_decoding import RefinedDecoding
 from hmmtorch.training.refined_lexicon import refined_lexicon
 from hmmtorch.training.trainers import TrainerOptions
 
@@ -91,7 +93,9 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         with printed_warnings():
             start, (lexicon, corpus) = first.model, refined_lexicon(first, corpus, recipe.data.language)
     lexicon = with_ngram_words(recipe, corpus, lexicon)
-    setup = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
+    with printed_warnings():
+        kind = DecodingSetup if first is None else partial(RefinedDecoding, first)
+        setup = kind(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():
             return earlier

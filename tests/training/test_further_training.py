@@ -1,4 +1,4 @@
-"""Fine-tuning a network: its default rate, its random numbers, its lexicon, and its mode in recognition."""
+"""Training a trained model further: its rate, random numbers, lexicon and grammar, and its mode in recognition."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -162,3 +162,21 @@ def test_new_words_are_still_pronounced_as_the_models_own_were(tiny_run, tmp_pat
     assert spellings(read_lexicon(tmp_path / "run/lexicon.txt"), "fine") == spellings(before, "fine")
     after = ht.Recognizer.load(tmp_path / "run").with_grammar(["sun"]).lang.lexicon
     assert spellings(after, "sun") == spellings(before, "sun")
+
+
+def test_a_model_that_spells_any_word_still_does_after_training_on_two(pretrained, tmp_path):
+    assert refine(pretrained, tmp_path, "hello cat", "criterion.network_learning_rate=0") == 0
+    before, after = (ht.Recognizer.load(model).recognize(AUDIO).text for model in (pretrained, tmp_path / "run"))
+    assert after == before != ""
+
+
+def test_a_grammar_and_its_settings_are_kept_and_one_that_does_not_fit_loses_no_word(tiny_run, tmp_path, capsys):
+    sentences = ht.Recognizer.load(tiny_run).with_grammar(["seven five", "one two"]).with_search(word_penalty=-7)
+    sentences.save(tmp_path / "first")
+    for name, text in ("kept", "seven five"), ("widened", "five seven"):
+        (tmp_path / name).mkdir()
+        assert refine(tmp_path / "first", tmp_path / name, text) == 0
+        assert ("does not allow these transcripts" in capsys.readouterr().err) == (name == "widened")
+    kept, widened = (ht.Recognizer.load(tmp_path / name / "run").engine for name in ("kept", "widened"))
+    assert (kept.grammar.words, kept.settings) == (sentences.engine.grammar.words, sentences.engine.settings)
+    assert set(widened.grammar.vocabulary) == {"seven", "five", "one", "two"}
