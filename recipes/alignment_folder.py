@@ -65,7 +65,8 @@ class AlignmentFolder:
         self._own = OwnFiles(path)
         for name in FIT_FILE, WORDS_FILE, _FILE_FOR_ALL.get(format, FIT_FILE):
             self._own.check_free(path / name)
-        files = {each.audio.path: replace(each, id=each.audio.path.stem) for each in recordings}
+        # An MLF takes a backslash for the end of a folder's name.
+        files = {each.audio.path: replace(each, id=each.audio.path.stem.replace("\\", "%5C")) for each in recordings}
         self._names, self._stems = _names_and_stems(source, list(files.values()))
         self._take_places(source, list(files.values()))
 

@@ -147,6 +147,6 @@ def _shared_out(run: list[list[Word]]) -> Iterator[Word]:
 
 def _ways(word: str, lang: Lang) -> list[Pronunciation]:
     """Its pronunciations. In an unspaced script, a model of word pieces need not mark where it starts."""
-    ways = [replace(way, output=None) for way in lang.pronunciations(word)]
-    marked = [way for way in ways if len(way.units) > 1 and way.units[0] == "▁" and is_unspaced([word])]
+    ways = [replace(way, output=None) for way in lang.pronunciations(word) if way.units or word != OTHER_SOUND]
+    marked = [way for way in ways if len(way.units) > 1 and way.units[0] in ("▁", "_") and is_unspaced([word])]
     return [*ways, *(replace(way, units=way.units[1:]) for way in marked)]

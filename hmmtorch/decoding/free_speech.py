@@ -68,12 +68,17 @@ class FreeSpeech:
     def __call__(self, observations: Tensor) -> Rival:
         """The best path through (T, D)."""
         table = torch.cat(list(map(self._table, observations.split(CHUNK_FRAMES))))
-        paths, rows = self._search.best_paths(FrameScores.from_table(table)), table.double().numpy()
+        paths, rows = self._search.best_paths(FrameScores.from_table(table)), table.float().numpy()
         peaks, is_speech = rows.max(1), np.zeros(len(rows), bool)
         for stretch in paths[0].stretches if paths else ():
             is_speech[stretch.start : stretch.stop] = stretch.mark.kind == "word"
         is_speech &= peaks - self._margin > rows[:, self._pause_columns].max(1, initial=-math.inf)
-        return Rival(table, np.append(0, peaks.cumsum()), paths[0].score if paths else peaks.sum(), is_speech)
+        return Rival(
+            table,
+            np.append(0, peaks.cumsum(dtype=np.float64)),
+            paths[0].score if paths else float(peaks.sum()),
+            is_speech,
+        )
 
     def advantages(self, rival: Rival, word: Word, phones: Sequence[Word]) -> list[float]:
         """That of an aligned word, and then those of its phones.

@@ -215,14 +215,15 @@ class TranscriptAligner:
             ways = self._ways(word, spelled)
             entries[word] = [*ways, rival if ways else _ANY_SPEECH]
             self.guessed |= {word: ways} if ways and not EVENT.fullmatch(word) else {}
-        return Lexicon({**entries, OTHER_SOUND: [_ANY_SPEECH]})
+        return Lexicon({**entries, OTHER_SOUND: [Pronunciation(()), _ANY_SPEECH]})
 
     def _ways(self, word: str, lexicon: Lexicon) -> list[Pronunciation]:
         """The word's pronunciations that the model has the units for."""
         ways = []
         for way in lexicon.get(lexicon.find(word) or "", ()):
             sounds = [NO_CONTEXT, *(NO_CONTEXT if unit in PAUSES else unit for unit in way.units), NO_CONTEXT]
-            ways += [way] * all(map(self.engine.model.units.hmm, way.units, sounds, sounds[2:]))
+            if all(map(self.engine.model.units.hmm, way.units, sounds, sounds[2:])):
+                ways.append(way)
         return ways
 
     def _jobs(self, wave: Speech, words: Sequence[str], lexicon: Lexicon) -> list[_Job]:

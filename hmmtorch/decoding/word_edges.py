@@ -23,7 +23,7 @@ def trim_word_edges(alignment: Alignment, wave: Tensor, sample_rate: int) -> Non
     edges = [0, *(round(time * sample_rate) for w in alignment.words for time in (w.start, w.end)), len(samples)]
     for index, word in enumerate(alignment.words):
         before, first, last, after = edges[2 * index : 2 * index + 4]
-        if last - first < inside:
+        if last - first < inside or word.start not in starts or word.end not in ends:
             continue
         if first - before >= outside:
             phone = starts[word.start]

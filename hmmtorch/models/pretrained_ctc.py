@@ -108,10 +108,10 @@ class PretrainedCtc(nn.Module):
 def load_ctc_model(files: PretrainedFiles, language: str | None = None) -> tuple[NetworkFrontEnd, Lang]:
     """`language` is one of those that the model has an adapter for, or that in which words become its phones."""
     name, config = files.name, files.config
-    kind, classes = config.get("model_type"), config.get("architectures") or ["ForCTC"]
-    if "ForCTC" not in str(classes):
+    kind, classes = config.get("model_type"), str(config.get("architectures") or "ForCTC").strip("[]'")
+    if "ForCTC" not in classes:
         raise InputError(
-            f"{name}: is a {classes[0]}, not a CTC model, so it gives no scores of letters. Use one that was "
+            f"{name}: is a {classes}, not a CTC model, so it gives no scores of letters. Use one that was "
             "fine-tuned for recognition, such as facebook/wav2vec2-base-960h."
         )
     if kind not in MODEL_TYPES:

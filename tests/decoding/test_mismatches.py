@@ -60,6 +60,13 @@ def test_absorbed_words_have_no_confidence_and_spoil_the_fit(recognizer):
     assert one.least_trusted().text == "blumph"
 
 
+def test_a_word_that_is_pronounced_as_a_pause_is_not_judged(recognizer):
+    said = sentences()[0]
+    audio = np.append(samples(said), np.tile(samples(said)[-RATE // 20 :], 20))
+    found = recognizer.with_grammar(lexicon={"hush": "sil"}).align(audio, ["hush", *said.words, "hush"])
+    assert [word.confidence is None for word in found.words] == [word.text == "hush" for word in found.words]
+
+
 def test_the_one_wrong_phone_of_a_word_is_the_least_trusted(recognizer):
     found = []
     for said in sentences()[:6]:

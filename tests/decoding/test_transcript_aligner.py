@@ -15,6 +15,8 @@ from hmmtorch.decoding.scoring import count_errors
 from hmmtorch.errors import InputError
 from hmmtorch.recognizer import Recognizer
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(its transcript lacks|does not seem to say)")
+
 
 @pytest.fixture(scope="module")
 def recognizer(tiny_run):

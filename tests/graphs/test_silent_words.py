@@ -49,3 +49,8 @@ def test_a_prefix_tree_holds_it_as_a_compiled_grammar_does(tmp_path, monkeypatch
         assert (decoder.language_model is None) == bool(most)
         results += decoder(sounding("a sil b"))
     assert [result.text for result in results] == ["x {BR} y"] * 2
+
+
+def test_in_an_alignment_it_covers_the_pause():
+    [found] = ht.Decoder(LANG, frame_shift=1).align(sounding("sil a sil b sil"), None, ["x {BR} y"])
+    assert [(word.start, word.end) for word in found.words] == [(1, 2), (2, 3), (3, 4)]

@@ -122,7 +122,7 @@ def test_awkward_names_stay_apart_and_read_back(align, tmp_path):
         (tmp_path / "in" / name).with_suffix(".txt").write_text(" ".join(said.words))
     # The second round reads what the first one wrote.
     for format in "ctm", "mlf", "json", "ctm", "mlf":
-        assert align("--format", format, "--review", 1)[::-1] == ([], 0)
+        assert align("--format", format, "--review", 1) == (0, [])
     ids = {json.loads(path.read_text("utf-8"))["id"] for path in out.glob("*.json")}
     assert len(ids) == len(names) and ids == {word.recording for word in read_ctm(out / "alignments.ctm")}
     assert len(read_ctm(out / "alignments.ctm")) == len(names) * len(said.words)
