@@ -24,8 +24,9 @@ import hmmtorch as ht
 from benchmarks.runs import kept_path
 from benchmarks.timing import Row
 from hmmtorch.data.corpus import Utterance
-from hmmtorch.decoding.scoring import count_errors
+from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.vocabulary import load_grammar
+from hmmtorch.metrics.scoring import count_errors
 
 MODEL = "facebook/wav2vec2-base-960h"
 WEIGHTS, PENALTIES, BEAMS = (0.1, 0.25, 0.5), (-2.0, 0.0, 1.5), (5, 10, 25, 100)
@@ -67,7 +68,9 @@ def scores_file(utterances: Sequence[Utterance], arpa: Path) -> Path:
         with torch.no_grad():
             scores = {u.id: recognizer.model(recognizer.wave(u.audio)[None])[0][0].numpy() for u in utterances}
         words = list(filter(recognizer.lang.lexicon.find, load_grammar(arpa).vocabulary))
-        np.savez(file, tokens=[token.lower() for token in recognizer.lang.units.tokens], words=words, **scores)
+        units = recognizer.lang.units
+        assert isinstance(units, CtcUnits)
+        np.savez(file, tokens=[token.lower() for token in units.tokens], words=words, **scores)
     return file
 
 

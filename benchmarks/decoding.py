@@ -13,9 +13,10 @@ from pathlib import Path
 from benchmarks.htk_setup import Setup, prepare
 from benchmarks.timing import Row
 from hmmtorch.data.corpus import Utterance
-from hmmtorch.decoding.scoring import score
+from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.transcript_set import read_transcript_set
-from hmmtorch.models.htk_features import read_features
+from hmmtorch.htk.features import read_features
+from hmmtorch.metrics.scoring import score
 from hmmtorch.ops.device_check import best_times
 from hmmtorch.recognizer import Recognizer
 
@@ -55,7 +56,9 @@ def narrowest_beam(data: Path, decode: Callable[[Setup, Sequence[Utterance], flo
 
 def ours(setup: Setup, utterances: Sequence[Utterance], beam: float, confidences: bool = False) -> Words:
     engine = Recognizer.load(setup.model).with_search(beam=beam).hmm_engine()
-    features = [read_features(setup.feature_file(u), engine.model.front_end).rows for u in utterances]
+    front_end = engine.model.feature_source
+    assert isinstance(front_end, FrontEnd)
+    features = [read_features(setup.feature_file(u), front_end).rows for u in utterances]
     results = engine.recognize_features(features, confidences=confidences)
     return {utterance.id: result.text.split() for utterance, result in zip(utterances, results, strict=True)}
 

@@ -13,8 +13,8 @@ import hmmtorch as ht
 from benchmarks.timing import Row
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.formats.audio import find_audio, read_audio
-from hmmtorch.models.extraction import extract_features, padded
 from hmmtorch.ops.device_check import best_times
+from hmmtorch.ops.padding import padded
 
 TARGET = 4.0
 
@@ -24,7 +24,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         raise SystemExit("The dtw benchmark needs FSDD. Pass --data, the folder that holds fsdd/.")
     front_end, paths = ht.FrontEnd(FrontEndConfig(sample_rate=8000, deltas=0)), find_audio(data / "fsdd")
     queries, templates = (
-        extract_features(front_end, (torch.from_numpy(read_audio(path).samples) for path in own))
+        front_end.extract(torch.from_numpy(read_audio(path).samples) for path in own)
         for own in ([path for path in paths if int(path.stem.rpartition("_")[2]) // 5 == five] for five in (0, 1))
     )
     series = [frames.double().numpy() for frames in (*queries, *templates)]

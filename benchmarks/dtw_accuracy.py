@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
-from hmmtorch.data.english_words import DIGITS
-from hmmtorch.decoding.intervals import wilson_interval
 from hmmtorch.formats.atomic import write_bytes
 from hmmtorch.formats.audio import find_audio
+from hmmtorch.metrics.intervals import wilson_interval
 from hmmtorch.recipes import cli
 from hmmtorch.report.style import line_style, new_figure, render
+from hmmtorch.text.english_words import DIGITS
 
 SPEAKERS = ("george", "jackson", "lucas", "nicolas", "theo", "yweweler")
 TEST_TAKES, LAST_TAKE = 5, 49

@@ -12,8 +12,8 @@ from pathlib import Path
 from benchmarks.an4_model import pass_seconds
 from benchmarks.htk_setup import Setup, prepare
 from benchmarks.timing import Row
-from hmmtorch.formats.htk.labels import Label, write_mlf
-from hmmtorch.models.htk_vocabulary import BOUNDARY_WORD
+from hmmtorch.htk.formats.labels import Label, write_mlf
+from hmmtorch.htk.vocabulary import BOUNDARY_WORD
 from hmmtorch.ops.device_check import best_times
 from hmmtorch.recognizer import Recognizer
 

@@ -9,15 +9,16 @@ import torch
 
 from benchmarks.an4_model import an4_model
 from benchmarks.timing import Row
-from hmmtorch.decoding.decoder import SearchSettings
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.topology import left_to_right, parallel_paths
+from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.ops.device_check import best_times
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.search.decoder import SearchSettings
 from hmmtorch.topology_search.fitness import Fitness, HeldOut
 from hmmtorch.topology_search.folds import Folds
 from hmmtorch.topology_search.generators import separate_chains
@@ -40,7 +41,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     pool = {unit: [models[unit] for models in trained] for unit in segments}
     generation = [tuple((place + n) % len(CANDIDATES) for place in range(len(pool))) for n in range(POPULATION)]
     chosen = {unit: own[gene] for (unit, own), gene in zip(pool.items(), generation[0], strict=True)}
-    model = assembled(chosen, base.model, trainer.background)
+    model = assembled(chosen, acoustic_model(base.model, "be searched"), trainer.background)
     waves = [torch.from_numpy(read_audio(u.audio, base.sample_rate).samples) for u in corpus.validation]
     features = base.features(waves)
 
@@ -53,7 +54,11 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         lexicon, settings = task.lexicon(base.lexicon), SearchSettings(word_penalty=penalty, beam=BEAM)
         engine = HmmEngine(model, lexicon, word_loop(lexicon), settings)
         held_out = HeldOut(pool, features, [task.reference(utterance) for utterance in corpus.validation])
-        fitness = partial(Fitness(base.model, lexicon, engine.word_network(), [[held_out]], 1e9), generation, settings)
+        fitness = partial(
+            Fitness(acoustic_model(base.model, "be searched"), lexicon, engine.word_network(), [[held_out]], 1e9),
+            generation,
+            settings,
+        )
         ours, *theirs = best_times(fitness, partial(afresh, engine, False), partial(afresh, engine, True), repeats=3)
         work = f"Fitness in {kind}, {sum(map(len, features))} frames, {model.units.pdf_count} states"
         for source, seconds in zip(("features", "samples"), theirs, strict=True):

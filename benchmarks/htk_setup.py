@@ -12,9 +12,10 @@ from pathlib import Path
 
 from benchmarks.an4_model import an4_model
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.formats.htk.parameters import write_htk_parameters
-from hmmtorch.models.feature_cache import cached_examples
-from hmmtorch.models.htk_export import write_for_htk
+from hmmtorch.features.cache import cached_examples
+from hmmtorch.htk.exporting import write_for_htk
+from hmmtorch.htk.formats.parameters import write_htk_parameters
+from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.recognizer import Recognizer
 
 
@@ -63,7 +64,7 @@ def prepare(data: Path | None) -> Setup | None:
     scratch = tempfile.TemporaryDirectory()
     corpus, run = an4_model(data)
     engine = Recognizer.load(run).hmm_engine()
-    settings, front_end = engine.settings, engine.model.front_end
+    settings, front_end = engine.settings, acoustic_model(engine.model, "be run by HTK").front_end
     export = write_for_htk(
         Path(scratch.name), engine.model, engine.lexicon, engine.word_network(), settings.language_weight
     )

@@ -14,8 +14,8 @@ from benchmarks.runs import trained_run
 from benchmarks.timing import Row, in_fresh_process
 from hmmtorch.corpora import load_corpus
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.decoding.scoring import score
 from hmmtorch.formats.audio import audio_info
+from hmmtorch.metrics.scoring import score
 from hmmtorch.recognizer import Recognizer
 
 

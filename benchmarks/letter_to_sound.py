@@ -9,8 +9,8 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from benchmarks.timing import Row
-from hmmtorch.decoding.letter_to_sound import LetterToSound
-from hmmtorch.formats.lexicon import Lexicon, read_lexicon
+from hmmtorch.text.letter_to_sound import LetterToSound
+from hmmtorch.text.lexicon import Lexicon, read_lexicon
 
 # One part is scored, and the next served to choose the settings.
 PARTS, SCORED_PART = 20, 0

@@ -12,9 +12,9 @@ from benchmarks.large_vocabulary import large_vocabulary_run
 from benchmarks.live_audio import RATE, Heard, Joined, listen, sphinx_grammar, sphinx_listen, sphinx_unigram, timed
 from benchmarks.timing import Row
 from hmmtorch.data.corpus import Utterance
-from hmmtorch.decoding.intervals import paired_interval
-from hmmtorch.decoding.scoring import Scores, score
 from hmmtorch.formats.audio import read_audio
+from hmmtorch.metrics.intervals import paired_interval
+from hmmtorch.metrics.scoring import Scores, score
 from hmmtorch.recognizer import Recognizer
 
 READ_UTTERANCES = 30

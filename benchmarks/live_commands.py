@@ -15,8 +15,8 @@ from benchmarks.runs import trained_run
 from benchmarks.timing import Row
 from hmmtorch.corpora import load_corpus
 from hmmtorch.data.corpus import Utterance
-from hmmtorch.decoding.intervals import wilson_interval
 from hmmtorch.formats.audio import read_audio
+from hmmtorch.metrics.intervals import wilson_interval
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.verification.trials import find_oov
 

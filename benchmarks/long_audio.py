@@ -15,8 +15,8 @@ import soundfile
 
 from benchmarks.an4_model import an4_model
 from benchmarks.timing import Row
-from hmmtorch.decoding.scoring import count_errors
 from hmmtorch.formats.audio import read_audio
+from hmmtorch.metrics.scoring import count_errors
 from hmmtorch.recognizer import Recognizer
 
 SECONDS, TOLERANCE = 3600, 0.030

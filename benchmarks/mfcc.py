@@ -19,10 +19,10 @@ from benchmarks.timing import Row
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import find_audio, read_audio
-from hmmtorch.formats.htk.config import write_htk_config
-from hmmtorch.formats.htk.parameters import write_htk_parameters
-from hmmtorch.models.extraction import padded
+from hmmtorch.htk.formats.config import write_htk_config
+from hmmtorch.htk.formats.parameters import write_htk_parameters
 from hmmtorch.ops.device_check import best_times
+from hmmtorch.ops.padding import padded
 
 RATE, BATCH = 16000, 32
 HOUR_LIMIT_MB = 300

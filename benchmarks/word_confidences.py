@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hmmtorch.decoding.scoring import align_words
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.lexicon import fold_word
 from hmmtorch.formats.transcript_set import read_transcript_set
+from hmmtorch.metrics.scoring import align_words
+from hmmtorch.text.lexicon import fold_word
 from hmmtorch.verification import measures
 
 Heard = Mapping[str, Sequence[tuple[str, float]]]

@@ -15,8 +15,8 @@ from hmmtorch.data.speech_commands import load_speech_commands
 from hmmtorch.data.splits import limit_examples
 from hmmtorch.data.synthetic import load_synthetic
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.settings import check_choice, check_names, preset
+from hmmtorch.text.lexicon import Lexicon
 
 __all__ = ["DataConfig", "load_corpus"]
 
@@ -24,7 +24,7 @@ _MOST_PROBLEMS_IN_AN_ERROR = 100
 
 
 def _guess(dictionary: Lexicon, words: Sequence[str]) -> Lexicon:
-    from hmmtorch.decoding.letter_to_sound import LetterToSound
+    from hmmtorch.text.letter_to_sound import LetterToSound
 
     return LetterToSound(dictionary)(words)
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Protocol, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import torch
@@ -13,31 +13,34 @@ from torch import Tensor, nn
 
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.turns import label_note, speaker_labels, split_turns
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.network_engine import network_engine, pretrained_engine
-from hmmtorch.decoding.pieces import seconds_left_out
-from hmmtorch.decoding.results import Alignment, Recognition, least_confidence
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.bandwidth import bandwidth, warn_if_narrow
-from hmmtorch.features.network import NetworkFrontEnd
-from hmmtorch.features.network_classes import allowing
+from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import AudioSource, read_audio, resample
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.hub import names_pretrained
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.grammars import word_loop
+from hmmtorch.graphs.lang import Lang, Pronunciations, given_lexicon, in_tokens
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_words, ngram_words, unit_lexicon
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.htk_features import StoredFeatures, read_features
-from hmmtorch.models.lang import Lang, Pronunciations, given_lexicon, in_tokens
+from hmmtorch.htk.features import StoredFeatures, read_features
+from hmmtorch.htk.formats.parameters import holds_features
+from hmmtorch.models.acoustic import acoustic_model
+from hmmtorch.models.network import NetworkScorer, checked_frame_shift
+from hmmtorch.models.network_classes import allowing
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.backends import available_device
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.interface import NO_VERIFIER, Engine
+from hmmtorch.recognition.network_engine import network_engine, pretrained_engine
+from hmmtorch.recognition.pieces import seconds_left_out
+from hmmtorch.results import Alignment, Recognition, least_confidence
 from hmmtorch.settings import Choice
+from hmmtorch.text.lexicon import Lexicon
+from hmmtorch.text.turns import label_note, speaker_labels, split_turns
 
 if TYPE_CHECKING:
     from hmmtorch.live.stream import Stream
@@ -46,7 +49,7 @@ if TYPE_CHECKING:
 Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
 # By a model folder's kind. Imported on first use, so that a model pays only for its own.
 _ENGINES = {
-    "hmm": ("decoding.engine", "HmmEngine"),
+    "hmm": ("recognition.engine", "HmmEngine"),
     "verified": ("verification.engine", "VerifiedEngine"),
     "templates": ("templates.engine", "TemplateEngine"),
 }
@@ -54,19 +57,6 @@ _ENGINES = {
 _LEFT_OUT_SECONDS = 0.1
 # A recording that also lasts this long is taken to be a series of sentences.
 _SERIES_SECONDS = 10.0
-
-
-class Engine(Protocol):
-    @property
-    def sample_rate(self) -> int: ...
-
-    def recognize(
-        self, waves: list[Any], speakers: Any = None, nbest: int = 1, confidences: bool = True
-    ) -> list[Recognition]: ...
-
-    def save(self, path: str | os.PathLike[str]) -> None: ...
-
-    def to(self, device: torch.device | str) -> Any: ...
 
 
 class Recognizer:
@@ -93,7 +83,7 @@ class Recognizer:
                 of changes to what `hmmtorch train` uses for this corpus.
             device: where the features are computed, and the model is left.
         """
-        from hmmtorch.decoding.setup import untrained_engine
+        from hmmtorch.recognition.setup import untrained_engine
 
         return cls(untrained_engine(corpus, features, model, emissions, device))
 
@@ -111,15 +101,21 @@ class Recognizer:
 
         Args:
             network: from waves (B, N) and sample counts (B,) to scores (B, T, `lang.pdf_count`) and frame counts (B,).
-                It is shared, and not copied.
+                It is shared, and not copied. A `Scorer` knows its own rate, frame shift and arguments.
             frame_shift: the seconds between its frames. None measures that.
             arguments: what its constructor was given, by name, for `save`. By default they are worked out.
         """
         if not isinstance(lang, Lang):
             raise InputError(f"from_module takes a Lang, not a {type(lang).__name__}. Make one with Lang(lexicon).")
-        return cls(
-            network_engine(NetworkFrontEnd.around(network, lang.pdf_count, sample_rate, frame_shift, arguments), lang)
-        )
+        if not isinstance(network, Scorer):
+            return cls(
+                network_engine(NetworkScorer.around(lang.units, network, sample_rate, frame_shift, arguments), lang)
+            )
+        if network.units.to_dict() != lang.units.to_dict():
+            raise InputError(f"This {network.kind} has other units than the Lang. Build it with lang.units.")
+        checked_frame_shift(network, network.frame_shift)
+        network.describe()
+        return cls(network_engine(network, lang))
 
     @classmethod
     @without_garbage_collection()
@@ -152,7 +148,7 @@ class Recognizer:
         engine_type = getattr(import_module(f"hmmtorch.{module}"), name)
         with damage_named(path), allowing(allow_import, network):
             engine = engine_type.from_stored(description, tensors)
-        if network is not None and cls(engine).hmm_engine("take a network").model.network is not network:
+        if network is not None and network not in cls(engine).hmm_engine("take a network").model.modules():
             raise InputError(f"{path}: was not made by from_module, and so has no use for a network. Leave it out.")
         return cls(engine).to(device)
 
@@ -169,7 +165,7 @@ class Recognizer:
         return self.engine.sample_rate
 
     @property
-    def model(self) -> AcousticModel:
+    def model(self) -> Scorer:
         """The module from waves (B, N) and sample counts (B,) to scores (B, T, P) and frame counts (B,)."""
         return self.hmm_engine("give scores").model
 
@@ -184,7 +180,9 @@ class Recognizer:
     @property
     def verifier(self) -> "Verifier":
         """The module from waves (B, N) and sample counts (B,) to a `Verdict`, with its `texts` and `probability`."""
-        return self._verified.verifier
+        if self.engine.verifier is None:
+            raise InputError(NO_VERIFIER)
+        return self.engine.verifier
 
     def calibrated(self, data: Any, rejection_rate: float | None = None, **settings: float) -> "Recognizer":
         """The same weights, with probabilities and a threshold that suit the held-out part of a `VerifierDataModule`.
@@ -195,15 +193,17 @@ class Recognizer:
                 `oov_share`, the share of other sound that the probabilities are meant for.
         """
         given = settings if rejection_rate is None else settings | {"rejection_rate": rejection_rate}
-        return Recognizer(self._verified.calibrated(data, given))
+        return Recognizer(self.engine.calibrated(data, given))
 
     def reshape(self, **parts: Any) -> None:
         """Put other `emissions`, `units`, `projection` or `adaptation` in the model, as stages of training do."""
-        self.engine = replace(self.hmm_engine("be trained"), model=self.model.replaced(**parts))
+        self.engine = replace(
+            self.hmm_engine("be trained"), model=acoustic_model(self.model, "be reshaped").replaced(**parts)
+        )
 
     def tuned(self, data: Any) -> "Recognizer":
         """The same recogniser, with search settings chosen on the validation set of a `SpeechDataModule` or corpus."""
-        from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
+        from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 
         corpus, engine = getattr(data, "corpus", data), self.hmm_engine("be tuned")
         if not getattr(corpus, "validation", None):
@@ -245,13 +245,7 @@ class Recognizer:
         if speakers is not None and (isinstance(speakers, str) or len(speakers) != len(recordings)):
             raise InputError(f"speakers must be a list that names one for each of the {len(recordings)} recordings.")
         waves = [self.recording(one, sample_rate) for one in recordings]
-        if not lattices:
-            results = self.engine.recognize(waves, speakers, nbest, confidences)
-        else:
-            results = self.hmm_engine("give lattices").recognize(waves, speakers, nbest, confidences, lattices)
-            if hasattr(self.engine, "verifier"):
-                verified = self.engine.recognize(waves, speakers, nbest)
-                results = [replace(own, lattice=plain.lattice) for own, plain in zip(verified, results, strict=True)]
+        results = self.engine.recognize(waves, speakers, nbest, confidences, lattices)
         for number, (name, wave) in enumerate(zip(names or _names(recordings), waves, strict=True)):
             if isinstance(wave, Tensor):
                 warn_if_narrow(bandwidth(wave, self.sample_rate), self._bandwidth, name)
@@ -284,7 +278,7 @@ class Recognizer:
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
         """The times of the words of `text`, in its own spelling, and of their phones."""
-        from hmmtorch.decoding.transcript_aligner import TranscriptAligner
+        from hmmtorch.alignment.transcript_aligner import TranscriptAligner
 
         aligner = TranscriptAligner(self.hmm_engine("align"))
         written = text if isinstance(text, str) else " ".join(text)
@@ -316,7 +310,7 @@ class Recognizer:
         whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to
         the model's; words in neither are pronounced as the training words were, where the model knows how.
         """
-        from hmmtorch.data.spelling import pronounce_as, with_spelled
+        from hmmtorch.text.spelling import pronounce_as, with_spelled
 
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
@@ -349,10 +343,6 @@ class Recognizer:
 
     def enroll(self, word: str, audio: Audio | Sequence[Audio], *, sample_rate: int | None = None) -> None:
         """Teach a template recogniser a word, or more examples of one."""
-        if not hasattr(self.engine, "enroll"):
-            raise InputError(
-                "Only a model from `hmmtorch dtw` enrols words. Give this one a lexicon: see with_grammar."
-            )
         recordings: list[Any] = list(audio) if isinstance(audio, list | tuple) else [audio]
         self.engine.enroll(word, [self.wave(one, sample_rate) for one in recordings])
 
@@ -368,9 +358,9 @@ class Recognizer:
                 raise
         if not isinstance(self.engine, HmmEngine):
             raise InputError(f"{path}: holds features, and a verifier or a template model needs audio. Give the audio.")
-        if self.engine.model.network is not None:
+        if not isinstance(front_end := self.engine.model.feature_source, FrontEnd):
             raise InputError(f"{path}: holds features, and this model's network takes waves. Give the audio.")
-        return read_features(path, self.engine.model.front_end)
+        return read_features(path, front_end)
 
     def wave(self, audio: Audio, sample_rate: int | None = None) -> Tensor:
         """One recording as (N,) float32 samples at the model's rate."""
@@ -393,20 +383,17 @@ class Recognizer:
 
     def hmm_engine(self, wish: str = "do that") -> HmmEngine:
         """The HMM recogniser inside, without any verifier. `wish` completes the error for a model that has none."""
-        engine = getattr(self.engine, "base", self.engine)
-        if not isinstance(engine, HmmEngine):
+        if (engine := self.engine.hmm) is None:
             raise InputError(f"A template model cannot {wish}. Use a model from `hmmtorch train`.")
         return engine
 
     @property
     def _bandwidth(self) -> float:
-        base = getattr(self.engine, "base", self.engine)
-        return base.bandwidth if isinstance(base, HmmEngine) else self.sample_rate / 2
+        return self.engine.hmm.bandwidth if self.engine.hmm else self.sample_rate / 2
 
     def _with_further_sentences(self, wave: Tensor, result: Recognition, name: object, may_divide: bool) -> Recognition:
         """`result`, unless the grammar allows one sentence of a list, and the recording holds a series of them."""
-        base = getattr(self.engine, "base", self.engine)
-        if isinstance(base, HmmEngine) and not (isinstance(base.grammar, WordNetwork) and base.grammar.is_finite):
+        if (hmm := self.engine.hmm) and not (isinstance(hmm.grammar, WordNetwork) and hmm.grammar.is_finite):
             return result
         if not result.words or (seconds := seconds_left_out(wave, self.sample_rate, result.words)) < _LEFT_OUT_SECONDS:
             return result
@@ -422,16 +409,10 @@ class Recognizer:
         )
         return result
 
-    @property
-    def _verified(self) -> Any:
-        if not hasattr(self.engine, "verifier"):
-            raise InputError("This recogniser has no verifier. `hmmtorch verifier model_dir=MODEL` gives it one.")
-        return self.engine
-
     def _around(self, engine: HmmEngine) -> "Recognizer":
         """A recogniser like this one, verifier and all, on another base. Compiling now shows any fault at once."""
         _ = engine.decoder
-        return Recognizer(self.engine.with_base(engine) if hasattr(self.engine, "with_base") else engine)
+        return Recognizer(self.engine.with_hmm(engine))
 
 
 def _names(recordings: Sequence[Audio]) -> list[object]:
@@ -454,10 +435,10 @@ def _extended(engine: HmmEngine, given: Pronunciations, encoding: str | None) ->
         new = in_tokens(new, engine.model.units)
     if not all(map(engine.model.units.hmm, new.units)):
         # Dictionaries of one language differ in stress marks and in the case of their phones.
-        own = {unit.casefold(): unit for unit in (*engine.model.units.speech_units, *PAUSES)}
+        names = {unit.casefold(): unit for unit in (*engine.model.units.speech_units, *PAUSES)}
         new = Lexicon(
             {
-                word: [replace(v, units=tuple(own.get(unit.casefold(), unit) for unit in v.units)) for v in said]
+                word: [replace(v, units=tuple(names.get(unit.casefold(), unit) for unit in v.units)) for v in said]
                 for word, said in new.without_stress().items()
             }
         )

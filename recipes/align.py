@@ -95,9 +95,9 @@ def align_corpus(
     from rich.console import Console
     from rich.progress import Progress
 
+    from hmmtorch.alignment.recording_aligner import RecordingAligner
     from hmmtorch.data.layouts import read_layout
-    from hmmtorch.data.prose import noise_note, tokenize
-    from hmmtorch.decoding.recording_aligner import RecordingAligner
+    from hmmtorch.text.prose import noise_note, tokenize
 
     from .aligned_recordings import taking_turns
     from .alignment_folder import REVIEW_FILE, AlignmentFolder

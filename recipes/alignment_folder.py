@@ -11,20 +11,20 @@ from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
+from hmmtorch.alignment.recording_aligner import AlignedFile, Track
 from hmmtorch.data.recordings import Recording, with_unique_ids
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_tiers
-from hmmtorch.decoding.recording_aligner import AlignedFile, Track
-from hmmtorch.decoding.results import Alignment, Word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.ctm import CtmWord, read_ctm, write_ctm
 from hmmtorch.formats.elan import write_elan
-from hmmtorch.formats.htk.labels import Label, read_mlf, write_mlf
-from hmmtorch.formats.lexicon import Lexicon, read_lexicon, write_lexicon
 from hmmtorch.formats.own_files import OwnFiles
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.textgrid import PointTier, unused_name, write_textgrid
+from hmmtorch.htk.formats.labels import Label, read_mlf, write_mlf
 from hmmtorch.report.review import review_page
+from hmmtorch.results import Alignment, Word
+from hmmtorch.text.lexicon import Lexicon, read_lexicon, write_lexicon
 
 from .aligned_recordings import Entry, audio_digest, path_from, read_entries, write_entries
 from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts

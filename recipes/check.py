@@ -40,8 +40,8 @@ def main(argv: list[str]) -> int:
         raise InputError(f"{options.corpus}: does not exist. Give a folder of recordings and transcripts.")
     from hmmtorch.corpora import load_corpus
     from hmmtorch.formats.atomic import check_not_read, write_text
-    from hmmtorch.formats.lexicon import write_lexicon
     from hmmtorch.formats.own_files import OwnFiles
+    from hmmtorch.text.lexicon import write_lexicon
 
     from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts
 

@@ -12,9 +12,9 @@ from hmmtorch.errors import InputError
 from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
-    from hmmtorch.decoding.engine import HmmEngine
-    from hmmtorch.formats.lexicon import Lexicon
     from hmmtorch.graphs.units import UnitSet
+    from hmmtorch.recognition.engine import HmmEngine
+    from hmmtorch.text.lexicon import Lexicon
 
 EXAMPLES = """\
 examples:
@@ -63,7 +63,7 @@ def main(argv: list[str]) -> int:
 
 
 def import_model(options: argparse.Namespace) -> None:
-    from hmmtorch.formats.htk.models import read_htk_models
+    from hmmtorch.htk.formats.models import read_htk_models
 
     models = read_htk_models(options.sources, options.encoding)
     if options.config is None:
@@ -71,15 +71,15 @@ def import_model(options: argparse.Namespace) -> None:
             f"{options.sources[-1]}: does not say how its {models.kind} features are computed. "
             "Give the HCopy config that made them, with --config."
         )
-    from hmmtorch.decoding.decoder import Tuning
-    from hmmtorch.decoding.engine import HmmEngine
     from hmmtorch.features.front_end import FrontEnd
-    from hmmtorch.formats.htk.model_list import read_model_list
-    from hmmtorch.formats.htk.trees import read_trees
     from hmmtorch.graphs.grammars import word_loop
     from hmmtorch.graphs.units import SILENCE
     from hmmtorch.graphs.vocabulary import unit_lexicon
-    from hmmtorch.models.htk_import import from_htk
+    from hmmtorch.htk.formats.model_list import read_model_list
+    from hmmtorch.htk.formats.trees import read_trees
+    from hmmtorch.htk.importing import from_htk
+    from hmmtorch.recognition.engine import HmmEngine
+    from hmmtorch.search.decoder import Tuning
 
     physical = read_model_list(options.hmm_list, options.encoding) if options.hmm_list else {}
     trees = read_trees(options.trees, options.encoding) if options.trees else None
@@ -98,7 +98,7 @@ def import_model(options: argparse.Namespace) -> None:
     if SILENCE not in model.units.hmms:
         warn("no HMM is called sil, so silence is allowed only where the grammar has it. Name one with --silence.")
     print(
-        f"Wrote {options.out}: {len(model.units.hmms)} HMMs, {model.emissions.pdf_count} states and {len(lexicon)} "
+        f"Wrote {options.out}: {len(model.units.hmms)} HMMs, {model.pdf_count} states and {len(lexicon)} "
         f"words, for {models.kind} from audio at {engine.sample_rate} Hz."
     )
 
@@ -120,8 +120,8 @@ def pause_names(hmms: list[str], options: argparse.Namespace) -> dict[str, str]:
 
 def read_dictionary(options: argparse.Namespace, renamed: dict[str, str], units: "UnitSet") -> "Lexicon":
     """Without its faulty lines, and the pronunciations that the HMMs cannot say, unless those are most of them."""
-    from hmmtorch.formats.lexicon import Lexicon, read_lexicon, some_words
-    from hmmtorch.models.htk_vocabulary import is_sayable
+    from hmmtorch.htk.vocabulary import is_sayable
+    from hmmtorch.text.lexicon import Lexicon, read_lexicon, some_words
 
     faults: list[str] = []
     entries = {
@@ -165,7 +165,7 @@ def export_model(options: argparse.Namespace) -> None:
         raise InputError(
             f"--{given[0].replace('_', '-')} is for HTK's files, and {source} is a folder. Name the files."
         )
-    from hmmtorch.models.htk_export import write_for_htk
+    from hmmtorch.htk.exporting import write_for_htk
     from hmmtorch.recognizer import Recognizer
 
     recognizer = Recognizer.load(source)

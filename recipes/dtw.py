@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.models.acoustic import build_front_end
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.templates import template_report
@@ -29,6 +29,7 @@ from hmmtorch.templates.evaluation import (
     score_trials,
 )
 from hmmtorch.templates.spelling import Spelling
+from hmmtorch.text.lexicon import Lexicon
 
 from .run_folder import RunFolder, error_line, error_metrics, open_run, prepare
 from .settings import RecipeConfig, settings
@@ -100,6 +101,8 @@ def starting_point(recipe: DtwRecipe, corpus: Corpus) -> TemplateEngine:
     chosen = recipe.templates
     if not recipe.init:
         front_end = build_front_end(recipe.features, corpus.sample_rate)
+        if not isinstance(front_end, FrontEnd):
+            raise InputError("features: templates cannot use a pretrained encoder. Choose another, such as mfcc.")
         spelling = Spelling(corpus.lexicon, corpus.spelling) if chosen.units == "phones" else None
         return TemplateEngine(front_end, chosen, spelling)
     old = Recognizer.load(recipe.init).engine

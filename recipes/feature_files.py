@@ -16,11 +16,10 @@ from torch import Tensor
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.features.htk_storage import HtkStorage, read_storage
 from hmmtorch.formats.atomic import check_replaceable, write_bytes
 from hmmtorch.formats.audio import Audio, AudioSource, audio_info, read_audio
-from hmmtorch.formats.htk.parameters import holds_features, write_htk_parameters
-from hmmtorch.models.extraction import extract_features
+from hmmtorch.htk.formats.parameters import holds_features, write_htk_parameters
+from hmmtorch.htk.storage import HtkStorage, read_storage
 
 from .audio_flags import raw_format
 from .feature_jobs import Job
@@ -83,7 +82,7 @@ class FeatureWriter:
             with torch.no_grad():
                 features = list(front_end(first[0][None])[0])
         else:
-            features = extract_features(front_end, chain(first, pending), [""] * len(jobs))
+            features = front_end.extract(chain(first, pending), [""] * len(jobs))
         for job, rows in zip(readable, features, strict=True):
             try:
                 self.save(job, rows.numpy(), front_end)
@@ -125,7 +124,7 @@ def front_end_builder(options: argparse.Namespace) -> tuple[Callable[[int], Fron
         from hmmtorch.recognizer import Recognizer
 
         engine: Any = Recognizer.load(options.model).engine
-        trained = getattr(engine, "model", engine).front_end
+        trained = engine.hmm.model.feature_source if engine.hmm else engine.front_end
         if not isinstance(trained, FrontEnd):
             raise InputError(
                 f"{options.model}: uses a network or a pretrained encoder, whose output is not written. Use --features."

@@ -9,7 +9,7 @@ from pathlib import Path
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import find_audio
 from hmmtorch.formats.folders import find_file
-from hmmtorch.formats.htk.script import ScriptEntry, read_htk_script
+from hmmtorch.htk.formats.script import ScriptEntry, read_htk_script
 
 SCRIPT_SUFFIXES = (".scp", ".lst", ".list", ".txt")
 

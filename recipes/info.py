@@ -14,8 +14,8 @@ from .model_flags import add_import_flag, load_model
 from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
-    from hmmtorch.decoding.engine import HmmEngine
-    from hmmtorch.formats.summaries import Facts
+    from hmmtorch.recognition.engine import HmmEngine
+    from hmmtorch.report.file_summaries import Facts
 
 EXAMPLES = """\
 examples:
@@ -58,8 +58,8 @@ def main(argv: list[str]) -> int:
 
 def describe(path: Path, options: argparse.Namespace) -> "Facts":
     from hmmtorch.formats.audio import AudioSource
-    from hmmtorch.formats.identify import identify
-    from hmmtorch.formats.summaries import SUMMARIES, audio_facts
+    from hmmtorch.report.file_kinds import identify
+    from hmmtorch.report.file_summaries import SUMMARIES, audio_facts
 
     raw = raw_format(options)
     name = options.format or ("audio" if raw else identify(path, options.encoding))
@@ -72,7 +72,7 @@ def describe(path: Path, options: argparse.Namespace) -> "Facts":
 
 def model_facts(path: Path, options: argparse.Namespace) -> "Facts":
     from hmmtorch.formats.model_folder import read_model_folder
-    from hmmtorch.formats.summaries import some
+    from hmmtorch.report.file_summaries import some
 
     description = read_model_folder(path)[0]
     facts: Facts = {"format": "hmmtorch model", "kind": description["kind"]}
@@ -88,20 +88,24 @@ def model_facts(path: Path, options: argparse.Namespace) -> "Facts":
 
 
 def hmm_facts(engine: "HmmEngine") -> "Facts":
-    from hmmtorch.formats.summaries import some
+    from hmmtorch.models.acoustic import AcousticModel
+    from hmmtorch.report.file_summaries import some
 
-    model, front_end = engine.model, engine.model.front_end
-    return {
-        "features": front_end.to_dict()["kind"],
-        "network": None if model.network is None else type(model.network).__name__,
-        "htk_kind": getattr(front_end, "htk_kind", None),
-        "dimension": front_end.dimension,
-        "lda_dimension": model.projection and model.emissions.dimension,
-        "adapts_to_speakers": model.adaptation is not None,
+    model = engine.model
+    facts: Facts = {"features": "network", "network": model.kind, "dimension": model.dimension, "emissions": "scores"}
+    if isinstance(model, AcousticModel):
+        facts = {
+            "features": model.front_end.to_dict()["kind"],
+            "htk_kind": model.front_end.htk_kind,
+            "dimension": model.front_end.dimension,
+            "lda_dimension": model.projection and model.dimension,
+            "emissions": model.kind,
+        }
+    return facts | {
+        "adapts_to_speakers": model.adapts,
         "units": " ".join(sorted(model.units.speech_units)),
         "context": model.units.context,
-        "states": model.emissions.pdf_count,
-        "emissions": model.emissions.kind,
+        "states": model.pdf_count,
         "parameters": model.parameter_count(),
         "lexicon_words": len(engine.lexicon),
         "spells_new_words": bool(engine.spelling),

@@ -23,8 +23,8 @@ from .tool_parser import tool_parser
 if TYPE_CHECKING:
     import numpy as np
 
-    from hmmtorch.decoding.results import Recognition
     from hmmtorch.live.stream import Stream
+    from hmmtorch.results import Recognition
 
 EXAMPLES = """\
 A line is "start end words", in seconds, or "start end (rejected)" where a verifier refuses the words.

@@ -10,17 +10,17 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hmmtorch.data.prose import divided, tokenize
 from hmmtorch.data.sentences import Sentences
-from hmmtorch.data.unspaced import is_running_text
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import check_not_read, check_replaceable, is_stream
 from hmmtorch.formats.grammars.arpa import write_arpa
 from hmmtorch.formats.grammars.read import file_format
 from hmmtorch.formats.grammars.word_network import is_sentence_mark
-from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
 from hmmtorch.graphs.kneser_ney import MAX_ORDER, count_ngrams
 from hmmtorch.progress import with_progress
+from hmmtorch.text.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
+from hmmtorch.text.prose import divided, tokenize
+from hmmtorch.text.unspaced import is_running_text
 
 from .tool_parser import tool_parser
 

@@ -37,7 +37,7 @@ def load_model(path: str | os.PathLike[str], options: argparse.Namespace) -> "Re
 @contextmanager
 def importing(modules: Sequence[str]) -> Iterator[None]:
     """Let models import their networks from these modules, which may lie in the working folder."""
-    from hmmtorch.features.network_classes import allowing
+    from hmmtorch.models.network_classes import allowing
 
     # `python -m` looks there, and a console script does not. Last, so that no file there hides an installed module.
     if modules and os.getcwd() not in sys.path:

@@ -19,8 +19,8 @@ from .model_flags import MODEL_HELP, add_model_flags, load_model
 from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
-    from hmmtorch.decoding.results import Recognition
     from hmmtorch.recognizer import Recognizer
+    from hmmtorch.results import Recognition
 
 EXAMPLES = """\
 A line is "id words", or "id (rejected)" where the model refuses its own answer.
@@ -78,7 +78,7 @@ def add_recognizer_flags(parser: argparse.ArgumentParser) -> None:
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
     from hmmtorch.formats.audio import AudioSource
-    from hmmtorch.models.htk_features import find_recordings
+    from hmmtorch.htk.features import find_recordings
 
     recognizer, raw = configured_recognizer(options), raw_format(options)
     paths = [file for path in options.audio for file in (find_recordings(path) if path.is_dir() else [path])]
@@ -130,10 +130,10 @@ def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable
     """What `--rescore` makes of a result. The model is read now, so that a faulty one shows before any work."""
     if not options.rescore:
         return lambda result: result
-    from hmmtorch.decoding.decoder import best_of
     from hmmtorch.graphs.vocabulary import ngram_model
+    from hmmtorch.search.decoder import best_of
 
-    if hasattr(recognizer.engine, "verifier"):
+    if recognizer.engine.verifier is not None:
         raise InputError("--rescore: would change words that the verifier has judged. Give that model as --lm.")
     model = ngram_model(options.rescore, options.encoding, recognizer.hmm_engine("be rescored").grammar.vocabulary)
 

@@ -15,15 +15,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.corpora import load_corpus
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.unspaced import is_unspaced
-from hmmtorch.decoding.intervals import wer_interval
-from hmmtorch.decoding.scoring import Scores
-from hmmtorch.decoding.script_units import RATES
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import check_not_read, check_writable, write_text
 from hmmtorch.formats.transcript_list import write_transcript_list
+from hmmtorch.metrics.intervals import wer_interval
+from hmmtorch.metrics.scoring import Scores
+from hmmtorch.metrics.script_units import RATES
 from hmmtorch.ops.checks import require_float64
 from hmmtorch.settings import check_choice
+from hmmtorch.text.unspaced import is_unspaced
 
 from .run_identity import file_digest, run_identity
 from .settings import ERROR_COUNTS, RecipeConfig, plain

@@ -11,6 +11,7 @@ from typing import Any
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.layouts import read_layout
+from hmmtorch.features.cache import audio_digests
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.grammars.word_network import WordNetwork
@@ -18,7 +19,6 @@ from hmmtorch.formats.hub import PretrainedFiles, names_pretrained
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE
 from hmmtorch.formats.text import unreadable
 from hmmtorch.models.acoustic import build_front_end
-from hmmtorch.models.feature_cache import audio_digests
 
 from .trainer_options import model_changing
 

@@ -14,8 +14,8 @@ from hmmtorch.errors import InputError
 from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
-    from hmmtorch.decoding.scoring import Scores
     from hmmtorch.formats.alternatives import Choices
+    from hmmtorch.metrics.scoring import Scores
 
 EXAMPLES = """\
 REF and HYP may each be "id words" lines, trn or Sphinx lines ("words (id)"), an MLF, label files, or a CTM.
@@ -64,9 +64,9 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
     from hmmtorch.data.references import paired, read_transcripts
-    from hmmtorch.decoding.closest_reference import closest_reference
-    from hmmtorch.decoding.scoring import score
     from hmmtorch.formats.alternatives import first_choice, parse_alternatives
+    from hmmtorch.metrics.closest_reference import closest_reference
+    from hmmtorch.metrics.scoring import score
 
     references = read_transcripts(Path(options.ref), options.encoding, tiers=options.tiers)
     hypotheses = read_transcripts(Path(options.hyp), options.encoding, options.level)
@@ -123,8 +123,8 @@ def normalized_choices(choices: "Choices", options: argparse.Namespace) -> "Choi
 
 
 def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
-    from hmmtorch.data.prose import EVENT, tokenize
-    from hmmtorch.decoding.script_units import RATES, is_punctuation
+    from hmmtorch.metrics.script_units import RATES, is_punctuation
+    from hmmtorch.text.prose import EVENT, tokenize
 
     fold = (lambda word: word.casefold().upper()) if options.ignore_case or options.are_prose else str
     if options.strip_contexts:
@@ -140,8 +140,8 @@ def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
 
 def warnings(scores: "Scores", missing: list[str], extra: list[str], options: argparse.Namespace) -> list[str]:
     """Whatever may make the counts mean something other than the user thinks."""
-    from hmmtorch.decoding.script_units import is_punctuation
     from hmmtorch.formats.grammars.word_network import is_sentence_mark
+    from hmmtorch.metrics.script_units import is_punctuation
 
     def some(names: list[str]) -> str:
         return ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
@@ -163,7 +163,7 @@ def warnings(scores: "Scores", missing: list[str], extra: list[str], options: ar
 
 
 def as_json(scores: "Scores", options: argparse.Namespace) -> dict[str, Any]:
-    from hmmtorch.decoding.intervals import wer_interval
+    from hmmtorch.metrics.intervals import wer_interval
 
     total = scores.total
     result = asdict(total) | {name: getattr(total, name) for name in ("words", "wer", "correct", "accuracy")}
@@ -180,8 +180,8 @@ def as_json(scores: "Scores", options: argparse.Namespace) -> dict[str, Any]:
 
 
 def as_text(scores: "Scores", options: argparse.Namespace) -> list[str]:
-    from hmmtorch.decoding import hresults as tables
-    from hmmtorch.decoding.intervals import wer_interval
+    from hmmtorch.htk import hresults as tables
+    from hmmtorch.metrics.intervals import wer_interval
 
     lines = tables.alignment_lines(scores) if options.alignments else []
     lines += [tables.rule("Results Analysis", "="), f"  Ref : {options.ref}", f"  Rec : {options.hyp}"]

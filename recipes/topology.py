@@ -11,14 +11,14 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.decoding.intervals import paired_interval
-from hmmtorch.decoding.scoring import Scores
-from hmmtorch.decoding.setup import DecodingSetup
+from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.topologies import write_topologies
 from hmmtorch.graphs.topology import Topology
+from hmmtorch.metrics.intervals import paired_interval
+from hmmtorch.metrics.scoring import Scores
 from hmmtorch.models.inventory import file_topologies
-from hmmtorch.models.start import ModelSpec
+from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.report.topology import shown_rates, topology_report
 from hmmtorch.settings import setting
 from hmmtorch.topology_search.candidates import named_methods
@@ -96,7 +96,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         hypotheses = {}
         for name, system in systems.items():
             if system.words is not None:
-                system.words.training |= training.recorded
+                system.words.training_config |= training.recorded
                 system.words.save(folder.path / name)
             if corpus.test and recipe.test:
                 phones[name] = builder.phones.evaluate(system.phones, corpus.test)[0]
@@ -157,7 +157,7 @@ def system_metrics(
         "validation_per": system.validation and system.validation.total.wer,
         "phone_penalty": system.phones.settings.word_penalty,
         "states": sum(topology.state_count for topology in system.topologies.values()),
-        "parameters": system.phones.model.emissions.parameter_count(),
+        "parameters": system.phones.model.parameter_count(),
     }
 
 

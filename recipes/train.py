@@ -13,22 +13,22 @@ from typing import Any
 from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.spelling import LETTERS, with_spelled
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.results import Alignment, Recognition
-from hmmtorch.decoding.script_units import RATES
-from hmmtorch.decoding.setup import NAMED_GRAMMARS, DecodeConfig, DecodingSetup
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon, write_lexicon
+from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.graphs.vocabulary import ngram_words
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.metrics.script_units import RATES
 from hmmtorch.models.inventory import file_topologies, model_units
-from hmmtorch.models.start import ModelSpec
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import NAMED_GRAMMARS, DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.sweep import write_error_counts
 from hmmtorch.report.training import training_report
+from hmmtorch.results import Alignment, Recognition
 from hmmtorch.settings import setting
+from hmmtorch.text.lexicon import Lexicon, write_lexicon
+from hmmtorch.text.spelling import LETTERS, with_spelled
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 from hmmtorch.training.refined_decoding import RefinedDecoding
@@ -86,7 +86,7 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")
     first = initial_engine(recipe)
     trainers, corpus = prepare(config, recipe, given, network_rules(recipe, first))
-    start: ModelSpec | AcousticModel
+    start: ModelSpec | Scorer
     if first is None:
         start, lexicon = ModelSpec.for_corpus(corpus, recipe.features, recipe.model)
     else:
@@ -109,7 +109,9 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
 
         [engine], [validation], history, faults = train_and_tune(train, corpus, [setup], recipe.refit)
         if folder.writes:
-            engine.training |= recipe.recorded | ({"model": first.training.get("model", {})} if first else {})
+            engine.training_config |= recipe.recorded | (
+                {"model": first.training_config.get("model", {})} if first else {}
+            )
             engine.save(folder.model)
         scores, results = setup.evaluate(engine, corpus.test) if corpus.test and recipe.test else (None, {})
         if not folder.writes:
@@ -130,7 +132,7 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
             **script_metrics("test", scores, corpus),
             **script_metrics("validation", validation, corpus),
             **asdict(engine.settings),
-            "tied_states": engine.model.emissions.pdf_count,
+            "tied_states": engine.model.pdf_count,
             "parameters": engine.model.parameter_count(),
             "problems": len(problems),
             "unknown_words": sum(corpus.unknown_words.values()),
@@ -155,7 +157,7 @@ def initial_engine(recipe: TrainRecipe) -> HmmEngine | None:
         engine = Recognizer.load(recipe.init).hmm_engine("be trained further")
         if not (recipe.criterion.is_on or recipe.schedule.map_passes or recipe.changes_emissions_of(engine.model)):
             raise InputError("init=: needs something to do. Add criterion=mmi, emissions=neural or experiment=adapt.")
-        if engine.model.network is not None:
+        if engine.model.is_end_to_end:
             _check_suits_network(recipe)
         return engine
     if recipe.schedule.map_passes:
@@ -165,7 +167,7 @@ def initial_engine(recipe: TrainRecipe) -> HmmEngine | None:
 
 def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule]:
     """The settings that a network from waves to scores has no use for, whether it is the `first` model or a new one."""
-    starts_as_network = first is not None and first.model.network is not None
+    starts_as_network = first is not None and first.model.is_end_to_end
     yield Rule("schedule.* decode.speakers", not starts_as_network, "for Gaussians", True)
     is_lattice_free = starts_as_network and recipe.criterion.name == "mmi"
     yield Rule("criterion.word_penalty", not is_lattice_free, "outside lattice-free MMI")

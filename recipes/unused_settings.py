@@ -188,7 +188,7 @@ def _emission_rules(recipe: Any) -> Iterator[Rule]:
 
 def _stored_weights(model: str) -> str:
     """Their names."""
-    return "front_end.network." if names_pretrained(model) else " ".join(read_model_folder(model)[1])
+    return "model.network." if names_pretrained(model) else " ".join(read_model_folder(model)[1])
 
 
 def _criterion_rules(name: str, config: Any, recipe: Any, stored: str) -> Iterator[Rule]:
@@ -201,9 +201,7 @@ def _criterion_rules(name: str, config: Any, recipe: Any, stored: str) -> Iterat
     networks = rule(
         "network_learning_rate weight_decay optimizer frame_*", is_neural, "with emissions=neural, or a module"
     )
-    learns = "front_end." in stored.replace("front_end.network.", "") or any(
-        on for key, on in recipe.features.items() if key.startswith("learn_")
-    )
+    learns = "model.front_end." in stored or any(on for key, on in recipe.features.items() if key.startswith("learn_"))
     front_ends = rule("front_end_learning_rate", learns, "with features.learn_filter_bank or learn_preemphasis")
     yield from (each._replace(occasion=bool(recipe.init)) for each in (networks, front_ends))
     yield rule("frame_epochs", config.frame_weight, f"with {name}.frame_weight above 0")

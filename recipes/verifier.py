@@ -4,15 +4,14 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
 from typing import Any
 
 from omegaconf import DictConfig
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.scoring import score
 from hmmtorch.errors import InputError
+from hmmtorch.metrics.scoring import score
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.verification import headline_rows, verification_report, word_lines
 from hmmtorch.settings import setting
@@ -102,9 +101,7 @@ def dictation_rules(recipe: VerifierRecipe, engine: HmmEngine) -> Iterator[Rule]
     dictation, small = is_dictation(engine), "for a vocabulary of up to 1,000 words"
     yield Rule("augment augment.*", not dictation, small, True)
     yield Rule("threshold.*", not dictation or recipe.keywords, f"{small}, or with keywords", True)
-    yield Rule(
-        "fine_tuning.mmi_weight", not dictation or engine.model.network is not None, f"{small}, or a network", True
-    )
+    yield Rule("fine_tuning.mmi_weight", not dictation or engine.model.is_end_to_end, f"{small}, or a network", True)
     verdict = "verdict_* recognizer_* front_end_* source_weight mmi_weight"
     keys, is_tuned = " ".join(f"fine_tuning.{key}" for key in verdict.split()), recipe.fine_tuning.frozen is not None
     yield Rule(keys, is_tuned or not dictation, "with fine_tuning.frozen=[...], for a vocabulary this large", True)
@@ -112,10 +109,7 @@ def dictation_rules(recipe: VerifierRecipe, engine: HmmEngine) -> Iterator[Rule]
 
 def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:
     """How the recogniser was trained, unless that happened elsewhere."""
-    stored = {
-        field.name: engine.training[field.name] for field in fields(TrainingConfig) if field.name in engine.training
-    }
-    return TrainingConfig.from_dict(stored) if "schedule" in stored else None
+    return TrainingConfig.from_dict(engine.training_config) if "schedule" in engine.training_config else None
 
 
 def transcripts(outcomes: Outcomes) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.lexicon import write_lexicon
+from hmmtorch.text.lexicon import write_lexicon
 
 UNKNOWN_FILE, GUESSED_FILE = "unknown_words.txt", "guessed.dict"
 

@@ -23,7 +23,7 @@ echo "The $1 versions, on $("$VIRTUAL_ENV/bin/python" --version):" $(<"$scratch/
     tests/test_kernel_cache.py tests/test_recognizer.py \
     tests/ops/test_{simd,peers,triton}.py \
     tests/formats/test_{audio,audio_decoding,textgrid}.py \
-    tests/features/test_{augment,pitch,pretrained}.py \
-    tests/data/test_{spelling,public_corpora}.py \
-    tests/models/test_{feature_cache,pretrained_ctc}.py \
+    tests/features/test_{augment,feature_cache,pitch,pretrained}.py \
+    tests/text/test_spelling.py tests/data/test_public_corpora.py \
+    tests/models/test_pretrained_ctc.py \
     tests/recipes/test_{align,hydra,launchers,listen,score,topology}.py

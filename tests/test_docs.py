@@ -14,11 +14,10 @@ import torch
 from ctc_models import tiny_ctc_model
 
 import hmmtorch as ht
-from hmmtorch.moves import MOVES
 from hmmtorch.recipes.cli import main
 
 ROOT = Path(__file__).parents[1]
-RELEASES = ["d39e499"]
+RELEASES = ["b625fb0"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -105,33 +104,6 @@ def test_the_python_runs(name, tiny_run, tiny_corpus, tmp_path, monkeypatch):
         monkeypatch.syspath_prepend(tmp_path)
         own = "search.generators=[mine.long_jumps] search.objectives=[mine.aic] search.sizes=[2] search.generations=1"
         assert main(["topology", *own.split(), "search.folds=2", "emissions.components=1", "test=false"]) == 0
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_every_released_module_can_still_be_imported(release):
-    files = re.findall(
-        r"^hmmtorch/(.*?)(?:/__init__)?\.py$", git("ls-tree", "-r", "--name-only", release), re.MULTILINE
-    )
-    if not files:
-        pytest.skip(f"the history back to {release} is not in this checkout")
-    # The release's own training loop, which its manual never showed, has no successor.
-    gone = {"training/runner", "training/state", "training/em", "training/start", "verification/checks"}
-    gone |= {"verification/held_out"}
-    for file in sorted(set(files) - gone - {"__init__", "__main__"}):
-        if "triton" not in file or import_module("importlib.util").find_spec("triton"):
-            import_module(f"hmmtorch.{file.replace('/', '.')}")
-    from hmmtorch.search.systems import Workshop
-    from hmmtorch.topology_search.system_builder import SystemBuilder
-
-    assert Workshop is SystemBuilder
-
-
-def test_the_package_uses_none_of_its_old_paths():
-    old = re.compile(rf"\bhmmtorch\.({'|'.join(map(re.escape, MOVES))})\b(?![._]\w)|\bhmmtorch\.search\b")
-    sources = [path for folder in ("hmmtorch", "recipes", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
-    assert [
-        p.name for p in sources + PAGES + NOTEBOOKS if p.name != "moves.py" and old.search(p.read_text("utf-8"))
-    ] == []
 
 
 def test_every_public_name_is_in_the_api_page():

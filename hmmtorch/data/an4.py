@@ -7,15 +7,15 @@ from pathlib import Path, PurePosixPath
 from hmmtorch.cache import cached
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.data.prose import Token
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import hold_out
-from hmmtorch.data.units import classify_units
-from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
-from hmmtorch.formats.lexicon import Lexicon, read_lexicon
 from hmmtorch.formats.text import numbered_lines
+from hmmtorch.text.lexicon import Lexicon, read_lexicon
+from hmmtorch.text.phone_classes import classify_units
+from hmmtorch.text.prose import Token
+from hmmtorch.text.unknown_words import count_unknown_words, with_unknown_word
 
 COMMIT = "b567d132"
 URL = f"https://github.com/cmusphinx/an4/archive/{COMMIT}.zip"

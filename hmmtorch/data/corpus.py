@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.text.lexicon import Lexicon
 
 
 class Segment(NamedTuple):

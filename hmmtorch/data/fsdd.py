@@ -4,12 +4,12 @@ import re
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.data.english_words import DIGITS, english_lexicon
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import hold_out
-from hmmtorch.data.units import classify_units
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
+from hmmtorch.text.english_words import DIGITS, english_lexicon
+from hmmtorch.text.phone_classes import classify_units
 
 CREDIT = "Free Spoken Digit Dataset, Zohar Jackson and contributors, CC BY-SA 4.0"
 _NAME = re.compile(r"([0-9])_(\S+)_([0-9]+)")

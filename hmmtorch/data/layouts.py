@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.kaldi import read_kaldi
@@ -20,8 +20,8 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.audio import find_audio, is_audio
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.formats.htk.parameters import holds_features
 from hmmtorch.formats.own_files import RECORD_FILE, OwnFiles
+from hmmtorch.htk.formats.parameters import holds_features
 
 _LIST = re.compile(
     r"text|[sc]tm|prompts.*|.*\.(csv|tsv|txt|jsonl?(\.gz)?|[sc]tm|mlf|trn|transcript(ion)?s?|data|list|lst)",
@@ -95,7 +95,7 @@ def _leave_out_copies(layout: Layout) -> None:
     everything = [each for recordings in layout.sets.values() for each in recordings]
     if not (altered := sum(each.is_altered for each in everything)):
         return
-    starts, copies = defaultdict(list), set()
+    starts, copies = defaultdict[Any, list[Any]](list), set()
     for each in sorted(everything, key=lambda each: each.is_altered):
         known, start = starts[each.audio.path, each.audio.channel, each.text], each.audio.start or 0.0
         if each.is_altered and any(abs(start - other) < _SAME_START_SECONDS for other in known):

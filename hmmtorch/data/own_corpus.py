@@ -6,22 +6,22 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hmmtorch.data import mandarin
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Segment, Utterance
 from hmmtorch.data.layouts import read_layout
-from hmmtorch.data.prose import EVENT, Token, divided, noise_note, tokenize
 from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
 from hmmtorch.data.screening import Screening
-from hmmtorch.data.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce, spelling_settings
 from hmmtorch.data.splits import hold_out
-from hmmtorch.data.units import classify_units
-from hmmtorch.data.unknown_words import count_unknown_words, with_unknown_word
-from hmmtorch.data.unspaced import is_running_text
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_silent
-from hmmtorch.formats.lexicon import Lexicon, is_turkish, read_lexicon
 from hmmtorch.progress import with_progress
+from hmmtorch.text import mandarin
+from hmmtorch.text.lexicon import Lexicon, is_turkish, read_lexicon
+from hmmtorch.text.phone_classes import classify_units
+from hmmtorch.text.prose import EVENT, Token, divided, noise_note, tokenize
+from hmmtorch.text.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce, spelling_settings
+from hmmtorch.text.unknown_words import count_unknown_words, with_unknown_word
+from hmmtorch.text.unspaced import is_running_text
 
 # Training holds every state of a transcript at every frame, so its memory grows as the square of the length.
 MAX_UTTERANCE_SECONDS = 300

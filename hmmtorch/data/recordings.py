@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hmmtorch.data.corpus import Segment
-from hmmtorch.data.prose import tokenize
-from hmmtorch.data.turns import Turn
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.folders import child_named
 from hmmtorch.formats.ids import safe_id
+from hmmtorch.text.prose import tokenize
+from hmmtorch.text.turns import Turn
 
 SET_NAMES = {
     "train": ("train", "training"),

@@ -21,12 +21,12 @@ from hmmtorch.formats.columns import AUDIO_NAME
 from hmmtorch.formats.ctm import is_ctm, parse_ctm
 from hmmtorch.formats.cues import is_subtitles, seconds
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.formats.htk.labels import is_mlf
 from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.manifests import names_columns, read_manifest
 from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm, with_noises_marked
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.transcript_set import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
+from hmmtorch.htk.formats.labels import is_mlf
 
 _STAMP_FIRST = re.compile(r"\s*[\[(#]\d+[:.]\d|[\d.,]+\t[\d.,]*[.,]\d+\t")
 _LIST_LINE = re.compile(r'[^\s|]+\|.*|\(\s*\S+\s+".*"\s*\)|[^\t]+\.\w{3,4}\t.*\t.*|[^\t]+(?=\t.* )(\t[^\t]+){2,}')

@@ -6,7 +6,6 @@ from itertools import chain
 from pathlib import Path
 
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_passages
-from hmmtorch.data.turns import speaker_labels, split_turns
 from hmmtorch.errors import InputError
 from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.columns import named_columns
@@ -14,11 +13,12 @@ from hmmtorch.formats.ctm import is_ctm
 from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.grammars.read import grammar_format
-from hmmtorch.formats.htk.labels import is_mlf
 from hmmtorch.formats.manifests import json_records, read_manifest
 from hmmtorch.formats.stm import is_stm
 from hmmtorch.formats.table import text_column
 from hmmtorch.formats.transcript_list import TRAILING_ID
+from hmmtorch.htk.formats.labels import is_mlf
+from hmmtorch.text.turns import speaker_labels, split_turns
 
 _SAMPLED_LINES = 1000
 _LEADING_ID = re.compile(r"^[^\S\n]*(\S+)", re.MULTILINE)

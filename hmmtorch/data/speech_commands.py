@@ -4,12 +4,12 @@ from pathlib import Path, PurePosixPath
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.data.english_words import PRONUNCIATIONS, english_lexicon
 from hmmtorch.data.screening import Screening
-from hmmtorch.data.units import classify_units
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
 from hmmtorch.formats.text import numbered_lines
+from hmmtorch.text.english_words import PRONUNCIATIONS, english_lexicon
+from hmmtorch.text.phone_classes import classify_units
 
 CREDIT = "Speech Commands, Pete Warden, CC BY 4.0"
 _LISTS = {"validation": "validation_list.txt", "test": "testing_list.txt"}

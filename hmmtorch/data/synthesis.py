@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from hmmtorch.data import espeak
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Segment
-from hmmtorch.data.english_words import DIGITS
 from hmmtorch.data.splits import shuffled
 from hmmtorch.formats.audio import resample
+from hmmtorch.text import espeak
+from hmmtorch.text.english_words import DIGITS
 
 SAMPLE_RATE = 16000
 LANGUAGE = "en-us"

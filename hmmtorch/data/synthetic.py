@@ -12,10 +12,10 @@ from hmmtorch.cache import cached
 from hmmtorch.data import synthesis
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Segment, Utterance
-from hmmtorch.data.units import classify_units
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.text.lexicon import Lexicon
+from hmmtorch.text.phone_classes import classify_units
 
 CREDIT = "Synthetic speech made with eSpeak NG"
 _SETS = ("train", "validation", "test")

@@ -29,6 +29,11 @@ class Emissions(nn.Module):
         self.pdf_count = pdf_count
         self.dimension = dimension
 
+    @property
+    def radius(self) -> int | None:
+        """How many frames on each side a score depends on, if that is known."""
+        return 0
+
     def forward(self, features: Tensor, lengths: Tensor | None = None, pdfs: Tensor | None = None) -> Tensor:
         """Log-likelihoods, finite on padding, in float32 or better. (B, T, D) -> (B, T, K)."""
         return self.score(*checked_batch(self, features, lengths, pdfs))

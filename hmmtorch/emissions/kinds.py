@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emissions, Statistics, checked_selection
 from hmmtorch.emissions.config import EmissionsConfig
-from hmmtorch.emissions.given import GivenScores
 from hmmtorch.errors import InputError
 
 __all__ = ["EmissionsConfig", "fit_alignment", "flat_start", "from_alignment", "from_description", "register"]
@@ -52,7 +51,7 @@ def from_description(
     Neural emissions that wrap a module of your own load their weights into `network`.
     """
     kind = description.get("kind") if isinstance(description, dict) else None
-    emissions_type = GivenScores if kind == GivenScores.kind else _named(kind)
+    emissions_type = _named(kind)
     if network is not None and emissions_type.kind != "neural":
         raise InputError(f"Emissions: these are {emissions_type.kind}, and have no network. Leave `network` out.")
     try:

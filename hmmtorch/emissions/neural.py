@@ -83,6 +83,10 @@ class NeuralEmissions(Emissions):
             raise InputError(f"Emissions: the network returned {given}. Make it return logits, {expected}.")
         return logits.to(features.dtype).log_softmax(2)
 
+    @property
+    def radius(self) -> int | None:
+        return getattr(self.network, "radius", None)
+
     def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
         columns = self.outputs if pdfs is None else self.outputs[pdfs.clamp(min=0)][:, None]
         scores = self._log_posteriors(features, lengths) - self.prior_scale * self.log_priors.to(features.dtype)

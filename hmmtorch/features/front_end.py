@@ -1,24 +1,24 @@
 """The front-end: waveforms in, feature vectors out."""
 
-import hashlib
 import os
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from hmmtorch.errors import InputError
-from hmmtorch.features import htk_settings
 from hmmtorch.features.analysis import BandTransform, build_analysis
 from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu, zero_padding
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum
+from hmmtorch.features.extraction import FeatureExtractor, fingerprint
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
 from hmmtorch.features.normalization import frame_moments, log_energy, normalize, peak_energy, relative_to_peak
 from hmmtorch.features.pitch import PitchTracker
 from hmmtorch.features.splice import splice
+from hmmtorch.htk import front_end_settings as htk_settings
 from hmmtorch.ops.backends import choose_backend
 
 # Without gradients, frames are analysed this many samples at a time, so that memory stays flat.
@@ -26,7 +26,7 @@ CPU_CHUNK_SAMPLES = 2**18
 GPU_CHUNK_SAMPLES = 2**25
 
 
-class FrontEnd(nn.Module):
+class FrontEnd(FeatureExtractor):
     """A batched, differentiable front-end of any kind in `FrontEndConfig`.
 
     A frame's static values are the kind's coefficients, then C0, log energy, voicing and log pitch where
@@ -39,6 +39,11 @@ class FrontEnd(nn.Module):
             raise InputError("FrontEnd takes a FrontEndConfig: FrontEndConfig(sample_rate=16000).")
         self.config = config
         self.framer = Framer(config)
+        assert config.sample_rate is not None
+        self.sample_rate = rate = config.sample_rate
+        # Both are rounded to whole samples.
+        self.frame_shift, self.frame_length = self.framer.shift / rate, self.framer.length / rate
+        self.normalizes_by_speaker = config.normalization == "speaker"
         has_bank = config.kind in FILTER_BANK_KINDS
         self.filter_bank = FilterBank(config, self.framer.length) if has_bank else None
         self.analysis = build_analysis(config, self.framer.length, self.filter_bank)
@@ -61,43 +66,24 @@ class FrontEnd(nn.Module):
             raise InputError(f"{path}: {htk_settings.in_htk_words(str(error))}") from None
 
     def to_dict(self) -> dict[str, Any]:
-        """What a model folder stores of it, besides any weights."""
         return self.config.to_dict()
 
     def fingerprint(self) -> str:
-        """Tells this front-end from any that gives other features."""
         return fingerprint(self, self.config)
 
     def to_htk_config(self) -> dict[str, Any]:
-        """HCopy's settings for these same features. Raises InputError for what HTK lacks."""
         return htk_settings.to_htk_settings(self.config)
 
     @property
     def htk_kind(self) -> str:
-        """HTK's name for these features, such as MFCC_0_D_A_Z; USER where it has none."""
         return htk_settings.htk_kind(self.config)
 
     @property
-    def sample_rate(self) -> int:
-        assert self.config.sample_rate is not None
-        return self.config.sample_rate
-
-    @property
-    def frame_shift(self) -> float:
-        """Seconds between frames, after rounding to whole samples."""
-        return self.framer.shift / self.sample_rate
-
-    @property
-    def frame_length(self) -> float:
-        """Seconds in a frame, after rounding to whole samples."""
-        return self.framer.length / self.sample_rate
-
-    @property
-    def static_dimension(self) -> int:
+    def static_dimension(self) -> int:  # type: ignore[override]
         return self.analysis.dimension + self.config.energy + self.config.pitch * PitchTracker.dimension
 
     @property
-    def dimension(self) -> int:
+    def dimension(self) -> int:  # type: ignore[override]
         config = self.config
         blocks = 1 + config.deltas + config.modulation_terms
         frame = self.static_dimension * blocks - config.drop_static_energy
@@ -110,20 +96,7 @@ class FrontEnd(nn.Module):
         slopes = sum((config.delta_radius, config.acceleration_radius, config.third_radius)[: config.deltas])
         return (config.modulation_radius if config.modulation_terms else slopes) + config.splice
 
-    @property
-    def normalizes_by_speaker(self) -> bool:
-        return self.config.normalization == "speaker"
-
-    def forward(self, waves: Tensor, sample_counts: Counts = None) -> tuple[Tensor, Tensor]:
-        """(B, N) samples in [-1, 1] -> (B, T, dimension) features and (B,) frame counts.
-
-        An utterance shorter than one frame has no frames. Half precision gives float32.
-        """
-        x, frame_counts = self.statics(waves, sample_counts)
-        return self.finish(x, frame_counts), frame_counts
-
     def statics(self, waves: Tensor, sample_counts: Counts = None) -> tuple[Tensor, Tensor]:
-        """(B, N) -> (B, T, static_dimension) values before normalisation, and frame counts."""
         counts = checked_counts(waves, sample_counts)
         frame_counts = self.framer.frame_counts(counts)
         frames = self.framer.frames_in(waves.shape[1])
@@ -236,14 +209,6 @@ class FrontEnd(nn.Module):
         for taps in self._delta_taps:
             orders.append(deltas(orders[-1], lengths, taps))
         return orders[1:]
-
-
-def fingerprint(module: nn.Module, settings: object) -> str:
-    """A digest of some settings, and of a module's parts and weights."""
-    digest = hashlib.sha256(repr([settings, [type(part).__qualname__ for part in module.modules()]]).encode())
-    for weights in *module.parameters(), *module.buffers():
-        digest.update(weights.detach().cpu().float().contiguous().numpy().data)
-    return digest.hexdigest()
 
 
 def _suits_cpu_kernels(x: Tensor) -> bool:

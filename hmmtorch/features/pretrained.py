@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
 from hmmtorch.features.batches import checked_counts
-from hmmtorch.features.front_end import fingerprint
-from hmmtorch.features.network import WholeFrontEnd
+from hmmtorch.features.extraction import FeatureExtractor, fingerprint
 from hmmtorch.formats.hub import PretrainedFiles
 from hmmtorch.settings import Settings, setting
 
@@ -34,7 +33,7 @@ class PretrainedConfig(Settings, source=["features/wav2vec2"], place="features")
         return {"kind": KIND, **super().to_dict()}
 
 
-class PretrainedEncoder(WholeFrontEnd):
+class PretrainedEncoder(FeatureExtractor):
     """The output of one transformer `layer` (from 1; -1 is the last) of a wav2vec 2.0, HuBERT or WavLM model.
 
     It is called as `FrontEnd` is. Each frame is given `repeat` times, which by default makes 20 ms frames into the
@@ -75,9 +74,6 @@ class PretrainedEncoder(WholeFrontEnd):
     def from_dict(cls, settings: Mapping[str, Any]) -> Self:
         """The encoder whose `config.to_dict()` gave `settings`."""
         given = {name: value for name, value in settings.items() if name != "kind"}
-        # A model of format 1 has no such key, and was trained on features that went through that norm.
-        if given.keys() == {"name", "layer", "repeat", "revision"}:
-            given["final_norm"] = True
         return cls(**vars(PretrainedConfig.from_dict(given)))
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,14 +87,8 @@ class PretrainedEncoder(WholeFrontEnd):
         self._frozen[0]._apply(fn)
         return super()._apply(fn, recurse)
 
-    def forward(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
-        """(B, N) samples in [-1, 1] -> (B, T, dimension) features and (B,) frame counts."""
-        x, frame_counts = self.statics(waves, sample_counts)
-        return self.finish(x, frame_counts), frame_counts
-
     @torch.no_grad()
     def statics(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
-        """The same as `forward`: there is nothing left for `finish` to add."""
         counts = checked_counts(waves, sample_counts).tolist()
         batch, samples = waves.shape
         dtype = torch.promote_types(waves.dtype, torch.float32)

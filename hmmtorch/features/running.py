@@ -41,6 +41,7 @@ class RunningFrontEnd:
 
     def __init__(self, front_end: FrontEnd, usual_seconds: float, prior: Mapping[str, Any] | None = None) -> None:
         self._front_end, self._plain, like = front_end, _without_peak(front_end), front_end.framer.window
+        self.radius = front_end.radius
         self._usual = usual_seconds / front_end.frame_shift
         self._span = _SPEAKER_SECONDS / front_end.frame_shift if front_end.normalizes_by_speaker else self._usual
         self._samples, self._statics = like.new_zeros(0), like.new_zeros(1, 0, front_end.static_dimension)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import some_words
+from hmmtorch.text.lexicon import some_words
 
 # Where a table has several columns for one purpose, the earliest name here wins.
 _NAMES = {

@@ -110,7 +110,7 @@ class PretrainedFiles:
 
     def tensors(self, files: Iterable[str]) -> dict[str, Tensor]:
         """The content of safetensors files, together."""
-        names, tensors = sorted(files), {}
+        names, tensors = sorted(files), dict[str, Any]()
         for file in names:
             if not re.fullmatch(r"[\w.-]+\.safetensors", file):
                 raise InputError(f'{self.name}: needs weights as safetensors beside it, and names "{file}". {_CONVERT}')

@@ -15,11 +15,11 @@ from hmmtorch.formats.columns import TableRow, named_columns, table_row, unused_
 from hmmtorch.formats.ctm import CtmWord, is_ctm, parse_ctm
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.grammars.packed_text import text_pieces
-from hmmtorch.formats.htk.labels import is_mlf, parse_mlf
 from hmmtorch.formats.pipes import Piped, read_pipe
 from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm, spoken_text
 from hmmtorch.formats.table import parse_table
 from hmmtorch.formats.text import MAX_FILE_BYTES
+from hmmtorch.htk.formats.labels import is_mlf, parse_mlf
 
 IDS_AND_WORDS, CTM = "list of ids and words", "CTM file"
 _TABLE_SUFFIXES = (".csv", ".tsv")
@@ -72,9 +72,9 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
     has_columns = 2 * sum(bool(re.search("[\t|]", line)) for _, line in lines) > len(lines)
     if path.suffix.lower() in _TABLE_SUFFIXES or has_columns or names_columns(text):
         return _table(text, path)
-    for pattern, order in (_FESTIVAL, (1, 2)), (_TRAILING_ID, (2, 1)), (_LEADING_ID, (1, 2)):
+    for pattern, (name, said) in (_FESTIVAL, (1, 2)), (_TRAILING_ID, (2, 1)), (_LEADING_ID, (1, 2)):
         matches = [(number, pattern.fullmatch(line)) for number, line in lines]
-        rows = [TableRow(number, *(match[n] or "" for n in order)) for number, match in matches if match]
+        rows = [TableRow(number, match[name] or "", match[said] or "") for number, match in matches if match]
         if 2 * len(rows) > len(lines) and any(row.text and is_recording(row.audio) for row in rows):
             faults = [f"{path}, line {n}: has no id as the other lines do. Add it." for n, own in matches if not own]
             return Manifest(IDS_AND_WORDS, rows, faults, [])

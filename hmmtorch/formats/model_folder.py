@@ -14,10 +14,9 @@ from torch import Tensor
 
 from hmmtorch.errors import InputError, memory_shortage
 from hmmtorch.formats.atomic import check_writable, write_bytes, write_text
+from hmmtorch.formats.migration import FORMAT_VERSION, migrate
 from hmmtorch.formats.text import read_bytes
 
-# Version 2 only adds: language models, probabilities of pauses, positions in the word, CTC's tokens, and networks.
-FORMAT_VERSION = 2
 DESCRIPTION_FILE = "model.json"
 _WEIGHTS_FILE = re.compile(r"weights-([0-9a-f]{16})\.safetensors")
 _WAY_OUT = "Copy the whole model folder again, or train it again."
@@ -46,7 +45,7 @@ def write_model_folder(path: str | os.PathLike[str], description: dict[str, Any]
 
 
 def read_model_folder(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The description and tensors that `write_model_folder` was given. A run folder stands for its `model/`."""
+    """The description and tensors of a model, in the present format. A run folder stands for its `model/`."""
     folder = Path(path)
     if not (folder / DESCRIPTION_FILE).exists() and (folder / "model" / DESCRIPTION_FILE).exists():
         folder = folder / "model"
@@ -71,7 +70,9 @@ def read_model_folder(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dic
         weights = (folder / name[0]).read_bytes()
         if _digest(weights) != name[1]:
             raise ValueError("its content does not match the checksum in its name")
-        return description, safetensors.torch.load(weights)
+        tensors = safetensors.torch.load(weights)
+    with damage_named(file):
+        return migrate(description, tensors, version)
 
 
 @contextmanager

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.htk.labels import Label, is_mlf, parse_labels, parse_mlf
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.transcript_list import parse_transcript_list
+from hmmtorch.htk.formats.labels import Label, is_mlf, parse_labels, parse_mlf
 
 _SUFFIX = re.compile(r"\.(?:lab|rec|txt|wav|flac|sph|ogg|opus|mp[34]|m4a|webm|raw|htk|mfc|mfcc|plp)$", re.IGNORECASE)
 _TIMED_LINE = re.compile(r"^[ \t]*[0-9]+[ \t]+[0-9]+[ \t]+\S", re.MULTILINE)

@@ -126,4 +126,4 @@ def units_from_dict(stored: Mapping[str, Any]) -> UnitSet:
         return UnitSet.from_dict(stored)
     tokens = list(map(str, stored["tokens"]))
     blank = range(len(tokens)).index(stored["blank"])
-    return CtcUnits.of(tokens, blank, stored["word_end"], bool(stored["spells"]), stored.get("language"))
+    return CtcUnits.of(tokens, blank, stored["word_end"], bool(stored["spells"]), stored["language"])

@@ -9,7 +9,7 @@ import numpy as np
 
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.grammars.arpa import NgramModel, Ngrams, check_memory
-from hmmtorch.formats.lexicon import UNKNOWN_WORD
+from hmmtorch.text.lexicon import UNKNOWN_WORD
 
 MAX_ORDER = 10
 _START, _END, _MARKS = 0, 1, ("<s>", "</s>", UNKNOWN_WORD)

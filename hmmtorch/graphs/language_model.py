@@ -12,8 +12,8 @@ import numpy as np
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import NgramModel
 from hmmtorch.formats.grammars.word_network import SENTENCE_ENDS, SENTENCE_STARTS, is_sentence_mark
-from hmmtorch.formats.lexicon import UNKNOWN_WORD, fold_word
 from hmmtorch.kernel_cache import cached_njit
+from hmmtorch.text.lexicon import UNKNOWN_WORD, fold_word
 
 END_MARK = SENTENCE_ENDS[0]
 UNKNOWN_WORDS = (UNKNOWN_WORD, "!!unk", "[unk]")

@@ -8,11 +8,11 @@ import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.context import expand_context
 from hmmtorch.graphs.ragged import ranges
 from hmmtorch.graphs.unit_graph import NO_TRANSITION, Mark, Node, pronounce_network
 from hmmtorch.graphs.units import UnitHmm, UnitSet
+from hmmtorch.text.lexicon import Lexicon
 
 MAX_ARCS = 20_000_000
 MAX_NULL_RUN = 10_000

@@ -14,7 +14,6 @@ from itertools import chain, groupby
 import numpy as np
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Pronunciation
 from hmmtorch.graphs.network import Arcs, Network, join_units
 from hmmtorch.graphs.unit_graph import (
     EXTRA_DELIMITER_LOG_WEIGHT,
@@ -40,6 +39,7 @@ from hmmtorch.graphs.units import (
     UnitHmm,
     UnitSet,
 )
+from hmmtorch.text.lexicon import Pronunciation
 
 # What a node is to the language model. After a word's end there is no long pause, or one.
 PLAIN, BRANCH, LEAF, WORD_END, WORD_END_BEFORE_PAUSE = range(5)

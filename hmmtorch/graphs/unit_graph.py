@@ -11,7 +11,6 @@ import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER, SENTENCE_ENDS, WordNetwork, is_sentence_mark
-from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.units import (
     MEDIAL,
@@ -24,6 +23,7 @@ from hmmtorch.graphs.units import (
     name_in_context,
     placed,
 )
+from hmmtorch.text.lexicon import Lexicon, Pronunciation
 
 MAX_NODES = 2_000_000
 NO_TRANSITION = -1

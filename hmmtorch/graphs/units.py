@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import PAUSES, SHORT_PAUSE, SILENCE, Pronunciation
 from hmmtorch.graphs.ragged import Ragged
 from hmmtorch.graphs.topology import Topology
+from hmmtorch.text.lexicon import PAUSES, SHORT_PAUSE, SILENCE, Pronunciation
 
 NO_CONTEXT = ""
 CONTEXTS = ("none", "word", "cross_word")
@@ -222,7 +222,7 @@ class UnitSet:
                 for name, (index, states) in stored["trees"].items()
             },
             stored["context"],
-            bool(stored.get("weighted", True)),
+            bool(stored["weighted"]),
         )
 
 

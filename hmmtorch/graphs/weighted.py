@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.network import Arcs, Network, compile_network
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.ops.checks import uploaded
 from hmmtorch.ops.graph import Graph
+from hmmtorch.text.lexicon import Lexicon
 
 
 class ArcWeights:

@@ -2,38 +2,25 @@
 
 from collections.abc import Container
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.beam import RunningSearch
-from hmmtorch.decoding.decoder import LATTICE_NATS
-from hmmtorch.decoding.engine import HmmEngine, Observed
-from hmmtorch.decoding.frame_scores import FrameScores, frame_scorer
-from hmmtorch.decoding.lattice import Stretch
-from hmmtorch.decoding.results import Recognition, least_confidence
-from hmmtorch.emissions.base import Emissions
-from hmmtorch.emissions.neural import NeuralEmissions
-from hmmtorch.features.running import RunningFrontEnd, can_run
+from hmmtorch.features.running import RunningFrontEnd
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.unit_graph import sentence_endings
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.models.extraction import padded
+from hmmtorch.ops.padding import padded
+from hmmtorch.recognition.engine import HmmEngine, Observed
+from hmmtorch.recognition.interface import Engine
+from hmmtorch.results import Recognition, least_confidence
+from hmmtorch.search.beam import RunningSearch
+from hmmtorch.search.decoder import LATTICE_NATS
+from hmmtorch.search.frame_scores import FrameScores, frame_scorer
+from hmmtorch.search.lattice import Stretch
 
 # Each call of the front-end and the search has a fixed cost, so samples wait until there are this many.
 _GATHERED_SECONDS = 0.15
-
-
-def can_follow(engine: Any) -> bool:
-    """Whether it is an HMM recogniser whose scores look only a known number of frames ahead."""
-    is_hmm = isinstance(engine, HmmEngine) and can_run(engine.model.front_end)
-    return is_hmm and _reach(engine.model.first_emissions) is not None
-
-
-def _reach(emissions: Emissions) -> int | None:
-    """How many frames on each side a score depends on, if that is known."""
-    return getattr(emissions.network, "radius", None) if isinstance(emissions, NeuralEmissions) else 0
 
 
 class Follower:
@@ -42,16 +29,16 @@ class Follower:
     Args:
         engine: the recogniser, with any verifier.
         base: the HMM recogniser within it.
+        front_end: what its scorer gives for `running`.
         second_pass: recognise each finished utterance once more, now that its normalisation is known.
     """
 
-    def __init__(self, engine: Any, base: HmmEngine, second_pass: bool) -> None:
-        self._engine, self._base, self._second_pass, model = engine, base, second_pass, base.model
-        self._front_end = RunningFrontEnd(model.front_end, base.usual_seconds, base.training.get("normalization_prior"))
-        self._settings = base.unadapted_settings if model.adaptation and second_pass else base.settings
-        self._emissions, self._scorer = model.first_emissions, frame_scorer(model.first_emissions)
-        self._reach = _reach(self._emissions) or 0
-        self._radius = model.front_end.radius + (model.projection.radius if model.projection else 0) + self._reach
+    def __init__(self, engine: Engine, base: HmmEngine, front_end: RunningFrontEnd, second_pass: bool) -> None:
+        self._engine, self._base, self._front_end, self._second_pass = engine, base, front_end, second_pass
+        self._settings = base.unadapted_settings if base.model.adapts and second_pass else base.settings
+        self._model = model = base.model.unadapted()
+        self._scorer, self._reach = frame_scorer(model), model.context_frames[1]
+        self._radius = front_end.radius + sum(model.context_frames)
         self._pauses = {pdf for name in PAUSES if name in model.units.hmms for pdf in model.units.hmms[name].pdfs}
         # A language model lets a sentence end anywhere. On a prefix tree, words do not tell their place in a grammar.
         grammar, self._search = base.grammar, self._started()
@@ -115,8 +102,8 @@ class Follower:
         if stop > done:
             # A time-delay network pairs its frames.
             first, self._text = max(done - self._radius, 0) // 2 * 2, None
-            observations = self._base.model.observations(*padded([self._front_end.features(first)]))
-            rows = (self._emissions(observations) if self._reach else observations)[0, done - first : stop - first]
+            observations = self._model.observations(*padded([self._front_end.features(first)]))
+            rows = (self._model.score(observations) if self._reach else observations)[0, done - first : stop - first]
             self._search.advance(FrameScores.from_table(rows) if self._reach else self._scorer(rows))
 
     def _recognized(self, features: Tensor) -> Recognition:

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.pieces import Pieces
-from hmmtorch.decoding.results import Recognition
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from hmmtorch.live.detector import SoundDetector
-from hmmtorch.live.follower import Follower, can_follow
+from hmmtorch.live.follower import Follower
+from hmmtorch.recognition.interface import Engine
+from hmmtorch.recognition.pieces import Pieces
+from hmmtorch.results import Recognition
 from hmmtorch.settings import check_range
 
 # All work is done in steps of this length, counted from the stream's start, so the chunks' sizes change nothing.
@@ -33,18 +34,22 @@ _LARGEST_SAMPLE = 1e5
 class Stream:
     """Made by `Recognizer.stream`, which explains the arguments. Use each stream from one thread at a time."""
 
-    def __init__(self, engine: Any, sample_rate: int, pause: float, longest: float, second_pass: bool) -> None:
+    def __init__(self, engine: Engine, sample_rate: int, pause: float, longest: float, second_pass: bool) -> None:
         self.sample_rate = int(check_range("sample_rate", sample_rate, MIN_SAMPLE_RATE, MAX_SAMPLE_RATE, whole=True))
         self._pause, self._longest = check_range("pause", pause, 0.1, 10), check_range("longest", longest, 3, 29)
-        self._engine, base, rate = engine, getattr(engine, "base", engine), engine.sample_rate
-        if not second_pass and (base is not engine or not can_follow(base)):
+        self._engine, base, rate = engine, engine.hmm, engine.sample_rate
+        self._follower, self._row = None, round(_ROW_SECONDS * rate)
+        if base and (running := base.model.running(base.usual_seconds, base.training_audio.normalization_prior)):
+            self._follower, self._row = (
+                Follower(engine, base, running, second_pass),
+                round(base.model.frame_shift * rate),
+            )
+        if not second_pass and (base is not engine or self._follower is None):
             raise InputError(
                 "This model has a verifier or needs whole utterances, so one pass cannot answer. Allow the second."
             )
-        self._follower = Follower(engine, base, second_pass) if can_follow(base) else None
-        self._row = base.model.front_end.framer.shift if self._follower else round(_ROW_SECONDS * rate)
         self._row_seconds = self._row / rate
-        heard_silence = bool(getattr(base, "training", {}).get("digital_silence"))
+        heard_silence = bool(base and base.training_audio.digital_silence)
         self._detector = SoundDetector(self._row_seconds, heard_silence)
         self._step, self._filled = np.empty(round(_STEP_SECONDS * self.sample_rate), np.float32), 0
         self._spare, self._is_speaking, self._is_finished = np.zeros(0, np.float32), False, False

@@ -1,1 +1,1 @@
-"""The acoustic model, edits to it, and the plain HMM."""
+"""Scorers: the modules from waves to scores, and the units that they score."""

@@ -1,25 +1,36 @@
-"""The acoustic model: a front-end, units with their transitions, and emissions."""
+"""`AcousticModel`: the scorer that is a front-end and emissions, such as Gaussian mixtures."""
 
-from collections.abc import Mapping
-from typing import Any, cast
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emissions
+from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import from_description
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
+from hmmtorch.features.extraction import FeatureExtractor
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.features.network import KIND, NetworkFrontEnd
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.features.running import RunningFrontEnd, can_run
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs.ctc import units_from_dict
 from hmmtorch.graphs.units import UnitSet
-from hmmtorch.models.lang import Lang
 from hmmtorch.models.projection import Projection
-from hmmtorch.models.transitions import Transitions
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.checks import require_float64
+
+# For each part that training can freeze, what the names of its parameters hold.
+_PARTS = {
+    "front_end": ("front_end.",),
+    "transitions": ("transitions.",),
+    "emissions": ("emissions.",),
+    "means": ("mean_offsets",),
+    "variances": ("log_variances", "precision_factors"),
+    "weights": ("weight_logits", "emissions.logits"),
+    "network": ("emissions.network.",),
+}
 
 
 class SpeakerAdaptation(nn.Module):
@@ -31,21 +42,23 @@ class SpeakerAdaptation(nn.Module):
         self.target = target
 
 
-class AcousticModel(nn.Module):
+class AcousticModel(Scorer):
     """waves -> `front_end` -> features -> `projection` -> observations -> `emissions` -> scores.
 
     In a model with `adaptation`, the emissions expect observations that have gone through a speaker's transform.
     """
 
+    is_end_to_end = False
+
     def __init__(
         self,
-        front_end: FrontEnd,
+        front_end: FeatureExtractor,
         units: UnitSet,
         emissions: Emissions,
         projection: Projection | None = None,
         adaptation: SpeakerAdaptation | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(units, front_end.sample_rate, front_end.frame_shift, front_end.frame_length)
         given = front_end.dimension if projection is None else len(projection.matrix)
         for part in [emissions, *([adaptation.unadapted, adaptation.target] if adaptation else [])]:
             if part.dimension != given or (projection is not None and projection.columns > front_end.dimension):
@@ -56,8 +69,6 @@ class AcousticModel(nn.Module):
             if part.pdf_count < units.pdf_count:
                 raise InputError(f"the units need {units.pdf_count} pdfs and the emissions have {part.pdf_count}.")
         self.front_end = front_end
-        self.units = units
-        self.transitions = Transitions(units)
         self.emissions = emissions
         self.projection = projection
         self.adaptation = adaptation
@@ -65,59 +76,108 @@ class AcousticModel(nn.Module):
     def forward(self, waves: Tensor, sample_counts: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, N) -> scores (B, T, P) and frame counts (B,), differentiable down to the waveform."""
         features, lengths = self.front_end(waves, sample_counts)
-        return self.first_emissions(self.observations(features, lengths), lengths), lengths
+        emissions = self.adaptation.unadapted if self.adaptation else self.emissions
+        return emissions(self.observations(features, lengths), lengths), lengths
 
     @property
-    def first_emissions(self) -> Emissions:
-        """Those for a speaker of whom nothing is known yet."""
-        return self.adaptation.unadapted if self.adaptation else self.emissions
+    def pdf_count(self) -> int:
+        return self.emissions.pdf_count
+
+    @property
+    def dimension(self) -> int:
+        return self.emissions.dimension
+
+    @property
+    def static_dimension(self) -> int | None:
+        statics = self.front_end.static_dimension
+        return statics if self.projection is None and self.dimension % statics == 0 else None
+
+    @property
+    def highest_frequency(self) -> float:
+        limit = self.front_end.config.high_frequency if isinstance(self.front_end, FrontEnd) else None
+        return limit or super().highest_frequency
+
+    @property
+    def kind(self) -> str:
+        return self.emissions.kind
 
     def check_device(self, device: torch.device | str) -> None:
         if self.projection is not None or self.adaptation is not None:
             require_float64(device, "LDA or speaker adaptation")
-        if self.transitions.logits.dtype == torch.float64:
-            require_float64(device, "a model in double precision")
+        super().check_device(device)
 
-    @property
-    def device(self) -> torch.device:
-        return self.transitions.logits.device
-
-    @property
-    def network(self) -> nn.Module | None:
-        """The network from waves to scores, in a model that is one."""
-        front_end: nn.Module = self.front_end
-        return front_end.network if isinstance(front_end, NetworkFrontEnd) else None
-
-    def parameter_count(self) -> int:
-        """Of the emissions, or of the network that stands in their place."""
-        own = () if self.network is None else self.network.parameters()
-        return self.emissions.parameter_count() + sum(parameter.numel() for parameter in own)
-
-    def lang(self, lexicon: Lexicon) -> Lang:
-        """The lexicon in this model's units, with its transitions."""
-        return Lang.from_units(lexicon, self.units, self.transitions)
+    def features(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
+        return self.front_end(waves, sample_counts)
 
     def observations(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """What the emissions model. (B, T, F) -> (B, T, D)."""
         return features if self.projection is None else self.projection(features, lengths)
 
-    def current_units(self) -> UnitSet:
-        """The units, with the transition probabilities as they now stand."""
-        if not self.units.weighted:
-            return self.units
-        return UnitSet(self.transitions.topologies(), self.units.hmms, self.units.trees, self.units.context)
+    def score(self, observations: Tensor, lengths: Tensor | None = None, pdfs: Tensor | None = None) -> Tensor:
+        return self.emissions(observations, lengths, pdfs)
+
+    @property
+    def feature_source(self) -> FeatureExtractor:
+        return self.front_end
+
+    @property
+    def normalizes_by_speaker(self) -> bool:
+        return self.front_end.normalizes_by_speaker
+
+    def extract(
+        self,
+        waves: Iterable[Tensor],
+        speakers: Sequence[str] | None = None,
+        device: torch.device | str = "cpu",
+        gradients: bool = False,
+    ) -> list[Tensor]:
+        return self.front_end.extract(waves, speakers, device, gradients)
+
+    @property
+    def on_demand(self) -> DiagonalMixture | None:
+        return self.emissions if type(self.emissions) is DiagonalMixture and self.device.type == "cpu" else None
+
+    @property
+    def adapts(self) -> bool:
+        return self.adaptation is not None
+
+    def unadapted(self) -> "AcousticModel":
+        return self.with_emissions(self.adaptation.unadapted) if self.adaptation else self
+
+    def with_emissions(self, emissions: Emissions) -> "AcousticModel":
+        """A view of this model that scores with other emissions, and adapts to nobody. Nothing is moved or copied."""
+        model = AcousticModel(self.front_end, self.units, emissions, self.projection)
+        model.transitions, model.training = self.transitions, self.training
+        return model
+
+    def running(self, usual_seconds: float, prior: Mapping[str, Any] | None = None) -> RunningFrontEnd | None:
+        if can_run(self.front_end) and self.unadapted().emissions.radius is not None:
+            return RunningFrontEnd(self.front_end, usual_seconds, prior)
+        return None
+
+    @property
+    def context_frames(self) -> tuple[int, int]:
+        return self.projection.radius if self.projection else 0, self.emissions.radius or 0
+
+    def parts(self) -> dict[str, list[str]]:
+        """Speaker adaptation's Gaussians are in none, since they are never trained by gradient."""
+        names = [name for name, _ in self.named_parameters() if not name.startswith("adaptation.")]
+        return {part: [name for name in names if any(mark in name for mark in marks)] for part, marks in _PARTS.items()}
+
+    def parameter_count(self) -> int:
+        """The free parameters of the emissions."""
+        return self.emissions.parameter_count()
 
     def replaced(self, **parts: Any) -> "AcousticModel":
         """A model that shares every part that is not given. Given `units` bring their own transitions."""
-        own = {name: getattr(self, name) for name in ("front_end", "units", "emissions", "projection", "adaptation")}
-        model = AcousticModel(**{**own, **parts})
+        kept = {name: getattr(self, name) for name in ("front_end", "units", "emissions", "projection", "adaptation")}
+        model = AcousticModel(**{**kept, **parts})
         if "units" not in parts:
             model.transitions = self.transitions
         return model.to(self.device).train(self.training)
 
     def describe(self) -> dict[str, Any]:
-        """The JSON from which, with `state_dict()`, `restore` rebuilds the model."""
         return {
+            "scorer": "emissions",
             "front_end": self.front_end.to_dict(),
             "units": self.units.to_dict(),
             "emissions": self.emissions.describe(),
@@ -126,7 +186,7 @@ class AcousticModel(nn.Module):
         }
 
     @classmethod
-    def restore(cls, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> "AcousticModel":
+    def restore(cls, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Self:
         front_end = build_front_end(description["front_end"])
         front_end.load_state_dict(under_prefix("front_end", state))
         radius = description["projection_radius"]
@@ -142,17 +202,20 @@ class AcousticModel(nn.Module):
             SpeakerAdaptation(*adaptation) if adaptation else None,
         )
         model.transitions.load_state_dict(under_prefix("transitions", state))
-        if not model.transitions().isfinite().all():
-            raise ValueError("a transition is not finite")
-        return model.eval()
+        return model
 
 
-def build_front_end(settings: Mapping[str, Any], corpus_rate: int | None = None) -> FrontEnd:
+def acoustic_model(scorer: Scorer, wish: str) -> AcousticModel:
+    """The scorer, for a job that needs a front-end and emissions. `wish` completes the error for any other."""
+    if not isinstance(scorer, AcousticModel):
+        raise InputError(f"A network has no front-end or emissions of its own, and so cannot {wish}. Use Gaussians.")
+    return scorer
+
+
+def build_front_end(settings: Mapping[str, Any], corpus_rate: int | None = None) -> FeatureExtractor:
     """The front-end that a config group or a model file describes. One that names no sample rate takes the corpus's."""
-    if settings.get("kind") == KIND:
-        return cast(FrontEnd, NetworkFrontEnd.from_dict(settings))
     if settings.get("kind") == "pretrained":
         from hmmtorch.features.pretrained import PretrainedEncoder
 
-        return cast(FrontEnd, PretrainedEncoder.from_dict(settings))
+        return PretrainedEncoder.from_dict(settings)
     return FrontEnd(FrontEndConfig.from_dict({**settings, "sample_rate": settings.get("sample_rate") or corpus_rate}))

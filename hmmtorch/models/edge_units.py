@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from hmmtorch.data.units import PhoneKind, phone_kinds
 from hmmtorch.emissions.base import Emissions, Statistics
 from hmmtorch.emissions.transforms import checked_diagonal
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import PAUSES, SILENCE
 from hmmtorch.graphs.topology import Topology, left_to_right
 from hmmtorch.graphs.units import Split, UnitHmm, UnitSet, UnitTrees
+from hmmtorch.text.lexicon import PAUSES, SILENCE
+from hmmtorch.text.phone_classes import PhoneKind, phone_kinds
 
 LEVELS = len(PhoneKind._fields)
 _SILENCE = PhoneKind(*[SILENCE] * LEVELS)

@@ -7,13 +7,13 @@ import numpy as np
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.topologies import read_topology_file
 from hmmtorch.graphs import topology as presets
 from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
 from hmmtorch.models.edge_units import edge_units
 from hmmtorch.settings import Settings, check_choice, check_range, setting
+from hmmtorch.text.lexicon import Lexicon
 
 
 class ModelConfig(Settings, source=["model/monophone"], place="model"):

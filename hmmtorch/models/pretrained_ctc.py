@@ -7,16 +7,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.data.espeak import voice_for
-from hmmtorch.data.spelling import LETTERS
 from hmmtorch.errors import InputError
 from hmmtorch.features.batches import checked_counts
-from hmmtorch.features.network import NetworkFrontEnd
 from hmmtorch.features.pretrained import frame_geometry, standardized
 from hmmtorch.formats.hub import PretrainedFiles, quiet_transformers, without_code
-from hmmtorch.formats.lexicon import some_words
-from hmmtorch.models.lang import Lang
-from hmmtorch.models.phone_tokens import are_phones
+from hmmtorch.graphs.lang import Lang
+from hmmtorch.graphs.phone_tokens import are_phones
+from hmmtorch.models.network import NetworkScorer
+from hmmtorch.text.espeak import voice_for
+from hmmtorch.text.lexicon import some_words
+from hmmtorch.text.spelling import LETTERS
 
 MODEL_TYPES = (
     *("wav2vec2", "wav2vec2-conformer", "hubert", "wavlm", "data2vec-audio"),
@@ -105,7 +105,7 @@ class PretrainedCtc(nn.Module):
         return {**inputs, "input_features": inputs.input_features.to(sound.dtype)}
 
 
-def load_ctc_model(files: PretrainedFiles, language: str | None = None) -> tuple[NetworkFrontEnd, Lang]:
+def load_ctc_model(files: PretrainedFiles, language: str | None = None) -> tuple[NetworkScorer, Lang]:
     """`language` is one of those that the model has an adapter for, or that in which words become its phones."""
     name, config = files.name, files.config
     kind, classes = config.get("model_type"), str(config.get("architectures") or "ForCTC").strip("[]'")
@@ -147,7 +147,7 @@ def load_ctc_model(files: PretrainedFiles, language: str | None = None) -> tuple
         tokens, _blank(network, rate, tokens, tokenizer), between if between in tokens else None, None, spoken
     )
     source = {"module": __name__, "class": "PretrainedCtc", "arguments": {"config": config, **habits}}
-    return NetworkFrontEnd(network, lang.pdf_count, rate, network.shift / rate, source), lang
+    return NetworkScorer(lang.units, network, rate, network.shift / rate, source), lang
 
 
 def _chosen_language(name: str, languages: list[str], given: str | None, saved: str | None) -> str:
@@ -190,7 +190,7 @@ def _blank(network: PretrainedCtc, rate: int, tokens: list[str], tokenizer: Any)
     named = [column for column, token in enumerate(tokens) if _BLANK_NAME.fullmatch(token)]
     # fairseq's blank is its "<s>", and others add a last column that has no token.
     unnamed = [0 if tokens[0] == "<s>" else None, len(tokens) - 1 if len(tokens) > len(tokenizer) else None]
-    columns = [column for column in dict.fromkeys([*named, *pads, *unnamed]) if column in range(len(tokens))]
+    columns = [n for n in dict.fromkeys([*named, *pads, *unnamed]) if n is not None and 0 <= n < len(tokens)]
     if len(columns) == 1:
         return columns[0]
     columns = columns or list(range(len(tokens)))

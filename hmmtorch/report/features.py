@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hmmtorch.decoding.results import Alignment
 from hmmtorch.report.style import COLOURS, new_figure
+from hmmtorch.results import Alignment
 
 if TYPE_CHECKING:
     from hmmtorch.features.front_end import FrontEnd

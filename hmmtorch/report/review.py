@@ -11,11 +11,11 @@ import soundfile
 import torch
 from PIL import Image
 
-from hmmtorch.decoding.recording_aligner import AlignedFile, Track
-from hmmtorch.decoding.results import Word
+from hmmtorch.alignment.recording_aligner import AlignedFile, Track
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.report.page import Report, escaped
+from hmmtorch.results import Word
 
 _SHOWN_SECONDS, _SHOWN_MISMATCHES, _RATE = 8.0, 10, 16000
 _WINDOW, _SHIFT, _DECIBELS = 96, 32, 60

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hmmtorch.decoding.intervals import paired_interval
-from hmmtorch.decoding.scoring import ErrorCounts, Scores
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_bytes, write_text
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.text import read_text
+from hmmtorch.metrics.intervals import paired_interval
+from hmmtorch.metrics.scoring import ErrorCounts, Scores
 from hmmtorch.report.page import Report, cell_text, printable
 from hmmtorch.report.style import line_style, new_figure, render
 

@@ -12,8 +12,8 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from hmmtorch.decoding.scoring import Scores
 from hmmtorch.graphs.topology import Topology
+from hmmtorch.metrics.scoring import Scores
 from hmmtorch.report.page import Report
 from hmmtorch.report.style import COLOURS, line_style, new_figure
 from hmmtorch.topology_search.candidates import CHAIN, DEFAULT, Candidate

@@ -8,11 +8,11 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hmmtorch.decoding.results import Alignment
-from hmmtorch.decoding.scoring import Scores
+from hmmtorch.metrics.scoring import Scores
 from hmmtorch.report.features import alignment_figure
 from hmmtorch.report.page import Report
 from hmmtorch.report.style import line_style, new_figure
+from hmmtorch.results import Alignment
 
 SHOWN_ERRORS = 15
 SHOWN_UTTERANCES = 10

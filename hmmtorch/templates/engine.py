@@ -1,27 +1,27 @@
 """The template recogniser: it keeps a few recordings of each word, and answers with the word that lies nearest."""
 
-import os
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.lexicon import Lexicon, fold_word
-from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
-from hmmtorch.models.extraction import bounded_batches
+from hmmtorch.formats.model_folder import under_prefix, with_prefix
+from hmmtorch.ops.padding import bounded_batches
+from hmmtorch.recognition.interface import Engine
+from hmmtorch.results import Recognition, Word
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.matching import Comparison, Matcher
 from hmmtorch.templates.patterns import Pattern, extract_patterns, feature_scales
 from hmmtorch.templates.references import build_references
 from hmmtorch.templates.spelling import Spelling
+from hmmtorch.text.lexicon import Lexicon, fold_word
 
 KIND = "templates"
 MAX_SECONDS = 30
@@ -38,7 +38,7 @@ class Example(NamedTuple):
     frames: Tensor
 
 
-class TemplateEngine:
+class TemplateEngine(Engine):
     """Recognises one word or command per recording. Recordings are mono tensors (N,) at `sample_rate`.
 
     The examples' features are what is kept. All else follows from them, so enrolling in steps equals enrolling at once.
@@ -80,9 +80,16 @@ class TemplateEngine:
         self.add(word, [pattern for pattern in patterns if pattern])
 
     def recognize(
-        self, waves: list[Tensor], speakers: Any = None, nbest: int = 1, confidences: bool = True
+        self,
+        waves: Sequence[Tensor],
+        speakers: Sequence[str] | None = None,
+        nbest: int = 1,
+        confidences: bool = True,
+        lattices: bool = False,
     ) -> list[Recognition]:
         """One result for each recording, whose `score` is minus its distance. Silence gives no words."""
+        if lattices:
+            raise InputError("A template model cannot give lattices. Use a model from `hmmtorch train`.")
         return self.classify(self.patterns(waves), nbest)
 
     def patterns(self, waves: Sequence[Tensor]) -> list[Pattern | None]:
@@ -131,14 +138,14 @@ class TemplateEngine:
         known = dict.fromkeys([*(example.word for example in self.examples), *self.spelling.lexicon])
         return label if label in known else next((own for own in known if fold_word(own) == fold_word(label)), label)
 
-    def to(self, device: str | torch.device) -> "TemplateEngine":
+    def to(self, device: str | torch.device) -> Self:
         self.device = torch.device(device)
         self.front_end.to(self.device)
         self.examples = [example._replace(frames=example.frames.to(self.device)) for example in self.examples]
         self.__dict__.pop("_fitted", None)
         return self
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         labels, digests, frames = self._columns()
         description = {
             "kind": KIND,
@@ -150,11 +157,10 @@ class TemplateEngine:
             "spelling": self.spelling.settings,
         }
         tensors = {"frames": torch.cat(frames), "lengths": torch.tensor(list(map(len, frames)))}
-        write_model_folder(path, description, tensors | with_prefix("front_end", self.front_end.state_dict()))
+        return description, tensors | with_prefix("front_end", self.front_end.state_dict())
 
     @classmethod
-    def from_stored(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> "TemplateEngine":
-        """The inverse of `save`, from what `read_model_folder` gives. Call it under `damage_named`."""
+    def from_stored(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         front_end = FrontEnd(FrontEndConfig.from_dict(description["front_end"]))
         front_end.load_state_dict(under_prefix("front_end", tensors))
         config = TemplateConfig(**description["templates"])

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 
 from hmmtorch.data.corpus import Utterance
-from hmmtorch.decoding.results import Recognition
-from hmmtorch.decoding.scoring import Scores, score
 from hmmtorch.formats.audio import read_audio
+from hmmtorch.metrics.scoring import Scores, score
+from hmmtorch.results import Recognition
 from hmmtorch.templates.engine import TemplateEngine, template_fault
 from hmmtorch.templates.patterns import Pattern
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from hmmtorch.errors import InputError
 from hmmtorch.features.batches import valid_frames
 from hmmtorch.features.endpoints import DIGITAL_SILENCE, find_endpoints
+from hmmtorch.features.extraction import BATCH_SAMPLES
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.models.extraction import BATCH_SAMPLES, bounded_batches, padded
+from hmmtorch.ops.padding import bounded_batches, padded
 from hmmtorch.templates.config import TemplateConfig
 
 # A recording with less quiet than this was cut to its word already. What passes for its noise floor is weak speech.

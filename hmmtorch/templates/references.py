@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.ops.dtw import dtw
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.sequences import Sequences
+from hmmtorch.text.lexicon import Lexicon
 
 ITERATIONS = 5
 _BATCH = 64

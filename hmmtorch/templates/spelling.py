@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.text.lexicon import Lexicon
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Spelling:
             if entry := lexicon.find(word):
                 return lexicon[entry]
         if self.settings:
-            from hmmtorch.data.spelling import pronounce_as
+            from hmmtorch.text.spelling import pronounce_as
 
             if variants := pronounce_as(self.settings, [word]).get(word):
                 return variants

@@ -12,19 +12,19 @@ from rapidfuzz.distance import Levenshtein
 from scipy import sparse
 from torch import Tensor
 
-from hmmtorch.decoding.beam import BeamSearch
-from hmmtorch.decoding.decoder import SearchSettings, map_utterances
-from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.network import Network, compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import viterbi
+from hmmtorch.ops.padding import bounded_batches
+from hmmtorch.search.beam import BeamSearch
+from hmmtorch.search.decoder import SearchSettings, map_utterances
+from hmmtorch.search.frame_scores import FrameScores
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.score_cache import BYTES_PER_SCORE, ScoreCache
 from hmmtorch.topology_search.unit_model import UnitModel, joined_mixture
 

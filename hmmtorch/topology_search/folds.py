@@ -10,8 +10,8 @@ from lightning.pytorch import Trainer
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.splits import shuffled
 from hmmtorch.errors import InputError
-from hmmtorch.models.feature_cache import cached_examples, thinned
-from hmmtorch.models.start import spelled_utterances
+from hmmtorch.estimation.start import spelled_utterances
+from hmmtorch.features.cache import cached_examples, thinned
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.segment_rows import Segments
 from hmmtorch.training.alignments import AlignedBatch, aligned_batches, realign
@@ -40,7 +40,7 @@ class Folds:
     ) -> None:
         model = recognizer.to(trainer.strategy.root_device).model
         spelled = spelled_utterances(corpus.train, recognizer.lang.lexicon)[0]
-        sample = thinned(cached_examples(model.front_end, spelled, device=model.device), MAX_FRAMES)
+        sample = thinned(cached_examples(model.feature_source, spelled, device=model.device), MAX_FRAMES)
         data = SpeechDataModule(replace(corpus, train=[example.utterance for example in sample]), batch_seconds=200)
         data.attach(recognizer, trainer)
         examples = data.examples()

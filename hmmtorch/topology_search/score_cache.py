@@ -9,8 +9,8 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import Emissions
 from hmmtorch.kernel_cache import cached_njit
-from hmmtorch.models.extraction import bounded_batches
 from hmmtorch.ops.checks import uploaded
+from hmmtorch.ops.padding import bounded_batches
 from hmmtorch.ops.threads import run_over_batch
 
 BYTES_PER_SCORE = 2

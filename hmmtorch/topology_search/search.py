@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hmmtorch.decoding.setup import TunedSearch, default_tuning
 from hmmtorch.errors import InputError
+from hmmtorch.features.cache import Example, cached_examples, thinned
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE
-from hmmtorch.models.feature_cache import Example, cached_examples, thinned
+from hmmtorch.recognition.setup import TunedSearch, default_tuning
 from hmmtorch.topology_search.candidates import (
     CHAIN,
     DEFAULT,
@@ -122,7 +122,7 @@ def search_topologies(
         log.info(f"search.minutes={config.minutes:g} is spent; going on with the best so far.")
 
     if builder.corpus.validation:
-        examples = cached_examples(aligner.model.front_end, builder.corpus.validation, device=aligner.model.device)
+        examples = cached_examples(aligner.model.feature_source, builder.corpus.validation, device=aligner.model.device)
         check = fitness_on([[(pools[-1], thinned(examples, _VALIDATION_SHARE * config.fitness_frames))]])
 
         def errors(genomes: Sequence[Genome], penalty: float) -> list[float]:

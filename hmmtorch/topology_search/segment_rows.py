@@ -16,8 +16,8 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.emissions.diagonal import DiagonalMixture
+from hmmtorch.estimation.reestimation import e_step
 from hmmtorch.graphs.topology import Topology
-from hmmtorch.models.reestimation import e_step
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, viterbi
 

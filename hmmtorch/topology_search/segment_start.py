@@ -11,17 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.emissions.diagonal import DiagonalMixture
+from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.audio import audio_info
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import SHORT_PAUSE, UnitSet
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.start import ModelSpec
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.fitness import pause_models
 from hmmtorch.topology_search.folds import Folds
 from hmmtorch.topology_search.unit_model import joined_mixture

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.scoring import Scores
-from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.graphs.topology import Topology
-from hmmtorch.models.start import ModelSpec
+from hmmtorch.metrics.scoring import Scores
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.segment_start import SegmentStart
 from hmmtorch.topology_search.unit_trainer import Models, unit_shares
 from hmmtorch.training.config import TrainingConfig

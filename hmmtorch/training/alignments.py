@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.corpus_aligner import CorpusAligner
+from hmmtorch.alignment.corpus_aligner import CorpusAligner
 from hmmtorch.emissions.base import precise, valid_frames
+from hmmtorch.estimation.bands import Band
+from hmmtorch.estimation.reestimation import Expectation, Rescore, expectation
+from hmmtorch.estimation.start import sample_step
+from hmmtorch.estimation.tying import StateInContext
+from hmmtorch.estimation.unit_sequences import UnitSequences
+from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs, transcript_network
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.bands import Band
-from hmmtorch.models.lang import Lang
-from hmmtorch.models.reestimation import Expectation, Rescore, expectation
-from hmmtorch.models.start import sample_step
-from hmmtorch.models.tying import StateInContext
-from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.inference import viterbi
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.batches import SpeechBatch
@@ -31,10 +32,8 @@ def realign(recognizer: Recognizer, data: SpeechDataModule) -> None:
     data.serve(recognizer)
     model, data.alignments = recognizer.model.eval(), None
     words = sorted({word for example in data.examples_in_use() for word in example.utterance.words})
-    if model.adaptation:
-        model = model.replaced(
-            emissions=model.adaptation.target if data.speaker_transforms else model.adaptation.unadapted
-        )
+    if isinstance(model, AcousticModel) and model.adaptation:
+        model = model.with_emissions(model.adaptation.target) if data.speaker_transforms else model.unadapted()
     aligner, found = CorpusAligner(model, recognizer.lang.lexicon, words), list[tuple[int, np.ndarray]]()
     for batch in filter(_counts, data.own_batches("Aligning")):
         observations, lengths = batch.observations(model)
@@ -60,7 +59,7 @@ class BatchExpectation(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: AcousticModel,
+        model: Scorer,
         lang: Lang,
         batch: SpeechBatch,
         best_path: bool = False,
@@ -121,14 +120,14 @@ def _counts(batch: SpeechBatch) -> bool:
     return bool(batch.weights.any())
 
 
-def _best_states(model: AcousticModel, graphs: ModelGraphs, observations: Tensor, lengths: Tensor) -> list[np.ndarray]:
+def _best_states(model: Scorer, graphs: ModelGraphs, observations: Tensor, lengths: Tensor) -> list[np.ndarray]:
     """Each row's states, numbered through all the graphs."""
-    best = viterbi(model.emissions(observations, lengths, graphs.pdfs), graphs(model.transitions()), lengths)
+    best = viterbi(model.score(observations, lengths, graphs.pdfs), graphs(model.transitions()), lengths)
     return [path[path >= 0] + first for path, first in zip(best.states.cpu().numpy(), graphs.first_state, strict=True)]
 
 
 def _over_all_paths(
-    model: AcousticModel, lang: Lang, transcripts: list[tuple[str, ...]], observations: Tensor, lengths: Tensor
+    model: Scorer, lang: Lang, transcripts: list[tuple[str, ...]], observations: Tensor, lengths: Tensor
 ) -> tuple[UnitSequences, np.ndarray, np.ndarray]:
     network = transcript_network(transcripts, lang.lexicon, model.units)
     paths = _best_states(model, ModelGraphs(network, own_columns=True), observations, lengths)
@@ -165,7 +164,7 @@ def context_moments(
 
 
 def aligned_frames(
-    recognizer: Recognizer, data: SpeechDataModule, following: AcousticModel | None = None, units: UnitSet | None = None
+    recognizer: Recognizer, data: SpeechDataModule, following: Scorer | None = None, units: UnitSet | None = None
 ) -> tuple[Tensor, Tensor]:
     """A sample of observations (N, D) with their pdfs (N,), on the model's device, to start new emissions from.
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler, get_worker_info
 
 from hmmtorch.emissions.transforms import apply_transform
+from hmmtorch.estimation.unit_sequences import UnitSequences
+from hmmtorch.features.cache import Example
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import padded
-from hmmtorch.models.feature_cache import Example
-from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.checks import uploaded
+from hmmtorch.ops.padding import padded
 
 _MOST_KEPT_SAMPLES = 1 << 28
 
@@ -60,13 +60,14 @@ class SpeechBatch:
         }
         return replace(self, **moved)  # type: ignore[arg-type]
 
-    def features_for(self, model: AcousticModel) -> tuple[Tensor, Tensor]:
-        """The output of the model's front-end (B, T, F), and frame counts (B,)."""
+    def features_for(self, model: Scorer) -> tuple[Tensor, Tensor]:
+        """The model's features (B, T, F), and frame counts (B,)."""
         if self.features is None or self.lengths is None:
-            return model.front_end(self.waves, self.sample_counts)
+            assert self.waves is not None
+            return model.features(self.waves, self.sample_counts)
         return self.features, self.lengths
 
-    def observations(self, model: AcousticModel) -> tuple[Tensor, Tensor]:
+    def observations(self, model: Scorer) -> tuple[Tensor, Tensor]:
         """What the model's emissions score (B, T, D), and frame counts (B,)."""
         features, lengths = self.features_for(model)
         observations = model.observations(features, lengths)

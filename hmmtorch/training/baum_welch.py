@@ -7,18 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.emissions.adaptation import map_adapt
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.formats.model_folder import under_prefix
+from hmmtorch.losses.criteria import ml_loss
+from hmmtorch.models.acoustic import AcousticModel, acoustic_model
 from hmmtorch.models.edge_units import LEVELS, PhoneSharing
 from hmmtorch.ops.threads import threads_for_kernels
+from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_range
 from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
-from hmmtorch.training.criteria import ml_loss
 from hmmtorch.training.labelled_phones import LabelledPhones
 from hmmtorch.training.resuming import restart_unfinished_epoch
 from hmmtorch.training.speech_task import SpeechTask
@@ -45,6 +46,8 @@ class BaumWelch(SpeechTask):
         statistics: the emissions' sums in the last pass.
     """
 
+    model: AcousticModel
+
     def __init__(
         self,
         recognizer: Recognizer,
@@ -56,7 +59,7 @@ class BaumWelch(SpeechTask):
         keep_boundaries: bool = False,
     ) -> None:
         super().__init__(recognizer, None if map_prior_frames is None else recognizer.model, decoding)
-        if self.model.network is not None:
+        if not isinstance(self.model, AcousticModel):
             raise InputError("BaumWelch re-estimates emissions, and this model is a network. Use SequenceTraining.")
         self.automatic_optimization = False
         self.best_path, self.map_prior_frames = best_path, map_prior_frames
@@ -94,7 +97,7 @@ class BaumWelch(SpeechTask):
     def training_step(self, batch: SpeechBatch, batch_idx: int) -> None:
         model = self.model
         # Other kinds are scored by torch's matrix products, which want its threads.
-        threads = threads_for_kernels() if model.emissions.kind == "diagonal" else nullcontext()
+        threads = threads_for_kernels() if model.kind == "diagonal" else nullcontext()
         with threads, torch.autocast(self.device.type, enabled=False):
             found = BatchExpectation.of(
                 model, self.recognizer.lang, batch, self.best_path, partial(self._rescored, batch)
@@ -106,9 +109,7 @@ class BaumWelch(SpeechTask):
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
         graphs = self.recognizer.lang.training_graphs(batch.words)
-        return ml_loss(
-            self.model.emissions(observations, lengths), graphs, self.model.transitions(), lengths, torch.inf
-        )
+        return ml_loss(self.model.score(observations, lengths), graphs, self.model.transitions(), lengths, torch.inf)
 
     def get_extra_state(self) -> Statistics:
         return self.statistics
@@ -133,7 +134,7 @@ class BaumWelch(SpeechTask):
             emissions.update(self._sharing(self.statistics, emissions) if self._sharing else self.statistics)
             self.model.transitions.update(totals["transitions"])
         else:
-            adapted = map_adapt(self.teacher.emissions, self.statistics, self.map_prior_frames)
+            adapted = map_adapt(acoustic_model(self.teacher, "adapt").emissions, self.statistics, self.map_prior_frames)
             emissions.load_state_dict(adapted.state_dict())
         # Lightning counts an optimiser's steps, and saves no checkpoint until the count has moved.
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress

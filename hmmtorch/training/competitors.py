@@ -6,16 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.decoder import Decoder, SearchSettings
-from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs.grammars import one_of, word_loop
+from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.weighted import ModelGraphs, grammar_graph, transcript_graphs
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.lang import Lang
-from hmmtorch.models.mmi import MMILoss
+from hmmtorch.losses.criteria import smoothed_mmi_loss, transcript_losses
+from hmmtorch.losses.mmi import MMILoss
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.search.decoder import Decoder, SearchSettings
+from hmmtorch.search.frame_scores import FrameScores
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.criteria import smoothed_mmi_loss, transcript_losses
 
 # Past this many words, MMI's competitors are an n-gram of units: a loop of words has their number squared of arcs.
 MAX_LOOP_WORDS = 300
@@ -59,7 +59,7 @@ class Competitors:
     @torch.no_grad()
     def best_wrong(
         self,
-        model: AcousticModel,
+        model: Scorer,
         observations: Tensor,
         lengths: Tensor,
         transcripts: Sequence[tuple[str, ...]],
@@ -71,7 +71,7 @@ class Competitors:
         The mask (B, count) is False where an utterance has run out of them.
         """
         self._decoder = self._decoder or Decoder(model.lang(self._lexicon), self.grammar)
-        scores = zip(model.emissions(observations, lengths), lengths.tolist(), strict=True)
+        scores = zip(model.score(observations, lengths), lengths.tolist(), strict=True)
         tables = [FrameScores.from_table(rows[:length]) for rows, length in scores]
         results = self._decoder.decode(tables, SearchSettings(word_penalty=word_penalty, beam=1000), count + 1, False)
         wrong = []

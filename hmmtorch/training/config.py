@@ -5,9 +5,9 @@ from typing import Any
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.graphs.lang import TOPOLOGIES
 from hmmtorch.models.inventory import ModelConfig
-from hmmtorch.models.lang import TOPOLOGIES
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.settings import Settings, setting
 
 
@@ -103,6 +103,6 @@ class TrainingConfig(Settings):
     def trains_gaussians(self) -> bool:
         return not self.module or self.lang.start == "gaussians"
 
-    def changes_emissions_of(self, model: AcousticModel) -> bool:
+    def changes_emissions_of(self, model: Scorer) -> bool:
         """Diagonal is the default kind, and so leaves a trained model's emissions as they are."""
-        return bool(self.module) or self.emissions.kind not in ("diagonal", model.emissions.kind)
+        return bool(self.module) or self.emissions.kind not in ("diagonal", model.kind)

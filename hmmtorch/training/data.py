@@ -18,19 +18,19 @@ from torch.utils.data import DataLoader
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.estimation.start import spelled_utterances
+from hmmtorch.estimation.unit_sequences import UnitSequences
 from hmmtorch.features.augment import Augmentation, AugmentConfig, augmented_copies
+from hmmtorch.features.cache import Example, cached_examples, thinned
 from hmmtorch.formats.audio import audio_info
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.ragged import Ragged
 from hmmtorch.graphs.token_spelling import SpellingLexicon
-from hmmtorch.models.extraction import bounded_batches
-from hmmtorch.models.feature_cache import Example, cached_examples, thinned
-from hmmtorch.models.start import spelled_utterances
-from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.ops.padding import bounded_batches
 from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.progress import with_progress
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_range
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.training.batches import BatchSampler, DecodedAudio, Share, SpeechBatch, SpeechDataset
 
 Result = TypeVar("Result")
@@ -103,9 +103,9 @@ class SpeechDataModule(LightningDataModule):
         key = None
         if recognizer is not None:
             recognizer.to(trainer.strategy.root_device if trainer else recognizer.model.device)
-            front_end = recognizer.model.front_end
+            model = recognizer.model
             key = (
-                front_end.frame_shift if self._serves_network else front_end.fingerprint(),
+                model.frame_shift if self._serves_network else model.feature_source.fingerprint(),
                 list(recognizer.lang.lexicon),
             )
         if key != self._features_key:
@@ -205,11 +205,11 @@ class SpeechDataModule(LightningDataModule):
     @property
     def _serves_network(self) -> bool:
         """Whether the model is one network from waves to scores, which has no features to cache."""
-        return self._recognizer is not None and self._recognizer.model.network is not None
+        return self._recognizer is not None and self._recognizer.model.is_end_to_end
 
     @property
     def _frame_seconds(self) -> float:
-        return self._recognizer.model.front_end.frame_shift if self._recognizer else _NOMINAL_FRAME_SECONDS
+        return self._recognizer.model.frame_shift if self._recognizer else _NOMINAL_FRAME_SECONDS
 
     @property
     def _frame_limit(self) -> int:
@@ -247,9 +247,11 @@ class SpeechDataModule(LightningDataModule):
             ]
         model = self._recognizer.model
         if self.processes > 1:
-            cached_examples(model.front_end, utterances, copies, model.device, slice(self.rank, None, self.processes))
+            cached_examples(
+                model.feature_source, utterances, copies, model.device, slice(self.rank, None, self.processes)
+            )
             distributed.barrier()
-        return cached_examples(model.front_end, utterances, copies, model.device)
+        return cached_examples(model.feature_source, utterances, copies, model.device)
 
     def _batches(self, name: str) -> list[list[int]]:
         examples = self.examples(name)
@@ -258,7 +260,7 @@ class SpeechDataModule(LightningDataModule):
         indices = self._indices(name)
         order = sorted(random.Random(0).sample(indices, len(indices)), key=sizes.__getitem__)
         # A model that adapts to a held-out speaker needs that speaker's utterances together.
-        by_speaker = name != "train" and self._recognizer is not None and self._recognizer.model.adaptation is not None
+        by_speaker = name != "train" and self._recognizer is not None and self._recognizer.model.adapts
         groups = defaultdict(list)
         for index in order:
             groups[examples[index].speaker if by_speaker else ""].append(index)

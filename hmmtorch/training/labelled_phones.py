@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.formats.lexicon import SILENCE
+from hmmtorch.features.cache import Example
 from hmmtorch.graphs.units import leaves
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.feature_cache import Example
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.text.lexicon import SILENCE
 
 # For each frame in another unit's state. It is finite, since a corrected phone may be in no pronunciation.
 _PENALTY = 1000.0
@@ -18,8 +18,8 @@ _PENALTY = 1000.0
 class LabelledPhones:
     """Which pdfs each frame may have. Under a label that is no unit, and in an altered copy, it may have any."""
 
-    def __init__(self, model: AcousticModel) -> None:
-        units, self._front_end = model.units, model.front_end
+    def __init__(self, model: Scorer) -> None:
+        units, self._shift, self._length = model.units, model.frame_shift, model.frame_length
         states = {name: own[1] for name, own in {**units.hmms, **units.trees}.items()}
         self._numbers = {name: number for number, name in enumerate(states)}
         self._is_barred = torch.ones(len(states) + 1, units.pdf_count, dtype=torch.bool)
@@ -30,7 +30,7 @@ class LabelledPhones:
     def penalties(self, examples: Sequence[Example], pdfs: Tensor, frames: int) -> Tensor:
         """What to take from the scores of the `pdfs` (B, K). (B, T, K)."""
         labels = np.full((len(examples), frames), -1)
-        centres = np.arange(frames) * self._front_end.frame_shift + self._front_end.frame_length / 2
+        centres = np.arange(frames) * self._shift + self._length / 2
         for row, example in zip(labels, examples, strict=True):
             if example.utterance.phone_segments and example.augmentation is None:
                 row[:] = self._numbers.get(SILENCE, -1)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.network_classes import network_class
+from hmmtorch.estimation import tying
+from hmmtorch.estimation.unit_sequences import UnitSequences
+from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SILENCE, UnitSet
 from hmmtorch.graphs.vocabulary import unit_lexicon
-from hmmtorch.models import tying
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.lang import Lang
-from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.models.network_classes import network_class
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.alignments import context_moments, realign
 from hmmtorch.training.config import LangConfig, TrainingConfig
@@ -39,7 +39,7 @@ def start_network(recognizer: Recognizer, data: SpeechDataModule, config: Traini
     data.alignments = alignments
 
 
-def plain_units(model: AcousticModel, config: TrainingConfig) -> UnitSet:
+def plain_units(model: Scorer, config: TrainingConfig) -> UnitSet:
     """The model's units without context, in the network's topology."""
     return Lang(unit_lexicon(model.units.speech_units), config.lang.topology).units
 
@@ -87,7 +87,7 @@ def left_biphones(recognizer: Recognizer, data: SpeechDataModule, chain: UnitSet
     total = np.sum(list(moments.values()), 0)
     mean, square = np.split(total[1:] / total[0], 2)
     floor = _VARIANCE_FLOOR * (square - mean**2)
-    hours = sum(example.frames for example in data.examples()) * recognizer.model.front_end.frame_shift / 3600
+    hours = sum(example.frames for example in data.examples()) * recognizer.model.frame_shift / 3600
     questions = [own for own in tying.clustered_questions(moments, floor) if own[0] == "left"]
     return tying.tie_states(
         chain, moments, questions, floor, "cross_word", config.tied_states_for(hours), config.min_tied_frames

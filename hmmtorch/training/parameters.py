@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.checks import require_float64
 from hmmtorch.training.muon import AdamWithMuon
 
@@ -18,42 +18,30 @@ _MOST_WARM_UP_STEPS = 500
 # A pretrained network forgets what it knows within a few steps at the rate that suits a new one.
 NEW_NETWORK_RATE, PRETRAINED_RATE = 3e-4, 1e-5
 _PRETRAINED_LIBRARIES = "transformers.", "torchaudio.models."
-NETWORKS = "emissions.network.", "front_end.network."
-# For each part of an acoustic model, what the names of its parameters hold.
-PARTS = {
-    "all": ("",),
-    "front_end": ("front_end.",),
-    "transitions": ("transitions.",),
-    "emissions": ("emissions.",),
-    "means": ("mean_offsets",),
-    "variances": ("log_variances", "precision_factors"),
-    "weights": ("weight_logits", "emissions.logits"),
-    "network": NETWORKS,
-}
 
 
 def trainable_parameters(
-    model: AcousticModel, frozen: Sequence[str], place: str = "frozen", others: Sequence[str] = ()
+    model: Scorer, frozen: Sequence[str], place: str = "frozen", others: Sequence[str] = ()
 ) -> dict[str, nn.Parameter]:
-    """The parameters that `frozen` leaves, by name. It lists `PARTS`, or any pieces of the parameters' own names.
+    """The parameters that `frozen` leaves, by name. It lists the model's `parts`, or any pieces of the parameters' own names.
 
-    Speaker adaptation's Gaussians are never trained by gradient, nor what a network's owner has frozen.
+    What a network's owner has frozen is never trained.
     `place` names the setting in errors, and `others` are the names that it may hold for parts outside the model.
     """
     check_is_list(frozen, place)
     frozen = [part for part in frozen if part not in others]
-    named = {name: parameter for name, parameter in model.named_parameters() if "adaptation." not in name}
-    found = {
-        part: {name for name in named for mark in PARTS.get(part, [part]) if mark in name} for part in [*PARTS, *frozen]
-    }
+    parts = model.parts()
+    parts["all"] = list(dict.fromkeys(name for names in parts.values() for name in names))
     # Most front-ends have no parameters, and are frozen as they are.
-    known = [part for part in PARTS if found[part] or part == "front_end"]
+    known = [part for part, names in parts.items() if names or part == "front_end"]
+    fixed = set() if model.units.weighted else set(parts["transitions"])
     for part in frozen:
-        if not found[part] and part not in known:
+        names = parts.get(part, [name for name in parts["all"] if part in name])
+        if not names and part not in known:
             raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join([*known, *others])}.")
-    fixed = {name for name, own in named.items() if name.startswith(NETWORKS[1]) and not own.requires_grad}
-    fixed = fixed.union(*map(found.__getitem__, frozen), () if model.units.weighted else found["transitions"])
-    return {name: parameter for name, parameter in named.items() if name not in fixed}
+        fixed.update(names)
+    named = {name: model.get_parameter(name) for name in parts["all"] if name not in fixed}
+    return {name: parameter for name, parameter in named.items() if parameter.requires_grad or not model.is_end_to_end}
 
 
 def pretrained_parameters(model: nn.Module) -> set[Tensor]:
@@ -124,7 +112,7 @@ def check_precision(module: LightningModule | Trainer) -> None:
     if isinstance(module, LightningModule):
         device = module.trainer.strategy.root_device
         for part in module.modules():
-            if isinstance(part, AcousticModel):
+            if isinstance(part, Scorer):
                 part.check_device(device)
         if precision == "64-true":
             module.double()

@@ -11,18 +11,19 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.scoring import Scores
-from hmmtorch.decoding.setup import MAX_TUNING_FRAMES, DecodingSetup
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.emissions.transforms import log_determinant
-from hmmtorch.formats.lexicon import UNKNOWN_WORD, Lexicon
+from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.graphs.grammars import word_sequence
+from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.vocabulary import unit_lexicon
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.lang import Lang
-from hmmtorch.models.start import ModelSpec
+from hmmtorch.metrics.scoring import Scores
+from hmmtorch.models.acoustic import acoustic_model
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import MAX_TUNING_FRAMES, DecodingSetup
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.text.lexicon import UNKNOWN_WORD, Lexicon
 from hmmtorch.training import stages
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.config import TrainingConfig
@@ -46,7 +47,7 @@ _SHOWN = {
 class Trained(NamedTuple):
     """`history` has a row for each epoch, and `problems` a line for each utterance that could not be used."""
 
-    model: AcousticModel
+    model: Scorer
     lexicon: Lexicon
     history: list[dict[str, Any]]
     problems: list[str]
@@ -54,7 +55,7 @@ class Trained(NamedTuple):
 
 def train_model(
     config: TrainingConfig,
-    start: ModelSpec | AcousticModel,
+    start: ModelSpec | Scorer,
     lexicon: Lexicon,
     corpus: Corpus,
     trainer_options: TrainerOptions = dict,
@@ -75,7 +76,11 @@ def train_model(
         steps = list(stages.from_scratch(config, grown=start.emissions is not None))
     else:
         steps = list(stages.from_model(config, start, restart))
-    trainer, start, shift = make_trainer(trainer_options), deepcopy(start), start.front_end.frame_shift
+    trainer, start, shift = (
+        make_trainer(trainer_options),
+        deepcopy(start),
+        (start.front_end if isinstance(start, ModelSpec) else start).frame_shift,
+    )
     _check_final_model(config, start, trainer.strategy.root_device)
     workers = trainer_options().get("num_workers", 0)
     data = SpeechDataModule(
@@ -115,7 +120,7 @@ def train_model(
             task = SequenceTraining(recognizer, step.criterion, seed=data.seed, decoding=monitor, **step.options or {})
             data.batch_seconds = step.criterion.batch_frames * shift
         # Between its first transforms and its unadapted Gaussians, a model cannot recognise a new speaker.
-        validates = monitor and corpus.validation and (recognizer.model.adaptation or not data.speaker_transforms)
+        validates = monitor and corpus.validation and (recognizer.model.adapts or not data.speaker_transforms)
         limits = {"max_epochs": step.epochs, **({} if validates else {"limit_val_batches": 0})}
         history.step, history.stage = number, step.name
         fit_stage(task, data, trainer_options, [history], checkpoints, number == resumed_step, **limits)
@@ -158,7 +163,7 @@ def train_and_tune(
         trained = train(corpus)
         engines = [setup.engine(trained.model, trained.lexicon, search, corpus.train) for setup, search in tuned]
     for engine in engines:
-        engine.training["refit"] = refit
+        engine.refit = refit
     return TunedSystem(engines, validation, first.history, trained.problems)
 
 
@@ -201,17 +206,17 @@ class _History(Callback):
         task.log("step", float(len(self.rows) + 1), sync_dist=True)
 
 
-def _check_final_model(config: TrainingConfig, start: ModelSpec | AcousticModel, device: torch.device) -> None:
+def _check_final_model(config: TrainingConfig, start: ModelSpec | Scorer, device: torch.device) -> None:
     """Refuse a faulty `frozen` or `module` now, on a small model of the final kind, and not after all of EM."""
     if not (config.criterion.frozen or config.network.frozen or config.module):
         return
     model = start.blank_model() if isinstance(start, ModelSpec) else start
     if config.module:
         lang = Lang.from_units(unit_lexicon(model.units.speech_units), plain_units(model, config))
-        model = module_recognizer(config, lang, model.front_end.sample_rate, device).model
+        model = module_recognizer(config, lang, model.sample_rate, device).model
     elif config.changes_emissions_of(model):
-        frames = torch.randn(100, model.emissions.dimension, generator=torch.Generator().manual_seed(0))
-        model = model.replaced(
+        frames = torch.randn(100, model.dimension, generator=torch.Generator().manual_seed(0))
+        model = acoustic_model(model, "take other emissions").replaced(
             emissions=flat_start(replace(config.emissions, codebook_size=2), frames, model.units.pdf_count)
         )
     for criterion in config.criterion, *[config.network] * bool(config.module or config.emissions.kind == "neural"):

@@ -7,8 +7,8 @@ from itertools import groupby
 
 import numpy as np
 
-from hmmtorch.formats.lexicon import SILENCE, Lexicon, Pronunciation
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.text.lexicon import SILENCE, Lexicon, Pronunciation
 from hmmtorch.training.alignments import aligned_batches
 from hmmtorch.training.data import SpeechDataModule
 

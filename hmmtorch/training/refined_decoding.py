@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.setup import DecodeConfig, DecodingSetup, TunedSearch
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.graphs.token_spelling import SpellingLexicon
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup, TunedSearch
+from hmmtorch.text.lexicon import Lexicon, fold_word
 from hmmtorch.training.data import warn
 
 
@@ -46,31 +46,30 @@ class RefinedDecoding(DecodingSetup):
         if self._keeps:
             self._fixed = grammar
 
-    def tune(self, model: AcousticModel, words: Lexicon) -> TunedSearch:
+    def tune(self, model: Scorer, words: Lexicon) -> TunedSearch:
         if self._tunes(model):
             return super().tune(model, words)
         prefers_bigram = not self._keeps and super().tune(model, words).prefers_bigram
         return TunedSearch(self._first.tuning, prefers_bigram)
 
-    def engine(
-        self, model: AcousticModel, words: Lexicon, search: TunedSearch, heard: Sequence[Utterance]
-    ) -> HmmEngine:
+    def engine(self, model: Scorer, words: Lexicon, search: TunedSearch, heard: Sequence[Utterance]) -> HmmEngine:
         engine, config = super().engine(model, words, search, heard), self.config
         if self._keeps and not self._tunes(model):
             given = {name: getattr(config, name) for name in ("language_weight", "word_penalty", "beam")}
             engine.settings = self._first.settings.replaced(**given)
-        if config.boundary_scale is None and model.emissions.kind == self._first.model.emissions.kind:
-            engine.training["boundary_scale"] = self._first.training.get("boundary_scale")
+        if config.boundary_scale is None and model.kind == self._first.model.kind:
+            engine.boundary_scale = self._first.boundary_scale
         if self._is_wider:
             # A few short recordings must not decide how long ones are cut.
-            engine.training["utterance_seconds"] = max(engine.usual_seconds, self._first.usual_seconds)
+            seconds = max(engine.usual_seconds, self._first.usual_seconds)
+            engine.training_audio = replace(engine.training_audio, utterance_seconds=seconds)
         return engine
 
     def covers(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> bool:
         return bool(utterances) if self._keeps and self._spells else super().covers(engine, utterances)
 
-    def _tunes(self, model: AcousticModel) -> bool:
-        has_new_emissions = model.emissions.kind != self._first.model.emissions.kind
+    def _tunes(self, model: Scorer) -> bool:
+        has_new_emissions = model.kind != self._first.model.kind
         return has_new_emissions or (bool(self.corpus.validation) and not self._is_wider)
 
 

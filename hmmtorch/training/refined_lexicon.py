@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.spelling import with_spelled
-from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import PAUSES, Lexicon
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.token_spelling import SpellingLexicon
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.text.lexicon import PAUSES, Lexicon
+from hmmtorch.text.spelling import with_spelled
 from hmmtorch.training.data import warn
 
 
@@ -20,7 +20,7 @@ def refined_lexicon(engine: HmmEngine, corpus: Corpus, language: str | None = No
     `language` that the user named, or as the model's own words were. One that the model's units cannot say is left out.
     """
     units, known = engine.model.units, engine.lexicon
-    has_phones = engine.training.get("model", {}).get("units", "phone") == "phone"
+    has_phones = engine.training_config.get("model", {}).get("units", "phone") == "phone"
     if corpus.dictionary is not None and has_phones:
         known = _with_dictionary(engine, corpus.dictionary, corpus)
     elif language or corpus.dictionary is not None:

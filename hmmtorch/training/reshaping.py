@@ -12,20 +12,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.adaptation import speaker_transform, transcript_steps
 from hmmtorch.emissions import transforms
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start, from_alignment
+from hmmtorch.estimation import tying
+from hmmtorch.estimation.reestimation import Expectation, summed
 from hmmtorch.features.splice import splice
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.models import tying
-from hmmtorch.models.acoustic import SpeakerAdaptation
-from hmmtorch.models.htk_import import tying_questions
+from hmmtorch.htk.importing import tying_questions
+from hmmtorch.models.acoustic import SpeakerAdaptation, acoustic_model
 from hmmtorch.models.inventory import ModelConfig
 from hmmtorch.models.projection import Projection
-from hmmtorch.models.reestimation import Expectation, summed
 from hmmtorch.ops.processes import share_out
+from hmmtorch.recognition.adaptation import speaker_transform, transcript_steps
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.alignments import BatchExpectation, aligned_frames, context_moments
 from hmmtorch.training.batches import SpeechBatch
@@ -39,7 +39,7 @@ def start_emissions(recognizer: Recognizer, data: SpeechDataModule, config: Emis
     """Give the recogniser new emissions of any kind, fitted to its present alignment."""
     data.serve(recognizer)
     frames, pdfs = aligned_frames(recognizer, data)
-    recognizer.reshape(emissions=from_alignment(config, frames, pdfs, recognizer.model.emissions.pdf_count))
+    recognizer.reshape(emissions=from_alignment(config, frames, pdfs, recognizer.model.pdf_count))
 
 
 def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig, gaussians: EmissionsConfig) -> None:
@@ -53,7 +53,7 @@ def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConf
     else:
         questions = tying_questions(config.questions, [*model.units.speech_units, *PAUSES])
     questions = [*questions, *tying.POSITION_QUESTIONS * config.word_position]
-    hours = sum(example.frames for example in data.examples_in_use()) * model.front_end.frame_shift / 3600
+    hours = sum(example.frames for example in data.examples_in_use()) * model.frame_shift / 3600
     units = tying.tie_states(
         model.current_units(),
         moments,
@@ -70,7 +70,8 @@ def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConf
 def add_lda(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig, gaussians: EmissionsConfig) -> None:
     """Project spliced features by LDA, and start `gaussians` on the result."""
     data.serve(recognizer)
-    model, radius, pdf_count = recognizer.model, config.lda_radius, recognizer.model.units.pdf_count
+    model = acoustic_model(recognizer.model, "take LDA")
+    radius, pdf_count = config.lda_radius, model.units.pdf_count
     assert config.lda_dimension is not None
     # Splicing stands in for the deltas.
     columns = model.front_end.static_dimension if radius else model.front_end.dimension
@@ -89,7 +90,7 @@ def add_lda(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig,
 def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
     """Rotate the projection so that diagonal covariances fit better. Returns the rotation's log determinant."""
     data.serve(recognizer)
-    model = recognizer.model
+    model = acoustic_model(recognizer.model, "take MLLT")
     assert model.projection is not None
 
     def gather(batch: SpeechBatch, found: BatchExpectation) -> Statistics:
@@ -107,7 +108,7 @@ def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
 def adapt_speakers(recognizer: Recognizer, data: SpeechDataModule) -> None:
     """Estimate, or refine, each training speaker's fMLLR transform, in `data.speaker_transforms`."""
     data.serve(recognizer)
-    model, examples = recognizer.model, defaultdict(list)
+    model, examples = acoustic_model(recognizer.model, "adapt to speakers"), defaultdict(list)
     target = model.adaptation.target if model.adaptation else model.emissions
     aligner, lang = model.replaced(emissions=target), recognizer.lang
     for index, example in enumerate(data.examples()):
@@ -133,7 +134,7 @@ def adapt_speakers(recognizer: Recognizer, data: SpeechDataModule) -> None:
 def add_speaker_adaptation(recognizer: Recognizer, data: SpeechDataModule, passes: int) -> None:
     """Fit the same states to features without the speakers' transforms, for the first recognition of a new speaker."""
     data.serve(recognizer)
-    model = recognizer.model
+    model = acoustic_model(recognizer.model, "adapt to speakers")
     unadapted = deepcopy(model.emissions)
 
     def gather(batch: SpeechBatch, found: BatchExpectation) -> Statistics:

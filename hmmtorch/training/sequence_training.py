@@ -1,17 +1,17 @@
 """`SequenceTraining`: gradient training of any part of a recogniser, as a LightningModule."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.emissions.base import valid_frames
-from hmmtorch.emissions.neural import NeuralEmissions
 from hmmtorch.errors import InputError
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.losses.criteria import mce_loss, transcript_losses
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_choice, check_names
 from hmmtorch.training import parameters
@@ -19,7 +19,6 @@ from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.criteria import mce_loss, transcript_losses
 from hmmtorch.training.network_start import stretched_pdfs
 from hmmtorch.training.seeding import seeded_outside_torch
 from hmmtorch.training.speech_task import SpeechTask
@@ -57,15 +56,13 @@ class SequenceTraining(SpeechTask):
         loss: str | Loss | CriterionConfig = "mmi",
         frozen: Sequence[str] = (),
         *,
-        teacher: AcousticModel | None = None,
+        teacher: Scorer | None = None,
         seed: int | None = None,
         decoding: DecodingSetup | None = None,
         **settings: Any,
     ) -> None:
         check_names("", settings, sorted(vars(CriterionConfig()).keys() - _SET_ELSEWHERE))
-        is_network = (
-            isinstance(recognizer, Recognizer) and recognizer.hmm_engine("be trained").model.network is not None
-        )
+        is_network = isinstance(recognizer, Recognizer) and recognizer.hmm_engine("be trained").model.is_end_to_end
         if isinstance(loss, CriterionConfig):
             config = type(loss).from_dict(loss.to_dict() | settings | {"frozen": frozen or loss.frozen})
         else:
@@ -90,13 +87,14 @@ class SequenceTraining(SpeechTask):
             self._trained |= {n: p for n, p in loss.named_parameters("loss") if p.requires_grad and p not in shared}
         if not self._trained:
             raise InputError(f"{place}=[{','.join(config.frozen)}]: leaves nothing to train. Freeze less.")
-        rates = sorted(set(map(_rate_setting, self._trained)))
+        self._rate_settings = _rate_settings(self.model, self._trained)
+        rates = sorted(set(self._rate_settings.values()))
         if idle := [name for name in settings if name.endswith("learning_rate") and name not in rates]:
             raise InputError(f"{idle[0]}: nothing that is trained here learns at that rate. Set {' or '.join(rates)}.")
-        self.needs_waves = any(name.startswith("front_end.") for name in self._trained)
-        if self.needs_waves and self.model.front_end.normalizes_by_speaker:
+        self.needs_waves = any(name in self._trained for name in self.model.parts()["front_end"])
+        if self.needs_waves and self.model.normalizes_by_speaker:
             raise InputError("features.normalization=speaker: cannot go with a learnable front-end. Use utterance.")
-        if config.frame_weight and not is_network and not isinstance(self.model.emissions, NeuralEmissions):
+        if config.frame_weight and not is_network and self.model.kind != "neural":
             raise InputError(f"{config.place}frame_weight: is for neural emissions. Leave it out.")
 
     def setup(self, stage: str) -> None:
@@ -110,9 +108,9 @@ class SequenceTraining(SpeechTask):
         pretrained = parameters.pretrained_parameters(self.model)
 
         def group(name: str, parameter: Tensor) -> dict[str, Any]:
-            if (rate := getattr(config, _rate_setting(name))) is None:
+            if (rate := getattr(config, self._rate_settings[name])) is None:
                 rate = parameters.PRETRAINED_RATE if parameter in pretrained else parameters.NEW_NETWORK_RATE
-            if not name.startswith(parameters.NETWORKS):
+            if self._rate_settings[name] != "network_learning_rate":
                 return {"params": [parameter], "lr": rate}
             orthogonal = config.optimizer == "muon" and parameter in hidden
             return {"params": [parameter], "lr": rate, "weight_decay": config.weight_decay, "orthogonal": orthogonal}
@@ -153,7 +151,7 @@ class SequenceTraining(SpeechTask):
             raise InputError(f"Training diverged in epoch {self.current_epoch + 1}. Lower the learning rate.")
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
-        config, scores = self.config, self.model.emissions(observations, lengths)
+        config, scores = self.config, self.model.score(observations, lengths)
         losses = scores.new_zeros(len(scores))
         if config.frame_weight and self.training:
             losses = config.frame_weight * self._frame_losses(batch, scores, lengths)
@@ -169,9 +167,7 @@ class SequenceTraining(SpeechTask):
             return losses + self._competitors.mmi_losses(scores, lengths, batch.words, config, torch.inf)
         is_ml = config.name == "ml" and self.loss is None
         if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
-            losses = losses + weight * transcript_losses(
-                lang, scores, lengths, batch.words, self.model.network is not None
-            )
+            losses = losses + weight * transcript_losses(lang, scores, lengths, batch.words, self.model.is_end_to_end)
         if config.name == "mce":
             wrong, is_wrong = self._once("competitors", batch, self._best_wrong)
             truth = lang.training_graphs(batch.words)
@@ -194,7 +190,7 @@ class SequenceTraining(SpeechTask):
         if self.data is None:
             raise InputError(f"{self.config.name} takes its competitors from the corpus. Give fit a SpeechDataModule.")
         transcripts = [example.utterance.words for example in self.data.examples()]
-        return Competitors(self.recognizer.lang, transcripts, self.model.network is not None)
+        return Competitors(self.recognizer.lang, transcripts, self.model.is_end_to_end)
 
     def _once(self, name: str, batch: SpeechBatch, make: Callable[[SpeechBatch], Any]) -> Any:
         """What the teacher makes of a batch, which is the same in every epoch."""
@@ -206,7 +202,7 @@ class SequenceTraining(SpeechTask):
 
     def _frame_losses(self, batch: SpeechBatch, scores: Tensor, lengths: Tensor) -> Tensor:
         """(B,): the cross-entropy of the network's posteriors against the teacher's alignment, or the data's."""
-        if self.model.network is not None:
+        if self.model.is_end_to_end:
             log_posteriors = (scores + self._log_priors.to(scores)).log_softmax(2)
             if batch.alignments is None:
                 return scores.new_zeros(len(scores))
@@ -246,8 +242,8 @@ class SequenceTraining(SpeechTask):
         return self._competitors.best_wrong(self.teacher, *heard, batch.words, config.rivals, penalty)
 
 
-def _rate_setting(parameter_name: str) -> str:
-    """The setting that gives this parameter's learning rate."""
-    if parameter_name.startswith(parameters.NETWORKS):
-        return "network_learning_rate"
-    return "front_end_learning_rate" if parameter_name.startswith("front_end.") else "learning_rate"
+def _rate_settings(model: Scorer, trained: Iterable[str]) -> dict[str, str]:
+    """For each parameter's name, the setting that gives its learning rate."""
+    parts = model.parts()
+    special = {name: f"{part}_learning_rate" for part in ("front_end", "network") for name in parts[part]}
+    return {name: special.get(name, "learning_rate") for name in trained}

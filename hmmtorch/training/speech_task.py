@@ -9,15 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.scoring import ErrorCounts, count_errors
-from hmmtorch.decoding.setup import DecodingSetup
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError
-from hmmtorch.features.network_classes import allowing
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import padded
-from hmmtorch.models.reestimation import summed
+from hmmtorch.estimation.reestimation import summed
+from hmmtorch.metrics.scoring import ErrorCounts, count_errors
+from hmmtorch.models.kinds import restore_scorer
+from hmmtorch.models.network import NetworkScorer
+from hmmtorch.models.network_classes import allowing
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.ops.padding import padded
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
@@ -44,7 +46,7 @@ class SpeechTask(StoredTask):
     shuffled_batches = False
     needs_waves = False
 
-    def __init__(self, recognizer: Recognizer, teacher: AcousticModel | None, decoding: DecodingSetup | None) -> None:
+    def __init__(self, recognizer: Recognizer, teacher: Scorer | None, decoding: DecodingSetup | None) -> None:
         super().__init__()
         if not isinstance(recognizer, Recognizer):
             raise InputError(f"{type(self).__name__} takes a Recognizer, not a {type(recognizer).__name__}.")
@@ -61,8 +63,8 @@ class SpeechTask(StoredTask):
         self._totals: Statistics = {}
         self._held_out_totals: Statistics = {}
         self._unusable: list[tuple[list[int], Tensor]] = []
-        own = () if self.model.network is None else self.model.parameters()
-        self._kept_frozen = {parameter for parameter in own if not parameter.requires_grad}
+        parameters = self.model.parameters() if self.model.is_end_to_end else ()
+        self._kept_frozen = {parameter for parameter in parameters if not parameter.requires_grad}
         self._stored_dtype = self.model.transitions.logits.dtype
 
     @property
@@ -71,7 +73,7 @@ class SpeechTask(StoredTask):
         return data if isinstance(data, SpeechDataModule) else None
 
     @property
-    def teacher(self) -> AcousticModel:
+    def teacher(self) -> Scorer:
         return self._teachers[0].to(self.model.transitions.logits)
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ class SpeechTask(StoredTask):
         check_precision(self)
 
     def on_fit_start(self) -> None:
-        if self.model.adaptation is not None and not (self.data and self.data.speaker_transforms):
+        if self.model.adapts and not (self.data and self.data.speaker_transforms):
             if self.data is None:
                 raise InputError("This model is trained with a transform per speaker. Give fit a SpeechDataModule.")
             for _ in range(2):
@@ -164,15 +166,17 @@ class SpeechTask(StoredTask):
         checkpoint["problems"] = self.problems
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
         self._teachers = [
             self._restored(json.loads(text), state).requires_grad_(False) for text, state in checkpoint["teachers"]
         ]
         self.problems = checkpoint["problems"]
-        super().on_load_checkpoint(checkpoint)
 
-    def _restored(self, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> AcousticModel:
-        with allowing(network=deepcopy(self._teachers[0].network) if self._teachers else None):
-            return AcousticModel.restore(description, state)
+    def _restored(self, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Scorer:
+        """A user's own class is not imported again: the present teacher's network takes the weights."""
+        teacher = self._teachers[0] if self._teachers else None
+        with allowing(network=deepcopy(teacher.network if isinstance(teacher, NetworkScorer) else teacher)):
+            return restore_scorer(description, state)
 
     def _log_figures(self, figures: Mapping[str, float]) -> None:
         self.figures |= figures

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.htk.importing import tying_questions
 from hmmtorch.models.edge_units import LEVELS
-from hmmtorch.models.htk_import import tying_questions
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training import reshaping
 from hmmtorch.training.alignments import realign
@@ -108,27 +108,27 @@ def _gaussians(config: TrainingConfig, grown: bool) -> Iterator[Step]:
             yield partial(reshaping.add_speaker_adaptation, passes=schedule.passes_per_split)
 
 
-def from_model(config: TrainingConfig, model: AcousticModel, restart: bool = False) -> Iterator[Step]:
+def from_model(config: TrainingConfig, model: Scorer, restart: bool = False) -> Iterator[Step]:
     """The steps that bring a trained model to new speakers, and to any other kind of emissions.
 
     With `restart`, emissions of its own kind start again from its alignment, and so forget what they were trained on.
     """
-    if config.trains_gaussians and model.network is None:
+    if config.trains_gaussians and not model.is_end_to_end:
         yield from to_new_speakers(model, by_beam=bool(config.schedule.realignments))
     if config.module:
         yield from _module(config)
     elif restart:
-        same_kind = replace(config, emissions=replace(config.emissions, kind=model.emissions.kind))
+        same_kind = replace(config, emissions=replace(config.emissions, kind=model.kind))
         yield from _other_emissions(same_kind, _PASSES_AFTER_RESTART)
     elif config.changes_emissions_of(model):
         yield from _other_emissions(config)
     yield from _refinements(config)
 
 
-def to_new_speakers(model: AcousticModel, by_beam: bool) -> list[Change]:
+def to_new_speakers(model: Scorer, by_beam: bool) -> list[Change]:
     """What gives the data its speakers' transforms, if the model has such, and with `by_beam` its alignments."""
     aligned: list[Change] = [realign] if by_beam else []
-    return [*aligned, reshaping.adapt_speakers] * (2 if model.adaptation else 0) + aligned
+    return [*aligned, reshaping.adapt_speakers] * (2 if model.adapts else 0) + aligned
 
 
 def _pass_options(config: TrainingConfig, index: int, best_path: bool) -> dict[str, Any]:

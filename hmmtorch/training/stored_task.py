@@ -10,8 +10,9 @@ from lightning.pytorch import LightningModule
 from torch import nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.network_classes import allowing
+from hmmtorch.formats.migration import FORMAT_VERSION, migrate_checkpoint
 from hmmtorch.formats.model_folder import damage_named
+from hmmtorch.models.network_classes import allowing
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.resuming import close_finished_epoch
 
@@ -65,13 +66,15 @@ class StoredTask(LightningModule):
         return super().load_from_checkpoint(os.fspath(checkpoint_path), map_location, **arguments)
 
     @classmethod
-    def engine_in(cls, checkpoint: Mapping[str, Any]) -> Any:
+    def engine_in(cls, checkpoint: dict[str, Any]) -> Any:
         """The engine of the recogniser that a checkpoint holds."""
+        migrate_checkpoint(checkpoint)
         description, tensors = checkpoint["recognizer"]
         return cls.engine_type.from_stored(json.loads(description), tensors)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        description, tensors = self.recognizer.engine.stored()  # type: ignore[attr-defined]
+        description, tensors = self.recognizer.engine.stored()
+        checkpoint["format_version"] = FORMAT_VERSION
         checkpoint["recognizer"] = json.dumps(description), tensors
         # A user's subclass goes by the name of the task that it extends.
         checkpoint["task"] = next(k.__name__ for k in type(self).__mro__ if k.__module__.startswith("hmmtorch."))
@@ -79,6 +82,7 @@ class StoredTask(LightningModule):
         checkpoint["unstored_arguments"] = self.unstored_arguments
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate_checkpoint(checkpoint)
         close_finished_epoch(checkpoint)
 
 

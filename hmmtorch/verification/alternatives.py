@@ -52,7 +52,9 @@ class SearchPosterior(Evidence):
     reads_search_posteriors = True
 
     def forward(self, words: Words) -> Tensor:
-        posteriors = [min(max(s.word.confidence, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY) for s in words.spans]
+        # Where the search could not judge a word, the odds are even.
+        found = [0.5 if span.word.confidence is None else span.word.confidence for span in words.spans]
+        posteriors = [min(max(p, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY) for p in found]
         return words.features.new_tensor([[math.log(p / (1 - p)), p] for p in posteriors])
 
 

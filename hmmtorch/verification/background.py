@@ -11,9 +11,9 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import from_alignment
 from hmmtorch.graphs.topology import Topology, ergodic, left_to_right
-from hmmtorch.models.plain_hmm import HMM
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood
+from hmmtorch.plain_hmm.model import HMM
 from hmmtorch.settings import check_choice, check_range
 from hmmtorch.verification.evidence import Evidence
 from hmmtorch.verification.words import Scope, Words

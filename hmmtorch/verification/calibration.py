@@ -85,7 +85,7 @@ def calibrated(verifier: Verifier, held_out: Outcomes, oov_share: float, thresho
             f"{shared} of the speakers and sounds in the validation set were fitted on too, so confidences will be "
             "too high for new ones. Validate on other speakers and sounds."
         )
-    if verifier.engine.training.get("refit"):
+    if verifier.engine.refit:
         warn(
             "The recogniser was trained on its corpus's validation set too. If this is that corpus, confidences will "
             "be too high for new speakers: use retrain=true, or train the recogniser with refit=false."

@@ -11,11 +11,11 @@ from typing import Any
 
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.splits import shuffled
-from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig, augmented_copies
-from hmmtorch.models.extraction import bounded_batches
-from hmmtorch.models.feature_cache import Example, thinned
+from hmmtorch.features.cache import Example, thinned
+from hmmtorch.ops.padding import bounded_batches
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.settings import check_range
 from hmmtorch.training.data import SpeechDataModule, warn, warn_of
 from hmmtorch.verification.config import VerifierConfig

@@ -1,44 +1,47 @@
 """An HMM recogniser with a verifier, as `Recognizer` loads, runs and saves it."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.results import Recognition
 from hmmtorch.evaluation_mode import evaluating
-from hmmtorch.formats.model_folder import under_prefix, with_prefix, write_model_folder
+from hmmtorch.formats.model_folder import under_prefix, with_prefix
 from hmmtorch.ops.checks import require_float64
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.interface import Engine
+from hmmtorch.results import Recognition
 from hmmtorch.verification.verifier import Verifier
 
 
-@dataclass(eq=False)
-class VerifiedEngine:
+class VerifiedEngine(Engine):
     """Each word's and utterance's `confidence` is the probability that it is right, and `accepted` any decision."""
 
-    verifier: Verifier
+    def __init__(self, verifier: Verifier) -> None:
+        self._verifier = verifier
 
     @property
-    def base(self) -> HmmEngine:
+    def verifier(self) -> Verifier:
+        return self._verifier
+
+    @property
+    def hmm(self) -> HmmEngine:
         return self.verifier.engine
 
     @property
     def sample_rate(self) -> int:
-        return self.base.sample_rate
+        return self.hmm.sample_rate
 
-    def to(self, device: torch.device | str) -> "VerifiedEngine":
+    def to(self, device: torch.device | str) -> Self:
         require_float64(device, "a verifier")
         self.verifier.to(device)
         return self
 
-    def with_base(self, engine: HmmEngine) -> "VerifiedEngine":
-        """The same verifier under another grammar or search."""
-        return VerifiedEngine(self.verifier.replaced(engine))
+    def with_hmm(self, hmm: HmmEngine) -> "VerifiedEngine":
+        return VerifiedEngine(self.verifier.replaced(hmm))
 
     def calibrated(self, data: Any, settings: Mapping[str, float]) -> "VerifiedEngine":
         # Recognition does not load Lightning.
@@ -48,25 +51,29 @@ class VerifiedEngine:
 
     @torch.no_grad()
     def recognize(
-        self, waves: Sequence[Any], speakers: Sequence[str] | None = None, nbest: int = 1, confidences: bool = True
+        self,
+        waves: Sequence[Any],
+        speakers: Sequence[str] | None = None,
+        nbest: int = 1,
+        confidences: bool = True,
+        lattices: bool = False,
     ) -> list[Recognition]:
         """Confidences are always given. A long recording is many utterances, so no one decision covers its words."""
         with evaluating(self.verifier):
             results = self.verifier(waves, speakers=speakers, nbest=nbest).recognitions
-        for result in compress(results, map(self.base.is_long, waves)):
+        for result in compress(results, map(self.hmm.is_long, waves)):
             for hypothesis in (result, *result.alternatives) if result.words else ():
                 hypothesis.accepted = None
+        if lattices:
+            plain = self.hmm.recognize(waves, speakers, nbest, confidences, lattices)
+            return [replace(result, lattice=found.lattice) for result, found in zip(results, plain, strict=True)]
         return results
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """The description and tensors of a model folder."""
-        (description, tensors), (verifier, weights) = self.base.stored(), self.verifier.stored()
+        (description, tensors), (verifier, weights) = self.hmm.stored(), self.verifier.stored()
         return description | {"kind": "verified", "verifier": verifier}, tensors | with_prefix("verifier", weights)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        write_model_folder(path, *self.stored())
-
     @classmethod
-    def from_stored(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "VerifiedEngine":
+    def from_stored(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
         base = HmmEngine.from_stored(description, tensors)
         return cls(Verifier.from_stored(base, description["verifier"], under_prefix("verifier", tensors)))

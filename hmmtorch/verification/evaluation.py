@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.intervals import wilson_interval
+from hmmtorch.metrics.intervals import wilson_interval
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.verification import measures
 from hmmtorch.verification.calibration import calibrated_model, fit_confidence_model, threshold_for
 from hmmtorch.verification.confidence_model import ConfidenceModel
@@ -252,8 +252,8 @@ class Evaluation:
         if IN_VOCABULARY not in kinds:
             return {}
         frames = {kind: median(t.example.frames for t in self.trials if t.kind == kind) for kind in kinds}
-        front_end = self.start.model.front_end
-        seconds = frames[IN_VOCABULARY] * front_end.frame_shift + front_end.frame_length
+        model = self.start.model
+        seconds = frames[IN_VOCABULARY] * model.frame_shift + model.frame_length
         sounds = {
             kind: [
                 replace(u, audio=replace(u.audio, end=(u.audio.start or 0) + seconds))

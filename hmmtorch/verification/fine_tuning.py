@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.engine import Observed
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import padded
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.ops.padding import padded
+from hmmtorch.recognition.engine import Observed
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_names
 from hmmtorch.training import parameters
@@ -98,7 +99,7 @@ class VerifierTraining(StoredTask):
         changed = {k: v for k, v in vars(self.config).items() if k not in _SET_ELSEWHERE and v != getattr(usual, k)}
         self.stored_arguments = {"frozen": frozen, "costs": costs, "seed": seed, **changed}
         self.recognizer, recognizer.engine = recognizer, VerifiedEngine(self.verifier)
-        self.needs_waves = any(name.startswith("model.front_end.") for name in self._trained)
+        self.needs_waves = any(f"model.{name}" in self._trained for name in self.verifier.model.parts()["front_end"])
         self._perturbation: Perturbation | None = None
         self._scored: list[tuple[list[float], list[bool], float]] = []
 
@@ -121,7 +122,7 @@ class VerifierTraining(StoredTask):
         is_connected = median(len(trial.reference) for trial in trials if trial.reference) > 1
         strength = self.config.perturbation * (_CONNECTED_PERTURBATION if is_connected else 1)
         self._mmi_weight = self.config.mmi_weight * (_CONNECTED_MMI if is_connected else 1)
-        if is_dictation(verifier.engine) and verifier.model.network is None:
+        if is_dictation(verifier.engine) and not verifier.model.is_end_to_end:
             # Over a phone bigram in every context, MMI's denominator takes many times as long as the speech lasts.
             self._mmi_weight = 0
         self._perturbation = replace(self._perturbation or Perturbation.of(verifier, trials, 0), strength=strength)
@@ -146,12 +147,12 @@ class VerifierTraining(StoredTask):
         groups: list[dict[str, Any]] = [
             {"params": slow, "lr": config.recognizer_learning_rate * _PRETRAINED_RATE_SHARE}
         ]
+        parts = self.verifier.model.parts()
         for prefix, rate in {
-            "model.front_end.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
-            "model.front_end.": config.front_end_learning_rate,
-            "model.emissions.network.": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
-            "model.": config.recognizer_learning_rate,
-            "confidence.": config.verdict_learning_rate,
+            tuple(f"model.{name}" for name in parts["network"]): config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
+            ("model.front_end.",): config.front_end_learning_rate,
+            ("model.",): config.recognizer_learning_rate,
+            ("confidence.",): config.verdict_learning_rate,
         }.items():
             taken = {id(parameter) for group in groups for parameter in group["params"]}
             own = [p for name, p in self._trained.items() if name.startswith(prefix) and id(p) not in taken]
@@ -237,7 +238,7 @@ class VerifierTraining(StoredTask):
         return [trials[index].reference for index in batch.indices]
 
     def _observations(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
-        if self.verifier.model.adaptation is None:
+        if not self.verifier.model.adapts:
             return batch.observations(self.verifier.model)
         features, lengths = batch.features_for(self.verifier.model)
         rows = self.verifier.engine.observations([x[:n] for x, n in zip(features, lengths.tolist(), strict=True)])
@@ -258,14 +259,14 @@ class VerifierTraining(StoredTask):
             return 0.0
         model, lengths = self.verifier.model, lengths[rows]
         scores, words = (
-            model.emissions(observations[rows], lengths),
+            model.score(observations[rows], lengths),
             [self._transcripts[batch.indices[row]] for row in rows],
         )
         return self._competitors.mmi_losses(scores, lengths, words, self._mmi, 0.0).sum()
 
     @cached_property
     def _mmi(self) -> CriterionConfig:
-        return CriterionConfig.of(None, "mmi" if self.verifier.model.network is None else "lattice_free")
+        return CriterionConfig.of(None, "lattice_free" if self.verifier.model.is_end_to_end else "mmi")
 
     @cached_property
     def _transcripts(self) -> dict[int, tuple[str, ...]]:
@@ -276,9 +277,7 @@ class VerifierTraining(StoredTask):
 
     @cached_property
     def _competitors(self) -> Competitors:
-        return Competitors(
-            self.recognizer.lang, list(self._transcripts.values()), self.verifier.model.network is not None
-        )
+        return Competitors(self.recognizer.lang, list(self._transcripts.values()), self.verifier.model.is_end_to_end)
 
 
 def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Verifier, dict[str, Tensor]]:
@@ -298,13 +297,12 @@ def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Ve
     return verifier, trained
 
 
-def _with_learnable_front_end(model: AcousticModel, place: str) -> AcousticModel:
+def _with_learnable_front_end(model: Scorer, place: str) -> Scorer:
     """A front-end without parameters gets its pre-emphasis, and any filter bank, as such."""
-    front_end = model.front_end
-    if front_end.normalizes_by_speaker or model.adaptation is not None:
+    if model.normalizes_by_speaker or model.adapts:
         raise InputError(f"{place}: a model that adapts to a speaker needs a fixed front-end. Add front_end.")
-    if list(front_end.parameters()) or not isinstance(front_end, FrontEnd):
+    if not isinstance(model, AcousticModel) or model.parts()["front_end"] or not isinstance(model.front_end, FrontEnd):
         return model
-    config = front_end.config
+    config = model.front_end.config
     learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
     return model.replaced(front_end=FrontEnd(learnable).to(model.transitions.logits))

@@ -12,12 +12,12 @@ from lightning.pytorch import LightningDataModule, LightningModule
 
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.splits import hold_out
-from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
-from hmmtorch.formats.lexicon import Lexicon
-from hmmtorch.models.extraction import padded
+from hmmtorch.ops.padding import padded
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.data import warn
 from hmmtorch.training.pipeline import train_model
@@ -242,7 +242,7 @@ def _untrained(engine: HmmEngine, config: VerifierConfig) -> Verifier:
     if unknown := [word for word in config.keywords if vocabulary.find(word) is None]:
         raise InputError(f'keywords: "{unknown[0]}" is not a word of the recogniser\'s grammar. Leave it out.')
     usual = list(DICTATION_SOURCES if is_dictation(engine) else DEFAULT_SOURCES)
-    if engine.model.network is not None:
+    if engine.model.is_end_to_end:
         # Its observations are its own scores, and so give no second opinion.
         usual = [name for name in usual if name != "unit_network"]
     with seeded(config.seed):
@@ -260,15 +260,15 @@ def _with_unheard_validation(
 
     Its emissions start from the old model's alignment, so every state keeps its meaning and one verifier suits both.
     """
-    was_heard = engine.training.get("refit") or not corpus.validation
+    was_heard = engine.refit or not corpus.validation
     if not corpus.validation:
         train, validation = hold_out(corpus.train, _HELD_OUT_SHARE, seed=0)
         corpus = replace(corpus, train=train, validation=validation)
-    if not was_heard or plan is None or engine.model.network is not None:
+    if not was_heard or plan is None or engine.model.is_end_to_end:
         return corpus, engine
     log.info("Training the recogniser again, without the validation set.")
     trained = train_model(plan, engine.model, engine.lexicon, corpus, options, restart=True)
-    return corpus, replace(engine, model=trained.model, training=engine.training | {"refit": False})
+    return corpus, replace(engine, model=trained.model, refit=False)
 
 
 def _errors(verifier: Verifier, data: VerifierDataModule) -> int:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hmmtorch.emissions.base import valid_frames
 from hmmtorch.emissions.mixture import global_moments
-from hmmtorch.models.extraction import padded
+from hmmtorch.ops.padding import padded
 from hmmtorch.verification.trials import Trial
 from hmmtorch.verification.verifier import Verifier
 from hmmtorch.verification.words import Scope

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmmtorch.decoding.beam_kernels import Gaussians, inline, kernel
 from hmmtorch.emissions.diagonal_cpu import BLOCK, score_block
+from hmmtorch.search.beam_kernels import Gaussians, inline, kernel
 
 # States this much less likely than a frame's best are dropped, which keeps the pass safe in the linear domain.
 _LEAST_SHARE = 1e-6

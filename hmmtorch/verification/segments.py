@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from hmmtorch.emissions.base import valid_frames
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.units import PAUSES, UnitSet
 from hmmtorch.graphs.vocabulary import unit_lexicon
 from hmmtorch.graphs.weighted import ModelGraphs, transcript_network
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors, viterbi
+from hmmtorch.text.lexicon import Lexicon
 
 UNKNOWN = -1
 
@@ -78,7 +78,7 @@ class Segments:
     """
 
     classes: Classes
-    model: AcousticModel
+    model: Scorer
     features: Tensor
     lengths: Tensor
     claims: list[str]
@@ -92,7 +92,7 @@ class Segments:
     @cached_property
     def scores(self) -> Tensor:
         """(N, T, P): every pdf's log-likelihood."""
-        return self.model.emissions(self.features, self.lengths)
+        return self.model.score(self.features, self.lengths)
 
     @cached_property
     def valid(self) -> Tensor:

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.decoding.lattice import Lattice, printed_numbers
 from hmmtorch.emissions.mixture import global_moments
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.vocabulary import Grammar
-from hmmtorch.models.extraction import padded
+from hmmtorch.ops.padding import padded
+from hmmtorch.search.lattice import Lattice, printed_numbers
 from hmmtorch.settings import check_range
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.evidence import Evidence

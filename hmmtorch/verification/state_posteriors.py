@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.frame_scores import CHUNK_FRAMES, FrameScores
-from hmmtorch.decoding.results import Recognition, least_confidence
 from hmmtorch.graphs.network import Network, compile_network
 from hmmtorch.graphs.weighted import ArcWeights
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.results import Recognition, least_confidence
+from hmmtorch.search.frame_scores import CHUNK_FRAMES, FrameScores
 from hmmtorch.verification import posterior_kernels as kernels
 
 _TRELLIS_ENTRIES = 1 << 22
@@ -36,7 +36,7 @@ class StatePosteriors:
     def set_confidences(self, observations: Sequence[Tensor], results: Sequence[Recognition]) -> None:
         """Each word of each best hypothesis gets its highest posterior at any of its frames."""
         model, settings = self._engine.model, self._engine.settings
-        scale, shift, transitions = settings.posterior_scale, model.front_end.frame_shift, model.transitions()
+        scale, shift, transitions = settings.posterior_scale, model.frame_shift, model.transitions()
         weights = scale * settings.language_weight, scale * settings.word_penalty
         probabilities = self._arc_weights(transitions.detach().cpu().double(), *weights).clamp(max=100).exp().numpy()
         for scores, result in zip(self._engine.scores(observations), results, strict=True):

@@ -11,8 +11,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.results import Recognition, Word
 from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.stages import to_new_speakers
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS

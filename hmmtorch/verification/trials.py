@@ -14,13 +14,12 @@ from hmmtorch.data.corpus import Utterance
 from hmmtorch.data.recordings import find_sets
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import shuffled
-from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.errors import InputError
+from hmmtorch.features.cache import Example, cached_examples
 from hmmtorch.formats.audio import AudioSource, find_audio
 from hmmtorch.formats.folders import child_named
 from hmmtorch.formats.grammars.word_network import FILLER
-from hmmtorch.models.extraction import extract_features
-from hmmtorch.models.feature_cache import Example, cached_examples
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
 from hmmtorch.verification.confidence_model import WordEvidence
 from hmmtorch.verification.verifier import Verifier
@@ -78,7 +77,7 @@ def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Tr
     """Among fillers, only the keywords of a transcript are its reference."""
     known, has_fillers = set(SpanCutter(engine).entries.values()), FILLER in engine.grammar.vocabulary
     trials = []
-    for example in cached_examples(engine.model.front_end, utterances, device=engine.model.device):
+    for example in cached_examples(engine.model.feature_source, utterances, device=engine.model.device):
         entries = [engine.lexicon.find(word) or word for word in example.utterance.words]
         reference = tuple(word for word in entries if word in known or not has_fillers)
         trials.append(Trial(example, IN_VOCABULARY, reference) if known & {*reference} else Trial(example, OTHER_WORDS))
@@ -86,7 +85,7 @@ def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Tr
 
 
 def oov_trials(engine: HmmEngine, sounds: dict[str, list[Utterance]]) -> list[Trial]:
-    front_end, device = engine.model.front_end, engine.model.device
+    front_end, device = engine.model.feature_source, engine.model.device
     return [Trial(e, kind) for kind, own in sounds.items() for e in cached_examples(front_end, own, device=device)]
 
 
@@ -95,7 +94,7 @@ def artificial_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) 
     step, trials = max(round(1 / share), 1), []
     for number, sound in enumerate(ARTIFICIAL_SOUNDS):
         sources = [trial.example.utterance for trial in speech[number % len(speech) :: step]]
-        examples = cached_examples(engine.model.front_end, sources, [sound], engine.model.device)[len(sources) :]
+        examples = cached_examples(engine.model.feature_source, sources, [sound], engine.model.device)[len(sources) :]
         trials += [Trial(example, sound.name) for example in examples]
     return trials
 
@@ -116,8 +115,8 @@ def hear(
     engine, examples = verifier.engine, [trial.example for trial in trials]
     if observations is None:
         speakers, waves = [e.speaker for e in examples], (e.wave(engine.sample_rate) for e in examples)
-        if list(engine.model.front_end.parameters()):
-            features = extract_features(engine.model.front_end, waves, speakers, engine.model.device)
+        if engine.model.parts()["front_end"]:
+            features = engine.model.extract(waves, speakers, engine.model.device)
         else:
             features = [example.features() for example in examples]
         observations = observed = engine.observations(features, speakers)

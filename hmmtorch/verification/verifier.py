@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.decoding.corpus_aligner import CorpusAligner
-from hmmtorch.decoding.engine import HmmEngine, Observed
-from hmmtorch.decoding.results import Recognition
-from hmmtorch.decoding.scoring import align_words
+from hmmtorch.alignment.corpus_aligner import CorpusAligner
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon, fold_word
 from hmmtorch.formats.model_folder import under_prefix, with_prefix
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS
-from hmmtorch.models.extraction import bounded_batches
+from hmmtorch.metrics.scoring import align_words
+from hmmtorch.ops.padding import bounded_batches
+from hmmtorch.recognition.engine import HmmEngine, Observed
+from hmmtorch.results import Recognition
+from hmmtorch.text.lexicon import Lexicon, fold_word
 from hmmtorch.verification.confidence_model import ConfidenceModel, LogOdds, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
 from hmmtorch.verification.fusion import Fusion

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.decoding.engine import HmmEngine
-from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.formats.grammars.word_network import FILLER
-from hmmtorch.formats.lexicon import PAUSES, Lexicon
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.extraction import padded
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.ops.padding import padded
+from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.results import Recognition, Word
 from hmmtorch.settings import check_choice
+from hmmtorch.text.lexicon import PAUSES, Lexicon
 from hmmtorch.verification.segments import UNKNOWN, Classes, Segments, cut
 
 # A word is judged with this much of the pause on each side, where a misplaced word leaves the rest of itself.
@@ -74,15 +74,14 @@ class Span(NamedTuple):
 class Scope:
     """What a verifier is built for: a vocabulary, a model's units, and the shape of its features."""
 
-    def __init__(self, vocabulary: Sequence[str], lexicon: Lexicon, model: AcousticModel) -> None:
+    def __init__(self, vocabulary: Sequence[str], lexicon: Lexicon, model: Scorer) -> None:
         self.words = Classes(vocabulary, lexicon, model.units)
         self.units = Classes.of_units(model.units)
-        self.dimension = model.emissions.dimension
-        self.frame_shift = model.front_end.frame_shift
-        statics = model.front_end.static_dimension
+        self.dimension = model.dimension
+        self.frame_shift = model.frame_shift
         # Whether the features are statics, then their deltas and so on, in blocks of one size.
-        self.has_blocks = model.projection is None and self.dimension % statics == 0
-        self.static_dimension = statics if self.has_blocks else math.ceil(self.dimension / 3)
+        self.has_blocks = model.static_dimension is not None
+        self.static_dimension = model.static_dimension or math.ceil(self.dimension / 3)
 
     def level(self, wanted: str, most_words: int = _MOST_WORD_CLASSES) -> str:
         """Either "word" or "unit": "auto" takes words unless there are more than `most_words`."""
@@ -115,7 +114,7 @@ class Words(Segments):
     unit_classes: Classes
 
     @classmethod
-    def of(cls, scope: Scope, model: AcousticModel, spans: Sequence[Span]) -> "Words":
+    def of(cls, scope: Scope, model: Scorer, spans: Sequence[Span]) -> "Words":
         features, lengths = padded([span.features for span in spans])
         features = features.to(model.transitions.logits.dtype)
         truths = torch.tensor([span.truth for span in spans], device=features.device)
@@ -191,7 +190,7 @@ class SpanCutter:
     """Finds the lexicon entry and the frames of each word that an engine recognises."""
 
     def __init__(self, engine: HmmEngine) -> None:
-        self._shift = engine.model.front_end.frame_shift
+        self._shift = engine.model.frame_shift
         self._margin = KEYWORD_MARGIN_SECONDS if FILLER in engine.grammar.vocabulary else MARGIN_SECONDS
         spelled = {word: entry for word in engine.grammar.vocabulary if (entry := engine.lexicon.find(word))}
         printed = {said.output: entry for entry in spelled.values() for said in engine.lexicon[entry] if said.output}

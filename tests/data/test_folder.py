@@ -7,10 +7,10 @@ from recordings import everything, load, problem_with, speakers, tone, words, wr
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
-from hmmtorch.data.spelling import pronounce
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon, write_lexicon
 from hmmtorch.formats.textgrid import write_textgrid
+from hmmtorch.text.lexicon import Lexicon, write_lexicon
+from hmmtorch.text.spelling import pronounce
 
 
 def test_speakers_in_subfolders_are_held_out_whole(tmp_path):

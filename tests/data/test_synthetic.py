@@ -10,9 +10,9 @@ from recordings import everything, speakers
 
 from hmmtorch.cache import cached
 from hmmtorch.corpora import DataConfig, load_corpus
-from hmmtorch.data.spelling import pronounce
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import find_audio, read_audio
+from hmmtorch.text.spelling import pronounce
 
 TINY = DataConfig(train_voices=2, validation_voices=1, test_voices=1, utterances_per_voice=2, min_snr=10, max_snr=10)
 

@@ -5,11 +5,11 @@ from damage import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmmtorch.data.prose import tokenize
 from hmmtorch.data.transcripts import Passage, read_passages, read_transcript
 from hmmtorch.errors import InputError
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.textgrid import write_textgrid
+from hmmtorch.text.lexicon import Lexicon
+from hmmtorch.text.prose import tokenize
 
 LEXICON = Lexicon(
     {

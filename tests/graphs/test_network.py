@@ -8,12 +8,12 @@ from scipy.special import logsumexp
 from small_models import LEXICON, TOPOLOGIES, chain_log_likelihood, random_model
 
 import hmmtorch as ht
-from hmmtorch.formats.lexicon import Lexicon
+from hmmtorch.estimation.unit_sequences import UnitSequences
 from hmmtorch.graphs import network, unit_graph
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.units import Split, UnitSet, UnitTrees
 from hmmtorch.graphs.weighted import grammar_graph, transcript_graphs
-from hmmtorch.models.unit_sequences import UnitSequences
+from hmmtorch.text.lexicon import Lexicon
 
 
 def tied_units(context):

@@ -10,12 +10,12 @@ import torch
 from live_speech import fed, joined, words_of
 
 import hmmtorch as ht
-from hmmtorch.decoding.beam import RunningSearch
-from hmmtorch.decoding.scoring import count_errors
 from hmmtorch.features.running import RunningFrontEnd
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.live.follower import Follower
+from hmmtorch.metrics.scoring import count_errors
 from hmmtorch.recipes.cli import main
+from hmmtorch.search.beam import RunningSearch
 
 SAVED = Path(__file__).parents[1] / "saved_models"
 RATE, SEEDS = 16000, 4
@@ -270,7 +270,7 @@ def test_a_bad_setting_is_named(settings):
 
 
 def test_a_model_keeps_the_prior_of_its_training_speech(recognizer, tiny_corpus):
-    front_end, prior = recognizer.model.front_end, recognizer.hmm_engine().training["normalization_prior"]
+    front_end, prior = recognizer.model.front_end, recognizer.hmm_engine().training_audio.normalization_prior
     heard = tiny_corpus.train + tiny_corpus.validation * tiny_corpus.validation_from_train
     means = [front_end.statics(recognizer.wave(u.audio)[None])[0][0].mean(0) for u in heard]
     np.testing.assert_allclose(prior["mean"], torch.stack(means).mean(0), atol=1e-2)

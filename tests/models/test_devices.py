@@ -11,15 +11,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import hmmtorch as ht
 from hmmtorch.emissions.kinds import EmissionsConfig, flat_start
+from hmmtorch.estimation.reestimation import expectation
 from hmmtorch.features.config import FrontEndConfig
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs import topology
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import grammar_graph, transcript_graphs
+from hmmtorch.losses.criteria import mmi_loss
 from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.reestimation import expectation
-from hmmtorch.training.criteria import mmi_loss
+from hmmtorch.text.lexicon import Lexicon
 
 LEXICON = Lexicon({"ah": [("a",)], "baa": [("b", "a")]})
 PAUSES = {"sil": topology.silence(), "sp": topology.short_pause()}

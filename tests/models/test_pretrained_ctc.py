@@ -33,7 +33,7 @@ def test_scores_text_and_loss_are_those_of_transformers(habits, tmp_path):
         assert (
             recognizer.recognize(WAVES[1, :9000]).text.split() == processor.decode(theirs.logits[0].argmax(1)).split()
         )
-        assert recognizer.model.front_end.frame_shift == (0.04 if habits.get("blank_last") else 0.02)
+        assert recognizer.model.frame_shift == (0.04 if habits.get("blank_last") else 0.02)
 
 
 def test_the_tools_take_it_with_no_training(tmp_path, capsys):
@@ -93,7 +93,7 @@ def test_a_hub_that_cannot_be_reached_gets_one_line(tmp_path):
 
 @pytest.mark.slow
 def test_wav2vec2_on_an4_with_a_bigram(data_root):
-    from hmmtorch.decoding.scoring import count_errors
+    from hmmtorch.metrics.scoring import count_errors
 
     name, test = "facebook/wav2vec2-base-960h", ht.load_corpus("an4", root=data_root / "an4").test
     recognizer = ht.Recognizer.load(name)

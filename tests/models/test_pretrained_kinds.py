@@ -130,4 +130,4 @@ def test_w2v_bert_has_the_scores_of_transformers(add_adapter, tmp_path):
     scores, lengths = recognizer.model(WAVE.expand(3, -1), torch.tensor([16000, 9100, 500]))
     logits = model(**extractor(WAVE[0, :9100].numpy(), sampling_rate=16000, return_tensors="pt")).logits
     assert_close(scores[1, : lengths[1]], logits[0].log_softmax(1))
-    assert lengths[2] == 0 and recognizer.model.front_end.frame_shift == (0.04 if add_adapter else 0.02)
+    assert lengths[2] == 0 and recognizer.model.frame_shift == (0.04 if add_adapter else 0.02)

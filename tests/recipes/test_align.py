@@ -12,8 +12,8 @@ from recordings import problem_with
 from spoken import RATE, assert_true_times, edges, samples, sentences, tier, write_speech
 
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.htk.labels import read_mlf
 from hmmtorch.formats.textgrid import write_textgrid
+from hmmtorch.htk.formats.labels import read_mlf
 
 
 @pytest.fixture

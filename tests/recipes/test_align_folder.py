@@ -16,7 +16,7 @@ from recordings import problem_with
 from spoken import RATE, samples, sentences, tier, write_speech
 
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.htk.labels import read_mlf
+from hmmtorch.htk.formats.labels import read_mlf
 from hmmtorch.recipes.cli import main
 
 

@@ -12,19 +12,19 @@ from htk_tools import needs_htk, run_htk
 from run_corpus import run_corpus
 
 from hmmtorch import InputError, Recognizer
-from hmmtorch.decoding.decoder import SearchSettings
 from hmmtorch.emissions.full import FullMixture
 from hmmtorch.emissions.tied import TiedMixture
 from hmmtorch.formats.audio import read_audio
-from hmmtorch.formats.htk.labels import read_mlf
-from hmmtorch.formats.htk.parameters import read_htk_parameters, write_htk_parameters
-from hmmtorch.formats.lexicon import Lexicon, Pronunciation
 from hmmtorch.formats.textgrid import read_textgrid
 from hmmtorch.formats.transcript_set import read_transcript_set
 from hmmtorch.graphs.topology import bakis, ergodic, parallel_paths
 from hmmtorch.graphs.units import PAUSES
+from hmmtorch.htk.formats.labels import read_mlf
+from hmmtorch.htk.formats.parameters import read_htk_parameters, write_htk_parameters
 from hmmtorch.recipes import cli
 from hmmtorch.recipes.convert import main
+from hmmtorch.search.decoder import SearchSettings
+from hmmtorch.text.lexicon import Lexicon, Pronunciation
 
 MONOPHONES = "decode/mono4.mmf --config features/MFCC_0_D_A_Z.cfg"
 TRIPHONES = "tied/tied2.mmf --hmm-list tied/tiedlist --trees tied/trees --config features/MFCC_0_D_A_Z.cfg"

@@ -8,7 +8,7 @@ from htk_tools import needs_htk, run_htk
 
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.htk.parameters import read_htk_parameters
+from hmmtorch.htk.formats.parameters import read_htk_parameters
 from hmmtorch.recipes.cli import main
 
 CONFIG = "TARGETKIND = MFCC_E_D\nTARGETRATE = 100000\n"

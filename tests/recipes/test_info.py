@@ -6,8 +6,8 @@ from damage import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmmtorch.formats.summaries import SUMMARIES
 from hmmtorch.recipes.info import FORMATS, main
+from hmmtorch.report.file_summaries import SUMMARIES
 
 TEXTS = {
     '#!MLF!#\n"*/a.lab"\n0 10 x -1.5\n///\ny\n.\n': {"format": "MLF", "alternatives": 2, "times": True},

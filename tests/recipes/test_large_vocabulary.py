@@ -11,9 +11,9 @@ from tiny import TINY_LARGE_VOCABULARY
 
 import hmmtorch as ht
 from hmmtorch.formats.grammars.read import read_grammar
-from hmmtorch.formats.lexicon import Lexicon, write_lexicon
 from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.recipes.cli import main
+from hmmtorch.text.lexicon import Lexicon, write_lexicon
 
 
 @pytest.fixture(scope="module")

@@ -7,10 +7,10 @@ from tiny import TINY_DATA, TINY_SCHEDULE
 from hmmtorch.data.corpus import Segment
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.run_folder import open_run
+from hmmtorch.text.lexicon import Lexicon
 
 
 @pytest.fixture

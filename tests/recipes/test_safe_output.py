@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import soundfile
 
-from hmmtorch.decoding.results import Recognition, Word
 from hmmtorch.formats.transcript_list import parse_transcript_list
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.listen import output_line
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.results import Recognition, Word
 
 
 @pytest.fixture

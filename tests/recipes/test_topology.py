@@ -8,11 +8,11 @@ import pytest
 from tiny import TINY_DATA, TINY_LARGE_VOCABULARY, TINY_SCHEDULE
 
 from hmmtorch.corpora import DataConfig, load_corpus
-from hmmtorch.decoding.scoring import score
-from hmmtorch.formats.htk.models import read_htk_models
 from hmmtorch.formats.topologies import read_topologies, write_topologies
 from hmmtorch.formats.transcript_list import read_transcript_list
 from hmmtorch.graphs.topology import left_to_right, parallel_paths
+from hmmtorch.htk.formats.models import read_htk_models
+from hmmtorch.metrics.scoring import score
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings

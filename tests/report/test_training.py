@@ -4,9 +4,9 @@ import re
 import numpy as np
 from hcopy import voice
 
-from hmmtorch.decoding.results import Alignment, Word
-from hmmtorch.decoding.scoring import score
+from hmmtorch.metrics.scoring import score
 from hmmtorch.report.training import training_curves, training_report
+from hmmtorch.results import Alignment, Word
 
 HISTORY = [
     {"stage": "flat", "log_likelihood": -80.0, "gaussians": 10},

@@ -6,7 +6,7 @@ import soundfile
 import torch
 from htk_tools import run_htk
 
-from hmmtorch.formats.htk.parameters import read_htk_parameters
+from hmmtorch.htk.formats.parameters import read_htk_parameters
 
 
 def voice(sample_rate=16000, seconds=0.6, seed=0):

@@ -7,8 +7,8 @@ import torch
 from small_models import LEXICON
 
 from hmmtorch.data.corpus import Corpus, Utterance
+from hmmtorch.features.cache import Example, write_features
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.models.feature_cache import Example, write_features
 from hmmtorch.training.data import SpeechDataModule
 
 

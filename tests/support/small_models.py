@@ -7,13 +7,13 @@ import torch
 
 import hmmtorch as ht
 from hmmtorch.emissions.diagonal import DiagonalMixture
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs import topology
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.units import Split, UnitSet, UnitTrees
 from hmmtorch.graphs.weighted import ArcWeights
 from hmmtorch.models.acoustic import AcousticModel, build_front_end
+from hmmtorch.text.lexicon import Lexicon
 
 LEXICON = Lexicon({"ab": [("a", "b")], "c": [("c",), ("b", "a")], "da": [("d", "a")]})
 TOPOLOGIES = {

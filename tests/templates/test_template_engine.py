@@ -14,11 +14,11 @@ from torch.testing import assert_close
 
 import hmmtorch as ht
 from hmmtorch.features.config import FrontEndConfig
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.recipes.launch import compose
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.engine import TemplateEngine
 from hmmtorch.templates.spelling import Spelling
+from hmmtorch.text.lexicon import Lexicon
 
 WORDS = ("one", "six", "seven", "zero")
 SAVED = Path(__file__).parents[1] / "saved_models" / "templates"

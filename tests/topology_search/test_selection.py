@@ -7,18 +7,18 @@ import pytest
 import torch
 from known_units import DIMENSION, draw_segment, known_models
 
-from hmmtorch.decoding.decoder import Decoder, SearchSettings
-from hmmtorch.decoding.frame_scores import FrameScores
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.topology import bakis, left_to_right, parallel_paths, short_pause, silence
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.vocabulary import unit_lexicon
 from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.search.decoder import Decoder, SearchSettings
+from hmmtorch.search.frame_scores import FrameScores
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.checkpoint import Evaluations
 from hmmtorch.topology_search.config import Budget, SearchConfig
 from hmmtorch.topology_search.fitness import Fitness, HeldOut, Outcome, pause_models
@@ -91,7 +91,7 @@ def test_cached_scores_give_the_errors_of_decoding_afresh(world, spelling):
 
     def rounded(model, rows):
         """The cache keeps whole steps below each frame's best."""
-        below = everyone(rows[None])[0].amax(1, keepdim=True) - model.emissions(rows[None])[0]
+        below = everyone(rows[None])[0].amax(1, keepdim=True) - model.score(rows[None])[0]
         return -STEP * (below / STEP).round()
 
     genomes = (0, 1, 2, 0, 1), (2, 2, 1, 1, 0)

@@ -10,9 +10,7 @@ import torch
 from spoken import edges, sentences, tier, write_speech
 
 import hmmtorch as ht
-from hmmtorch.data.units import phone_kinds
-from hmmtorch.decoding.posterior_times import mean_times
-from hmmtorch.decoding.results import Alignment, Word
+from hmmtorch.alignment.posterior_times import mean_times
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.features.front_end import FrontEnd
@@ -21,6 +19,8 @@ from hmmtorch.graphs.units import UnitSet
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.edge_units import PhoneSharing, edge_units
 from hmmtorch.recipes.cli import main
+from hmmtorch.results import Alignment, Word
+from hmmtorch.text.phone_classes import phone_kinds
 
 
 def test_kinds_of_phones_in_the_ipa_and_in_arpabet():
@@ -68,7 +68,7 @@ def test_mean_times_equal_an_enumeration_of_the_paths():
     frames = torch.randn(9, 2, generator=generator)
     model = AcousticModel(front_end, units, flat_start(EmissionsConfig(), frames, 3)).requires_grad_(False)
     model.emissions.mean_offsets.normal_(generator=generator)
-    scores, cuts = 0.3 * model.emissions(frames[None])[0], list(itertools.combinations(range(1, 9), 3))
+    scores, cuts = 0.3 * model.score(frames[None])[0], list(itertools.combinations(range(1, 9), 3))
     totals = [scores[range(9), np.repeat([2, 0, 1, 0], np.diff([0, *cut, 9]))].sum() for cut in cuts]
     expected = torch.stack(totals).softmax(0).numpy() @ np.array(cuts) / 100
     phones = [Word("a", 0.02, 0.03), Word("b", 0.03, 0.07), Word("a", 0.07, 0.09)]

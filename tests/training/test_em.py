@@ -7,9 +7,9 @@ from sampled_speech import SampledData, sampled_examples, stored_example
 from small_models import LEXICON, random_model
 
 import hmmtorch as ht
-from hmmtorch.decoding.engine import HmmEngine
 from hmmtorch.emissions.kinds import EmissionsConfig, flat_start
 from hmmtorch.graphs.grammars import word_loop
+from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.training.trainers import fit_stage
 
 TRUTH = random_model(components=1, spread=3)

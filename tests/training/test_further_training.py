@@ -16,8 +16,8 @@ from torch import nn
 
 import hmmtorch as ht
 from hmmtorch.formats.audio import read_audio
-from hmmtorch.formats.lexicon import read_lexicon
 from hmmtorch.recipes.cli import main
+from hmmtorch.text.lexicon import read_lexicon
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}

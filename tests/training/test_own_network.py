@@ -14,9 +14,9 @@ from tiny import TINY_DATA, TINY_SCHEDULE
 from torch.testing import assert_close
 
 import hmmtorch as ht
+from hmmtorch.estimation.unit_sequences import UnitSequences
 from hmmtorch.formats.model_folder import read_model_folder
 from hmmtorch.models.convolutional import ConvolutionalNetwork
-from hmmtorch.models.unit_sequences import UnitSequences
 from hmmtorch.recipes.cli import main
 from hmmtorch.training.muon import orthogonalized
 from hmmtorch.training.network_start import stretched_pdfs

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.decoding.scoring import score
+from hmmtorch.metrics.scoring import score
 from hmmtorch.recipes.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")

@@ -135,7 +135,7 @@ def test_a_users_own_source_is_trained_end_to_end_and_saved(engine, corpus, said
     train_verifier(engine, corpus, {}, config).engine().save(tmp_path / "model")
     loaded = Recognizer.load(tmp_path / "model")
     assert 0 < abs(loaded.engine.verifier.sources["mine"].gain.item() - 2) < 0.1
-    assert not torch.equal(loaded.engine.base.model.emissions.means, engine.model.emissions.means)
+    assert not torch.equal(loaded.engine.hmm.model.emissions.means, engine.model.emissions.means)
     for result in loaded.recognize([utterance.audio for utterance in corpus.validation]):
         assert (result.confidence > 0) == any(word.text in ("one", "two") for word in result.words)
 

@@ -4,10 +4,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hmmtorch.decoding.aligner import align
 from hmmtorch.errors import InputError
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.ops.inference import log_likelihood
+from hmmtorch.search.forced_alignment import align
 from hmmtorch.verification import segments
 from hmmtorch.verification.evidence import DEFAULT_SOURCES, build_source
 from hmmtorch.verification.measures import error_curve, roc_area
@@ -49,10 +49,10 @@ def test_pooling_passes_over_absent_rivals(pooling, expected):
 def test_the_likelihood_ratio_is_the_gap_to_the_best_other_word(engine, verifier, spans, words):
     vocabulary, model, span = list(engine.lexicon), engine.model, spans[0]
     graph = transcript_graphs([[word] for word in vocabulary], engine.lexicon, model.units, own_columns=False)
-    scores = model.emissions(span.features[None]).expand(len(vocabulary), -1, -1)
+    scores = model.score(span.features[None]).expand(len(vocabulary), -1, -1)
     totals = dict(zip(vocabulary, log_likelihood(scores, graph(model.transitions())).tolist(), strict=True))
     gap = totals.pop(span.claim) - max(totals.values())
-    frames = round((span.word.end - span.word.start) / model.front_end.frame_shift)
+    frames = round((span.word.end - span.word.start) / model.frame_shift)
     assert verifier.sources["ratio_max"](words)[0].item() == pytest.approx(gap / frames, rel=1e-3)
 
 
@@ -61,7 +61,7 @@ def test_the_posterior_is_among_the_words_that_the_search_found_in_the_same_plac
     names, model = [span.claim, *span.competitors], engine.model
     assert len(set(names)) == len(names) > 1
     graph = transcript_graphs([[word] for word in names], engine.lexicon, model.units, own_columns=False)
-    scores = model.emissions(span.features[None]).expand(len(names), -1, -1)
+    scores = model.score(span.features[None]).expand(len(names), -1, -1)
     totals = 0.002 * log_likelihood(scores, graph(model.transitions()))
     source = build_source("a", {"kind": "word_posterior", "scale": 0.002}, verifier.scope)
     values = source(Words.of(verifier.scope, model, [span, span._replace(competitors=())]))

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import hmmtorch as ht
 from hmmtorch.errors import InputWarning
-from hmmtorch.models.extraction import padded
+from hmmtorch.ops.padding import padded
 from hmmtorch.recipes.verifier import recorded_plan
 from hmmtorch.verification.config import FineTuning, FusionConfig, VerifierConfig
 from hmmtorch.verification.criterion import Criterion
@@ -207,7 +207,7 @@ def test_sounds_go_with_their_speaker_or_their_validation_folder(corpus):
 
 def test_a_recogniser_that_heard_the_validation_set_is_trained_again_or_warned_of(engine, corpus):
     heard, config = (
-        replace(engine, training=engine.training | {"refit": True}),
+        replace(engine, refit=True),
         VerifierConfig(["online_frame"], augment="none", fine_tuning=FineTuning(steps=1)),
     )
     with pytest.warns(InputWarning, match="use retrain=true"):

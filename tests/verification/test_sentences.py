@@ -14,10 +14,10 @@ from tiny import TINY_DATA
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.decoding.engine import Observed
-from hmmtorch.formats.lexicon import Lexicon
 from hmmtorch.graphs.vocabulary import ngram_model
 from hmmtorch.recipes.cli import main
+from hmmtorch.recognition.engine import Observed
+from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.verification import fitting, measures
 from hmmtorch.verification.evidence import DICTATION_SOURCES
 from hmmtorch.verification.sentences import LatticeEvidence, competing_words

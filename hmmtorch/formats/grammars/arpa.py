@@ -13,8 +13,8 @@ import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import atomic_path
-from hmmtorch.formats.htk.strings import unescape_word
 from hmmtorch.formats.text import split_fields
+from hmmtorch.htk.formats.strings import unescape_word
 from hmmtorch.memory import free_memory
 
 # Reading a model and laying it out take this much at their peak: so much for an n-gram, and more for each of its words.

@@ -4,7 +4,7 @@ import re
 
 from hmmtorch.formats.grammars.rules import EMPTY, Expression, Repeat, Tokens, choice, expand, optional, series
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.formats.htk.strings import unquote
+from hmmtorch.htk.formats.strings import unquote
 
 _NAME = r"(?:\\.|[^\s{}\[\]<>|=$();\\/*])++"
 _TOKEN = re.compile(

@@ -13,7 +13,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.grammars.rules import MAX_NESTING
 from hmmtorch.formats.grammars.word_network import MAX_ARCS, MAX_NODES, NetworkBuilder, WordNetwork, too_large
-from hmmtorch.formats.htk.strings import NAME, quote, unquote
+from hmmtorch.htk.formats.strings import NAME, quote, unquote
 
 MAX_LINE_CHARACTERS = 10_000
 # HTK writes -1e10 for log zero.

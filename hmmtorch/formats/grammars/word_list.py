@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.grammars.word_network import FILLER, NetworkBuilder, WordNetwork, is_sentence_mark
-from hmmtorch.formats.htk.strings import unescape_word
+from hmmtorch.htk.formats.strings import unescape_word
 
 # Sphinx's keyword lists end a line in /1e-20/, and sherpa-onnx's in a boost, :1.5, or a threshold, #0.35.
 _THRESHOLD = re.compile(r"(?<=\S)(?:[ \t]*/[ \t]*[\d.]+(?:[eE][-+]?\d+)?[ \t]*/|(?:[ \t]+[:#]\d*\.\d+)+)[ \t]*$", re.M)

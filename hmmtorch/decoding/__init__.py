@@ -1,1 +1,0 @@
-"""Recognition, alignment, N-best lists and error rates."""

@@ -1,0 +1,79 @@
+"""Bringing what an earlier release stored up to today's format. Nothing after this knows of an old one."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+FORMAT_VERSION = 3
+
+Description = dict[str, Any]
+Tensors = dict[str, Tensor]
+_TRAINING_AUDIO = "utterance_seconds", "digital_silence", "bandwidth", "normalization_prior"
+
+
+def migrate(description: Description, tensors: Tensors, version: int) -> tuple[Description, Tensors]:
+    """The description and tensors of a model of that format `version`, as this release would have saved them."""
+    if description["kind"] not in ("hmm", "verified"):
+        return description, tensors
+    if version < 2:
+        _from_format_1(description)
+    if version < 3:
+        _from_format_2(description)
+        tensors = _renamed_weights(tensors)
+    return description, tensors
+
+
+def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
+    """The same for the models in a Lightning checkpoint, in place. Those of format 2 name no version."""
+    if checkpoint.get("format_version", 2) < 3:
+        checkpoint["state_dict"] = _renamed_weights(checkpoint["state_dict"])
+        if "recognizer" in checkpoint:
+            description, tensors = migrate(json.loads(checkpoint["recognizer"][0]), checkpoint["recognizer"][1], 2)
+            checkpoint["recognizer"] = json.dumps(description), tensors
+        checkpoint["teachers"] = [
+            (json.dumps(_scorer_from_format_2(json.loads(text))), _renamed_weights(state))
+            for text, state in checkpoint.get("teachers", ())
+        ]
+        checkpoint["format_version"] = FORMAT_VERSION
+
+
+def _renamed_weights(tensors: Mapping[str, Tensor]) -> Tensors:
+    """Format 2 kept a network's weights under the front-end."""
+    renamed = {}
+    for name, tensor in tensors.items():
+        for owner in "", "model.", "verifier.model.":
+            if name.startswith(old := f"{owner}front_end.network."):
+                name = f"{owner}network.{name.removeprefix(old)}"
+                break
+        renamed[name] = tensor
+    return renamed
+
+
+def _from_format_1(description: Description) -> None:
+    front_end = description["model"]["front_end"]
+    if front_end["kind"] == "pretrained":
+        # Its features went through the encoder's last norm, whichever layer they came from.
+        front_end.setdefault("final_norm", True)
+
+
+def _from_format_2(description: Description) -> None:
+    description["model"] = _scorer_from_format_2(description["model"])
+    description.setdefault("language_model_beam", 15.0)
+    training = dict(description.pop("training"))
+    # Only a model that was converted from HTK kept nothing of its training.
+    description["centred_times"] = bool(training)
+    description["training_audio"] = {name: training.pop(name) for name in _TRAINING_AUDIO if name in training}
+    description["boundary_scale"] = training.pop("boundary_scale", None)
+    description["refit"] = bool(training.pop("refit", False))
+    description["training_config"] = training
+
+
+def _scorer_from_format_2(model: Description) -> Description:
+    units, front_end = model["units"], model["front_end"]
+    units = {"language": None, **units} if "tokens" in units else {"weighted": True, **units}
+    if front_end["kind"] != "network":
+        return {**model, "scorer": "emissions", "units": units}
+    kept = {name: front_end[name] for name in ("sample_rate", "frame_shift", "source")}
+    return {"scorer": "network", "units": units, **kept}

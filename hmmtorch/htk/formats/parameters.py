@@ -1,0 +1,165 @@
+"""HTK parameter files: a 12-byte header, then frames of floats or of compressed shorts."""
+
+import os
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import write_bytes
+from hmmtorch.formats.text import read_bytes
+from hmmtorch.htk.formats.kind import ParameterKind
+
+HEADER_SIZE = 12
+UNITS_PER_SECOND = 1e7
+SHORT_MAX = 32767
+# A compressed file counts its two float vectors, scale and offset, as this many frames of shorts.
+COMPRESSION_FRAMES = 4
+CHECKSUM_MODULUS = 36897
+SHORT_BASES = ("WAVEFORM", "IREFC", "DISCRETE")
+
+
+@dataclass(frozen=True, eq=False)
+class HtkParameters:
+    """What a parameter file holds."""
+
+    features: np.ndarray
+    """(T, D) float32."""
+    frame_shift: float
+    """Seconds."""
+    kind: str
+    """Such as MFCC_0_D_A, without the _C and _K that say how the file is stored."""
+    compressed: bool = False
+    checksum: bool = False
+
+
+@dataclass(frozen=True)
+class _Header:
+    order: str
+    rows: int
+    period: int
+    row_size: int
+    kind: ParameterKind
+
+    @property
+    def item_size(self) -> int:
+        return 2 if "C" in self.kind.qualifiers or self.kind.base in SHORT_BASES else 4
+
+    @property
+    def file_size(self) -> int:
+        return HEADER_SIZE + self.rows * self.row_size + 2 * ("K" in self.kind.qualifiers)
+
+
+def read_htk_parameters(path: str | os.PathLike[str]) -> HtkParameters:
+    """Reads a file of either byte order, expands it if compressed, and checks any checksum."""
+    data = read_bytes(path)
+    header = _header(data, path)
+    compressed, checksum = ("C" in header.kind.qualifiers), ("K" in header.kind.qualifiers)
+    order, dimension = header.order, header.row_size // header.item_size
+    body = data[HEADER_SIZE : HEADER_SIZE + header.rows * header.row_size]
+    if checksum and _checksum(body, order) != struct.unpack(f"{order}H", data[-2:])[0]:
+        raise InputError(f"{path}: the checksum does not match, so the file is damaged. Make it again.")
+    values = np.frombuffer(body, f"{order}i2" if header.item_size == 2 else f"{order}f4")
+    values = values.reshape(-1, dimension)
+    with np.errstate(all="ignore"):
+        if compressed:
+            scale, offset = np.frombuffer(body, f"{order}f4", 2 * dimension).reshape(2, -1)
+            values = (values[COMPRESSION_FRAMES:] + offset.astype(np.float64)) / scale
+        elif header.kind.base == "IREFC":
+            values = values / SHORT_MAX
+        features = values.astype(np.float32)
+    kind = ParameterKind(header.kind.base, header.kind.qualifiers - {"C", "K"})
+    return HtkParameters(features, header.period / UNITS_PER_SECOND, str(kind), compressed, checksum)
+
+
+def holds_features(path: str | os.PathLike[str]) -> bool:
+    """Whether a regular file opens with the header of a parameter file other than a waveform. It may be cut short."""
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        headers, size = _plausible_headers(file.read(HEADER_SIZE)), os.fstat(file.fileno()).st_size
+    # Text in UTF-16 can look like the header of a file of very many frames.
+    return any(h.kind.base != "WAVEFORM" and (h.file_size == size or h.rows < 500_000) for h in headers)
+
+
+def _plausible_headers(data: bytes) -> list[_Header]:
+    plausible = []
+    for order in "><" if len(data) >= HEADER_SIZE else "":
+        rows, period, row_size, code = struct.unpack_from(f"{order}iihH", data)
+        kind = ParameterKind.from_code(code)
+        if kind is None or not 0 < period <= UNITS_PER_SECOND or row_size <= 0:
+            continue
+        header = _Header(order, rows, period, row_size, kind)
+        least_rows = COMPRESSION_FRAMES if "C" in kind.qualifiers else 0
+        if rows >= least_rows and row_size % header.item_size == 0:
+            plausible.append(header)
+    return plausible
+
+
+def _header(data: bytes, path: str | os.PathLike[str]) -> _Header:
+    plausible = _plausible_headers(data)
+    for header in plausible:
+        if header.file_size == len(data):
+            return header
+    if plausible:
+        raise InputError(
+            f"{path}: its header promises {plausible[0].file_size} bytes of {plausible[0].kind}, "
+            f"but the file has {len(data)}. It is cut short or damaged; make it again."
+        )
+    raise InputError(f"{path}: not an HTK parameter file. Make one with HCopy or hmmtorch features.")
+
+
+def _checksum(body: bytes, order: str) -> int:
+    """The body's 16-bit words, read as the digits of one long number, modulo 36897."""
+    words = np.frombuffer(body, f"{order}u2").astype(">u2")
+    return int.from_bytes(words.tobytes(), "big") % CHECKSUM_MODULUS
+
+
+def write_htk_parameters(
+    path: str | os.PathLike[str],
+    features: Any,
+    frame_shift: float = 0.01,
+    kind: str = "USER",
+    *,
+    compressed: bool = False,
+    checksum: bool = False,
+) -> None:
+    """Writes (T, D) features, an array or a tensor, whose frames are `frame_shift` seconds apart."""
+    if hasattr(features, "detach"):
+        features = features.detach().cpu().float().numpy()
+    values = np.asarray(features, dtype=np.float32)
+    parsed = ParameterKind.parse(kind, f"{path}: the kind")
+    storage = {letter for letter, on in (("C", compressed), ("K", checksum)) if on}
+    parsed = ParameterKind(parsed.base, parsed.qualifiers | storage)
+    if parsed.base in (*SHORT_BASES, "ANON"):
+        raise InputError(f"{path}: writing {parsed.base} files is not supported. Use the kind USER.")
+    if values.ndim != 2 or not 0 < values.shape[1] <= SHORT_MAX // 4:
+        raise InputError(
+            f"{path}: features must have shape (frames, 1 to {SHORT_MAX // 4} values), not {values.shape}."
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: the features hold NaN or infinite values, which HTK cannot use.")
+    if not 1 / UNITS_PER_SECOND <= frame_shift <= 1:
+        raise InputError(f"{path}: frame_shift is in seconds, at most 1, and not {frame_shift}.")
+    if "C" in parsed.qualifiers:
+        body, row_size = _compressed(values), 2 * values.shape[1]
+    else:
+        body, row_size = values.astype(">f4").tobytes(), 4 * values.shape[1]
+    period = round(frame_shift * UNITS_PER_SECOND)
+    header = struct.pack(">iihH", len(body) // row_size, period, row_size, parsed.code)
+    trailer = struct.pack(">H", _checksum(body, ">")) if "K" in parsed.qualifiers else b""
+    write_bytes(path, header + body + trailer)
+
+
+def _compressed(values: np.ndarray) -> bytes:
+    """Each column stretched over the range of a short, after the scales and offsets that undo it."""
+    wide = values.astype(np.float64)
+    extremes = wide if len(wide) else np.zeros((1, wide.shape[1]))
+    low, high = extremes.min(0), extremes.max(0)
+    varies = high - low > 1e-30
+    scale = np.where(varies, 2 * SHORT_MAX / np.where(varies, high - low, 1), 1).astype(np.float32)
+    offset = (scale * (high + low) / 2).astype(np.float32)
+    shorts = np.rint(wide * scale - offset).clip(-SHORT_MAX, SHORT_MAX)
+    return np.stack([scale, offset]).astype(">f4").tobytes() + shorts.astype(">i2").tobytes()

@@ -1,0 +1,1 @@
+"""One hidden Markov model over any sequences."""

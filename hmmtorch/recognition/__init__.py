@@ -1,0 +1,1 @@
+"""An HMM recogniser as a whole: its engine, speaker adaptation, and the tuning of its search."""

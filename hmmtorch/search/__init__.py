@@ -1,0 +1,1 @@
+"""The beam search, its lattices, and the `Decoder` around it."""

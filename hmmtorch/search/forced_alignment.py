@@ -1,0 +1,152 @@
+"""Forced alignment of one utterance: when each word and phone of its transcript was spoken, and how well it fits."""
+
+import math
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.graphs.grammars import word_sequence
+from hmmtorch.graphs.lang import Lang
+from hmmtorch.graphs.network import compile_network
+from hmmtorch.graphs.token_spelling import SpellingLexicon
+from hmmtorch.graphs.unit_graph import OTHER_SOUND, has_delimiter
+from hmmtorch.graphs.units import PAUSES, UnitSet
+from hmmtorch.results import Alignment, Word
+from hmmtorch.search.beam import BeamSearch
+from hmmtorch.search.frame_scores import FrameScores
+from hmmtorch.text.lexicon import Lexicon, Pronunciation
+from hmmtorch.text.prose import EVENT, Token, tokenize
+from hmmtorch.text.unspaced import is_unspaced, split_running_text
+
+# With more words times frames than this, the beam is used; below it every path is searched.
+_MAX_EXACT_WORK = 2_000_000
+_SCORES_BEAM = 300.0
+
+
+class DoesNotFit(InputError):
+    def __init__(self, word_count: int, seconds: float) -> None:
+        super().__init__(
+            f"{word_count} word(s) do not fit {seconds:.2f} s of audio. Check that the transcript is this recording's."
+        )
+
+
+def align(
+    lang: Lang,
+    scores: FrameScores,
+    words: Sequence[str],
+    shift: float,
+    beam: float = math.inf,
+    phrases: Container[str] = (),
+) -> Alignment:
+    """One `Word` for each of `words`, except that `OTHER_SOUND` is left out where there is none.
+
+    Args:
+        shift: the seconds between frames, which are timed by their starts, as in HTK.
+        phrases: words that any speech absorbs, and that may be said as several words with pauses between, as "137" is.
+    """
+    spoken = Lexicon({word: _ways(word, lang) for word in words})
+    network = compile_network([_transcript_network(words, phrases)], spoken, lang.units, mark_units=True)
+    search = BeamSearch(network).weighted(lang.transitions(), 1, 0)
+    paths = search.best_paths(scores, beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
+    if not paths:
+        raise DoesNotFit(len(words), scores.frame_count * shift)
+    said: list[tuple[int, Word]] = []
+    phones: list[Word] = []
+    pending: list[Word] = []
+    for stretch in paths[0].stretches:
+        part = stretch.timed(shift)
+        if stretch.mark.kind == "unit" and part.text not in PAUSES:
+            pending.append(part)
+        elif stretch.mark.kind == "word":
+            place = stretch.mark.place - 1
+            # Only a delimiter shows where each spoken word of a phrase ends. Without one, any unit's end may be that.
+            is_open = words[place] in phrases and not has_delimiter(lang.units)
+            groups = [[unit] for unit in pending] if is_open else [pending or [replace(part, score=0.0)]]
+            said += ((place, _spanning(words[place], units)) for units in groups)
+            phones += pending
+            pending = []
+    aligned: list[Word] = []
+    for is_phrase, group in groupby(said, lambda each: each[1].text in phrases):
+        run = [[word for _, word in parts] for _, parts in groupby(group, lambda each: each[0])]
+        aligned += _shared_out(run) if is_phrase else [_spanning(parts[0].text, parts) for parts in run]
+    return Alignment(aligned, phones, scores.frame_count * shift, paths[0].score)
+
+
+def align_scores(lang: Lang, scores: FrameScores, text: str, shift: float) -> Alignment:
+    """For `Decoder.align`. Confidences and the fit compare the path with each frame's best score."""
+    tokens = transcript_tokens(text, lang.lexicon, lang.units)
+    found = align(lang, scores, [token.word for token in tokens], shift, _SCORES_BEAM)
+    best = np.append(0, scores.table().max(1).cumsum(dtype=np.float64))
+
+    def confidence(part: Word, letters: int) -> float:
+        return math.exp(min(part.score - best[round(part.end / shift)] + best[round(part.start / shift)], 0) / letters)
+
+    for phone in found.phones:
+        phone.confidence = confidence(phone, 1)
+    for word, token, phones in zip(found.words, tokens, phones_by_word(found), strict=True):
+        word.text, word.confidence = token.spelling, confidence(word, len(token.word)) if phones else None
+    return replace(found, fit=float(found.score - best[-1]) / scores.frame_count)
+
+
+def transcript_tokens(text: str, lexicon: Lexicon, units: UnitSet, turkish: bool = False) -> list[Token]:
+    """The words of prose. Tokens that spell any text cannot tell where a Chinese word ends, so a library does."""
+    tokens = tokenize(text, lexicon, turkish)
+    if not isinstance(lexicon, SpellingLexicon) or has_delimiter(units):
+        return tokens
+    entries, divisions = set(lexicon), split_running_text([token.spelling for token in tokens])
+    words = []
+    for token, parts in zip(tokens, divisions, strict=True):
+        is_whole = len(parts) == 1 or token.word in entries or EVENT.fullmatch(token.word)
+        words += [token] if is_whole else tokenize(" ".join(parts), lexicon, turkish)
+    return words
+
+
+def phones_by_word(alignment: Alignment) -> list[list[Word]]:
+    """The phones of each word. One that is pronounced as a pause has none."""
+    stops = np.searchsorted([phone.end for phone in alignment.phones], [word.end for word in alignment.words], "right")
+    return [alignment.phones[first:stop] for first, stop in pairwise([0, *stops])]
+
+
+def _transcript_network(words: Sequence[str], phrases: Container[str]) -> WordNetwork:
+    """The words in order. Other sound may be skipped, and both it and the `phrases` may be repeated."""
+    chain = word_sequence(words)
+    loops = [(node, node) for node, word in enumerate(words, 1) if word == OTHER_SOUND or word in phrases]
+    skips = [(node - 1, node + 1) for node, word in enumerate(words, 1) if word == OTHER_SOUND]
+    src, dst = np.array([*zip(chain.src, chain.dst, strict=True), *loops, *skips]).T
+    return replace(chain, src=src, dst=dst, log_weight=np.zeros(len(src)))
+
+
+def _spanning(text: str, parts: Sequence[Word]) -> Word:
+    return Word(text, parts[0].start, parts[-1].end, score=math.fsum(part.score for part in parts))
+
+
+def _shared_out(run: list[list[Word]]) -> Iterator[Word]:
+    """Phrases in a row, each from the spoken words that the path gave it.
+
+    Any speech fits one as well as the next, so they are parted again: at a long pause, and by their written lengths.
+    """
+    pending = [([parts[0].text for parts in run], [word for parts in run for word in parts])]
+    while pending:
+        texts, spoken = pending.pop()
+        if len(texts) == 1:
+            yield _spanning(texts[0], spoken)
+            continue
+        seconds, letters = np.cumsum([word.end - word.start for word in spoken]), np.cumsum(list(map(len, texts)))
+        pauses = np.array([after.start - before.end for before, after in pairwise(spoken)])
+        # Each phrase keeps at least one spoken word. A row is a cut in the texts, and a column one of its choices.
+        choices = np.arange(len(texts) - 1)[:, None] + np.arange(len(spoken) - len(texts) + 1)
+        costs = np.abs(seconds[choices] - seconds[-1] * letters[:-1, None] / letters[-1]) - pauses[choices]
+        row, column = divmod(int(costs.argmin()), costs.shape[1])
+        written, said = row + 1, row + column + 1
+        pending += [(texts[written:], spoken[said:]), (texts[:written], spoken[:said])]
+
+
+def _ways(word: str, lang: Lang) -> list[Pronunciation]:
+    """Its pronunciations. In an unspaced script, a model of word pieces need not mark where it starts."""
+    ways = [replace(way, output=None) for way in lang.pronunciations(word) if way.units or word != OTHER_SOUND]
+    marked = [way for way in ways if len(way.units) > 1 and way.units[0] in ("▁", "_") and is_unspaced([word])]
+    return [*ways, *(replace(way, units=way.units[1:]) for way in marked)]

@@ -1,0 +1,1 @@
+"""Lexicons, spelling, letter-to-sound, prose and languages."""

@@ -1,0 +1,106 @@
+"""Pronunciations from spelling: by eSpeak NG, pypinyin or thaiphon, or from the letters."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from hmmtorch.text import espeak, mandarin, thai
+from hmmtorch.text.lexicon import Lexicon, is_turkish, lower_word
+from hmmtorch.text.prose import EVENT, is_sign
+from hmmtorch.text.unspaced import HAN, KANA, THAI
+
+LETTERS = "letters"
+NOISE_UNIT = "spn"
+_LONGEST_WORD = 100
+# Thai writes these vowels before the consonant that they follow in speech.
+_THAI_LEADING_VOWEL = re.compile("([เ-ไ])([ก-ฮ])")
+_THAI_TONE_MARKS = re.compile("[\u0e48-\u0e4b]")
+
+
+def pronounce(
+    words: Iterable[str], language: str | None = None, tones: bool = False, right_context: bool = True
+) -> Lexicon:
+    """One pronunciation for each word; a word that cannot be given one is left out.
+
+    `language` is an eSpeak code, cmn or zh for initials and finals (which `tones` and `right_context` shape),
+    th for Thai phones (with any `tones` on the vowels), or None or "letters" for one unit a letter.
+    """
+    words = [word for word in dict.fromkeys(words) if len(word) <= _LONGEST_WORD]
+    code, turkish = _code(language), has_dotless_i(language) or is_turkish(words)
+    if mandarin.is_mandarin(language):
+        syllables = (mandarin.to_syllables(word, tones) for word in words)
+        units = [tuple(unit for s in own for unit in mandarin.to_units(s, right_context)) for own in syllables]
+    # eSpeak's Thai rules misread everyday words.
+    elif is_thai(language):
+        units = [thai.to_units(word, tones) for word in words]
+    elif code == LETTERS:
+        units = [_letters(lower_word(word, turkish)) for word in words]
+    else:
+        # It would spell out a short word in capitals, which a transcript all in capitals does not mean.
+        units = espeak.transcribe([_for_espeak(lower_word(word, turkish), code) for word in words], str(language))
+    return Lexicon(
+        {
+            word: [(NOISE_UNIT,) if EVENT.fullmatch(word) else own]
+            for word, own in zip(words, units, strict=True)
+            if own or EVENT.fullmatch(word)
+        }
+    )
+
+
+def spelling_settings(language: str, tones: bool, right_context: bool) -> dict[str, Any]:
+    """Those arguments of `pronounce` that the language has a use for. A model stores them."""
+    if mandarin.is_mandarin(language):
+        return {"language": language, "tones": tones, "right_context": right_context}
+    return {"language": language, "tones": tones} if is_thai(language) else {"language": language}
+
+
+def pronounce_as(settings: Mapping[str, Any], words: Iterable[str]) -> Lexicon:
+    """By stored `spelling_settings`. Where those of Thai say nothing of tones, the model's units are letters."""
+    in_letters = is_thai(settings.get("language")) and "tones" not in settings
+    return pronounce(words) if in_letters else pronounce(words, **settings)
+
+
+def with_spelled(
+    lexicon: Lexicon, words: Iterable[str], settings: Mapping[str, Any], has_unit: Callable[[str], Any]
+) -> Lexicon:
+    """The lexicon, and those of the `words` that it lacks and that can be spelled in a model's units."""
+    new = pronounce_as(settings, [word for word in words if lexicon.find(word) is None])
+    known = {unit for unit in {unit for ways in new.values() for unit in ways[0].units} if has_unit(unit)}
+    return lexicon.merged(Lexicon({word: ways for word, ways in new.items() if known.issuperset(ways[0].units)}))
+
+
+def is_thai(language: str | None) -> bool:
+    return _code(language) in ("th", "tha", "thai")
+
+
+def has_dotless_i(language: str | None) -> bool:
+    """Whether it is Turkish, Azerbaijani, Crimean Tatar or Gagauz."""
+    return _code(language) in ("tr", "az", "crh", "gag")
+
+
+def _code(language: str | None) -> str:
+    return (language or LETTERS).lower().replace("_", "-").split("-")[0]
+
+
+def guess_language(words: Iterable[str]) -> str:
+    """Mandarin or Thai where most words are in that script, else the letters. Japanese has far more than a few kana."""
+    words = list(words)
+    han, kana, in_thai = (sum(script.search(word) is not None for word in words) for script in (HAN, KANA, THAI))
+    if 2 * han > len(words) and 20 * kana < han:
+        return "cmn"
+    return "th" if 2 * in_thai > len(words) else LETTERS
+
+
+def _letters(word: str) -> tuple[str, ...]:
+    text = _THAI_LEADING_VOWEL.sub(r"\2\1", _THAI_TONE_MARKS.sub("", unicodedata.normalize("NFC", word)))
+    # A Korean block is a syllable, and its parts are the letters.
+    text = re.sub("[가-힣]+", lambda blocks: unicodedata.normalize("NFD", blocks[0]), text)
+    return tuple(letter for letter in text if unicodedata.category(letter)[0] in "LMN" or is_sign(letter))
+
+
+def _for_espeak(word: str, code: str) -> str:
+    # Outside Cantonese and Hakka, eSpeak reads each character as the words "Chinese letter".
+    if HAN.search(word) and code not in ("yue", "hak", "zh"):
+        return ""
+    return word.replace("_", " ")
