@@ -21,9 +21,9 @@ from hmmtorch.graphs.transitions import Transitions
 from hmmtorch.graphs.unit_graph import not_a_unit
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs, transcript_graphs
-from hmmtorch.losses.hmm_loss import ctc_graph
 from hmmtorch.ops.checks import describe
 from hmmtorch.ops.graph import Graph
+from hmmtorch.ops.label_graphs import ctc_graph
 from hmmtorch.ops.padding import padded
 from hmmtorch.settings import check_choice, check_range
 from hmmtorch.text.lexicon import PAUSES, SILENCE, UNKNOWN_WORD, Lexicon, Pronunciation, fold_word, read_lexicon

@@ -1,6 +1,5 @@
 """`HMMLoss`: a drop-in for `torch.nn.CTCLoss` whose transitions are learned."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -8,8 +7,8 @@ from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import as_indices, check_range, describe, require, require_range
-from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood
+from hmmtorch.ops.label_graphs import chain_graph, ctc_graph
 
 Counts = Tensor | Sequence[int] | int
 
@@ -58,7 +57,7 @@ class HMMLoss(nn.Module):
         labels = labels.masked_fill(is_padding, self.blank or 0).to(scores.device)
         label_counts = label_counts.to(scores.device)
         if self.blank is None:
-            graph = _chain_graph(labels, label_counts, self.stay_logits)
+            graph = chain_graph(labels, label_counts, self.stay_logits)
         else:
             graph = ctc_graph(labels, label_counts, self.blank, self.stay_logits, self.blank_logits)
         losses = -log_likelihood(scores, graph, frame_counts)
@@ -110,54 +109,3 @@ def _padded(targets: Tensor, counts: Tensor, frames: int) -> Tensor:
     starts = (counts.cumsum(0) - counts).to(targets.device)
     places = starts[:, None] + torch.arange(max(longest, 1), device=targets.device)
     return nn.functional.pad(targets, (0, 1))[places.clamp(max=targets.shape[0])]
-
-
-def _log_choices(logits: Tensor | None, pdf: Tensor) -> tuple[Tensor, Tensor]:
-    """The log probabilities of yes and of no in each state, or zeros where nothing is learned. (N, S) each."""
-    if logits is None:
-        return (zeros := torch.zeros(pdf.shape, device=pdf.device)), zeros
-    # The op refuses a label that is out of range, but this look-up comes first.
-    logits = logits.to(pdf.device)[pdf.clamp(0, len(logits) - 1)]
-    return nn.functional.logsigmoid(logits), nn.functional.logsigmoid(-logits)
-
-
-def _banded(jumps: list[Tensor], log_init: Tensor, log_final: Tensor, pdf: Tensor, sizes: Tensor) -> Graph:
-    """Graphs of `sizes` (N,) states, padded to S, in which `jumps[k]` (N, S) weighs the arc from s to s + k."""
-    batch, count = pdf.shape
-    states = torch.arange(count, device=pdf.device)
-    src, dst = states.repeat(len(jumps)), torch.cat([states + jump for jump in range(len(jumps))])
-    weights = torch.cat(jumps, 1).where(dst < sizes[:, None], -math.inf)
-    arrays = src.repeat(batch), dst.clamp(max=count - 1).repeat(batch), weights, log_init, log_final, pdf
-    src, dst, weights, log_init, log_final, pdf = (array.flatten() for array in arrays)
-    state_counts = torch.full_like(sizes, count)
-    counts = state_counts, state_counts * len(jumps)
-    return Graph.packed(src, dst, weights, log_init, log_final, pdf, *counts, extent=(count, count * len(jumps)))
-
-
-def _chain_graph(labels: Tensor, counts: Tensor, stay_logits: Tensor | None) -> Graph:
-    stay, leave = _log_choices(stay_logits, labels)
-    states = torch.arange(labels.shape[1], device=labels.device)
-    log_init = torch.zeros_like(stay).where(states == 0, -math.inf)
-    return _banded([stay, leave], log_init, leave.where(states == counts[:, None] - 1, -math.inf), labels, counts)
-
-
-def ctc_graph(
-    labels: Tensor,
-    counts: Tensor,
-    blank: int = 0,
-    stay_logits: Tensor | None = None,
-    blank_logits: Tensor | None = None,
-) -> Graph:
-    """CTC's graphs for labels (N, L) and their counts (N,): even states are blanks. Logits are (classes,)."""
-    blanks = torch.full_like(labels, blank)
-    pdf = torch.cat([torch.stack([blanks, labels], 2).flatten(1), blanks[:, :1]], 1)
-    states, last = torch.arange(pdf.shape[1], device=pdf.device), 2 * counts[:, None]
-    stay, leave = _log_choices(stay_logits, pdf)
-    pause, go_on = _log_choices(blank_logits, pdf)
-    # Only a blank tells a repeated label from a long one.
-    may_skip = (states % 2 == 1) & ((pdf != pdf.roll(-2, 1)) | (states == last - 1))
-    step, skip = leave + pause.where(may_skip, 0), (leave + go_on).where(may_skip, -math.inf)
-    # The blank's own entry says how often an utterance starts with one.
-    log_init = pause[:, :1].where(states == 0, go_on[:, :1].where(states == 1, -math.inf))
-    log_final = leave.where(states == last, skip.where(states == last - 1, -math.inf))
-    return _banded([stay, step, skip], log_init, log_final, pdf, 2 * counts + 1)

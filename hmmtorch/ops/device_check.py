@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.losses.hmm_loss import ctc_graph
 from hmmtorch.ops import trellis_backends
 from hmmtorch.ops.backends import choose_backend, fault_of
 from hmmtorch.ops.checks import widest_float
 from hmmtorch.ops.inference import log_likelihood
+from hmmtorch.ops.label_graphs import ctc_graph
 from hmmtorch.ops.step_patterns import STEP_PATTERNS
 from hmmtorch.ops.warping import reference, registered
 from hmmtorch.ops.warping.rules import make_rules

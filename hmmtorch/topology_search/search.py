@@ -11,6 +11,7 @@ import numpy as np
 from hmmtorch.errors import InputError
 from hmmtorch.features.cache import Example, cached_examples, thinned
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE
+from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.recognition.setup import TunedSearch, default_tuning
 from hmmtorch.topology_search.candidates import (
     CHAIN,
@@ -93,7 +94,9 @@ def search_topologies(
             return HeldOut(pool, [e.features() for e in examples], [setup.reference(e.utterance) for e in examples])
 
         parts = [[held_out(*part) for part in own] for own in slices]
-        return Fitness(aligner.model, engine.lexicon, engine.word_network(), parts, cache_bytes)
+        return Fitness(
+            acoustic_model(aligner.model, "be searched"), engine.lexicon, engine.word_network(), parts, cache_bytes
+        )
 
     speech = _slices([builder.folds.examples[fold] for fold in folds], config)
     # A generation uses few of the candidates, so scoring them all pays only for speech that is heard again and again.

@@ -18,7 +18,7 @@ from hmmtorch.formats.audio import audio_info
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import SHORT_PAUSE, UnitSet
-from hmmtorch.models.acoustic import AcousticModel
+from hmmtorch.models.acoustic import AcousticModel, acoustic_model
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.text.lexicon import Lexicon
@@ -114,5 +114,5 @@ class SegmentStart:
 
     def spec(self, mixtures: Models) -> ModelSpec:
         """What `train_model` goes on from, with `aligner.lexicon`."""
-        model = assembled(mixtures, self.aligner.model, self.background)
+        model = assembled(mixtures, acoustic_model(self.aligner.model, "be searched"), self.background)
         return ModelSpec(model.front_end, model.units, model.emissions)

@@ -23,7 +23,7 @@ _PRETRAINED_LIBRARIES = "transformers.", "torchaudio.models."
 def trainable_parameters(
     model: Scorer, frozen: Sequence[str], place: str = "frozen", others: Sequence[str] = ()
 ) -> dict[str, nn.Parameter]:
-    """The parameters that `frozen` leaves, by name. It lists the model's `parts`, or any pieces of the parameters' own names.
+    """The parameters that `frozen` leaves, by name. It lists the model's `parts`, or pieces of parameters' names.
 
     What a network's owner has frozen is never trained.
     `place` names the setting in errors, and `others` are the names that it may hold for parts outside the model.

@@ -30,9 +30,7 @@ def test_one_tree_aligns_each_transcript_as_its_own_graph_does(monkeypatch, beam
         assert rows[:, 1].sum() == len(FRAMES[index])
         assert sorted({*rows[:, 2]} - {-1}) == list(range(len(TRANSCRIPTS[index])))
         if beam > 100:
-            phones = align(
-                MODEL.lang(LEXICON), frame_scorer(MODEL.emissions)(FRAMES[index]), TRANSCRIPTS[index], 0.01
-            ).phones
+            phones = align(MODEL.lang(LEXICON), frame_scorer(MODEL)(FRAMES[index]), TRANSCRIPTS[index], 0.01).phones
             ends = zip(rows[:, 0], rows[:, 1].cumsum(), rows[:, 2], strict=True)
             assert [(aligner.names[u], end) for u, end, word in ends if word >= 0] == [
                 (p.text, round(100 * p.end)) for p in phones

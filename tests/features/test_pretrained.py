@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import pytest
 import torch
 from ctc_models import tiny_ctc_model
@@ -6,6 +9,7 @@ from torch.testing import assert_close
 from hmmtorch.errors import InputError
 from hmmtorch.features import pretrained
 from hmmtorch.features.pretrained import PretrainedEncoder
+from hmmtorch.formats.migration import migrate
 
 transformers = pytest.importorskip("transformers")
 
@@ -48,6 +52,9 @@ def test_an_inner_layer_is_not_passed_through_the_last_layers_norm(tmp_path):
     assert_close(last, theirs.last_hidden_state, atol=1e-4, rtol=1e-4)
     # A model that was stored with the fault keeps the features that it was trained on.
     stored = {"kind": "pretrained", "name": str(tmp_path), "layer": 1, "repeat": 1, "revision": None}
+    old = json.loads((Path(__file__).parents[1] / "saved_models/diagonal/model.json").read_text())
+    old["model"]["front_end"] = stored
+    stored = migrate(old, {}, 1)[0]["model"]["front_end"]
     assert_close(PretrainedEncoder.from_dict(stored)(wave)[0], model.wav2vec2.encoder.layer_norm(inner))
 
 

@@ -94,7 +94,7 @@ def test_the_five_best_are_hvites_or_score_better(htk, monophones):
         return align(monophones.lang(lexicon), scores, words, 0.01).score - 20 * len(words)
 
     for (pattern, alternatives), recognition in zip(expected.items(), found, strict=True):
-        scores = frame_scorer(monophones.emissions)(features(htk / "decode", pattern))
+        scores = frame_scorer(monophones)(features(htk / "decode", pattern))
         ours = {alternative.text: alternative.score for alternative in recognition.alternatives}
         theirs = [" ".join(label.name for label in labels) for labels in alternatives]
         forced = {sentence: forced_score(scores, sentence) for sentence in {*ours, *theirs}}
@@ -108,7 +108,7 @@ def test_alignment_gives_hvites_phones_times_and_scores(htk, monophones):
     totals = map(float, re.findall(r"Ac=(\S+)", (htk / "decode/align.log").read_text()))
     for (pattern, [states]), total in zip(read_mlf(htk / "decode/align.mlf").items(), totals, strict=True):
         words = ["SENT-END", *(label.name for label in transcripts[pattern.replace(".rec", ".lab")][0]), "SENT-END"]
-        scores = frame_scorer(monophones.emissions)(features(htk / "decode", pattern))
+        scores = frame_scorer(monophones)(features(htk / "decode", pattern))
         found = align(monophones.lang(lexicon), scores, words, 0.01)
         firsts = [state for state in states if state.auxiliary]
         ends = [state.start for state in firsts[1:]] + [states[-1].end]

@@ -130,13 +130,14 @@ def test_scores_in_pieces_are_those_of_the_whole(name, monkeypatch):
     model, tables = engine.model, []
     model.front_end.config = replace(model.front_end.config, normalization="none", energy_normalization="none")
     wave = torch.from_numpy(read_audio(SAVED / "synthetic_seven_five.flac", engine.sample_rate).samples)
-    follower, advance = Follower(engine, engine, second_pass=False), RunningSearch.advance
+    running = model.running(engine.usual_seconds)
+    follower, advance = Follower(engine, engine, running, second_pass=False), RunningSearch.advance
     monkeypatch.setattr(RunningSearch, "advance", lambda *both: tables.append(both[1]) or advance(*both))
     with torch.no_grad():
         for piece in *wave.split(1111), wave[:0]:
             follower.hear(piece)
         observations = model.observations(*model.front_end(wave[None]))
-        expected = observations - model.first_emissions.centre if name == "adapted" else model(wave[None])[0]
+        expected = observations - model.unadapted().emissions.centre if name == "adapted" else model(wave[None])[0]
     # Diagonal Gaussians are scored within the search, which is given their centred observations.
     found = [
         own.blocks(0, own.frame_count).transpose(0, 2, 1).reshape(-1, expected.shape[2])[: own.frame_count]

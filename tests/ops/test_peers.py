@@ -8,7 +8,7 @@ from paths import random_graph
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.losses.hmm_loss import ctc_graph
+from hmmtorch.ops.label_graphs import ctc_graph
 
 
 def test_values_and_expected_counts_match_hmmlearn(device):

@@ -61,7 +61,7 @@ def test_a_long_recording_is_aligned_at_the_networks_frame_rate(trained, tiny_co
 def with_source(folder, copy, **changes):
     shutil.copytree(folder, copy)
     description = json.loads((copy / "model.json").read_text())
-    description["model"]["front_end"]["source"] |= changes
+    description["model"]["source"] |= changes
     (copy / "model.json").write_text(json.dumps(description))
     return str(copy)
 
