@@ -1,7 +1,8 @@
-"""The one exception that bad input raises, and telling a lack of memory from other failures."""
+"""The one exception that bad input raises, help with its messages, and telling a lack of memory from other failures."""
 
 import errno
 import re
+from collections.abc import Sequence
 
 _NO_GPU_MEMORY = re.compile(r"(CUDA|HIP|XPU|MPS)\b.*out of memory|CU(BLAS|DNN|FFT|SOLVER|SPARSE)_\w*ALLOC\w*_FAILED")
 _NO_MEMORY = re.compile(r"can(no|')t allocate memory|not enough memory|out of memory|std::bad_alloc", re.IGNORECASE)
@@ -13,6 +14,11 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that can be used, but that makes the result doubtful."""
+
+
+def some_words(words: Sequence[str]) -> str:
+    """The first ten of `words`, in quotes, for use in a message."""
+    return ", ".join(f'"{word}"' for word in words[:10]) + (", ..." if len(words) > 10 else "")
 
 
 def memory_shortage(error: BaseException | None) -> str | None:

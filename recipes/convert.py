@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, some_words
 
 from .tool_parser import tool_parser
 
@@ -121,7 +121,7 @@ def pause_names(hmms: list[str], options: argparse.Namespace) -> dict[str, str]:
 def read_dictionary(options: argparse.Namespace, renamed: dict[str, str], units: "UnitSet") -> "Lexicon":
     """Without its faulty lines, and the pronunciations that the HMMs cannot say, unless those are most of them."""
     from hmmtorch.htk.vocabulary import is_sayable
-    from hmmtorch.text.lexicon import Lexicon, read_lexicon, some_words
+    from hmmtorch.text.lexicon import Lexicon, read_lexicon
 
     faults: list[str] = []
     entries = {

@@ -8,10 +8,9 @@ from statistics import median
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.recordings import NOT_A_NAME, Layout, Recording, find_sets
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, some_words
 from hmmtorch.formats.audio import AudioSource, audio_info
 from hmmtorch.formats.text import read_text
-from hmmtorch.text.lexicon import some_words
 
 _ID = re.compile(r"(spk|speaker|sp|s|p|id|f|m|session|chapter|subject|participant)[-_ ]?\d+|\d{3,}|0\d+", re.IGNORECASE)
 _LONGEST_COMMAND_SECONDS = 6.0

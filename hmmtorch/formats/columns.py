@@ -4,8 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from hmmtorch.errors import InputError
-from hmmtorch.text.lexicon import some_words
+from hmmtorch.errors import InputError, some_words
 
 # Where a table has several columns for one purpose, the earliest name here wins.
 _NAMES = {

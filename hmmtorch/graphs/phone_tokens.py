@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from hmmtorch.errors import some_words
 from hmmtorch.graphs.token_spelling import Tokens
-from hmmtorch.text.lexicon import some_words
 from hmmtorch.text.spelling import NOISE_UNIT, pronounce
 
 # Some alphabets have two or three of these letters, and a set of phones in the IPA has more.

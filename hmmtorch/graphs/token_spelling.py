@@ -8,8 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
+from hmmtorch.errors import some_words
 from hmmtorch.graphs.ctc import CtcUnits, unit_name
-from hmmtorch.text.lexicon import Lexicon, Pronunciation, fold_word, some_words
+from hmmtorch.text.lexicon import Lexicon, Pronunciation, fold_word
 
 # SentencePiece, byte-pair encoders and flashlight mark the first piece of a word with these.
 _START_MARKS = "▁", "Ġ", "_"

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
-from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.errors import InputError, InputWarning, some_words
 from hmmtorch.formats.array_cache import cached_arrays
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sentence_mark
@@ -16,7 +16,7 @@ from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES, POSITIONS
 from hmmtorch.graphs.word_automata import deterministic_model
-from hmmtorch.text.lexicon import Lexicon, some_words
+from hmmtorch.text.lexicon import Lexicon
 
 Grammar = WordNetwork | LanguageModel
 

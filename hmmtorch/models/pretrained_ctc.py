@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, some_words
 from hmmtorch.features.batches import checked_counts
 from hmmtorch.features.pretrained import frame_geometry, standardized
 from hmmtorch.formats.hub import PretrainedFiles, quiet_transformers, without_code
@@ -15,7 +15,6 @@ from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.phone_tokens import are_phones
 from hmmtorch.models.network import NetworkScorer
 from hmmtorch.text.espeak import voice_for
-from hmmtorch.text.lexicon import some_words
 from hmmtorch.text.spelling import LETTERS
 
 MODEL_TYPES = (

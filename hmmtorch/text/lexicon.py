@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from hmmtorch.allocation import without_garbage_collection
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, some_words
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.text import read_text
 from hmmtorch.htk.formats.strings import quote, unquote
@@ -76,11 +76,6 @@ def lower_word(word: str, turkish: bool = False) -> str:
 def is_turkish(words: Collection[str]) -> bool:
     """Whether they are in an alphabet that has an I with a dot and one without."""
     return 100 * sum("ı" in word or "İ" in word for word in words) > len(words)
-
-
-def some_words(words: Sequence[str]) -> str:
-    """The first few, for a message."""
-    return ", ".join(f'"{word}"' for word in words[:10]) + (", ..." if len(words) > 10 else "")
 
 
 class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):

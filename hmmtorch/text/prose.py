@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
-from hmmtorch.text.lexicon import APOSTROPHES, Lexicon, lower_word, some_words
+from hmmtorch.errors import some_words
+from hmmtorch.text.lexicon import APOSTROPHES, Lexicon, lower_word
 from hmmtorch.text.unspaced import split_by_lexicon, split_by_library
 
 # A word that stands for a noise, such as [door_slams] or <unk>.

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from hmmtorch.text.lexicon import some_words
+from hmmtorch.errors import some_words
 
 Turn = tuple[str | None, str]
 """A speaker, if one is named, and what they say."""
