@@ -2,25 +2,18 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hmmtorch.formats.audio import AudioSource
+from hmmtorch.segments import Segment
 from hmmtorch.text.lexicon import Lexicon
-
-
-class Segment(NamedTuple):
-    """Times are seconds from the start of the utterance."""
-
-    label: str
-    start: float
-    end: float
 
 
 @dataclass(frozen=True)
 class Utterance:
     """`words` are spelled as in the lexicon, where it has them. `place` names the transcript in messages.
 
-    Segments leave out pauses.
+    Segments are in seconds from the start of the utterance, and leave out pauses.
     """
 
     id: str

@@ -1,7 +1,7 @@
-"""Confidence intervals for error rates, in percent."""
+"""Confidence intervals: the bootstrap, Wilson's interval, and those of error rates."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -9,8 +9,6 @@ import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.metrics.scoring import ErrorCounts
-
-RESAMPLES = 10_000
 
 Counts = Mapping[str, ErrorCounts] | Iterable[ErrorCounts]
 
@@ -25,6 +23,39 @@ class Change:
     relative_interval: tuple[float, float]
 
 
+def bootstrap(
+    statistic: Callable[[np.ndarray], float], groups: np.ndarray, resamples: int = 400, seed: int = 0
+) -> np.ndarray:
+    """A statistic of N items under resampling of whole groups, with replacement. Returns (resamples,).
+
+    Args:
+        statistic: is given (N,) weights, which say how often each item was drawn.
+        groups: (N,) each item's group, such as its speaker. Without any items, every value is NaN.
+        resamples: how many times to draw.
+        seed: with the number of groups, it alone decides the draws, so that two systems' values are paired.
+    """
+    names, members = np.unique(groups, return_inverse=True)
+    if not len(names):
+        return np.full(resamples, np.nan)
+    return np.array([statistic(draw[members]) for draw in _draws(np.ones(len(names), int), resamples, seed)])
+
+
+def bootstrap_sums(rows: np.ndarray, resamples: int = 10_000, seed: int = 0) -> np.ndarray:
+    """The sums of the columns under resampling of the rows. (N, K) -> (resamples, K).
+
+    Equal rows are drawn together, so the cost does not grow with N.
+    """
+    distinct, repeats = np.unique(rows, axis=0, return_counts=True)
+    return _draws(repeats, resamples, seed) @ distinct
+
+
+def central_interval(values: np.ndarray, level: float = 0.95) -> tuple[float, float]:
+    """The range of the middle `level` of the values that are not NaN."""
+    values = values[~np.isnan(values)]
+    low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2]) if len(values) else (np.nan, np.nan)
+    return float(low), float(high)
+
+
 def wilson_interval(successes: int, trials: int, level: float = 0.95) -> tuple[float, float]:
     """Wilson's score interval for a proportion, in percent."""
     if trials == 0:
@@ -37,7 +68,7 @@ def wilson_interval(successes: int, trials: int, level: float = 0.95) -> tuple[f
 
 
 def wer_interval(per_utterance: Counts, level: float = 0.95, seed: int = 0) -> tuple[float, float]:
-    """A bootstrap interval that resamples whole utterances, because errors within one are not independent.
+    """A bootstrap interval in percent. It resamples whole utterances, because errors within one are not independent.
 
     With no errors, or with utterances that are all alike, resampling shows no spread, so Wilson's interval over the
     words stands in.
@@ -46,8 +77,8 @@ def wer_interval(per_utterance: Counts, level: float = 0.95, seed: int = 0) -> t
     errors, words = rows.sum(axis=0).tolist()
     if errors <= words and (errors == 0 or (rows == rows[0]).all()):
         return wilson_interval(errors, words, level)
-    sums = _resampled_sums(rows, seed)
-    return _central(100 * sums[:, 0] / sums[:, 1].clip(min=1), level)
+    sums = bootstrap_sums(rows, seed=seed)
+    return central_interval(100 * sums[:, 0] / sums[:, 1].clip(min=1), level)
 
 
 def paired_interval(first: Counts, second: Counts, level: float = 0.95, seed: int = 0) -> Change:
@@ -58,9 +89,14 @@ def paired_interval(first: Counts, second: Counts, level: float = 0.95, seed: in
     if len(before) == 0 or not np.array_equal(before[:, 1], after[:, 1]):
         raise InputError("The two systems were not scored on the same utterances. Score both against one reference.")
     rows = np.column_stack([after[:, 0] - before[:, 0], before])
-    sums = np.vstack([rows.sum(axis=0), _resampled_sums(rows, seed)])
+    sums = np.vstack([rows.sum(axis=0), bootstrap_sums(rows, seed=seed)])
     relative, absolute = (100 * sums[:, :1] / sums[:, 1:].clip(min=1)).T
-    return Change(float(absolute[0]), _central(absolute[1:], level), float(relative[0]), _central(relative[1:], level))
+    return Change(
+        float(absolute[0]),
+        central_interval(absolute[1:], level),
+        float(relative[0]),
+        central_interval(relative[1:], level),
+    )
 
 
 def _rows(per_utterance: Counts) -> np.ndarray:
@@ -69,12 +105,6 @@ def _rows(per_utterance: Counts) -> np.ndarray:
     return np.array([(each.errors, each.words) for each in counts], dtype=np.int64).reshape(-1, 2)
 
 
-def _resampled_sums(rows: np.ndarray, seed: int) -> np.ndarray:
-    """(N, K) -> (RESAMPLES, K). Equal rows are drawn together, so the cost does not grow with N."""
-    distinct, repeats = np.unique(rows, axis=0, return_counts=True)
-    return np.random.default_rng(seed).multinomial(len(rows), repeats / len(rows), size=RESAMPLES) @ distinct
-
-
-def _central(samples: np.ndarray, level: float) -> tuple[float, float]:
-    low, high = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2])
-    return float(low), float(high)
+def _draws(repeats: np.ndarray, resamples: int, seed: int) -> np.ndarray:
+    """How often each resample draws each kind of item, of which there are `repeats`. (K,) -> (resamples, K)."""
+    return np.random.default_rng(seed).multinomial(repeats.sum(), repeats / repeats.sum(), resamples)

@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 from scipy import stats
 
 from hmmtorch.errors import InputError
-from hmmtorch.metrics.intervals import paired_interval, wer_interval, wilson_interval
+from hmmtorch.metrics.intervals import bootstrap, central_interval, paired_interval, wer_interval, wilson_interval
 from hmmtorch.metrics.scoring import ErrorCounts
 
 RIGHT, WRONG = ErrorCounts(hits=1), ErrorCounts(substitutions=1)
@@ -29,3 +30,11 @@ def test_pairing_resamples_only_the_differences():
     assert change.absolute_interval == pytest.approx(-stats.binom.ppf([0.975, 0.025], 1000, 0.05) / 10, abs=0.11)
     with pytest.raises(InputError, match="same utterances"):
         paired_interval({"a": RIGHT}, {"b": RIGHT})
+
+
+def test_the_bootstrap_of_a_mean_over_groups_has_the_width_that_theory_gives():
+    means = np.random.default_rng(1).normal(size=400)
+    values, groups = means.repeat(5), np.arange(400).repeat(5)
+    low, high = central_interval(bootstrap(lambda weights: np.average(values, weights=weights), groups, 2000))
+    assert high - low == pytest.approx(2 * 1.96 * means.std() / 20, rel=0.1)
+    assert np.isnan(central_interval(bootstrap(np.mean, np.empty(0)))).all()
