@@ -19,18 +19,18 @@ from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
+from hmmtorch.training.gradient_task import GradientTask, MakeOptimizer, ParameterGroups
 from hmmtorch.training.network_start import stretched_pdfs
 from hmmtorch.training.seeding import seeded_outside_torch
 from hmmtorch.training.speech_task import SpeechTask
 
 Loss = Callable[[Tensor, Tensor, list[str]], Tensor]
-_WARM_UP_SHARE = 0.05
 # The Trainer sets the epochs, and the data module the size of a batch.
 _SET_ELSEWHERE = {"name", "epochs", "batch_frames"}
 _PRIOR_UTTERANCES = 2000
 
 
-class SequenceTraining(SpeechTask):
+class SequenceTraining(SpeechTask, GradientTask):
     """Trains by AdamW, at rates that warm up and then fall along half a cosine over the Trainer's whole run.
 
     Gradients are clipped to a norm of 5, unless the Trainer has a `gradient_clip_val` of its own.
@@ -44,11 +44,16 @@ class SequenceTraining(SpeechTask):
             recogniser as it is now.
         seed: for dropout and masks, so that a resumed run draws what an unbroken one would. None takes one from torch.
         decoding: what validation recognises, if not the recogniser's own grammar.
+        optimizer: "adamw", "muon", or a function from parameter groups to a torch optimiser, such as `torch.optim.SGD`.
+            Each group brings its `lr` and `weight_decay` from the settings, so set the rates there. The function may
+            also return Lightning's dict of an optimiser and a scheduler, which then replaces the cosine.
         settings: any others of conf/criterion/none.yaml, such as `learning_rate`. Each named loss has its own defaults.
             A network learns at `network_learning_rate`: by default 1e-5 if it is pretrained, and otherwise 3e-4.
     """
 
     shuffled_batches = True
+    warm_up_share = 0.05
+    adam_betas = 0.9, 0.98
 
     def __init__(
         self,
@@ -59,8 +64,11 @@ class SequenceTraining(SpeechTask):
         teacher: Scorer | None = None,
         seed: int | None = None,
         decoding: DecodingSetup | None = None,
+        optimizer: str | MakeOptimizer | None = None,
         **settings: Any,
     ) -> None:
+        if isinstance(optimizer, str):
+            settings["optimizer"], optimizer = optimizer, None
         check_names("", settings, sorted(vars(CriterionConfig()).keys() - _SET_ELSEWHERE))
         is_network = isinstance(recognizer, Recognizer) and recognizer.hmm_engine("be trained").model.is_end_to_end
         if isinstance(loss, CriterionConfig):
@@ -79,19 +87,20 @@ class SequenceTraining(SpeechTask):
         changed = vars(config).keys() - _SET_ELSEWHERE if isinstance(loss, CriterionConfig) else [*settings, "frozen"]
         self.stored_arguments = {"loss": config.name, **{name: getattr(config, name) for name in changed}}
         self.unstored_arguments = ("loss",) if callable(loss) else ()
+        self.use_optimizer(optimizer)
 
         place = f"{config.place if isinstance(loss, CriterionConfig) else ''}frozen"
-        self._trained = parameters.trainable_parameters(self.model, config.frozen, place)
+        self.trained = parameters.trainable_parameters(self.model, config.frozen, place)
         if isinstance(loss, nn.Module):
             shared = set(self.model.parameters())
-            self._trained |= {n: p for n, p in loss.named_parameters("loss") if p.requires_grad and p not in shared}
-        if not self._trained:
+            self.trained |= {n: p for n, p in loss.named_parameters("loss") if p.requires_grad and p not in shared}
+        if not self.trained:
             raise InputError(f"{place}=[{','.join(config.frozen)}]: leaves nothing to train. Freeze less.")
-        self._rate_settings = _rate_settings(self.model, self._trained)
-        rates = sorted(set(self._rate_settings.values()))
+        self._rate_setting_of = _rate_settings(self.model, self.trained)
+        rates = sorted(set(self._rate_setting_of.values()))
         if idle := [name for name in settings if name.endswith("learning_rate") and name not in rates]:
             raise InputError(f"{idle[0]}: nothing that is trained here learns at that rate. Set {' or '.join(rates)}.")
-        self.needs_waves = any(name in self._trained for name in self.model.parts()["front_end"])
+        self.needs_waves = any(name in self.trained for name in self.model.parts()["front_end"])
         if self.needs_waves and self.model.normalizes_by_speaker:
             raise InputError("features.normalization=speaker: cannot go with a learnable front-end. Use utterance.")
         if config.frame_weight and not is_network and self.model.kind != "neural":
@@ -99,30 +108,22 @@ class SequenceTraining(SpeechTask):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        parameters.train_only(self, self._trained.values())
         self._remembered.clear()
 
-    def configure_optimizers(self) -> Any:
+    def parameter_groups(self) -> ParameterGroups:
         config, layers = self.config, (part for part in self.model.modules() if isinstance(part, nn.Linear))
         hidden = {layer.weight for layer in layers if layer.out_features != self.model.units.pdf_count}
         pretrained = parameters.pretrained_parameters(self.model)
 
         def group(name: str, parameter: Tensor) -> dict[str, Any]:
-            if (rate := getattr(config, self._rate_settings[name])) is None:
+            if (rate := getattr(config, self._rate_setting_of[name])) is None:
                 rate = parameters.PRETRAINED_RATE if parameter in pretrained else parameters.NEW_NETWORK_RATE
-            if self._rate_settings[name] != "network_learning_rate":
+            if self._rate_setting_of[name] != "network_learning_rate":
                 return {"params": [parameter], "lr": rate}
             orthogonal = config.optimizer == "muon" and parameter in hidden
             return {"params": [parameter], "lr": rate, "weight_decay": config.weight_decay, "orthogonal": orthogonal}
 
-        groups = [group(*named) for named in self._trained.items()]
-        return parameters.adamw_with_schedule(self.trainer, groups, _WARM_UP_SHARE, beta=0.98)
-
-    def configure_gradient_clipping(
-        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
-    ) -> None:
-        limit = parameters.GRADIENT_NORM_LIMIT if gradient_clip_val is None else gradient_clip_val
-        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+        return [group(*named) for named in self.trained.items()]
 
     def on_train_start(self) -> None:
         parameters.hold_frozen_statistics(self.model)
@@ -137,18 +138,14 @@ class SequenceTraining(SpeechTask):
             if self.device.type == "cuda" and "cuda" in saved:
                 torch.cuda.set_rng_state(saved["cuda"].cpu(), self.device)
 
-    def training_step(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
+    def batch_loss(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
         with seeded_outside_torch(self.seed, self.current_epoch, batch_idx, self.global_rank):
             observations, lengths = batch.observations(self.model)
             losses = self.losses(batch, observations, lengths)
         self.add_to_epoch(batch, batch_idx, losses, lengths)
         # DDP averages gradients over processes, whose shares of a batch differ in size.
         total = (losses.where(losses.isfinite(), 0) * batch.weights).sum() * self.trainer.world_size
-        return total / batch.frame_limit + parameters.touching(self)
-
-    def on_train_epoch_end(self) -> None:
-        if any(parameter.isnan().any() for parameter in self._trained.values()):
-            raise InputError(f"Training diverged in epoch {self.current_epoch + 1}. Lower the learning rate.")
+        return total / batch.frame_limit
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
         config, scores = self.config, self.model.score(observations, lengths)

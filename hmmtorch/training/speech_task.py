@@ -23,7 +23,6 @@ from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
-from hmmtorch.training.parameters import check_precision
 from hmmtorch.training.reshaping import adapt_speakers
 from hmmtorch.training.stored_task import StoredTask
 
@@ -63,9 +62,6 @@ class SpeechTask(StoredTask):
         self._totals: Statistics = {}
         self._held_out_totals: Statistics = {}
         self._unusable: list[tuple[list[int], Tensor]] = []
-        parameters = self.model.parameters() if self.model.is_end_to_end else ()
-        self._kept_frozen = {parameter for parameter in parameters if not parameter.requires_grad}
-        self._stored_dtype = self.model.transitions.logits.dtype
 
     @property
     def data(self) -> SpeechDataModule | None:
@@ -83,7 +79,7 @@ class SpeechTask(StoredTask):
     def setup(self, stage: str) -> None:
         if self.recognizer.model is not self.model:
             raise InputError("The recogniser has changed shape since this task was made. Make a new task for it.")
-        check_precision(self)
+        super().setup(stage)
 
     def on_fit_start(self) -> None:
         if self.model.adapts and not (self.data and self.data.speaker_transforms):
@@ -93,11 +89,6 @@ class SpeechTask(StoredTask):
                 adapt_speakers(self.recognizer, self.data)
         self._totals, self._unusable = {}, []
         self.train()
-
-    def teardown(self, stage: str) -> None:
-        self.to(self._stored_dtype).eval().zero_grad()
-        for parameter in self.model.parameters():
-            parameter.requires_grad_(parameter not in self._kept_frozen)
 
     def add_to_epoch(
         self, batch: SpeechBatch, index: int, losses: Tensor, lengths: Tensor, **sums: Tensor
@@ -149,15 +140,6 @@ class SpeechTask(StoredTask):
             counts, name = ErrorCounts(*totals["errors"].long().tolist()), "test" if self.trainer.testing else "val"
             self._log_figures({f"{name}/loss": float(totals["loss"] / totals["frames"].clamp(min=1))})
             self._log_figures({f"{name}/{rate}": getattr(counts, rate) for rate in ("wer", "correct", "accuracy")})
-
-    def on_test_epoch_start(self) -> None:
-        self.on_validation_epoch_start()
-
-    def test_step(self, batch: SpeechBatch, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
-
-    def on_test_epoch_end(self) -> None:
-        self.on_validation_epoch_end()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Only text and tensors are added, so that the checkpoint loads with `weights_only=True`."""

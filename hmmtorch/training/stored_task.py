@@ -7,29 +7,34 @@ from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import nn
+from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.migration import FORMAT_VERSION, migrate_checkpoint
 from hmmtorch.formats.model_folder import damage_named
 from hmmtorch.models.network_classes import allowing
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.parameters import check_precision
 from hmmtorch.training.resuming import close_finished_epoch
 
 
 class StoredTask(LightningModule):
     """Its checkpoints hold the recogniser and the constructor's other arguments, as text and tensors.
 
+    After a run it is in evaluation mode, and each tensor has the dtype and the `requires_grad` that it had before.
+    Testing is validation on the test set.
+
     Attributes:
-        engine_type: the class of the recogniser's engine.
-        stored_arguments: JSON.
+        engine_type: the class of the recogniser's engine. None is for a task without a recogniser.
+        stored_arguments: the constructor's arguments that a checkpoint holds, as JSON.
         unstored_arguments: the names of those that were code, and so must be given again.
     """
 
-    engine_type: Any
+    engine_type: Any = None
     recognizer: Recognizer
     stored_arguments: Mapping[str, Any] = {}
     unstored_arguments: tuple[str, ...] = ()
+    _before_run: Mapping[str, tuple[torch.dtype, bool]] = {}
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -72,9 +77,36 @@ class StoredTask(LightningModule):
         description, tensors = checkpoint["recognizer"]
         return cls.engine_type.from_stored(json.loads(description), tensors)
 
+    def setup(self, stage: str) -> None:
+        # A run that failed had no teardown, so what was noted before it still holds.
+        self._before_run = self._before_run or {
+            name: (tensor.dtype, tensor.requires_grad) for name, tensor in self._named_tensors().items()
+        }
+        check_precision(self)
+
+    def teardown(self, stage: str) -> None:
+        self.eval().zero_grad()
+        for name, tensor in self._named_tensors().items():
+            dtype, takes_gradient = self._before_run.get(name, (tensor.dtype, tensor.requires_grad))
+            if tensor.dtype != dtype:
+                tensor.data = tensor.data.to(dtype)
+            tensor.requires_grad_(takes_gradient)
+        self._before_run = {}
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        description, tensors = self.recognizer.engine.stored()
         checkpoint["format_version"] = FORMAT_VERSION
+        if self.engine_type is None:
+            return
+        description, tensors = self.recognizer.engine.stored()
         checkpoint["recognizer"] = json.dumps(description), tensors
         # A user's subclass goes by the name of the task that it extends.
         checkpoint["task"] = next(k.__name__ for k in type(self).__mro__ if k.__module__.startswith("hmmtorch."))
@@ -84,6 +116,9 @@ class StoredTask(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate_checkpoint(checkpoint)
         close_finished_epoch(checkpoint)
+
+    def _named_tensors(self) -> dict[str, Tensor]:
+        return dict(self.named_parameters()) | dict(self.named_buffers(remove_duplicate=False))
 
 
 def read_checkpoint(path: str | os.PathLike[str], way_out: str) -> dict[str, Any]:
