@@ -13,7 +13,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import is_readable
-from hmmtorch.ops.transforms import is_transformed
+from hmmtorch.ops.torch_private import is_transformed
 
 
 class DiagonalMixture(Mixture):

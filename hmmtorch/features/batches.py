@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import widest_float
+from hmmtorch.ops.torch_private import is_wrapped
 
 Counts = Tensor | Sequence[int] | None
 
@@ -45,7 +46,7 @@ def is_plain_cpu(x: Tensor) -> bool:
         and not torch.jit.is_tracing()
         and type(x) is Tensor
         and x.device.type == "cpu"
-        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        and not is_wrapped(x)
     )
 
 

@@ -72,15 +72,15 @@ def network_if_exact(
 
 def _reachable(model: LanguageModel, spoken: np.ndarray) -> tuple[Automaton, int]:
     """The part of the model that the `spoken` words can reach, and the number that its start has there."""
-    own, source = model.automaton, model.automaton.source
-    reached = np.zeros(len(own.shorter), bool)
+    whole, source = model.automaton, model.automaton.source
+    reached = np.zeros(len(whole.shorter), bool)
     reached[[0, model.start]] = True
     for _ in range(model.order):
-        reached[own.target[reached[source] & spoken[own.word]]] = True
-    number, kept = np.cumsum(reached) - 1, reached[source] & (spoken[own.word] | (own.word == model.end))
-    arcs = number[source[kept]], own.word[kept], np.where(spoken[own.word], number[own.target], 0)[kept]
-    by_state = number[own.shorter[reached]], own.log_backoff[reached]
-    return Automaton.of(*by_state, *arcs, own.log_prob[kept]), int(number[model.start])
+        reached[whole.target[reached[source] & spoken[whole.word]]] = True
+    number, kept = np.cumsum(reached) - 1, reached[source] & (spoken[whole.word] | (whole.word == model.end))
+    arcs = number[source[kept]], whole.word[kept], np.where(spoken[whole.word], number[whole.target], 0)[kept]
+    by_state = number[whole.shorter[reached]], whole.log_backoff[reached]
+    return Automaton.of(*by_state, *arcs, whole.log_prob[kept]), int(number[model.start])
 
 
 def _without_backing_off(automaton: Automaton, mended: np.ndarray) -> Automaton:
@@ -96,12 +96,12 @@ def _without_backing_off(automaton: Automaton, mended: np.ndarray) -> Automaton:
 
 def _excess(automaton: Automaton, end: int, depth: int) -> np.ndarray:
     """Per state, a bound on what a sentence can gain by backing off from it past one of its own arcs."""
-    own = slice(automaton.first[1], None)
-    source, target = automaton.source[own], automaton.target[own]
+    longer = slice(automaton.first[1], None)
+    source, target = automaton.source[longer], automaton.target[longer]
     log_backoff = automaton.log_backoff.clip(min=_IMPOSSIBLE).astype(np.float64)
     finite = automaton._replace(log_backoff=automaton.log_backoff.clip(min=_IMPOSSIBLE))
-    other_target, other = finite.steps(automaton.shorter[source], automaton.word[own])
-    at_once = other.clip(min=_IMPOSSIBLE) - automaton.log_prob[own].clip(min=_IMPOSSIBLE)
+    other_target, other = finite.steps(automaton.shorter[source], automaton.word[longer])
+    at_once = other.clip(min=_IMPOSSIBLE) - automaton.log_prob[longer].clip(min=_IMPOSSIBLE)
     # Backing off also forgets history. `forgetting` bounds what the words to come gain if all of it is forgotten.
     forgetting = np.zeros(len(automaton.shorter))
     for _ in range(depth):

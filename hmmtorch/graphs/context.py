@@ -29,14 +29,15 @@ def expand_context(graph: UnitGraph, units: UnitSet) -> UnitGraph:
     @cache
     def entries(node: int, left: str, sound: str) -> list[int]:
         """The copies by which to enter `node` after the sound `left`, having promised that `sound` comes next."""
-        own = graph.nodes[node]
+        original = graph.nodes[node]
         if node == 1:
             return [1]
-        if own.hmm is None:
+        if original.hmm is None:
             return [copy(node, None, left, (sound,))]
         groups: dict[UnitHmm | None, list[str]] = defaultdict(list)
         for right in sorted(set().union(*(first[arc.dst] for arc in onward[node]))):
-            groups[own.hmm if own.context_free else units.hmm_between(sound, left, right, own.position)].append(right)
+            hmm = original.hmm if original.context_free else units.hmm_between(sound, left, right, original.position)
+            groups[hmm].append(right)
         return [copy(node, hmm, units.left_context(sound), tuple(rights)) for hmm, rights in groups.items()]
 
     while pending:

@@ -58,8 +58,8 @@ class Lang:
         elif topology == "chain":
             units = UnitSet.untied(dict.fromkeys([*phones, SILENCE], presets.chain()), weighted=False)
         else:
-            own = PRESETS[topology](check_range("states", states, 1, presets.MAX_STATES, whole=True))
-            units = UnitSet.untied(dict.fromkeys(phones, own) | {SILENCE: presets.silence()})
+            shape = PRESETS[topology](check_range("states", states, 1, presets.MAX_STATES, whole=True))
+            units = UnitSet.untied(dict.fromkeys(phones, shape) | {SILENCE: presets.silence()})
         self._set(words, units, None)
 
     @classmethod
@@ -205,9 +205,9 @@ def _with_optional_ends(graph: Graph, counts: Tensor) -> Graph:
 def checked_texts(texts: Iterable[str | Sequence[str]]) -> list[tuple[str, ...]]:
     """The words of each text."""
     if isinstance(texts, Iterable) and not isinstance(texts, str):
-        own = [text.split() if isinstance(text, str) else text for text in texts]
-        if all(isinstance(words, Sequence) and all(isinstance(word, str) for word in words) for words in own):
-            return list(map(tuple, own))
+        transcripts = [text.split() if isinstance(text, str) else text for text in texts]
+        if all(isinstance(words, Sequence) and all(isinstance(word, str) for word in words) for words in transcripts):
+            return list(map(tuple, transcripts))
     raise InputError('texts: must be a list with a text for each utterance, such as ["one two", "three"].')
 
 

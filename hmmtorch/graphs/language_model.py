@@ -141,9 +141,9 @@ class LanguageModel:
         """A model that has such a word: this one, or one in which it is a rare word that no history predicts."""
         if self.unknown is not None:
             return self
-        own, place, log_prob = self.automaton, self.automaton.first[1], UNKNOWN_WORD_LOG_PROB
-        arcs = (np.insert(*pair) for pair in zip(own[3:], [place] * 3, (len(self.words), 0, log_prob), strict=True))
-        automaton = Automaton(own.first + (np.arange(len(own.first)) > 0), own.shorter, own.log_backoff, *arcs)
+        old, place, log_prob = self.automaton, self.automaton.first[1], UNKNOWN_WORD_LOG_PROB
+        arcs = (np.insert(*pair) for pair in zip(old[3:], [place] * 3, (len(self.words), 0, log_prob), strict=True))
+        automaton = Automaton(old.first + (np.arange(len(old.first)) > 0), old.shorter, old.log_backoff, *arcs)
         digest = self.digest and f"{self.digest}{log_prob:g}"
         return LanguageModel([*self.words, UNKNOWN_WORD], automaton, self.start, self.end, self.order, digest)
 
@@ -173,20 +173,20 @@ class LanguageModel:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], digest: str = "") -> "LanguageModel":
         """The inverse of `arrays`. The kernels trust every index, so all are checked here."""
         words, start, end, order = json.loads(arrays["description"].tobytes())
-        own = Automaton(*map(np.ascontiguousarray, (arrays[name] for name in Automaton._fields), _TYPES))
-        states, arcs = len(own.shorter), len(own.word)
+        stored = Automaton(*map(np.ascontiguousarray, (arrays[name] for name in Automaton._fields), _TYPES))
+        states, arcs = len(stored.shorter), len(stored.word)
         if not (
-            [column.shape for column in own] == [(states + 1,), (states,), (states,), (arcs,), (arcs,), (arcs,)]
-            and own.first[0] == 0 < own.first[-1] == arcs
-            and np.diff(own.first).min() >= 0
-            and own.log_backoff[0] == -math.inf
-            and (own.shorter < np.arange(states).clip(min=1)).all()
-            and min(own.shorter.min(), own.word.min(), own.target.min(), start, end) >= 0
-            and max(own.word.max(), end) < len(words)
-            and max(own.target.max(), start) < states
+            [column.shape for column in stored] == [(states + 1,), (states,), (states,), (arcs,), (arcs,), (arcs,)]
+            and stored.first[0] == 0 < stored.first[-1] == arcs
+            and np.diff(stored.first).min() >= 0
+            and stored.log_backoff[0] == -math.inf
+            and (stored.shorter < np.arange(states).clip(min=1)).all()
+            and min(stored.shorter.min(), stored.word.min(), stored.target.min(), start, end) >= 0
+            and max(stored.word.max(), end) < len(words)
+            and max(stored.target.max(), start) < states
         ):
             raise InputError("The saved language model is damaged: its arcs do not fit its words. Copy it again.")
-        return cls(list(map(str, words)), own, int(start), int(end), int(order), digest)
+        return cls(list(map(str, words)), stored, int(start), int(end), int(order), digest)
 
 
 def _first_of(words: list[str], names: Sequence[str]) -> int:
@@ -202,12 +202,12 @@ def _trie(model: NgramModel, base: int) -> tuple[Automaton, list[int]]:
     keys, log_probs, log_backoffs = [], [], [np.array([-math.inf], np.float32)]
     nodes, count = [np.zeros(len(table.words), np.int64) for table in model.ngrams], 1
     for length, listed in enumerate(model.ngrams):
-        for own, table in zip(nodes[length:], model.ngrams[length:], strict=True):
-            own *= base
-            own += table.words[:, length]
+        for numbers, table in zip(nodes[length:], model.ngrams[length:], strict=True):
+            numbers *= base
+            numbers += table.words[:, length]
         distinct = np.sort(np.concatenate(nodes[length:])) if length else np.arange(base)
         distinct = distinct[np.diff(distinct, prepend=-1) > 0]
-        nodes[length:] = [np.searchsorted(distinct, own) + count for own in nodes[length:]]
+        nodes[length:] = [np.searchsorted(distinct, numbers) + count for numbers in nodes[length:]]
         log_prob, log_backoff = np.full(len(distinct), np.nan, np.float32), np.zeros(len(distinct), np.float32)
         log_prob[nodes[length] - count] = listed.log_prob
         if length + 1 < model.order:

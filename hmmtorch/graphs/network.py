@@ -164,7 +164,7 @@ def join_units(
         starts: each grammar's first use, which is its start. The next one is its end.
         may_skip: the uses that a path may pass by, if their topology allows it. For others `arcs` must see to that.
     """
-    topology = np.array([*(own.topology for own in hmms), -1])[hmm]
+    topology = np.array([*(each.topology for each in hmms), -1])[hmm]
     skip = np.array([NO_TRANSITION if place is None else place for place in (*units.skips, None)])
     is_passable = (skip[topology] != NO_TRANSITION) & may_skip
     passable, followed = np.flatnonzero(is_passable), np.flatnonzero((hmm >= 0) & (mark >= 0) | is_passable)
@@ -174,7 +174,7 @@ def join_units(
     leave[followed], enter[passable] = np.split(np.arange(len(hmm), len(use)), [len(followed)])
     src = np.concatenate([leave[arcs.src], followed, enter[passable], enter[passable]])
     dst = np.concatenate([enter[arcs.dst], leave[followed], passable, leave[passable]])
-    own = np.concatenate(
+    between = np.concatenate(
         [arcs.transitions[:, 0], np.full(len(use) - len(hmm), NO_TRANSITION), skip[topology[passable]]]
     )
     terms = np.concatenate([arcs.terms, np.zeros((len(src) - len(arcs.src), 3))])
@@ -190,7 +190,7 @@ def join_units(
     way, into = entries.rows_for(topology[dst[arc]])
     arc, out = arc[way], out[way]
     places = np.full((len(arc) + len(unit), 3), NO_TRANSITION)
-    places[: len(arc)], places[len(arc) :, 0] = np.column_stack([out[:, 2], own[arc], into[:, 2]]), inner[:, 2]
+    places[: len(arc)], places[len(arc) :, 0] = np.column_stack([out[:, 2], between[arc], into[:, 2]]), inner[:, 2]
     joined = Arcs(
         np.concatenate([first[src[arc]] + out[:, 0], first[unit] + inner[:, 0]]),
         np.concatenate([first[dst[arc]] + into[:, 1], first[unit] + inner[:, 1]]),

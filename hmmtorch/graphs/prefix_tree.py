@@ -100,7 +100,9 @@ def prefix_tree(
         *(Mark("unit", n) for n, _ in builder.hmms),
     ]
     mark = np.where(mark_units & is_speech, _FINAL_PAUSE + 1 + hmm, mark)
-    network = join_units(units, [own for _, own in builder.hmms], hmm, builder.arcs(), mark, marks, [0], is_speech)
+    network = join_units(
+        units, [unit_hmm for _, unit_hmm in builder.hmms], hmm, builder.arcs(), mark, marks, [0], is_speech
+    )
     word = np.array([*(entries[index][0] for index in order), end], np.int32)
     probabilities, which = np.unique([way.pause or 0.0 for way in ways] + [0.0], return_inverse=True)
     terms = np.array([pause_terms(units, probability or None) for probability in probabilities.tolist()])[which]
@@ -242,19 +244,20 @@ class _Builder:
         @cache
         def before_words(left: str, names: tuple[str, ...], kind: int) -> int:
             node, parts = self._add(kind=kind), [tuple(part) for _, part in groupby(names, part_of.get)]
-            own = skip if kind == WORD_END else NO_TRANSITION
-            if own is not None and len(parts) > 1:
-                arcs.extend(Arc(node, before_words(left, part, PLAIN), own) for part in parts)
-            elif own is not None:
-                arcs.extend(Arc(node, entry[left, name], own, words=1) for name in names)
+            transition = skip if kind == WORD_END else NO_TRANSITION
+            if transition is not None and len(parts) > 1:
+                arcs.extend(Arc(node, before_words(left, part, PLAIN), transition) for part in parts)
+            elif transition is not None:
+                arcs.extend(Arc(node, entry[left, name], transition, words=1) for name in names)
             return node
 
         @cache
         def last_unit(hmm: int, left: str, names: tuple[str | None, ...]) -> int:
             use, words = self._add(hmm), tuple(filter(None, names))
-            arcs.extend(
-                Arc(use, end) for end in endings * (None in names) + [before_words(left, words, WORD_END)] * bool(words)
-            )
+            if None in names:
+                arcs.extend(Arc(use, end) for end in endings)
+            if words:
+                arcs.append(Arc(use, before_words(left, words, WORD_END)))
             return use
 
         rights: dict[str, list[str | None]] = defaultdict(list, {self._edge: [None]})
@@ -266,8 +269,10 @@ class _Builder:
             groups, before = defaultdict[int, list[str | None]](list), self._add()
             for right, following in rights.items():
                 groups[self._hmm(name, left, right, position)] += following
-            own = self._left(self._names.index(name), True)
-            arcs.extend(Arc(before, last_unit(hmm, own, tuple(names))) for hmm, names in groups.items() if hmm != _NULL)
+            as_left = self._left(self._names.index(name), True)
+            arcs.extend(
+                Arc(before, last_unit(hmm, as_left, tuple(names))) for hmm, names in groups.items() if hmm != _NULL
+            )
             return before
 
         return tail

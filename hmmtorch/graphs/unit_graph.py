@@ -119,10 +119,7 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, al
     sounds_like, extra_delimiter = _homophones(spoken), 0.0 if aligning else EXTRA_DELIMITER_LOG_WEIGHT
     builder = _Builder(units)
     graph = builder.graph
-    onward: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    for src, dst, weight in zip(grammar.src.tolist(), grammar.dst.tolist(), grammar.log_weight.tolist(), strict=True):
-        onward[src].append((dst, weight))
-
+    onward = grammar.neighbours()
     entries = [graph.add(Node()) for _ in grammar.words]
     endings = sentence_endings(grammar) if has_delimiter(units) else {}
     # Words with the same continuations share one exit and one pause, which keeps a word loop small.
@@ -182,16 +179,14 @@ def _silent_words(spoken: Mapping[str, tuple[Pronunciation, ...]]) -> set[str]:
 
 def _edge_words(grammar: WordNetwork, side: int) -> set[str]:
     """The words that can be a sentence's first (`side` 0), or its last (-1)."""
-    sources, targets = (grammar.dst, grammar.src) if side else (grammar.src, grammar.dst)
-    inward: dict[int, list[int]] = defaultdict(list)
-    for source, target in zip(sources.tolist(), targets.tolist(), strict=True):
-        inward[source].append(target)
+    inward = grammar.neighbours(backward=bool(side))
     pending = [grammar.end if side else grammar.start]
     seen = set(pending)
     for node in pending:
         if grammar.words[node] is None:
-            pending += set(inward[node]) - seen
-            seen.update(inward[node])
+            further = {neighbour for neighbour, _ in inward[node]} - seen
+            pending += further
+            seen |= further
     return {word for node in seen if (word := grammar.words[node]) is not None}
 
 
@@ -227,15 +222,14 @@ def not_a_unit(word: str, name: str, units: UnitSet) -> InputError:
 
 def sentence_endings(grammar: WordNetwork) -> dict[int, float]:
     """For each node after which the sentence can end with no further word, the best log weight of that."""
-    before: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    for src, dst, weight in zip(grammar.src.tolist(), grammar.dst.tolist(), grammar.log_weight.tolist(), strict=True):
-        before[dst].append((src, weight))
+    before = grammar.neighbours(backward=True)
     best, pending = {grammar.end: 0.0}, [grammar.end]
     for node in islice(pending, MAX_NODES):
         for src, weight in before[node]:
             if best[node] + weight > best.get(src, -math.inf):
                 best[src] = best[node] + weight
-                pending += [src] * (grammar.words[src] is None)
+                if grammar.words[src] is None:
+                    pending.append(src)
     return best
 
 

@@ -83,7 +83,8 @@ class UnitNgram:
                     nodes[following] = graph.add(self._node(symbol))
                     pending.append(following)
                 graph.arcs.append(Arc(nodes[history], nodes[following], grammar=row[symbol]))
-            graph.arcs += [Arc(nodes[history], 1, grammar=row[-1])] * (bool(history) and row[-1] > -math.inf)
+            if history and row[-1] > -math.inf:
+                graph.arcs.append(Arc(nodes[history], 1, grammar=row[-1]))
         return self._in_context(graph)
 
     def transcript_graph(self, choices: Choices) -> UnitGraph:
@@ -117,7 +118,7 @@ class UnitNgram:
     def _drawn(self, transcripts: Iterable[Choices]) -> Iterator[list[str]]:
         draws, count = random.Random(0), 0
         for choices in transcripts:
-            said = [own for choice in choices for own in draws.choices(*zip(*choice, strict=True))[0]]
+            said = [symbol for choice in choices for symbol in draws.choices(*zip(*choice, strict=True))[0]]
             yield [str(self._numbers[symbol]) for symbol in said]
             if (count := count + len(said)) > _MOST_COUNTED:
                 return

@@ -24,7 +24,7 @@ class ArcWeights:
         self._terms = torch.from_numpy(arcs.terms.astype(np.float32))
 
     def __call__(self, log_transitions: Tensor, language_weight: float, word_penalty: float) -> Tensor:
-        places, terms = (uploaded(own, log_transitions.device) for own in (self._places, self._terms))
+        places, terms = (uploaded(table, log_transitions.device) for table in (self._places, self._terms))
         terms = terms.to(log_transitions.dtype)
         padded = torch.nn.functional.pad(log_transitions, (1, 0))
         transitions = padded.index_select(0, places.flatten()).view(places.shape).sum(1)

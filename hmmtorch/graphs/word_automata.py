@@ -1,7 +1,6 @@
 """Word lists, loops and transcripts as `LanguageModel`s, so that they too can be searched on a prefix tree."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,9 +15,7 @@ def deterministic_model(network: WordNetwork) -> LanguageModel | None:
     if FILLER in words:
         return None
     numbers, end = {word: number for number, word in enumerate(words[:-1])}, len(words) - 1
-    onward: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    for src, dst, weight in zip(network.src.tolist(), network.dst.tolist(), network.log_weight.tolist(), strict=True):
-        onward[src].append((dst, weight))
+    onward = network.neighbours()
     # A state is a set of continuations, which the words of a loop share. State 0 is a dead end.
     pending = [tuple(onward[network.start])]
     states, arcs, work = {pending[0]: 1}, list[tuple[int, int, int, float]](), 0
@@ -30,16 +27,17 @@ def deterministic_model(network: WordNetwork) -> LanguageModel | None:
             if weight > best.get(node, -math.inf):
                 best[node] = weight
                 frontier += [(dst, weight + step) for dst, step in onward[node] if network.words[node] is None]
-        own = {end: (0, best[network.end])} if network.end in best else {}
+        leaving = {end: (0, best[network.end])} if network.end in best else {}
         for node, weight in best.items():
             if (word := network.words[node]) is not None:
                 if (following := tuple(onward[node])) not in states:
                     pending.append(following)
-                if own.setdefault(numbers[word], arc := (states.setdefault(following, len(pending)), weight)) != arc:
+                arc = states.setdefault(following, len(pending)), weight
+                if leaving.setdefault(numbers[word], arc) != arc:
                     return None
         if work > MAX_ARCS:
             return None
-        arcs += [(state, word, *arc) for word, arc in own.items()]
+        arcs += [(state, word, *arc) for word, arc in leaving.items()]
     return LanguageModel(words, _without_backoff(len(pending) + 1, *map(np.array, zip(*arcs, strict=True))), 1, end)
 
 

@@ -35,11 +35,11 @@ class _State(NamedTuple):
     neighbour: tuple[str, ...] = ()
 
     def effects(self, levels: int) -> list[Hashable]:
-        own, other = [*enumerate(self.phone[:levels])], [*enumerate(self.neighbour[:levels])]
+        phone, other = [*enumerate(self.phone[:levels])], [*enumerate(self.neighbour[:levels])]
         if not self.side:
-            return [("body", level) for level in own]
+            return [("body", level) for level in phone]
         # The two frames that meet at a boundary are alike.
-        before, after = (other, own) if self.side == "left" else (own, other)
+        before, after = (other, phone) if self.side == "left" else (phone, other)
         alone = [("before", level) for level in before] + [("after", level) for level in after]
         by_side = [(self.side, name, level) for name, level in alone if level[0] == 0]
         return ["edge", *alone, *zip(before, after, strict=False), *by_side]
@@ -99,11 +99,13 @@ class PhoneSharing:
     def __init__(self, units: UnitSet, levels: int) -> None:
         from scipy import sparse
 
-        own, states = _units_and_states(units.speech_units, units.topologies[0].state_count)
-        if own.trees != units.trees:
+        expected, states = _units_and_states(units.speech_units, units.topologies[0].state_count)
+        if expected.trees != units.trees:
             raise InputError("Only the units of model=edges share among phones. Leave out shared_levels.")
         numbers: dict[Hashable, int] = {}
-        pairs = [(n, numbers.setdefault(e, len(numbers))) for n, own in enumerate(states) for e in own.effects(levels)]
+        pairs = [
+            (n, numbers.setdefault(e, len(numbers))) for n, state in enumerate(states) for e in state.effects(levels)
+        ]
         self._design = sparse.csr_array((np.ones(len(pairs)), tuple(np.array(pairs).T)))
         classes = ["edge" if state.side else state.phone[min(levels, 2) - 1] for state in states]
         self._classes = np.unique(classes, return_inverse=True)[1]

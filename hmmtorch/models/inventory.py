@@ -100,7 +100,7 @@ def model_units(
     chosen = {unit: preset(unit) for unit in lexicon.units if unit not in PAUSES}
     chosen |= {SILENCE: presets.silence()} | ({SHORT_PAUSE: presets.short_pause()} if config.short_pause else {})
     chosen |= file_topologies(config.topologies, list(chosen))[0] if config.topologies else {}
-    return UnitSet.untied({unit: (topologies or {}).get(unit, own) for unit, own in chosen.items()})
+    return UnitSet.untied({unit: (topologies or {}).get(unit, usual) for unit, usual in chosen.items()})
 
 
 def file_topologies(path: str, units: Sequence[str]) -> tuple[dict[str, Topology], dict[str, np.ndarray]]:

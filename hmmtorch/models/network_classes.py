@@ -96,7 +96,7 @@ def source_of(
     kind = type(network)
     if arguments is None and "<locals>" not in kind.__qualname__:
         tried = islice(_possible_arguments(network, known), _MOST_TRIES)
-        arguments = next((own for own in tried if _rebuilds(network, own, acts_alike)), None)
+        arguments = next((candidate for candidate in tried if _rebuilds(network, candidate, acts_alike)), None)
     elif arguments is not None and not is_json(arguments := dict(arguments)):
         raise InputError(f"The arguments of {kind.__name__} cannot be saved. Use only numbers, text, lists and dicts.")
     elif arguments is not None and not _rebuilds(network, arguments, acts_alike):
@@ -129,17 +129,17 @@ def _possible_arguments(network: nn.Module, known: Mapping[str, int]) -> Iterato
         elif parameter.default is parameter.empty:
             choices[name] = [known[name]] if name in known else sizes
         elif is_json(parameter.default):
-            choices[name] = [parameter.default, *sizes * (type(parameter.default) is int)]
+            choices[name] = [parameter.default, *sizes] if type(parameter.default) is int else [parameter.default]
     # The sets that differ least from the first choices come first.
-    ranks = sorted(islice(product(*(range(len(own)) for own in choices.values())), 100_000), key=sum)
-    return ({name: own[rank] for (name, own), rank in zip(choices.items(), row, strict=True)} for row in ranks)
+    ranks = sorted(islice(product(*(range(len(values)) for values in choices.values())), 100_000), key=sum)
+    return ({name: values[rank] for (name, values), rank in zip(choices.items(), row, strict=True)} for row in ranks)
 
 
 def _rebuilds(network: nn.Module, arguments: Mapping[str, Any], acts_alike: Callable[[nn.Module], bool]) -> bool:
     weights = network.state_dict()
     try:
         with warnings.catch_warnings(action="ignore"):
-            if _too_large(type(network), arguments, sum(own.numel() for own in network.parameters())):
+            if _too_large(type(network), arguments, sum(parameter.numel() for parameter in network.parameters())):
                 return False
             other = built(type(network), json.loads(json.dumps(arguments)))
             other.load_state_dict(weights, assign=True)
@@ -153,7 +153,7 @@ def _too_large(kind: type[nn.Module], arguments: Mapping[str, Any], parameters: 
     """Found without allocating, for a class that can be built that way: a wrong size can ask for any memory."""
     try:
         with torch.device("meta"):
-            return sum(own.numel() for own in built(kind, arguments).parameters()) > parameters
+            return sum(parameter.numel() for parameter in built(kind, arguments).parameters()) > parameters
     except (RuntimeError, TypeError):
         return False
 

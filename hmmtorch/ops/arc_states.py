@@ -36,7 +36,7 @@ def with_arc_states(trellis: Trellis, arc_scores: Tensor) -> Trellis:
     order = torch.cat([places, numbers + states_through[of_arc]]).argsort()
     between = state_counts[of_arc] + own_numbers
     weight, init, final = weights.split([arcs, states, states])
-    init, final = (pad(own, (0, arcs), value=-math.inf)[order] for own in (init, final))
+    init, final = (pad(weights, (0, arcs), value=-math.inf)[order] for weights in (init, final))
     odd = pad(arc_scores.to(scores), (0, columns, 0, 1))[:, :frames]
     return Trellis(
         torch.stack([pad(scores, (width, 0)), odd], 2).flatten(1, 2),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.ops.torch_private import assert_without_waiting, is_batched, is_wrapped, unwrapped
 
 WITHOUT_FLOAT64 = {"mps"}
 
@@ -26,7 +27,7 @@ def is_readable(tensor: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(tensor) in (Tensor, torch.nn.Parameter)
         and tensor.is_cpu
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        and not is_wrapped(tensor)
     )
 
 
@@ -58,17 +59,16 @@ def require(condition: Tensor, explain: Callable[[], None], summary: str, wait: 
     """
     holds = condition.all()
     if torch.compiler.is_compiling():
-        torch._assert_async(holds, summary)
+        assert_without_waiting(holds, summary)
         return
-    while torch._C._functorch.is_functorch_wrapped_tensor(holds):
-        holds = torch._C._functorch.get_unwrapped(holds)
+    holds = unwrapped(holds)
     try:
         # Apple's GPUs share the host's memory, and stop at no assertion.
-        torch._assert_async(holds.all().cpu() if wait or holds.is_mps else holds.all(), summary)
+        assert_without_waiting(holds.all().cpu() if wait or holds.is_mps else holds.all(), summary)
     except RuntimeError as error:
         if summary not in str(error):
             raise
-        if not torch._C._functorch.is_batchedtensor(condition):
+        if not is_batched(condition):
             explain()
         raise InputError(summary) from None
 
@@ -81,7 +81,7 @@ def _as_tensor(value: Any, name: str, size: int | None, rank: int) -> Tensor:
         except (TypeError, ValueError, RuntimeError, OverflowError):
             raise InputError(f"{name} must be a tensor or a list of numbers, not {describe(value)}.") from None
     if value.dim() != rank or (size is not None and value.shape[0] != size):
-        expected = f"{rank} dimension{'s' * (rank > 1)}" if size is None else f"shape ({size},)"
+        expected = f"{rank} dimension{'s' if rank > 1 else ''}" if size is None else f"shape ({size},)"
         raise InputError(f"{name} must have {expected}, but is {describe(value)}.")
     if value.layout != torch.strided:
         raise InputError(f"{name} is a sparse tensor. Pass {name}.to_dense().")

@@ -34,7 +34,7 @@ def faults(device: torch.device) -> Iterator[tuple[str, torch.dtype, str | None]
         for (op, flags), tile in product([*variants, ("covariance", ()), ("best_path", ())], tiles):
             probe = partial(trellis_backends.probe, op)
             ours, theirs = (
-                partial(probe, *own, dtype, *flags) for own in ((is_triton, tile, device), (False, tile, _CPU))
+                partial(probe, *where, dtype, *flags) for where in ((is_triton, tile, device), (False, tile, _CPU))
             )
             yield op, dtype, fault_of(ours, theirs, dtype)
         for rules in patterns.values():

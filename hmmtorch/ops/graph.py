@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import as_indices, as_weights, check_range, describe, is_readable, uploaded
+from hmmtorch.ops.torch_private import is_fake
 from hmmtorch.ops.trellis import check_structure
 
 Indices = Tensor | Sequence[int]

@@ -19,7 +19,8 @@ from hmmtorch.ops import registered, sampling
 from hmmtorch.ops.arc_states import with_arc_states
 from hmmtorch.ops.checks import as_indices, check_range, describe, is_readable, uploaded, widest_float
 from hmmtorch.ops.graph import Graph
-from hmmtorch.ops.transforms import is_transformed, needs_derivative
+from hmmtorch.ops.torch_private import is_transformed
+from hmmtorch.ops.transforms import needs_derivative
 from hmmtorch.ops.trellis import Trellis
 
 Lengths = Tensor | Sequence[int] | None

@@ -10,15 +10,15 @@ from hmmtorch.progress import with_progress
 Result = TypeVar("Result")
 
 
-def from_all_processes(own: Sequence[Result], processes: int) -> list[Result]:
+def from_all_processes(results: Sequence[Result], processes: int) -> list[Result]:
     """Every process's results, taken from each in turn. That is their order where the work was dealt in turn."""
-    shares: list[Any] = [own] * processes
+    shares: list[Any] = [results] * processes
     if processes > 1:
-        distributed.all_gather_object(shares, own)
+        distributed.all_gather_object(shares, results)
     return [share[turn] for turn in range(max(map(len, shares))) for share in shares if turn < len(share)]
 
 
 def share_out(work: Callable[[Any], Result], items: Sequence[Any], processes: int, job: str) -> list[Result]:
     """`work` on each item, shared among the processes, which all get every result. `job` names it in progress lines."""
-    own = items[distributed.get_rank() :: processes] if processes > 1 else items
-    return from_all_processes(list(map(work, with_progress(own, job))), processes)
+    share = items[distributed.get_rank() :: processes] if processes > 1 else items
+    return from_all_processes(list(map(work, with_progress(share, job))), processes)

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch.ops import trellis_backends
-from hmmtorch.ops.transforms import is_transformed, mapped, no_further, primals
+from hmmtorch.ops.torch_private import is_transformed
+from hmmtorch.ops.transforms import mapped, no_further, primals
 from hmmtorch.ops.trellis import Trellis
 
 _TRELLIS = ", ".join(f"Tensor {name}" for name in Trellis._fields)
@@ -131,7 +132,9 @@ class _ForwardBackward(torch.autograd.Function):
                     counts * weight_tangent.expand_as(counts).masked_fill(counts == 0, 0)
                 )
             others = covariance(trellis, score_tangent, weight_tangent) if any(ctx.flags) else (total, total)
-            return tangent, *(own if flag else total.new_zeros(0) for own, flag in zip(others, ctx.flags, strict=True))
+            return tangent, *(
+                other if flag else total.new_zeros(0) for other, flag in zip(others, ctx.flags, strict=True)
+            )
 
     @staticmethod
     def vmap(*arguments: Any) -> Any:

@@ -18,7 +18,7 @@ def sample(trellis: Trellis, uniform: Tensor) -> Tensor:
     (batch, frames, _), wide = trellis.scores.shape, widest_float(trellis.scores.device)
     total, _, counts = registered.forward_backward(trellis, False, True)
     states, arcs = trellis.most_states_and_arcs()
-    places, is_state = (own.expand(batch, -1) for own in padded_places(trellis.state_counts, states))
+    places, is_state = (table.expand(batch, -1) for table in padded_places(trellis.state_counts, states))
     first_ends = (counts.expand(batch, -1).gather(1, trellis.src.shape[0] + places) * is_state).to(wide).cumsum(1)
     first = torch.searchsorted(first_ends, (uniform[:, :, 0] * first_ends[:, -1]).T.contiguous(), right=True).T
     first = first.clamp(max=states - 1)
@@ -46,12 +46,12 @@ def _walk(ends: Tensor, starts: Tensor, targets: Tensor, first: Tensor, uniform:
     (batch, steps, _), states, paths = ends.shape, starts.shape[1] - 1, []
     bounds = ends.gather(2, starts[:, None].expand(-1, steps, -1))[:, :, None]
     size = max(_VALUES_AT_ONCE // (batch * steps * states), 1)
-    for own_first, own in zip(first.split(size), uniform.split(size), strict=True):
+    for first_states, draws in zip(first.split(size), uniform.split(size), strict=True):
         # A path is in one state at a time, so one number can serve them all.
-        drawn = bounds[..., :-1] + bounds.diff() * own.permute(1, 2, 0)[..., None]
+        drawn = bounds[..., :-1] + bounds.diff() * draws.permute(1, 2, 0)[..., None]
         taken = torch.searchsorted(ends, drawn.flatten(2), right=True).clamp(1, targets.shape[1]) - 1
         following = targets.gather(1, taken.flatten(1)).view(drawn.shape).permute(2, 0, 1, 3)
-        paths.append(_followed(following, own_first))
+        paths.append(_followed(following, first_states))
     return torch.cat(paths)
 
 

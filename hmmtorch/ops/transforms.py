@@ -8,10 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-
-def is_transformed() -> bool:
-    """Whether a tensor may carry a tangent or a hidden batch, which `requires_grad` does not show."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+from hmmtorch.ops.torch_private import forward_mode_on, is_transformed
 
 
 def needs_derivative(*tensors: Tensor) -> bool:
@@ -24,7 +21,7 @@ def primals(ctx: Any) -> Iterator[list[Tensor]]:
 
     torch turns forward mode off there, and a second derivative would come out as zero.
     """
-    with forward_ad._set_fwd_grad_enabled(True):
+    with forward_mode_on():
         yield [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
 
 
@@ -37,7 +34,7 @@ def first_order(message: str, *pairs: tuple[Tensor, Tensor]) -> Tensor:
     """Zeros (B,), with the given gradient in each tensor (B, ...) of the `pairs`. A second derivative raises."""
     tensors, gradients = zip(*pairs, strict=True)
     if torch.compiler.is_compiling():
-        return torch.stack([((own - own.detach()) * slope).flatten(1).sum(1) for own, slope in pairs]).sum(0)
+        return torch.stack([((tensor - tensor.detach()) * slope).flatten(1).sum(1) for tensor, slope in pairs]).sum(0)
     return _FirstOrder.apply(message, *tensors, *gradients)
 
 
@@ -54,25 +51,25 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def slopes(ctx: Any, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return [own + no_further(ctx.message, *tensors[: ctx.count]) for own in tensors[ctx.count :]]
+        return [tensor + no_further(ctx.message, *tensors[: ctx.count]) for tensor in tensors[ctx.count :]]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         slopes = _FirstOrder.slopes(ctx, ctx.saved_tensors)
         # An infinite result often sends back inf or NaN, and has no slope.
-        found = ((own.movedim(0, -1) * gradient).movedim(-1, 0).masked_fill(own == 0, 0) for own in slopes)
+        found = ((slope.movedim(0, -1) * gradient).movedim(-1, 0).masked_fill(slope == 0, 0) for slope in slopes)
         return None, *found, *[None] * ctx.count
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
         with primals(ctx) as tensors:
             pairs = zip(_FirstOrder.slopes(ctx, tensors), tangents, strict=False)
-            return torch.stack([(slope * own).flatten(1).sum(1) for slope, own in pairs]).sum(0)
+            return torch.stack([(slope * tangent).flatten(1).sum(1) for slope, tangent in pairs]).sum(0)
 
     @staticmethod
     def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Tensor, int]:
         rows = range(1, len(arguments))
-        [result], _ = mapped(lambda *own: [_FirstOrder.apply(*own)], info.batch_size, dims, arguments, rows)
+        [result], _ = mapped(lambda *inputs: [_FirstOrder.apply(*inputs)], info.batch_size, dims, arguments, rows)
         return result, 0
 
 
@@ -107,13 +104,15 @@ def mapped(
     if rows and all(dim is None or place in rows for place, dim in enumerate(dims)):
         joined = list(arguments)
         for place in rows:
-            own, dim = arguments[place], dims[place]
-            own = own.expand(size, *own.shape) if dim is None else own.movedim(dim, 0)
-            joined[place] = own.flatten(0, 1)
+            argument, dim = arguments[place], dims[place]
+            argument = argument.expand(size, *argument.shape) if dim is None else argument.movedim(dim, 0)
+            joined[place] = argument.flatten(0, 1)
         results = [each.unflatten(0, (size, len(each) // size)) for each in op(*joined)]
     else:
         pairs = list(zip(arguments, dims, strict=True))
-        calls = [op(*(own if dim is None else own.select(dim, n) for own, dim in pairs)) for n in range(size)]
+        calls = [
+            op(*(argument if dim is None else argument.select(dim, n) for argument, dim in pairs)) for n in range(size)
+        ]
         results = [torch.stack(each) for each in zip(*calls, strict=True)]
     return tuple(results), (0,) * len(results)
 

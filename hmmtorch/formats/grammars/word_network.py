@@ -70,6 +70,14 @@ class WordNetwork:
         """The same sentences and best weights, without the nodes that lie on no path from start to end."""
         return NetworkBuilder.around(self).finish(self.start, self.end)
 
+    def neighbours(self, backward: bool = False) -> list[list[tuple[int, float]]]:
+        """For each node, those that its arcs lead to, or with `backward` come from, each with the arc's log weight."""
+        near, far = (self.dst, self.src) if backward else (self.src, self.dst)
+        found: list[list[tuple[int, float]]] = [[] for _ in self.words]
+        for node, neighbour, log_weight in zip(near.tolist(), far.tolist(), self.log_weight.tolist(), strict=True):
+            found[node].append((neighbour, log_weight))
+        return found
+
     @cached_property
     def is_finite(self) -> bool:
         """Whether its sentences can be listed: it has words, none repeats, and no filler takes any speech."""

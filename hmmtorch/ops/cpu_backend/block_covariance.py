@@ -40,9 +40,11 @@ def _advance_costs(
                 cost = simd.load(means, previous + layout.origins[np.uint64(k)]) + simd.load(cell_costs, k * LANES)
                 costs, sums = simd.fma(share, cost, costs), sums + share
             mean = costs / simd.maximum(sums, 1) if t else simd.load(init_costs, block * LANES)
-            own = simd.cast(read_scores(layout, score_costs, t, block * LANES), means)
+            added = simd.cast(read_scores(layout, score_costs, t, block * LANES), means)
             simd.store(means, row + layout.half + LANES + block * LANES, mean)
-            simd.store(means, row + LANES + block * LANES, mean + simd.where((own < np.inf) & (own > -np.inf), own, 0))
+            simd.store(
+                means, row + LANES + block * LANES, mean + simd.where((added < np.inf) & (added > -np.inf), added, 0)
+            )
 
 
 @inner

@@ -212,16 +212,16 @@ def forward_backward(
         flows = scratch(2 * row_size, totals, last < first)
         cell_counts = filled(len(layout.cell_weights) if counts.size else 0, 0.0)
         for b in range(leader, end):
-            length, own, is_valid = lengths[b], occupancy[b], layout.is_valid
+            length, posteriors, is_valid = lengths[b], occupancy[b], layout.is_valid
             fill(rows, zero, len(rows), -np.inf)
             for start in range(0, length, span):
                 copy(rows, (~start & 1) * row_size, checkpoints, start // span * layout.half, layout.half)
                 is_valid &= advance(layout, hubs, scores[b], start, min(start + span, length), rows, tape, record)
             total = -np.inf if length == 0 else finish(layout, rows, length, flows) if is_valid else np.nan
             totals[b] = total
-            fill(own, zero, own.size, 0.0)
+            fill(posteriors, zero, posteriors.size, 0.0)
             if total != total:
-                fill(own, zero, min(length, len(own)) * own.shape[1], np.nan)
+                fill(posteriors, zero, min(length, len(posteriors)) * posteriors.shape[1], np.nan)
                 fill(flows, zero, len(flows), np.nan)
             if total == -np.inf or not record:
                 continue
@@ -232,6 +232,6 @@ def forward_backward(
                 if stop < length:
                     copy(checkpoints, start // span * layout.half, rows, (~start & 1) * row_size, layout.half)
                     advance(layout, hubs, scores[b], start, stop, rows, tape, record)
-                _retreat(layout, hubs, start, stop, tape, flows, own, cell_counts)
+                _retreat(layout, hubs, start, stop, tape, flows, posteriors, cell_counts)
             write_counts(graphs, graph, layout, flows, zero, cell_counts, counts, b)
     simd.restore_denormals(mode)

@@ -52,12 +52,12 @@ def write_counts(
     """Write utterance b's final counts from its last frame in `flows`; or, with length 0, its other counts."""
     if counts.size == 0:
         return
-    own = counts[b if len(counts) > 1 else 0]
+    summed = counts[b if len(counts) > 1 else 0]
     at = len(graphs.src) + graphs.state_starts[graph] + (len(graphs.pdf) if length else 0)
     row = ((length - 1) & 1 if length else 0) * 2 * layout.half + LANES
     for state in range(layout.states):
-        own[at + state] = flows[row + state]
+        summed[at + state] = flows[row + state]
     for arc in range(0 if length else len(layout.arc_cells)):
         cell = layout.arc_cells[arc]
         # The margin is 0, or NaN for an invalid utterance.
-        own[graphs.arc_starts[graph] + arc] = flows[0] + (cell_counts[cell] if cell >= 0 else 0.0)
+        summed[graphs.arc_starts[graph] + arc] = flows[0] + (cell_counts[cell] if cell >= 0 else 0.0)

@@ -67,7 +67,7 @@ def cells_of(graphs: Graphs, dtype: np.dtype, counts: bool) -> Cells | None:
     width = -(-states // LANES) * LANES
     scaled, init, final = (np.exp(part - peak) for part, peak in zip(parts, log_scales, strict=True))
     first, block, place, probabilities = _cells(src, dst, scaled, width, np.empty(0, dtype))
-    init, final = (np.pad(own, (0, width - states)).astype(dtype) for own in (init, final))
+    init, final = (np.pad(weights, (0, width - states)).astype(dtype) for weights in (init, final))
     limits, pdf = np.finfo(dtype), np.pad(pdf, (0, width - states), "edge")
     floor = 8.0 * float(limits.tiny) * (degrees.max() + 1)
     leader = np.arange(width) if counts else _leaders(first, block, probabilities)
@@ -224,10 +224,10 @@ def forward_backward(
     """Fill `totals`, `occupancy` and the zeroed `counts` for these utterances. A total of NaN declines one."""
     mode, forward = simd.flush_denormals(), scratch(scores.shape[1] * len(cells.pdf), scores, last < first)
     for b in range(first, last):
-        own, counted = occupancy[b], counts[b] if counts.size else totals[:0]
-        fill(own, np.int64(0), own.size, 0.0)
+        posteriors, counted = occupancy[b], counts[b] if counts.size else totals[:0]
+        fill(posteriors, np.int64(0), posteriors.size, 0.0)
         if lengths[b]:
-            totals[b] = _sum_paths(cells, graphs, scores[b], lengths[b], forward, own, counted)
+            totals[b] = _sum_paths(cells, graphs, scores[b], lengths[b], forward, posteriors, counted)
         if totals[b] != totals[b]:
             fill(counted, np.int64(0), len(counted), 0.0)
     simd.restore_denormals(mode)

@@ -39,11 +39,11 @@ def _row_distances(x_frame: Array, ys: Array, start: int, stop: int, metric: int
     for j in range(start, stop, _BLOCK):
         first = second = third = fourth = simd.cast(0.0, ys)
         for at in range(0, stride, LANES):
-            own, other = simd.load(x_frame, at), j * stride + at
-            first = add_gap(first, simd.load(ys, other) - own, metric)
-            second = add_gap(second, simd.load(ys, other + stride) - own, metric)
-            third = add_gap(third, simd.load(ys, other + 2 * stride) - own, metric)
-            fourth = add_gap(fourth, simd.load(ys, other + 3 * stride) - own, metric)
+            x_value, other = simd.load(x_frame, at), j * stride + at
+            first = add_gap(first, simd.load(ys, other) - x_value, metric)
+            second = add_gap(second, simd.load(ys, other + stride) - x_value, metric)
+            third = add_gap(third, simd.load(ys, other + 2 * stride) - x_value, metric)
+            fourth = add_gap(fourth, simd.load(ys, other + 3 * stride) - x_value, metric)
         simd.store(local, offset + j * LANES, finish_distance(first, metric))
         simd.store(local, offset + (j + 1) * LANES, finish_distance(second, metric))
         simd.store(local, offset + (j + 2) * LANES, finish_distance(third, metric))

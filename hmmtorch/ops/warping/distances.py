@@ -14,7 +14,7 @@ def distance_gradients(x: Tensor, y: Tensor, local: Tensor, gradient: Tensor, me
     """
     if metric == CITY_BLOCK:
         slopes = (gradient * (a[:, :, None] - b[:, None]).sign() for a, b in zip(x.unbind(2), y.unbind(2), strict=True))
-        x_slopes, y_slopes = zip(*((own.sum(2), -own.sum(1)) for own in slopes), strict=True)
+        x_slopes, y_slopes = zip(*((slope.sum(2), -slope.sum(1)) for slope in slopes), strict=True)
         return torch.stack(x_slopes, 2), torch.stack(y_slopes, 2)
     wide = widest_float(x.device)
     weights = gradient.to(wide) * (2 if metric == SQUARED else 1)

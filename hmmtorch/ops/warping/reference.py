@@ -116,7 +116,7 @@ def spread(shares: Tensor, row_gradient: Tensor, x_lengths: Tensor, rules: Rules
 
 def tables_on(rules: Rules, device: torch.device, dtype: torch.dtype) -> Moves:
     """The move tables as tensors, the weights in `dtype`. They are uploaded once."""
-    return _tables(Rules(*(tuple(own) if isinstance(own, list) else own for own in rules)), device, dtype)  # type: ignore[arg-type]
+    return _tables(Rules(*(tuple(rule) if isinstance(rule, list) else rule for rule in rules)), device, dtype)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=64)

@@ -159,7 +159,7 @@ def _register(name: str, arguments: str, results: str, compute: Any, shapes: Any
     op = getattr(torch.ops.hmmtorch, name).default
 
     def over_pairs(info: Any, dims: Any, *given: Any) -> Any:
-        rows = [place for place, own in enumerate(given) if isinstance(own, Tensor)]
+        rows = [place for place, value in enumerate(given) if isinstance(value, Tensor)]
         return mapped(op, info.batch_size, dims, given, [] if given[4] is True else rows)
 
     torch.library.register_vmap(f"hmmtorch::{name}", over_pairs, lib=_library)

@@ -110,11 +110,11 @@ def _move_tables(steps: tuple[int, ...], step_weights: tuple[float, ...]) -> Mov
     cells = np.zeros((len(counts), counts.max(), 2), dtype=np.int64)
     weights = np.zeros((len(counts), counts.max()))
     for move, count in enumerate(counts):
-        own = table[:, 0] == move
-        reached = table[own, 1:].cumsum(axis=0)
+        in_move = table[:, 0] == move
+        reached = table[in_move, 1:].cumsum(axis=0)
         origins[move] = reached[-1]
         cells[move, :count] = reached[-1] - reached
-        weights[move, :count] = np.array(step_weights)[own]
+        weights[move, :count] = np.array(step_weights)[in_move]
     return Moves(origins, cells, weights, counts)
 
 

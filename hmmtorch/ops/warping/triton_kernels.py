@@ -36,8 +36,8 @@ def distance_kernel(x, y, local, rows, columns, dimension, METRIC: tl.constexpr,
     j = (tile % across * TILE + tl.arange(0, TILE))[None, :]
     total = tl.full((TILE, TILE), 0, local.dtype.element_ty)
     for d in range(dimension):
-        own = tl.load(x + (pair * rows + i) * dimension + d, mask=i < rows, other=0.0)
-        gap = own - tl.load(y + (pair * columns + j) * dimension + d, mask=j < columns, other=0.0)
+        x_value = tl.load(x + (pair * rows + i) * dimension + d, mask=i < rows, other=0.0)
+        gap = x_value - tl.load(y + (pair * columns + j) * dimension + d, mask=j < columns, other=0.0)
         if METRIC == 2:
             total += tl.abs(gap)
         else:
@@ -157,13 +157,13 @@ def spread_kernel(  # type: ignore[no-untyped-def]
             i = (top + tl.arange(0, BLOCK)).to(tl.int64)
             j = diagonal - i
             inside = i < stop
-            own = tl.load(row_gradient + pair * columns + j, mask=inside & (i == length - 1), other=0.0)
+            inflow = tl.load(row_gradient + pair * columns + j, mask=inside & (i == length - 1), other=0.0)
             for move in range(MOVES):
                 row, column = i + tl.load(origins + 2 * move), j + tl.load(origins + 2 * move + 1)
                 later, real = start + row * columns + column, inside & (row < length) & (column < columns)
                 share = tl.load(shares + later * MOVES + move, mask=real, other=0.0)
-                own += share * tl.load(flow + later, mask=real, other=0.0)
-            value = tl.where((diagonal == 0) & (open_begin == 0), own * tl.load(numbers).to(own.dtype), 0.0)
+                inflow += share * tl.load(flow + later, mask=real, other=0.0)
+            value = tl.where((diagonal == 0) & (open_begin == 0), inflow * tl.load(numbers).to(inflow.dtype), 0.0)
             for at in range(MOVES * STEPS):
                 down, across = tl.load(cells + 2 * at), tl.load(cells + 2 * at + 1)
                 later = start + (i + down) * columns + j + across
@@ -171,8 +171,8 @@ def spread_kernel(  # type: ignore[no-untyped-def]
                 share = tl.load(shares + later * MOVES + at // STEPS, mask=real, other=0.0)
                 # A move's last cell is this one, whose flow is still in a register.
                 passing = tl.load(flow + later, mask=real & (later > start + i * columns + j), other=0.0)
-                value += tl.load(weights + at).to(own.dtype) * share * tl.where(down + across > 0, passing, own)
-            tl.store(flow + start + i * columns + j, own, mask=inside)
+                value += tl.load(weights + at).to(inflow.dtype) * share * tl.where(down + across > 0, passing, inflow)
+            tl.store(flow + start + i * columns + j, inflow, mask=inside)
             tl.store(gradient + start + i * columns + j, value, mask=inside)
         # As in accumulate_kernel, mirrored: flows are read from later diagonals only, and each is written once.
         tl.debug_barrier()
