@@ -8,7 +8,7 @@ import math
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from importlib import resources
-from typing import Any, ClassVar, Self, dataclass_transform, get_args
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform, get_args
 
 import yaml
 
@@ -24,7 +24,7 @@ def check_range(name: str, value: Any, least: float = 0, most: float = math.inf,
     number: Any = value if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
     if not (least <= number <= most and abs(number) != math.inf and (not whole or number == int(number))):
         span = f"of {least:.10g} or more" if most == math.inf else f"from {least:.10g} to {most:.10g}"
-        raise InputError(f"{name}={value!r}: is out of range. Use a {'whole ' * whole}number {span}.")
+        raise InputError(f"{name}={value!r}: is out of range. Use a {'whole number' if whole else 'number'} {span}.")
     return int(number) if whole else float(number)
 
 
@@ -52,12 +52,12 @@ def preset(name: str) -> dict[str, Any]:
     group, _, option = path.partition("/")
     if option and not resources.files(CONFIG_PACKAGE).joinpath(f"{path}.yaml").is_file():
         check_choice(group, option, preset_names(group))
-    values, own = dict[str, Any](), copy.deepcopy(_read_file(path))
-    for base in own.pop("defaults", []):
+    values, written = dict[str, Any](), copy.deepcopy(_read_file(path))
+    for base in written.pop("defaults", []):
         if option and isinstance(base, str) and base != "_self_":
             values = _merged(values, preset(base[1:] if base.startswith("/") else f"{group}/{base}"))
     # A corpus's default is written from the top of the config, with the group's name as a key.
-    return _merged(values, own.get(section or group, {}) if section or option.startswith("default/") else own)
+    return _merged(values, written.get(section or group, {}) if section or option.startswith("default/") else written)
 
 
 def chosen_preset(group: str, choice: Choice, default: str) -> dict[str, Any]:
@@ -85,11 +85,41 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return {name: value for name, value in values.items() if not str(value).startswith("${")}
 
 
+class Method(NamedTuple):
+    """A method that the setting `switch` chooses, by having one of `values`, or by being on if there are none."""
+
+    switch: str
+    values: tuple[Any, ...]
+    is_negated: bool
+
+
+def when(switch: str, *values: Any) -> Method:
+    return Method(switch, values, is_negated=False)
+
+
+def unless(switch: str, *values: Any) -> Method:
+    return Method(switch, values, is_negated=True)
+
+
 def setting(
-    least: float = 0, most: float = math.inf, *, choices: Collection[str] = (), default: Any = dataclasses.MISSING
+    least: float = 0,
+    most: float = math.inf,
+    *,
+    choices: Collection[str] = (),
+    default: Any = dataclasses.MISSING,
+    used: Method | None = None,
 ) -> Any:
-    """A field of a `Settings` class: a number from `least` to `most`, one of `choices`, or another type's value."""
-    return dataclasses.field(default=default, metadata={"range": (least, most), "choices": choices})
+    """A field of a `Settings` class.
+
+    Args:
+        least: the lowest value of a number.
+        most: the highest value of a number.
+        choices: the values that a string may have, if they are limited.
+        default: takes the place of the default in conf/.
+        used: the method that the field belongs to, such as `when("kind", "plp")`. A recipe that does not choose that
+            method refuses the key before it starts.
+    """
+    return dataclasses.field(default=default, metadata={"range": (least, most), "choices": choices, "used": used})
 
 
 @dataclass_transform(frozen_default=True)
@@ -105,12 +135,12 @@ class Settings:
     def __init_subclass__(cls, source: Sequence[str] = (), place: str = "") -> None:
         cls.place = place and f"{place}."
         defaults = functools.reduce(_merged, map(preset, reversed(source)), dict[str, Any]())
-        own: dict[str, Any] = cls.__annotations__
+        declared: dict[str, Any] = cls.__annotations__
         for name, field in cls.__dataclass_fields__.items():
-            if name in defaults and name not in own and not dataclasses.is_dataclass(field.type):
-                own[name] = field.type
+            if name in defaults and name not in declared and not dataclasses.is_dataclass(field.type):
+                declared[name] = field.type
                 setattr(cls, name, dataclasses.field(metadata=field.metadata))
-        for name, kind in own.items():
+        for name, kind in declared.items():
             if (field := getattr(cls, name)).default is not dataclasses.MISSING:
                 continue
             if isinstance(kind, type) and issubclass(kind, Settings):
@@ -134,6 +164,17 @@ class Settings:
                 check_choice(name, value, field.metadata["choices"])
             elif kinds[0] is bool and not isinstance(value, bool):
                 raise InputError(f"{name}={value!r}: is not a switch. Use true or false.")
+
+    def unchosen_method(self, name: str) -> str | None:
+        """Words for the method that the field `name` belongs to, if these settings do not choose that method."""
+        method: Method | None = self.__dataclass_fields__[name].metadata["used"]
+        if method is None:
+            return None
+        value = getattr(self, method.switch)
+        if (value in method.values if method.values else bool(value)) != method.is_negated:
+            return self.unchosen_method(method.switch)
+        choice = f"={' or '.join(map(str, method.values))}" if method.values else ""
+        return f"{'without' if method.is_negated else 'with'} {self.place}{method.switch}{choice}"
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

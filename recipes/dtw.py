@@ -3,7 +3,7 @@
 import inspect
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -32,7 +32,7 @@ from hmmtorch.templates.spelling import Spelling
 from hmmtorch.text.lexicon import Lexicon
 
 from .run_folder import RunFolder, error_line, error_metrics, open_run, prepare
-from .settings import RecipeConfig, settings
+from .settings import RecipeConfig, reports_unread, settings
 from .unused_settings import Given, Rule
 
 # The stored features were made with these, so they cannot change afterwards.
@@ -47,16 +47,17 @@ class DtwRecipe(RecipeConfig, source=["dtw"]):
     features: dict[str, Any] = setting()
     templates: TemplateConfig = setting()
 
-    def rules(self, corpus: Corpus) -> Iterable[Rule]:
-        warping = "templates.step templates.window* templates.first_weight"
+    def rules(self, corpus: Corpus) -> Iterator[Rule]:
+        yield from super().rules(corpus)
+        yield Rule("features", not self.init, "without init=, whose model brings its own", True)
+        warping = "templates.step templates.window templates.window_type templates.first_weight"
         yield Rule(warping, self.init or self.templates.alignment == "dtw", "with templates.alignment=dtw")
-        yield Rule("templates.metric templates.length", self.templates.alignment != "shift", "without templates=shift")
-        yield Rule("templates.neighbours", self.templates.units != "words", "where a word has several templates")
         yield Rule("templates.delta_weight", self.init or self.features.get("deltas"), "with features.deltas above 0")
         others = {*inspect.signature(Trainer).parameters, "num_workers"} - {"accelerator", "devices", "strategy"}
-        yield Rule(" ".join(f"trainer.{key} trainer.{key}.*" for key in others), False, "in a recipe that trains")
+        yield Rule(" ".join(f"trainer.{key}" for key in others), False, "in a recipe that trains")
 
 
+@reports_unread(DtwRecipe)
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     began, recipe = time.monotonic(), settings(DtwRecipe, config)
     trainers, corpus = prepare(config, recipe, given)

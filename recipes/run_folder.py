@@ -118,7 +118,7 @@ def prepare(
     corpus = load_corpus(recipe.data)
     if corpus.notes and trainers.trainer.is_global_zero:
         print(*corpus.notes, sep="\n", file=sys.stderr)
-    check_given(recipe, corpus, given or {}, trainers.trainer.is_global_zero, rules)
+    check_given(recipe, [*recipe.rules(corpus), *rules], given or {}, trainers.trainer.is_global_zero)
     return trainers, corpus
 
 

@@ -1,20 +1,25 @@
 """From a Hydra config to the `Settings` that the package takes."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from hmmtorch.corpora import corpus_keys
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.settings import Settings, check_names, setting
 
-from .unused_settings import Rule
+from .unused_settings import Given, Rule, keys_of, recording_reads
 
 Kind = TypeVar("Kind", bound=Settings)
+Run = Callable[..., dict[str, Any]]
 ERROR_COUNTS = ("wer", "errors", "words", "correct", "accuracy", "substitutions", "deletions", "insertions")
 
 
@@ -30,9 +35,35 @@ class RecipeConfig(Settings):
         """The metrics that a job of a sweep can return."""
         return [f"{name}_{key}" for name in ("validation", "test") for key in ERROR_COUNTS] + ["seconds"]
 
-    def rules(self, corpus: Corpus) -> Iterable[Rule]:
-        """When the recipe's own keys have a part in a run."""
-        return ()
+    def rules(self, corpus: Corpus) -> Iterator[Rule]:
+        """The keys that may be idle in this run though they are read, or though no one setting chooses their method."""
+        yield Rule(keys_of(self.data, *corpus_keys(self.data.name)), False, f"for another corpus than {self.data.name}")
+        is_mandarin = corpus.syllables is not None or "final" in corpus.unit_classes.values()
+        yield Rule("data.tones", is_mandarin or "tones" in corpus.spelling, "for Mandarin and Thai")
+        yield Rule("data.right_context", is_mandarin, "for Mandarin")
+
+
+def reports_unread(kind: type[RecipeConfig]) -> Callable[[Run], Run]:
+    """Makes a recipe's `run(config, given)` end by naming each key that the user set and the run never read."""
+
+    def decorate(run: Run) -> Run:
+        @functools.wraps(run)
+        def recorded_run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
+            # A sweep reads `objective`, and a key that another one refers to was read as the config was resolved.
+            written = str(OmegaConf.to_container(config))
+            keys = [key for key in given or () if key not in ("out", "objective") and f"${{{key}}}" not in written]
+            # A run that resumes, or has finished before, passes over steps that may have read the keys.
+            is_new = not any(Path(str(config.out)).expanduser().glob("[!.]*"))
+            with recording_reads(settings(kind, config), keys) as unread:
+                metrics = run(config, given)
+            if metrics and is_new:
+                for key in unread:
+                    print(f"{key}: has no effect in this run. None of its steps read that setting.", file=sys.stderr)
+            return metrics
+
+        return recorded_run
+
+    return decorate
 
 
 def settings(kind: type[Kind], node: DictConfig) -> Kind:
@@ -42,8 +73,8 @@ def settings(kind: type[Kind], node: DictConfig) -> Kind:
     """
     values, written = plain(node), str(OmegaConf.to_container(node))
     known = [field.name for field in dataclasses.fields(kind)]
-    own = [name for name in values if name not in known and (name == "trainer" or f"${{{name}" in written)]
-    return _built(kind, {name: value for name, value in values.items() if name not in own})
+    apart = [name for name in values if name not in known and (name == "trainer" or f"${{{name}" in written)]
+    return _built(kind, {name: value for name, value in values.items() if name not in apart})
 
 
 def plain(node: DictConfig) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import logging
 import shlex
 import time
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +29,7 @@ from hmmtorch.topology_search.system_builder import System, SystemBuilder
 from hmmtorch.topology_search.unit_trainer import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
-from .settings import settings
+from .settings import reports_unread, settings
 from .train import TrainRecipe, with_ngram_words
 from .unused_settings import Given, Rule
 
@@ -46,14 +46,15 @@ class TopologyRecipe(TrainRecipe, source=["topology"]):
     def objectives(self) -> list[str]:
         return ["validation_per", "test_per", "test_wer", "fitness_error", "parameters", "seconds"]
 
-    def rules(self, corpus: Corpus) -> Iterable[Rule]:
-        yield Rule("init align module module.*", False, "in hmmtorch train")
+    def rules(self, corpus: Corpus) -> Iterator[Rule]:
+        yield Rule("init align module", False, "in hmmtorch train")
         yield Rule("monitor", False, "in hmmtorch train", True)
-        yield Rule("search.[!ef]* search.fitness*", not self.model.topologies, "without model.topologies", True)
-        yield Rule("search.gaussians", self.search.equal_size, "with search.equal_size=true")
-        yield Rule("small_baseline.*", not self.search.equal_size, "without search.equal_size")
+        yield Rule("small_baseline", not self.search.equal_size, "without search.equal_size")
+        # A search draws random numbers, shapes the units, and gives every class of them `model.states` at first.
+        yield from (r for r in super().rules(corpus) if r.keys not in ("seed", "model.straighten", "model.states"))
 
 
+@reports_unread(TopologyRecipe)
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     if not settings(TopologyRecipe, config).search.equal_size:
         use_small_baseline(config, given or {})

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from omegaconf import DictConfig
@@ -25,7 +25,7 @@ from hmmtorch.verification.verifier import is_dictation
 from .messages import printed_warnings
 from .model_flags import importing
 from .run_folder import RunFolder, error_metrics, open_run, prepare
-from .settings import RecipeConfig, settings
+from .settings import RecipeConfig, reports_unread, settings
 from .unused_settings import Given, Rule
 
 
@@ -39,22 +39,23 @@ class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
     def objectives(self) -> list[str]:
         return ["eer", "roc_area", "word_roc_area", "figure_of_merit", "ece", "word_ece", "test_wer", "seconds"]
 
-    def rules(self, corpus: Corpus) -> Iterable[Rule]:
-        yield Rule("fusion.max_sources", self.fusion.greedy, "with fusion.greedy=true")
+    def rules(self, corpus: Corpus) -> Iterator[Rule]:
+        yield from super().rules(corpus)
         yield Rule("fusion.hidden", self.fusion.kind == "mlp", "with fusion.kind=mlp", True)
         yield Rule("threshold.rejection_rate", not self.threshold.costs, "without the two costs", True)
         frozen = set(self.fine_tuning.frozen_parts)
         learns = not frozen & {"all", "front_end"}
-        yield Rule("fine_tuning.front_end_*", learns, "where fine_tuning.frozen leaves the front-end", True)
-        of_recognizer = "fine_tuning.recognizer_* fine_tuning.mmi_weight"
+        yield Rule("fine_tuning.front_end_learning_rate", learns, "where fine_tuning.frozen leaves the front-end", True)
+        of_recognizer = "fine_tuning.recognizer_learning_rate fine_tuning.mmi_weight"
         yield Rule(of_recognizer, "all" not in frozen, "where fine_tuning.frozen leaves some of the recogniser", True)
         yield Rule("folds", not (self.test and corpus.test), "where the validation set is scored: test=false", True)
         heard = corpus.validation_from_train or not corpus.validation
         yield Rule("retrain", heard, "where the recogniser was trained on the validation set too", True)
         for name in self.evidence:
-            yield Rule(f"evidence.{name}.*", not self.sources or name in self.sources, f"if sources lists {name}")
+            yield Rule(f"evidence.{name}", not self.sources or name in self.sources, f"if sources lists {name}")
 
 
+@reports_unread(VerifierRecipe)
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     recipe = settings(VerifierRecipe, config)
     with importing(recipe.allow_import):
@@ -99,10 +100,12 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
 
 def dictation_rules(recipe: VerifierRecipe, engine: HmmEngine) -> Iterator[Rule]:
     dictation, small = is_dictation(engine), "for a vocabulary of up to 1,000 words"
-    yield Rule("augment augment.*", not dictation, small, True)
-    yield Rule("threshold.*", not dictation or recipe.keywords, f"{small}, or with keywords", True)
+    yield Rule("augment", not dictation, small, True)
+    yield Rule("threshold", not dictation or recipe.keywords, f"{small}, or with keywords", True)
     yield Rule("fine_tuning.mmi_weight", not dictation or engine.model.is_end_to_end, f"{small}, or a network", True)
-    verdict = "verdict_* recognizer_* front_end_* source_weight mmi_weight"
+    verdict = (
+        "verdict_share verdict_learning_rate recognizer_learning_rate front_end_learning_rate source_weight mmi_weight"
+    )
     keys, is_tuned = " ".join(f"fine_tuning.{key}" for key in verdict.split()), recipe.fine_tuning.frozen is not None
     yield Rule(keys, is_tuned or not dictation, "with fine_tuning.frozen=[...], for a vocabulary this large", True)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, RawFormat
-from hmmtorch.settings import Settings, check_range, setting
+from hmmtorch.settings import Settings, check_range, setting, when
 
 _PRESETS = ("synthetic", "folder", "fsdd", "speech_commands")
 
@@ -26,15 +26,15 @@ class DataConfig(Settings, source=[f"data/{name}" for name in _PRESETS], place="
     lexicon: str | None = setting()
     language: str | None = setting()
     encoding: str | None = setting()
-    stress: bool = setting()
+    stress: bool = setting(used=when("lexicon"))
     tones: bool = setting()
     right_context: bool = setting()
 
     raw_rate: int | None = setting()
-    raw_byte_order: str = setting()
-    raw_header_size: int = setting()
-    raw_channels: int = setting()
-    raw_sample_type: str = setting()
+    raw_byte_order: str = setting(used=when("raw_rate"))
+    raw_header_size: int = setting(used=when("raw_rate"))
+    raw_channels: int = setting(used=when("raw_rate"))
+    raw_sample_type: str = setting(used=when("raw_rate"))
 
     train_voices: int = setting(1, 1000)
     validation_voices: int = setting(1, 1000)
@@ -44,10 +44,12 @@ class DataConfig(Settings, source=[f"data/{name}" for name in _PRESETS], place="
     min_snr: float = setting(-20, 100)
     max_snr: float = setting(-20, 100)
 
-    layout: str = setting(choices=("auto", "transcripts", "lists", "librispeech", "kaldi", "words"))
+    layout: str = setting(
+        choices=("auto", "transcripts", "lists", "librispeech", "kaldi", "words"), used=when("name", "folder")
+    )
     tiers: list[str] = setting()
     transcripts: str | None = setting()
-    guess_pronunciations: bool = setting()
+    guess_pronunciations: bool = setting(used=when("lexicon"))
     train_on_all: bool = setting()
 
     def __post_init__(self) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.settings import Settings, check_range, setting
+from hmmtorch.settings import Settings, check_range, setting, when
 
 MAX_COPIES = 100
 
@@ -24,9 +24,9 @@ class AugmentConfig(Settings, source=["augment/none"], place="augment"):
 
     speeds: tuple[float, ...] = setting()
     noise_copies: int = setting(0, MAX_COPIES)
-    noise_snr: tuple[float, ...] = setting()
+    noise_snr: tuple[float, ...] = setting(used=when("noise_copies"))
     gain_copies: int = setting(0, MAX_COPIES)
-    gain: tuple[float, ...] = setting()
+    gain: tuple[float, ...] = setting(used=when("gain_copies"))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,7 +3,7 @@
 import math
 
 from hmmtorch.errors import InputError
-from hmmtorch.settings import Settings, setting
+from hmmtorch.settings import Settings, setting, unless, when
 
 LINEAR_PREDICTION_KINDS = ("lpc", "rc", "lpcc")
 FILTER_BANK_KINDS = ("melspec", "fbank", "mfcc", "lfcc", "plp", "plp_bark")
@@ -26,42 +26,42 @@ class FrontEndConfig(Settings, source=["features/mfcc"], place="features"):
     preemphasis: float = setting(0, 1)
     window: str = setting(choices=("hamming", "hann", "rectangular"))
 
-    power: bool = setting()
-    fft_oversampling: int = setting(1, 8)
-    channels: int = setting(2, 1000)
+    power: bool = setting(used=when("kind", *FILTER_BANK_KINDS))
+    fft_oversampling: int = setting(1, 8, used=when("kind", *FILTER_BANK_KINDS))
+    channels: int = setting(2, 1000, used=when("kind", *FILTER_BANK_KINDS))
     low_frequency: float | None = setting(0, 384000)
     high_frequency: float | None = setting(1, 384000)
     warp: float = setting(0.5, 2)
-    warp_low_cutoff: float = setting(0, 384000)
-    warp_high_cutoff: float = setting(0, 384000)
-    compression: float = setting(0.001, 1)
+    warp_low_cutoff: float = setting(0, 384000, used=unless("warp", 1))
+    warp_high_cutoff: float = setting(0, 384000, used=unless("warp", 1))
+    compression: float = setting(0.001, 1, used=when("kind", "plp", "plp_bark"))
 
-    lpc_order: int = setting(1, 200)
-    cepstra: int = setting(1, 1000)
-    lifter: int = setting(0, 1000)
+    lpc_order: int = setting(1, 200, used=when("kind", *LINEAR_PREDICTION_KINDS, "plp", "plp_bark"))
+    cepstra: int = setting(1, 1000, used=when("kind", *BAND_CEPSTRUM_KINDS, "lpcc"))
+    lifter: int = setting(0, 1000, used=when("kind", *BAND_CEPSTRUM_KINDS, "lpcc"))
     scale: float = setting(-1e6, 1e6)
 
     c0: bool = setting()
     energy: bool = setting()
-    raw_energy: bool = setting()
-    energy_floor: float = setting(-1e10, 100)
-    energy_normalization: str = setting(choices=("none", "peak", "mean"))
-    energy_range: float = setting(0, 1e6)
-    energy_scale: float = setting(-1e6, 1e6)
+    raw_energy: bool = setting(used=when("energy"))
+    energy_floor: float = setting(-1e10, 100, used=when("energy"))
+    energy_normalization: str = setting(choices=("none", "peak", "mean"), used=when("energy"))
+    energy_range: float = setting(0, 1e6, used=when("energy_normalization", "peak"))
+    energy_scale: float = setting(-1e6, 1e6, used=when("energy_normalization", "peak"))
     drop_static_energy: bool = setting()
     pitch: bool = setting()
 
     normalization: str = setting(choices=("none", "utterance", "speaker"))
     normalize_variance: bool = setting()
-    normalize_pitch: bool = setting()
+    normalize_pitch: bool = setting(used=when("pitch"))
 
     deltas: int = setting(0, 3)
-    delta_radius: int = setting(1, 100)
-    acceleration_radius: int = setting(1, 100)
-    third_radius: int = setting(1, 100)
-    simple_differences: bool = setting()
+    delta_radius: int = setting(1, 100, used=when("deltas"))
+    acceleration_radius: int = setting(1, 100, used=when("deltas", 2, 3))
+    third_radius: int = setting(1, 100, used=when("deltas", 3))
+    simple_differences: bool = setting(used=when("deltas"))
     modulation_terms: int = setting(0, 20)
-    modulation_radius: int = setting(1, 100)
+    modulation_radius: int = setting(1, 100, used=when("modulation_terms"))
     splice: int = setting(0, 50)
 
     learn_preemphasis: bool = setting()

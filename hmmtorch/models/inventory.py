@@ -12,7 +12,7 @@ from hmmtorch.graphs import topology as presets
 from hmmtorch.graphs.topology import MAX_STATES, PRESETS, Topology
 from hmmtorch.graphs.units import CONTEXTS, PAUSES, SHORT_PAUSE, SILENCE, UnitSet
 from hmmtorch.models.edge_units import edge_units
-from hmmtorch.settings import Settings, check_choice, check_range, setting
+from hmmtorch.settings import Settings, check_choice, check_range, setting, unless, when
 from hmmtorch.text.lexicon import Lexicon
 
 
@@ -21,23 +21,23 @@ class ModelConfig(Settings, source=["model/monophone"], place="model"):
 
     units: str = setting(choices=("phone", "syllable", "word"))
     states: int = setting(1, MAX_STATES)
-    states_by_class: dict[str, int] = setting()
-    states_per_phone: float = setting(0, MAX_STATES)
+    states_by_class: dict[str, int] = setting(used=unless("edges"))
+    states_per_phone: float = setting(0, MAX_STATES, used=unless("units", "phone"))
     components: int = setting(1)
-    topology: str = setting(choices=PRESETS)
-    topologies: str | None = setting()
+    topology: str = setting(choices=PRESETS, used=unless("edges"))
+    topologies: str | None = setting(used=unless("edges"))
     straighten: bool = setting()
     start: str = setting(choices=("flat", "boundaries"))
-    short_pause: bool = setting()
+    short_pause: bool = setting(used=unless("edges"))
     learn_pronunciations: bool = setting()
     learn_pauses: bool = setting()
     context: str = setting(choices=CONTEXTS)
-    word_position: bool = setting()
-    tied_states: int | None = setting(1)
-    min_tied_frames: float = setting()
-    questions: str | None = setting()
+    word_position: bool = setting(used=unless("context", "none"))
+    tied_states: int | None = setting(1, used=unless("context", "none"))
+    min_tied_frames: float = setting(used=unless("context", "none"))
+    questions: str | None = setting(used=unless("context", "none"))
     lda_dimension: int | None = setting(1)
-    lda_radius: int = setting(0, 20)
+    lda_radius: int = setting(0, 20, used=when("lda_dimension"))
     fmllr: bool = setting()
     edges: bool = setting()
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.ops.warping.rules import METRICS, make_rules
-from hmmtorch.settings import Settings, setting
+from hmmtorch.settings import Settings, setting, unless
 
 
 class TemplateConfig(Settings, source=["templates/default"], place="templates"):
@@ -14,14 +14,14 @@ class TemplateConfig(Settings, source=["templates/default"], place="templates"):
     endpoints: bool = setting()
     mean_share: float = setting(0, 1)
     delta_weight: float | None = setting(0, 100)
-    length: int | None = setting(2, 1000)
+    length: int | None = setting(2, 1000, used=unless("alignment", "shift"))
     alignment: str = setting(choices=("dtw", "linear", "events", "shift"))
     step: str = setting()
     window: int | None = setting()
     window_type: str = setting()
-    metric: str = setting(choices=("chord", *METRICS))
+    metric: str = setting(choices=("chord", *METRICS), used=unless("alignment", "shift"))
     first_weight: float = setting()
-    neighbours: int = setting(1, 1000)
+    neighbours: int = setting(1, 1000, used=unless("units", "words"))
     rejection_distance: float | None = setting(0, 1e30)
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 import time
 
 from hmmtorch.errors import InputError
-from hmmtorch.settings import Settings, check_range, setting
+from hmmtorch.settings import Settings, check_range, setting, when
 
 MAX_CANDIDATE_STATES = 48
 
@@ -16,7 +16,7 @@ class SearchConfig(Settings, source=["topology:search"], place="search"):
     objectives: list[str] = setting()
     sizes: list[float] = setting()
     equal_size: bool = setting()
-    gaussians: list[float] = setting()
+    gaussians: list[float] = setting(used=when("equal_size"))
     too_short: float = setting(0, 1)
     min_segments: int = setting(2, 1e9)
     max_segments: int = setting(2, 1e9)

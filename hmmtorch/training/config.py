@@ -8,7 +8,7 @@ from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.graphs.lang import TOPOLOGIES
 from hmmtorch.models.inventory import ModelConfig
 from hmmtorch.models.scorer import Scorer
-from hmmtorch.settings import Settings, setting
+from hmmtorch.settings import Settings, setting, when
 
 
 class Schedule(Settings, source=["train:schedule"], place="schedule"):
@@ -24,7 +24,7 @@ class Schedule(Settings, source=["train:schedule"], place="schedule"):
     realignments: int = setting(0, 1000)
     batch_frames: int = setting(1, 1e9)
     map_passes: int = setting(0, 1000)
-    map_prior_frames: float = setting(1e-3, 1e9)
+    map_prior_frames: float = setting(1e-3, 1e9, used=when("map_passes"))
     acoustic_scale: float = setting(1e-6, 1)
     keep_boundaries: bool = setting()
 
@@ -48,16 +48,16 @@ class CriterionConfig(Settings, source=["criterion/none"], place="criterion"):
     weight_decay: float = setting()
     optimizer: str = setting(choices=("adamw", "muon"))
     frozen: list[str] = setting()
-    acoustic_scale: float = setting(1e-9)
-    word_penalty: float = setting(-1e6, 1e6)
-    boost: float = setting()
-    ml_weight: float = setting()
+    acoustic_scale: float = setting(1e-9, used=when("name", "mmi", "mce"))
+    word_penalty: float = setting(-1e6, 1e6, used=when("name", "mmi", "mce"))
+    boost: float = setting(used=when("name", "mmi"))
+    ml_weight: float = setting(used=when("name", "mmi", "mce"))
     frame_weight: float = setting()
-    frame_epochs: int = setting()
-    rivals: int = setting(1, 1000)
-    slope: float = setting(1e-9)
-    eta: float = setting(1e-9)
-    margin: float = setting()
+    frame_epochs: int = setting(used=when("frame_weight"))
+    rivals: int = setting(1, 1000, used=when("name", "mce"))
+    slope: float = setting(1e-9, used=when("name", "mce"))
+    eta: float = setting(1e-9, used=when("name", "mce"))
+    margin: float = setting(used=when("name", "mce"))
 
     @property
     def is_on(self) -> bool:
@@ -73,8 +73,8 @@ class LangConfig(Settings, source=["train:lang"], place="lang"):
 
     topology: str = setting(choices=TOPOLOGIES)
     start: str = setting(choices=("gaussians", "flat"))
-    tied_states: int | None = setting(1)
-    min_tied_frames: float = setting()
+    tied_states: int | None = setting(1, used=when("start", "gaussians"))
+    min_tied_frames: float = setting(used=when("start", "gaussians"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,7 +96,7 @@ class TrainingConfig(Settings):
     criterion: CriterionConfig = setting()
     augment: AugmentConfig = setting()
     module: dict[str, Any] = setting(default=None)
-    lang: LangConfig = setting()
+    lang: LangConfig = setting(used=when("module"))
     seed: int = setting(0, 2**31 - 1, default=0)
 
     @property

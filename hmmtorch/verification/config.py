@@ -7,7 +7,7 @@ from typing import Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
-from hmmtorch.settings import Settings, check_choice, setting
+from hmmtorch.settings import Settings, check_choice, setting, when
 from hmmtorch.verification.criterion import CRITERIA
 from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES
 from hmmtorch.verification.fusion import FUSIONS
@@ -40,7 +40,7 @@ class FusionConfig(Settings, source=["verifier:fusion"], place="fusion"):
     kind: str = setting(choices=FUSIONS)
     hidden: int = setting(1, 256)
     greedy: bool = setting()
-    max_sources: int = setting(1, 1000)
+    max_sources: int = setting(1, 1000, used=when("greedy"))
     oov_share: float = setting(0.001, 0.99)
 
 

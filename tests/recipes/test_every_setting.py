@@ -198,7 +198,8 @@ def test_the_front_ends_keys(tiny_corpus, capsys):
     wave = torch.from_numpy(soundfile.read(tiny_corpus.train[0].audio.path, dtype="float32")[0])
 
     def result_of(config, given):
-        check_given(settings(TrainRecipe, config), tiny_corpus, given)
+        recipe = settings(TrainRecipe, config)
+        check_given(recipe, recipe.rules(tiny_corpus), given)
         features = plain(config.features)
         front_end = ht.FrontEnd(ht.FrontEndConfig(**features | {"sample_rate": features["sample_rate"] or 16000}))
         return digest(front_end(wave[None])[0], len(list(front_end.parameters())))
