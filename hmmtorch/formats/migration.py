@@ -52,6 +52,8 @@ def _renamed_weights(tensors: Mapping[str, Tensor]) -> Tensors:
 
 
 def _from_format_1(description: Description) -> None:
+    for settings in description["settings"], *description["tuning"]:
+        settings.setdefault("max_active", 2000)
     front_end = description["model"]["front_end"]
     if front_end["kind"] == "pretrained":
         # Its features went through the encoder's last norm, whichever layer they came from.

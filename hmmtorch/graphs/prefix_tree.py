@@ -86,7 +86,7 @@ def prefix_tree(
     entries = [(number, way, way.sounds or (SILENCE,)) for number, ways in enumerate(spoken) for way in ways]
     if not any(way.sounds for _, way, _ in entries):
         raise InputError("None of the grammar's words has a sound in the lexicon. Give a lexicon that holds them.")
-    builder = _Builder(units, [sounds for *_, sounds in entries], [words[number] for number, *_ in entries])
+    builder = _TreeBuilder(units, [sounds for *_, sounds in entries], [words[number] for number, *_ in entries])
     order = builder.order.tolist()
     ways = [entries[index][1] for index in order]
     builder.add_words(np.log([max(way.probability, 1e-30) for way in ways]))
@@ -109,7 +109,7 @@ def prefix_tree(
     return PrefixTree(network, kind[network.use], branch[network.use], builder.branches, word, terms, words, ways)
 
 
-class _Builder:
+class _TreeBuilder:
     """Collects *uses*: null nodes and units, as `join_units` takes them. Use 0 starts, and use 1 ends."""
 
     def __init__(self, units: UnitSet, spellings: list[tuple[str, ...]], owners: list[str]) -> None:

@@ -117,7 +117,7 @@ def pronounce_network(grammar: WordNetwork, lexicon: Lexicon, units: UnitSet, al
     _check_size(sum(1 if word is None else least[word] for word in grammar.words))
     silent, automatic = _silent_words(spoken), not places_silence(grammar, spoken)
     sounds_like, extra_delimiter = _homophones(spoken), 0.0 if aligning else EXTRA_DELIMITER_LOG_WEIGHT
-    builder = _Builder(units)
+    builder = _GraphBuilder(units)
     graph = builder.graph
     onward = grammar.neighbours()
     entries = [graph.add(Node()) for _ in grammar.words]
@@ -254,7 +254,7 @@ def _pronunciations(word: str, lexicon: Lexicon) -> tuple[Pronunciation, ...]:
     return lexicon[entry]
 
 
-class _Builder:
+class _GraphBuilder:
     def __init__(self, units: UnitSet) -> None:
         self.units = units
         self.graph = UnitGraph()

@@ -22,7 +22,7 @@ _BYTES_PER_CELL = 64
 _CUDA_ROOM = 4
 
 
-class Arcs(NamedTuple):
+class PaddedArcs(NamedTuple):
     """Each graph's arcs (G, A), padded with weights of -inf."""
 
     src: Tensor
@@ -40,7 +40,7 @@ class Costs(NamedTuple):
     prefix: Tensor  # (n + 1, B, S) the mean cost of the paths that make up `entry`
 
 
-class Segment(NamedTuple):
+class ForwardSegment(NamedTuple):
     """The forward recursion over n frames."""
 
     remaining: Tensor  # (B,) frames from the segment's start to each utterance's end
@@ -52,21 +52,21 @@ class Segment(NamedTuple):
 class Steps(Protocol):
     """The recursions over one segment. Each fills its arguments in place."""
 
-    def advance(self, segment: Segment, maximize: bool) -> Tensor:
+    def advance(self, segment: ForwardSegment, maximize: bool) -> Tensor:
         """Fill `entry` and `prefix` from their first rows. Returns what it took off each frame's scores (n, B)."""
 
-    def retreat(self, segment: Segment, occupancy: Tensor, excess: Tensor | None, counts: Tensor | None) -> None:
+    def retreat(self, segment: ForwardSegment, occupancy: Tensor, excess: Tensor | None, counts: Tensor | None) -> None:
         """Add to each row of `occupancy` (n + 1, B, S) what flows back from the next, and that flow to `counts` (B, A).
 
         With costs, `excess` is occupancy times how far the mean cost of the paths through a cell exceeds that of all
         paths, and `counts` gathers the same for arcs.
         """
 
-    def trace(self, segment: Segment, states: Tensor, arcs: Tensor) -> None:
+    def trace(self, segment: ForwardSegment, states: Tensor, arcs: Tensor) -> None:
         """Fill `states` (n + 1, B) backwards from any that is not -1, and `arcs` (n, B) with the arcs taken."""
 
 
-StepsFactory = Callable[[Arcs, torch.dtype], Steps]
+StepsFactory = Callable[[PaddedArcs, torch.dtype], Steps]
 
 
 class _Sweep:
@@ -93,7 +93,7 @@ class _Sweep:
         # One more entry, for a graph without arcs to point its padding at.
         src, dst = (torch.cat([ends, ends.new_zeros(1)])[arc_index] * is_arc for ends in (trellis.src, trellis.dst))
         self.steps = make_steps(
-            Arcs(src, dst, weight.contiguous(), self.sizes[1], trellis.state_counts), trellis.scores.dtype
+            PaddedArcs(src, dst, weight.contiguous(), self.sizes[1], trellis.state_counts), trellis.scores.dtype
         )
         self.weight_costs = self._padded_weight_costs() if costs else ()
         self._run(init.expand(self.batch, -1), final)
@@ -130,7 +130,7 @@ class _Sweep:
         values = values[:, start : start + self.span].transpose(0, 1)
         return values.gather(2, self.pdf.expand(len(values), -1, -1)).to(self.wide).contiguous()
 
-    def _segment(self, start: int, entry: Tensor, prefix: Tensor | None) -> tuple[Segment, Tensor]:
+    def _segment(self, start: int, entry: Tensor, prefix: Tensor | None) -> tuple[ForwardSegment, Tensor]:
         scores, remaining = self._by_state(self.trellis.scores, start), self.trellis.lengths - start
         is_frame = torch.arange(len(scores), device=scores.device)[:, None] < remaining
         scores = scores.where(is_frame[..., None] & self.is_state, -math.inf)
@@ -143,10 +143,10 @@ class _Sweep:
             frame_costs = _finite(self._by_state(self.costs[0], start)) * is_frame[..., None]
             costs = Costs(self.weight_costs[0], frame_costs, torch.zeros_like(entries))
             costs.prefix[0] = prefix
-        segment = Segment(remaining, scores.where(is_valid, -math.inf).contiguous(), entries, costs)
+        segment = ForwardSegment(remaining, scores.where(is_valid, -math.inf).contiguous(), entries, costs)
         return segment, self.steps.advance(segment, self.maximize)
 
-    def backwards(self) -> Iterator[tuple[int, Segment]]:
+    def backwards(self) -> Iterator[tuple[int, ForwardSegment]]:
         """Each segment with its first frame, latest first."""
         for index, (start, entry, prefix) in enumerate(reversed(self.checkpoints)):
             if index > 0:
@@ -159,7 +159,7 @@ def _finite(costs: Tensor) -> Tensor:
     return costs.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _seeded(segment: Segment, at_end: Tensor, carried: Tensor, fill: int = 0) -> Tensor:
+def _seeded(segment: ForwardSegment, at_end: Tensor, carried: Tensor, fill: int = 0) -> Tensor:
     """(n + 1, B, ...) with `at_end` at each utterance's last frame, and `carried` from the next segment."""
     frames = torch.arange(len(segment.entry), device=at_end.device)
     is_last = frames[:, None] == segment.remaining - 1

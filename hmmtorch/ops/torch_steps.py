@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from hmmtorch.ops.segmented import Arcs, Segment
+from hmmtorch.ops.segmented import ForwardSegment, PaddedArcs
 
 
 class TorchSteps:
     """`segmented.Steps`, with a few batched gathers and scatters per frame."""
 
-    def __init__(self, arcs: Arcs, precision: torch.dtype) -> None:
+    def __init__(self, arcs: PaddedArcs, precision: torch.dtype) -> None:
         self.arcs = arcs
 
-    def advance(self, segment: Segment, maximize: bool) -> Tensor:
+    def advance(self, segment: ForwardSegment, maximize: bool) -> Tensor:
         _, scores, entry, costs = segment
         dst = self.arcs.dst.expand(entry.shape[1], -1)
         shifts = scores.new_zeros(scores.shape[:2])
@@ -32,7 +32,7 @@ class TorchSteps:
                 costs.prefix[t + 1].scatter_add_(1, dst, self._shares(segment, t, arriving) * self._costs(segment, t))
         return shifts
 
-    def retreat(self, segment: Segment, occupancy: Tensor, excess: Tensor | None, counts: Tensor | None) -> None:
+    def retreat(self, segment: ForwardSegment, occupancy: Tensor, excess: Tensor | None, counts: Tensor | None) -> None:
         src, dst = (ends.expand(occupancy.shape[1], -1) for ends in self.arcs[:2])
         for t in reversed(range(len(segment.scores))):
             # A frame's occupancies add up to 1; dividing by their sum stops rounding from building up.
@@ -47,7 +47,7 @@ class TorchSteps:
             if counts is not None:
                 counts += flow
 
-    def trace(self, segment: Segment, states: Tensor, arcs: Tensor) -> None:
+    def trace(self, segment: ForwardSegment, states: Tensor, arcs: Tensor) -> None:
         src = self.arcs.src.expand(states.shape[1], -1)
         for t in reversed(range(len(arcs))):
             best = self._arriving(segment, t).where(self.arcs.dst == states[t + 1, :, None], -math.inf).argmax(1)
@@ -55,15 +55,15 @@ class TorchSteps:
             arcs[t] = best.where(on_path, -1)
             states[t] = src.gather(1, best[:, None])[:, 0].where(on_path, states[t])
 
-    def _arriving(self, segment: Segment, t: int) -> Tensor:
+    def _arriving(self, segment: ForwardSegment, t: int) -> Tensor:
         """The log weight of the paths that leave frame t by each arc. (B, A)."""
         leaving = segment.entry[t] + segment.scores[t]
         return leaving.gather(1, self.arcs.src.expand(len(leaving), -1)) + self.arcs.weight
 
-    def _shares(self, segment: Segment, t: int, arriving: Tensor) -> Tensor:
+    def _shares(self, segment: ForwardSegment, t: int, arriving: Tensor) -> Tensor:
         return (arriving - _or_zero(segment.entry[t + 1]).gather(1, self.arcs.dst.expand_as(arriving))).exp()
 
-    def _costs(self, segment: Segment, t: int) -> Tensor:
+    def _costs(self, segment: ForwardSegment, t: int) -> Tensor:
         """The mean cost of the paths that leave frame t by each arc. (B, A)."""
         assert segment.costs is not None
         arc, frame, prefix = segment.costs
