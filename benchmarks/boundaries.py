@@ -69,7 +69,7 @@ def errors(grids: Path, reference: Times, languages: list[str]) -> list[np.ndarr
     by_language = defaultdict(list)
     for word, true in reference.items():
         path = grids / word[:3] / f"{word}.TextGrid"
-        phones = dict(read_textgrid(path))["phones"] if path.exists() else []
+        phones = {tier.name: tier.intervals for tier in read_textgrid(path)}["phones"] if path.exists() else []
         found = [phone.start for phone in phones] + [phone.end for phone in phones[-1:]]
         own = 1000 * np.abs(np.subtract(found, true)) if len(found) == len(true) else np.full(len(true), FAILED_MS)
         by_language[word[:3]].append(own.round(3))

@@ -13,8 +13,9 @@ from benchmarks.long_audio import SECONDS, measure
 from benchmarks.timing import Row
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.formats.audio import read_audio
-from hmmtorch.formats.textgrid import read_textgrid, write_textgrid
+from hmmtorch.formats.textgrid import Tier, read_textgrid, write_textgrid
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.segments import Segment
 
 PLACES, UTTERANCES_A_PLACE = 10, 3
 
@@ -27,7 +28,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         said = write_conversation(Path(scratch, "hour.wav"), corpus)
         aligning = measure(threads, "align", run / "model", Path(scratch, "hour.wav"), "--out", Path(scratch, "out"))
-        tiers = dict(read_textgrid(Path(scratch, "out", "hour.TextGrid")))
+        tiers = {tier.name: tier.intervals for tier in read_textgrid(Path(scratch, "out", "hour.TextGrid"))}
     found = {speaker: [word.label for word in tiers[f"{speaker} - words"]] for speaker in said}
     note = f"{sum(map(len, found.values()))} of {sum(map(len, said.values()))} words out, in {aligning.seconds:.0f} s"
     note += "; the same words" if found == said else f"; OTHER WORDS, in {', '.join(tiers)}"
@@ -48,7 +49,7 @@ def misplaced(recognizer: Recognizer, utterances: Sequence[Utterance], count: in
 
 def write_conversation(path: Path, corpus: Corpus) -> dict[str, list[str]]:
     """An hour on one channel, with a TextGrid. Each turn begins a second before the last ends. Returns the words."""
-    rate, tiers = corpus.sample_rate, dict[str, list[tuple[float, float, str]]](Ann=[], Bob=[])
+    rate, tiers = corpus.sample_rate, dict[str, list[Segment[float]]](Ann=[], Bob=[])
     mixed, free, start = np.zeros((SECONDS + 30) * rate, np.float32), dict.fromkeys(tiers, 0), 0
     for speaker, utterance in zip(cycle(tiers), cycle(corpus.test + corpus.validation + corpus.train)):
         if (start := max(start, free[speaker])) >= SECONDS * rate:
@@ -56,8 +57,8 @@ def write_conversation(path: Path, corpus: Corpus) -> dict[str, list[str]]:
         samples = read_audio(utterance.audio).samples
         free[speaker] = start + len(samples)
         mixed[start : free[speaker]] += samples / 2
-        tiers[speaker].append((start / rate, free[speaker] / rate, " ".join(utterance.words)))
+        tiers[speaker].append(Segment(" ".join(utterance.words), start / rate, free[speaker] / rate))
         start = max(free[speaker] - rate, 0)
     soundfile.write(path, mixed, rate)
-    write_textgrid(path.with_suffix(".TextGrid"), tiers, len(mixed) / rate)
-    return {speaker: " ".join(text for *_, text in own).split() for speaker, own in tiers.items()}
+    write_textgrid(path.with_suffix(".TextGrid"), [Tier(*each) for each in tiers.items()], len(mixed) / rate)
+    return {speaker: " ".join(turn.label for turn in turns).split() for speaker, turns in tiers.items()}

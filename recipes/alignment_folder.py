@@ -18,12 +18,14 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.ctm import CtmWord, read_ctm, write_ctm
 from hmmtorch.formats.elan import write_elan
+from hmmtorch.formats.ids import unused_name
 from hmmtorch.formats.own_files import OwnFiles
 from hmmtorch.formats.table import write_table
-from hmmtorch.formats.textgrid import PointTier, unused_name, write_textgrid
+from hmmtorch.formats.textgrid import Tier, write_textgrid
 from hmmtorch.htk.formats.labels import Label, read_mlf, write_mlf
 from hmmtorch.report.review import review_page
 from hmmtorch.results import Alignment, Word
+from hmmtorch.segments import Segment
 from hmmtorch.text.lexicon import Lexicon, read_lexicon, write_lexicon
 
 from .aligned_recordings import Entry, audio_digest, path_from, read_entries, write_entries
@@ -36,7 +38,6 @@ _FIT_COLUMNS = "file", "fit", "words", "worst_word", "worst_word_start", "unknow
 _WORD_COLUMNS = "file", "word", "start", "end", "confidence", "score", "speaker"
 # A spreadsheet holds no more characters than this in a cell.
 _LONGEST_CELL = 32_000
-_Intervals = list[tuple[float, float, str]]
 
 
 class AlignmentFolder:
@@ -108,23 +109,20 @@ class AlignmentFolder:
     def add(self, file: AlignedFile) -> None:
         audio, transcript = file.recording.audio.path, file.recording.transcript
         base, suffix = f"{self.path}/{self._stems[audio]}", transcript.suffix.lower() if transcript else ""
-        (tiers, speakers), words = _tiers(file.tracks), _in_order(file.tracks, "words")
+        tiers, words = _tiers(file.tracks), _in_order(file.tracks, "words")
         if self.format == "elan" and suffix == ".eaf":
-            self._own.write(Path(f"{base}.eaf"), write_elan, tiers, speakers, audio, transcript, self._encoding)
+            self._own.write(Path(f"{base}.eaf"), write_elan, tiers, audio, transcript, self._encoding)
         elif self.format in ("textgrid", "elan"):
-            own, points = list(tiers), set()
+            aligned = {tier.name for tier in tiers}
             for tier in (
                 read_tiers(transcript, self._encoding, True) if transcript and suffix in TIERED_SUFFIXES else ()
             ):
-                kept = unused_name(f"{tier.name} (given)" if tier.name in own else tier.name, tiers)
-                is_points = isinstance(tier, PointTier)
-                # ELAN has no points, so each lasts a millisecond.
-                tiers[kept] = [(start, end + 0.001 * is_points, label) for start, end, label, _ in tier.intervals]
-                points |= {kept} if is_points else set()
+                name = f"{tier.name} (given)" if tier.name in aligned else tier.name
+                tiers.append(tier._replace(name=unused_name(name, [each.name for each in tiers])))
             if self.format == "elan":
-                self._own.write(Path(f"{base}.eaf"), write_elan, tiers, speakers, audio)
+                self._own.write(Path(f"{base}.eaf"), write_elan, tiers, audio)
             else:
-                self._own.write(Path(f"{base}.TextGrid"), write_textgrid, tiers, file.whole.duration, points)
+                self._own.write(Path(f"{base}.TextGrid"), write_textgrid, tiers, file.whole.duration)
         elif self.format == "json":
             content = {"id": self._ids[audio], **asdict(replace(file.whole, words=[], phones=[]))}
             content["words"] = [asdict(word) | _whose(track) for word, track in words]
@@ -217,15 +215,16 @@ class AlignmentFolder:
         return faults
 
 
-def _tiers(tracks: Sequence[Track]) -> tuple[dict[str, _Intervals], dict[str, str | None]]:
-    """Named as the Montreal Forced Aligner names them, and each one's speaker."""
-    tiers, speakers, names = {}, {}, list[str]()
+def _tiers(tracks: Sequence[Track]) -> list[Tier]:
+    """Each speaker's words and phones, in tiers that are named as the Montreal Forced Aligner names them."""
+    tiers, names = [], list[str]()
     for track in tracks:
         names.append(unused_name(track.speaker or "", names))
-        for kind, own in ("words", track.words), ("phones", track.phones):
+        for kind, spoken in ("words", track.words), ("phones", track.phones):
             name = f"{names[-1]} - {kind}" if track.speaker else kind + names[-1]
-            tiers[name], speakers[name] = [(each.start, each.end, each.text) for each in own], track.speaker
-    return tiers, speakers
+            intervals = [Segment(each.text, each.start, each.end) for each in spoken]
+            tiers.append(Tier(name, intervals, participant=track.speaker))
+    return tiers
 
 
 def _in_order(tracks: Sequence[Track], kind: str) -> list[tuple[Word, Track]]:

@@ -5,8 +5,9 @@ from bisect import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hmmtorch.formats.elan import ElanTier
-from hmmtorch.formats.textgrid import Interval, Tier, unused_name
+from hmmtorch.formats.ids import unused_name
+from hmmtorch.formats.textgrid import Tier
+from hmmtorch.segments import Segment
 
 WORDS, SENTENCES, SPEAKER = range(3)
 _PHONES = re.compile(r"phon(e|es|eme|emes)|segments?|mau", re.IGNORECASE)
@@ -38,18 +39,18 @@ _SAME_SECONDS = 0.003
 class SpokenTier(NamedTuple):
     """`kind` is what its name says that it holds: `WORDS`, `SENTENCES`, or else whatever a `SPEAKER` says."""
 
-    tier: ElanTier
+    tier: Tier
     kind: int
     speaker: str | None
-    phones: list[Interval]
+    phones: Sequence[Segment[float]]
 
 
-def spoken_tiers(given: Sequence[Tier | ElanTier], wanted: Sequence[str] = ()) -> tuple[list[SpokenTier], list[str]]:
+def spoken_tiers(given: Sequence[Tier], wanted: Sequence[str] = ()) -> tuple[list[SpokenTier], list[str]]:
     """The tiers of speech, one for each speaker, and the names of the others that hold anything.
 
     They are those that are `wanted`, or else all but the tiers that annotate another, by their names or their times.
     """
-    tiers = [ElanTier(*tier) for tier in given if tier.intervals]
+    tiers = [tier for tier in given if tier.intervals]
     phones = {_speaker_in(t.name, _PHONES): t for t in reversed(tiers) if _speaker_in(t.name, _PHONES) is not None}
     candidates = []
     for tier in tiers:
@@ -99,9 +100,9 @@ def _holds_codes(each: SpokenTier) -> bool:
     return is_numbered and (not is_named or all("_" in interval.label for interval in each.tier.intervals))
 
 
-def _roots(tiers: Sequence[Tier | ElanTier]) -> dict[str, str]:
+def _roots(tiers: Sequence[Tier]) -> dict[str, str]:
     """For each tier that has a parent, the name of the tier at the top of its family."""
-    roots = {tier.name: tier.parent for tier in tiers if isinstance(tier, ElanTier) and tier.parent}
+    roots = {tier.name: tier.parent for tier in tiers if tier.parent}
     # Each round halves the way to the top.
     for _ in range(len(roots).bit_length()):
         roots = {name: roots.get(parent, parent) for name, parent in roots.items()}
@@ -117,13 +118,13 @@ def _annotates(each: SpokenTier, other: SpokenTier, roots: dict[str, str]) -> bo
         return True
     if tier.participant and base.participant:
         return False
-    starts, ends = zip(*(interval[:2] for interval in base.intervals), strict=True)
+    starts, ends = zip(*((interval.start, interval.end) for interval in base.intervals), strict=True)
     if tier.name != base.name and other.kind != SPEAKER and (other.speaker is None or each.speaker is None):
         # Beside a tier that is named for what it holds, another speaker would take turns.
         begun = (bisect(starts, own.end - _SAME_SECONDS) for own in tier.intervals)
         beside = sum(n > 0 and ends[n - 1] > own.start for n, own in zip(begun, tier.intervals, strict=True))
         return 4 * beside > 3 * len(tier.intervals)
-    if [own[:3] for own in tier.intervals] == [own[:3] for own in base.intervals]:
+    if tier.intervals == base.intervals:
         return True
     # Two speakers may overlap, but do not time after time start and stop together.
     own_starts, own_ends = sorted(own.start for own in tier.intervals), sorted(own.end for own in tier.intervals)

@@ -3,11 +3,11 @@
 import os
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hmmtorch.data.corpus import Segment
 from hmmtorch.data.tiers import WORDS, spoken_tiers
@@ -17,7 +17,7 @@ from hmmtorch.formats.elan import read_elan
 from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.recognized import json_cues, table_cues, timed_header
 from hmmtorch.formats.text import read_text
-from hmmtorch.formats.textgrid import Interval, Tier, read_textgrid
+from hmmtorch.formats.textgrid import Tier, read_textgrid
 from hmmtorch.text.prose import NOT_SPOKEN, tokenize
 from hmmtorch.text.turns import Turn, label_note, speaker_labels, split_turns
 
@@ -89,7 +89,7 @@ def read_passages(
             f"speech is taken from {taken}, and not from {some_words(unused)}; see --tiers or data.tiers."
         ] * bool(unused)
         parts = [
-            (_cues(tier.wholes or tier.intervals, speaker), kind == WORDS and tier.is_timed, phones)
+            (_cues(tier.wholes or tier.intervals, tier.lines, speaker), kind == WORDS and tier.is_timed, phones)
             for tier, kind, speaker, phones in spoken
         ]
     else:
@@ -106,10 +106,10 @@ def read_passages(
     return sorted(passages, key=lambda passage: passage.start or 0.0)
 
 
-def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Any]:
+def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Tier]:
     """The tiers of a TextGrid or an ELAN file, with their names and intervals."""
     is_elan = Path(path).suffix.lower() == ".eaf"
-    return read_elan(path, encoding).tiers if is_elan else list[Tier](read_textgrid(path, encoding, points))
+    return read_elan(path, encoding).tiers if is_elan else read_textgrid(path, encoding, points)
 
 
 def _timed_text(text: str, path: str | os.PathLike[str], suffix: str) -> list[Cue] | None:
@@ -119,11 +119,11 @@ def _timed_text(text: str, path: str | os.PathLike[str], suffix: str) -> list[Cu
         return table_cues(text, Path(path))
     if suffix in SUBTITLE_SUFFIXES or is_subtitles(text):
         return parse_subtitles(text, path)
-    intervals = _timed_lines(text)
-    return parse_stamped(text, path) if intervals is None else _cues(intervals, None)
+    tier = _timed_lines(text)
+    return parse_stamped(text, path) if tier is None else _cues(tier.intervals, tier.lines, None)
 
 
-def _timed_lines(text: str) -> list[Interval] | None:
+def _timed_lines(text: str) -> Tier | None:
     """HTK's labels in units of 100 ns, or Audacity's in seconds. None for text that only begins with numbers."""
     # Audacity gives a label's frequencies on a line of their own, after a backslash.
     lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "\\"]
@@ -131,21 +131,22 @@ def _timed_lines(text: str) -> list[Interval] | None:
     if not lines or len(matches) < len(lines):
         return None
     in_seconds = any(not match[2].isdigit() for _, match in matches)
-    intervals = []
+    intervals, line_of = [], {}
     for number, match in matches:
         label = match[3] or ""
         start, end = (float(match[n].replace(",", ".")) / (1 if in_seconds else _HTK_TICKS_PER_SECOND) for n in (1, 2))
         # HTK may put a score after the label.
-        intervals.append(Interval(start, end, label if in_seconds else re.sub(r"\s-?\d+\.\d+$", "", label), number))
+        intervals.append(Segment(label if in_seconds else re.sub(r"\s-?\d+\.\d+$", "", label), start, end))
+        line_of[intervals[-1]] = number
     ordered = all(interval.start <= interval.end for interval in intervals)
     worded = any(character.isalpha() for interval in intervals for character in interval.label)
     plausible = intervals[-1].end >= 0.05 and (worded or "\t" in text or len(intervals) > 1)
-    return [interval for interval in intervals if interval.label] if ordered and plausible else None
+    return Tier("", [interval for interval in intervals if interval.label], line_of) if ordered and plausible else None
 
 
-def _cues(intervals: Sequence[Interval], speaker: str | None) -> list[Cue]:
+def _cues(intervals: Sequence[Segment[float]], lines: Mapping[Segment[float], int], speaker: str | None) -> list[Cue]:
     spoken = (interval for interval in intervals if interval.label.lower() not in _PAUSE_LABELS)
-    return [Cue(max(start, 0.0), end, ((speaker, label),), line) for start, end, label, line in spoken]
+    return [Cue(max(each.start, 0.0), each.end, ((speaker, each.label),), lines.get(each, 1)) for each in spoken]
 
 
 def _with_speakers(cues: Sequence[Cue], labels: set[str]) -> list[Passage]:
@@ -161,7 +162,9 @@ def _with_speakers(cues: Sequence[Cue], labels: set[str]) -> list[Passage]:
     return passages
 
 
-def _passages(labelled: list[Passage], tier_count: int, are_words: bool, phones: list[Interval]) -> list[Passage]:
+def _passages(
+    labelled: list[Passage], tier_count: int, are_words: bool, phones: Sequence[Segment[float]]
+) -> list[Passage]:
     """Sentences as they are, and timed words joined into runs."""
     words = [(Segment(p.text, p.start, p.end), p) for p in labelled if p.start is not None and p.end is not None]
     if not words or len(words) < len(labelled) or any(len(tokenize(word.label)) > 1 for word, _ in words):
@@ -178,7 +181,7 @@ def _passages(labelled: list[Passage], tier_count: int, are_words: bool, phones:
         if not run or word.start - run[-1].end >= pause - 1e-9 or passage.speaker != first.speaker:
             runs.append((passage, []))
         runs[-1][1].append(word)
-    sounds = [Segment(cue.turns[0][1], cue.start, cue.end or 0.0) for cue in _cues(phones, None)]
+    sounds = [Segment(cue.turns[0][1], cue.start, cue.end or 0.0) for cue in _cues(phones, {}, None)]
     middles, passages = [(sound.start + sound.end) / 2 for sound in sounds], []
     for first, run in runs:
         start, end = run[0].start, run[-1].end

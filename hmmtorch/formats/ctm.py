@@ -4,12 +4,11 @@ import math
 import os
 import re
 from collections.abc import Iterable, Sequence
-from itertools import count
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.ids import safe_id
+from hmmtorch.formats.ids import safe_id, unused_name
 from hmmtorch.formats.text import numbered_lines
 
 _MARKS = _BEGIN, _NEXT, _END = "<ALT_BEGIN>", "<ALT>", "<ALT_END>"
@@ -77,8 +76,7 @@ def write_ctm(path: str | os.PathLike[str], words: Iterable[CtmWord]) -> None:
     ids: dict[str, str] = {}
     taken: set[str] = set()
     for name in sorted({word.recording for word in words}, key=lambda name: (safe_id(name) != name, name)):
-        candidates = (f"{safe_id(name)}-{number}" if number > 1 else safe_id(name) for number in count(1))
-        ids[name] = next(candidate for candidate in candidates if candidate not in taken)
+        ids[name] = unused_name(safe_id(name), taken, "{}-{}")
         taken.add(ids[name])
     lines = []
     for word in words:

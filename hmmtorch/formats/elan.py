@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import count, filterfalse
 from pathlib import Path, PurePosixPath
@@ -16,34 +16,20 @@ import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.ids import unused_name
 from hmmtorch.formats.text import decode_text, read_bytes
-from hmmtorch.formats.textgrid import Interval, unused_name
+from hmmtorch.formats.textgrid import Tier
+from hmmtorch.segments import Segment
 
 _SCHEMA = "{http://www.w3.org/2001/XMLSchema-instance}noNamespaceSchemaLocation"
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*>")
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-class ElanTier(NamedTuple):
-    """`is_timed` is False for a tier whose annotations only share their parent's time, which is divided evenly.
-
-    Its `wholes` are then its annotations joined for each stretch that does have times. A tier `is_coded` if its
-    annotations come from a controlled vocabulary.
-    """
-
-    name: str
-    intervals: list[Interval]
-    participant: str | None = None
-    parent: str | None = None
-    is_timed: bool = True
-    is_coded: bool = False
-    wholes: tuple[Interval, ...] = ()
-
-
 class ElanFile(NamedTuple):
     """Times are those of the first of the `media`, which are files' names."""
 
-    tiers: list[ElanTier]
+    tiers: list[Tier]
     media: list[str]
 
 
@@ -59,41 +45,49 @@ def read_elan(path: str | os.PathLike[str], encoding: str | None = None) -> Elan
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: has a faulty time or reference, {error}. Save it again from ELAN.") from None
     types = root.iter("LINGUISTIC_TYPE")
-    coded = {own.get("LINGUISTIC_TYPE_ID") for own in types if own.get("CONTROLLED_VOCABULARY_REF")}
+    coded = {kind.get("LINGUISTIC_TYPE_ID") for kind in types if kind.get("CONTROLLED_VOCABULARY_REF")}
     tiers = []
     for tier in root.iter("TIER"):
-        labels = {_id(own): (own.findtext("ANNOTATION_VALUE") or "").strip() for own in tier.iterfind("ANNOTATION/*")}
+        labels = {_id(each): each.findtext("ANNOTATION_VALUE", "").strip() for each in tier.iterfind("ANNOTATION/*")}
         names = sorted(filter(labels.get, labels), key=spans.__getitem__)
-        intervals = [Interval(*spans[name], labels[name], lines.get(name, 1)) for name in names]
+        intervals = {name: Segment(labels[name], *spans[name]) for name in names}
         shares = defaultdict(list)
         for name in filter(timed_by.__contains__, names):
             shares[timed_by[name]].append(name)
-        wholes = tuple(
-            Interval(*spans[whole], " ".join(map(labels.__getitem__, parts)), lines.get(parts[0], 1))
+        wholes = {
+            parts[0]: Segment(" ".join(map(labels.__getitem__, parts)), *spans[whole])
             for whole, parts in shares.items()
+        }
+        tiers.append(
+            Tier(
+                tier.get("TIER_ID", ""),
+                list(intervals.values()),
+                {interval: lines.get(name, 1) for name, interval in (*intervals.items(), *wholes.items())},
+                participant=tier.get("PARTICIPANT", "").strip() or None,
+                parent=tier.get("PARENT_REF"),
+                is_timed=tier.find("ANNOTATION/REF_ANNOTATION") is None,
+                wholes=list(wholes.values()),
+                is_coded=tier.get("LINGUISTIC_TYPE_REF") in coded,
+            )
         )
-        facts = tier.get("PARTICIPANT", "").strip() or None, tier.get("PARENT_REF")
-        is_timed, is_coded = tier.find("ANNOTATION/REF_ANNOTATION") is None, tier.get("LINGUISTIC_TYPE_REF") in coded
-        tiers.append(ElanTier(tier.get("TIER_ID", ""), intervals, *facts, is_timed, is_coded, wholes))
-    urls = (own.get("RELATIVE_MEDIA_URL") or own.get("MEDIA_URL", "") for own in root.iter("MEDIA_DESCRIPTOR"))
+    urls = (link.get("RELATIVE_MEDIA_URL") or link.get("MEDIA_URL", "") for link in root.iter("MEDIA_DESCRIPTOR"))
     return ElanFile(tiers, [_file_name(url) for url in urls])
 
 
 def write_elan(
     path: str | os.PathLike[str],
-    tiers: Mapping[str, Iterable[tuple[float, float, str]]],
-    participants: Mapping[str, str | None],
+    tiers: Sequence[Tier],
     media: Path,
     original: Path | None = None,
     encoding: str | None = None,
 ) -> None:
-    """Write tiers of (start, end, label), after all that the `original` holds. Its own give way if names clash."""
+    """Write `tiers` after all that the `original` file holds. A tier of the original is renamed if names clash."""
     root = _parse(original, encoding)[0] if original else _blank()
     header, order = root.find("HEADER"), root.find("TIME_ORDER")
     assert header is not None and order is not None
     _link(header, media, Path(path), original)
-    taken = {*tiers, *(tier.get("TIER_ID", "") for tier in root.iter("TIER"))}
-    renamed = {name: unused_name(f"{name} (given)", taken) for name in tiers}
+    taken = {tier.name for tier in tiers} | {tier.get("TIER_ID", "") for tier in root.iter("TIER")}
+    renamed = {tier.name: unused_name(f"{tier.name} (given)", taken) for tier in tiers}
     for element in root.iter():
         for key in "TIER_ID", "PARENT_REF":
             if element.get(key) in renamed:
@@ -102,19 +96,20 @@ def write_elan(
     slot_names, names = (filterfalse(used.__contains__, map(form.format, count(1))) for form in ("ts{}", "a{}"))
     kind, origin, last = unused_name("aligned", used), _origin(root), ""
     place = 1 + max(index for index, child in enumerate(root) if child.tag in ("TIME_ORDER", "TIER"))
-    for offset, (name, intervals) in enumerate(tiers.items()):
-        root.insert(place + offset, tier := Element("TIER", LINGUISTIC_TYPE_REF=kind, TIER_ID=name))
-        if participant := participants.get(name):
-            tier.set("PARTICIPANT", participant)
-        for start, end, label in intervals:
-            times = [max(round(1000 * time) - origin, 0) for time in (start, end)]
+    for offset, tier in enumerate(tiers):
+        root.insert(place + offset, element := Element("TIER", LINGUISTIC_TYPE_REF=kind, TIER_ID=tier.name))
+        if tier.participant:
+            element.set("PARTICIPANT", tier.participant)
+        for label, start, end in tier.intervals:
+            # ELAN has no points, so each lasts a millisecond.
+            times = [max(round(1000 * time) - origin, 0) for time in (start, end + 0.001 if tier.has_points else end)]
             if times[0] < times[1]:
                 ends = {f"TIME_SLOT_REF{n}": next(slot_names) for n in (1, 2)}
                 for slot, time in zip(ends.values(), times, strict=True):
                     SubElement(order, "TIME_SLOT", TIME_SLOT_ID=slot, TIME_VALUE=str(time))
-                own = SubElement(SubElement(tier, "ANNOTATION"), "ALIGNABLE_ANNOTATION", ends)
-                own.set("ANNOTATION_ID", last := next(names))
-                SubElement(own, "ANNOTATION_VALUE").text = label
+                annotation = SubElement(SubElement(element, "ANNOTATION"), "ALIGNABLE_ANNOTATION", ends)
+                annotation.set("ANNOTATION_ID", last := next(names))
+                SubElement(annotation, "ANNOTATION_VALUE").text = label
     root.insert(place + len(tiers), Element("LINGUISTIC_TYPE", LINGUISTIC_TYPE_ID=kind, TIME_ALIGNABLE="true"))
     for counter in header.iterfind("PROPERTY[@NAME='lastUsedAnnotationId']"):
         numbers = (name[1:] for name in (*used, last) if re.fullmatch(r"a[0-9]{1,9}", name))
@@ -161,12 +156,12 @@ def _spans(root: Element) -> tuple[dict[str, tuple[float, float]], dict[str, str
     children: dict[str, list[list[str]]] = defaultdict(list)
     for tier in root.iter("TIER"):
         timed = _in_order(tier.findall("ANNOTATION/ALIGNABLE_ANNOTATION"), "TIME_SLOT_REF1", "TIME_SLOT_REF2")
-        ends = [(own.attrib["TIME_SLOT_REF1"], own.attrib["TIME_SLOT_REF2"]) for own in timed]
-        slots = list(dict.fromkeys(slot for pair in ends for slot in pair))
+        ends = {_id(each): (each.attrib["TIME_SLOT_REF1"], each.attrib["TIME_SLOT_REF2"]) for each in timed}
+        slots = list(dict.fromkeys(slot for pair in ends.values() for slot in pair))
         known = {n: (int(value[:15]) + origin) / 1000 for n, slot in enumerate(slots) if (value := values[slot])}
         times = np.interp(range(len(slots)), list(known) or [0], list(known.values()) or [0.0]).tolist()
         time_of = dict(zip(slots, times, strict=True))
-        spans |= {_id(own): (time_of[a], max(time_of[a], time_of[b])) for own, (a, b) in zip(timed, ends, strict=True)}
+        spans |= {name: (time_of[start], max(time_of[start], time_of[end])) for name, (start, end) in ends.items()}
         siblings = defaultdict(list)
         for part in _in_order(tier.findall("ANNOTATION/REF_ANNOTATION"), "PREVIOUS_ANNOTATION", "ANNOTATION_ID"):
             siblings[part.attrib["ANNOTATION_REF"]].append(_id(part))

@@ -4,7 +4,8 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from itertools import count
 from pathlib import Path
 
 # Control characters, a byte-order mark, bytes that are not UTF-8, the start of a NIST comment, and "." or "..".
@@ -19,6 +20,12 @@ def safe_id(name: str) -> str:
     """
     joined = "_".join(unicodedata.normalize("NFC", name).split()) or "_"
     return _UNSAFE.sub(lambda match: "".join(f"%{b:02X}" for b in match[0].encode("utf-8", "surrogateescape")), joined)
+
+
+def unused_name(name: str, taken: Container[str], form: str = "{} ({})") -> str:
+    """`name`, or if that is taken, `form` filled in with it and the lowest number from 2 that makes it new."""
+    candidates = (name if number == 1 else form.format(name, number) for number in count(1))
+    return next(candidate for candidate in candidates if candidate not in taken)
 
 
 def file_ids(paths: Sequence[Path]) -> list[str]:
@@ -39,14 +46,11 @@ def file_ids(paths: Sequence[Path]) -> list[str]:
     for depth in range(2, max(map(len, parts.values()), default=0) + 1):
         counts = Counter(name for name, _ in {(name, tuple(parts[file])) for file, name in names.items()})
         names = {file: "/".join(parts[file][-depth:]) if counts[name] > 1 else name for file, name in names.items()}
-    reserved, ids, used = set(names.values()), {}, set[str]()
+    ids, used, taken = {}, set[str](), set(names.values())
     for file in sorted(names, key=lambda file: (safe_id(file.stem) != file.stem, file)):
-        number, candidate = 1, names[file]
-        while candidate in used or (number > 1 and candidate in reserved):
-            number += 1
-            candidate = f"{names[file]}-{number}"
-        used.add(candidate)
-        ids[file] = candidate
+        ids[file] = unused_name(names[file], taken, "{}-{}") if names[file] in used else names[file]
+        used.add(names[file])
+        taken.add(ids[file])
     return [ids[file] for file in files]
 
 

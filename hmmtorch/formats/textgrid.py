@@ -3,13 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping
-from itertools import count
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.text import decode_text, read_bytes
+from hmmtorch.segments import Segment
 
 # Praat reads a stream of strings and free-standing numbers; the rest, such as `xmin =` and `[3]`, is comment.
 _VALUE = re.compile(
@@ -17,22 +18,32 @@ _VALUE = re.compile(
 )
 # Python writes a smaller time with an exponent, which praatio cannot read.
 _SHORTEST_SECONDS = 1e-4
-
-
-class Interval(NamedTuple):
-    start: float
-    end: float
-    label: str
-    line: int
+_BY_TIME = attrgetter("start", "end", "label")
 
 
 class Tier(NamedTuple):
+    """A tier of a TextGrid or of an ELAN file.
+
+    Attributes:
+        intervals: those that have a label, in seconds and in the order of time.
+        lines: the line of the file on which each interval stands.
+        has_points: whether it is one of Praat's point tiers, whose intervals end where they start.
+        participant: the speaker that ELAN names for it.
+        parent: the name of the tier that it depends on in ELAN.
+        is_timed: False if its intervals only divide their parent's time evenly.
+        wholes: in that case, its labels joined for each stretch that does have times.
+        is_coded: whether its labels come from a controlled vocabulary.
+    """
+
     name: str
-    intervals: list[Interval]
-
-
-class PointTier(Tier):
-    """Its intervals end where they start."""
+    intervals: Sequence[Segment[float]]
+    lines: Mapping[Segment[float], int] = {}
+    has_points: bool = False
+    participant: str | None = None
+    parent: str | None = None
+    is_timed: bool = True
+    wholes: Sequence[Segment[float]] = ()
+    is_coded: bool = False
 
 
 def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Tier]:
@@ -47,53 +58,40 @@ def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None, poi
     if not values.text.lstrip().startswith(("File type", '"ooTextFile')) or "TextGrid" not in values.text[:100]:
         raise InputError(f'{path}: is not a TextGrid. In Praat, choose "Save as text file".')
     values.skip("ssnn")
-    tiers: list[Tier] = []
+    tiers = []
     for _ in range(0 if "<absent>" in values.text[:200] else values.count()):
-        kind, name = values.string(), values.string()
+        has_points, name = values.string() != "IntervalTier", values.string()
         values.skip("nn")
-        if kind == "IntervalTier":
-            intervals = [values.interval() for _ in range(values.count())]
-            tiers.append(Tier(name, sorted(interval for interval in intervals if interval.label)))
-        else:
-            marks = [(values.number(), values.string(), values.line) for _ in range(values.count())]
-            tiers += [PointTier(name, [Interval(time, time, mark, line) for time, mark, line in marks])] * points
+        read = [(values.interval(has_points), values.line) for _ in range(values.count())]
+        intervals = sorted((interval for interval, _ in read if interval.label or has_points), key=_BY_TIME)
+        if points or not has_points:
+            tiers.append(Tier(name, intervals, dict(read), has_points))
     return tiers
 
 
-def write_textgrid(
-    path: str | os.PathLike[str],
-    tiers: Mapping[str, Iterable[tuple[float, float, str]]],
-    duration: float,
-    points: Container[str] = (),
-) -> None:
-    """Write tiers of (start, end, label) that tile 0 to `duration` seconds exactly.
+def write_textgrid(path: str | os.PathLike[str], tiers: Iterable[Tier], duration: float) -> None:
+    """Write tiers that cover 0 to `duration` seconds exactly.
 
     Gaps become empty intervals, an overlap goes to the earlier interval, and what lies past the end is cut off.
-    The tiers that are named in `points` hold a point at each start.
     """
     from praatio.utilities.textgrid_io import getTextgridAsStr
 
     if not _SHORTEST_SECONDS <= duration < math.inf:
         raise InputError(f"{path}: a TextGrid cannot last {duration} s. Check that the recording is not empty.")
     span = {"xmin": 0.0, "xmax": float(duration)}
-    tiled = []
-    for name, intervals in tiers.items():
-        if name in points:
-            marks = [
-                (min(max(round(float(time), 7), _SHORTEST_SECONDS), duration), mark) for time, _, mark in intervals
-            ]
-            tiled.append({"class": "TextTier", "name": name, **span, "entries": marks})
-        else:
-            tiled.append({"class": "IntervalTier", "name": name, **span, "entries": _tile(intervals, float(duration))})
-    write_text(path, getTextgridAsStr({**span, "tiers": tiled}, "long_textgrid", includeBlankSpaces=False))
+    written = []
+    for tier in tiers:
+        entries = (_points if tier.has_points else _without_gaps)(tier.intervals, float(duration))
+        kind = "TextTier" if tier.has_points else "IntervalTier"
+        written.append({"class": kind, "name": tier.name, **span, "entries": entries})
+    write_text(path, getTextgridAsStr({**span, "tiers": written}, "long_textgrid", includeBlankSpaces=False))
 
 
-def unused_name(name: str, taken: Container[str]) -> str:
-    """`name`, with a number after it if it is taken."""
-    return next(own for own in (name if n == 1 else f"{name} ({n})" for n in count(1)) if own not in taken)
+def _points(intervals: Iterable[Segment[float]], duration: float) -> list[tuple[float, str]]:
+    return [(min(max(round(float(start), 7), _SHORTEST_SECONDS), duration), label) for label, start, _ in intervals]
 
 
-def _tile(intervals: Iterable[tuple[float, float, str]], duration: float) -> list[tuple[float, float, str]]:
+def _without_gaps(intervals: Iterable[Segment[float]], duration: float) -> list[tuple[float, float, str]]:
     def snapped(time: float, floor: float) -> float:
         time = round(float(time), 7)
         if time < floor + _SHORTEST_SECONDS:
@@ -102,7 +100,7 @@ def _tile(intervals: Iterable[tuple[float, float, str]], duration: float) -> lis
 
     tiles = []
     reached = 0.0
-    for start, end, label in sorted(intervals):
+    for label, start, end in sorted(intervals, key=_BY_TIME):
         start = snapped(start, reached)
         end = snapped(end, start)
         if end > start:
@@ -112,6 +110,8 @@ def _tile(intervals: Iterable[tuple[float, float, str]], duration: float) -> lis
 
 
 class _Values:
+    """A cursor over the strings and numbers of a TextGrid."""
+
     def __init__(self, text: str, path: object) -> None:
         self.text, self.path, self.line, self.position = text, path, 1, 0
         self.matches: Iterator[re.Match[str]] = (match for match in _VALUE.finditer(text) if match.lastindex)
@@ -144,11 +144,12 @@ class _Values:
             raise self.error("a count was expected")
         return int(number)
 
-    def interval(self) -> Interval:
-        start, end = self.number(), self.number()
+    def interval(self, is_point: bool) -> Segment[float]:
+        start = self.number()
+        end = start if is_point else self.number()
         if end < start:
             raise self.error("the interval ends before it starts")
-        return Interval(start, end, self.string(), self.line)
+        return Segment(self.string(), start, end)
 
     def skip(self, kinds: str) -> None:
         """Pass over values: `s` for a string, `n` for a number."""

@@ -10,7 +10,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AnySource, audio_info, find_audio
 from hmmtorch.formats.ctm import read_ctm
 from hmmtorch.formats.cues import parse_subtitles
-from hmmtorch.formats.elan import ElanTier, read_elan
+from hmmtorch.formats.elan import read_elan
 from hmmtorch.formats.grammars.arpa import NgramModel
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.kaldi import read_kaldi_folder
@@ -198,7 +198,7 @@ def _subtitles(path: Path, encoding: str | None) -> Facts:
     return {"format": "subtitles", **words, "last_label_ends": max((cue.end or 0.0 for cue in cues), default=0.0)}
 
 
-def _tier_facts(name: str, tiers: Sequence[Tier | ElanTier]) -> Facts:
+def _tier_facts(name: str, tiers: Sequence[Tier]) -> Facts:
     return {
         "format": name,
         "interval_tiers": [tier.name for tier in tiers],

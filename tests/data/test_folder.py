@@ -3,12 +3,21 @@ from collections import Counter
 import numpy as np
 import pytest
 import soundfile
-from recordings import everything, load, problem_with, speakers, tone, words, write_pairs, write_tone
+from recordings import (
+    everything,
+    load,
+    problem_with,
+    speakers,
+    tone,
+    words,
+    write_pairs,
+    write_textgrid_file,
+    write_tone,
+)
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.errors import InputError
-from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.text.lexicon import Lexicon, write_lexicon
 from hmmtorch.text.spelling import pronounce
 
@@ -86,14 +95,14 @@ def test_a_list_for_each_set(tmp_path):
 def test_a_word_tier_gives_times_that_stop_at_the_end_of_the_audio(tmp_path):
     write_tone(tmp_path / "a.wav", 1)
     tiers = {"phones": [(0.1, 0.2, "g")], "words": [(0, 0.1, "sil"), (0.1, 0.5, "go"), (0.6, 1.2, "on.")]}
-    write_textgrid(tmp_path / "a.TextGrid", tiers, 1.2)
+    write_textgrid_file(tmp_path / "a.TextGrid", tiers, 1.2)
     assert load(tmp_path).train[0].word_segments == (("go", 0.1, 0.5), ("on", 0.6, 1))
 
 
 def test_tiers_of_sentences_are_speakers_taking_turns(tmp_path):
     write_tone(tmp_path / "talk.wav", 2)
     tiers = {"Ann": [(0, 0.5, "how are you"), (1.5, 2.5, "good")], "Bob": [(0.6, 1.4, "very well")]}
-    write_textgrid(tmp_path / "talk.TextGrid", tiers | {"gloss": [(0, 0.5, "wie geht es")]}, 2.5)
+    write_textgrid_file(tmp_path / "talk.TextGrid", tiers | {"gloss": [(0, 0.5, "wie geht es")]}, 2.5)
     found = {name: (u.speaker, u.audio.start, " ".join(u.words)) for name, u in everything(load(tmp_path)).items()}
     assert found == {
         "talk-001": ("Ann", 0, "how are you"),
@@ -177,8 +186,8 @@ def test_an_edited_lexicon_still_takes_new_words(tmp_path):
 
 def test_pairing_keeps_the_users_spelling_and_passes_over_earlier_alignments(tmp_path):
     write_pairs(tmp_path, {"ann/a.txt": "Hello, World!", "bob/a.lab": "Ça va", "bob/my (1).txt": "x", "bob/e.txt": ""})
-    write_textgrid(tmp_path / "ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
-    write_textgrid(tmp_path / "grids/ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
+    write_textgrid_file(tmp_path / "ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
+    write_textgrid_file(tmp_path / "grids/ann/a.TextGrid", {"words": [(0, 1, "stale")]}, 1)
     write_tone(tmp_path / "bob/alone.wav")
     layout = read_layout(DataConfig("folder", str(tmp_path)))
     recordings, problems = layout.recordings, layout.problems

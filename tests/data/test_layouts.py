@@ -9,12 +9,11 @@ import pytest
 import soundfile
 from damage import damaged
 from hypothesis import given, settings
-from recordings import load, problem_with, write_elan_file, write_pairs, write_tone
+from recordings import load, problem_with, write_elan_file, write_pairs, write_textgrid_file, write_tone
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.errors import InputError
-from hmmtorch.formats.textgrid import write_textgrid
 
 
 def lines(*records):
@@ -199,7 +198,7 @@ def test_corrected_textgrids_take_the_place_of_transcripts(tmp_path):
         write_tone(tmp_path / f"in/ann/{name}.wav", 1)
     (tmp_path / "in/list.csv").write_text("path,text,speaker\nann/a.wav,go,Ann\nann/b.wav,go,Ann")
     tiers = {"words": [(0.2, 0.6, "no")], "phones": [(0.2, 0.3, "n"), (0.3, 0.6, "o")]}
-    write_textgrid(tmp_path / "grids/ann/a.TextGrid", tiers, 1)
+    write_textgrid_file(tmp_path / "grids/ann/a.TextGrid", tiers, 1)
     b, a = load(tmp_path / "in", transcripts=str(tmp_path / "grids"), train_on_all=True).train
     assert (a.words, a.speaker, a.phone_segments, b.words) == (
         ("no",),

@@ -4,10 +4,10 @@ import pytest
 from damage import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from recordings import write_textgrid_file
 
 from hmmtorch.data.transcripts import Passage, read_passages, read_transcript
 from hmmtorch.errors import InputError
-from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.text.prose import tokenize
 
@@ -180,7 +180,7 @@ WORDS = [(start + n, start + n + 1, word) for start, _, text in TURNS for n, wor
     ],
 )
 def test_which_tiers_are_speakers(tmp_path, tiers, speakers, unused):
-    write_textgrid(tmp_path / "a.TextGrid", tiers, 9)
+    write_textgrid_file(tmp_path / "a.TextGrid", tiers, 9)
     notes = []
     assert {p.speaker for p in read_passages(tmp_path / "a.TextGrid", notes=notes)} == speakers
     assert f'"{unused}"' in notes[0].partition("not from")[2] if unused else not notes

@@ -9,6 +9,8 @@ from recordings import write_elan_file
 from hmmtorch.data.transcripts import read_passages
 from hmmtorch.errors import InputError
 from hmmtorch.formats.elan import read_elan, write_elan
+from hmmtorch.formats.textgrid import Tier
+from hmmtorch.segments import Segment
 
 SMALL = """<?xml version="1.0" encoding="UTF-8"?>
 <ANNOTATION_DOCUMENT><HEADER><MEDIA_DESCRIPTOR MEDIA_URL="file:///C:/my%20talk.wav" TIME_ORIGIN="1000"/></HEADER>
@@ -31,18 +33,23 @@ def test_speech_under_a_tier_of_references_as_pympi_writes_it(tmp_path):
 def test_an_origin_and_a_time_that_was_never_set(tmp_path, encoding):
     (tmp_path / "a.eaf").write_text(SMALL, encoding)
     [tier], media = read_elan(tmp_path / "a.eaf")
-    assert (tier.intervals, media) == ([(1, 2, "R&D", 5), (2, 3, "é", 7)], ["my talk.wav"])
+    assert (tier.intervals, media) == ([("R&D", 1, 2), ("é", 2, 3)], ["my talk.wav"])
+    assert [tier.lines[interval] for interval in tier.intervals] == [5, 7]
 
 
 def test_new_tiers_join_the_users_own_in_their_time(tmp_path):
     (tmp_path / "a.eaf").write_text(SMALL, "utf-8")
-    write_elan(tmp_path / "out/b.eaf", {"words": [(1.25, 2, "<x>")]}, {}, tmp_path / "my talk.wav", tmp_path / "a.eaf")
-    tiers = {tier.name: [own[:3] for own in tier.intervals] for tier in read_elan(tmp_path / "out/b.eaf").tiers}
-    assert tiers == {"words (given)": [(1, 2, "R&D"), (2, 3, "é")], "words": [(1.25, 2, "<x>")]}
+    write_elan(
+        tmp_path / "out/b.eaf", [Tier("words", [Segment("<x>", 1.25, 2)])], tmp_path / "my talk.wav", tmp_path / "a.eaf"
+    )
+    tiers = {tier.name: tier.intervals for tier in read_elan(tmp_path / "out/b.eaf").tiers}
+    assert tiers == {"words (given)": [("R&D", 1, 2), ("é", 2, 3)], "words": [("<x>", 1.25, 2)]}
 
 
 def test_pympi_reads_a_new_file(tmp_path):
-    write_elan(tmp_path / "out/a.eaf", {"A - words": [(0.1, 0.5, "好")]}, {"A - words": "A"}, tmp_path / "a.wav")
+    write_elan(
+        tmp_path / "out/a.eaf", [Tier("A - words", [Segment("好", 0.1, 0.5)], participant="A")], tmp_path / "a.wav"
+    )
     file = pympi.Eaf(str(tmp_path / "out/a.eaf"))
     assert file.get_annotation_data_for_tier("A - words") == [(100, 500, "好")]
     assert file.get_parameters_for_tier("A - words")["PARTICIPANT"] == "A"
@@ -60,4 +67,4 @@ def test_entities_are_never_expanded(tmp_path):
 def test_any_text_gives_tiers_or_our_error(tmp_path, text):
     (tmp_path / "a.eaf").write_text(text, "utf-8")
     with suppress(InputError):
-        assert all(own.start <= own.end for tier in read_elan(tmp_path / "a.eaf").tiers for own in tier.intervals)
+        assert all(each.duration >= 0 for tier in read_elan(tmp_path / "a.eaf").tiers for each in tier.intervals)

@@ -6,9 +6,10 @@ from damage import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from praatio import textgrid
+from recordings import write_textgrid_file
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.textgrid import read_textgrid, write_textgrid
+from hmmtorch.formats.textgrid import read_textgrid
 
 SHORT = """File type = "ooTextFile"
 Object class = "TextGrid"
@@ -28,7 +29,9 @@ def opened(path, empty):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_short_form_with_points_quotes_and_exponents(tmp_path, encoding):
     (tmp_path / "a").write_text(SHORT, encoding)
-    assert read_textgrid(tmp_path / "a") == [("words", [(1e-5, 1, 'say "hi"!', 7), (1, 2, "item [2]: 7", 8)])]
+    [tier] = read_textgrid(tmp_path / "a")
+    assert (tier.name, tier.intervals) == ("words", [('say "hi"!', 1e-5, 1), ("item [2]: 7", 1, 2)])
+    assert [tier.lines[interval] for interval in tier.intervals] == [7, 8]
 
 
 def test_a_truncated_file_is_refused_with_its_line(tmp_path):
@@ -42,12 +45,14 @@ def test_files_that_other_tools_wrote_read_as_in_praatio(data_root):
     assert paths
     for path in paths:
         tiers = [tier for tier in opened(path, False).tiers if tier.tierType == "IntervalTier"]
-        expected = [[tuple(entry) for entry in tier.entries] for tier in tiers]
-        assert [[interval[:3] for interval in tier.intervals] for tier in read_textgrid(path)] == expected
+        expected = [[(entry.label, entry.start, entry.end) for entry in tier.entries] for tier in tiers]
+        assert [tier.intervals for tier in read_textgrid(path)] == expected
 
 
 def test_gaps_are_filled_and_the_last_interval_is_cut(tmp_path):
-    write_textgrid(tmp_path / "a", {"words": [(0.1, 0.1 + 0.2, '"Ça"'), (0.3, 0.52, "好")], "phones": []}, 0.5000625)
+    write_textgrid_file(
+        tmp_path / "a", {"words": [(0.1, 0.1 + 0.2, '"Ça"'), (0.3, 0.52, "好")], "phones": []}, 0.5000625
+    )
     words, phones = ([tuple(entry) for entry in tier.entries] for tier in opened(tmp_path / "a", True).tiers)
     assert words == [(0, 0.1, ""), (0.1, 0.3, '"Ça"'), (0.3, 0.5000625, "好")]
     assert phones == [(0, 0.5000625, "")]
@@ -55,7 +60,7 @@ def test_gaps_are_filled_and_the_last_interval_is_cut(tmp_path):
 
 @given(st.lists(st.tuples(st.floats(-1, 3), st.floats(-1, 3), st.just("x"))), st.floats(0.001, 2))
 def test_any_intervals_tile_the_recording(tmp_path, intervals, duration):
-    write_textgrid(tmp_path / "a", {"words": intervals}, duration)
+    write_textgrid_file(tmp_path / "a", {"words": intervals}, duration)
     entries = opened(tmp_path / "a", True).tiers[0].entries
     assert (entries[0].start, entries[-1].end) == (0, duration)
     assert all(first.end == second.start for first, second in pairwise(entries))

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 import soundfile
 from praatio import textgrid
-from recordings import problem_with
+from recordings import problem_with, write_textgrid_file
 from spoken import RATE, assert_true_times, edges, samples, sentences, tier, write_speech
 
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.htk.formats.labels import read_mlf
 
 
@@ -141,7 +140,9 @@ def test_a_users_file_is_never_replaced(align, said, tmp_path):
 def test_a_last_interval_past_the_end_of_the_audio(align, said, tmp_path):
     audio, duration = write_speech(tmp_path / "in/a.wav", said), len(samples(said)) / RATE
     audio.with_suffix(".txt").unlink()
-    write_textgrid(audio.with_suffix(".TextGrid"), {"text": [(0, duration + 2, " ".join(said.words))]}, duration + 2)
+    write_textgrid_file(
+        audio.with_suffix(".TextGrid"), {"text": [(0, duration + 2, " ".join(said.words))]}, duration + 2
+    )
     assert align(source=audio) == (0, [])
     assert textgrid.openTextgrid(str(tmp_path / "out/a.TextGrid"), True).maxTimestamp == duration
     assert_true_times(tier(tmp_path / "out/a.TextGrid"), said)

@@ -8,13 +8,12 @@ import pympi
 import pytest
 import soundfile
 from praatio import textgrid
-from recordings import problem_with, write_elan_file
+from recordings import problem_with, write_elan_file, write_textgrid_file
 from spoken import RATE, assert_true_times, samples, sentences, tier, write_speech
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.formats.ctm import read_ctm
-from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.recipes.cli import main
 
 
@@ -34,7 +33,7 @@ def write_talk(path, starts, channels=None):
 def test_words_stay_in_their_interval_and_the_users_tiers_are_kept(align, tmp_path):
     said, turns = write_talk(tmp_path / "in/a.wav", [0, 4])
     own = {"Ann": [(*turns[0][:2], turns[1][2])], "phones": [], "tones": [(1.5, 1.5, "H*")]}
-    write_textgrid(tmp_path / "in/a.TextGrid", own, 8, points=["tones"])
+    write_textgrid_file(tmp_path / "in/a.TextGrid", own, 8, points=["tones"])
     assert align() == (0, [])
     grid = textgrid.openTextgrid(str(tmp_path / "out/a.TextGrid"), False)
     assert grid.tierNames == ("words", "phones", "Ann", "phones (given)", "tones")
@@ -53,7 +52,7 @@ def test_overlapping_speakers_are_aligned_on_their_own_channels(align, tmp_path,
     elif layout == "elan":
         write_elan_file(tmp_path / "in/a.eaf", tiers)
     else:
-        write_textgrid(tmp_path / "in/a.TextGrid", tiers, 4.2)
+        write_textgrid_file(tmp_path / "in/a.TextGrid", tiers, 4.2)
     assert [align("--format", name) for name in ("textgrid", "elan", "ctm", "json")] == [(0, [])] * 4
     out = tmp_path / "out"
     elan, words = pympi.Eaf(str(out / "a.eaf")), json.loads((out / "a.json").read_text())["words"]

@@ -3,9 +3,9 @@ import json
 import os
 
 import pytest
+from recordings import write_textgrid_file
 
 from hmmtorch.formats.grammars.arpa import parse_arpa
-from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.recipes.cli import main
 
@@ -66,7 +66,7 @@ def test_lists_may_be_gzipped(counted, name):
 
 
 def test_a_textgrid_counts_as_its_speech(counted, tmp_path):
-    write_textgrid(tmp_path / "a.TextGrid", {"anna": [(n, n + 0.9, text) for n, text in enumerate(SAID)]}, 3)
+    write_textgrid_file(tmp_path / "a.TextGrid", {"anna": [(n, n + 0.9, text) for n, text in enumerate(SAID)]}, 3)
     assert counted("a.TextGrid") == counted("plain.txt", lines("{text}"))
 
 

@@ -4,9 +4,8 @@ from itertools import product
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from recordings import write_tone
+from recordings import write_textgrid_file, write_tone
 
-from hmmtorch.formats.textgrid import write_textgrid
 from hmmtorch.metrics.closest_reference import closest_reference
 from hmmtorch.metrics.scoring import GAP_COST, SUBSTITUTION_COST, ErrorCounts, align_words
 from hmmtorch.recipes.score import main
@@ -62,7 +61,7 @@ def test_subtitles_that_are_cut_differently_are_compared_whole(counts):
 
 
 def test_one_textgrid_is_a_reference(tmp_path, counts):
-    write_textgrid(tmp_path / "ref.TextGrid", {"Ann": [(0, 1, "Go on.")], "notes": [(0, 1, "loud")]}, 1)
+    write_textgrid_file(tmp_path / "ref.TextGrid", {"Ann": [(0, 1, "Go on.")], "notes": [(0, 1, "loud")]}, 1)
     assert counts({}, "ref go on") == [2, 0, 0, 0]
 
 

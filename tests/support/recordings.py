@@ -5,6 +5,8 @@ import pympi
 import soundfile
 
 from hmmtorch.corpora import DataConfig, load_corpus
+from hmmtorch.formats.textgrid import Tier, write_textgrid
+from hmmtorch.segments import Segment
 
 
 def tone(seconds=0.3, rate=16000):
@@ -22,6 +24,12 @@ def write_pairs(root, transcripts):
     for name, text in transcripts.items():
         write_tone((root / name).with_suffix(".wav"))
         (root / name).write_bytes(text.encode() if isinstance(text, str) else text)
+
+
+def write_textgrid_file(path, tiers, duration, points=()):
+    """`tiers` maps a name to (start, end, label). Those that are named in `points` are point tiers."""
+    segments = {name: [Segment(label, start, end) for start, end, label in spans] for name, spans in tiers.items()}
+    write_textgrid(path, [Tier(name, segments[name], has_points=name in points) for name in tiers], duration)
 
 
 def write_elan_file(path, turns):
