@@ -1,32 +1,22 @@
 """From the settings under `data.` to a corpus."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from hmmtorch.data.an4 import load_an4
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.data.fsdd import load_fsdd
 from hmmtorch.data.own_corpus import load_own
-from hmmtorch.data.speech_commands import load_speech_commands
+from hmmtorch.data.public_corpora import load_an4, load_fsdd, load_speech_commands
 from hmmtorch.data.splits import limit_examples
 from hmmtorch.data.synthetic import load_synthetic
 from hmmtorch.errors import InputError
 from hmmtorch.settings import check_choice, check_names, preset
-from hmmtorch.text.lexicon import Lexicon
 
 __all__ = ["DataConfig", "load_corpus"]
 
 _MOST_PROBLEMS_IN_AN_ERROR = 100
-
-
-def _guess(dictionary: Lexicon, words: Sequence[str]) -> Lexicon:
-    from hmmtorch.text.letter_to_sound import LetterToSound
-
-    return LetterToSound(dictionary)(words)
 
 
 _LOADERS: dict[str, Callable[[DataConfig], Corpus]] = {
@@ -34,8 +24,8 @@ _LOADERS: dict[str, Callable[[DataConfig], Corpus]] = {
     "an4": load_an4,
     "fsdd": load_fsdd,
     "speech_commands": load_speech_commands,
-    "folder": partial(load_own, guess=_guess),
-    "kaldi": partial(load_own, guess=_guess),
+    "folder": load_own,
+    "kaldi": load_own,
 }
 
 

@@ -310,7 +310,7 @@ class Recognizer:
         whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to
         the model's; words in neither are pronounced as the training words were, where the model knows how.
         """
-        from hmmtorch.text.spelling import pronounce_as, with_spelled
+        from hmmtorch.text.spelling import pronounce, with_spelled
 
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
@@ -318,7 +318,7 @@ class Recognizer:
             known = with_spelled(known, ngram_words(grammar, encoding), engine.spelling, engine.model.units.hmm)
         network = given_grammar(engine.grammar if grammar is None else grammar, known, loop, keywords, encoding)
         if engine.spelling and (missing := missing_words(network, known)):
-            known = known.merged(pronounce_as(engine.spelling, missing))
+            known = known.merged(pronounce(missing, **engine.spelling))
         checked_grammar(network, known, grammar if isinstance(grammar, str | os.PathLike) else "The grammar")
         return self._around(engine.with_grammar(network, known))
 

@@ -65,8 +65,7 @@ def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
     from hmmtorch.data.references import paired, read_transcripts
     from hmmtorch.formats.alternatives import first_choice, parse_alternatives
-    from hmmtorch.metrics.closest_reference import closest_reference
-    from hmmtorch.metrics.scoring import score
+    from hmmtorch.metrics.scoring import closest_reference, score
 
     references = read_transcripts(Path(options.ref), options.encoding, tiers=options.tiers)
     hypotheses = read_transcripts(Path(options.hyp), options.encoding, options.level)
@@ -134,7 +133,9 @@ def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
     same = {fold(word): fold(name) for name, word in [*options.equate, *(("???", word) for word in options.ignore)]}
     words = [word for word in (same.get(word, word) for word in map(fold, words)) if word != "???"]
     if options.ignore_punctuation:
-        words = [own for word in words if (own := "".join(filterfalse(is_punctuation, word)))]
+        # Without its brackets, a mark of noise would count as a word that was said, or as its letters.
+        bare = (word if EVENT.fullmatch(word) else "".join(filterfalse(is_punctuation, word)) for word in words)
+        words = list(filter(None, bare))
     return RATES[options.rate].split(words) if options.rate else words
 
 

@@ -32,7 +32,7 @@ from hmmtorch.search.forced_alignment import DoesNotFit, align, phones_by_word, 
 from hmmtorch.search.frame_scores import CHUNK_FRAMES
 from hmmtorch.text.lexicon import Lexicon, Pronunciation
 from hmmtorch.text.prose import EVENT, Token, is_sign
-from hmmtorch.text.spelling import NOISE_UNIT, has_dotless_i, pronounce_as
+from hmmtorch.text.spelling import NOISE_UNIT, has_dotless_i, pronounce
 
 Speech = Tensor | StoredFeatures
 
@@ -205,7 +205,7 @@ class TranscriptAligner:
             raise InputError(f"{self.engine.lexicon.lacks(unknown)} Or give pronunciations with --lexicon.")
         if unknown and (self.engine.spelling or isinstance(units, CtcUnits)):
             spelled, rival = (
-                pronounce_as(self.engine.spelling, unknown) if self.engine.spelling else Lexicon(),
+                pronounce(unknown, **self.engine.spelling) if self.engine.spelling else Lexicon(),
                 _ANY_SPEECH,
             )
         else:

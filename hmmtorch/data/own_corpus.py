@@ -2,12 +2,12 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.corpus import Corpus, Segment, Utterance
+from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
 from hmmtorch.data.screening import Screening
@@ -15,6 +15,7 @@ from hmmtorch.data.splits import hold_out
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_silent
 from hmmtorch.progress import with_progress
+from hmmtorch.segments import Segment
 from hmmtorch.text import mandarin
 from hmmtorch.text.lexicon import Lexicon, is_turkish, read_lexicon
 from hmmtorch.text.phone_classes import classify_units
@@ -27,11 +28,8 @@ from hmmtorch.text.unspaced import is_running_text
 MAX_UTTERANCE_SECONDS = 300
 _LEAST_SECONDS_A_UNIT = 0.015
 
-Guesser = Callable[[Lexicon, Sequence[str]], Lexicon]
-"""From a dictionary and words that it lacks to pronunciations of those, in its units."""
 
-
-def load_own(config: DataConfig, guess: Guesser) -> Corpus:
+def load_own(config: DataConfig) -> Corpus:
     """`data=folder` and `data=kaldi`. The sets that the user does not have are held out."""
     problems: list[str] = []
     dictionary = _read_dictionary(config, problems)
@@ -54,7 +52,9 @@ def load_own(config: DataConfig, guess: Guesser) -> Corpus:
         heard = {token.word for name in sets.keys() - {"test"} for each in sets[name] for token in tokens[each.id]}
         new = [word for word in sorted(heard) if word not in dictionary and not EVENT.fullmatch(word)]
         if new and config.guess_pronunciations:
-            guessed = pronounce(new, **spelling) if spelling else guess(dictionary, new)
+            from hmmtorch.text.letter_to_sound import LetterToSound
+
+            guessed = pronounce(new, **spelling) if spelling else LetterToSound(dictionary)(new)
 
     screening = Screening(problems)
     usable: dict[str, list[Utterance]] = {}

@@ -1,6 +1,7 @@
 """Bringing what an earlier release stored up to today's format. Nothing after this knows of an old one."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ _TRAINING_AUDIO = "utterance_seconds", "digital_silence", "bandwidth", "normaliz
 
 def migrate(description: Description, tensors: Tensors, version: int) -> tuple[Description, Tensors]:
     """The description and tensors of a model of that format `version`, as this release would have saved them."""
+    if version < 3:
+        _name_thai_letters(description)
     if description["kind"] not in ("hmm", "verified"):
         return description, tensors
     if version < 2:
@@ -49,6 +52,13 @@ def _renamed_weights(tensors: Mapping[str, Tensor]) -> Tensors:
                 break
         renamed[name] = tensor
     return renamed
+
+
+def _name_thai_letters(description: Description) -> None:
+    """Thai was first spelled with its letters as units. The settings of such a model say nothing of tones."""
+    spelling = description.get("spelling", {})
+    if re.fullmatch("(th|tha|thai)([-_].*)?", spelling.get("language", ""), re.IGNORECASE) and "tones" not in spelling:
+        description["spelling"] = {"language": "letters"}
 
 
 def _from_format_1(description: Description) -> None:

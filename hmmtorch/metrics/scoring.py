@@ -1,4 +1,4 @@
-"""Word error counts, from the same alignment as HTK's HResults."""
+"""Word error counts, from the same alignment as HTK's HResults, and sclite's choice among alternatives."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,10 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.alternatives import Choices
 
 SUBSTITUTION_COST = 10
 GAP_COST = 7
 MAX_CELLS = 2_500_000_000
+# A row of savings is kept for each set of alternatives.
+MAX_CHOICE_CELLS = 250_000_000
 _BLOCK = 256
 
 Pair = tuple[str | None, str | None]
@@ -129,14 +132,14 @@ def align_words(ref: Sequence[str], hyp: Sequence[str]) -> list[Pair]:
     return [*((None, word) for word in hyp[:j]), *reversed(pairs)]
 
 
-def _savings(first_row: np.ndarray, ref: list[int], hyp: np.ndarray) -> np.ndarray:
+def _savings(first_row: np.ndarray, ref: Sequence[int | str], hyp: np.ndarray) -> np.ndarray:
     """(len(ref) + 1, len(hyp) + 1): what the best alignment of two prefixes saves over gaps alone.
 
     Counted this way gaps are free, so a row is a running maximum.
     """
     rows = np.zeros((len(ref) + 1, len(hyp) + 1), dtype=np.int32)
     rows[0] = first_row
-    matches = np.array(ref, dtype=np.int32)[:, None] == hyp
+    matches = np.array(ref, dtype=hyp.dtype.type)[:, None] == hyp
     rows[1:, 1:] = np.where(matches, np.int32(2 * GAP_COST), np.int32(2 * GAP_COST - SUBSTITUTION_COST))
     for above, row in pairwise(rows):
         row[1:] += above[:-1]
@@ -156,3 +159,50 @@ def score(refs: Mapping[str, Sequence[str]], hyps: Mapping[str, Sequence[str]]) 
     alignments = {name: align_words(words, hyps.get(name, ())) for name, words in refs.items()}
     per_utterance = {name: ErrorCounts.of(pairs) for name, pairs in alignments.items()}
     return Scores(sum(per_utterance.values(), ErrorCounts()), per_utterance, alignments)
+
+
+def closest_reference(choices: Choices, hypothesis: Sequence[str]) -> list[str]:
+    """The words that align with the hypothesis most cheaply. Of alternatives that do equally well, the first wins."""
+    count = sum(not isinstance(part, str) for part in choices)
+    if count * len(hypothesis) > MAX_CHOICE_CELLS:
+        raise InputError(
+            f"Choosing among {count:,} alternatives for {len(hypothesis):,} words passes the limit of "
+            f"{MAX_CHOICE_CELLS:,} pairs. Split the utterance."
+        )
+    nothing_saved = np.zeros(len(hypothesis) + 1, dtype=np.int32)
+    return _choose(choices, np.array(hypothesis, dtype=str), nothing_saved, nothing_saved)
+
+
+def _choose(choices: Choices, hypothesis: np.ndarray, before: np.ndarray, after: np.ndarray) -> list[str]:
+    """`before[j]` is what all that precedes `choices` saves over inserting the first j words of the hypothesis.
+
+    `after[j]` is the same for all that follows them, and the last j words.
+    """
+    places = [place for place, part in enumerate(choices) if not isinstance(part, str)]
+    rest_savings, stop = {}, len(choices)
+    for place in reversed(places):
+        after = rest_savings[place] = _extended(after, choices[place + 1 : stop], hypothesis[::-1], backwards=True)
+        stop = place + 1
+    words: list[str] = []
+    for place, part in enumerate(choices):
+        if isinstance(part, str):
+            chosen = [part]
+        else:
+            rest = rest_savings[place]
+            best = max(part, key=lambda branch: (_extended(before, branch, hypothesis) + rest[::-1]).max())
+            chosen = _choose(best, hypothesis, before, rest)
+        words += chosen
+        if places and place < places[-1]:
+            before = _extended(before, list(chosen), hypothesis)
+    return words
+
+
+def _extended(saved: np.ndarray, choices: Choices, hypothesis: np.ndarray, backwards: bool = False) -> np.ndarray:
+    """What is saved against each prefix of the hypothesis, once the reference has gone on by `choices`."""
+    for part in reversed(choices) if backwards else choices:
+        if isinstance(part, str):
+            # Alternatives differ in length, so here the gap that a word would otherwise cost is counted.
+            saved = _savings(saved, [part], hypothesis)[-1] - GAP_COST
+        else:
+            saved = np.max([_extended(saved, branch, hypothesis, backwards) for branch in part], axis=0)
+    return saved

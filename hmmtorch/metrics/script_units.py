@@ -17,7 +17,7 @@ def is_punctuation(text: str) -> bool:
 
 
 def characters(words: Iterable[str]) -> list[str]:
-    """A noise, such as [cough], counts as one."""
+    """A mark of noise, such as [cough], counts as one, as it does among words: its letters are not said."""
     return [unit for word in words for unit in ([word] if EVENT.fullmatch(word) else word)]
 
 
@@ -39,7 +39,7 @@ def syllables(words: Iterable[str], tones: bool = False) -> list[str]:
 def _spoken_pieces(word: str) -> list[str]:
     pieces = re.split(f"({HAN.pattern})", word)
     marks = "".join(filter(is_punctuation, word))
-    return [own for piece in pieces if (own := piece.strip(marks))]
+    return [bare for piece in pieces if (bare := piece.strip(marks))]
 
 
 class Rate(NamedTuple):

@@ -35,8 +35,8 @@ class Spelling:
             if entry := lexicon.find(word):
                 return lexicon[entry]
         if self.settings:
-            from hmmtorch.text.spelling import pronounce_as
+            from hmmtorch.text.spelling import pronounce
 
-            if variants := pronounce_as(self.settings, [word]).get(word):
+            if variants := pronounce([word], **self.settings).get(word):
                 return variants
         raise InputError(f'"{word}": has no pronunciation. Add it to data.lexicon, or use templates of whole words.')

@@ -1,9 +1,5 @@
 """ARPAbet pronunciations of the digits and of the words of Speech Commands."""
 
-from collections.abc import Iterable
-
-from hmmtorch.text.lexicon import Lexicon
-
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 PRONUNCIATIONS = {
@@ -43,7 +39,3 @@ PRONUNCIATIONS = {
     "tree": ["T R IY"],
     "wow": ["W AW"],
 }
-
-
-def english_lexicon(words: Iterable[str]) -> Lexicon:
-    return Lexicon({word: PRONUNCIATIONS[word] for word in words})

@@ -23,14 +23,18 @@ def pronounce(
 ) -> Lexicon:
     """One pronunciation for each word; a word that cannot be given one is left out.
 
-    `language` is an eSpeak code, cmn or zh for initials and finals (which `tones` and `right_context` shape),
-    th for Thai phones (with any `tones` on the vowels), or None or "letters" for one unit a letter.
+    Args:
+        words: the words, as they are written.
+        language: an eSpeak code for phones in the IPA, cmn or zh for Mandarin's initials and finals, th for Thai
+            phones, or None or "letters" for one unit a letter.
+        tones: whether Mandarin's finals and Thai's vowels carry their tones.
+        right_context: whether Mandarin's initials are told apart by how their final begins.
     """
     words = [word for word in dict.fromkeys(words) if len(word) <= _LONGEST_WORD]
     code, turkish = _code(language), has_dotless_i(language) or is_turkish(words)
     if mandarin.is_mandarin(language):
         syllables = (mandarin.to_syllables(word, tones) for word in words)
-        units = [tuple(unit for s in own for unit in mandarin.to_units(s, right_context)) for own in syllables]
+        units = [tuple(unit for s in pinyin for unit in mandarin.to_units(s, right_context)) for pinyin in syllables]
     # eSpeak's Thai rules misread everyday words.
     elif is_thai(language):
         units = [thai.to_units(word, tones) for word in words]
@@ -39,13 +43,8 @@ def pronounce(
     else:
         # It would spell out a short word in capitals, which a transcript all in capitals does not mean.
         units = espeak.transcribe([_for_espeak(lower_word(word, turkish), code) for word in words], str(language))
-    return Lexicon(
-        {
-            word: [(NOISE_UNIT,) if EVENT.fullmatch(word) else own]
-            for word, own in zip(words, units, strict=True)
-            if own or EVENT.fullmatch(word)
-        }
-    )
+    spoken = dict(zip(words, units, strict=True)) | dict.fromkeys(filter(EVENT.fullmatch, words), (NOISE_UNIT,))
+    return Lexicon({word: [sounds] for word, sounds in spoken.items() if sounds})
 
 
 def spelling_settings(language: str, tones: bool, right_context: bool) -> dict[str, Any]:
@@ -55,17 +54,11 @@ def spelling_settings(language: str, tones: bool, right_context: bool) -> dict[s
     return {"language": language, "tones": tones} if is_thai(language) else {"language": language}
 
 
-def pronounce_as(settings: Mapping[str, Any], words: Iterable[str]) -> Lexicon:
-    """By stored `spelling_settings`. Where those of Thai say nothing of tones, the model's units are letters."""
-    in_letters = is_thai(settings.get("language")) and "tones" not in settings
-    return pronounce(words) if in_letters else pronounce(words, **settings)
-
-
 def with_spelled(
     lexicon: Lexicon, words: Iterable[str], settings: Mapping[str, Any], has_unit: Callable[[str], Any]
 ) -> Lexicon:
     """The lexicon, and those of the `words` that it lacks and that can be spelled in a model's units."""
-    new = pronounce_as(settings, [word for word in words if lexicon.find(word) is None])
+    new = pronounce([word for word in words if lexicon.find(word) is None], **settings)
     known = {unit for unit in {unit for ways in new.values() for unit in ways[0].units} if has_unit(unit)}
     return lexicon.merged(Lexicon({word: ways for word, ways in new.items() if known.issuperset(ways[0].units)}))
 

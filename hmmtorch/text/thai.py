@@ -1,8 +1,12 @@
-"""Thai phones and tones, from thaiphon and its dictionary."""
+"""Thai words, phones and tones, from PyThaiNLP and thaiphon. Only this module imports the extra `thai`."""
 
+import os
 import re
+from importlib import import_module
+from types import ModuleType
 
-from hmmtorch.text.unspaced import use_cache_for_pythainlp
+from hmmtorch.cache import cache_folder
+from hmmtorch.errors import InputError
 
 # In Chao's tone letters, as dictionaries write them.
 _TONES = {"MID": "˧", "LOW": "˨˩", "FALLING": "˥˩", "HIGH": "˦˥", "RISING": "˩˩˦"}
@@ -11,19 +15,24 @@ _WORD = re.compile("[ก-ฮเ-ไ][ก-ฮะ-ฺเ-ๅ็-๎]*ฯ?ๆ?")
 _NUMBER = re.compile("[0-9๐-๙]{1,15}")
 
 
+def split_words(text: str) -> list[str]:
+    """Running text as the words of PyThaiNLP's dictionary."""
+    words = _import("pythainlp.tokenize").word_tokenize(text, engine="newmm")
+    # The sign that repeats a word is said as part of it.
+    return " ".join(words).replace(" ๆ", "ๆ").split()
+
+
 def to_units(word: str, tones: bool) -> tuple[str, ...]:
     """("k", "l", "uə˥˩", "j") for กล้วย, with `tones`. Empty unless the word is in Thai letters or is a whole number."""
-    from thaiphon import analyze
+    # Without its dictionary, thaiphon would go by its rules alone, and misread many words.
+    thaiphon, _ = _import("thaiphon"), _import("thaiphon_data_volubilis")
     from thaiphon.errors import ThaiphonError
     from thaiphon.model.phoneme import Cluster
 
     if _NUMBER.fullmatch(word):
-        use_cache_for_pythainlp()
-        from pythainlp.util import num_to_thaiword
-
-        word = num_to_thaiword(int(word))
+        word = _import("pythainlp.util").num_to_thaiword(int(word))
     try:
-        syllables = analyze(word).best.syllables if _WORD.fullmatch(word) else ()
+        syllables = thaiphon.analyze(word).best.syllables if _WORD.fullmatch(word) else ()
     except ThaiphonError:
         return ()
     units: list[str] = []
@@ -34,7 +43,22 @@ def to_units(word: str, tones: bool) -> tuple[str, ...]:
         else:
             units.append(onset.symbol if onset else "ʔ")
         # A diphthong's length tells no words apart.
-        is_long = syllable.vowel_length.name == "LONG" and len(vowel) == 1
-        units.append(vowel + "ː" * is_long + _TONES[syllable.tone.name] * tones)
-        units += [syllable.coda.symbol] if syllable.coda else []
+        if syllable.vowel_length.name == "LONG" and len(vowel) == 1:
+            vowel += "ː"
+        units.append(vowel + _TONES[syllable.tone.name] if tones else vowel)
+        if syllable.coda:
+            units.append(syllable.coda.symbol)
     return tuple(units)
+
+
+def _import(name: str) -> ModuleType:
+    # PyThaiNLP would make a folder in the user's home. Either variable may name another, but it refuses both at once.
+    if not os.environ.get("PYTHAINLP_DATA_DIR") and "PYTHAINLP_DATA" not in os.environ:
+        os.environ["PYTHAINLP_DATA"] = str(cache_folder() / "pythainlp")
+    try:
+        return import_module(name)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"Thai needs the package {error.name}, which is part of the extra thai. "
+            "Install it with: pip install 'hmmtorch[thai]'"
+        ) from None

@@ -1,12 +1,11 @@
 """Finding the words in scripts that are written without spaces."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from hmmtorch.cache import cache_folder
+from hmmtorch.text import thai
 from hmmtorch.text.lexicon import Lexicon
 
 HAN = re.compile("[〇\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U0003134f]+")
@@ -60,11 +59,7 @@ def is_running_text(pieces: Iterable[str]) -> bool:
 def split_by_library(text: str) -> list[str]:
     """Thai by PyThaiNLP's dictionary; Chinese into characters, and the phrases whose readings pypinyin knows."""
     if THAI.search(text):
-        use_cache_for_pythainlp()
-        from pythainlp.tokenize import word_tokenize
-
-        # The sign that repeats a word is said as part of it.
-        return " ".join(word_tokenize(text, engine="newmm")).replace(" ๆ", "ๆ").split()
+        return thai.split_words(text)
     if HAN.search(text):
         from pypinyin.seg.simpleseg import seg
 
@@ -82,12 +77,6 @@ def split_running_text(pieces: Sequence[str]) -> list[list[str]]:
     if not (len(pieces) == 1 or are_long or is_running_text(pieces)):
         return [[piece] for piece in pieces]
     return [[word for part in _KANA_WORD.split(piece) if part for word in split_by_library(part)] for piece in pieces]
-
-
-def use_cache_for_pythainlp() -> None:
-    """Otherwise it makes a folder in the user's home. Either variable may name another, but it refuses both at once."""
-    if not os.environ.get("PYTHAINLP_DATA_DIR"):
-        os.environ.setdefault("PYTHAINLP_DATA", str(cache_folder() / "pythainlp"))
 
 
 def is_unspaced(words: Iterable[str]) -> bool:

@@ -9,7 +9,7 @@ import pytest
 from recordings import load, problem_with, speakers, write_tone
 
 from hmmtorch.corpora import DataConfig, load_corpus
-from hmmtorch.data import an4
+from hmmtorch.data import public_corpora
 from hmmtorch.errors import InputError
 from hmmtorch.recipes.cli import main
 
@@ -32,7 +32,7 @@ def served(tmp_path, monkeypatch):
     (tmp_path / "served").mkdir()
     server = HTTPServer(("127.0.0.1", 0), functools.partial(SimpleHTTPRequestHandler, directory=tmp_path / "served"))
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    monkeypatch.setattr(an4, "URL", f"http://127.0.0.1:{server.server_port}/an4.zip")
+    monkeypatch.setattr(public_corpora, "AN4_URL", f"http://127.0.0.1:{server.server_port}/an4.zip")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("HMMTORCH_CACHE", str(tmp_path / "cache"))
     yield tmp_path / "served"
@@ -65,7 +65,7 @@ def test_an4_is_downloaded_once_and_a_failure_leaves_nothing(tmp_path, served):
 def test_an4_without_a_connection_gives_one_line(tmp_path, served, monkeypatch, capfd):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(an4, "URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/an4.zip")
+        monkeypatch.setattr(public_corpora, "AN4_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}/an4.zip")
         assert main(["train", "data=an4", f"out={tmp_path / 'run'}"]) == 1
     assert problem_with(capfd.readouterr().err.splitlines(), "could not be downloaded", "data.root=DIR")
     assert not (tmp_path / "run").exists() and not any((tmp_path / "cache").glob("an4*"))

@@ -81,6 +81,7 @@ def test_mandarin_is_scored_in_characters_or_syllables_however_it_is_divided(run
     counts, warning = run(ref, hyp, "--characters")
     assert counts == [4, 2, 2, 0] and "--ignore-punctuation" in warning
     assert run(ref, hyp, "--characters", "--ignore-punctuation") == ([4, 0, 2, 0], "")
+    assert run("u 你好。 [cough]", "u 你好", "--characters", "--ignore-punctuation")[0] == [2, 1, 0, 0]
     assert run(ref, hyp, "--syllables")[0] == [6, 0, 0, 0]
     assert run(ref, hyp, "--tonal-syllables")[0] == [5, 0, 1, 0]
     assert run("u 银行 wifi [noise]", "u yin hang wifi", "--syllables")[0] == [3, 1, 0, 0]

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from recordings import write_textgrid_file, write_tone
 
-from hmmtorch.metrics.closest_reference import closest_reference
-from hmmtorch.metrics.scoring import GAP_COST, SUBSTITUTION_COST, ErrorCounts, align_words
+from hmmtorch.metrics.scoring import GAP_COST, SUBSTITUTION_COST, ErrorCounts, align_words, closest_reference
 from hmmtorch.recipes.score import main
 
 SUBTITLES = "1\n00:00:00,000 --> 00:00:01,000\nAnn: Go\n\n2\n00:00:01,000 --> 00:00:02,000\n<i>on.</i> [door slams]\n"

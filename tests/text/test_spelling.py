@@ -1,4 +1,5 @@
 import re
+import sys
 import warnings
 
 import pytest
@@ -6,9 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypinyin.contrib.tone_convert import to_finals
 
+from hmmtorch.errors import InputError
+from hmmtorch.formats.migration import migrate
 from hmmtorch.text import mandarin
 from hmmtorch.text.phone_classes import classify_units
-from hmmtorch.text.spelling import guess_language, pronounce, pronounce_as, spelling_settings
+from hmmtorch.text.spelling import guess_language, pronounce, spelling_settings
 from hmmtorch.text.unspaced import split_by_library
 
 
@@ -119,9 +122,20 @@ def test_thai_numbers_and_repetitions_are_said_and_other_scripts_are_left_out():
     assert not pronounce(["wifi", "ๆ", "\u0e48", "1.5"], "th")
 
 
-def test_a_model_that_was_trained_on_thai_letters_keeps_them():
-    assert pronounce_as({"language": "th"}, ["เก้า"])["เก้า"][0].units == ("ก", "เ", "า")
-    assert pronounce_as(spelling_settings("th", False, True), ["เก้า"])["เก้า"][0].units == ("k", "aː", "w")
+@pytest.mark.parametrize(
+    ("stored", "expected"), [({"language": "th-TH"}, "ก เ า"), (spelling_settings("th", False, True), "k aː w")]
+)
+def test_a_model_that_was_trained_on_thai_letters_keeps_them(stored, expected):
+    description, _ = migrate({"kind": "templates", "spelling": stored}, {}, version=1)
+    assert units("เก้า", **description["spelling"]) == expected
+
+
+@pytest.mark.parametrize("missing", ["thaiphon", "thaiphon_data_volubilis", "pythainlp.tokenize"])
+def test_thai_without_its_extra_names_the_extra(missing, monkeypatch):
+    monkeypatch.setitem(sys.modules, missing, None)
+    with pytest.raises(InputError, match=r"hmmtorch\[thai\]"):
+        pronounce(split_by_library("ไปโรงเรียน"), "th")
+    assert units("เก้า", "letters") == "ก เ า"
 
 
 @pytest.mark.parametrize("variable", ["PYTHAINLP_DATA_DIR", "PYTHAINLP_DATA"])
