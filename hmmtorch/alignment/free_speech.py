@@ -12,7 +12,6 @@ from torch.nn.functional import max_pool1d
 from hmmtorch.features.endpoints import DIGITAL_SILENCE
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.graphs.grammars import word_loop
-from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.results import Word
@@ -60,25 +59,19 @@ class FreeSpeech:
         self._model, self._column_count, self._margin = model, len(groups), _SPEECH_MARGIN / posterior_scale
         self._pause_columns = [column for unit in PAUSES if unit in hmms for column in hmms[unit].pdfs]
         self._columns, self._pdfs = torch.tensor([(n, pdf) for n, group in enumerate(groups) for pdf in group]).T
-        network = compile_network(
-            [word_loop([FILLER])], Lexicon(), UnitSet(units.topologies, hmms, weighted=units.weighted)
-        )
-        self._search = BeamSearch(network).weighted(model.transitions(), 1, 0)
+        merged = UnitSet(units.topologies, hmms, weighted=units.weighted)
+        self._search = BeamSearch(word_loop([FILLER]), Lexicon(), merged, model.transitions())
 
     def __call__(self, observations: Tensor) -> Rival:
         """The best path through (T, D)."""
         table = torch.cat(list(map(self._table, observations.split(CHUNK_FRAMES))))
-        paths, rows = self._search.best_paths(FrameScores.from_table(table)), table.float().numpy()
+        [path], rows = self._search.best_paths([FrameScores.from_table(table)]), table.float().numpy()
         peaks, is_speech = rows.max(1), np.zeros(len(rows), bool)
-        for stretch in paths[0].stretches if paths else ():
+        for stretch in path.stretches if path else ():
             is_speech[stretch.start : stretch.stop] = stretch.mark.kind == "word"
         is_speech &= peaks - self._margin > rows[:, self._pause_columns].max(1, initial=-math.inf)
-        return Rival(
-            table,
-            np.append(0, peaks.cumsum(dtype=np.float64)),
-            paths[0].score if paths else float(peaks.sum()),
-            is_speech,
-        )
+        totals = np.append(0, peaks.cumsum(dtype=np.float64))
+        return Rival(table, totals, path.score if path else float(totals[-1]), is_speech)
 
     def advantages(self, rival: Rival, word: Word, phones: Sequence[Word]) -> list[float]:
         """That of an aligned word, and then those of its phones.
@@ -89,8 +82,8 @@ class FreeSpeech:
         shift = self._model.frame_shift
         firsts, stops = np.array([(round(each.start / shift), round(each.end / shift)) for each in (word, *phones)]).T
         best, counts = rival.peaks[stops] - rival.peaks[firsts], stops - firsts
-        paths = self._search.best_paths(FrameScores.from_table(rival.table[firsts[0] : stops[0]]))
-        free = (paths[0].score - best[0]) / counts[0] if paths else 0.0
+        [path] = self._search.best_paths([FrameScores.from_table(rival.table[firsts[0] : stops[0]])])
+        free = (path.score - best[0]) / counts[0] if path else 0.0
         return ((np.array([each.score for each in (word, *phones)]) - best) / counts - free).tolist()
 
     def _table(self, observations: Tensor) -> Tensor:

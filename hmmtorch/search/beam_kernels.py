@@ -72,7 +72,7 @@ def choose(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
     return yes(condition, yes, yes), generate
 
 
-class Layout(NamedTuple):
+class SearchLayout(NamedTuple):
     """A network with its weights. `target` and `weight` are per arc, and each node has its best arcs first.
 
     `word` is each pronunciation's number in the language model, and `ending` (N, 2) the weight of no pause after it,
@@ -166,7 +166,7 @@ def _enter_survivors(work: Workspace) -> Any:
 
 
 @kernel
-def _best_by_staying(layout: Layout, work: Workspace, coming: np.ndarray) -> float:
+def _best_by_staying(layout: SearchLayout, work: Workspace, coming: np.ndarray) -> float:
     """What the best token will score at least, after a frame at which each pdf scores `coming`."""
     tokens, best = work.tokens[work.progress[0].frame & 1], -math.inf
     for instance in work.instances[: work.progress[0].instances]:
@@ -179,7 +179,13 @@ def _best_by_staying(layout: Layout, work: Workspace, coming: np.ndarray) -> flo
 
 @kernel
 def _leave_nodes(
-    layout: Layout, model: Automaton, ahead: LookAhead, work: Workspace, beams: Beams, coming: np.ndarray, ends: bool
+    layout: SearchLayout,
+    model: Automaton,
+    ahead: LookAhead,
+    work: Workspace,
+    beams: Beams,
+    coming: np.ndarray,
+    ends: bool,
 ) -> Any:
     """Pass tokens from the chains' ends, through null nodes, to the entries of chains; or with `ends` to the end node.
 
@@ -283,7 +289,7 @@ def _leave_nodes(
 
 @kernel
 def _score_live_states(
-    layout: Layout, gaussians: Gaussians, block: np.ndarray, frame: int, instances: np.ndarray
+    layout: SearchLayout, gaussians: Gaussians, block: np.ndarray, frame: int, instances: np.ndarray
 ) -> None:
     """Fill the cache, for the block that holds `frame` of the chunk, with the pdfs that a token can be in there."""
     number, is_fresh = frame // BLOCK, frame % BLOCK == 0
@@ -298,7 +304,7 @@ def _score_live_states(
 
 
 @inline
-def _emit(layout: Layout, emitted: np.ndarray, work: Workspace, count: int, lattice: float) -> float:
+def _emit(layout: SearchLayout, emitted: np.ndarray, work: Workspace, count: int, lattice: float) -> float:
     """Take the first `count` instances into a frame at which each pdf scores `emitted`. Returns the best score.
 
     An instance's tokens are followed by an impossible one. A new instance reads the one that begins each row.
@@ -311,21 +317,21 @@ def _emit(layout: Layout, emitted: np.ndarray, work: Workspace, count: int, latt
         first, at = np.uint64(layout.nodes[instance.node].state), np.uint64(instance.token)
         before, trace, alive, peak = instance.entry, instance.link, np.uint64(0), -math.inf
         for offset in range(min(np.uint64(instance.held) + _ONE, np.uint64(instance.length))):
-            state, own, own_link = states[first + offset], old[at + offset].score, old[at + offset].link
-            stayed, stepped = own + state.stay, before + state.step
-            here, link = stepped if stepped > stayed else stayed, choose(stepped > stayed, trace, own_link)
+            state, held, held_link = states[first + offset], old[at + offset].score, old[at + offset].link
+            stayed, stepped = held + state.stay, before + state.step
+            here, link = stepped if stepped > stayed else stayed, choose(stepped > stayed, trace, held_link)
             if (
                 lattice > 0
                 and min(stepped, stayed) >= recorded
                 and abs(stepped - stayed) < lattice
-                and trace != own_link
+                and trace != held_link
             ):
-                loser = choose(stepped > stayed, own_link, trace)
+                loser = choose(stepped > stayed, held_link, trace)
                 link = _merged(links, link_count, link, loser, abs(stepped - stayed))
                 link_count += 1
             alive = choose(here >= least, offset + _ONE, alive)
             here, out = choose(here >= least, here, -math.inf) + emitted[state.pdf], new[written + offset]
-            out.score, out.link, peak, before, trace = here, link, here if here > peak else peak, own, own_link
+            out.score, out.link, peak, before, trace = here, link, here if here > peak else peak, held, held_link
         instance.token, instance.held, work.peaks[index], new[written + alive].score = written, alive, peak, -math.inf
         written, best = written + alive + np.uint64(alive > 0), peak if peak > best else best
     progress.instances, progress.tokens, progress.links = count, written, link_count
@@ -333,7 +339,7 @@ def _emit(layout: Layout, emitted: np.ndarray, work: Workspace, count: int, latt
 
 
 @kernel
-def _emit_best(layout: Layout, emitted: np.ndarray, work: Workspace, count: int) -> float:
+def _emit_best(layout: SearchLayout, emitted: np.ndarray, work: Workspace, count: int) -> float:
     """`_emit`, compiled without the part for lattices."""
     return _emit(layout, emitted, work, count, 0.0)
 
@@ -357,7 +363,7 @@ def _threshold(work: Workspace, best: float, beams: Beams) -> float:
 
 @kernel
 def search_frames(
-    layout: Layout,
+    layout: SearchLayout,
     model: Automaton,
     ahead: LookAhead,
     gaussians: Gaussians,

@@ -2,13 +2,11 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hmmtorch.allocation import without_garbage_collection
@@ -17,21 +15,17 @@ from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.ctc import ANY_LETTERS, CtcUnits
 from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.language_model import LanguageModel
-from hmmtorch.graphs.network import compile_network
-from hmmtorch.graphs.prefix_tree import prefix_tree
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS, Grammar, applied_on_the_fly, checked_grammar, given_grammar
 from hmmtorch.ops.checks import as_indices
 from hmmtorch.ops.inference import Lengths
-from hmmtorch.ops.threads import run_over_batch
 from hmmtorch.results import Alignment, Recognition
-from hmmtorch.search.beam import NO_LIMIT, BeamSearch, RunningSearch
+from hmmtorch.search.beam import NO_LIMIT, BeamSearch, RunningSearch, map_utterances
 from hmmtorch.search.forced_alignment import align_scores
 from hmmtorch.search.frame_scores import FrameScores
-from hmmtorch.search.grammar_scores import grammar_scores
-from hmmtorch.search.lattice import MAX_NBEST, Lattice, Path
-from hmmtorch.search.spelled_words import Spelling, TokenWords, UnknownWords, greedy
+from hmmtorch.search.lattice import Lattice, SearchPath, grammar_scores
+from hmmtorch.search.spelled_words import OpenVocabulary, TokenWords, UnknownWords, greedy
 from hmmtorch.search.traces import Traces
 from hmmtorch.settings import check_range
 from hmmtorch.text.lexicon import Pronunciation
@@ -52,10 +46,14 @@ NO_BEAM = 1e30
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """A path scores its log-likelihood, `language_weight` times its grammar log weight, and `word_penalty` a word.
+    """How the search scores paths, and which of them it keeps.
 
-    Paths more than `beam` below a frame's best are dropped. `posterior_scale` flattens scores for word posteriors.
-    With a large vocabulary, the beam narrows wherever it holds more than `max_active` chains of states.
+    Attributes:
+        language_weight: multiplies the grammar's log weights, which are then added to the log-likelihood.
+        word_penalty: is added for each word.
+        beam: a path that lies further than this below a frame's best is dropped.
+        posterior_scale: multiplies the scores of paths before word posteriors are computed from them.
+        max_active: with a large vocabulary, the beam narrows wherever it holds more chains of states than this.
     """
 
     language_weight: float = 12.0
@@ -95,8 +93,8 @@ class Tuning:
         if len(entries) and np.ptp(entries) > 1e-3:
             return self.weighted
         # A flat language model is a plain loop with a penalty of its own, which the tuned one already covers.
-        own_penalty = self.plain.language_weight * float(entries[0]) if len(entries) else 0.0
-        return replace(self.plain, word_penalty=self.plain.word_penalty - own_penalty)
+        built_in = self.plain.language_weight * float(entries[0]) if len(entries) else 0.0
+        return replace(self.plain, word_penalty=self.plain.word_penalty - built_in)
 
 
 def sequence_tuning(units: UnitSet) -> Tuning:
@@ -152,36 +150,32 @@ class Decoder:
         self._grammar, self.language_model = grammar, applied_on_the_fly(grammar, lexicon)
         self._weighted: dict[tuple[bytes, float, float], BeamSearch] = {}
         self._tokens = lexicon.tokens if isinstance(lexicon, SpellingLexicon) else None
-        self._spelling: Spelling | None = None
+        self._open: OpenVocabulary | None = None
         self._token_words: TokenWords | None = None
-        if language := self.language_model:
-            if self._tokens and isinstance(units, CtcUnits) and (columns := self._tokens.named_in(language.vocabulary)):
+        other_words = {}
+        if (language := self.language_model) and self._tokens and isinstance(units, CtcUnits):
+            is_open = unknown_words and language is grammar and len(language.vocabulary) > MAX_COMPILED_WORDS
+            if columns := self._tokens.named_in(language.vocabulary):
                 self._token_words = TokenWords(units, self._tokens, columns)
                 lexicon, units = self._token_words.lexicon, self._token_words.units
-            wanted = set(language.vocabulary)
-            spoken = [lexicon.get((word in wanted and lexicon.find(word)) or "", ()) for word in language.words]
-            is_open = unknown_words and language is grammar and len(wanted) > MAX_COMPILED_WORDS
-            if is_open and self._tokens and isinstance(units, CtcUnits) and units.needs_delimiter:
-                self._spelling, units = Spelling(language.vocabulary), units.with_any_letters()
+            elif is_open and units.needs_delimiter:
+                self._open, units = OpenVocabulary(language.vocabulary, units, self._tokens), units.with_any_letters()
                 self.language_model = language = language.with_unknown()
-                spoken += [()] * (len(language.words) - len(spoken))
-                spoken[language.unknown or 0] = (Pronunciation((ANY_LETTERS,)),)
-            search = BeamSearch(prefix_tree(language.words, spoken, language.end, units))
-            self.search = search.with_language(language.automaton, language.start, language.digest)
-        else:
-            assert isinstance(grammar, WordNetwork)
-            self.search = BeamSearch(compile_network([grammar], lexicon, units))
+                other_words[language.words[language.unknown or 0]] = [Pronunciation((ANY_LETTERS,))]
+        self.search = BeamSearch(language or grammar, lexicon, units, lang.transitions(), other_words=other_words)
         usual, scale = sequence_tuning(units).settings_for(grammar), max(language_weight, 1)
         if beam is None:
-            beam = _OPEN_BEAM[0] + _OPEN_BEAM[1] * abs(language_weight) if self._spelling else usual.beam * scale
+            beam = _OPEN_BEAM[0] + _OPEN_BEAM[1] * abs(language_weight) if self._open else usual.beam * scale
         self.settings = SearchSettings(language_weight, word_penalty, beam, usual.posterior_scale / scale)
 
     def __call__(
         self, scores: Tensor, lengths: Lengths = None, nbest: int = 1, confidences: bool = True, lattices: bool = False
     ) -> list[Recognition]:
-        """Scores (B, T, P) and frame counts (B,) -> a result for each utterance.
+        """Recognise a batch, and return a result for each utterance.
 
         Args:
+            scores: (B, T, P), with a column for each pdf of the `Lang`.
+            lengths: (B,), the frames of each utterance. None takes them all.
             nbest: with more than 1, each result has up to so many `alternatives`.
             confidences: without them the search is faster, and every confidence is None.
             lattices: give each result its `lattice`.
@@ -189,7 +183,13 @@ class Decoder:
         return self.decode(self._utterances(scores, lengths), self.settings, nbest, confidences, lattices)
 
     def align(self, scores: Tensor, lengths: Lengths, texts: Sequence[str | Sequence[str]]) -> list[Alignment]:
-        """The times of the words of each text, and of their phones or tokens. The grammar has no part in this."""
+        """The times of the words of each text, and of their phones or tokens. The grammar has no part in this.
+
+        Args:
+            scores: (B, T, P), with a column for each pdf of the `Lang`.
+            lengths: (B,), the frames of each utterance. None takes them all.
+            texts: what each utterance says, as a string or a list of words.
+        """
         transcripts = self.lang.checked_batch(scores, texts)
 
         def align_one(utterance: FrameScores, number: int, words: tuple[str, ...]) -> Alignment:
@@ -209,31 +209,26 @@ class Decoder:
         lattices: bool = False,
     ) -> list[Recognition]:
         """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
-        shift, tokens, units, spell = self.frame_shift, self._tokens, self.lang.units, self._spelling
-        if tokens and not self._grammar.vocabulary:
+        if self._tokens and not self._grammar.vocabulary:
             if nbest != 1 or lattices:
                 raise InputError("A CTC model with no grammar has one hypothesis. Give a grammar or a language model.")
-            return [greedy(utterance.table(), tokens, shift) for utterance in scores]
+            return [greedy(utterance.table(), self._tokens, self.frame_shift) for utterance in scores]
         if lattices and self._token_words:
             raise InputError("A language model of letters or word pieces gives no lattice of words. Use one of words.")
         search, (depth, most_active) = self.weighted(settings), self._limits(settings, confidences or lattices)
 
         def decode_one(utterance: FrameScores) -> Recognition:
             unknown = None
-            if spell and tokens and isinstance(units, CtcUnits):
-                unknown = UnknownWords(utterance.table(), units, tokens, UNKNOWN_LETTER_COST * settings.language_weight)
-                utterance = FrameScores.from_table(torch.from_numpy(unknown.scores))
-
-            @cache
-            def sentences(traces: Traces, count: int) -> list[Path]:
-                return _spelled_paths(traces, count, unknown, spell) if unknown and spell else traces.best_paths(count)
-
+            if self._open:
+                unknown = UnknownWords(self._open, utterance.table(), UNKNOWN_LETTER_COST * settings.language_weight)
+                utterance = unknown.scores
+            sentences = cache(unknown.best_paths) if unknown else Traces.best_paths
             traces = search.search(utterance, settings.beam, depth, most_active, nbest, sentences)
             if traces is None:
                 return Recognition([], 0.0, -math.inf)
             lattice = self._lattice(traces, settings) if confidences or lattices else None
-            if lattice and unknown and spell:
-                lattice = unknown.in_lattice(lattice, spell)
+            if lattice and unknown:
+                lattice = unknown.in_lattice(lattice)
             results = [self.recognition(path, lattice if confidences else None) for path in sentences(traces, nbest)]
             if lattice and lattices:
                 lattice = replace(lattice, language=grammar_scores(lattice, self.language_model or self._grammar))
@@ -248,7 +243,7 @@ class Decoder:
     def finished(self, traces: Traces, settings: SearchSettings) -> Recognition:
         return self.recognition(traces.best_paths()[0], self._lattice(traces, settings))
 
-    def recognition(self, path: Path, lattice: Lattice | None = None) -> Recognition:
+    def recognition(self, path: SearchPath, lattice: Lattice | None = None) -> Recognition:
         """The words of a path of this search, with their confidences in any `lattice`."""
         result = path.recognition(self.frame_shift, lattice)
         return self._token_words.joined(result) if self._token_words else result
@@ -256,10 +251,10 @@ class Decoder:
     def _limits(self, settings: SearchSettings, with_lattice: bool) -> tuple[float, int]:
         """The lattice's depth, and the most chains of states that may be active."""
         # Words that a large vocabulary lacks call for a flat posterior, which must not make its lattices huge.
-        a_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
+        one_nat = max(settings.language_weight, 1) if self.language_model else 1 / settings.posterior_scale
         is_limited = self.language_model and settings.beam < NO_BEAM
         most_active = int(min(settings.max_active, NO_LIMIT)) if is_limited else NO_LIMIT
-        return min(settings.beam, LATTICE_NATS * a_nat) if with_lattice else 0.0, most_active
+        return min(settings.beam, LATTICE_NATS * one_nat) if with_lattice else 0.0, most_active
 
     def _lattice(self, traces: Traces, settings: SearchSettings) -> Lattice:
         scales = {name: getattr(settings, name) for name in ("language_weight", "word_penalty", "posterior_scale")}
@@ -286,30 +281,6 @@ class Decoder:
         return search
 
 
-def _spelled_paths(traces: Traces, count: int, unknown: UnknownWords, spell: Spelling) -> list[Path]:
-    """The `count` best sentences. Nearly every word has a twin that is spelled out, which makes no new sentence."""
-    if count == 1:
-        return unknown.in_paths(traces.best_paths(), spell)
-    lattice, asked = unknown.in_lattice(traces.lattice(), spell), count
-    while True:
-        found = lattice.best_paths(asked)
-        paths = unknown.in_paths(found, spell)
-        if len(paths) >= count or len(found) < asked or asked == MAX_NBEST:
-            return paths[:count]
-        asked = min(2 * asked, MAX_NBEST)
-
-
 def best_of(results: list[Recognition], nbest: int, lattice: Lattice | None) -> Recognition:
     """The first of the `results`, with all as its alternatives if more than one were asked for."""
     return replace(results[0], alternatives=results if nbest > 1 else [], lattice=lattice)
-
-
-def map_utterances(work: Callable[..., Any], scores: Sequence[FrameScores], *others: Sequence[Any]) -> list[Any]:
-    """`work` on each utterance and its item of any `others`, in threads: the search kernels release the GIL."""
-    results: list[Any] = [None] * len(scores)
-
-    def run(first: int, last: int) -> None:
-        results[first:last] = map(work, *(each[first:last] for each in (scores, *others)))
-
-    run_over_batch(run, np.array([1000.0 * utterance.frame_count + 1 for utterance in scores]))
-    return results

@@ -1,4 +1,7 @@
-"""Forced alignment of one utterance: when each word and phone of its transcript was spoken, and how well it fits."""
+"""Forced alignment: the best path through words that are known, and so the time of each word and phone.
+
+`align` compiles one transcript, and lets it leave speech out. `CorpusAligner` is for training, where speed counts most.
+"""
 
 import math
 from collections.abc import Container, Iterator, Sequence
@@ -6,25 +9,31 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.lang import Lang
-from hmmtorch.graphs.network import compile_network
+from hmmtorch.graphs.language_model import END_MARK, LanguageModel
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.unit_graph import OTHER_SOUND, has_delimiter
 from hmmtorch.graphs.units import PAUSES, UnitSet
+from hmmtorch.graphs.word_automata import transcript_automaton
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.results import Alignment, Word
 from hmmtorch.search.beam import BeamSearch
-from hmmtorch.search.frame_scores import FrameScores
+from hmmtorch.search.frame_scores import FrameScores, frame_scorer
+from hmmtorch.search.lattice import SearchPath
 from hmmtorch.text.lexicon import Lexicon, Pronunciation
 from hmmtorch.text.prose import EVENT, Token, tokenize
 from hmmtorch.text.unspaced import is_unspaced, split_running_text
 
 # With more words times frames than this, the beam is used; below it every path is searched.
 _MAX_EXACT_WORK = 2_000_000
-_SCORES_BEAM = 300.0
+# Where no path survives a beam, the search tries three times as much, and then nine.
+_SCORES_BEAM, CORPUS_BEAM = 300.0, 200.0
 
 
 class DoesNotFit(InputError):
@@ -32,6 +41,45 @@ class DoesNotFit(InputError):
         super().__init__(
             f"{word_count} word(s) do not fit {seconds:.2f} s of audio. Check that the transcript is this recording's."
         )
+
+
+class CorpusAligner:
+    """Aligns many utterances with every pronunciation and optional pauses, on one prefix tree that serves them all.
+
+    Args:
+        model: scores the observations.
+        lexicon: pronounces the `words`.
+        words: all that the transcripts will hold.
+
+    Attributes:
+        names: the units, as the alignments number them.
+    """
+
+    def __init__(self, model: Scorer, lexicon: Lexicon, words: Sequence[str]) -> None:
+        automaton, [start] = transcript_automaton([[]], len(words))
+        grammar = LanguageModel([*words, END_MARK], automaton, start, len(words))
+        self._search = BeamSearch(
+            grammar, lexicon, model.units, model.transitions(), mark_units=True, other_words=lexicon
+        )
+        self.names = sorted({*PAUSES, *(mark.text for mark in self._search.network.marks if mark.kind == "unit")})
+        self._scorer, self._words = frame_scorer(model), {word: number for number, word in enumerate(words)}
+        self._units = {name: number for number, name in enumerate(self.names)}
+
+    @torch.no_grad()
+    def __call__(self, observations: Sequence[Tensor], transcripts: Sequence[Sequence[str]]) -> list[np.ndarray]:
+        """For each utterance (T, D), its rows of a `UnitSequences`. There are none where no path fits."""
+        numbered = [[self._words[word] for word in words] for words in transcripts]
+        automaton, starts = transcript_automaton(numbered, len(self._words))
+        scores = list(map(self._scorer, observations))
+        return list(map(self._rows, self._search.with_language(automaton, 0).best_paths(scores, CORPUS_BEAM, starts)))
+
+    def _rows(self, path: SearchPath | None) -> np.ndarray:
+        rows, word = [], 0
+        for mark, first, stop, _ in path.stretches if path else ():
+            word += mark.kind == "word"
+            if stop > first:
+                rows.append((self._units[mark.text], stop - first, word if mark.kind == "unit" else -1))
+        return np.array(rows, np.int32)
 
 
 def align(
@@ -44,36 +92,42 @@ def align(
 ) -> Alignment:
     """One `Word` for each of `words`, except that `OTHER_SOUND` is left out where there is none.
 
+    A word that is pronounced as a pause covers that pause, and has no phones.
+
     Args:
+        lang: pronounces the words.
+        scores: those of the utterance.
+        words: its transcript.
         shift: the seconds between frames, which are timed by their starts, as in HTK.
+        beam: is used only where searching every path would be too slow.
         phrases: words that any speech absorbs, and that may be said as several words with pauses between, as "137" is.
     """
     spoken = Lexicon({word: _ways(word, lang) for word in words})
-    network = compile_network([_transcript_network(words, phrases)], spoken, lang.units, mark_units=True)
-    search = BeamSearch(network).weighted(lang.transitions(), 1, 0)
-    paths = search.best_paths(scores, beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
-    if not paths:
+    search = BeamSearch(_transcript_network(words, phrases), spoken, lang.units, lang.transitions(), mark_units=True)
+    [path] = search.best_paths([scores], beam if len(words) * scores.frame_count > _MAX_EXACT_WORK else math.inf)
+    if path is None:
         raise DoesNotFit(len(words), scores.frame_count * shift)
     said: list[tuple[int, Word]] = []
     phones: list[Word] = []
     pending: list[Word] = []
-    for stretch in paths[0].stretches:
+    for stretch in path.stretches:
         part = stretch.timed(shift)
-        if stretch.mark.kind == "unit" and part.text not in PAUSES:
+        if stretch.mark.kind == "unit":
             pending.append(part)
         elif stretch.mark.kind == "word":
-            place = stretch.mark.place - 1
+            place, sounds = stretch.mark.place - 1, [unit for unit in pending if unit.text not in PAUSES]
             # Only a delimiter shows where each spoken word of a phrase ends. Without one, any unit's end may be that.
             is_open = words[place] in phrases and not has_delimiter(lang.units)
-            groups = [[unit] for unit in pending] if is_open else [pending or [replace(part, score=0.0)]]
+            pauses = pending if pending and words[place] != OTHER_SOUND else [replace(part, score=0.0)]
+            groups = [[unit] for unit in sounds] if is_open and sounds else [sounds or pauses]
             said += ((place, _spanning(words[place], units)) for units in groups)
-            phones += pending
+            phones += sounds
             pending = []
     aligned: list[Word] = []
     for is_phrase, group in groupby(said, lambda each: each[1].text in phrases):
         run = [[word for _, word in parts] for _, parts in groupby(group, lambda each: each[0])]
         aligned += _shared_out(run) if is_phrase else [_spanning(parts[0].text, parts) for parts in run]
-    return Alignment(aligned, phones, scores.frame_count * shift, paths[0].score)
+    return Alignment(aligned, phones, scores.frame_count * shift, path.score)
 
 
 def align_scores(lang: Lang, scores: FrameScores, text: str, shift: float) -> Alignment:
@@ -146,7 +200,8 @@ def _shared_out(run: list[list[Word]]) -> Iterator[Word]:
 
 
 def _ways(word: str, lang: Lang) -> list[Pronunciation]:
-    """Its pronunciations. In an unspaced script, a model of word pieces need not mark where it starts."""
+    """The word's pronunciations. In an unspaced script, a model of word pieces need not mark where it starts."""
+    # Other sound is left out by an arc around it, and not by an empty pronunciation.
     ways = [replace(way, output=None) for way in lang.pronunciations(word) if way.units or word != OTHER_SOUND]
     marked = [way for way in ways if len(way.units) > 1 and way.units[0] in ("▁", "_") and is_unspaced([word])]
     return [*ways, *(replace(way, units=way.units[1:]) for way in marked)]

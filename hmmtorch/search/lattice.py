@@ -5,17 +5,17 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.formats.grammars.slf import write_lattice
-from hmmtorch.formats.grammars.word_network import FILLER
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.language_model import UNKNOWN_WORDS, LanguageModel
-from hmmtorch.graphs.unit_graph import Mark
-from hmmtorch.graphs.vocabulary import ngram_model
+from hmmtorch.graphs.unit_graph import END, FINAL_PAUSE, Mark
+from hmmtorch.graphs.vocabulary import Grammar, ngram_model
 from hmmtorch.results import Recognition, Word, least_confidence
 from hmmtorch.search import lattice_kernels as kernels
 
@@ -41,16 +41,20 @@ class Stretch(NamedTuple):
         return Word(self.mark.text, start, end, score=self.score)
 
 
-class Path(NamedTuple):
+class SearchPath(NamedTuple):
+    """One path through a search: its words, pauses and any marked units in order, and its total score."""
+
     score: float
     stretches: list[Stretch]
 
     @classmethod
-    def through(cls, marks: Iterable[Mark], frames: np.ndarray, totals: np.ndarray) -> "Path":
+    def through(cls, marks: Iterable[Mark], frames: np.ndarray, totals: np.ndarray) -> "SearchPath":
         """The path that passes each of `marks` at its frame, having scored its total by then."""
         stops, scores = frames.tolist(), np.diff(totals, prepend=0).tolist()
         stretches = map(Stretch, marks, [0, *stops], stops, scores)
-        return cls(float(totals[-1]) if stops else 0.0, [own for own in stretches if own.mark.kind != "end"])
+        return cls(
+            float(totals[-1]) if stops else 0.0, [stretch for stretch in stretches if stretch.mark.kind != "end"]
+        )
 
     def recognition(self, frame_shift: float, lattice: "Lattice | None" = None) -> Recognition:
         """Its printed words, with their confidences in any `lattice` of the same frames.
@@ -97,17 +101,22 @@ class Lattice:
         return f"Lattice(nodes={len(self.mark)}, arcs={len(self.src)})"
 
     def nbest(self, count: int = 1, confidences: bool = True) -> list[Recognition]:
-        """The `count` best word sequences, best first, or as many as lie within the beam."""
+        """The best word sequences, best first.
+
+        Args:
+            count: how many are wanted. Fewer come if no more lie within the beam.
+            confidences: whether each word gets its posterior in this lattice.
+        """
         return [path.recognition(self.frame_shift, self if confidences else None) for path in self.best_paths(count)]
 
-    def best_paths(self, count: int = 1) -> list[Path]:
+    def best_paths(self, count: int = 1) -> list[SearchPath]:
         """The best path of each of the `count` best word sequences, with its pauses."""
         check_nbest(count)
         forward, printed = self._totals(self.score, summing=False), self._printed[1][self.mark]
         paths = []
         for arcs in best_arcs(self._first_arcs, self.src, self.score, forward, printed, count, self.beam):
             marks = map(self.marks.__getitem__, self.mark[self.dst[arcs]].tolist())
-            paths.append(Path.through(marks, self.frame[self.dst[arcs]], self.score[arcs].cumsum()))
+            paths.append(SearchPath.through(marks, self.frame[self.dst[arcs]], self.score[arcs].cumsum()))
         return paths
 
     def best_sources(self, nodes: np.ndarray) -> list[int]:
@@ -118,16 +127,22 @@ class Lattice:
     def word_posteriors(self, text: str, start: int, stop: int) -> np.ndarray:
         """At each of the frames `start` to `stop`, the probability that this word is being said."""
         bounds, begins, ends, posteriors, longest = self._posteriors_by_word
-        number = self._printed[0].get(text, 0)
+        if (number := self._printed[0].get(text)) is None:
+            return np.zeros(stop - start)
         low, high = bounds[number] + np.searchsorted(ends[slice(*bounds[number : number + 2])], [start, stop + longest])
         begun, ended = (
             np.bincount(frames[low:high].clip(start, stop) - start, posteriors[low:high], stop - start + 1)
             for frames in (begins, ends)
         )
-        return (begun - ended).cumsum()[:-1].clip(0, 1) * bool(number)
+        return (begun - ended).cumsum()[:-1].clip(0, 1)
 
     def reweighted(self, language_weight: float | None = None, word_penalty: float | None = None) -> "Lattice":
-        """The same paths, scored with other search settings."""
+        """The same paths, scored with other search settings.
+
+        Args:
+            language_weight: multiplies the grammar's log probabilities. None keeps the present one.
+            word_penalty: is added for each word. None keeps the present one.
+        """
         weight = self.language_weight if language_weight is None else language_weight
         penalty = self.word_penalty if word_penalty is None else word_penalty
         score = self.acoustic + weight * self._language + penalty * self._is_word
@@ -166,7 +181,12 @@ class Lattice:
         return replace(smaller, beam=min(beam, self.beam))
 
     def save(self, path: str | os.PathLike[str], utterance: str = "") -> None:
-        """Write it as HTK's SLF, with words and times on the nodes."""
+        """Write it as HTK's SLF, with words and times on the nodes.
+
+        Args:
+            path: the file to write.
+            utterance: the name that its header gives the recording.
+        """
         texts = [mark.text if mark.kind == "word" else "" for mark in self.marks]
         header: dict[str, str | float] = {
             "UTTERANCE": utterance,
@@ -176,9 +196,8 @@ class Lattice:
         nodes = [(texts[mark], frame * self.frame_shift) for mark, frame in zip(self.mark, self.frame, strict=True)]
         # SLF charges the penalty only for the words that it shows.
         hidden = self._is_word & (self._printed[1][self.mark[self.dst]] == 0)
-        write_lattice(
-            path, header, nodes, self.src, self.dst, self.acoustic + self.word_penalty * hidden, self._language
-        )
+        acoustic = np.where(hidden, self.acoustic + self.word_penalty, self.acoustic)
+        write_lattice(path, header, nodes, self.src, self.dst, acoustic, self._language)
 
     @property
     def acoustic(self) -> np.ndarray:
@@ -224,6 +243,52 @@ class Lattice:
         begins, ends = self.frame[self.src[order]], self.frame[self.dst[order]]
         bounds = np.searchsorted(word[order], np.arange(len(self._printed[0]) + 2))
         return bounds, begins, ends, posteriors[order], int((ends - begins)[bounds[1] :].max(initial=0))
+
+
+def grammar_scores(lattice: Lattice, grammar: Grammar) -> np.ndarray:
+    """(A,), the log probability of each arc's word, or of the end of the sentence, under the grammar searched.
+
+    The search itself adds up the grammar's and the acoustic scores, and does not keep them apart.
+    """
+    closes = np.array([mark in (END, FINAL_PAUSE) for mark in lattice.marks])[lattice.mark]
+    is_word = np.array([mark.kind == "word" for mark in lattice.marks])[lattice.mark]
+    # The start has the end's mark.
+    closes[0] = False
+    arcs = np.flatnonzero((is_word | closes)[lattice.dst] & ~closes[lattice.src])
+    src, dst, scores = lattice.src[arcs], lattice.dst[arcs], np.zeros(len(lattice.src))
+    if isinstance(grammar, LanguageModel):
+        words = np.array([grammar.number(mark.word) for mark in lattice.marks])[lattice.mark]
+        scores[arcs] = grammar.automaton.steps(lattice.history[src], np.where(closes, grammar.end, words)[dst])[1]
+    else:
+        places = np.where(closes, grammar.end, np.array([mark.place for mark in lattice.marks])[lattice.mark])
+        places[0] = grammar.start
+        # All words that share a pause have the same continuations, so any of them will do.
+        for node in np.flatnonzero(places < 0):
+            places[node] = places[lattice.src[np.searchsorted(lattice.dst, node)]]
+        scores[arcs] = _best_weights(grammar, places[src], places[dst])
+    return scores
+
+
+def _best_weights(network: WordNetwork, src: np.ndarray, dst: np.ndarray) -> list[float]:
+    """For each pair of nodes, the weight of the best way between them that passes only null nodes."""
+    order = np.argsort(network.src, kind="stable")
+    first = np.searchsorted(network.src[order], np.arange(len(network.words) + 1))
+
+    @cache
+    def reached(start: int) -> dict[int, float]:
+        best, frontier = dict[int, float](), [(start, 0.0)]
+        while frontier:
+            node, total = frontier.pop()
+            arcs = order[first[node] : first[node + 1]]
+            weights = network.log_weight[arcs] + total
+            for onward, weight in zip(network.dst[arcs].tolist(), weights.tolist(), strict=True):
+                if weight > best.get(onward, -math.inf):
+                    best[onward] = weight
+                    if network.words[onward] is None:
+                        frontier.append((onward, weight))
+        return best
+
+    return [reached(start)[stop] for start, stop in zip(src.tolist(), dst.tolist(), strict=True)]
 
 
 def most_links(frames: int) -> int:

@@ -56,9 +56,9 @@ def marked_arcs(links: np.ndarray, slack: np.ndarray, beam: float, room: int) ->
     src, dst, score, first[1] = [0][:0], [0][:0], [0.0][:0], 1
     for index in range(1, len(links)):
         link = links[index]
-        own, own_stop = first[link.previous], first[link.previous + 1]
+        won, won_stop = first[link.previous], first[link.previous + 1]
         if link.mark != MERGE:
-            for entry in range(own, own_stop):
+            for entry in range(won, won_stop):
                 if slack[index] + loss[entry] <= beam:
                     src.append(marked[entry])
                     dst.append(index)
@@ -66,14 +66,14 @@ def marked_arcs(links: np.ndarray, slack: np.ndarray, beam: float, room: int) ->
             marked.append(index)
             loss.append(0.0)
         else:
-            other, other_stop = first[link.other], first[link.other + 1]
-            while own < own_stop or other < other_stop:
-                earliest = min(marked[own] if own < own_stop else index, marked[other] if other < other_stop else index)
+            lost, lost_stop = first[link.other], first[link.other + 1]
+            while won < won_stop or lost < lost_stop:
+                earliest = min(marked[won] if won < won_stop else index, marked[lost] if lost < lost_stop else index)
                 least = math.inf
-                if own < own_stop and marked[own] == earliest:
-                    least, own = loss[own], own + 1
-                if other < other_stop and marked[other] == earliest:
-                    least, other = min(least, loss[other] + link.score), other + 1
+                if won < won_stop and marked[won] == earliest:
+                    least, won = loss[won], won + 1
+                if lost < lost_stop and marked[lost] == earliest:
+                    least, lost = min(least, loss[lost] + link.score), lost + 1
                 if slack[index] + least <= beam:
                     marked.append(earliest)
                     loss.append(least)

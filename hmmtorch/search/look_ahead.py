@@ -44,8 +44,8 @@ class LookAhead(NamedTuple):
             return _in_tree_order(model, words)
 
         table = cached_arrays(f"{digest}-{hashlib.sha256(words.data).hexdigest()[:24]}", make) if digest else make()
-        unigrams, own = np.full(len(words) + 1, -np.inf, np.float32), slice(table["first"][1])
-        unigrams[table["place"][own]] = table["log_prob"][own]
+        unigrams, of_state_0 = np.full(len(words) + 1, -np.inf, np.float32), slice(table["first"][1])
+        unigrams[table["place"][of_state_0]] = table["log_prob"][of_state_0]
         best = np.maximum.reduceat(unigrams, branches.ravel())[::2]
         low, high = branches.T.astype(np.int32, "C")
         return cls(table["first"], table["place"], table["log_prob"], low, high, best.copy())

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hmmtorch.graphs.ctc import CtcUnits, unit_name
@@ -12,7 +13,9 @@ from hmmtorch.graphs.token_spelling import Tokens, readable
 from hmmtorch.graphs.unit_graph import Mark
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.results import Recognition, Word, least_confidence
-from hmmtorch.search.lattice import Lattice, Path, Stretch, is_unknown
+from hmmtorch.search.frame_scores import FrameScores
+from hmmtorch.search.lattice import MAX_NBEST, Lattice, SearchPath, is_unknown
+from hmmtorch.search.traces import Traces
 from hmmtorch.text.lexicon import Lexicon, fold_word
 
 _TIE_BREAK = 1e-3
@@ -80,55 +83,75 @@ def ending_a_word(scores: Tensor, units: UnitSet) -> Tensor:
     return ended
 
 
+class OpenVocabulary:
+    """Lets CTC's letters spell out the words that a language model lacks. Its unknown word is any run of letters.
+
+    Args:
+        vocabulary: the language model's words, whose letter case the new ones follow.
+        units: of the CTC model.
+        tokens: the text of its columns.
+    """
+
+    def __init__(self, vocabulary: Iterable[str], units: CtcUnits, tokens: Tokens) -> None:
+        self.units, self.tokens, self._known = units, tokens, {fold_word(word): word for word in vocabulary}
+        text = "".join(self._known.values())
+        self._cased = str.lower if text.islower() else str.upper if text.isupper() else str
+
+    def written(self, columns: Iterable[int]) -> str:
+        """The word that these tokens spell, as the language model writes it or else in its letter case."""
+        word = readable("".join(map(self.tokens.texts.__getitem__, columns)))
+        return self._known.get(fold_word(word)) or self._cased(word)
+
+
 class UnknownWords:
-    """One utterance's scores (T, P) for a search in which the unknown word is any run of letters.
+    """Spells out the unknown words of one utterance, whose scores are (T, P).
 
     Attributes:
         scores: with one more column, for the unit `ANY_LETTERS`: the best letter's score, less `letter_cost`.
     """
 
-    def __init__(self, scores: np.ndarray, units: CtcUnits, tokens: Tokens, letter_cost: float) -> None:
-        letters = scores[:, tokens.letter_columns]
+    def __init__(self, vocabulary: OpenVocabulary, scores: np.ndarray, letter_cost: float) -> None:
+        columns = np.array(vocabulary.tokens.letter_columns)
+        letters = scores[:, columns]
         best = letters.max(1) - letter_cost
-        self.scores = np.column_stack([scores, best])
-        self._best = np.array(tokens.letter_columns)[letters.argmax(1)]
-        self._is_heard, self._texts = best > scores[:, units.blank], tokens.texts
+        self.scores = FrameScores.from_table(torch.from_numpy(np.column_stack([scores, best])))
+        self._vocabulary, self._best = vocabulary, columns[letters.argmax(1)]
+        self._is_heard = best > scores[:, vocabulary.units.blank]
 
-    def in_paths(self, paths: list[Path], spell: "Spelling") -> list[Path]:
-        """A path is left out if it spells the words of a better one."""
-        spelled: dict[tuple[str, ...], Path] = {}
-        for path in paths:
-            stretches = [Stretch(self._spelled(*own[:3], spell), *own[1:]) for own in path.stretches]
-            words = tuple(own.mark.text for own in stretches if own.mark.kind == "word")
-            spelled.setdefault(words, path._replace(stretches=stretches))
-        return list(spelled.values())
+    def best_paths(self, traces: Traces, count: int) -> list[SearchPath]:
+        """The `count` best sentences. Nearly every word has a twin that is spelled out, which makes no new sentence."""
+        if count == 1:
+            return self._in_paths(traces.best_paths())
+        lattice, asked = self.in_lattice(traces.lattice()), count
+        while True:
+            found = lattice.best_paths(asked)
+            paths = self._in_paths(found)
+            if len(paths) >= count or len(found) < asked or asked == MAX_NBEST:
+                return paths[:count]
+            asked = min(2 * asked, MAX_NBEST)
 
-    def in_lattice(self, lattice: Lattice, spell: "Spelling") -> Lattice:
+    def in_lattice(self, lattice: Lattice) -> Lattice:
         """A node stands for a word's end, whatever its start, so it takes the spelling of its best arc."""
         marks, mark = list(lattice.marks), lattice.mark.copy()
         nodes = np.flatnonzero(np.array(list(map(is_unknown, marks)))[mark])
         for node, source in zip(nodes, lattice.best_sources(nodes), strict=True):
-            marks.append(self._spelled(marks[mark[node]], lattice.frame[source], lattice.frame[node], spell))
+            marks.append(self._spelled(marks[mark[node]], lattice.frame[source], lattice.frame[node]))
             mark[node] = len(marks) - 1
         return replace(lattice, marks=marks, mark=mark)
 
-    def _spelled(self, mark: Mark, start: int, stop: int, spell: "Spelling") -> Mark:
+    def _in_paths(self, paths: list[SearchPath]) -> list[SearchPath]:
+        """A path is left out if it spells the words of a better one."""
+        spelled: dict[tuple[str, ...], SearchPath] = {}
+        for path in paths:
+            stretches = [part._replace(mark=self._spelled(part.mark, part.start, part.stop)) for part in path.stretches]
+            words = tuple(part.mark.text for part in stretches if part.mark.kind == "word")
+            spelled.setdefault(words, path._replace(stretches=stretches))
+        return list(spelled.values())
+
+    def _spelled(self, mark: Mark, start: int, stop: int) -> Mark:
         if not is_unknown(mark):
             return mark
         heard = self._is_heard[start:stop].copy()
         heard[[0, -1]] = True
         columns = np.where(heard, self._best[start:stop], -1)
-        letters = columns[(np.diff(columns, prepend=-1) != 0) & heard]
-        return mark._replace(text=spell(readable("".join(map(self._texts.__getitem__, letters)))))
-
-
-class Spelling:
-    """Writes a word that was spelled out as the language model would: as its own word, or in its letter case."""
-
-    def __init__(self, vocabulary: Iterable[str]) -> None:
-        self._known = {fold_word(word): word for word in vocabulary}
-        text = "".join(self._known.values())
-        self._cased = str.lower if text.islower() else str.upper if text.isupper() else str
-
-    def __call__(self, word: str) -> str:
-        return self._known.get(fold_word(word)) or self._cased(word)
+        return mark._replace(text=self._vocabulary.written(columns[(np.diff(columns, prepend=-1) != 0) & heard]))

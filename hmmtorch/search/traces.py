@@ -7,7 +7,7 @@ import numpy as np
 
 from hmmtorch.graphs.unit_graph import Mark
 from hmmtorch.search.beam_kernels import MERGE
-from hmmtorch.search.lattice import Lattice, Path, best_arcs, most_links, narrowing, printed_numbers
+from hmmtorch.search.lattice import Lattice, SearchPath, best_arcs, most_links, narrowing, printed_numbers
 from hmmtorch.search.lattice_kernels import keep_links, marked_arcs
 
 
@@ -20,9 +20,9 @@ class Traces:
 
     def __init__(self, links: np.ndarray, beam: float, mark_of: Callable[[int], Mark]) -> None:
         self._links, self._beam, self._mark_of = _within(links, beam)[0], beam, mark_of
-        self._paths: dict[int, list[Path]] = {}
+        self._paths: dict[int, list[SearchPath]] = {}
 
-    def best_paths(self, count: int = 1) -> list[Path]:
+    def best_paths(self, count: int = 1) -> list[SearchPath]:
         """The best path of each of the `count` best word sequences, with its pauses."""
         if count not in self._paths:
             self._paths[count] = self._ranked(count) if count > 1 else [self._best()]
@@ -41,11 +41,11 @@ class Traces:
         frame, history = (passed[name].astype(np.int64) for name in ("frame", "other"))
         return Lattice(*self._marks(passed), frame, node[src], node[dst], score, depth, history)
 
-    def _best(self) -> Path:
+    def _best(self) -> SearchPath:
         passed = (_within(self._links.copy(), 0.0)[0] if self._beam else self._links)[1:]
         return self._path(passed, passed["score"])
 
-    def _ranked(self, count: int) -> list[Path]:
+    def _ranked(self, count: int) -> list[SearchPath]:
         links, is_marked = self._links, self._links["mark"] != MERGE
         marks, mark = self._marks(links[is_marked])
         word = np.zeros(len(links), np.int64)
@@ -60,8 +60,8 @@ class Traces:
             paths.append(self._path(passed, passed["score"] + score[arcs].cumsum()[ends]))
         return paths
 
-    def _path(self, passed: np.ndarray, totals: np.ndarray) -> Path:
-        return Path.through(map(self._mark_of, passed["mark"].tolist()), passed["frame"], totals)
+    def _path(self, passed: np.ndarray, totals: np.ndarray) -> SearchPath:
+        return SearchPath.through(map(self._mark_of, passed["mark"].tolist()), passed["frame"], totals)
 
     def _marks(self, passed: np.ndarray) -> tuple[list[Mark], np.ndarray]:
         numbers, mark = np.unique(passed["mark"], return_inverse=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.graphs.network import Network, compile_network
+from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.models.acoustic import AcousticModel
@@ -22,7 +22,7 @@ from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import viterbi
 from hmmtorch.ops.padding import bounded_batches
 from hmmtorch.search.beam import BeamSearch
-from hmmtorch.search.decoder import SearchSettings, map_utterances
+from hmmtorch.search.decoder import SearchSettings
 from hmmtorch.search.frame_scores import FrameScores
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.score_cache import BYTES_PER_SCORE, ScoreCache
@@ -96,10 +96,10 @@ class Fitness:
         parts, heard = self._slices[speech], list[list[list[int]]]()
         genes = np.pad(np.array(genomes), ((0, 0), (0, len(self._pauses))))
         pools = [{**part.pool, **{name: [own] for name, own in self._pauses.items()}} for part in parts]
-        networks = [compile_network([self._grammar], self._lexicon, _untied(_chosen(pools[0], own))) for own in genes]
+        units = [_untied(_chosen(pools[0], genome)) for genome in genes]
         kind = _ByViterbi if self._is_unit_loop else _ByBeam
         groups = [slice(first, first + _GENOMES_AT_ONCE) for first in range(0, len(genomes), _GENOMES_AT_ONCE)]
-        searches = [kind(networks[group], settings, self._code) for group in groups]
+        searches = [kind(self._grammar, self._lexicon, units[group], settings, self._code) for group in groups]
         for part, pool in zip(parts, pools, strict=True):
             words: list[list[list[int]]] = [[[] for _ in genomes] for _ in part.features]
             for search, group in zip(searches, groups, strict=True):
@@ -169,7 +169,15 @@ class Fitness:
 class _ByViterbi:
     """Loops of units, as one batch for the op on the scores' device."""
 
-    def __init__(self, networks: Sequence[Network], settings: SearchSettings, code: Callable[[str], int]) -> None:
+    def __init__(
+        self,
+        grammar: WordNetwork,
+        lexicon: Lexicon,
+        units: Sequence[UnitSet],
+        settings: SearchSettings,
+        code: Callable[[str], int],
+    ) -> None:
+        networks = [compile_network([grammar], lexicon, unit_set) for unit_set in units]
         self._graphs, self._settings = list(map(ModelGraphs, networks)), settings
         self._codes, self._begins, self._weighted = [], [], list[Graph]()
         for network in networks:
@@ -198,8 +206,17 @@ class _ByViterbi:
 class _ByBeam:
     """Like `_ByViterbi`, for any grammar."""
 
-    def __init__(self, networks: Sequence[Network], settings: SearchSettings, code: Callable[[str], int]) -> None:
-        self._searches, self._settings, self._code = list(map(BeamSearch, networks)), settings, code
+    def __init__(
+        self,
+        grammar: WordNetwork,
+        lexicon: Lexicon,
+        units: Sequence[UnitSet],
+        settings: SearchSettings,
+        code: Callable[[str], int],
+    ) -> None:
+        # `weigh` gives them their transitions.
+        self._searches = [BeamSearch(grammar, lexicon, unit_set, torch.empty(0)) for unit_set in units]
+        self._settings, self._code = settings, code
 
     def weigh(self, log_transitions: Sequence[Tensor]) -> None:
         weights = self._settings.language_weight, self._settings.word_penalty
@@ -208,13 +225,13 @@ class _ByBeam:
         ]
 
     def __call__(self, scores: Tensor, lengths: Tensor) -> list[list[int]]:
-        def words(table: FrameScores, row: int) -> list[int]:
-            paths = self._searches[row * len(self._searches) // len(scores)].best_paths(table, self._settings.beam)
-            marks = [stretch.mark for path in paths for stretch in path.stretches]
-            return [self._code(mark.text) for mark in marks if mark.kind == "word" and mark.text]
-
         tables = [FrameScores.from_table(rows[:length]) for rows, length in zip(scores.cpu(), lengths, strict=True)]
-        return map_utterances(words, tables, range(len(tables)))
+        size, heard = len(tables) // len(self._searches), []
+        for number, search in enumerate(self._searches):
+            for path in search.best_paths(tables[number * size : (number + 1) * size], self._settings.beam):
+                marks = [stretch.mark for stretch in path.stretches] if path else []
+                heard.append([self._code(mark.text) for mark in marks if mark.kind == "word" and mark.text])
+        return heard
 
 
 def _chosen(pool: Pool, genes: np.ndarray) -> dict[str, UnitModel]:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.alignment.corpus_aligner import CorpusAligner
 from hmmtorch.emissions.base import precise, valid_frames
 from hmmtorch.estimation.bands import Band
 from hmmtorch.estimation.reestimation import Expectation, Rescore, expectation
@@ -22,6 +21,7 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.inference import viterbi
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.search.forced_alignment import CorpusAligner
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule
 

@@ -1,7 +1,6 @@
 """An HMM recogniser with a verifier, as `Recognizer` loads, runs and saves it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import Any, Self
 
@@ -60,13 +59,10 @@ class VerifiedEngine(Engine):
     ) -> list[Recognition]:
         """Confidences are always given. A long recording is many utterances, so no one decision covers its words."""
         with evaluating(self.verifier):
-            results = self.verifier(waves, speakers=speakers, nbest=nbest).recognitions
+            results = self.verifier(waves, speakers=speakers, nbest=nbest, lattices=lattices).recognitions
         for result in compress(results, map(self.hmm.is_long, waves)):
             for hypothesis in (result, *result.alternatives) if result.words else ():
                 hypothesis.accepted = None
-        if lattices:
-            plain = self.hmm.recognize(waves, speakers, nbest, confidences, lattices)
-            return [replace(result, lattice=found.lattice) for result, found in zip(results, plain, strict=True)]
         return results
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:

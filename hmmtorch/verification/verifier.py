@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.alignment.corpus_aligner import CorpusAligner
 from hmmtorch.errors import InputError
 from hmmtorch.formats.model_folder import under_prefix, with_prefix
 from hmmtorch.graphs.language_model import LanguageModel
@@ -17,6 +16,7 @@ from hmmtorch.metrics.scoring import align_words
 from hmmtorch.ops.padding import bounded_batches
 from hmmtorch.recognition.engine import HmmEngine, Observed
 from hmmtorch.results import Recognition
+from hmmtorch.search.forced_alignment import CorpusAligner
 from hmmtorch.text.lexicon import Lexicon, fold_word
 from hmmtorch.verification.confidence_model import ConfidenceModel, LogOdds, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
@@ -121,13 +121,14 @@ class Verifier(nn.Module):
         speakers: Sequence[str] | None = None,
         nbest: int = 1,
         references: Sequence[Sequence[str]] | None = None,
+        lattices: bool = False,
     ) -> Verdict:
         """Recognise and judge `waves` (B, N) with their `sample_counts` (B,), or a list of (N,) each.
 
         Training gives what the engine has already `Observed`, and the words that were said as `references`.
         """
         observed = self._observed(waves, sample_counts, speakers)
-        results, spans = self.hear([each.observations for each in observed], references, nbest)
+        results, spans = self.hear([each.observations for each in observed], references, nbest, lattices)
         trained = [all(self._is_trained(span.claim) for span in own) for own in spans]
         like = self.model.transitions.logits
         log_odds, accepted = like.new_zeros(len(spans)), like.new_zeros(len(spans), dtype=torch.bool)
@@ -147,7 +148,11 @@ class Verifier(nn.Module):
         return Verdict(results, log_odds, word_log_odds, accepted if decides else None, spans, batches)
 
     def hear(
-        self, observations: Sequence[Tensor], references: Sequence[Sequence[str]] | None = None, nbest: int = 1
+        self,
+        observations: Sequence[Tensor],
+        references: Sequence[Sequence[str]] | None = None,
+        nbest: int = 1,
+        lattices: bool = False,
     ) -> tuple[list[Recognition], list[list[Span]]]:
         """Each utterance's recognition, and its words' spans. With `references` those carry what was really said."""
         engine, sources = self.engine, self.sources.values()
@@ -157,12 +162,12 @@ class Verifier(nn.Module):
             posteriors = any(source.reads_search_posteriors for source in sources)
             on_lattices = posteriors and engine.decoder.language_model is not None
             lists = engine.decode(fixed, competitors, confidences=False) if competitors > 1 else []
-            lattices = any(source.reads_lattice for source in sources)
-            is_enough = lists and nbest == 1 and not (posteriors or lattices)
+            with_lattices = lattices or any(source.reads_lattice for source in sources)
+            is_enough = lists and nbest == 1 and not (posteriors or with_lattices)
             results = seen = (
                 [replace(each, alternatives=[]) for each in lists]
                 if is_enough
-                else engine.decode(fixed, nbest, confidences=on_lattices or nbest > 1, lattices=lattices)
+                else engine.decode(fixed, nbest, confidences=on_lattices or nbest > 1, lattices=with_lattices)
             )
             if posteriors and not on_lattices:
                 self._state_posteriors = self._state_posteriors or StatePosteriors(engine)
@@ -173,7 +178,7 @@ class Verifier(nn.Module):
         spans = list(map(self._cutter.spans, seen, observations, others))
         if any(source.reads_alignment for source in sources):
             spans = _with_alignments(engine, observations, spans)
-        if lattices:
+        if with_lattices and not lattices:
             results = [replace(result, lattice=None) for result in results]
         return results, spans if references is None else list(map(self._with_truths, spans, references))
 
@@ -352,7 +357,7 @@ def _set_confidences(results: Sequence[Recognition], odds: LogOdds, decides: boo
         word.confidence = confidence
     for result, confidence, decision in zip(results, utterances.sigmoid().tolist(), accepted.tolist(), strict=True):
         result.confidence, result.accepted = confidence, decision if decides else None
-        result.alternatives[:1] = [replace(result, alternatives=[]) for _ in result.alternatives[:1]]
+        result.alternatives[:1] = [replace(result, alternatives=[], lattice=None) for _ in result.alternatives[:1]]
 
 
 def _checked_values(name: str, source: Evidence, words: Words) -> Tensor:

@@ -6,12 +6,11 @@ import torch
 from small_models import LEXICON, random_model, units_in_context
 
 import hmmtorch as ht
-from hmmtorch.alignment import corpus_aligner
-from hmmtorch.alignment.corpus_aligner import CorpusAligner
 from hmmtorch.estimation.bands import Band
 from hmmtorch.estimation.reestimation import expectation
 from hmmtorch.estimation.unit_sequences import UnitSequences
-from hmmtorch.search.forced_alignment import align
+from hmmtorch.search import forced_alignment
+from hmmtorch.search.forced_alignment import CorpusAligner, align
 from hmmtorch.search.frame_scores import frame_scorer
 from hmmtorch.training.alignments import BatchExpectation, realign
 
@@ -22,7 +21,7 @@ FRAMES = [2 * torch.randn(count, 3, generator=torch.Generator().manual_seed(coun
 
 @pytest.mark.parametrize("beam", [1e9, 3.0])
 def test_one_tree_aligns_each_transcript_as_its_own_graph_does(monkeypatch, beam):
-    monkeypatch.setattr(corpus_aligner, "ALIGNMENT_BEAM", beam)
+    monkeypatch.setattr(forced_alignment, "CORPUS_BEAM", beam)
     aligner = CorpusAligner(MODEL, LEXICON, list(LEXICON))
     first, too_short, last = aligner(FRAMES, TRANSCRIPTS)
     assert len(too_short) == 0
