@@ -40,8 +40,8 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     trained = [trainer.with_mixtures(trainer.start(dict.fromkeys(segments, shape))) for shape in CANDIDATES]
     pool = {unit: [models[unit] for models in trained] for unit in segments}
     generation = [tuple((place + n) % len(CANDIDATES) for place in range(len(pool))) for n in range(POPULATION)]
-    chosen = {unit: own[gene] for (unit, own), gene in zip(pool.items(), generation[0], strict=True)}
-    model = assembled(chosen, acoustic_model(base.model, "be searched"), trainer.background)
+    chosen = {unit: pool[unit][gene] for unit, gene in zip(pool, generation[0], strict=True)}
+    model = assembled(chosen, acoustic_model(base.model, "be searched"))
     waves = [torch.from_numpy(read_audio(u.audio, base.sample_rate).samples) for u in corpus.validation]
     features = base.features(waves)
 

@@ -26,7 +26,7 @@ from hmmtorch.topology_search.config import SearchConfig
 from hmmtorch.topology_search.fitness import Genome
 from hmmtorch.topology_search.search import SearchResult, search_topologies
 from hmmtorch.topology_search.system_builder import System, SystemBuilder
-from hmmtorch.topology_search.unit_trainer import Models
+from hmmtorch.topology_search.unit_model import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import reports_unread, settings

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emissions, Statistics, checked_batch, precise, without_padding
 from hmmtorch.emissions.mixture import Mixture, symmetric_from_upper, upper_products
-from hmmtorch.emissions.tied import TiedMixture, pool_part
+from hmmtorch.emissions.tied import TiedMixture
 from hmmtorch.emissions.transforms import checked_diagonal, identity_transform, maximize_rows, weighted_frames
 from hmmtorch.errors import InputError
+from hmmtorch.formats.model_folder import under_prefix
 
 
 @torch.no_grad()
@@ -80,11 +81,12 @@ def map_adapt(emissions: Emissions, statistics: Statistics, prior_frames: float 
     """
     if not (math.isfinite(prior_frames) and prior_frames > 0):
         raise InputError(f"MAP: prior_frames is {prior_frames}. Give a positive number, such as 10.")
-    adapted = copy.deepcopy(emissions)
-    mixture, sums = (adapted.pool, pool_part(statistics)) if isinstance(adapted, TiedMixture) else (adapted, statistics)
+    mixture = adapted = copy.deepcopy(emissions)
+    if isinstance(adapted, TiedMixture):
+        mixture, statistics = adapted.pool, under_prefix("pool", statistics)
     if not isinstance(mixture, Mixture):
         raise InputError(f"MAP: does not work with {emissions.kind} emissions. Use diagonal, full or tied ones.")
-    counts = mixture.checked_occupancy(sums)[..., None]
-    shift = (sums["first"] - counts * mixture.centred_means) / (counts + prior_frames)
+    counts = mixture.checked_occupancy(statistics)[..., None]
+    shift = (statistics["first"] - counts * mixture.centred_means) / (counts + prior_frames)
     mixture.mean_offsets.add_(shift / mixture.scale)
     return adapted

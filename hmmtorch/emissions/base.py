@@ -1,5 +1,6 @@
 """What every output distribution offers to the trainers, the decoder and the aligner."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import torch
@@ -23,6 +24,8 @@ class Emissions(nn.Module):
     """
 
     kind: ClassVar[str]
+    pdf_tensors: ClassVar[tuple[str, ...]] = ()
+    """The names of the parameters and buffers that have a row for each pdf. Naming them is all that `select` needs."""
 
     def __init__(self, pdf_count: int, dimension: int) -> None:
         super().__init__()
@@ -35,14 +38,27 @@ class Emissions(nn.Module):
         return 0
 
     def forward(self, features: Tensor, lengths: Tensor | None = None, pdfs: Tensor | None = None) -> Tensor:
-        """Log-likelihoods, finite on padding, in float32 or better. (B, T, D) -> (B, T, K)."""
+        """Log-likelihoods (B, T, K), in float32 or better. They are finite on padding.
+
+        Args:
+            features: the frames, (B, T, D).
+            lengths: each utterance's number of frames, (B,). By default there is no padding.
+            pdfs: the pdfs to score for each utterance, (B, K). By default all are scored.
+        """
         return self.score(*checked_batch(self, features, lengths, pdfs))
 
     @torch.no_grad()
     def statistics(
         self, features: Tensor, lengths: Tensor | None, occupancy: Tensor, pdfs: Tensor | None = None
     ) -> Statistics:
-        """What `update` needs from one batch, given each column's posterior `occupancy` (B, T, K)."""
+        """The sums over one batch that `update` needs.
+
+        Args:
+            features: the frames, (B, T, D).
+            lengths: each utterance's number of frames, (B,), or None where there is no padding.
+            occupancy: the posterior probability of each column at each frame, (B, T, K).
+            pdfs: the pdf of each column, (B, K). By default there is a column for every pdf.
+        """
         features, lengths, pdfs = checked_batch(self, features, lengths, pdfs, occupancy)
         return self.accumulate(features, lengths, occupancy, pdfs)
 
@@ -55,8 +71,10 @@ class Emissions(nn.Module):
         raise NotImplementedError
 
     def empty_statistics(self) -> Statistics:
-        """The statistics of no data."""
-        raise NotImplementedError
+        """The statistics of no data, which are all zero."""
+        like = next(iter(self.state_dict().values()), torch.empty(0))
+        frames = torch.zeros(0, 1, self.dimension, device=like.device)
+        return self.statistics(frames, None, frames.new_zeros(0, 1, self.pdf_count))
 
     def update(self, statistics: Statistics) -> None:
         """Re-estimate in place. A pdf that saw no frames keeps its parameters."""
@@ -68,7 +86,21 @@ class Emissions(nn.Module):
 
     def select(self, pdfs: Tensor) -> Self:
         """A copy whose pdf `i` is this one's `pdfs[i]`. A pdf may be taken many times."""
-        raise NotImplementedError
+        if not self.pdf_tensors:
+            raise NotImplementedError
+        return self._indexed(checked_selection(pdfs, self.pdf_count))
+
+    def _indexed(self, *index: Tensor | slice) -> Self:
+        """A copy that holds only `tensor[index]` of each of its `pdf_tensors`."""
+        # `deepcopy` takes these as already copied. That is several times faster than building the module again.
+        copies = {id(buffer): buffer.clone() for buffer in self.buffers()}
+        for name in self.pdf_tensors:
+            whole = getattr(self, name)
+            part = whole.detach()[index].clone()
+            copies[id(whole)] = nn.Parameter(part, whole.requires_grad) if isinstance(whole, nn.Parameter) else part
+        indexed = copy.deepcopy(self, copies)
+        indexed.pdf_count = len(part)
+        return indexed
 
     def sample(self, pdfs: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """One frame drawn from each of `pdfs`. (N,) -> (N, D)."""

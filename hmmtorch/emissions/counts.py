@@ -25,6 +25,8 @@ _LEAST_FRAMES = 1e-10
 class _Counts(Emissions):
     """Each pdf has a mean count for each feature. A feature that is NaN is missing."""
 
+    pdf_tensors = ("logits",)
+
     def __init__(self, means: Tensor, floor: float = 1e-10) -> None:
         means = torch.as_tensor(means).detach()
         if means.ndim != 2 or not means.numel() or not (means.isfinite().all() and (means >= 0).all()):
@@ -34,7 +36,7 @@ class _Counts(Emissions):
         self.logits = nn.Parameter((means if means.is_floating_point() else means.float()).log())
 
     def _counts(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """With 0 for what is missing, and 1 for each that is not."""
+        """The counts with 0 in place of the missing ones, and a mask that is 1 where a count is present."""
         features = precise(without_padding(features, lengths))
         counts = features.nan_to_num(0.0)
         if is_readable(counts) and (stray := counts[(counts < 0) | (counts != counts.round())]).numel():
@@ -43,26 +45,20 @@ class _Counts(Emissions):
 
     def _log_products(self, counts: Tensor, log_means: Tensor, pdfs: Tensor | None) -> Tensor:
         """The sum of counts times log means, less their log factorials; a mean of 0 allows only a count of 0."""
-        own = rows_for(log_means, pdfs).mT
-        products = (counts @ own.nan_to_num(neginf=0.0)).masked_fill(counts @ own.isneginf().to(own) > 0, -torch.inf)
+        logs = rows_for(log_means, pdfs).mT
+        products = (counts @ logs.nan_to_num(neginf=0.0)).masked_fill(counts @ logs.isneginf().to(logs) > 0, -torch.inf)
         return products - (counts + 1).lgamma().sum(2, keepdim=True)
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
-        weights = precise(without_padding(occupancy, lengths, pdfs)).mT
-        sums = (sum_by_pdf(weights @ own, pdfs, self.pdf_count) for own in self._counts(features, lengths))
-        return dict(zip(("counts", "occupancy"), sums, strict=True))
-
-    def empty_statistics(self) -> Statistics:
         """The sum of each feature's `counts`, and the `occupancy` of the frames that have it. (P, D) each."""
-        return {name: precise(torch.zeros_like(self.logits)) for name in ("counts", "occupancy")}
+        weights = precise(without_padding(occupancy, lengths, pdfs)).mT
+        sums = (sum_by_pdf(weights @ values, pdfs, self.pdf_count) for values in self._counts(features, lengths))
+        return dict(zip(("counts", "occupancy"), sums, strict=True))
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         means = (statistics["counts"] / statistics["occupancy"]).clamp(min=self.floor)
         self.logits.copy_(means.log().to(self.logits).where(statistics["occupancy"] > _LEAST_FRAMES, self.logits))
-
-    def select(self, pdfs: Tensor) -> Self:
-        return self.restore(self.describe(), {"logits": self.logits.detach()[checked_selection(pdfs, self.pdf_count)]})
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "floor": self.floor}
@@ -99,7 +95,7 @@ class Poisson(_Counts):
 
 
 class Multinomial(_Counts):
-    """How a frame's own total is shared among D classes with `probabilities` (P, D).
+    """How a frame's total is shared among D classes with `probabilities` (P, D).
 
     Only sampling needs `trials`, the total of each frame. Training sets it to each state's mean.
     """

@@ -9,18 +9,25 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions import diagonal_cpu
 from hmmtorch.emissions.base import Statistics, precise, rows_for
-from hmmtorch.emissions.config import EmissionsConfig
-from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments
+from hmmtorch.emissions.mixture import Mixture, UpdateRule
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import is_readable
 from hmmtorch.ops.torch_private import is_transformed
 
 
 class DiagonalMixture(Mixture):
-    """Weights (P, M), means and variances (P, M, D). No variance goes below `variance_floor`, one value or (D,)."""
+    """P mixtures of up to M Gaussians with diagonal covariances.
+
+    Args:
+        weights: the mixture weights, (P, M). A weight of zero marks an unused slot.
+        means: (P, M, D).
+        variances: (P, M, D).
+        variance_floor: the least variance, as one value or (D,).
+        rule: how re-estimation and splitting guard against too little data.
+    """
 
     kind = "diagonal"
-    gaussian_parameters = ("mean_offsets", "unfloored_log_variances")
+    pdf_tensors = ("used", "weight_logits", "mean_offsets", "unfloored_log_variances")
 
     def __init__(
         self,
@@ -95,28 +102,15 @@ class DiagonalMixture(Mixture):
         return noise * self.variances[pdfs, slots].sqrt()
 
     @classmethod
-    def _standard(cls, like: Tensor, rule: UpdateRule) -> Self:
-        return cls(like.new_ones(like.shape[:2]), torch.zeros_like(like), torch.ones_like(like), rule=rule)
-
-    @classmethod
-    def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
-        mean, variance = (moment.to(frames.dtype) for moment in global_moments(frames))
-        means, variances = mean.expand(pdf_count, 1, -1), variance.expand(pdf_count, 1, -1)
-        return cls(
-            frames.new_ones(pdf_count, 1), means, variances, config.variance_floor * variance, UpdateRule.of(config)
-        )
-
-    @classmethod
+    @torch.no_grad()
     def concatenate(cls, mixtures: Sequence["DiagonalMixture"]) -> Self:
-        """The pdfs of all `mixtures` in order, under the lowest of their floors and the first one's update rule."""
+        """The pdfs of all `mixtures` in order, with the first one's variance floor and update rule."""
         if len({mixture.dimension for mixture in mixtures}) != 1:
             raise InputError("Emissions: cannot join these mixtures. Give one or more, all of one dimension.")
-        slots = max(mixture.used.shape[1] for mixture in mixtures)
 
         def joined(name: str) -> Tensor:
-            parts = [getattr(mixture, name).movedim(1, -1) for mixture in mixtures]
-            return torch.cat([nn.functional.pad(part, (0, slots - part.shape[-1])) for part in parts]).movedim(-1, 1)
+            rows = [row for mixture in mixtures for row in getattr(mixture, name).unbind()]
+            return nn.utils.rnn.pad_sequence(rows, batch_first=True)
 
-        floor = torch.stack([mixture.variance_floor for mixture in mixtures]).amin(0)
-        weights, means, variances = (joined(name).contiguous() for name in ("weights", "means", "variances"))
-        return cls(weights, means, variances, floor, mixtures[0].rule)
+        first = mixtures[0]
+        return cls(joined("weights"), joined("means"), joined("variances"), first.variance_floor, first.rule)

@@ -43,7 +43,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _KernelBatch:
     """A mixture and a batch, as the kernels take them."""
 
     table: np.ndarray
@@ -55,7 +55,7 @@ class _Batch:
     used: np.ndarray
 
     @classmethod
-    def of(cls, mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> "_Batch":
+    def of(cls, mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> "_KernelBatch":
         if pdfs is None:
             pdfs = torch.arange(mixture.pdf_count).repeat(len(features), 1)
         return cls(*pack(mixture), *map(_array, (mixture.centre, features, lengths, pdfs, mixture.used)))
@@ -111,7 +111,7 @@ def statistics(
     mixture: Mixture, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
 ) -> Statistics:
     """As `Mixture.accumulate`."""
-    batch = _Batch.of(mixture, features, lengths, pdfs)
+    batch = _KernelBatch.of(mixture, features, lengths, pdfs)
     counts, linear, square, _ = batch.sums(occupancy)
     seen = np.flatnonzero(counts)
     deviations = 1 / batch.table[seen, : mixture.dimension].astype(np.float64)
@@ -130,16 +130,16 @@ def frame_targets(
     mixture: Mixture, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """As `DiagonalMixture.frame_targets`."""
-    slopes, precisions = _Batch.of(mixture, features, lengths, pdfs).sums(occupancy, planes=2)[3].double()
+    slopes, precisions = _KernelBatch.of(mixture, features, lengths, pdfs).sums(occupancy, planes=2)[3].double()
     return precisions, slopes.addcmul_(precisions, without_padding(features - mixture.centre, lengths))
 
 
 def score(mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
     """As `Mixture.score`."""
-    batch = _Batch.of(mixture, features, lengths, pdfs)
+    batch = _KernelBatch.of(mixture, features, lengths, pdfs)
     if not torch.is_grad_enabled():
         return batch.scores()
-    parameters = mixture.weight_logits, *map(mixture.get_parameter, mixture.gaussian_parameters)
+    parameters = map(mixture.get_parameter, ("weight_logits", "mean_offsets", "unfloored_log_variances"))
     return _Scores.apply(mixture, batch, lengths, pdfs, features, *parameters)
 
 
@@ -147,7 +147,7 @@ class _Scores(torch.autograd.Function):
     """Keeps nothing per Gaussian for the backward pass, which is the statistics kernel with signed occupancy."""
 
     @staticmethod
-    def forward(ctx: Any, mixture: Mixture, batch: _Batch, lengths: Tensor, pdfs: Any, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, mixture: Mixture, batch: _KernelBatch, lengths: Tensor, pdfs: Any, *inputs: Tensor) -> Tensor:
         ctx.mixture, ctx.batch, ctx.lengths, ctx.pdfs = mixture, batch, lengths, pdfs
         ctx.save_for_backward(*inputs)
         return batch.scores()

@@ -67,8 +67,8 @@ def _two_gaussians(table: np.ndarray, row: int, frames_t: np.ndarray) -> Any:
         a, b = table[row + 1, d], table[row + 1, np.uint64(dimension + d)]
         z, w = fma(x, a, b), fma(y, a, b)
         next_early, next_late = fma(z, z, next_early), fma(w, w, next_late)
-    own, other = table[row, 2 * dimension], table[row + 1, 2 * dimension]
-    return fma(early, -0.5, own), fma(late, -0.5, own), fma(next_early, -0.5, other), fma(next_late, -0.5, other)
+    first, second = table[row, 2 * dimension], table[row + 1, 2 * dimension]
+    return fma(early, -0.5, first), fma(late, -0.5, first), fma(next_early, -0.5, second), fma(next_late, -0.5, second)
 
 
 @njit(inline="always")

@@ -10,7 +10,6 @@ from hmmtorch.emissions.base import (
     Emissions,
     Statistics,
     checked_probabilities,
-    checked_selection,
     draw,
     precise,
     reestimated_logits,
@@ -29,6 +28,7 @@ class DiscreteTable(Emissions):
     """
 
     kind = "discrete"
+    pdf_tensors = ("logits",)
 
     def __init__(
         self,
@@ -71,25 +71,15 @@ class DiscreteTable(Emissions):
         return without_padding(table.index_select(0, cells.flatten()).view(cells.shape), lengths, pdfs)
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
-        statistics = self.empty_statistics()
-        occupancy = precise(without_padding(occupancy, lengths, pdfs))
-        statistics["occupancy"].view(-1).index_add_(
-            0, self._cells(features, lengths, pdfs).flatten(), occupancy.flatten()
-        )
-        return statistics
-
-    def empty_statistics(self) -> Statistics:
         """`occupancy` (P, C)."""
-        return {"occupancy": precise(self.logits.new_zeros(self.logits.shape))}
+        cells, occupancy = self._cells(features, lengths, pdfs), precise(without_padding(occupancy, lengths, pdfs))
+        counts = occupancy.new_zeros(self.logits.numel()).index_add_(0, cells.flatten(), occupancy.flatten())
+        return {"occupancy": counts.view_as(self.logits)}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         counts = statistics["occupancy"]
         self.logits.copy_(reestimated_logits(self.logits, counts, self.min_occupancy, self.probability_floor))
-
-    def select(self, pdfs: Tensor) -> Self:
-        logits = self.logits.detach()[checked_selection(pdfs, self.pdf_count)]
-        return self.restore(self.describe(), {**self.state_dict(), "logits": logits})
 
     @torch.no_grad()
     def sample(self, pdfs: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.emissions.base import precise
-from hmmtorch.emissions.config import EmissionsConfig
-from hmmtorch.emissions.mixture import Mixture, UpdateRule, global_moments, symmetric_from_upper, upper_products
+from hmmtorch.emissions.mixture import Mixture, UpdateRule, symmetric_from_upper, upper_products
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import is_readable
 
@@ -24,7 +23,7 @@ class FullMixture(Mixture):
     """
 
     kind = "full"
-    gaussian_parameters = ("mean_offsets", "precision_factors")
+    pdf_tensors = ("used", "weight_logits", "mean_offsets", "precision_factors")
 
     def __init__(
         self,
@@ -105,17 +104,9 @@ class FullMixture(Mixture):
         return torch.cat([(colouring[pdf, slot] @ piece[..., None])[..., 0] for piece, pdf, slot in pieces])
 
     @classmethod
-    def _standard(cls, like: Tensor, rule: UpdateRule) -> Self:
-        _check_dimension(like.shape[-1])
-        return cls(like.new_ones(like.shape[:2]), torch.zeros_like(like), torch.ones_like(like).diag_embed(), rule=rule)
-
-    @classmethod
-    def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
-        _check_dimension(frames.shape[1])
-        mean, variance = (moment.to(frames.dtype) for moment in global_moments(frames))
-        means, covariances = mean.expand(pdf_count, 1, -1), variance.diag().expand(pdf_count, 1, -1, -1)
-        floor = config.variance_floor * variance
-        return cls(frames.new_ones(pdf_count, 1), means, covariances, floor, UpdateRule.of(config))
+    def _uncorrelated(cls, means: Tensor, variances: Tensor, floor: Tensor | float, rule: UpdateRule) -> Self:
+        _check_dimension(means.shape[-1])
+        return super()._uncorrelated(means, variances.diag_embed(), floor, rule)
 
 
 def _check_dimension(dimension: int) -> None:

@@ -1,7 +1,7 @@
 """Emission types by name: starting one from frames, and rebuilding one that was saved."""
 
 from collections.abc import Callable
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 import torch
@@ -15,14 +15,14 @@ __all__ = ["EmissionsConfig", "fit_alignment", "flat_start", "from_alignment", "
 
 # Imported on first use, so that recognising pays only for the kind that the model has.
 _BUILT_IN = {
-    "diagonal": "DiagonalMixture",
-    "full": "FullMixture",
-    "tied": "TiedMixture",
-    "discrete": "DiscreteTable",
-    "neural": "NeuralEmissions",
+    "diagonal": "diagonal:DiagonalMixture",
+    "full": "full:FullMixture",
+    "tied": "tied:TiedMixture",
+    "discrete": "discrete:DiscreteTable",
+    "neural": "neural:NeuralEmissions",
+    "poisson": "counts:Poisson",
+    "multinomial": "counts:Multinomial",
 }
-# For the plain HMM alone.
-_FOR_COUNTS = {"poisson": "Poisson", "multinomial": "Multinomial"}
 _REGISTERED: dict[str, type[Emissions]] = {}
 _ROW_FRAMES = 64
 _PASSES_PER_SPLIT = 4
@@ -67,7 +67,13 @@ def from_description(
 
 
 def flat_start(config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Emissions:
-    """`pdf_count` pdfs that all model the whole of `frames` (N, D). Gaussian mixtures start with one component."""
+    """Emissions whose pdfs all model the whole of the frames. Gaussian mixtures start with one component.
+
+    Args:
+        config: the kind of emissions, and its settings.
+        frames: a sample of the training frames, (N, D).
+        pdf_count: how many pdfs to make.
+    """
     emissions_type = _named(config.kind)
     if frames.ndim != 2 or not frames.numel() or pdf_count < 1:
         raise InputError(
@@ -81,9 +87,15 @@ def flat_start(config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Emiss
 
 
 def from_alignment(config: EmissionsConfig, frames: Tensor, pdf_ids: Tensor, pdf_count: int) -> Emissions:
-    """Fit each pdf to its own `frames` (N, D), named by `pdf_ids` (N,). Mixtures grow to `config.components`.
+    """Emissions in which each pdf is fitted to the frames that were aligned with it.
 
     A pdf with no frames models them all. A network gets only its input normalisation and the pdfs' priors.
+
+    Args:
+        config: the kind of emissions, and its settings. Mixtures grow to `config.components`.
+        frames: the training frames, (N, D).
+        pdf_ids: the pdf of each frame, (N,).
+        pdf_count: how many pdfs to make.
     """
     return fit_alignment(flat_start(config, frames, pdf_count), frames, pdf_ids, config.components)
 
@@ -127,13 +139,11 @@ def _rows_by_pdf(frames: Tensor, pdf_ids: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 
 def _named(kind: object) -> type[Emissions]:
-    if isinstance(kind, str) and kind in _BUILT_IN:
-        return getattr(import_module(f"hmmtorch.emissions.{kind}"), _BUILT_IN[kind])
     if isinstance(kind, str) and kind in _REGISTERED:
         return _REGISTERED[kind]
-    if isinstance(kind, str) and kind in _FOR_COUNTS:
-        return getattr(import_module("hmmtorch.emissions.counts"), _FOR_COUNTS[kind])
+    if isinstance(kind, str) and kind in _BUILT_IN:
+        return resolve_name(f"hmmtorch.emissions.{_BUILT_IN[kind]}")
     raise InputError(
-        f"emissions.kind is {kind!r}. Use one of: {', '.join([*_BUILT_IN, *_FOR_COUNTS, *_REGISTERED])}; "
+        f"emissions.kind is {kind!r}. Use one of: {', '.join([*_BUILT_IN, *_REGISTERED])}; "
         "or make your own known first, with hmmtorch.emissions.kinds.register."
     )

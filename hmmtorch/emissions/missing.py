@@ -14,7 +14,7 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 class GappyFrames:
-    """A batch (B, T, D) with its lengths, for some emissions."""
+    """Scores and statistics of a batch (B, T, D) that may have missing features, under any emissions."""
 
     def __init__(self, emissions: Emissions, frames: Tensor, lengths: Tensor) -> None:
         self._emissions, self._frames, self._lengths = emissions, frames, lengths
@@ -31,7 +31,7 @@ class GappyFrames:
     def scores(self) -> Tensor:
         """(B, T, P)."""
         scores = self._emissions(self._filled, self._lengths).masked_fill(self._is_gappy, 0)
-        partial = [own.logsumexp(2).to(scores.dtype) for _, own, _, _ in self._conditionals()]
+        partial = [terms.logsumexp(2).to(scores.dtype) for _, terms, _, _ in self._conditionals()]
         return scores.index_put((self._is_partial,), torch.cat(partial)) if partial else scores
 
     @torch.no_grad()
@@ -50,7 +50,7 @@ class GappyFrames:
         return sums
 
     def _conditionals(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-        """Some partial frames; and under each Gaussian (n, P, M) their scores, means and covariances."""
+        """For n partly missing frames at a time: their rows, and their scores, means and covariances (n, P, M, ...)."""
         mixture = self._emissions
         if not isinstance(mixture, Mixture) or not len(self._partial):
             return

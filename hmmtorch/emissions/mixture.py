@@ -4,10 +4,11 @@ A Gaussian's log density is linear in a frame's monomials (1, x and products of 
 the same monomials. So both scoring and gathering are one matrix product, here in float64.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any, ClassVar, Self
+from itertools import accumulate, pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,6 @@ from hmmtorch.emissions.base import (
     Emissions,
     Statistics,
     checked_probabilities,
-    checked_selection,
     draw,
     precise,
     reestimated_logits,
@@ -32,7 +32,8 @@ LEAST_VARIANCE = 1e-20
 # Finite, so that a zero gradient times it is still zero.
 UNUSED_LOG_WEIGHT = -1e30
 SPLIT_DEVIATIONS = 0.2
-_OWN_VARIANCE_FACTOR = 5
+# A pdf relies on its pooled variance alone once it has this many times `variance_smoothing` frames.
+_ENOUGH_FRAMES_FACTOR = 5
 _LEAST_FRAMES = 0.1
 _CPU_CHUNK_VALUES = 1 << 20
 _DEVICE_CHUNK_VALUES = 1 << 25
@@ -59,8 +60,6 @@ class Mixture(Emissions):
     precision and one learning rate suits every dimension.
     """
 
-    gaussian_parameters: ClassVar[tuple[str, ...]]
-    """The names of the parameters that are (P, M, ...), other than the weights."""
     used: Tensor
     centre: Tensor
     scale: Tensor
@@ -169,17 +168,19 @@ class Mixture(Emissions):
     def _component_scores(self, centred: Tensor, coefficients: Tensor, pdfs: Tensor | None) -> tuple[Tensor, Tensor]:
         """(b, t, D) -> monomials (b, t, E) and each Gaussian's score (b, t, K, M)."""
         monomials = torch.cat([torch.ones_like(centred[..., :1]), centred, self._products(centred)], -1)
-        own = rows_for(coefficients, pdfs)
-        return monomials, (monomials @ own.flatten(1, 2).mT).unflatten(2, own.shape[1:3])
+        columns = rows_for(coefficients, pdfs)
+        return monomials, (monomials @ columns.flatten(1, 2).mT).unflatten(2, columns.shape[1:3])
 
     def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
-        def mixed(own: Tensor | None, centred: Tensor, coefficients: Tensor) -> Tensor:
-            return self._component_scores(centred, coefficients, own)[1].logsumexp(3).to(features.dtype)
+        def mixed(piece_pdfs: Tensor | None, centred: Tensor, coefficients: Tensor) -> Tensor:
+            return self._component_scores(centred, coefficients, piece_pdfs)[1].logsumexp(3).to(features.dtype)
 
         centred, coefficients = without_padding(precise(features) - precise(self.centre), lengths), self._coefficients()
         pieces: dict[int, list[Tensor]] = {}
-        for rows, span, own in self._pieces(features, pdfs):
-            pieces.setdefault(rows.start, []).append(recomputed(partial(mixed, own), centred[rows, span], coefficients))
+        for rows, span, piece_pdfs in self._pieces(features, pdfs):
+            pieces.setdefault(rows.start, []).append(
+                recomputed(partial(mixed, piece_pdfs), centred[rows, span], coefficients)
+            )
         return without_padding(torch.cat([torch.cat(spans, 1) for spans in pieces.values()]), lengths, pdfs)
 
     def _component_occupancy(
@@ -188,29 +189,20 @@ class Mixture(Emissions):
         """Piece by piece: utterances, frames, monomials (b, t, E) and each Gaussian's occupancy (b, t, K, M)."""
         occupancy = without_padding(occupancy, lengths, pdfs)
         centred, coefficients = without_padding(precise(features) - precise(self.centre), lengths), self._coefficients()
-        for rows, span, own in self._pieces(features, pdfs):
-            monomials, scores = self._component_scores(centred[rows, span], coefficients, own)
+        for rows, span, piece_pdfs in self._pieces(features, pdfs):
+            monomials, scores = self._component_scores(centred[rows, span], coefficients, piece_pdfs)
             yield rows, span, monomials, scores.softmax(3) * precise(occupancy[rows, span, :, None])
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
-        total = self._empty_sums()
+        """`occupancy` (P, M), and sums over frames less `centre`: `first` (P, M, D) and `second` (P, M, Q)."""
+        total = precise(self.centre).new_zeros(*self.used.shape, self._width)
         for rows, _, monomials, shares in self._component_occupancy(features, lengths, occupancy, pdfs):
             sums = (shares.flatten(2).mT @ monomials).unflatten(1, shares.shape[2:])
             if pdfs is None:
                 total += sums.sum(0)
             else:
                 total.index_add_(0, pdfs[rows].clamp(min=0).flatten(), sums.flatten(0, 1))
-        return self._named(total)
-
-    def empty_statistics(self) -> Statistics:
-        """`occupancy` (P, M), and sums over frames less `centre`: `first` (P, M, D) and `second` (P, M, Q)."""
-        return self._named(self._empty_sums())
-
-    def _empty_sums(self) -> Tensor:
-        return precise(self.centre).new_zeros(*self.used.shape, self._width)
-
-    def _named(self, sums: Tensor) -> Statistics:
-        parts = sums[..., 0], sums[..., 1 : 1 + self.dimension], sums[..., 1 + self.dimension :]
+        parts = total[..., 0], total[..., 1 : 1 + self.dimension], total[..., 1 + self.dimension :]
         return {name: part.contiguous() for name, part in zip(("occupancy", "first", "second"), parts, strict=True)}
 
     @torch.no_grad()
@@ -241,8 +233,8 @@ class Mixture(Emissions):
         if not self.rule.variance_smoothing:
             return variances
         frames, scatter = counts.sum(1, keepdim=True), (counts * variances).sum(1, keepdim=True)
-        # A pdf with hardly any frames has no variance of its own to offer, and borrows that of all pdfs.
-        lack = (1 - frames / (_OWN_VARIANCE_FACTOR * self.rule.variance_smoothing)).clamp(min=0)
+        # A pdf with hardly any frames has no reliable variance to offer, and borrows that of all pdfs.
+        lack = (1 - frames / (_ENOUGH_FRAMES_FACTOR * self.rule.variance_smoothing)).clamp(min=0)
         pooled = (scatter / frames.clamp(min=1e-30)).lerp(scatter.sum(0) / frames.sum().clamp(min=1e-30), lack)
         return variances.lerp(pooled, self.rule.variance_smoothing / (counts + self.rule.variance_smoothing))
 
@@ -278,21 +270,22 @@ class Mixture(Emissions):
             shifts[old] += step
             counts = counts + splits
         kept = slice(0, int(counts.max()))
-        grown = self._gathered(every[:, None], order[:, kept])
+        grown = self._indexed(every[:, None], order[:, kept])
         grown.used.copy_(torch.arange(kept.stop).to(order) < counts[:, None])
         grown.weight_logits.copy_(weights[:, kept].clamp(min=1e-30).log().where(grown.used, 0))
-        grown.mean_offsets.add_(shifts[:, kept, None] * grown.variances.sqrt() / self.scale)
+        grown.shift_means(shifts[:, kept, None])
         return grown
 
-    def select(self, pdfs: Tensor) -> Self:
-        pdfs = checked_selection(pdfs, self.pdf_count).to(self.used.device)
-        return self._gathered(pdfs[:, None], torch.arange(self.used.shape[1], device=pdfs.device))
+    @torch.no_grad()
+    def shift_means(self, deviations: Tensor) -> None:
+        """Move the means in place by so many standard deviations, which broadcast to (P, M, D)."""
+        self.mean_offsets.add_(deviations.to(self.scale) * self.variances.sqrt() / self.scale)
 
-    def _gathered(self, pdfs: Tensor, slots: Tensor) -> Self:
-        state = self.state_dict()
-        for name in ("used", "weight_logits", *self.gaussian_parameters):
-            state[name] = state[name][pdfs, slots]
-        return self.restore(self.describe(), state)
+    def parted(self, pdf_counts: Sequence[int]) -> list[Self]:
+        """Copies of consecutive runs of so many pdfs. Each has only as many slots as its Gaussians need."""
+        slots_needed = (self.used * torch.arange(1, self.used.shape[1] + 1, device=self.used.device)).amax(1).tolist()
+        runs = [slice(start, stop) for start, stop in pairwise(accumulate(pdf_counts, initial=0))]
+        return [self._indexed(run, slice(max(slots_needed[run]))) for run in runs]
 
     @torch.no_grad()
     def sample(self, pdfs: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -309,14 +302,21 @@ class Mixture(Emissions):
 
     @classmethod
     def restore(cls, description: dict[str, Any], state: dict[str, Tensor]) -> Self:
-        mixture = cls._standard(state["mean_offsets"], UpdateRule(**description["rule"]))
+        like, rule = state["mean_offsets"], UpdateRule(**description["rule"])
+        mixture = cls._uncorrelated(torch.zeros_like(like), torch.ones_like(like), LEAST_VARIANCE, rule)
         mixture.load_state_dict(state)
         return mixture
 
     @classmethod
-    def _standard(cls, like: Tensor, rule: UpdateRule) -> Self:
-        """Standard normal Gaussians whose means are shaped as `like`."""
-        raise NotImplementedError
+    def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
+        mean, variance = (moment.to(frames.dtype) for moment in global_moments(frames))
+        means, variances = mean.expand(pdf_count, 1, -1), variance.expand(pdf_count, 1, -1)
+        return cls._uncorrelated(means, variances, config.variance_floor * variance, UpdateRule.of(config))
+
+    @classmethod
+    def _uncorrelated(cls, means: Tensor, variances: Tensor, floor: Tensor | float, rule: UpdateRule) -> Self:
+        """Equally weighted Gaussians with these means and variances (P, M, D), and no correlations."""
+        return cls(means.new_ones(means.shape[:2]), means, variances, floor, rule)
 
 
 def global_moments(frames: Tensor) -> tuple[Tensor, Tensor]:

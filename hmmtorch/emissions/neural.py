@@ -1,6 +1,5 @@
 """Hybrid emissions: a network's state posteriors, divided by the states' priors."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -54,6 +53,7 @@ class NeuralEmissions(Emissions):
     """
 
     kind = "neural"
+    pdf_tensors = ("outputs",)
     mean: Tensor
     deviation: Tensor
     log_priors: Tensor
@@ -69,7 +69,7 @@ class NeuralEmissions(Emissions):
         self.register_buffer("mean", like.new_zeros(dimension))
         self.register_buffer("deviation", like.new_ones(dimension))
         self.register_buffer("log_priors", like.new_zeros(pdf_count).log_softmax(0))
-        # Which of the network's outputs each pdf reads, so that `select` works on any network.
+        # The output of the network that each pdf reads. Copies of a pdf that `select` makes go on sharing one.
         self.register_buffer("outputs", torch.arange(pdf_count, device=like.device))
         self._output_count = pdf_count
 
@@ -93,26 +93,15 @@ class NeuralEmissions(Emissions):
         return without_padding(scores.gather(2, columns.expand(*features.shape[:2], -1)), lengths, pdfs)
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
+        """`occupancy` (P,)."""
         sums = precise(without_padding(occupancy, lengths, pdfs)).sum(1)
         return {"occupancy": sum_by_pdf(sums, pdfs, self.pdf_count)}
 
-    def empty_statistics(self) -> Statistics:
-        """`occupancy` (P,)."""
-        return {"occupancy": precise(self.log_priors).new_zeros(self.pdf_count)}
-
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        counts = (
-            statistics["occupancy"].new_zeros(self._output_count).index_add_(0, self.outputs, statistics["occupancy"])
-        )
+        occupancy = statistics["occupancy"]
+        counts = occupancy.new_zeros(self._output_count).index_add_(0, self.outputs, occupancy)
         self.log_priors.copy_(reestimated_logits(self.log_priors, counts, 0, _PRIOR_FLOOR / self._output_count))
-
-    def select(self, pdfs: Tensor) -> Self:
-        """Copies of a pdf go on sharing one output of the network."""
-        selected = copy.deepcopy(self)
-        selected.outputs = self.outputs[checked_selection(pdfs, self.pdf_count)]
-        selected.pdf_count = len(selected.outputs)
-        return selected
 
     def describe(self) -> dict[str, Any]:
         config = None if self.config is None else asdict(self.config)

@@ -12,7 +12,6 @@ from hmmtorch.emissions.base import (
     Emissions,
     Statistics,
     checked_probabilities,
-    checked_selection,
     draw,
     precise,
     reestimated_logits,
@@ -25,14 +24,14 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import from_alignment
 from hmmtorch.errors import InputError
-
-_POOL = "pool."
+from hmmtorch.formats.model_folder import under_prefix, with_prefix
 
 
 class TiedMixture(Emissions):
     """`weights` (P, C) over a `pool` of C pdfs, each of them one Gaussian."""
 
     kind = "tied"
+    pdf_tensors = ("weight_logits",)
 
     def __init__(self, weights: Tensor, pool: DiagonalMixture, probability_floor: float = WEIGHT_FLOOR) -> None:
         weights = torch.as_tensor(weights).detach()
@@ -61,30 +60,18 @@ class TiedMixture(Emissions):
         return without_padding(((densities @ weights.mT).log() + peak).to(features.dtype), lengths, pdfs)
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
+        """`occupancy` (P, C), and the pool's statistics under `pool.`."""
         _, densities, weights = self._terms(features, lengths, pdfs)
         ratios = without_padding(occupancy, lengths, pdfs) / (densities @ weights.mT)
         pool = self.pool.statistics(features, lengths, densities * (ratios @ weights))
-        return self._named(sum_by_pdf(weights * (ratios.mT @ densities), pdfs, self.pdf_count), pool)
-
-    def empty_statistics(self) -> Statistics:
-        """`occupancy` (P, C), and the pool's own statistics under `pool.`."""
-        return self._named(
-            precise(self.weight_logits.new_zeros(self.weight_logits.shape)), self.pool.empty_statistics()
-        )
-
-    @staticmethod
-    def _named(occupancy: Tensor, pool: Statistics) -> Statistics:
-        return {"occupancy": occupancy, **{_POOL + name: sums for name, sums in pool.items()}}
+        by_pdf = sum_by_pdf(weights * (ratios.mT @ densities), pdfs, self.pdf_count)
+        return {"occupancy": by_pdf, **with_prefix("pool", pool)}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         counts, least = statistics["occupancy"], self.pool.rule.min_occupancy
         self.weight_logits.copy_(reestimated_logits(self.weight_logits, counts, least, self.probability_floor))
-        self.pool.update(pool_part(statistics))
-
-    def select(self, pdfs: Tensor) -> Self:
-        logits = self.weight_logits.detach()[checked_selection(pdfs, self.pdf_count)]
-        return self.restore(self.describe(), {**self.state_dict(), "weight_logits": logits})
+        self.pool.update(under_prefix("pool", statistics))
 
     @torch.no_grad()
     def sample(self, pdfs: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -98,7 +85,7 @@ class TiedMixture(Emissions):
 
     @classmethod
     def restore(cls, description: dict[str, Any], state: dict[str, Tensor]) -> Self:
-        pool = DiagonalMixture.restore(description["pool"], pool_part(state))
+        pool = DiagonalMixture.restore(description["pool"], under_prefix("pool", state))
         tied = cls(torch.ones_like(state["weight_logits"]), pool, description["probability_floor"])
         tied.load_state_dict(state)
         return tied
@@ -110,8 +97,3 @@ class TiedMixture(Emissions):
         assert isinstance(pool, DiagonalMixture)
         shares = cells.bincount(minlength=config.codebook_size).to(frames.dtype) / len(frames)
         return cls(shares.clamp(min=config.probability_floor).expand(pdf_count, -1), pool, config.probability_floor)
-
-
-def pool_part(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The pool's share of a tied mixture's statistics or state."""
-    return {name.removeprefix(_POOL): tensor for name, tensor in tensors.items() if name.startswith(_POOL)}

@@ -43,8 +43,8 @@ def apply_transform(transform: Tensor, features: Tensor) -> Tensor:
             f"Give (outputs, {features.shape[-1] + 1})."
         )
     if features.ndim == 3 and (count := utterances_at_once(features)) < len(features):
-        own = transform.expand(len(features), -1, -1).split(count) if transform.ndim == 3 else repeat(transform)
-        return torch.cat(list(map(apply_transform, own, features.split(count))))
+        parts = transform.expand(len(features), -1, -1).split(count) if transform.ndim == 3 else repeat(transform)
+        return torch.cat(list(map(apply_transform, parts, features.split(count))))
     frames = precise(features)
     transform = transform.to(frames.dtype).to(frames.device)
     offset = transform[..., -1] if transform.ndim == 2 else transform[..., None, :, -1]

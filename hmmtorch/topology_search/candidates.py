@@ -4,7 +4,7 @@ import math
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count, islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,17 @@ from hmmtorch.topology_search.config import MAX_CANDIDATE_STATES, SearchConfig
 from hmmtorch.topology_search.generators import GENERATORS, Generator
 from hmmtorch.topology_search.objectives import OBJECTIVES, EvidenceCollector, Objective
 from hmmtorch.topology_search.segment_rows import Segments
-from hmmtorch.topology_search.unit_model import UnitModel
-from hmmtorch.topology_search.unit_trainer import Models, UnitTrainer
+from hmmtorch.topology_search.unit_model import Models, UnitModel
+from hmmtorch.topology_search.unit_trainer import UnitTrainer
 
 DEFAULT = "default"
 CHAIN = "chain"
 ANY = "any"
-# For all units at once, longer chains than this many times the default only lose; `presets` still tries them.
-# Of each generator, so that one that never ends does not keep the search from ending.
+# No more batches than this are taken from a generator, so that the search ends even if the generator does not.
 _MOST_BATCHES = 200
+# For all units at once, longer chains than this many times the default only lose; `presets` still tries them.
 _LONGEST_CHAIN = 2.0
+# A topology that was judged before is judged again only if its log-likelihood has risen by this much a frame.
 _BETTER_PER_FRAME = 0.05
 
 
@@ -32,14 +33,12 @@ _BETTER_PER_FRAME = 0.05
 class Candidate:
     """A model with one Gaussian a state, each objective's value for it, and how it came to be a candidate.
 
-    An origin is `(generator, objective)`, `(CHAIN, multiple of the default size)` or `(DEFAULT, "")`. At equal size,
-    `factor` multiplies the unit's share of the Gaussians.
+    An origin is `(generator, objective)`, `(CHAIN, multiple of the default size)` or `(DEFAULT, "")`.
     """
 
     model: UnitModel
     values: dict[str, float]
     origins: list[tuple[str, str]] = field(default_factory=list)
-    factor: float | None = None
 
 
 Candidates = dict[str, list[Candidate]]
@@ -57,15 +56,19 @@ def find_candidates(
     held_out: Segments,
     defaults: Mapping[str, Topology],
     config: SearchConfig,
-    go_on: Callable[[float], bool] = lambda done: True,
+    go_on: Callable[[], bool] = lambda: True,
 ) -> Candidates:
     """The default, the plain chains up to twice its size, and each objective's pick of each generator's models.
 
-    `go_on` is asked before each batch of models, with a guess at the share that is done. The generators take turns, so
-    each has its say if that ends them early.
-
     A model that too many of its unit's segments are too short for is passed over. It would look good here, where those
     are left out of its training, but in whole utterances it takes the frames that it lacks from its neighbours.
+
+    Args:
+        trainer: holds the training segments.
+        held_out: other segments of the same units, for the objectives.
+        defaults: each unit's usual topology.
+        config: names the generators, the objectives and the sizes.
+        go_on: is asked before each batch of models. The generators take turns, so that all have run if it ends them.
     """
     generators, objectives = named_methods(config)
     starts = trainer.start(defaults)
@@ -79,18 +82,16 @@ def find_candidates(
     def fits(unit: str, frames: int) -> bool:
         return bool((lengths[unit] < frames).mean() <= config.too_short)
 
-    for size, own in sizes.items():
-        if size <= _LONGEST_CHAIN and go_on(0):
-            chains = rating.rate(trainer.start({unit: left_to_right(n) for unit, n in own.items() if fits(unit, n)}))
+    for size, states in sizes.items():
+        if size <= _LONGEST_CHAIN and go_on():
+            chains = rating.rate(trainer.start({u: left_to_right(n) for u, n in states.items() if fits(u, n)}))
             picks |= {(unit, CHAIN, f"{size:g}"): candidate for unit, candidate in chains.items()}
     streams = {
         name: islice(make(trainer, list(sizes.values())), _MOST_BATCHES)
         for name, make in generators.items()
         if searched
     }
-    for batch in count():
-        if not streams or not go_on(min(batch / (1.6 * len(sizes) * len(generators)), 0.99)):
-            break
+    while streams and go_on():
         name = next(iter(streams))
         stream = streams.pop(name)
         if (models := next(stream, None)) is not None:
@@ -109,32 +110,27 @@ def find_candidates(
     return candidates
 
 
-def at_every_size(candidates: Candidates, factors: Sequence[float]) -> Candidates:
-    """Each unit's default as it is, and then every candidate at each factor, starting with that nearest to 1."""
-    factors = sorted(set(factors), key=lambda factor: abs(math.log(factor)))
-    return {
-        unit: [
-            Candidate(own[0].model, dict.fromkeys(own[0].values, -math.inf), [(DEFAULT, "")]),
-            *(
-                replace(each, origins=[origin for origin in each.origins if origin[0] != DEFAULT], factor=factor)
-                for each in own
-                for factor in factors
-            ),
-        ]
-        for unit, own in candidates.items()
-    }
+def at_every_size(candidates: Candidates, sizes: int) -> Candidates:
+    """Each unit's default, for the baseline's mixtures, and then every candidate once for each of so many `sizes`."""
+    repeated: Candidates = {}
+    for unit, found in candidates.items():
+        repeated[unit] = [Candidate(found[0].model, dict.fromkeys(found[0].values, -math.inf), [(DEFAULT, "")])]
+        for candidate in found:
+            origins = [origin for origin in candidate.origins if origin[0] != DEFAULT]
+            repeated[unit] += [replace(candidate, origins=origins)] * sizes
+    return repeated
 
 
 def origin_genomes(candidates: Candidates) -> dict[tuple[str, str], tuple[int, ...]]:
     """For each origin, each unit's candidate that came from it; and for each objective, each unit's best of all."""
-    own_lists = list(candidates.values())
-    origins = dict.fromkeys(origin for own in own_lists for candidate in own for origin in candidate.origins)
+    by_unit = list(candidates.values())
+    origins = dict.fromkeys(origin for candidate in chain(*by_unit) for origin in candidate.origins)
     genomes = {
-        origin: tuple(next((i for i, c in enumerate(own) if origin in c.origins), 0) for own in own_lists)
+        origin: tuple(next((i for i, c in enumerate(found) if origin in c.origins), 0) for found in by_unit)
         for origin in origins
     }
-    for name in own_lists[0][0].values:
-        genomes[ANY, name] = tuple(int(np.argmax([c.values[name] for c in own])) for own in own_lists)
+    for name in by_unit[0][0].values:
+        genomes[ANY, name] = tuple(int(np.argmax([c.values[name] for c in found])) for found in by_unit)
     return genomes
 
 

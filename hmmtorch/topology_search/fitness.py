@@ -1,9 +1,8 @@
 """The errors that choices of candidates make on held-out speech, a generation at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import chain
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +14,19 @@ from torch import Tensor
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs.network import compile_network
-from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet
+from hmmtorch.graphs.transitions import Transitions
+from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import viterbi
-from hmmtorch.ops.padding import bounded_batches
+from hmmtorch.ops.padding import bounded_batches, padded
 from hmmtorch.search.beam import BeamSearch
 from hmmtorch.search.decoder import SearchSettings
 from hmmtorch.search.frame_scores import FrameScores
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.score_cache import BYTES_PER_SCORE, ScoreCache
-from hmmtorch.topology_search.unit_model import UnitModel, joined_mixture
+from hmmtorch.topology_search.unit_model import UnitModel, pause_models
 
 Genome = tuple[int, ...]
 """Each unit's choice among its candidates."""
@@ -57,10 +57,13 @@ class HeldOut:
 
 
 class Fitness:
-    """Recognises held-out speech under `grammar`. Pauses are as in `model`.
+    """Recognises held-out speech with the candidates that genomes choose, and counts the errors.
 
     Args:
-        slices: the parts of the speech that are heard together.
+        model: gives the models of the pauses, and the device.
+        lexicon: the words of the grammar.
+        grammar: what may be said.
+        slices: each is the speech that one call hears, in a part for each fold.
         cache_bytes: room for the scores of all candidates. Speech that does not fit is scored at each call, for only
             the candidates in use.
 
@@ -76,9 +79,8 @@ class Fitness:
         slices: Sequence[Sequence[HeldOut]],
         cache_bytes: float = 0,
     ) -> None:
-        assert isinstance(model.emissions, DiagonalMixture)
         self._lexicon, self._grammar, self._slices, self._room = lexicon, grammar, slices, cache_bytes
-        self._pauses, self._like, self._device = pause_models(model), model.emissions, model.device
+        self._pauses, self._device = pause_models(model), model.device
         self._kept: dict[tuple[int, int], ScoreCache] = {}
         self.tokens = [sum(len(said) for part in parts for said in part.references) for parts in slices]
         # What is not in the lexicon gets the last number, which is never recognised.
@@ -92,46 +94,35 @@ class Fitness:
         )
 
     def __call__(self, genomes: Sequence[Genome], settings: SearchSettings, speech: int = 0) -> list[Outcome]:
-        """Of each genome, on one slice of `speech`."""
+        """The outcome of each genome, on the slice whose number is `speech`."""
         parts, heard = self._slices[speech], list[list[list[int]]]()
         genes = np.pad(np.array(genomes), ((0, 0), (0, len(self._pauses))))
-        pools = [{**part.pool, **{name: [own] for name, own in self._pauses.items()}} for part in parts]
-        units = [_untied(_chosen(pools[0], genome)) for genome in genes]
+        pools = [{**part.pool, **{name: [pause] for name, pause in self._pauses.items()}} for part in parts]
+        units = [_units(pools[0], genome) for genome in genes]
         kind = _ByViterbi if self._is_unit_loop else _ByBeam
         groups = [slice(first, first + _GENOMES_AT_ONCE) for first in range(0, len(genomes), _GENOMES_AT_ONCE)]
-        searches = [kind(self._grammar, self._lexicon, units[group], settings, self._code) for group in groups]
+        searches = [kind(self._grammar, self._lexicon, units[group], settings) for group in groups]
+        code = cache(self._code)
         for part, pool in zip(parts, pools, strict=True):
             words: list[list[list[int]]] = [[[] for _ in genomes] for _ in part.features]
             for search, group in zip(searches, groups, strict=True):
-                search.weigh([_log_transitions(_chosen(pool, own)).to(self._device) for own in genes[group]])
+                search.weigh([Transitions(_units(pool, row))().detach().to(self._device) for row in genes[group]])
             for utterances, scores, pdfs in self._scored(part, pool, genes):
                 for search, group in zip(searches, groups, strict=True):
                     for batch, table, lengths in scores.batches(pdfs[group]):
-                        for row, own in enumerate(search(table, lengths)):
-                            words[utterances[batch[row % len(batch)]]][group.start + row // len(batch)] = own
+                        for row, found in enumerate(search(table, lengths)):
+                            codes = list(map(code, found))
+                            words[utterances[batch[row % len(batch)]]][group.start + row // len(batch)] = codes
             heard += words
-        return self._outcomes([list(map(self._code, said)) for part in parts for said in part.references], heard, genes)
+        return self._outcomes([list(map(code, said)) for part in parts for said in part.references], heard, genes)
 
     def _scored(
         self, part: HeldOut, pool: Pool, genes: np.ndarray
     ) -> Iterator[tuple[list[int], ScoreCache, np.ndarray]]:
         """Some utterances at a time, their scores, and each genome's pdfs among those (G, K)."""
-
-        @cache
-        def mixtures_and_pdfs(of_all: bool) -> tuple[list[DiagonalMixture], np.ndarray]:
-            used = [range(len(own)) if of_all else np.unique(genes[:, u]) for u, own in enumerate(pool.values())]
-            models = {(u, gene): own[gene] for u, own in enumerate(pool.values()) for gene in used[u]}
-            stops = dict(zip(models, np.cumsum([model.state_count for model in models.values()]), strict=True))
-            rows = [
-                [range(stops[key] - models[key].state_count, stops[key]) for key in enumerate(own)] for own in genes
-            ]
-            pdfs = torch.nn.utils.rnn.pad_sequence([torch.tensor([*chain(*row)]) for row in rows], batch_first=True)
-            # One mixture of all would pad every state to the Gaussians of the largest, which takes gigabytes.
-            by_unit = ([models[u, gene] for gene in own] for u, own in enumerate(used))
-            return [joined_mixture(own, self._like) for own in by_unit], pdfs.numpy()
-
+        mixtures_and_pdfs = cache(partial(self._mixtures_and_pdfs, pool, genes))
         sizes = [len(rows) for rows in part.features]
-        frame_bytes = BYTES_PER_SCORE * sum(model.state_count for own in pool.values() for model in own)
+        frame_bytes = BYTES_PER_SCORE * sum(model.state_count for models in pool.values() for model in models)
         for utterances in bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, _SCORED_FRAMES):
             key, needed = (id(part), utterances[0]), frame_bytes * sum(sizes[number] for number in utterances)
             is_kept = key in self._kept or needed <= self._room
@@ -140,6 +131,23 @@ class Fitness:
             if is_kept and key not in self._kept:
                 self._kept[key], self._room = scores, self._room - needed
             yield utterances, scores, pdfs
+
+    def _mixtures_and_pdfs(
+        self, pool: Pool, genes: np.ndarray, of_all: bool
+    ) -> tuple[list[DiagonalMixture], np.ndarray]:
+        """For each unit, a mixture of the candidates in use, or `of_all`; and each genome's pdfs among those (G, K).
+
+        One mixture for all the units would pad every state to the Gaussians of the largest, which takes gigabytes.
+        """
+        mixtures, rows, pdf_count = [], [list[int]() for _ in genes], 0
+        for models, column in zip(pool.values(), genes.T, strict=True):
+            used = range(len(models)) if of_all else sorted(set(column))
+            mixtures.append(DiagonalMixture.concatenate([models[gene].emissions for gene in used]).to(self._device))
+            for gene in used:
+                for genome in np.flatnonzero(column == gene):
+                    rows[genome] += range(pdf_count, pdf_count + models[gene].state_count)
+                pdf_count += models[gene].state_count
+        return mixtures, padded([torch.tensor(row) for row in rows])[0].numpy()
 
     def _outcomes(self, said: list[list[int]], heard: list[list[list[int]]], genes: np.ndarray) -> list[Outcome]:
         """A token of the references involves the units that were said there, and any that some genome heard there.
@@ -167,100 +175,62 @@ class Fitness:
 
 
 class _ByViterbi:
-    """Loops of units, as one batch for the op on the scores' device."""
+    """Recognises a loop of units with each of several genomes' `units`, as one batch on the scores' device."""
 
     def __init__(
-        self,
-        grammar: WordNetwork,
-        lexicon: Lexicon,
-        units: Sequence[UnitSet],
-        settings: SearchSettings,
-        code: Callable[[str], int],
+        self, grammar: WordNetwork, lexicon: Lexicon, units: Sequence[UnitSet], settings: SearchSettings
     ) -> None:
         networks = [compile_network([grammar], lexicon, unit_set) for unit_set in units]
         self._graphs, self._settings = list(map(ModelGraphs, networks)), settings
-        self._codes, self._begins, self._weighted = [], [], list[Graph]()
+        self._words, self._begins, self._weighted = [], [], list[Graph]()
         for network in networks:
             count = network.state_count
-            codes = np.array([code(network.words[use.word]) if use.word >= 0 else -1 for use in network.uses])
+            words = np.array([network.words[use.word] if use.word >= 0 else "" for use in network.uses], object)
             # State -1 is the padding, and what comes before the first frame.
-            self._codes.append(np.append(codes[network.use[:count]], -1))
+            self._words.append(np.append(words[network.use[:count]], ""))
             inner = network.arcs.take((network.arcs.src < count) & (network.arcs.dst < count))
-            self._begins.append(np.tile(self._codes[-1] >= 0, (count + 1, 1)))
+            # A step from one state to another begins a word unless an arc inside a unit joins them.
+            self._begins.append(np.tile(self._words[-1] != "", (count + 1, 1)))
             self._begins[-1][inner.src, inner.dst] = False
 
     def weigh(self, log_transitions: Sequence[Tensor]) -> None:
         weights = self._settings.language_weight, self._settings.word_penalty
-        self._weighted = [
-            graphs(own.float(), *weights) for graphs, own in zip(self._graphs, log_transitions, strict=True)
-        ]
+        self._weighted = [graphs(logs, *weights) for graphs, logs in zip(self._graphs, log_transitions, strict=True)]
 
-    def __call__(self, scores: Tensor, lengths: Tensor) -> Iterator[list[int]]:
+    def __call__(self, scores: Tensor, lengths: Tensor) -> Iterator[list[str]]:
         """The words of each row. The rows of one network follow one another."""
         owners = np.arange(len(scores)) * len(self._graphs) // len(scores)
         graph = Graph.batch([self._weighted[owner] for owner in owners])
         for owner, path in zip(owners, viterbi(scores, graph, lengths).states.cpu().numpy(), strict=True):
-            yield self._codes[owner][path[self._begins[owner][np.append(-1, path[:-1]), path]]].tolist()
+            yield self._words[owner][path[self._begins[owner][np.append(-1, path[:-1]), path]]].tolist()
 
 
 class _ByBeam:
     """Like `_ByViterbi`, for any grammar."""
 
     def __init__(
-        self,
-        grammar: WordNetwork,
-        lexicon: Lexicon,
-        units: Sequence[UnitSet],
-        settings: SearchSettings,
-        code: Callable[[str], int],
+        self, grammar: WordNetwork, lexicon: Lexicon, units: Sequence[UnitSet], settings: SearchSettings
     ) -> None:
         # `weigh` gives them their transitions.
         self._searches = [BeamSearch(grammar, lexicon, unit_set, torch.empty(0)) for unit_set in units]
-        self._settings, self._code = settings, code
+        self._settings = settings
 
     def weigh(self, log_transitions: Sequence[Tensor]) -> None:
         weights = self._settings.language_weight, self._settings.word_penalty
         self._searches = [
-            own.weighted(each, *weights) for own, each in zip(self._searches, log_transitions, strict=True)
+            search.weighted(logs, *weights) for search, logs in zip(self._searches, log_transitions, strict=True)
         ]
 
-    def __call__(self, scores: Tensor, lengths: Tensor) -> list[list[int]]:
+    def __call__(self, scores: Tensor, lengths: Tensor) -> list[list[str]]:
         tables = [FrameScores.from_table(rows[:length]) for rows, length in zip(scores.cpu(), lengths, strict=True)]
         size, heard = len(tables) // len(self._searches), []
         for number, search in enumerate(self._searches):
             for path in search.best_paths(tables[number * size : (number + 1) * size], self._settings.beam):
                 marks = [stretch.mark for stretch in path.stretches] if path else []
-                heard.append([self._code(mark.text) for mark in marks if mark.kind == "word" and mark.text])
+                heard.append([mark.text for mark in marks if mark.kind == "word" and mark.text])
         return heard
 
 
-def _chosen(pool: Pool, genes: np.ndarray) -> dict[str, UnitModel]:
-    return {unit: own[gene] for (unit, own), gene in zip(pool.items(), genes, strict=True)}
-
-
-def _log_transitions(models: Mapping[str, UnitModel]) -> Tensor:
-    matrices = [model.topology.matrix for model in models.values()]
-    return torch.from_numpy(np.log(np.concatenate([matrix[matrix > 0] for matrix in matrices])))
-
-
-def pause_models(model: AcousticModel) -> dict[str, UnitModel]:
-    """`sil` and `sp` as they stand in a model with diagonal Gaussians."""
-    units, mixture = model.current_units(), model.emissions
-    assert isinstance(mixture, DiagonalMixture)
-    weights, means, variances = (
-        part.detach().cpu().numpy() for part in (mixture.weights, mixture.means, mixture.variances)
-    )
-    hmms = {
-        name: (units.topologies[hmm.topology], list(hmm.pdfs)) for name, hmm in units.hmms.items() if name in PAUSES
-    }
-    return {
-        name: UnitModel(topology, weights[pdfs], means[pdfs], variances[pdfs], np.ones(len(pdfs)))
-        for name, (topology, pdfs) in hmms.items()
-    }
-
-
-def _untied(models: Mapping[str, UnitModel]) -> UnitSet:
-    stops = np.cumsum([model.state_count for model in models.values()]).tolist()
-    pdfs = (tuple(range(start, stop)) for start, stop in zip([0, *stops], stops, strict=False))
-    hmms = {unit: UnitHmm(index, own) for index, (unit, own) in enumerate(zip(models, pdfs, strict=True))}
-    return UnitSet([model.topology for model in models.values()], hmms)
+def _units(pool: Pool, genes: np.ndarray) -> UnitSet:
+    """The units of the recogniser that takes these candidates."""
+    return UnitSet.untied({unit: pool[unit][gene].topology for unit, gene in zip(pool, genes, strict=True)})

@@ -50,7 +50,7 @@ class Folds:
         keys = [example.speaker if by_speaker else example.utterance.id for example in examples]
         dealt = {key: place % count for place, key in enumerate(shuffled(keys, seed))}
         self._folds = [dealt[key] for key in keys]
-        self.examples = [[e for e, own in zip(examples, self._folds, strict=True) if own == k] for k in range(count)]
+        self.examples = [[e for e, key in zip(examples, keys, strict=True) if dealt[key] == k] for k in range(count)]
 
         self._units = model.units.speech_units
         self._features = [example.features().numpy() for example in examples]

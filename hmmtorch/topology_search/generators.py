@@ -10,8 +10,8 @@ import numpy as np
 
 from hmmtorch.graphs.topology import PRESETS, Topology, left_to_right, parallel_paths
 from hmmtorch.topology_search.config import MAX_CANDIDATE_STATES
-from hmmtorch.topology_search.unit_model import UnitModel
-from hmmtorch.topology_search.unit_trainer import Models, UnitTrainer
+from hmmtorch.topology_search.unit_model import Models, UnitModel
+from hmmtorch.topology_search.unit_trainer import UnitTrainer
 
 Sizes = Sequence[Mapping[str, int]]
 Generator = Callable[[UnitTrainer, Sizes], Iterator[Models]]
@@ -66,9 +66,8 @@ def paths(trainer: UnitTrainer, sizes: Sizes) -> Iterator[Models]:
         for first in range(len(sizes) - 2 * (count - 1)):
             chosen = sizes[first : first + 2 * count : 2]
             lengths = {unit: [counts[unit] for counts in chosen] for unit in sizes[0]}
-            yield trainer.start(
-                {u: separate_chains(own) for u, own in lengths.items() if sum(own) <= MAX_CANDIDATE_STATES}
-            )
+            fitting = [unit for unit in lengths if sum(lengths[unit]) <= MAX_CANDIDATE_STATES]
+            yield trainer.start({unit: separate_chains(lengths[unit]) for unit in fitting})
 
 
 GENERATORS: dict[str, Generator] = {"presets": presets, "grow": grow, "shrink": shrink, "paths": paths}
@@ -86,7 +85,7 @@ def separate_chains(lengths: Sequence[int]) -> Topology:
 
 def _split(model: UnitModel, target: int, rank: int, in_time: bool, rng: np.random.Generator) -> UnitModel:
     """Split the `rank`-th broadest state, and those after it too if the `target` count is far off."""
-    variances = model.variances[:, 0]
+    _, variances = model.moments
     scatter = model.occupancy * (variances / variances.mean(0)).mean(1)
     wanted = (target - model.state_count + 1) // 2
     for state in sorted(np.roll(np.argsort(-scatter), -rank)[:wanted], reverse=True):

@@ -22,7 +22,7 @@ _TRUST_IN_SURROGATE = 0.8
 
 
 @dataclass(frozen=True)
-class Costs:
+class GenomeCosts:
     """What is minimised: the error rate in percent and a `price` for each parameter, within a `limit` on those."""
 
     surrogate: Surrogate
@@ -38,16 +38,16 @@ class Costs:
         return effects + self.price * np.nan_to_num(self.surrogate.sizes, posinf=0)
 
     def best(self) -> Genome:
-        """The surrogate's own choice."""
+        """The genome that the surrogate thinks best."""
         return self.within_limit(self.of_candidates().argmin(1))
 
     def within_limit(self, genome: Sequence[int] | np.ndarray, costs: np.ndarray | None = None) -> Genome:
         """Take smaller candidates until it fits, each time where that costs least for a parameter."""
         costs, sizes = self.of_candidates() if costs is None else costs, self.surrogate.sizes
         genes = np.array(genome)[:, None]
-        while (own := np.take_along_axis(sizes, genes, 1)).sum() > self.limit and (sizes < own).any():
-            losses = (costs - np.take_along_axis(costs, genes, 1)) / (own - sizes).clip(min=1e-9)
-            unit, gene = np.unravel_index(np.where(sizes < own, losses, np.inf).argmin(), sizes.shape)
+        while (taken := np.take_along_axis(sizes, genes, 1)).sum() > self.limit and (sizes < taken).any():
+            losses = (costs - np.take_along_axis(costs, genes, 1)) / (taken - sizes).clip(min=1e-9)
+            unit, gene = np.unravel_index(np.where(sizes < taken, losses, np.inf).argmin(), sizes.shape)
             genes[unit] = gene
         return tuple(genes[:, 0].tolist())
 
@@ -58,7 +58,11 @@ class Costs:
 
 
 def evolve(
-    evaluate: Callable[[list[Genome]], None], costs: Costs, founders: Sequence[Genome], config: SearchConfig, seed: int
+    evaluate: Callable[[list[Genome]], None],
+    costs: GenomeCosts,
+    founders: Sequence[Genome],
+    config: SearchConfig,
+    seed: int,
 ) -> Iterator[list[Genome]]:
     """Each generation's new genomes, once `evaluate` has shown them to the surrogate. The first holds the `founders`.
 
@@ -81,7 +85,7 @@ def evolve(
 
 
 class _Choices(Problem):
-    def __init__(self, costs: Costs) -> None:
+    def __init__(self, costs: GenomeCosts) -> None:
         counts = np.isfinite(costs.surrogate.sizes).sum(1)
         super().__init__(n_var=len(counts), n_obj=2 if costs.price else 1, xl=0, xu=counts - 1, vtype=int)
         self.costs = costs

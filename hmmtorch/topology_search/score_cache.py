@@ -21,9 +21,11 @@ _BATCH_FRAMES = 2048
 
 
 class ScoreCache:
-    """Scores of the pdfs of all the `emissions` in turn on `features`, (T, D) each, less a constant a frame.
+    """Scores of many pdfs on some utterances, less a constant a frame. They stay on the device of the emissions.
 
-    They stay on the device of the emissions.
+    Args:
+        emissions: their pdfs are numbered one after another.
+        features: (T, D) for each utterance.
     """
 
     @torch.no_grad()
@@ -39,11 +41,11 @@ class ScoreCache:
         for first, rows in zip(self._first_tiles * _TILE, features, strict=True):
             frames[first : first + len(rows)] = rows
         # A pdf's scores over a tile of frames fill one cache line, so a gather reads nothing that it does not use.
-        device, pdf_count = next(emissions[0].parameters()).device, sum(own.pdf_count for own in emissions)
+        device, pdf_count = next(emissions[0].parameters()).device, sum(part.pdf_count for part in emissions)
         self._table = torch.empty(int(tiles.sum()), pdf_count, _TILE, dtype=torch.int16, device=device)
         for first in range(0, len(frames), _BATCH_FRAMES):
             some = frames[first : first + _BATCH_FRAMES].unflatten(0, (-1, _TILE)).to(device)
-            scores = torch.cat([own(some) for own in emissions], 2)
+            scores = torch.cat([part(some) for part in emissions], 2)
             steps = scores.sub_(scores.amax(2, keepdim=True)).mul_(-1 / STEP).add_(0.5).clamp_(max=32767)
             self._table[first // _TILE :][: len(steps)] = steps.mT
 
@@ -54,7 +56,7 @@ class ScoreCache:
         """
         table, room = self._table, np.empty(max(_BATCH_FRAMES, self._lengths.max(initial=0)) * pdfs.size, np.float32)
         for batch in self._batches:
-            lengths, first_tiles = (np.tile(own[batch], len(pdfs)) for own in (self._lengths, self._first_tiles))
+            lengths, first_tiles = (np.tile(each[batch], len(pdfs)) for each in (self._lengths, self._first_tiles))
             columns, frames = pdfs.repeat(len(batch), 0), lengths.max()
             if table.is_cpu:
                 gathered = room[: frames * columns.size].reshape(len(columns), frames, -1)
@@ -62,7 +64,9 @@ class ScoreCache:
                 scores = torch.from_numpy(gathered)
             else:
                 tiles = (first_tiles[:, None] + np.arange(-(-frames // _TILE))).clip(max=len(table) - 1)
-                places = (uploaded(torch.from_numpy(own), table.device) for own in (tiles[..., None], columns[:, None]))
+                places = (
+                    uploaded(torch.from_numpy(index), table.device) for index in (tiles[..., None], columns[:, None])
+                )
                 scores = table[tuple(places)].mT.flatten(1, 2) * -STEP
             yield batch, scores, torch.from_numpy(lengths)
 

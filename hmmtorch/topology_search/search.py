@@ -2,15 +2,21 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.errors import InputError
 from hmmtorch.features.cache import Example, cached_examples, thinned
-from hmmtorch.formats.model_folder import DESCRIPTION_FILE
+from hmmtorch.formats.model_folder import DESCRIPTION_FILE, damage_named, read_model_folder, write_model_folder
+from hmmtorch.graphs.topology import Topology
 from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.recognition.setup import TunedSearch, default_tuning
 from hmmtorch.topology_search.candidates import (
@@ -22,14 +28,13 @@ from hmmtorch.topology_search.candidates import (
     find_candidates,
     origin_genomes,
 )
-from hmmtorch.topology_search.checkpoint import Evaluations, read_pool, write_pool
 from hmmtorch.topology_search.config import Budget, SearchConfig
 from hmmtorch.topology_search.fitness import Fitness, Genome, HeldOut, Outcome, Pool
-from hmmtorch.topology_search.selection import Selection, Selector
+from hmmtorch.topology_search.selection import Evaluations, Selection, Selector
 from hmmtorch.topology_search.surrogate import Choices
 from hmmtorch.topology_search.system_builder import SystemBuilder
-from hmmtorch.topology_search.unit_model import UnitModel
-from hmmtorch.topology_search.unit_trainer import Models, unit_shares
+from hmmtorch.topology_search.unit_model import Models, UnitModel
+from hmmtorch.topology_search.unit_trainer import UnitTrainer, unit_shares
 
 log = logging.getLogger(__name__)
 # Training and scoring the candidates on each fold takes about as long again.
@@ -41,6 +46,7 @@ _HEARINGS_TO_CACHE = 4
 _FITNESS_BEAM = 150.0
 _FIRST_PHONE_PENALTY = -12.0
 _PENALTY_STEPS = {"phones": 4.0, "words": 15.0}
+_STORED = "weights", "means", "variances"
 
 
 @dataclass(frozen=True)
@@ -60,26 +66,47 @@ class SearchResult:
     pool: Pool
 
     def chosen(self, genome: Genome) -> dict[str, Candidate]:
-        return {unit: own[gene] for (unit, own), gene in zip(self.candidates.items(), genome, strict=True)}
+        return {unit: self.candidates[unit][gene] for unit, gene in zip(self.candidates, genome, strict=True)}
 
     def models(self, genome: Genome) -> Models:
-        """With the mixtures that they were judged with."""
-        return {unit: own[gene] for (unit, own), gene in zip(self.pool.items(), genome, strict=True)}
+        """The genome's models, with the mixtures that they were judged with."""
+        return {unit: self.pool[unit][gene] for unit, gene in zip(self.pool, genome, strict=True)}
 
 
 def search_topologies(
     builder: SystemBuilder, config: SearchConfig, baseline: Models, controls: bool = False
 ) -> SearchResult:
-    """Fold 0 judges the candidates, and the other folds judge the genomes. `controls` are outside the budget.
+    """Find each unit's candidates on fold 0, and choose among them by the errors on the other folds.
 
-    At equal size, the Gaussians of the `baseline` are first shared out among the units.
+    Args:
+        builder: holds the aligned speech, and the folder for checkpoints.
+        config: the settings under `search.`.
+        baseline: the default models. At equal size, their Gaussians are first shared out among the units.
+        controls: also choose genomes in three simpler ways, outside any time limit.
     """
     budget = Budget(math.inf if config.minutes is None else 60 * config.minutes)
     aligner, folds = builder.aligner, range(1, config.folds)
+    base = acoustic_model(aligner.model, "be searched")
     gaussians = unit_shares(baseline, builder.folds.training()) if config.equal_size else None
-    candidates = _candidates(builder, config, budget, gaussians)
+    stored = partial(_stored_pool, budget=budget, like=builder.background)
+    shapes, notes = stored(builder.checkpoints / "candidates", partial(_generate, builder, config, budget, gaussians))
+    candidates = {
+        unit: [
+            Candidate(m, values, list(map(tuple, origins)))
+            for m, (values, origins) in zip(shapes[unit], facts, strict=True)
+        ]
+        for unit, facts in zip(shapes, notes, strict=True)
+    }
+    # The factor that is nearest to 1 comes first, so that the first generation uses it.
+    factors = sorted(set(config.gaussians), key=lambda factor: abs(math.log(factor))) if gaussians else [1.0]
+    candidates = at_every_size(candidates, len(factors)) if gaussians else candidates
+
+    def trained_without(fold: int) -> tuple[Pool, None]:
+        trainer = builder.trainer(fold, None if gaussians else config.max_segments, gaussians)
+        return _with_mixtures(trainer, shapes, factors), None
+
     log.info(f"Training the candidates for {len(folds)} fold(s).")
-    pools = [_pool(builder, config, budget, candidates, fold, gaussians) for fold in folds]
+    pools = [stored(builder.checkpoints / f"fold{fold}", partial(trained_without, fold))[0] for fold in folds]
 
     automatic = "phones" if builder.config.model.units == "phone" else "words"
     kind = automatic if config.fitness == "auto" else config.fitness
@@ -93,15 +120,13 @@ def search_topologies(
         def held_out(pool: Pool, examples: Sequence[Example]) -> HeldOut:
             return HeldOut(pool, [e.features() for e in examples], [setup.reference(e.utterance) for e in examples])
 
-        parts = [[held_out(*part) for part in own] for own in slices]
-        return Fitness(
-            acoustic_model(aligner.model, "be searched"), engine.lexicon, engine.word_network(), parts, cache_bytes
-        )
+        parts = [[held_out(*part) for part in by_fold] for by_fold in slices]
+        return Fitness(base, engine.lexicon, engine.word_network(), parts, cache_bytes)
 
     speech = _slices([builder.folds.examples[fold] for fold in folds], config)
     # A generation uses few of the candidates, so scoring them all pays only for speech that is heard again and again.
-    room = config.cache_megabytes * 2**20 * (_HEARINGS_TO_CACHE * len(speech) <= config.generations)
-    fitness = fitness_on([list(zip(pools, own, strict=True)) for own in speech], room)
+    room = config.cache_megabytes * 2**20 if _HEARINGS_TO_CACHE * len(speech) <= config.generations else 0
+    fitness = fitness_on([list(zip(pools, by_fold, strict=True)) for by_fold in speech], room)
 
     def outcomes(genomes: Sequence[Genome], penalty: float, number: int) -> list[Outcome]:
         return fitness(genomes, replace(settings, word_penalty=penalty), number)
@@ -141,81 +166,90 @@ def search_topologies(
 
 def _slices(folds: Sequence[Sequence[Example]], config: SearchConfig) -> list[list[Sequence[Example]]]:
     """Each has a part of every fold. There is one for each generation, if each can have half of `fitness_frames`."""
-    filled = sum(example.frames for own in folds for example in own) / config.fitness_frames
+    filled = sum(example.frames for example in chain(*folds)) / config.fitness_frames
     count = min(max(math.ceil(filled), min(int(2 * filled), config.generations)), *map(len, folds))
-    return [[own[first::count] for own in folds] for first in range(min(count, config.generations))]
+    return [[examples[first::count] for examples in folds] for first in range(min(count, config.generations))]
 
 
 def _choices(candidates: Candidates, pool: Pool) -> list[Choices]:
     """The traits are how large a candidate is, how short its paths can be, what found it, and how it was rated."""
-    origins = sorted({origin for own in candidates.values() for each in own for origin in each.origins})
+    origins = {origin for candidate in chain(*candidates.values()) for origin in candidate.origins}
     groups = sorted({name for origin in origins for name in origin if origin[0] not in (DEFAULT, CHAIN)} | {CHAIN})
     choices = []
-    for own, models in zip(candidates.values(), pool.values(), strict=True):
+    for found, models in zip(candidates.values(), pool.values(), strict=True):
         counts = np.array([[m.parameter_count, m.state_count, m.topology.shortest_path + 1] for m in models], float)
-        found_by = [[any(name in origin for origin in each.origins) for name in groups] for each in own]
-        values = np.array([list(each.values.values()) for each in own])
-        values = np.where(np.isfinite(values), values, values[min(1, len(own) - 1)])
+        found_by = [[any(name in origin for origin in each.origins) for name in groups] for each in found]
+        values = np.array([list(each.values.values()) for each in found])
+        values = np.where(np.isfinite(values), values, values[min(1, len(found) - 1)])
         rated = (values - values[0]) / (4 * values.std(0) + 1e-9)
-        shapes = [next(n for n, other in enumerate(own) if other.model is each.model) for each in own]
+        shapes = [next(n for n, other in enumerate(found) if other.model is each.model) for each in found]
         sizes = np.log(counts / counts[0])
         choices.append(Choices(counts[:, 0], np.array(shapes), np.hstack([sizes, sizes**2, found_by, rated])))
     return choices
 
 
-def _candidates(
+def _generate(
     builder: SystemBuilder, config: SearchConfig, budget: Budget, gaussians: dict[str, int] | None
-) -> Candidates:
-    path = builder.checkpoints / "candidates"
-    if not (path / DESCRIPTION_FILE).exists():
-        trainer, held_out = builder.trainer(0, config.max_segments), builder.folds.held_out(0, config.max_segments)
-        if not any(trainer.segments.values()) or not any(held_out.values()):
-            raise InputError(f"search.folds={config.folds}: a fold has no aligned speech. Use fewer, or more data.")
+) -> tuple[Pool, Any]:
+    """Stage one: each unit's candidates with one Gaussian a state, and their values and origins."""
+    trainer, held_out = builder.trainer(0, config.max_segments), builder.folds.held_out(0, config.max_segments)
+    if not any(trainer.segments.values()) or not any(held_out.values()):
+        raise InputError(f"search.folds={config.folds}: a fold has no aligned speech. Use fewer, or more data.")
+    if gaussians:
+        # Fewer segments bear fewer Gaussians.
+        every = builder.folds.training()
+        shares = {unit: len(trainer.segments[unit]) / (len(every[unit]) + 1) for unit in gaussians}
+        trainer.gaussians = {unit: gaussians[unit] * share**0.5 for unit, share in shares.items()}
+    log.info("Generating candidates.")
+    found = find_candidates(trainer, held_out, builder.defaults, config, lambda: not budget.is_past(_STAGE_ONE_SHARE))
+    notes = [[[candidate.values, candidate.origins] for candidate in found[unit]] for unit in found]
+    return {unit: [candidate.model for candidate in found[unit]] for unit in found}, notes
 
-        if gaussians:
-            # Fewer segments bear fewer Gaussians.
-            counts = {unit: len(own) + 1 for unit, own in builder.folds.training().items()}
-            trainer.gaussians = {u: own * (len(trainer.segments[u]) / counts[u]) ** 0.5 for u, own in gaussians.items()}
-        log.info("Generating candidates.")
-        found = find_candidates(
-            trainer, held_out, builder.defaults, config, lambda _: not budget.is_past(_STAGE_ONE_SHARE)
+
+def _with_mixtures(trainer: UnitTrainer, shapes: Pool, factors: Sequence[float]) -> Pool:
+    """Every candidate with its mixtures trained. At equal size they are in the order of `at_every_size`."""
+    pool: dict[str, list[UnitModel]] = {unit: [] for unit in shapes}
+    if trainer.gaussians:
+        defaults = trainer.with_mixtures({unit: shapes[unit][0] for unit in shapes}, trainer.components)
+        pool = {unit: [model] for unit, model in defaults.items()}
+    for number in range(max(map(len, shapes.values()))):
+        models, by_factor = {unit: shapes[unit][number] for unit in shapes if number < len(shapes[unit])}, {}
+        # The larger mixtures of one topology grow from the smaller.
+        for factor in sorted(factors):
+            by_factor[factor] = models = trainer.with_mixtures(models, factor=factor)
+        for unit in models:
+            pool[unit] += [by_factor[factor][unit] for factor in factors]
+    return pool
+
+
+def _stored_pool(
+    path: Path, make: Callable[[], tuple[Pool, Any]], budget: Budget, like: DiagonalMixture
+) -> tuple[Pool, Any]:
+    """The pool and the JSON notes that `make` returns, unless an earlier attempt at this search left them at `path`.
+
+    Either way they are read from there, which makes a resumed run the same as an unbroken one.
+    """
+    if not (path / DESCRIPTION_FILE).exists():
+        (pool, notes), tensors = make(), {}
+        for place, models in enumerate(pool.values()):
+            for number, model in enumerate(models):
+                tensors |= {f"{place}.{number}.{name}": getattr(model.emissions, name).detach() for name in _STORED}
+                tensors[f"{place}.{number}.occupancy"] = torch.from_numpy(model.occupancy)
+        matrices = {unit: [model.topology.matrix.tolist() for model in pool[unit]] for unit in pool}
+        write_model_folder(
+            path, {"kind": "checkpoint", "topologies": matrices, "spent": budget.spent, "notes": notes}, tensors
         )
-        notes = [[[candidate.values, candidate.origins] for candidate in own] for own in found.values()]
-        write_pool(path, {unit: [candidate.model for candidate in own] for unit, own in found.items()}, budget, notes)
-    # Going by what was stored makes a resumed run the same as an unbroken one.
-    pool, notes = read_pool(path, budget)
-    found = {
-        unit: [Candidate(m, values, list(map(tuple, origins))) for m, (values, origins) in zip(own, facts, strict=True)]
-        for (unit, own), facts in zip(pool.items(), notes, strict=True)
-    }
-    return at_every_size(found, config.gaussians) if gaussians else found
+    description, tensors = read_model_folder(path)
 
+    def stored_model(prefix: str, matrix: Any) -> UnitModel:
+        weights, means, variances = (tensors[f"{prefix}.{name}"] for name in _STORED)
+        emissions = DiagonalMixture(weights, means, variances, like.variance_floor, like.rule)
+        return UnitModel(Topology(matrix), emissions, tensors[f"{prefix}.occupancy"].numpy())
 
-def _pool(
-    builder: SystemBuilder,
-    config: SearchConfig,
-    budget: Budget,
-    candidates: Candidates,
-    fold: int,
-    gaussians: dict[str, int] | None,
-) -> Pool:
-    """Every candidate, with its mixtures trained on the other folds. At equal size that takes all their segments."""
-    path = builder.checkpoints / f"fold{fold}"
-    if not (path / DESCRIPTION_FILE).exists():
-        trainer = builder.trainer(fold, None if gaussians else config.max_segments, gaussians)
-        pool: dict[str, list[UnitModel]] = {unit: [] for unit in candidates}
-        count, first = len(set(config.gaussians)) if gaussians else 1, int(bool(gaussians))
-        longest = max(map(len, candidates.values()))
-        for numbers in [[0]] * first + [list(range(start, start + count)) for start in range(first, longest, count)]:
-            shown = {unit: own for unit, own in candidates.items() if numbers[0] < len(own)}
-            models, trained = {unit: own[numbers[0]].model for unit, own in shown.items()}, {}
-            # The larger mixtures of one topology grow from the smaller.
-            factors = {number: next(iter(shown.values()))[number].factor for number in numbers}
-            for number, factor in sorted(factors.items(), key=lambda item: item[1] or 0):
-                components = None if factor else builder.components
-                sizes = {unit: trainer.sizes(unit, model, components, factor or 1) for unit, model in models.items()}
-                trained[number] = models = trainer.grown(models, sizes)
-            for unit in shown:
-                pool[unit] += [trained[number][unit] for number in numbers]
-        write_pool(path, pool, budget)
-    return read_pool(path, budget)[0]
+    with damage_named(path):
+        budget.resume(description["spent"])
+        pool = {
+            unit: [stored_model(f"{place}.{number}", matrix) for number, matrix in enumerate(matrices)]
+            for place, (unit, matrices) in enumerate(description["topologies"].items())
+        }
+        return pool, description["notes"]

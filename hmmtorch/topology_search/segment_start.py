@@ -11,38 +11,36 @@ from pathlib import Path
 import numpy as np
 
 from hmmtorch.data.corpus import Corpus
-from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.formats.audio import audio_info
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.topology import Topology
-from hmmtorch.graphs.units import SHORT_PAUSE, UnitSet
 from hmmtorch.models.acoustic import AcousticModel, acoustic_model
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.text.lexicon import Lexicon
-from hmmtorch.topology_search.fitness import pause_models
 from hmmtorch.topology_search.folds import Folds
-from hmmtorch.topology_search.unit_model import joined_mixture
-from hmmtorch.topology_search.unit_trainer import Models, UnitTrainer, background_model
+from hmmtorch.topology_search.unit_model import Models, joined, pause_models
+from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
 from hmmtorch.training.config import CriterionConfig, TrainingConfig
 from hmmtorch.training.pipeline import train_model
 from hmmtorch.training.stages import context_free_components
 from hmmtorch.training.trainers import TrainerOptions, make_trainer
 
 log = logging.getLogger(__name__)
-# Of a corpus with twice as much or more, the plain model is trained on this much, and in a band.
+# Of a large corpus, the plain model is trained on about the first number of hours, and started on the second.
 _ALIGNER_HOURS, _START_HOURS = 1.0, 0.3
 
 
-def assembled(models: Models, base: AcousticModel, like: DiagonalMixture) -> AcousticModel:
-    """`models` with the front-end and pauses of `base`, and the variance floor and update rule of `like`."""
-    models = models | pause_models(base)
-    units = UnitSet.untied({unit: model.topology for unit, model in models.items()})
-    if units.pdf_count < sum(model.state_count for model in models.values()):
-        del models[SHORT_PAUSE]
-    return AcousticModel(base.front_end, units, joined_mixture(models.values(), like)).to(base.device)
+def assembled(models: Models, base: AcousticModel) -> AcousticModel:
+    """A whole model of these units, with the front-end and the pauses of `base`."""
+    return AcousticModel(base.front_end, *joined(models | pause_models(base))).to(base.device)
+
+
+def _branches(topology: Topology) -> bool:
+    """Whether some state is not followed by the next one, as it is in a chain with or without skips."""
+    return not topology.matrix.diagonal(1).all()
 
 
 class SegmentStart:
@@ -64,7 +62,7 @@ class SegmentStart:
         checkpoints: Path,
     ) -> None:
         units, self._seed, self.components = spec.units, config.seed, context_free_components(config)
-        self._straighten = config.model.straighten
+        self._straighten, self._has_context = config.model.straighten, config.model.context != "none"
         self.defaults = {unit: units.topologies[units.hmms[unit].topology] for unit in units.speech_units}
         schedule, sample = replace(config.schedule, map_passes=0), corpus.train[:: len(corpus.train) // 50 + 1]
         hours = np.mean([audio_info(utterance.audio).duration for utterance in sample]) * len(corpus.train) / 3600
@@ -98,21 +96,27 @@ class SegmentStart:
         """Every unit's model, trained on all the segments. Units without `topologies` have their defaults.
 
         Args:
+            topologies: those of any of the units.
             shares: for any units, the Gaussians of each state as multiples of `components`.
         """
-        given = {unit: own for unit, own in (topologies or {}).items() if unit in self.defaults}
+        given = {unit: shape for unit, shape in (topologies or {}).items() if unit in self.defaults}
         shares, trainer = shares or {}, self.trainer()
         if self._straighten and given:
             log.warning(
                 "Each topology becomes a plain chain with the usual Gaussians. To keep them as they are, set "
                 "model.straighten=false."
             )
-            given, shares = {unit: own.straightened() for unit, own in given.items()}, {}
+            given, shares = {unit: shape.straightened() for unit, shape in given.items()}, {}
+        elif self._has_context and any(map(_branches, given.values())):
+            log.warning(
+                "model.topologies: some have parallel paths, which make a model with context much worse. "
+                "Set model.straighten=true to use plain chains of the same lengths."
+            )
         models = trainer.start(self.defaults | given)
-        sizes = {unit: self.components * shares.get(unit, np.ones(own.state_count)) for unit, own in models.items()}
-        return trainer.grown(models, {unit: own.round().astype(int) for unit, own in sizes.items()})
+        sizes = {unit: self.components * shares.get(unit, np.ones(m.state_count)) for unit, m in models.items()}
+        return trainer.grown(models, {unit: size.round().astype(int) for unit, size in sizes.items()})
 
     def spec(self, mixtures: Models) -> ModelSpec:
         """What `train_model` goes on from, with `aligner.lexicon`."""
-        model = assembled(mixtures, acoustic_model(self.aligner.model, "be searched"), self.background)
+        model = assembled(mixtures, acoustic_model(self.aligner.model, "be searched"))
         return ModelSpec(model.front_end, model.units, model.emissions)

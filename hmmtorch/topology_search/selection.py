@@ -1,28 +1,78 @@
 """Stage two as a whole: from a fitness to a winner, and the rivals that it is checked against."""
 
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import mean
 from typing import Any
 
+import numpy as np
+
+from hmmtorch.errors import InputError
+from hmmtorch.formats.atomic import write_text
 from hmmtorch.topology_search.candidates import ANY, CHAIN, DEFAULT
-from hmmtorch.topology_search.checkpoint import Evaluations, OutOfTime
-from hmmtorch.topology_search.config import SearchConfig
-from hmmtorch.topology_search.fitness import Genome
-from hmmtorch.topology_search.genetic import Costs, evolve
+from hmmtorch.topology_search.config import Budget, SearchConfig
+from hmmtorch.topology_search.fitness import Genome, Outcome
+from hmmtorch.topology_search.genetic import GenomeCosts, evolve
 from hmmtorch.topology_search.surrogate import Choices, Surrogate
 
 _MOST_PENALTY_STEPS = 12
 
 
+class OutOfTime(Exception):
+    """The budget ran out before a batch that is not yet known could be evaluated."""
+
+
+class Evaluations:
+    """Evaluates each batch of genomes once, at a penalty and on a slice of speech, and logs the outcomes to `path`.
+
+    A seeded search that is run again asks for the same batches in the same order, so the log is all it needs.
+    """
+
+    def __init__(
+        self, fitness: Callable[[Sequence[Genome], float, int], list[Outcome]], budget: Budget, path: Path
+    ) -> None:
+        self._fitness, self._budget, self._path = fitness, budget, path
+        self._known: dict[tuple[tuple[Genome, ...], float, int], list[Outcome]] = {}
+        whole = []
+        for line in path.read_text("ascii", "replace").splitlines() if path.exists() else []:
+            # A kill may have cut the last line short.
+            with suppress(ValueError, TypeError):
+                genomes, penalty, speech, outcomes, spent = json.loads(line)
+                found = [Outcome(errors, np.array(blame, float)) for errors, blame in outcomes]
+                self._known[tuple(map(tuple, genomes)), penalty, speech] = found
+                budget.resume(spent)
+                whole.append(line + "\n")
+        write_text(path, "".join(whole))
+
+    def __call__(self, genomes: Sequence[Genome], penalty: float, speech: int = 0, timed: bool = True) -> list[Outcome]:
+        """With `timed`, raises `OutOfTime` once the budget is spent."""
+        if (key := (tuple(genomes), penalty, speech)) not in self._known:
+            if timed and self._budget.is_past():
+                raise OutOfTime
+            self._known[key] = self._fitness(*key)
+            outcomes = [(errors, blame.tolist()) for errors, blame in self._known[key]]
+            try:
+                with open(self._path, "a", encoding="ascii") as log:
+                    log.write(json.dumps([*key, outcomes, self._budget.spent]) + "\n")
+            except OSError as error:
+                raise InputError(f"{self._path}: cannot be written ({error.strerror}). Check free space.") from None
+        return self._known[key]
+
+
 @dataclass(frozen=True)
 class Selection:
-    """Error rates are in percent, for the first slice of speech. A generation has a row of `history`, and a leader.
+    """What stage two found. Error rates are in percent, for the first slice of speech.
 
-    `tried` gives the surrogate's estimate for every genome at `penalty`. The default's error is measured, at the
-    penalty that suits it.
+    Attributes:
+        penalty: the insertion penalty that the search ran at.
+        default_error: the measured error rate of the default topologies, at the `default_penalty` that suits them.
+        tried: the surrogate's estimate of the error rate of every genome that was evaluated.
+        leaders: the best genome so far, after each generation.
+        history: a row of figures for each generation.
     """
 
     winner: Genome
@@ -70,7 +120,7 @@ class Selector:
         # Longer models insert less by themselves, so the search runs at the penalty that suits a likely winner.
         penalty, _ = self._tuned(own_best, default_penalty)
         surrogate, leaders, history = Surrogate(self.choices, config.caution), list[Genome](), list[dict[str, Any]]()
-        costs = Costs(surrogate, config.size_penalty / sum(own.sizes[0] for own in self.choices), self.limit)
+        costs = GenomeCosts(surrogate, config.size_penalty / sum(unit.sizes[0] for unit in self.choices), self.limit)
 
         def evaluate(genomes: Sequence[Genome], timed: bool = True) -> None:
             speech = len(history) % len(self.tokens)
@@ -101,7 +151,9 @@ class Selector:
     def controls(self, selection: Selection, seed: int) -> dict[str, Genome]:
         """The best uniform chain, each unit's own best, and the best of as many random genomes as were tried."""
         costs = self._blind_costs()
-        chains = [costs.within_limit(own) for (origin, _), own in self.founders.items() if origin in (DEFAULT, CHAIN)]
+        chains = [
+            costs.within_limit(self.founders[origin]) for origin in self.founders if origin[0] in (DEFAULT, CHAIN)
+        ]
         drawn = costs.random_genomes(len(selection.tried), seed)
         errors = [outcome.errors for outcome in self.evaluations(drawn, selection.penalty, timed=False)]
         return {
@@ -110,14 +162,13 @@ class Selector:
             "random": drawn[errors.index(min(errors))],
         }
 
-    def _blind_costs(self) -> Costs:
-        return Costs(Surrogate(self.choices, 0), limit=self.limit)
+    def _blind_costs(self) -> GenomeCosts:
+        return GenomeCosts(Surrogate(self.choices, 0), limit=self.limit)
 
     def _own_best(self) -> Genome:
-        """By the first objective."""
-        return self._blind_costs().within_limit(
-            next(own for (origin, _), own in self.founders.items() if origin == ANY)
-        )
+        """Each unit's best candidate by the first objective."""
+        origin = next(origin for origin in self.founders if origin[0] == ANY)
+        return self._blind_costs().within_limit(self.founders[origin])
 
     def _tuned(self, genome: Genome, start: float) -> tuple[float, int]:
         """The penalty at which neither neighbour makes fewer errors, and those errors."""

@@ -46,7 +46,11 @@ class _Round(NamedTuple):
 
 
 class Surrogate:
-    """Two equally good models of a unit differ by about `caution` times the root of twice its errors.
+    """A linear model of a genome's error rate, with a term for each candidate.
+
+    Args:
+        choices: each unit's candidates.
+        caution: two equally good models of a unit are taken to differ by this times the root of twice its errors.
 
     Attributes:
         sizes, effects: (U, C), each candidate's parameters and its term of the error rate, in percent. Both are
@@ -54,10 +58,10 @@ class Surrogate:
     """
 
     def __init__(self, choices: Sequence[Choices], caution: float) -> None:
-        width = max(len(own.sizes) for own in choices)
-        self._exists = np.arange(width) < np.array([len(own.sizes) for own in choices])[:, None]
+        width = max(len(unit.sizes) for unit in choices)
+        self._exists = np.arange(width) < np.array([len(unit.sizes) for unit in choices])[:, None]
         sizes, shapes, self._traits = (
-            np.stack([own[np.arange(width).clip(max=len(own) - 1)] for own in part])
+            np.stack([rows[np.arange(width).clip(max=len(rows) - 1)] for rows in part])
             for part in zip(*choices, strict=True)
         )
         slopes = _SLOPE * np.log(sizes / sizes[:, :1])
@@ -67,15 +71,14 @@ class Surrogate:
         self._rounds: list[_Round] = []
         self._rates: dict[int, dict[Genome, float]] = defaultdict(dict)
         self._levels = np.zeros((len(choices), 1))
-        self.sizes, self.effects = (np.where(self._exists, own, np.inf) for own in (sizes, 0.0))
+        self.sizes, self.effects = (np.where(self._exists, table, np.inf) for table in (sizes, 0.0))
 
     def observe(self, speech: int, tokens: int, genomes: Sequence[Genome], outcomes: Sequence[Outcome]) -> None:
         """Learn from genomes that were evaluated together, on the slice of `speech` with so many `tokens`."""
-        self._rates[speech] |= {
-            genome: 100 * own.errors / tokens for genome, own in zip(genomes, outcomes, strict=True)
-        }
+        errors, blame = zip(*outcomes, strict=True)
+        self._rates[speech] |= {genome: 100 * count / tokens for genome, count in zip(genomes, errors, strict=True)}
         if len(genomes) > 1:
-            self._rounds.append(_Round(speech, tokens, np.array(genomes), np.array([own.blame for own in outcomes])))
+            self._rounds.append(_Round(speech, tokens, np.array(genomes), np.array(blame)))
             self._fit()
 
     def estimates(self) -> dict[Genome, float]:
@@ -84,10 +87,13 @@ class Surrogate:
         for rates in self._rates.values():
             left = {genome: rate - self._sum(genome) for genome, rate in rates.items()}
             offsets.append(np.mean(list(left.values())))
-            for genome, own in left.items():
-                residuals[genome].append(own - offsets[-1])
+            for genome, residual in left.items():
+                residuals[genome].append(residual - offsets[-1])
         doubt = (_CHANCE * self._caution) ** 2
-        return {g: round(offsets[0] + self._sum(g) + sum(own) / (len(own) + doubt), 9) for g, own in residuals.items()}
+        return {
+            genome: round(offsets[0] + self._sum(genome) + sum(found) / (len(found) + doubt), 9)
+            for genome, found in residuals.items()
+        }
 
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, U, C): tables of effects from the posterior, in which a little-known candidate may be best."""
@@ -102,8 +108,8 @@ class Surrogate:
         units, width = self.effects.shape
         precision, evidence = np.zeros((units, width, width)), np.zeros((units, width, 1))
         trials: Counter[int] = Counter()
-        for own in self._rounds:
-            trials[own.speech] += np.eye(width)[own.genomes].sum(0)
+        for speech, _, genomes, _ in self._rounds:
+            trials[speech] += np.eye(width)[genomes].sum(0)
         for speech, _, genomes, blame in self._rounds:
             chosen, level = np.eye(width)[genomes.T], blame.mean(0).clip(min=1)[:, None]
             # Half the noise is that of the speech, which more trials of a candidate on the same speech do not lessen.
@@ -117,5 +123,6 @@ class Surrogate:
         gram = (traits.mT @ unexplained @ precision @ traits).sum(0) + np.eye(traits.shape[2]) / _TRAIT**2
         shared = traits @ np.linalg.solve(gram, (traits.mT @ unexplained @ evidence).sum(0))
         shares = shared + self._covariance @ (evidence - precision @ shared)
-        self._levels = np.mean([100 * own.blame.mean(0).clip(min=1) / own.tokens for own in self._rounds], 0)[:, None]
+        rates = [100 * blame.mean(0).clip(min=1) / tokens for _, tokens, _, blame in self._rounds]
+        self._levels = np.mean(rates, 0)[:, None]
         self.effects = np.where(self._exists, self._levels * shares[..., 0], np.inf)

@@ -12,7 +12,8 @@ from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.segment_start import SegmentStart
-from hmmtorch.topology_search.unit_trainer import Models, unit_shares
+from hmmtorch.topology_search.unit_model import Models
+from hmmtorch.topology_search.unit_trainer import unit_shares
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 from hmmtorch.training.trainers import TrainerOptions
@@ -73,7 +74,7 @@ class SystemBuilder(SegmentStart):
         The `mixtures` take the place of the passes that would have grown them from a flat start.
         """
         spec = self.spec(mixtures)
-        arcs, sizes = [arcs.tolist() for arcs in spec.units.arcs], [own.gaussians.tolist() for own in mixtures.values()]
+        arcs, sizes = [arcs.tolist() for arcs in spec.units.arcs], [m.gaussians.tolist() for m in mixtures.values()]
 
         def train(heard: Corpus) -> Trained:
             shape = repr([spec.units.to_dict()["hmms"], arcs, sizes, len(heard.train)])

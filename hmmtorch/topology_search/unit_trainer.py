@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from hmmtorch.emissions.base import Statistics
 from hmmtorch.emissions.config import MAX_COMPONENTS, EmissionsConfig
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.graphs.topology import Topology
-from hmmtorch.topology_search.segment_rows import SegmentRows, Segments, looped, unlooped
-from hmmtorch.topology_search.unit_model import UnitModel, joined_mixture
-
-Models = dict[str, UnitModel]
-"""One model for each of some units."""
+from hmmtorch.graphs.units import UnitSet
+from hmmtorch.topology_search.segment_rows import SegmentRows, Segments, UnitBatch
+from hmmtorch.topology_search.unit_model import Models, UnitModel
 
 # The halves of a Gaussian part slowly, so large mixtures need many passes, or they lose to topologies with many small
 # ones. So do states that stand side by side. It is the number of passes that counts, so all but the last are on
@@ -34,24 +33,24 @@ _PRIOR_COUNT = 0.1
 
 
 class _Pass(NamedTuple):
-    """A pass on a sample of so many `frames` a Gaussian, before which the states' mixtures grow to any `sizes`."""
+    """What a pass found: the emissions' statistics, and each unit's log-likelihood (U,)."""
 
-    sizes: np.ndarray | None = None
-    frames: float = math.inf
+    statistics: Statistics
+    log_likelihood: np.ndarray
 
 
 def background_model(
     segments: Segments, config: EmissionsConfig, device: torch.device | str = "cpu"
 ) -> DiagonalMixture:
-    """One Gaussian for all the frames. It carries the variance floor and the update rule, and sets the device."""
-    frames = np.concatenate([segment for own in segments.values() for segment in own])
+    """One Gaussian for all the frames, which a `UnitTrainer` starts every state from.
+
+    Args:
+        segments: the speech of each unit.
+        config: gives the variance floor and the guards against too little data.
+        device: where the trainer is to work.
+    """
+    frames = np.concatenate(list(chain(*segments.values())))
     return DiagonalMixture.flat_start(config, torch.from_numpy(frames).float().to(device), 1)
-
-
-def stacked(models: Models, background: DiagonalMixture) -> tuple[DiagonalMixture, np.ndarray, np.ndarray]:
-    """Models as the methods of `SegmentRows` take them."""
-    sizes = np.array([model.state_count for model in models.values()])
-    return joined_mixture(models.values(), background), looped([model.topology for model in models.values()]), sizes
 
 
 def shared_out(total: float, amounts: np.ndarray, power: float = _STATE_POWER) -> np.ndarray:
@@ -68,11 +67,14 @@ def unit_shares(models: Models, segments: Segments) -> dict[str, int]:
 
 
 class UnitTrainer:
-    """Trains on `segments`. Each method handles any of their units in one batch, and leaves its input unchanged.
+    """Trains models of units on their segments. Each method takes any of the units, and leaves its input unchanged.
 
     Args:
-        components: the Gaussians of a state.
-        gaussians: instead of that, those of each unit, however many states it has.
+        segments: the speech of each unit.
+        background: what `background_model` returns.
+        components: the Gaussians of a state, for `with_mixtures`.
+        seed: for the starting points, and for the samples that early passes use.
+        gaussians: instead of `components`, the Gaussians of each unit, however many states it has.
     """
 
     def __init__(
@@ -84,44 +86,54 @@ class UnitTrainer:
         gaussians: Mapping[str, float] | None = None,
     ) -> None:
         self.segments, self.background, self.components, self.gaussians = segments, background, components, gaussians
-        self.rng = np.random.default_rng(seed)
+        self.rng, self.device = np.random.default_rng(seed), background.centre.device
         self._rows = SegmentRows(segments, background)
 
     def start(self, topologies: Mapping[str, Topology]) -> Models:
         """Train these topologies from nothing, with one Gaussian a state."""
-        mean, variance = (part.detach().cpu().numpy()[0] for part in (self.background.means, self.background.variances))
-        models = self.refine({unit: UnitModel.of(shape, mean, variance) for unit, shape in topologies.items()}, 1)
-        for model in models.values():
-            # States that stand side by side would otherwise stay alike.
-            model.means[:] += _JITTER_DEVIATIONS * model.variances**0.5 * self.rng.standard_normal(model.means.shape)
-        models = {unit: replace(model, topology=topologies[unit]) for unit, model in models.items()}
-        return self._train(models, [_Pass(frames=frames) for frames in _FRAMES_FROM_START])
+        if not topologies:
+            return {}
+        rows, units = self._rows.of(list(topologies)), UnitSet.untied(topologies)
+        batch = UnitBatch(units, self.background.select(torch.zeros(units.pdf_count, dtype=torch.long)))
+        batch.emissions.update(rows.expectation(batch)[0])
+        # States that stand side by side would otherwise stay alike.
+        noise = self.rng.standard_normal(batch.emissions.mean_offsets.shape)
+        batch.emissions.shift_means(torch.from_numpy(_JITTER_DEVIATIONS * noise))
+        return _parted(batch, self._reestimate(batch, rows, _FRAMES_FROM_START))
 
     def refine(self, models: Models, passes: int) -> Models:
-        """More passes of Baum-Welch."""
-        return self._train(models, [_Pass()] * passes)
+        """The models after so many more passes of Baum-Welch."""
+        if not models:
+            return {}
+        batch = UnitBatch.of(models, self.device)
+        return _parted(batch, self._reestimate(batch, self._rows.of(list(models)), [math.inf] * passes))
 
-    def with_mixtures(self, models: Models, components: int | None = None) -> Models:
-        """From one Gaussian a state to `components`, which by default is as many as the recogniser will have."""
-        return self.grown(models, {unit: self.sizes(unit, model, components) for unit, model in models.items()})
+    def with_mixtures(self, models: Models, components: int | None = None, factor: float = 1.0) -> Models:
+        """The models with larger mixtures, by default as large as the recogniser's will be.
 
-    def sizes(self, unit: str, model: UnitModel, components: int | None = None, factor: float = 1.0) -> np.ndarray:
-        """The Gaussians of each state for `with_mixtures`, or for `factor` times those of a unit that has its own."""
+        Args:
+            models: trained models of any of the units.
+            components: the Gaussians of every state.
+            factor: without `components`, multiplies each unit's `gaussians`.
+        """
         if components or self.gaussians is None:
-            return np.full(model.state_count, components or self.components)
-        return shared_out(factor * self.gaussians[unit], model.occupancy)
+            sizes = {unit: np.full(model.state_count, components or self.components) for unit, model in models.items()}
+        else:
+            sizes = {unit: shared_out(factor * self.gaussians[unit], model.occupancy) for unit, model in models.items()}
+        return self.grown(models, sizes)
 
     def grown(self, models: Models, sizes: Mapping[str, np.ndarray]) -> Models:
         """With mixtures of these sizes, one for each state, as far as the data allow. A split at most doubles them."""
         if not models:
             return {}
+        batch, rows = UnitBatch.of(models, self.device), self._rows.of(list(models))
         wanted = np.concatenate([sizes[unit] for unit in models]).clip(1, MAX_COMPONENTS)
         rounds = math.ceil(math.log2(max(wanted / np.concatenate([model.gaussians for model in models.values()]))))
-        passes = [_Pass(frames=_FRAMES_AFTER_SPLIT[0])]
+        last = self._reestimate(batch, rows, _FRAMES_AFTER_SPLIT[:1])
         for left in reversed(range(rounds)):
-            first, *others = _FRAMES_AFTER_SPLIT
-            passes += [_Pass(-(-wanted // 2**left), first), *(_Pass(frames=frames) for frames in others)]
-        return self._train(models, [*passes, *(_Pass(frames=frames) for frames in _LAST_FRAMES)])
+            batch.emissions = batch.emissions.grow(torch.from_numpy(-(-wanted // 2**left)), last.statistics)
+            last = self._reestimate(batch, rows, _FRAMES_AFTER_SPLIT)
+        return _parted(batch, self._reestimate(batch, rows, _LAST_FRAMES))
 
     def with_parameters(self, models: Models, parameters: int) -> Models:
         """With mixtures that bring the models to about this many parameters in all, as far as the data allow."""
@@ -136,30 +148,28 @@ class UnitTrainer:
         return grown
 
     @torch.no_grad()
-    def _train(self, models: Models, passes: Sequence[_Pass]) -> Models:
-        if not models:
-            return {}
-        rows, statistics = self._rows.of(list(models)), None
-        mixture, transitions, sizes = stacked(models, self.background)
-        for size, sampled in passes:
-            mixture = mixture if size is None else mixture.grow(torch.from_numpy(size), statistics)
-            gaussians = np.add.reduceat(mixture.component_counts.cpu().numpy(), sizes.cumsum() - sizes)
-            sample, shares = rows.sample(np.maximum(sampled * gaussians, _LEAST_SAMPLE), self.rng)
-            statistics, counts, totals = sample.expectation(mixture, transitions, sizes)
-            mixture.update(statistics)
-            # Whether a Gaussian has frames enough to be split depends on all the segments.
-            occupancy = statistics["occupancy"]
-            statistics["occupancy"] = occupancy / torch.from_numpy(shares.repeat(sizes)).to(occupancy)[:, None]
-            counts = np.where(transitions > 0, counts + _PRIOR_COUNT, 0)
-            seen = counts.sum(2, keepdims=True)
-            transitions = np.where(seen > 1, counts / seen.clip(min=1), transitions)
-        assert statistics is not None
-        parts = mixture.weights, mixture.means, mixture.variances, statistics["occupancy"].sum(1)
-        by_unit = zip(*(np.split(part.cpu().numpy(), sizes.cumsum()[:-1]) for part in parts), strict=True)
-        trained = {}
-        for unit, matrix, (*arrays, frames), total in zip(models, transitions, by_unit, totals, strict=True):
-            # The batch is padded to its largest mixture, which a pool of thousands of models has no room for.
-            slots = np.flatnonzero(arrays[0].any(0))[-1] + 1
-            weights, means, variances = (own[:, :slots].copy() for own in arrays)
-            trained[unit] = UnitModel(unlooped(matrix, len(frames)), weights, means, variances, frames, float(total))
-        return trained
+    def _reestimate(self, batch: UnitBatch, rows: SegmentRows, frames_per_gaussian: Sequence[float]) -> _Pass:
+        """Update the batch in place, with one pass on a sample of each size. Returns what the last pass found."""
+        gaussians = np.add.reduceat(
+            batch.emissions.component_counts.cpu().numpy(), batch.state_counts.cumsum() - batch.state_counts
+        )
+        for frames in frames_per_gaussian:
+            sample, shares = rows.sample(np.maximum(frames * gaussians, _LEAST_SAMPLE), self.rng)
+            statistics, counts, log_likelihood = sample.expectation(batch)
+            batch.emissions.update(statistics)
+            counts, sources = counts + _PRIOR_COUNT, batch.transitions.rows
+            # A state that was hardly ever left keeps its probabilities.
+            batch.transitions.update(counts.where(sources.bincount(counts)[sources] > 1, 0), floor=0)
+        # Whether a Gaussian has frames enough to be split depends on all the segments.
+        statistics["occupancy"] /= torch.from_numpy(shares.repeat(batch.state_counts))[:, None].to(
+            statistics["occupancy"]
+        )
+        return _Pass(statistics, log_likelihood)
+
+
+def _parted(batch: UnitBatch, last: _Pass) -> Models:
+    """Each unit's model, from a batch whose training ended with the pass `last`."""
+    mixtures = batch.emissions.cpu().parted(batch.state_counts.tolist())
+    occupancies = np.split(last.statistics["occupancy"].sum(1).cpu().numpy(), batch.state_counts.cumsum()[:-1])
+    models = map(UnitModel, batch.transitions.topologies(), mixtures, occupancies, last.log_likelihood.tolist())
+    return dict(zip(batch.units.hmms, models, strict=True))

@@ -143,7 +143,11 @@ def test_growth_follows_each_pdfs_target_and_data():
 def test_concatenated_mixtures_score_as_their_parts():
     parts = [random_mixture(torch.float32, slots=1), random_mixture(torch.float32, pdfs=2)]
     features = torch.randn(1, 5, 7)
-    assert_close(DiagonalMixture.concatenate(parts)(features), torch.cat([part(features) for part in parts], 2))
+    joined = DiagonalMixture.concatenate(parts)
+    assert_close(joined(features), torch.cat([part(features) for part in parts], 2))
+    for part, again in zip(parts, joined.parted([part.pdf_count for part in parts]), strict=True):
+        assert_close(again(features), part(features))
+        assert again.used.shape[1] <= part.used.shape[1]
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,10 @@ def test_statistics_add_over_utterances(emissions):
 
 def test_an_empty_batch_has_no_scores_and_no_statistics(emissions):
     assert emissions(torch.zeros(0, 5, 3)).shape == (0, 5, 4)
-    assert_close(emissions.statistics(torch.zeros(0, 5, 3), None, torch.zeros(0, 5, 4)), emissions.empty_statistics())
+    of_frames = emissions.statistics(torch.randn(1, 5, 3), None, torch.ones(1, 5, 4))
+    zeros = {name: torch.zeros_like(sums) for name, sums in of_frames.items()}
+    assert_close(emissions.statistics(torch.zeros(0, 5, 3), None, torch.zeros(0, 5, 4)), zeros)
+    assert_close(emissions.empty_statistics(), zeros)
 
 
 def test_an_update_without_data_changes_nothing(emissions):

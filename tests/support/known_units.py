@@ -1,10 +1,12 @@
 """Units with known topologies, segments drawn from them, and likelihoods that owe nothing to the search's code."""
 
 import numpy as np
+import torch
 from scipy.special import logsumexp
 from scipy.stats import norm
 
 from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.graphs.topology import Topology, left_to_right
 from hmmtorch.topology_search.unit_model import UnitModel
 from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
@@ -27,9 +29,21 @@ TOPOLOGIES = {
 }
 
 
+def unit_model(shape, means):
+    """One Gaussian a state, with these means (n, D) and variance 1."""
+    means = torch.as_tensor(means, dtype=torch.float32)[:, None]
+    return UnitModel(
+        shape, DiagonalMixture(torch.ones(len(means), 1), means, torch.ones_like(means)), np.ones(len(means))
+    )
+
+
+def means_of(model):
+    return model.emissions.means.detach().numpy()[:, 0]
+
+
 def known_models(rng, topologies=TOPOLOGIES, spread=2.0):
     return {
-        unit: UnitModel.of(shape, spread * rng.standard_normal((shape.state_count, DIMENSION)), np.ones(DIMENSION))
+        unit: unit_model(shape, spread * rng.standard_normal((shape.state_count, DIMENSION)))
         for unit, shape in topologies.items()
     }
 
@@ -38,7 +52,7 @@ def draw_segment(model, rng):
     steps, states = model.topology.matrix.cumsum(1), [0]
     while (state := int(steps[states[-1]].searchsorted(rng.random()))) <= model.state_count:
         states.append(state)
-    means = model.means[np.array(states[1:]) - 1, 0]
+    means = means_of(model)[np.array(states[1:]) - 1]
     return (means + rng.standard_normal(means.shape)).astype(np.float32)
 
 
@@ -48,8 +62,11 @@ def draw_segments(models, count, rng):
 
 def exact_log_likelihood(model, segment, best_path=False):
     """A product of matrices, in float64."""
-    gaussians = norm.logpdf(segment[:, None, None], model.means, np.sqrt(model.variances)).sum(3)
-    scores = logsumexp(gaussians, 2, model.weights) if model.weights.shape[1] > 1 else gaussians[..., 0]
+    weights, means, variances = (
+        getattr(model.emissions, name).detach().double().numpy() for name in ("weights", "means", "variances")
+    )
+    gaussians = norm.logpdf(segment[:, None, None], means, np.sqrt(variances)).sum(3)
+    scores = logsumexp(gaussians, 2, weights) if weights.shape[1] > 1 else gaussians[..., 0]
     combine = np.maximum.reduce if best_path else np.logaddexp.reduce
     with np.errstate(divide="ignore"):
         arcs = np.log(model.topology.matrix)

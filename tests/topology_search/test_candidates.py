@@ -40,10 +40,10 @@ def test_the_best_candidate_explains_fresh_data_as_well_as_the_true_model(known,
 
 def test_every_generator_is_crossed_with_every_objective_and_the_default_comes_first(found):
     config = SearchConfig()
-    for own in found.values():
-        origins = {origin for candidate in own for origin in candidate.origins}
+    for candidates in found.values():
+        origins = {origin for candidate in candidates for origin in candidate.origins}
         assert origins >= {(generator, objective) for generator in config.generators for objective in config.objectives}
-        assert ((own[0].model.topology.matrix > 0) == (left_to_right(3).matrix > 0)).all()
+        assert ((candidates[0].model.topology.matrix > 0) == (left_to_right(3).matrix > 0)).all()
     assert origin_genomes(found)["default", ""] == (0, 0, 0)
 
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from known_units import DIMENSION, draw_segment, known_models
+from known_units import DIMENSION, draw_segment, known_models, means_of, unit_model
 
 from hmmtorch.emissions.config import EmissionsConfig
+from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
@@ -19,14 +20,13 @@ from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.search.decoder import Decoder, SearchSettings
 from hmmtorch.search.frame_scores import FrameScores
 from hmmtorch.text.lexicon import Lexicon
-from hmmtorch.topology_search.checkpoint import Evaluations
 from hmmtorch.topology_search.config import Budget, SearchConfig
-from hmmtorch.topology_search.fitness import Fitness, HeldOut, Outcome, pause_models
+from hmmtorch.topology_search.fitness import Fitness, HeldOut, Outcome
 from hmmtorch.topology_search.score_cache import STEP
 from hmmtorch.topology_search.segment_start import assembled
-from hmmtorch.topology_search.selection import Selector
+from hmmtorch.topology_search.selection import Evaluations, Selector
 from hmmtorch.topology_search.surrogate import Choices, Surrogate
-from hmmtorch.topology_search.unit_model import joined_mixture
+from hmmtorch.topology_search.unit_model import pause_models
 
 UNITS = "abcde"
 SHAPES = left_to_right(2), bakis(4), parallel_paths(4)
@@ -45,9 +45,8 @@ def world():
     base = AcousticModel(front_end, pauses, flat_start(EmissionsConfig(), frames, 3))
     true = known_models(rng, dict.fromkeys(UNITS, left_to_right(4)), spread=0.8)
     pool = {unit: list(known_models(rng, dict(enumerate(SHAPES)), spread=0.5).values()) for unit in UNITS}
-    for unit, own in pool.items():
-        for model in own:
-            model.means[:] += true[unit].means[:: 4 // model.state_count]
+    for unit, noises in pool.items():
+        pool[unit] = [unit_model(m.topology, means_of(m) + means_of(true[unit])[:: 4 // m.state_count]) for m in noises]
     said = [rng.choice(list(UNITS), rng.integers(1, 30)).tolist() for _ in range(12)]
     speech = [np.concatenate([frames[:5], *(draw_segment(true[unit], rng) for unit in units)]) for units in said]
     return base, HeldOut(pool, [*map(torch.from_numpy, speech), frames[:0], frames[:1]], [*said, ["a"], ["b"]])
@@ -87,7 +86,7 @@ def test_cached_scores_give_the_errors_of_decoding_afresh(world, spelling):
     lexicon = Lexicon({unit: [(unit,)] for unit in UNITS} | spelling)
     fitness = Fitness(base, lexicon, word_loop(lexicon), [[part, part]], cache_bytes=1e9)
     candidates = [*itertools.chain(*part.pool.values()), *pause_models(base).values()]
-    everyone = joined_mixture(candidates, base.emissions)
+    everyone = DiagonalMixture.concatenate([candidate.emissions for candidate in candidates])
 
     def rounded(model, rows):
         """The cache keeps whole steps below each frame's best."""
@@ -96,7 +95,7 @@ def test_cached_scores_give_the_errors_of_decoding_afresh(world, spelling):
 
     genomes = (0, 1, 2, 0, 1), (2, 2, 1, 1, 0)
     for genome, (errors, _) in zip(genomes, fitness(genomes, SETTINGS), strict=True):
-        model = assembled({u: part.pool[u][gene] for u, gene in zip(UNITS, genome, strict=True)}, base, base.emissions)
+        model = assembled({u: part.pool[u][gene] for u, gene in zip(UNITS, genome, strict=True)}, base)
         scores = [FrameScores.from_table(rounded(model, rows)) for rows in part.features]
         heard = [
             r.text
@@ -116,7 +115,7 @@ def test_the_surrogate_recovers_additive_effects_from_speech_of_unequal_difficul
     for speech, level in enumerate([800, 1000, 1200]):
         genomes = rng.integers(3, size=(12, 5))
         blame = level * (1 + effects[np.arange(5), genomes])
-        outcomes = [Outcome(round(own.sum()), own) for own in blame]
+        outcomes = [Outcome(round(row.sum()), row) for row in blame]
         surrogate.observe(speech, 100_000, list(map(tuple, genomes)), outcomes)
     np.testing.assert_allclose(np.diff(surrogate.effects), np.diff(effects), atol=0.005)
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known_units import TOPOLOGIES, draw_segments, exact_log_likelihood, known_models, with_arcs
+from known_units import TOPOLOGIES, draw_segments, exact_log_likelihood, known_models, means_of, unit_model, with_arcs
 
 from hmmtorch.graphs.topology import Topology, left_to_right
 
@@ -25,7 +25,7 @@ def test_a_parallel_split_keeps_the_distribution_and_a_merge_undoes_it(unit):
         assert exact_log_likelihood(split, segment) == pytest.approx(exact_log_likelihood(model, segment))
         merged = split.without_closest_pair()
         np.testing.assert_allclose(merged.topology.matrix, model.topology.matrix)
-        np.testing.assert_allclose(merged.means, model.means)
+        np.testing.assert_allclose(means_of(merged), means_of(model))
 
 
 def test_a_split_in_time_loses_no_path_and_is_a_longer_chain_once_pruned():
@@ -38,7 +38,7 @@ def test_a_split_in_time_loses_no_path_and_is_a_longer_chain_once_pruned():
 
 def test_states_are_not_merged_across_another():
     [model] = known_models(np.random.default_rng(0), {"a": left_to_right(3)}).values()
-    model.means[2] = model.means[0]
+    model = unit_model(model.topology, means_of(model)[[0, 1, 0]])
     assert arcs(model.without_closest_pair().topology) == arcs(left_to_right(2))
 
 
@@ -48,4 +48,4 @@ def test_pruning_drops_the_states_that_it_cuts_off():
     matrix[0, 1] = 0.001
     pruned = replace(model, topology=Topology(matrix)).pruned(0.05)
     assert arcs(pruned.topology) == arcs(left_to_right(1))
-    np.testing.assert_array_equal(pruned.means, model.means[1:])
+    np.testing.assert_array_equal(means_of(pruned), means_of(model)[1:])
