@@ -44,6 +44,7 @@ from hmmtorch.text.turns import label_note, speaker_labels, split_turns
 
 if TYPE_CHECKING:
     from hmmtorch.live.stream import Stream
+    from hmmtorch.training.training_set import DataState
     from hmmtorch.verification.verifier import Verifier
 
 Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
@@ -64,6 +65,8 @@ class Recognizer:
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
+        # What training has learned about each data module's speech, for the next task. `save` leaves it out.
+        self.data_states: dict[str, DataState] = {}
         self._lang: Lang | None = None
 
     @classmethod

@@ -39,6 +39,10 @@ def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
             (json.dumps(_scorer_from_format_2(json.loads(text))), _renamed_weights(state))
             for text, state in checkpoint.get("teachers", ())
         ]
+        # The data module's entry, which is named after its class, held what training had learned about the data.
+        entries = (entry for entry in checkpoint.values() if isinstance(entry, dict) and "speaker_transforms" in entry)
+        checkpoint["data_state"] = next(entries, {"speaker_transforms": {}, "aligned": None})
+        checkpoint.setdefault("random_states", {})
         checkpoint["format_version"] = FORMAT_VERSION
 
 

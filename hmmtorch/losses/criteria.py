@@ -1,4 +1,7 @@
-"""Sequence criteria, from scores (B, T, P) and graphs to a loss for each utterance: `no_path` where none fits."""
+"""Sequence criteria, from scores (B, T, P) and graphs to a loss for each utterance.
+
+An utterance that no path of its transcript fits gets an infinite loss and no gradient.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,68 +12,44 @@ from torch import Tensor
 from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.weighted import ModelGraphs
 from hmmtorch.ops.graph import Graph
-from hmmtorch.ops.inference import log_likelihood, posteriors
-from hmmtorch.training.config import CriterionConfig
+from hmmtorch.ops.inference import Lengths, log_likelihood, posteriors
 
 
-def transcript_log_likelihood(scores: Tensor, graphs: ModelGraphs, transitions: Tensor, lengths: Tensor) -> Tensor:
-    """(B,), from scores that have a column for every pdf."""
-    return log_likelihood(_own_columns(scores, graphs), graphs(transitions), lengths)
-
-
-def ml_loss(scores: Tensor, truth: ModelGraphs, transitions: Tensor, lengths: Tensor, no_path: float = 0.0) -> Tensor:
-    """The transcript's negative log-likelihood."""
-    return _finite(-transcript_log_likelihood(scores, truth, transitions, lengths), no_path)
-
-
-def transcript_losses(
-    lang: Lang, scores: Tensor, lengths: Tensor, words: Sequence[tuple[str, ...]], is_network: bool
+def ml_loss(
+    lang: Lang, scores: Tensor, lengths: Tensor, words: Sequence[tuple[str, ...]], is_network: bool = False
 ) -> Tensor:
-    """`ml_loss`, and infinity where no path fits. A network's scores are normalised, or it could raise them all."""
+    """The transcripts' negative log-likelihoods. A network's scores are normalised, or it could raise them all."""
     if is_network:
         return -log_likelihood(scores.log_softmax(2), lang.graph(words, edge_delimiters=True), lengths)
-    return ml_loss(scores, lang.training_graphs(words), lang.transitions(), lengths, math.inf)
+    graphs = lang.training_graphs(words)
+    return -log_likelihood(_columns(scores, graphs.pdfs), graphs(lang.transitions()), lengths)
 
 
 def mmi_loss(
     scores: Tensor,
-    truth: ModelGraphs,
-    grammar: Graph,
-    transitions: Tensor,
-    lengths: Tensor,
+    numerators: Graph,
+    denominator: Graph,
+    lengths: Lengths,
     boost: float = 0.0,
-    word_penalty: float = 0.0,
-    no_path: float = 0.0,
+    pdfs: Tensor | None = None,
 ) -> Tensor:
-    """The grammar's log-likelihood less the transcript's. Give the `word_penalty` that the grammar was made with.
+    """The log-likelihood of all competitors less that of the transcript.
 
-    `boost` is a margin that the grammar's paths get for each frame in a wrong state.
+    Args:
+        numerators: a graph for each transcript.
+        denominator: one graph of all competitors, for the whole batch.
+        boost: a margin that the competitors get for each frame in a wrong state.
+        pdfs: (B, K), if each numerator reads only these columns of the scores.
     """
-    transcripts = truth(transitions, 1.0, word_penalty)
-    numerator = log_likelihood(_own_columns(scores, truth), transcripts, lengths)
+    transcript_scores = _columns(scores, pdfs)
+    numerator = log_likelihood(transcript_scores, numerators, lengths)
     if boost:
         with torch.no_grad():
-            right = posteriors(_own_columns(scores, truth), transcripts, lengths)
-            if truth.pdfs is not None:
-                right = torch.zeros_like(scores).scatter_add(2, _columns(scores, truth.pdfs), right)
+            right = posteriors(transcript_scores.detach(), numerators, lengths)
+            if pdfs is not None:
+                right = torch.zeros_like(scores).scatter_add(2, _in_each_frame(pdfs, scores), right)
         scores = scores + boost * (1 - right)
-    return _finite(log_likelihood(scores, grammar, lengths) - numerator, no_path)
-
-
-def smoothed_mmi_loss(
-    scores: Tensor,
-    truth: ModelGraphs,
-    competitors: ModelGraphs,
-    transitions: Tensor,
-    lengths: Tensor,
-    config: CriterionConfig,
-    no_path: float = 0.0,
-) -> Tensor:
-    """MMI with the scale, boost and penalty of `config`, and with its share of maximum likelihood."""
-    grammar, weights = competitors(transitions, 1.0, config.word_penalty), (config.boost, config.word_penalty)
-    smoothing = config.ml_weight * config.acoustic_scale
-    losses = smoothing * ml_loss(scores, truth, transitions, lengths, no_path) if smoothing else 0
-    return losses + mmi_loss(config.acoustic_scale * scores, truth, grammar, transitions, lengths, *weights, no_path)
+    return (log_likelihood(scores, denominator, lengths) - numerator).where(~numerator.isneginf(), math.inf)
 
 
 def mce_loss(
@@ -83,28 +62,21 @@ def mce_loss(
     slope: float,
     eta: float,
     margin: float = 0.0,
-    no_path: float = 0.0,
 ) -> Tensor:
     """A smoothed count of errors. `is_competitor` (B, R) is False where an utterance has run out of them."""
-    per_frame = torch.stack(
-        [transcript_log_likelihood(scores, g, transitions, lengths) for g in (truth, *competitors)], 1
-    )
-    counted = per_frame[:, 1:].isfinite() & is_competitor.to(scores.device)
-    fits = per_frame[:, 0].isfinite()
+    hypotheses = truth, *competitors
+    totals = torch.stack([log_likelihood(_columns(scores, g.pdfs), g(transitions), lengths) for g in hypotheses], 1)
+    fits, counted = totals[:, 0].isfinite(), totals[:, 1:].isfinite() & is_competitor.to(scores.device)
     usable = fits & counted.any(1)
-    per_frame = _finite(per_frame, 0) / lengths.clamp(min=1)[:, None]
+    per_frame = totals.where(totals.isfinite(), 0) / lengths.clamp(min=1)[:, None]
     pooled = (eta * per_frame[:, 1:]).masked_fill(~counted & usable[:, None], -math.inf).logsumexp(1)
     competitor = (pooled - counted.sum(1).clamp(min=1).log()) / eta
-    return (torch.sigmoid(slope * (competitor - per_frame[:, 0] + margin)) * usable).where(fits, no_path)
+    return (torch.sigmoid(slope * (competitor - per_frame[:, 0] + margin)) * usable).where(fits, math.inf)
 
 
-def _finite(values: Tensor, otherwise: float) -> Tensor:
-    return values.where(values.isfinite(), otherwise)
+def _columns(scores: Tensor, pdfs: Tensor | None) -> Tensor:
+    return scores if pdfs is None else scores.gather(2, _in_each_frame(pdfs, scores))
 
 
-def _columns(scores: Tensor, pdfs: Tensor) -> Tensor:
+def _in_each_frame(pdfs: Tensor, scores: Tensor) -> Tensor:
     return pdfs.to(scores.device).clamp(min=0)[:, None].expand(-1, scores.shape[1], -1)
-
-
-def _own_columns(scores: Tensor, graphs: ModelGraphs) -> Tensor:
-    return scores if graphs.pdfs is None else scores.gather(2, _columns(scores, graphs.pdfs))

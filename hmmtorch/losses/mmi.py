@@ -1,6 +1,7 @@
 """`MMILoss`: lattice-free maximum mutual information, on the scores of any network."""
 
 import random
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.graphs.ctc import CtcUnits
 from hmmtorch.graphs.lang import Lang, checked_texts
 from hmmtorch.graphs.network import Arcs, Network, join_units
@@ -16,8 +17,9 @@ from hmmtorch.graphs.unit_graph import UnitGraph
 from hmmtorch.graphs.unit_ngram import PAUSE, Choices, UnitNgram, all_symbols
 from hmmtorch.graphs.units import MEDIAL, PAUSES, SILENCE, UnitHmm, placed
 from hmmtorch.graphs.weighted import ModelGraphs
+from hmmtorch.losses.criteria import mmi_loss
 from hmmtorch.ops.graph import Graph
-from hmmtorch.ops.inference import Lengths, log_likelihood, posteriors
+from hmmtorch.ops.inference import Lengths
 from hmmtorch.settings import check_range
 
 # For counting the n-grams: the odds of silence at an end of an utterance, and after a word whose own are not known.
@@ -25,6 +27,10 @@ _EDGE_PAUSE, _INNER_PAUSE = 0.9, 0.15
 # A CTC model may emit its delimiter before the first word and after the last, or not.
 _EDGE_DELIMITER = 0.5
 _MOST_KEPT_ARCS = 30_000_000
+_TOO_FEW_FRAMES = (
+    "MMILoss: most utterances of the first batch have too few frames for their texts, so nothing is learned from them. "
+    "Give the network a higher frame rate, or the Lang a topology with fewer states."
+)
 
 
 class MMILoss(nn.Module):
@@ -39,7 +45,7 @@ class MMILoss(nn.Module):
         order: of the n-grams. By default it is 3, or 2 for more than 58 units.
         boost: a margin that competing paths get for each frame in a wrong state.
         zero_infinity: an utterance that is too short for its text gets a loss of 0, and not infinity. Either way it
-            has no gradient.
+            has no gradient. A loss of 0 for most of the first batch comes with a warning.
     """
 
     def __init__(
@@ -60,8 +66,8 @@ class MMILoss(nn.Module):
         # To the n-grams, CTC's delimiter is one more token.
         if isinstance(units, CtcUnits):
             units = CtcUnits.of(units.tokens, units.blank, None)
-        self._units, self._pause = units, [PAUSE] * (SILENCE in units.hmms)
-        symbols = [*self._pause, *all_symbols(units.speech_units, self._positions)]
+        self._units, self._has_pause = units, SILENCE in units.hmms
+        symbols = [*([PAUSE] if self._has_pause else []), *all_symbols(units.speech_units, self._positions)]
         order = order if order is None else check_range("order", order, 1, 10, whole=True)
         # Of a great many texts only the first are counted, so they are mixed.
         known = sorted(checked_texts(texts))
@@ -69,7 +75,7 @@ class MMILoss(nn.Module):
         self._ngram = UnitNgram(units, symbols, transcripts, order, inner_pauses=not self._is_ctc)
         self._hmms: dict[UnitHmm, int] = {}
         self._kept: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]] = {}
-        self._kept_arcs = 0
+        self._kept_arcs, self._warns = 0, zero_infinity
         whole = self._network([self._arrays(self._ngram.whole_graph())])
         self._denominator = ModelGraphs(_successors_side_by_side(whole))
         self._fixed: Graph | None = None
@@ -79,41 +85,37 @@ class MMILoss(nn.Module):
         transcripts = self.lang.checked_batch(scores, texts)
         if not transcripts:
             return scores.sum((1, 2))
-        graphs = self.numerators(transcripts, scores)
-        numerator = log_likelihood(scores, graphs, lengths)
-        if self.boost:
-            scores = scores + self.boost * (1 - posteriors(scores.detach(), graphs, lengths).detach())
-        denominator, fits = log_likelihood(scores, self.denominator(scores), lengths), ~numerator.isneginf()
-        # Only rounding can make the difference negative.
-        losses = (denominator.where(fits, 0) - numerator.where(fits, 0)).clamp(min=0)
-        return losses if self.zero_infinity else losses.where(fits, torch.inf)
+        losses = mmi_loss(scores, self.numerators(transcripts, scores), self.denominator(scores), lengths, self.boost)
+        # Only the first batch is looked at, since that makes the host wait for a GPU.
+        if self._warns and 2 * losses.isposinf().sum() > len(losses):
+            warnings.warn(_TOO_FEW_FRAMES, InputWarning, stacklevel=2)
+        self._warns = False
+        # Only rounding can make a loss negative.
+        return (losses.where(~losses.isposinf(), 0) if self.zero_infinity else losses).clamp(min=0)
 
     def denominator(self, like: Tensor | None = None) -> Graph:
         """The graph of all sequences of units, on the device of `like`."""
         transitions = self._transitions(like)
         if self._units.weighted:
             return self._denominator(transitions)
-        if self._fixed is None or (self._fixed.device, self._fixed.log_weight.dtype) != (
-            transitions.device,
-            transitions.dtype,
-        ):
+        fixed = self._fixed
+        if fixed is None or (fixed.device, fixed.log_weight.dtype) != (transitions.device, transitions.dtype):
             with torch.inference_mode(False):
-                self._fixed = self._denominator(transitions.clone())
-        return self._fixed
+                fixed = self._fixed = self._denominator(transitions.clone())
+        return fixed
 
     def numerators(self, texts: Sequence[str | Sequence[str]], like: Tensor | None = None) -> Graph:
         """For each text, the paths of the denominator that say it."""
         return ModelGraphs(self._network(list(map(self._transcript, checked_texts(texts)))))(self._transitions(like))
 
     def _transitions(self, like: Tensor | None) -> Tensor:
-        transitions = self.lang.transitions()
-        return (
-            transitions if like is None else transitions.to(like.device, torch.promote_types(like.dtype, torch.float32))
-        )
+        if like is None:
+            return self.lang.transitions()
+        return self.lang.transitions().to(like.device, torch.promote_types(like.dtype, torch.float32))
 
     def _choices(self, words: tuple[str, ...]) -> Choices:
         def pause(odds: float) -> Choices:
-            return [[([PAUSE], odds), ([], 1 - odds)]] * len(self._pause)
+            return [[([PAUSE], odds), ([], 1 - odds)]] if self._has_pause else []
 
         if self._is_ctc:
             edge = [[([(unit, MEDIAL)], _EDGE_DELIMITER), ([], 1 - _EDGE_DELIMITER)] for unit in self.lang.delimiters]
@@ -124,7 +126,7 @@ class MMILoss(nn.Module):
             for way in ways:
                 units = list(placed(way))[: len(way.sounds)]
                 symbols = [
-                    PAUSE if unit in PAUSES else (unit, own if self._positions else MEDIAL) for unit, own in units
+                    PAUSE if unit in PAUSES else (unit, place if self._positions else MEDIAL) for unit, place in units
                 ]
                 said.append((symbols, way.probability))
             choices += [said, *pause(_EDGE_PAUSE if index == len(words) else ways[0].pause or _INNER_PAUSE)]
@@ -144,10 +146,9 @@ class MMILoss(nn.Module):
     def _network(self, graphs: list[tuple[np.ndarray, np.ndarray]]) -> Network:
         starts = np.cumsum([0, *(len(hmm) for hmm, _ in graphs)])[:-1]
         hmm = np.concatenate([hmm for hmm, _ in graphs]).astype(np.int64)
-        table = np.concatenate(
-            [own + np.array([start, start, 0, 0, 0, 0]) for (_, own), start in zip(graphs, starts, strict=True)]
-        )
-        return join_units(self._units, list(self._hmms), hmm, Arcs.from_table(table), np.full(len(hmm), -1), [], starts)
+        tables = [arcs + np.array([start, start, 0, 0, 0, 0]) for (_, arcs), start in zip(graphs, starts, strict=True)]
+        arcs = Arcs.from_table(np.concatenate(tables))
+        return join_units(self._units, list(self._hmms), hmm, arcs, np.full(len(hmm), -1), [], starts)
 
 
 def _successors_side_by_side(network: Network) -> Network:

@@ -25,3 +25,8 @@ def padded(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Rows of any lengths as a zero-padded batch, and their lengths."""
     batch = rows[0][None] if len(rows) == 1 else pad_sequence(list(rows), batch_first=True)
     return batch, torch.tensor([len(row) for row in rows], device=batch.device)
+
+
+def unpadded(batch: Tensor, lengths: Tensor) -> list[Tensor]:
+    """The inverse of `padded`. The rows are views of the batch."""
+    return [row[:length] for row, length in zip(batch, lengths.tolist(), strict=True)]

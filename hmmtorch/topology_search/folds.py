@@ -12,10 +12,12 @@ from hmmtorch.data.splits import shuffled
 from hmmtorch.errors import InputError
 from hmmtorch.estimation.start import spelled_utterances
 from hmmtorch.features.cache import cached_examples, thinned
+from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.segment_rows import Segments
 from hmmtorch.training.alignments import AlignedBatch, aligned_batches, realign
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.training_set import TrainingSet
 
 MAX_SEGMENT_FRAMES = 1000
 # About five hours. Of a larger corpus, the search uses a sample.
@@ -42,7 +44,8 @@ class Folds:
         spelled = spelled_utterances(corpus.train, recognizer.lang.lexicon)[0]
         sample = thinned(cached_examples(model.feature_source, spelled, device=model.device), MAX_FRAMES)
         data = SpeechDataModule(replace(corpus, train=[example.utterance for example in sample]), batch_seconds=200)
-        data.attach(recognizer, trainer)
+        data.trainer = trainer
+        data.attach(recognizer)
         examples = data.examples()
         if len(examples) < count:
             raise InputError(f"search.folds={count}: there are {len(examples)} usable training recordings. Add more.")
@@ -56,7 +59,8 @@ class Folds:
         self._features = [example.features().numpy() for example in examples]
         if by_beam:
             realign(recognizer, data)
-        batches = data.from_all_processes(list(map(_spans, aligned_batches(recognizer, data))))
+        speech = TrainingSet(recognizer, data)
+        batches = from_all_processes(list(map(_spans, aligned_batches(speech))), speech.processes)
         spans = [span for batch in batches for span in batch if span.stop - span.start <= MAX_SEGMENT_FRAMES]
         if not any(span.unit in self._units for span in spans):
             raise InputError(f"data: no unit was aligned to {MAX_SEGMENT_FRAMES} frames or fewer. Use smaller units.")

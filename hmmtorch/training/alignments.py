@@ -20,28 +20,34 @@ from hmmtorch.graphs.weighted import ModelGraphs, transcript_network
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.inference import viterbi
+from hmmtorch.ops.padding import unpadded
+from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.search.forced_alignment import CorpusAligner
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.training_set import TrainingSet
 
 
 @torch.no_grad()
 def realign(recognizer: Recognizer, data: SpeechDataModule) -> None:
-    """Align the utterances in use by the beam search, into `data.alignments`. EM then keeps to a band about those."""
-    data.serve(recognizer)
-    model, data.alignments = recognizer.model.eval(), None
+    """Align the utterances in use by the beam search. EM and the reshaping steps then keep to a band about the result.
+
+    Args:
+        recognizer: aligns, and keeps the alignments for the tasks that train it on `data`.
+        data: its training set is aligned, or the subset of that which is in use.
+    """
+    speech, model = TrainingSet(recognizer, data), recognizer.model.eval()
+    speech.state.alignments = None
     words = sorted({word for example in data.examples_in_use() for word in example.utterance.words})
     if isinstance(model, AcousticModel) and model.adaptation:
-        model = model.with_emissions(model.adaptation.target) if data.speaker_transforms else model.unadapted()
+        model = model.with_emissions(model.adaptation.target) if speech.state.speaker_transforms else model.unadapted()
     aligner, found = CorpusAligner(model, recognizer.lang.lexicon, words), list[tuple[int, np.ndarray]]()
-    for batch in filter(_counts, data.own_batches("Aligning")):
-        observations, lengths = batch.observations(model)
-        utterances = [rows[:length] for rows, length in zip(observations, lengths.tolist(), strict=True)]
-        found += zip(batch.indices, aligner(utterances, batch.words), strict=True)
-    by_index = dict(data.from_all_processes(found))
+    for batch in filter(has_weight, speech.batches("Aligning")):
+        found += zip(batch.indices, aligner(unpadded(*batch.observations(model)), batch.words), strict=True)
+    by_index = dict(from_all_processes(found, speech.processes))
     rows = [by_index.get(index, np.empty(0)) for index in range(len(data.examples()))]
-    data.alignments = UnitSequences.of(aligner.names, rows)
+    speech.state.alignments = UnitSequences.of(aligner.names, rows)
 
 
 class BatchExpectation(NamedTuple):
@@ -58,12 +64,7 @@ class BatchExpectation(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        model: Scorer,
-        lang: Lang,
-        batch: SpeechBatch,
-        best_path: bool = False,
-        rescore: Rescore | None = None,
+        cls, model: Scorer, lang: Lang, batch: SpeechBatch, best_path: bool = False, rescore: Rescore | None = None
     ) -> "BatchExpectation":
         """Within a band if the batch has alignments, and otherwise over all paths of its transcripts."""
         observations, lengths = batch.observations(model)
@@ -100,13 +101,13 @@ class AlignedBatch:
 
 
 @torch.no_grad()
-def aligned_batches(recognizer: Recognizer, data: SpeechDataModule) -> Iterator[AlignedBatch]:
+def aligned_batches(speech: TrainingSet) -> Iterator[AlignedBatch]:
     """This process's share of the utterances in use. One that no path fits has no frame on a path."""
-    model = recognizer.model.eval()
-    for batch in filter(_counts, data.own_batches("Counting along the alignments")):
+    model, lang = speech.recognizer.model.eval(), speech.recognizer.lang
+    for batch in filter(has_weight, speech.batches("Counting along the alignments")):
         observations, lengths = batch.observations(model)
         if batch.alignments is None:
-            units, unit, state = _over_all_paths(model, recognizer.lang, batch.words, observations, lengths)
+            units, unit, state = _over_all_paths(model, lang, batch.words, observations, lengths)
         else:
             units, band = batch.alignments, Band(model.units, batch.alignments, observations.device)
             path = np.concatenate(_best_states(model, band.graphs, band.rows(observations), band.lengths))
@@ -116,7 +117,8 @@ def aligned_batches(recognizer: Recognizer, data: SpeechDataModule) -> Iterator[
         yield AlignedBatch(batch, observations, on_path, units, unit, state)
 
 
-def _counts(batch: SpeechBatch) -> bool:
+def has_weight(batch: SpeechBatch) -> bool:
+    """False for a filler, which only keeps this process in step with the others."""
     return bool(batch.weights.any())
 
 
@@ -143,12 +145,10 @@ def _over_all_paths(
     return units, unit, network.position[np.concatenate(paths)]
 
 
-def context_moments(
-    recognizer: Recognizer, data: SpeechDataModule, context: str, positions: bool = False
-) -> dict[StateInContext, np.ndarray]:
+def context_moments(speech: TrainingSet, context: str, positions: bool = False) -> dict[StateInContext, np.ndarray]:
     """What each state of a model cloned for every context would gather: see `tying.Moments`."""
-    own: dict[StateInContext, np.ndarray] = {}
-    for aligned in aligned_batches(recognizer, data):
+    moments: dict[StateInContext, np.ndarray] = {}
+    for aligned in aligned_batches(speech):
         contexts, which = aligned.units.in_context(context, positions)
         codes, owner = np.unique(which[aligned.unit] << 32 | aligned.state, return_inverse=True)
         x = precise(aligned.observations[aligned.on_path])
@@ -156,25 +156,26 @@ def context_moments(
         sums = x.new_zeros(len(codes), x.shape[1]).index_add_(0, torch.from_numpy(owner).to(x.device), x)
         for code, row in zip(codes.tolist(), sums.cpu().double().numpy(), strict=True):
             state = StateInContext.of(contexts[code >> 32], code & 0xFFFFFFFF)
-            own[state] = own.get(state, 0) + row
+            moments[state] = moments.get(state, 0) + row
     total: dict[StateInContext, np.ndarray] = {}
-    for part in data.from_all_processes([own]):
+    for part in from_all_processes([moments], speech.processes):
         total |= {state: total.get(state, 0) + row for state, row in part.items()}
     return total
 
 
 def aligned_frames(
-    recognizer: Recognizer, data: SpeechDataModule, following: Scorer | None = None, units: UnitSet | None = None
+    speech: TrainingSet, following: Scorer | None = None, units: UnitSet | None = None
 ) -> tuple[Tensor, Tensor]:
     """A sample of observations (N, D) with their pdfs (N,), on the model's device, to start new emissions from.
 
     The alignment is the recogniser's. Where given, `units` number the pdfs and `following` makes the observations.
     """
-    step, parts = sample_step(data.examples_in_use()), []
-    for aligned in aligned_batches(recognizer, data):
+    model, step, parts = speech.recognizer.model, sample_step(speech.data.examples_in_use()), []
+    for aligned in aligned_batches(speech):
         rows = following.observations(*aligned.batch.features_for(following)) if following else aligned.observations
         taken = aligned.on_path & (torch.arange(rows.shape[1], device=rows.device) % step == 0)
-        pdfs = aligned.pdfs(units or recognizer.model.units)[taken[aligned.on_path].cpu().numpy()]
+        pdfs = aligned.pdfs(units or model.units)[taken[aligned.on_path].cpu().numpy()]
         parts.append((rows[taken].cpu().numpy(), pdfs))
-    frames, pdfs = (torch.from_numpy(np.concatenate(c)) for c in zip(*data.from_all_processes(parts), strict=True))
-    return frames.to(recognizer.model.device), pdfs.to(recognizer.model.device)
+    columns = zip(*from_all_processes(parts, speech.processes), strict=True)
+    frames, pdfs = (torch.from_numpy(np.concatenate(column)).to(model.device) for column in columns)
+    return frames, pdfs

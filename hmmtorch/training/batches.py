@@ -1,13 +1,14 @@
 """Batches of speech, and the dataset and the sampler that a `DataLoader` makes them with."""
 
 import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from lightning.pytorch import Trainer
+from torch import Tensor, distributed
 from torch.utils.data import Dataset, DistributedSampler, get_worker_info
 
 from hmmtorch.emissions.transforms import apply_transform
@@ -31,8 +32,8 @@ class SpeechBatch:
         speakers: each one's speaker.
         weights: (B,), ones; or zeros in a batch that only keeps this process in step with the others.
         frame_limit: the most padded frames that a batch holds, over all processes.
-        transforms: (B, D, D + 1), each speaker's fMLLR transform, if the model is trained with those.
-        alignments: the units of each one, where EM is to keep to a band about them.
+        transforms: (B, D, D + 1), each speaker's fMLLR transform, which the task adds if the model has such.
+        alignments: the units of each one, where EM is to keep to a band about them. The task adds these.
     """
 
     indices: list[int]
@@ -105,24 +106,16 @@ class SpeechDataset(Dataset[SpeechBatch]):
     examples: Sequence[Example]
     frame_limit: int
     wave_rate: int | None = None
-    transforms: Mapping[str, Tensor] | None = None
-    alignments: UnitSequences | None = None
     audio: DecodedAudio = field(default_factory=DecodedAudio)
 
     def __getitem__(self, share: Share) -> SpeechBatch:
         examples = [self.examples[index] for index in share.indices]
         words, speakers = [e.utterance.words for e in examples], [e.speaker for e in examples]
-        batch = SpeechBatch(
-            share.indices, words, speakers, torch.full((len(examples),), share.weight), self.frame_limit
-        )
-        if self.transforms:
-            batch.transforms = torch.stack([self.transforms[speaker] for speaker in speakers])
-        if self.alignments and self.alignments.units.counts[share.indices].any():
-            batch.alignments = self.alignments.selected(share.indices)
+        weights = torch.full((len(examples),), share.weight)
+        batch = SpeechBatch(share.indices, words, speakers, weights, self.frame_limit)
         if self.wave_rate:
-            batch.waves, batch.sample_counts = padded(
-                [self.audio.wave(example, self.wave_rate) for example in examples]
-            )
+            waves = [self.audio.wave(example, self.wave_rate) for example in examples]
+            batch.waves, batch.sample_counts = padded(waves)
         else:
             lengths = [example.frames for example in examples]
             features = np.zeros((len(examples), max(lengths), examples[0].dimension), np.float32)
@@ -138,6 +131,7 @@ class BatchSampler(DistributedSampler[Share]):
     It is a `DistributedSampler` so that Lightning does not put its own, which pads with repeats, in its place.
 
     Args:
+        trainer: tells this process's rank.
         split: give each process a part of every batch, which makes a step of gradient descent the same for any
             number of processes. Otherwise they take whole batches in turn.
         seed: shuffles the batches anew in each epoch. None keeps their order.
@@ -147,12 +141,12 @@ class BatchSampler(DistributedSampler[Share]):
     def __init__(
         self,
         batches: Sequence[list[int]],
-        rank: int,
-        processes: int,
+        trainer: Trainer | None,
         split: bool,
         seed: int | None = None,
         start: Sequence[int] = (0, 0),
     ) -> None:
+        rank, processes = rank_and_processes(trainer)
         super().__init__(batches, processes, rank, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
         self._batches, self._split, self._start = batches, split, start
         self.set_epoch(start[0])
@@ -166,8 +160,14 @@ class BatchSampler(DistributedSampler[Share]):
             random.Random(self.seed + self.epoch).shuffle(steps)
         for step in steps[self._start[1] if self.epoch == self._start[0] else 0 :]:
             if self._split:
-                own = self._batches[step][(self.rank + step) % processes :: processes]
+                indices = self._batches[step][(self.rank + step) % processes :: processes]
             else:
                 number = step * processes + self.rank
-                own = self._batches[number] if number < len(self._batches) else []
-            yield Share(own or self._batches[step][:1], float(bool(own)))
+                indices = self._batches[number] if number < len(self._batches) else []
+            # A process with nothing to do takes a filler of no weight, to keep in step with the others.
+            yield Share(indices, 1.0) if indices else Share(self._batches[step][:1], 0.0)
+
+
+def rank_and_processes(trainer: Trainer | None) -> tuple[int, int]:
+    """This process's rank, and how many there are. One that only spawned the Trainer's processes is alone."""
+    return (trainer.global_rank, trainer.world_size) if trainer and distributed.is_initialized() else (0, 1)

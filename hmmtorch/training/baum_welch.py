@@ -21,7 +21,7 @@ from hmmtorch.settings import check_range
 from hmmtorch.training.alignments import BatchExpectation
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.labelled_phones import LabelledPhones
-from hmmtorch.training.resuming import restart_unfinished_epoch
+from hmmtorch.training.lightning_private import count_step, restart_unfinished_epoch
 from hmmtorch.training.speech_task import SpeechTask
 
 
@@ -108,8 +108,7 @@ class BaumWelch(SpeechTask):
                 self._m_step(totals)
 
     def losses(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor:
-        graphs = self.recognizer.lang.training_graphs(batch.words)
-        return ml_loss(self.model.score(observations, lengths), graphs, self.model.transitions(), lengths, torch.inf)
+        return ml_loss(self.recognizer.lang, self.model.score(observations, lengths), lengths, batch.words)
 
     def get_extra_state(self) -> Statistics:
         return self.statistics
@@ -136,7 +135,4 @@ class BaumWelch(SpeechTask):
         else:
             adapted = map_adapt(acoustic_model(self.teacher, "adapt").emissions, self.statistics, self.map_prior_frames)
             emissions.load_state_dict(adapted.state_dict())
-        # Lightning counts an optimiser's steps, and saves no checkpoint until the count has moved.
-        steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
-        steps.increment_ready()
-        steps.increment_completed()
+        count_step(self.trainer)

@@ -5,35 +5,33 @@ import random
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor, distributed
+from torch import distributed
 from torch.utils.data import DataLoader
 
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.estimation.start import spelled_utterances
-from hmmtorch.estimation.unit_sequences import UnitSequences
 from hmmtorch.features.augment import Augmentation, AugmentConfig, augmented_copies
 from hmmtorch.features.cache import Example, cached_examples, thinned
 from hmmtorch.formats.audio import audio_info
-from hmmtorch.graphs.ragged import Ragged
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.ops.padding import bounded_batches
-from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.progress import with_progress
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_range
 from hmmtorch.text.lexicon import Lexicon
-from hmmtorch.training.batches import BatchSampler, DecodedAudio, Share, SpeechBatch, SpeechDataset
+from hmmtorch.training.batches import BatchSampler, DecodedAudio, Share, SpeechBatch, SpeechDataset, rank_and_processes
+from hmmtorch.training.lightning_private import next_batch
 
-Result = TypeVar("Result")
 # What sizes are counted in where there is no front-end to ask.
 _NOMINAL_FRAME_SECONDS = 0.01
 
@@ -54,8 +52,8 @@ class SpeechDataModule(LightningDataModule):
 
     Attributes:
         problems: a line for each training utterance that was left out because the lexicon lacks one of its words.
-        speaker_transforms: each training speaker's fMLLR transform, for a model that is trained with those.
-        alignments: from `alignments.realign`. While there are any, `BaumWelch` keeps to a band about them.
+        identity: tells this data module from any other, even in a copy that was sent to another process.
+        revision: counts the changes to the training examples in use, after which they must be aligned again.
     """
 
     def __init__(
@@ -75,10 +73,8 @@ class SpeechDataModule(LightningDataModule):
         self.num_workers = check_range("num_workers", num_workers, 0, 1024, whole=True)
         self.augment = AugmentConfig.of(augment, "none")
         self.problems: list[str] = []
-        self.speaker_transforms: dict[str, Tensor] = {}
-        self.alignments: UnitSequences | None = None
+        self.identity, self.revision = uuid4().hex, 0
         self._subset: list[int] | None = None
-        self.rank, self.processes = 0, 1
         self._recognizer: Recognizer | None = None
         self._features_key: object = None
         self._examples: dict[str, list[Example]] = {}
@@ -88,33 +84,18 @@ class SpeechDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
         self._start = [0, 0]
-        self.attach(getattr(self.trainer.lightning_module, "recognizer", None), self.trainer)
+        self.attach(getattr(self.trainer.lightning_module, "recognizer", None))
 
-    def attach(
-        self, recognizer: Recognizer | None, trainer: Trainer | None = None, keep_processes: bool = False
-    ) -> None:
-        """Serve this recogniser, and move it to any trainer's device. A `Trainer` does this by itself."""
-        if not keep_processes:
-            self.rank, self.processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        if recognizer is not self._recognizer:
-            self._recognizer, self.speaker_transforms, self.alignments = recognizer, {}, None
-        if self._serves_network:
-            self.speaker_transforms = {}
-        key = None
+    def attach(self, recognizer: Recognizer | None) -> None:
+        """From now on give this recogniser's features and spellings, or with None waves. A `Trainer` calls this."""
+        self._recognizer, key = recognizer, None
         if recognizer is not None:
-            recognizer.to(trainer.strategy.root_device if trainer else recognizer.model.device)
             model = recognizer.model
-            key = (
-                model.frame_shift if self._serves_network else model.feature_source.fingerprint(),
-                list(recognizer.lang.lexicon),
-            )
+            features = model.frame_shift if self._serves_network else model.feature_source.fingerprint()
+            key = features, list(recognizer.lang.lexicon)
         if key != self._features_key:
-            self._features_key, self._examples, self.alignments, self._subset = key, {}, None, None
-
-    def serve(self, recognizer: Recognizer) -> None:
-        """`attach` it unless it is attached, so that a step outside a `Trainer` can come before any `fit`."""
-        if recognizer is not self._recognizer:
-            self.attach(recognizer, keep_processes=True)
+            self._features_key, self._examples, self._subset = key, {}, None
+            self.revision += 1
 
     def examples(self, name: str = "train") -> list[Example]:
         """Those of the set "train", "validation" or "test". Their features are computed on first use."""
@@ -131,11 +112,14 @@ class SpeechDataModule(LightningDataModule):
         return self._examples[name]
 
     def use_subset(self, seconds: float | None, shortest: bool = False) -> None:
-        """From now on train on about this much speech: an even sample, or the `shortest` utterances. None takes all.
+        """From now on train on only part of the training set. Any alignments must then be made again.
 
-        Any alignments are dropped.
+        Args:
+            seconds: about how much speech to keep. None takes it all.
+            shortest: take the shortest utterances, in place of an even sample.
         """
-        frames, self._subset, self.alignments = np.array([example.frames for example in self.examples()]), None, None
+        frames, self._subset = np.array([example.frames for example in self.examples()]), None
+        self.revision += 1
         if seconds is not None and (share := seconds / self._frame_seconds / frames.sum()) < 1:
             order = np.argsort(frames, kind="stable")
             count = np.searchsorted(np.cumsum(frames[order]), share * frames.sum()) + 1
@@ -150,7 +134,7 @@ class SpeechDataModule(LightningDataModule):
         # A sum of statistics is the same in any order, so EM neither shuffles nor resumes within a pass.
         shuffles = self._module_wants("shuffled_batches")
         order = (self.seed, self._start) if shuffles else (None, (0, 0))
-        return self._loader("train", BatchSampler(self._batches("train"), self.rank, self.processes, True, *order))
+        return self._loader("train", BatchSampler(self._batches("train"), self.trainer, True, *order))
 
     def val_dataloader(self) -> DataLoader[SpeechBatch] | list[Any]:
         return self._held_out_loader("validation")
@@ -159,29 +143,15 @@ class SpeechDataModule(LightningDataModule):
         return self._held_out_loader("test")
 
     def state_dict(self) -> dict[str, Any]:
-        """Where training would go on, the speakers' transforms, the subset and the alignments."""
+        """The subset, and the batch with which training would go on."""
         assert self.trainer is not None
-        loop: Any = self.trainer.fit_loop
-        epoch, step = loop.epoch_progress.current.started, loop.epoch_loop.batch_progress.current.processed
-        start = [epoch - 1, step] if 0 < step < self.trainer.num_training_batches else [epoch, 0]
-        aligned = self.alignments and (self.alignments.names, *map(torch.from_numpy, self.alignments.units))
-        return {
-            "start": start,
-            "speaker_transforms": self.speaker_transforms,
-            "subset": self._subset,
-            "aligned": aligned,
-        }
+        return {"start": next_batch(self.trainer), "subset": self._subset}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._start, self.speaker_transforms = state_dict["start"], state_dict["speaker_transforms"]
-        self._subset, self.alignments = state_dict.get("subset"), None
-        if aligned := state_dict.get("aligned"):
-            self.alignments = UnitSequences(aligned[0], Ragged(*(tensor.cpu().numpy() for tensor in aligned[1:])))
+        self._start, self._subset = state_dict["start"], state_dict["subset"]
 
-    def own_batches(
-        self, job: str = "Reading the training set", most_frames: float = math.inf
-    ) -> Iterator[SpeechBatch]:
-        """This process's share of the utterances in use, on the recogniser's device, for a pass outside a `Trainer`.
+    def batches(self, job: str, most_frames: float = math.inf) -> Iterator[SpeechBatch]:
+        """This process's share of the training utterances in use, for a pass outside a `Trainer`.
 
         Args:
             job: names the pass in lines of progress.
@@ -189,18 +159,14 @@ class SpeechDataModule(LightningDataModule):
         """
         batches = self._batches("train")
         batches = batches[:: math.ceil(len(batches) * self._frame_limit / most_frames) or 1]
-        shares = BatchSampler(batches, self.rank, self.processes, split=False)
-        return map(self._batch, with_progress(shares, job))
+        shares = with_progress(BatchSampler(batches, self.trainer, split=False), job)
+        return map(self._dataset("train").__getitem__, shares)
 
     def batches_of(self, indices: Sequence[int]) -> Iterator[SpeechBatch]:
-        """These training examples, on the recogniser's device."""
-        sizes = [self.examples()[index].frames for index in indices]
-        batches = bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, self._frame_limit)
-        return (self._batch(Share([indices[place] for place in places], 1.0)) for places in batches)
-
-    def from_all_processes(self, own: Sequence[Result]) -> list[Result]:
-        """Every process's results, taken from each in turn."""
-        return from_all_processes(own, self.processes)
+        """The training examples with these numbers."""
+        dataset, sizes = self._dataset("train"), [self.examples()[index].frames for index in indices]
+        for places in bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, self._frame_limit):
+            yield dataset[Share([indices[place] for place in places], 1.0)]
 
     @property
     def _serves_network(self) -> bool:
@@ -214,12 +180,6 @@ class SpeechDataModule(LightningDataModule):
     @property
     def _frame_limit(self) -> int:
         return max(round(self.batch_seconds / self._frame_seconds), 1)
-
-    def _batch(self, share: Share) -> SpeechBatch:
-        assert self._recognizer is not None, "call attach() first"
-        wave_rate = self._recognizer.sample_rate if self._serves_network else None
-        dataset = SpeechDataset(self.examples(), self._frame_limit, wave_rate, self.speaker_transforms, self.alignments)
-        return dataset[share].to(self._recognizer.model.device)
 
     def _warn_of_unused_dictionary(self, lexicon: Lexicon) -> None:
         if self.corpus.dictionary is None or not isinstance(lexicon, SpellingLexicon):
@@ -245,11 +205,10 @@ class SpeechDataModule(LightningDataModule):
                 for copy in (None, *copies)
                 for e in plain
             ]
-        model = self._recognizer.model
-        if self.processes > 1:
-            cached_examples(
-                model.feature_source, utterances, copies, model.device, slice(self.rank, None, self.processes)
-            )
+        model, (rank, processes) = self._recognizer.model, rank_and_processes(self.trainer)
+        if processes > 1:
+            # Each process computes a share of the features, and then reads all of them from the cache.
+            cached_examples(model.feature_source, utterances, copies, model.device, slice(rank, None, processes))
             distributed.barrier()
         return cached_examples(model.feature_source, utterances, copies, model.device)
 
@@ -268,18 +227,16 @@ class SpeechDataModule(LightningDataModule):
 
     def _held_out_loader(self, name: str) -> DataLoader[SpeechBatch] | list[Any]:
         batches = self._batches(name)
-        return self._loader(name, BatchSampler(batches, self.rank, self.processes, split=False)) if batches else []
+        return self._loader(name, BatchSampler(batches, self.trainer, split=False)) if batches else []
 
     def _loader(self, name: str, sampler: BatchSampler) -> DataLoader[SpeechBatch]:
-        wave_rate = (
-            (self._recognizer or self.corpus).sample_rate
-            if self._serves_network or self._module_wants("needs_waves")
-            else None
-        )
-        transforms, aligned = (self.speaker_transforms, self.alignments) if name == "train" else (None, None)
-        dataset = SpeechDataset(self.examples(name), self._frame_limit, wave_rate, transforms, aligned, self._audio)
+        dataset = self._dataset(name, self._module_wants("needs_waves"))
         # With a generator of its own, starting an epoch leaves the model's random numbers alone.
         return DataLoader(dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator())
+
+    def _dataset(self, name: str, as_waves: bool = False) -> SpeechDataset:
+        wave_rate = (self._recognizer or self.corpus).sample_rate if as_waves or self._serves_network else None
+        return SpeechDataset(self.examples(name), self._frame_limit, wave_rate, self._audio)
 
 
 def sum_over_processes(totals: Statistics, processes: int) -> Statistics:

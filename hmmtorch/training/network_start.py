@@ -22,21 +22,22 @@ from hmmtorch.training.alignments import context_moments, realign
 from hmmtorch.training.config import LangConfig, TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.seeding import seeded
+from hmmtorch.training.training_set import TrainingSet
 
 _VARIANCE_FLOOR = 0.01
 
 
 def start_network(recognizer: Recognizer, data: SpeechDataModule, config: TrainingConfig) -> None:
     """Put the untrained network of `config.module` in the place of the recogniser's whole model."""
-    units = plain_units(recognizer.model, config)
+    speech, units = TrainingSet(recognizer, data), plain_units(recognizer.model, config)
     if config.lang.start == "gaussians":
-        if data.alignments is None:
+        if speech.state.alignments is None:
             realign(recognizer, data)
-        units = left_biphones(recognizer, data, units, config.lang)
-    lang, alignments = Lang.from_units(recognizer.lang.lexicon, units), data.alignments
+        units = left_biphones(speech, units, config.lang)
+    lang, alignments = Lang.from_units(recognizer.lang.lexicon, units), speech.state.alignments
     recognizer.engine = module_recognizer(config, lang, recognizer.sample_rate, recognizer.model.device).engine
-    data.attach(recognizer, keep_processes=True)
-    data.alignments = alignments
+    # The Gaussians' alignments are kept as the network's first targets, though its frames are not theirs.
+    TrainingSet(recognizer, data).state.alignments = alignments
 
 
 def plain_units(model: Scorer, config: TrainingConfig) -> UnitSet:
@@ -52,11 +53,9 @@ def module_recognizer(config: TrainingConfig, lang: Lang, sample_rate: int, devi
     module, seed = config.module, config.seed
     kind, arguments = target_class(module), {name: value for name, value in module.items() if name != "_target_"}
     first, *others = inspect.signature(kind).parameters or [""]
-    arguments = {
-        first: lang.pdf_count,
-        **({"sample_rate": sample_rate} if "sample_rate" in others else {}),
-        **arguments,
-    }
+    arguments = {first: lang.pdf_count} | arguments
+    if "sample_rate" in others:
+        arguments.setdefault("sample_rate", sample_rate)
     try:
         inspect.signature(kind).bind(**arguments)
     except TypeError as error:
@@ -79,19 +78,18 @@ def target_class(module: Mapping[str, Any]) -> type[nn.Module]:
         raise InputError(f"module._target_: {error}") from None
 
 
-def left_biphones(recognizer: Recognizer, data: SpeechDataModule, chain: UnitSet, config: LangConfig) -> UnitSet:
+def left_biphones(speech: TrainingSet, chain: UnitSet, config: LangConfig) -> UnitSet:
     """The `chain` units, tied by trees that ask about the phone before. The recogniser's Gaussians give the moments."""
     moments: dict[tying.StateInContext, Any] = defaultdict(int)
-    for state, sums in context_moments(recognizer, data, "cross_word").items():
+    for state, sums in context_moments(speech, "cross_word").items():
         moments[state._replace(number=min(state.number, 1), right=NO_CONTEXT)] += sums
     total = np.sum(list(moments.values()), 0)
     mean, square = np.split(total[1:] / total[0], 2)
     floor = _VARIANCE_FLOOR * (square - mean**2)
-    hours = sum(example.frames for example in data.examples()) * recognizer.model.frame_shift / 3600
-    questions = [own for own in tying.clustered_questions(moments, floor) if own[0] == "left"]
-    return tying.tie_states(
-        chain, moments, questions, floor, "cross_word", config.tied_states_for(hours), config.min_tied_frames
-    )
+    hours = sum(example.frames for example in speech.data.examples()) * speech.recognizer.model.frame_shift / 3600
+    questions = [(side, members) for side, members in tying.clustered_questions(moments, floor) if side == "left"]
+    limits = config.tied_states_for(hours), config.min_tied_frames
+    return tying.tie_states(chain, moments, questions, floor, "cross_word", *limits)
 
 
 def stretched_pdfs(alignments: UnitSequences, units: UnitSet, lengths: list[int]) -> Tensor:

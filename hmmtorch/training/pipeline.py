@@ -33,6 +33,7 @@ from hmmtorch.training.pronunciations import with_other_words
 from hmmtorch.training.sequence_training import SequenceTraining
 from hmmtorch.training.speech_task import SpeechTask
 from hmmtorch.training.trainers import TrainerOptions, fit_stage, last_checkpoint, make_trainer
+from hmmtorch.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 _MONITORED_FRAMES = MAX_TUNING_FRAMES // 6
@@ -76,11 +77,8 @@ def train_model(
         steps = list(stages.from_scratch(config, grown=start.emissions is not None))
     else:
         steps = list(stages.from_model(config, start, restart))
-    trainer, start, shift = (
-        make_trainer(trainer_options),
-        deepcopy(start),
-        (start.front_end if isinstance(start, ModelSpec) else start).frame_shift,
-    )
+    trainer, start = make_trainer(trainer_options), deepcopy(start)
+    shift = (start.front_end if isinstance(start, ModelSpec) else start).frame_shift
     _check_final_model(config, start, trainer.strategy.root_device)
     workers = trainer_options().get("num_workers", 0)
     data = SpeechDataModule(
@@ -97,10 +95,11 @@ def train_model(
         said |= {lexicon.find(word) for word in (*corpus.lexicon, UNKNOWN_WORD)}
         used = Lexicon({word: ways for word, ways in lexicon.items() if word in said})
         engine = HmmEngine(start.blank_model() if isinstance(start, ModelSpec) else start, used, word_sequence(()))
-    recognizer = Recognizer(engine)
-    data.attach(recognizer, trainer)
+    # The steps before the first stage are shared among the processes too.
+    recognizer, data.trainer = Recognizer(engine).to(trainer.strategy.root_device), trainer
+    learned = TrainingSet(recognizer, data).state
     if saved:
-        data.load_state_dict(saved[type(data).__qualname__])
+        learned.load_state_dict(saved["data_state"])
     elif isinstance(start, ModelSpec) and start.emissions is None and config.trains_gaussians:
         emissions = start.first_emissions(config.model, config.emissions, lexicon, data.examples(), engine.model.device)
         recognizer.reshape(emissions=emissions)
@@ -120,11 +119,10 @@ def train_model(
             task = SequenceTraining(recognizer, step.criterion, seed=data.seed, decoding=monitor, **step.options or {})
             data.batch_seconds = step.criterion.batch_frames * shift
         # Between its first transforms and its unadapted Gaussians, a model cannot recognise a new speaker.
-        validates = monitor and corpus.validation and (recognizer.model.adapts or not data.speaker_transforms)
+        validates = monitor and corpus.validation and (recognizer.model.adapts or not learned.speaker_transforms)
         limits = {"max_epochs": step.epochs, **({} if validates else {"limit_val_batches": 0})}
         history.step, history.stage = number, step.name
         fit_stage(task, data, trainer_options, [history], checkpoints, number == resumed_step, **limits)
-        data.attach(recognizer, trainer)
         problems = task.problems
         if isinstance(task, BaumWelch) and step.split_to:
             task.split(step.split_to)
@@ -184,11 +182,11 @@ class _History(Callback):
         vars(self).update(state_dict)
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
-        assert isinstance(task, SpeechTask) and task.data is not None
+        assert isinstance(task, SpeechTask)
         row: dict[str, Any] = {"stage": self.stage, "iteration": len(self.rows) + 1}
         if isinstance(task, BaumWelch):
             # Counting the transforms' Jacobians keeps the likelihood comparable from pass to pass.
-            row["log_likelihood"] = self.jacobian + _speaker_jacobian(task.data) - task.figures["train/loss"]
+            row["log_likelihood"] = self.jacobian + _speaker_jacobian(task) - task.figures["train/loss"]
             if hasattr(task.model.emissions, "component_counts"):
                 row["gaussians"] = int(task.model.emissions.component_counts.sum())  # type: ignore[operator]
         else:
@@ -219,12 +217,15 @@ def _check_final_model(config: TrainingConfig, start: ModelSpec | Scorer, device
         model = acoustic_model(model, "take other emissions").replaced(
             emissions=flat_start(replace(config.emissions, codebook_size=2), frames, model.units.pdf_count)
         )
-    for criterion in config.criterion, *[config.network] * bool(config.module or config.emissions.kind == "neural"):
+    has_network = config.module or config.emissions.kind == "neural"
+    for criterion in [config.criterion, config.network] if has_network else [config.criterion]:
         if criterion.is_on:
             SequenceTraining(Recognizer(HmmEngine(model, Lexicon(), word_sequence(()))), criterion, seed=0)
 
 
-def _speaker_jacobian(data: SpeechDataModule) -> float:
-    jacobians = {speaker: float(log_determinant(transform)) for speaker, transform in data.speaker_transforms.items()}
-    examples = data.examples_in_use()
+def _speaker_jacobian(task: SpeechTask) -> float:
+    """What the speakers' transforms add to the log-likelihood of the average frame."""
+    assert task.data is not None
+    examples, transforms = task.data.examples_in_use(), task.data_state.speaker_transforms
+    jacobians = {speaker: float(log_determinant(transform)) for speaker, transform in transforms.items()}
     return sum(e.frames * jacobians.get(e.speaker, 0) for e in examples) / sum(e.frames for e in examples)

@@ -7,13 +7,17 @@ from itertools import groupby
 
 import numpy as np
 
+from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.text.lexicon import SILENCE, Lexicon, Pronunciation
-from hmmtorch.training.alignments import aligned_batches
+from hmmtorch.training.alignments import aligned_batches, has_weight
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.training_set import TrainingSet
 
 # A pronunciation's own count of pauses is smoothed with this many uses at the rate of all words.
 _PAUSE_PRIOR_USES = 4.0
+# A word, its units, and whether silence followed it. None stands for the end of the utterance.
+_Use = tuple[str, tuple[str, ...], bool | None]
 
 
 def weigh_pronunciations(
@@ -22,26 +26,24 @@ def weigh_pronunciations(
     """Learn probabilities for the lexicon.
 
     Args:
+        recognizer: gets the new lexicon, in place.
+        data: its training set is counted.
         variants: weigh each pronunciation by how often it is chosen, relative to the word's commonest.
         pauses: give each the probability that silence follows it within an utterance.
     """
-    data.serve(recognizer)
-    lexicon = recognizer.lang.lexicon
+    speech, lexicon = TrainingSet(recognizer, data), recognizer.lang.lexicon
     if not pauses and all(len(lexicon[word]) == 1 for e in data.examples_in_use() for word in e.utterance.words):
         return
-    # By word, units, and whether silence followed; None is the end of the utterance.
-    counts = sum(
-        data.from_all_processes([Counter(_uses(recognizer, data))]), Counter[tuple[str, tuple[str, ...], bool | None]]()
-    )
+    counts = sum(from_all_processes([Counter(_uses(speech))], speech.processes), Counter[_Use]())
     paused, unbroken = (sum(n for key, n in counts.items() if key[2] is kind) + 1 for kind in (True, False))
     rate, heard = paused / (paused + unbroken), {key[0] for key in counts}
 
     def weighed(word: str) -> Iterator[Pronunciation]:
         uses = [[counts[word, way.sounds, kind] for kind in (True, False, None)] for way in lexicon[word]]
-        for way, own in zip(lexicon[word], uses, strict=True):
+        for way, (with_pause, without_pause, at_end) in zip(lexicon[word], uses, strict=True):
             if variants and word in heard:
-                way = replace(way, probability=(sum(own) + 1) / (max(map(sum, uses)) + 1))
-            pause = (own[0] + _PAUSE_PRIOR_USES * rate) / (own[0] + own[1] + _PAUSE_PRIOR_USES)
+                way = replace(way, probability=(with_pause + without_pause + at_end + 1) / (max(map(sum, uses)) + 1))
+            pause = (with_pause + _PAUSE_PRIOR_USES * rate) / (with_pause + without_pause + _PAUSE_PRIOR_USES)
             yield replace(way, pause=round(max(pause, 1e-4), 5)) if pauses else way
 
     recognizer.engine = replace(recognizer.hmm_engine(), lexicon=Lexicon({word: weighed(word) for word in lexicon}))
@@ -58,11 +60,11 @@ def with_other_words(trained: Lexicon, whole: Lexicon) -> Lexicon:
     return Lexicon({word: trained[word] if word in trained else unheard(word) for word in whole})
 
 
-def _uses(recognizer: Recognizer, data: SpeechDataModule) -> Iterator[tuple[str, tuple[str, ...], bool | None]]:
-    if data.alignments is None:
-        batches = ((aligned.batch.words, aligned.units) for aligned in aligned_batches(recognizer, data))
+def _uses(speech: TrainingSet) -> Iterator[_Use]:
+    if speech.state.alignments is None:
+        batches = ((aligned.batch.words, aligned.units) for aligned in aligned_batches(speech))
     else:
-        batches = ((b.words, b.alignments) for b in data.own_batches() if b.alignments and b.weights.any())
+        batches = ((b.words, b.alignments) for b in speech.batches() if b.alignments and has_weight(b))
     for transcripts, units in batches:
         for index, words in enumerate(transcripts):
             runs = [

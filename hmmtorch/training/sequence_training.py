@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions.base import valid_frames
 from hmmtorch.errors import InputError
-from hmmtorch.losses.criteria import mce_loss, transcript_losses
+from hmmtorch.losses.criteria import mce_loss, ml_loss
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
@@ -155,20 +155,20 @@ class SequenceTraining(SpeechTask, GradientTask):
             if self.current_epoch < config.frame_epochs:
                 return losses
         if self.loss is not None:
-            own = self.loss(scores, lengths, batch.texts)
-            if not isinstance(own, Tensor) or own.shape != losses.shape:
+            given = self.loss(scores, lengths, batch.texts)
+            if not isinstance(given, Tensor) or given.shape != losses.shape:
                 raise InputError(f"loss: must give one value for each utterance, a tensor of shape ({len(losses)},).")
-            losses = losses + own
+            losses = losses + given
         lang, transitions = self.recognizer.lang, self.model.transitions()
         if config.name == "mmi":
-            return losses + self._competitors.mmi_losses(scores, lengths, batch.words, config, torch.inf)
+            return losses + self._competitors.mmi_losses(scores, lengths, batch.words, config)
         is_ml = config.name == "ml" and self.loss is None
         if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
-            losses = losses + weight * transcript_losses(lang, scores, lengths, batch.words, self.model.is_end_to_end)
+            losses = losses + weight * ml_loss(lang, scores, lengths, batch.words, self.model.is_end_to_end)
         if config.name == "mce":
             wrong, is_wrong = self._once("competitors", batch, self._best_wrong)
             truth = lang.training_graphs(batch.words)
-            shape = config.slope, config.eta, config.margin, torch.inf
+            shape = config.slope, config.eta, config.margin
             losses = losses + lengths * mce_loss(scores, truth, wrong, is_wrong, transitions, lengths, *shape)
         return losses
 
@@ -180,7 +180,7 @@ class SequenceTraining(SpeechTask, GradientTask):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.seed, self._random_states = checkpoint["seed"], checkpoint.get("random_states", {})
+        self.seed, self._random_states = checkpoint["seed"], checkpoint["random_states"]
 
     @cached_property
     def _competitors(self) -> Competitors:
@@ -213,15 +213,14 @@ class SequenceTraining(SpeechTask, GradientTask):
     @cached_property
     def _log_priors(self) -> Tensor:
         """(P,): how often the data's alignments are in each pdf, at the network's frame rate."""
-        if self.data is None or self.data.alignments is None:
+        alignments = self.data_state.alignments
+        if self.data is None or alignments is None:
             raise InputError(
                 f"{self.config.place}frame_weight: needs the alignment of a start from Gaussians. Set it to 0."
             )
         examples = self.data.examples()
         sample = range(0, len(examples), len(examples) // _PRIOR_UTTERANCES + 1)
-        pdfs = stretched_pdfs(
-            self.data.alignments.selected(sample), self.model.units, [examples[n].frames for n in sample]
-        )
+        pdfs = stretched_pdfs(alignments.selected(sample), self.model.units, [examples[n].frames for n in sample])
         return (pdfs[pdfs >= 0].bincount(minlength=self.model.units.pdf_count) + 1.0).log().log_softmax(0)
 
     def _aligned_pdfs(self, batch: SpeechBatch) -> Tensor:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import astuple, replace
+from itertools import compress
 from typing import Any
 
 import torch
@@ -17,7 +18,8 @@ from hmmtorch.models.kinds import restore_scorer
 from hmmtorch.models.network import NetworkScorer
 from hmmtorch.models.network_classes import allowing
 from hmmtorch.models.scorer import Scorer
-from hmmtorch.ops.padding import padded
+from hmmtorch.ops.padding import padded, unpadded
+from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
@@ -25,6 +27,7 @@ from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
 from hmmtorch.training.reshaping import adapt_speakers
 from hmmtorch.training.stored_task import StoredTask
+from hmmtorch.training.training_set import DataState, TrainingSet
 
 
 class SpeechTask(StoredTask):
@@ -39,6 +42,7 @@ class SpeechTask(StoredTask):
     Attributes:
         figures: the latest value of all that is logged for an epoch.
         problems: a line for each training utterance that no path of its transcript fitted in the last epoch.
+        data_state: the alignments and the speakers' transforms of the training set.
     """
 
     engine_type = HmmEngine
@@ -57,6 +61,7 @@ class SpeechTask(StoredTask):
         self.recognizer, self.model, self.decoding = recognizer, recognizer.model, decoding
         self.figures: dict[str, float] = {}
         self.problems: list[str] = []
+        self.data_state = DataState()
         # In a list, the teacher stays out of `parameters()`, and so out of DDP and of `train()`.
         self._teachers = [] if teacher is None else [deepcopy(teacher).eval().requires_grad_(False)]
         self._totals: Statistics = {}
@@ -80,15 +85,21 @@ class SpeechTask(StoredTask):
         if self.recognizer.model is not self.model:
             raise InputError("The recogniser has changed shape since this task was made. Make a new task for it.")
         super().setup(stage)
+        # The data module computes features where the model is.
+        self.recognizer.to(self.trainer.strategy.root_device)
+        self.data_state = TrainingSet(self.recognizer, self.data).state if self.data else DataState()
 
     def on_fit_start(self) -> None:
-        if self.model.adapts and not (self.data and self.data.speaker_transforms):
+        if self.model.adapts and not self.data_state.speaker_transforms:
             if self.data is None:
                 raise InputError("This model is trained with a transform per speaker. Give fit a SpeechDataModule.")
             for _ in range(2):
                 adapt_speakers(self.recognizer, self.data)
         self._totals, self._unusable = {}, []
         self.train()
+
+    def on_before_batch_transfer(self, batch: SpeechBatch, dataloader_idx: int) -> SpeechBatch:
+        return self.data_state.added_to(batch) if self.trainer.training else batch
 
     def add_to_epoch(
         self, batch: SpeechBatch, index: int, losses: Tensor, lengths: Tensor, **sums: Tensor
@@ -110,19 +121,17 @@ class SpeechTask(StoredTask):
 
     def on_validation_epoch_start(self) -> None:
         engine = self.recognizer.hmm_engine()
-        self._listener = self.decoding.monitoring_engine(engine) if self.decoding else engine
+        self._validation_engine = self.decoding.monitoring_engine(engine) if self.decoding else engine
         self._held_out_totals = {}
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def validation_step(self, batch: SpeechBatch, batch_idx: int) -> None:
-        engine, lexicon = self._listener, self.recognizer.lang.lexicon
+        engine, lexicon = self._validation_engine, self.recognizer.lang.lexicon
         features, lengths = batch.features_for(self.model)
         speakers = batch.speakers if self.decoding is None or self.decoding.config.speakers else None
         with torch.autocast(self.device.type, enabled=False):
-            observations = engine.observations(
-                [x[:n] for x, n in zip(features, lengths.tolist(), strict=True)], speakers
-            )
+            observations = engine.observations(unpadded(features, lengths), speakers)
             results = engine.decode(observations, confidences=False)
         counts = ErrorCounts()
         for words, result in zip(batch.words, results, strict=True):
@@ -130,7 +139,7 @@ class SpeechTask(StoredTask):
             counts += count_errors(*map(engine.lexicon.spelled, (said, [word.text for word in result.words])))
         # An utterance with a word that the lexicon lacks has errors, but no loss.
         known = [all(map(lexicon.find, words)) for words in batch.words]
-        scored = replace(batch, words=[words * is_known for words, is_known in zip(batch.words, known, strict=True)])
+        scored = replace(batch, words=[words if known[row] else () for row, words in enumerate(batch.words)])
         losses = self.losses(scored, *padded(observations)).where(lengths.new_tensor(known).bool(), torch.nan)
         errors = {"errors": batch.weights[0] * batch.weights.new_tensor(astuple(counts))}
         summed([errors | _loss_sums(batch, losses, lengths)], self._held_out_totals)
@@ -145,7 +154,7 @@ class SpeechTask(StoredTask):
         """Only text and tensors are added, so that the checkpoint loads with `weights_only=True`."""
         super().on_save_checkpoint(checkpoint)
         checkpoint["teachers"] = [(json.dumps(model.describe()), model.state_dict()) for model in self._teachers]
-        checkpoint["problems"] = self.problems
+        checkpoint["problems"], checkpoint["data_state"] = self.problems, self.data_state.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -153,6 +162,7 @@ class SpeechTask(StoredTask):
             self._restored(json.loads(text), state).requires_grad_(False) for text, state in checkpoint["teachers"]
         ]
         self.problems = checkpoint["problems"]
+        self.data_state.load_state_dict(checkpoint["data_state"])
 
     def _restored(self, description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Scorer:
         """A user's own class is not imported again: the present teacher's network takes the weights."""
@@ -167,10 +177,10 @@ class SpeechTask(StoredTask):
             self.log(name, value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
     def _report_unusable(self) -> None:
-        indices = [index for own, _ in self._unusable for index in own]
+        indices = [index for in_batch, _ in self._unusable for index in in_batch]
         flags, self._unusable = torch.cat([flags for _, flags in self._unusable]).tolist(), []
         if self.data is not None:
-            unusable = self.data.from_all_processes([index for index, flag in zip(indices, flags, strict=True) if flag])
+            unusable = from_all_processes(list(compress(indices, flags)), self.trainer.world_size)
             self.problems = [
                 f"{example.utterance.place}: {example.frames} frames are too few for the states of its transcript, "
                 "or sound nothing like them. It was left out; check that the transcript is this recording's."

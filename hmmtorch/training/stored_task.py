@@ -14,8 +14,8 @@ from hmmtorch.formats.migration import FORMAT_VERSION, migrate_checkpoint
 from hmmtorch.formats.model_folder import damage_named
 from hmmtorch.models.network_classes import allowing
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.training.lightning_private import close_finished_epoch
 from hmmtorch.training.parameters import check_precision
-from hmmtorch.training.resuming import close_finished_epoch
 
 
 class StoredTask(LightningModule):

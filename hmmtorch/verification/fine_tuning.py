@@ -16,6 +16,7 @@ from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.padding import padded
+from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognition.engine import Observed
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_names
@@ -209,7 +210,7 @@ class VerifierTraining(StoredTask):
             self._scored.append((verdict.log_odds.tolist(), right.tolist(), float(loss)))
 
     def on_validation_epoch_end(self) -> None:
-        scored, self._scored = self.data.from_all_processes(self._scored), []
+        scored, self._scored = from_all_processes(self._scored, self.trainer.world_size), []
         if scored:
             log_odds, right, losses = (np.hstack(column) for column in zip(*scored, strict=True))
             name, curve = "test" if self.trainer.testing else "val", measures.error_curve(log_odds, right)
@@ -262,7 +263,8 @@ class VerifierTraining(StoredTask):
             model.score(observations[rows], lengths),
             [self._transcripts[batch.indices[row]] for row in rows],
         )
-        return self._competitors.mmi_losses(scores, lengths, words, self._mmi, 0.0).sum()
+        losses = self._competitors.mmi_losses(scores, lengths, words, self._mmi)
+        return losses.where(losses.isfinite(), 0).sum()
 
     @cached_property
     def _mmi(self) -> CriterionConfig:

@@ -15,6 +15,7 @@ from hmmtorch.recognizer import Recognizer
 from hmmtorch.results import Recognition, Word
 from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.stages import to_new_speakers
+from hmmtorch.training.training_set import TrainingSet
 from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
 from hmmtorch.verification.segments import UNKNOWN
 from hmmtorch.verification.trials import IN_VOCABULARY, Trial, hear
@@ -57,7 +58,7 @@ def transcribed_words(verifier: Verifier, corpus: Corpus, trials: Sequence[Trial
     recognizer, cutter, shift, words = Recognizer(engine), SpanCutter(engine), verifier.scope.frame_shift, []
     for change in to_new_speakers(engine.model, by_beam=True):
         change(recognizer, data)
-    for batch in data.own_batches():
+    for batch in TrainingSet(recognizer, data).batches():
         assert batch.alignments is not None
         for row, (padded, length) in enumerate(zip(*batch.observations(engine.model), strict=True)):
             observations, said = padded[:length].clone(), batch.words[row]

@@ -13,6 +13,7 @@ from hmmtorch.search import forced_alignment
 from hmmtorch.search.forced_alignment import CorpusAligner, align
 from hmmtorch.search.frame_scores import frame_scorer
 from hmmtorch.training.alignments import BatchExpectation, realign
+from hmmtorch.training.training_set import TrainingSet
 
 MODEL = random_model(2, units_in_context("cross_word"), spread=2)
 TRANSCRIPTS = [["ab", "c", "c", "da"], ["da"] * 9, ["c"]]
@@ -57,7 +58,7 @@ def test_a_band_sums_every_path_through_the_units_that_each_row_holds():
     band, frames = Band(MODEL.units, alignments, torch.device("cpu"), 4), torch.stack([FRAMES[1][:10], FRAMES[0][:10]])
     step = expectation(MODEL, band.rows(frames), band.lengths, band.graphs)
     contexts = ("sil",), ("a", "sil", "b", "initial"), ("b", "a", "d", "final"), ("d", "b", "sil", "alone")
-    hmms, scores = [MODEL.units.hmm(*own) for own in contexts], MODEL.emissions(frames)[1]
+    hmms, scores = [MODEL.units.hmm(*context) for context in contexts], MODEL.emissions(frames)[1]
     expected = [sum_over_paths(hmms[n : n + 2], scores[4 * n : 4 * n + 4], n == 0, n == 2) for n in range(3)]
     assert step.log_likelihood.tolist() == pytest.approx(expected, abs=1e-4)
     assert band.totals(step.log_likelihood, 2).tolist() == pytest.approx([-np.inf, sum(expected)], abs=1e-3)
@@ -66,16 +67,15 @@ def test_a_band_sums_every_path_through_the_units_that_each_row_holds():
 def test_realigning_needs_no_fit_before_it(tiny_run, tiny_corpus):
     recognizer, data = ht.Recognizer.load(tiny_run), ht.SpeechDataModule(tiny_corpus, batch_seconds=1000)
     realign(recognizer, data)
-    [batch] = data.own_batches()
+    [batch] = TrainingSet(recognizer, data).batches()
     assert batch.alignments.units.rows[:, 1].sum() == batch.lengths.sum()
 
 
 def test_a_band_counts_nearly_what_all_paths_count(tiny_run, tiny_corpus):
     recognizer, data = ht.Recognizer.load(tiny_run), ht.SpeechDataModule(tiny_corpus, batch_seconds=1000)
-    data.attach(recognizer)
     occupancies = []
     for _ in range(2):
-        [batch] = data.own_batches()
+        [batch] = TrainingSet(recognizer, data).batches()
         found = BatchExpectation.of(recognizer.model, recognizer.lang, batch)
         sums = found.step.statistics(recognizer.model.emissions, found.observations, found.lengths)
         occupancies.append(sums["emissions.occupancy"])

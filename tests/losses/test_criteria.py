@@ -27,7 +27,8 @@ def every_word(row):
 
 def mmi(scores):
     grammar = grammar_graph(one_of([word] for word in WORDS), LEXICON, MODEL.units)(MODEL.transitions())
-    return mmi_loss(scores, graphs("ab", "c", "da"), grammar, MODEL.transitions(), LENGTHS)
+    truth = graphs("ab", "c", "da")
+    return mmi_loss(scores, truth(MODEL.transitions()), grammar, LENGTHS, pdfs=truth.pdfs)
 
 
 def mce(scores):
@@ -36,19 +37,23 @@ def mce(scores):
 
 
 def test_mmi_is_the_negative_log_posterior_of_the_truth():
-    expected = [*(-every_word(row).log_softmax(0)[row].item() for row in (0, 1)), 0]
+    expected = [*(-every_word(row).log_softmax(0)[row].item() for row in (0, 1)), math.inf]
     assert mmi(SCORES).tolist() == pytest.approx(expected, abs=1e-5)
 
 
 def test_mce_is_a_sigmoid_of_the_rivals_lead_per_frame():
     first, second = (every_word(0) / 14).tolist(), (every_word(1) / 9).tolist()
     leads = math.log((math.exp(2 * first[1]) + math.exp(2 * first[2])) / 2) / 2 - first[0], second[0] - second[1]
-    assert mce(SCORES).tolist() == pytest.approx([*(1 / (1 + math.exp(-3 * lead)) for lead in leads), 0], abs=1e-6)
+    assert mce(SCORES).tolist() == pytest.approx(
+        [*(1 / (1 + math.exp(-3 * lead)) for lead in leads), math.inf], abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("loss", [mmi, mce])
 def test_gradients_match_finite_differences(loss):
-    assert torch.autograd.gradcheck(loss, SCORES.clone().requires_grad_(), fast_mode=True)
+    scores = SCORES.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda scores: loss(scores)[:2], scores, fast_mode=True)
+    assert not torch.autograd.grad(loss(scores).sum(), scores)[0][2].any()
 
 
 @pytest.mark.parametrize("boost", [0.0, 0.5])
@@ -58,4 +63,13 @@ def test_mmi_is_never_negative_whatever_the_word_penalty(boost):
     path = ht.viterbi(SCORES[:1], truth(transitions)).states
     scores = 1000 * torch.nn.functional.one_hot(truth(transitions).pdf[path], SCORES.shape[2]).double()
     grammar = grammar_graph(word_loop(WORDS), LEXICON, MODEL.units)(transitions, 1.0, -3.0)
-    assert mmi_loss(scores, truth, grammar, transitions, LENGTHS[:1], boost, -3.0).item() == pytest.approx(0, abs=1e-4)
+    assert mmi_loss(scores, truth(transitions, 1.0, -3.0), grammar, LENGTHS[:1], boost).item() == pytest.approx(
+        0, abs=1e-4
+    )
+
+
+def test_a_frame_rate_that_is_too_low_for_the_texts_is_warned_of():
+    lang = ht.Lang(LEXICON)
+    with pytest.warns(UserWarning, match="too few frames for their texts"):
+        losses = ht.MMILoss(lang, ["ab da"])(torch.zeros(2, 2, lang.pdf_count), None, ["ab da", "da ab"])
+    assert losses.tolist() == [0, 0]

@@ -42,7 +42,7 @@ def loss_and_em_update(model, waves, truth, grammar):
     """The losses, their gradient by the waveform, and the statistics by which the model was updated."""
     scores, lengths = model(waves.requires_grad_(), torch.tensor(SAMPLE_COUNTS))
     transitions = model.transitions()
-    loss = mmi_loss(scores, truth, grammar(transitions), transitions, lengths, boost=0.1)
+    loss = mmi_loss(scores, truth(transitions), grammar(transitions), lengths, 0.1, truth.pdfs)
     loss = loss + ht.posteriors(scores, grammar(transitions), lengths).square().sum((1, 2))
     loss = loss + ht.HMMLoss(reduction="none")(scores.transpose(0, 1), torch.tensor([[1, 2], [3, 0]]), lengths, [2, 1])
     (gradient,) = torch.autograd.grad(loss.sum(), waves)

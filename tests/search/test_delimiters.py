@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import hmmtorch as ht
 from hmmtorch.graphs import vocabulary
 from hmmtorch.graphs.unit_graph import EXTRA_DELIMITER_LOG_WEIGHT
-from hmmtorch.losses.criteria import transcript_losses
+from hmmtorch.losses.criteria import ml_loss
 from hmmtorch.search.spelled_words import ending_a_word
 
 LANG, SMALL = ht.Lang.ctc(LETTERS), ht.Lang.ctc(["_", "|", "a", "b"])
@@ -65,7 +65,7 @@ def test_the_training_loss_sums_ctc_over_targets_with_and_without_outer_delimite
         targets = [torch.tensor([*before, *labels, *after]).long() for before, after in edges]
         losses = [torch.nn.functional.ctc_loss(rows, t, length, torch.tensor(len(t)), reduction="sum") for t in targets]
         expected.append(-(-torch.stack(losses)).logsumexp(0))
-    assert_close(transcript_losses(SMALL, scores, lengths, texts, True), torch.stack(expected))
+    assert_close(ml_loss(SMALL, scores, lengths, texts, True), torch.stack(expected))
 
 
 @pytest.mark.parametrize("said", ["A | H E | | _", "_ | A | H E", "A | H E"])

@@ -100,7 +100,7 @@ def test_a_model_that_adapts_to_speakers_validates_and_trains(tiny_corpus, reque
     task, data = ht.BaumWelch(recognizer), ht.SpeechDataModule(tiny_corpus)
     trainer().validate(task, data, verbose=False)
     trainer(max_epochs=1).fit(task, data)
-    assert len(data.speaker_transforms) == 8 and task.figures["val/wer"] < 30
+    assert len(task.data_state.speaker_transforms) == 8 and task.figures["val/wer"] < 30
 
 
 @pytest.mark.parametrize("make", [ht.BaumWelch, ht.SequenceTraining])
