@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hmmtorch.formats.ctm import read_ctm
+from hmmtorch.formats.nist import read_ctm
 from hmmtorch.formats.transcript_set import read_transcript_set
 from hmmtorch.metrics.scoring import align_words
 from hmmtorch.text.lexicon import fold_word

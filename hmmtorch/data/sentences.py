@@ -9,13 +9,12 @@ from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_passages
 from hmmtorch.errors import InputError
 from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.columns import named_columns
-from hmmtorch.formats.ctm import is_ctm
 from hmmtorch.formats.cues import is_subtitles
-from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.grammars.read import grammar_format
 from hmmtorch.formats.manifests import json_records, read_manifest
-from hmmtorch.formats.stm import is_stm
+from hmmtorch.formats.nist import is_ctm, is_stm
 from hmmtorch.formats.table import text_column
+from hmmtorch.formats.text import text_pieces
 from hmmtorch.formats.transcript_list import TRAILING_ID
 from hmmtorch.htk.formats.labels import is_mlf
 from hmmtorch.text.turns import speaker_labels, split_turns

@@ -14,9 +14,8 @@ from hmmtorch.data.tiers import WORDS, spoken_tiers
 from hmmtorch.errors import InputError, some_words
 from hmmtorch.formats.cues import Cue, is_subtitles, parse_stamped, parse_subtitles
 from hmmtorch.formats.elan import read_elan
-from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.recognized import json_cues, table_cues, timed_header
-from hmmtorch.formats.text import read_text
+from hmmtorch.formats.text import read_text, text_pieces
 from hmmtorch.formats.textgrid import Tier, read_textgrid
 from hmmtorch.text.prose import NOT_SPOKEN, tokenize
 from hmmtorch.text.turns import Turn, label_note, speaker_labels, split_turns

@@ -54,10 +54,15 @@ def column_purposes(header: Sequence[str]) -> dict[str, int]:
     """Purpose -> column, for the names that are known. The name of a time may end in its unit."""
     names, columns = list(map(_plain, header)), {}
     for purpose, known in _NAMES.items():
-        for name in reversed(known.split()):
-            for column, own in reversed(list(enumerate(names))):
-                if own == name or (purpose in _TIMES and own.startswith(name) and _UNIT.fullmatch(own, len(name))):
-                    columns[purpose] = column
+        ending = _UNIT if purpose in _TIMES else ""
+        found = (
+            n
+            for wanted in known.split()
+            for n, name in enumerate(names)
+            if name.startswith(wanted) and re.fullmatch(ending, name[len(wanted) :])
+        )
+        if (column := next(found, None)) is not None:
+            columns[purpose] = column
     # Phoneticians say "onset" and "offset" for the two ends.
     if "onset" in names and "offset" in names:
         columns |= {"start": names.index("onset"), "end": names.index("offset")}
@@ -74,10 +79,13 @@ def unused_columns(
         if column not in columns.values() and any(cells[column : column + 1] not in ([], [""]) for _, cells in rows)
     ]
     known = "path, text, speaker, start, end, duration, channel and split"
-    return [f"{path}: these columns are not used: {some_words(unused)}. Those that count are {known}."] * bool(unused)
+    return (
+        [f"{path}: these columns are not used: {some_words(unused)}. Those that count are {known}."] if unused else []
+    )
 
 
 def table_row(line: int, cells: Sequence[str], header: Sequence[str], columns: dict[str, int]) -> TableRow:
+    """The cells by their purpose. Times in milliseconds or samples become seconds."""
     values: dict[str, Any] = {purpose: cells[column] for purpose, column in columns.items() if column < len(cells)}
     numbers = {p: float(values[p].replace(",", ".")) for p in _TIMES if _NUMBER.fullmatch(values.get(p, ""))}
     for purpose in numbers:
@@ -88,7 +96,7 @@ def table_row(line: int, cells: Sequence[str], header: Sequence[str], columns: d
     if len(numbers) == 3 and numbers["duration"]:
         rate = round((numbers["end"] - numbers["start"]) / numbers["duration"], -1)
         if rate > 500:
-            usual = min((1000, 8000, 16000, 22050, 24000, 32000, 44100, 48000), key=lambda own: abs(own - rate))
+            usual = min((1000, 8000, 16000, 22050, 24000, 32000, 44100, 48000), key=lambda usual: abs(usual - rate))
             values |= {purpose: str(numbers[purpose] / usual) for purpose in ("start", "end")}
     return TableRow(line, **values)
 
@@ -136,6 +144,7 @@ def _repeats(first: Sequence[str], second: Sequence[str]) -> bool:
 
 
 def _are_names(cells: Sequence[str]) -> bool:
-    words = [cell.split() for cell in cells]
-    repeated = 2 * len(set(cells)) <= len(cells) and all(len(own) <= 3 and " ".join(own).istitle() for own in words)
-    return repeated or all(len(own) <= 1 for own in words)
+    """Whether a column holds single words or recurring names with capitals, as one of speakers does."""
+    names = [cell.split() for cell in cells]
+    repeated = 2 * len(set(cells)) <= len(cells) and all(len(name) <= 3 and " ".join(name).istitle() for name in names)
+    return repeated or all(len(name) <= 1 for name in names)

@@ -12,13 +12,11 @@ from typing import Any, NamedTuple
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.columns import TableRow, named_columns, table_row, unused_columns
-from hmmtorch.formats.ctm import CtmWord, is_ctm, parse_ctm
 from hmmtorch.formats.folders import find_file
-from hmmtorch.formats.grammars.packed_text import text_pieces
+from hmmtorch.formats.nist import CtmWord, is_ctm, is_stm, is_unscored, parse_ctm, parse_stm, spoken_text
 from hmmtorch.formats.pipes import Piped, read_pipe
-from hmmtorch.formats.stm import is_stm, is_unscored, parse_stm, spoken_text
-from hmmtorch.formats.table import parse_table
-from hmmtorch.formats.text import MAX_FILE_BYTES
+from hmmtorch.formats.table import names_columns, parse_table
+from hmmtorch.formats.text import MAX_FILE_BYTES, filled_lines, text_pieces, whole_text
 from hmmtorch.htk.formats.labels import is_mlf, parse_mlf
 
 IDS_AND_WORDS, CTM = "list of ids and words", "CTM file"
@@ -56,7 +54,7 @@ class Manifest(NamedTuple):
 def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str], object]) -> Manifest:
     """The content decides the notation. Lines of plain text are a list only if their ids name recordings."""
     text = _text(path, encoding)
-    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = filled_lines(text)
     if re.match(r'\s*(\[\s*)?\{\s*["}]', text) or path.suffix.lower() in (".json", ".jsonl"):
         return _json_manifest(json_records(text, path), path, encoding)
     if is_stm(path.name, lines):
@@ -67,7 +65,7 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
         return _ctm(lines, path)
     if is_mlf(text):
         entries = parse_mlf(text, str(path), encoding).items()
-        rows = [TableRow(1, Path(name).stem, " ".join(label.name for label in own[0])) for name, own in entries]
+        rows = [TableRow(1, Path(name).stem, " ".join(label.name for label in best)) for name, (best, *_) in entries]
         return Manifest("master label file", rows, [], [])
     has_columns = 2 * sum(bool(re.search("[\t|]", line)) for _, line in lines) > len(lines)
     if path.suffix.lower() in _TABLE_SUFFIXES or has_columns or names_columns(text):
@@ -76,14 +74,11 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
         matches = [(number, pattern.fullmatch(line)) for number, line in lines]
         rows = [TableRow(number, match[name] or "", match[said] or "") for number, match in matches if match]
         if 2 * len(rows) > len(lines) and any(row.text and is_recording(row.audio) for row in rows):
-            faults = [f"{path}, line {n}: has no id as the other lines do. Add it." for n, own in matches if not own]
+            faults = [
+                f"{path}, line {n}: has no id as the other lines do. Add it." for n, match in matches if not match
+            ]
             return Manifest(IDS_AND_WORDS, rows, faults, [])
     return _table(text, path)
-
-
-def names_columns(text: str) -> bool:
-    """Whether one of the first lines is the header of a list of recordings."""
-    return any(named_columns(re.split("[\t|;,]", line)) for line in text.split("\n", 10)[:10])
 
 
 def _table(text: str, path: Path) -> Manifest:
@@ -95,15 +90,11 @@ def _table(text: str, path: Path) -> Manifest:
 
 
 def _text(path: Path, encoding: str | None) -> str:
-    pieces, size = [], 0
-    for piece in text_pieces(path, encoding):
-        pieces.append(piece)
-        if (size := size + len(piece)) > MAX_FILE_BYTES:
-            raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Split it.")
-    return "".join(pieces)
+    return whole_text(text_pieces(path, encoding), path, MAX_FILE_BYTES)
 
 
 def _ctm(lines: list[tuple[int, str]], path: Path) -> Manifest:
+    """One row for each run of words between pauses."""
     places = parse_ctm(lines, path)
     runs: list[list[CtmWord]] = []
     for word in sorted(
@@ -144,7 +135,7 @@ def json_records(text: str, path: Path) -> list[_Record]:
         if not isinstance(value, dict):
             raise InputError(f"{path}, line {line}: is not a JSON object. Give one for each utterance.")
         is_mapping = value and "results" not in value and all(isinstance(part, dict) for part in value.values())
-        records += [(line, own) for own in (value.values() if is_mapping else [value])]
+        records += [(line, record) for record in (value.values() if is_mapping else [value])]
         line += text.count("\n", start.start(), position)
     return records
 
@@ -157,7 +148,7 @@ def _json_manifest(records: list[_Record], path: Path, encoding: str | None) -> 
             companions = [path.with_name(path.name.replace("supervision", "recording"))]
             if companions != [path] and companions[0].exists():
                 recordings = {
-                    own.get("id"): own for _, own in json_records(_text(companions[0], encoding), companions[0])
+                    each.get("id"): each for _, each in json_records(_text(companions[0], encoding), companions[0])
                 }
         rows, problems = list[TableRow](), []
         for line, record in records:

@@ -8,11 +8,20 @@ from collections.abc import Iterable
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.columns import TableRow, named_columns, table_row, unnamed_columns, unused_columns
+from hmmtorch.formats.columns import (
+    TableRow,
+    column_purposes,
+    named_columns,
+    table_row,
+    unnamed_columns,
+    unused_columns,
+)
 from hmmtorch.formats.text import read_text
 
 _DELIMITERS = "\t|;,"
 _LONGEST_TITLE = 10
+# The line on which a row begins, and its cells.
+_Row = tuple[int, list[str]]
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
 
@@ -28,15 +37,11 @@ def read_table(
 
 def parse_table(text: str, path: object, notes: list[str]) -> tuple[list[TableRow], list[str]]:
     """Like `read_table`, from text."""
-    lines = [line for line in text.split("\n", 200)[:200] if line.strip()]
-    for delimiter in _DELIMITERS:
-        if any(named_columns(line.split(delimiter)) for line in lines[:_LONGEST_TITLE]):
-            rows = _rows(text, delimiter, path)
-            for index, (_, cells) in enumerate(rows[:_LONGEST_TITLE]):
-                if columns := named_columns(cells):
-                    body = [row for row in rows[index:] if row[1] != cells]
-                    notes += unused_columns(path, cells, columns, body)
-                    return _select(body, columns, cells, path)
+    if found := _under_header(text, path, {"audio", "text"}):
+        header, body = found
+        notes += unused_columns(path, header, column_purposes(header), body)
+        return _select(body, column_purposes(header), header, path)
+    lines = _first_lines(text)
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in line for line in lines) > len(lines):
             rows = _rows(text, delimiter, path)
@@ -46,24 +51,26 @@ def parse_table(text: str, path: object, notes: list[str]) -> tuple[list[TableRo
             columns = unnamed_columns([cells for _, cells in rows if len(cells) == width], path)
             purposes = {column: purpose for purpose, column in columns.items()}
             taken = ", ".join(purposes.get(column, "not used") for column in range(width))
-            notes += [f"{path}: has no header. Its columns are taken as: {taken}."] * (width > 2)
+            if width > 2:
+                notes.append(f"{path}: has no header. Its columns are taken as: {taken}.")
             return _select(rows, columns, [""] * width, path)
     raise InputError(f"{path}: has no columns that are known. Save a CSV or TSV file with the header path and text.")
 
 
 def text_column(text: str, path: object) -> list[str] | None:
     """The cells under a header such as "text" or "sentence", whether or not the table names any recordings."""
-    for delimiter in sorted(_DELIMITERS, key=lambda delimiter: delimiter not in text.lstrip().partition("\n")[0]):
-        if any(named_columns([*line.split(delimiter), "path"]) for line in text.split("\n", _LONGEST_TITLE)[:-1]):
-            rows = _rows(text, delimiter, path)
-            for index, (_, header) in enumerate(rows[:_LONGEST_TITLE]):
-                if columns := named_columns([*header, "path"]):
-                    body = [row for row in rows[index:] if row[1] != header]
-                    selected, problems = _select(body, {"text": columns["text"]}, header, path)
-                    if problems:
-                        raise InputError(problems[0])
-                    return [row.text for row in selected]
-    return None
+    if not (found := _under_header(text, path, {"text"})):
+        return None
+    header, body = found
+    rows, problems = _select(body, {"text": column_purposes(header)["text"]}, header, path)
+    if problems:
+        raise InputError(problems[0])
+    return [row.text for row in rows]
+
+
+def names_columns(text: str) -> bool:
+    """Whether one of the first lines is the header of a list of recordings."""
+    return any(named_columns(re.split(f"[{_DELIMITERS}]", line)) for line in _first_lines(text)[:_LONGEST_TITLE])
 
 
 def write_table(path: str | os.PathLike[str], rows: Iterable[Iterable[object]]) -> None:
@@ -83,13 +90,29 @@ def _not_a_formula(cell: object) -> object:
     return f"'{cell}" if runs else cell
 
 
-def _has_unknown_header(rows: list[tuple[int, list[str]]]) -> bool:
+def _first_lines(text: str) -> list[str]:
+    return [line for line in text.split("\n", 200)[:200] if line.strip()]
+
+
+def _under_header(text: str, path: object, needed: set[str]) -> tuple[list[str], list[_Row]] | None:
+    """The header that names columns for the `needed` purposes, and the rows below it. A title may stand above it."""
+    lines = _first_lines(text)[:_LONGEST_TITLE]
+    for delimiter in sorted(_DELIMITERS, key=lambda delimiter: delimiter not in "".join(lines[:1])):
+        if any(needed <= column_purposes(line.split(delimiter)).keys() for line in lines):
+            rows = _rows(text, delimiter, path)
+            for index, (_, header) in enumerate(rows[:_LONGEST_TITLE]):
+                if needed <= column_purposes(header).keys():
+                    return header, [row for row in rows[index:] if row[1] != header]
+    return None
+
+
+def _has_unknown_header(rows: list[_Row]) -> bool:
     """Whether every row but the first begins with a file's name."""
     named = [bool(os.path.splitext(cells[0])[1]) for _, cells in rows if len(cells) > 1]
     return len(named) > 1 and not named[0] and all(named[1:])
 
 
-def _rows(text: str, delimiter: str, path: object) -> list[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str, path: object) -> list[_Row]:
     """Rows that are not blank, each with the line on which it begins."""
     try:
         return _parse(text, delimiter, path, quoted=True)
@@ -100,7 +123,7 @@ def _rows(text: str, delimiter: str, path: object) -> list[tuple[int, list[str]]
         return _parse(text, delimiter, path, quoted=False)
 
 
-def _parse(text: str, delimiter: str, path: object, quoted: bool) -> list[tuple[int, list[str]]]:
+def _parse(text: str, delimiter: str, path: object, quoted: bool) -> list[_Row]:
     text = re.sub(rf'(?<=") ++(?={re.escape(delimiter)}|$)', "", text, flags=re.MULTILINE)
     quote = '"' if quoted else None
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, quotechar=quote, strict=True, skipinitialspace=True)
@@ -121,7 +144,7 @@ def _parse(text: str, delimiter: str, path: object, quoted: bool) -> list[tuple[
 
 
 def _select(
-    rows: list[tuple[int, list[str]]], columns: dict[str, int], header: list[str], path: object
+    rows: list[_Row], columns: dict[str, int], header: list[str], path: object
 ) -> tuple[list[TableRow], list[str]]:
     problems = [
         f"{path}, line {line}: has {len(cells)} cells where the table has {len(header)} columns. "

@@ -1,14 +1,24 @@
-"""Text files as people save them: any Unicode encoding, byte-order mark, line ends and normal form."""
+"""Text files as people save them: with or without a byte-order mark, with any line ends and in either normal form.
+
+A byte-order mark names the encoding. Without one a file is UTF-8, or if it is not, in the encoding that the user names.
+"""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import unicodedata
+import zlib
+from collections.abc import Iterable, Iterator
 
 from hmmtorch.errors import InputError
 
 MAX_FILE_BYTES = 1 << 30
-
+MAX_UNPACKED_BYTES = 200_000_000
+_PIECE_BYTES = 1 << 22
+_BINARY_MODEL = re.compile(rb"mmap lm |Q?blmt[I ]|Trie Language Model|....Darpa Trigram LM|\xd6\xfd\xb2\x7e", re.DOTALL)
+_JSGF_ENCODING = re.compile(rb"\s*#JSGF\s+[Vv][0-9.]+\s+([A-Za-z0-9_-]+)")
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,25 +47,38 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def unreadable(path: object, error: Exception) -> InputError:
+    """The error for a file that the system would not open or read."""
     cause = getattr(error, "strerror", None) or error
     return InputError(f"{path}: cannot be read ({cause}). Check the path and its permissions.")
 
 
 def decode_text(data: bytes, place: object, encoding: str | None = None, first_line: int = 1) -> str:
-    """NFC text with `\\n` line ends. `encoding` serves data that is not Unicode; `place` names the data in errors."""
-    chosen = marked_encoding(data) or (encoding if encoding and not _is_utf8(data) else "utf-8")
+    """The text in `data`, in the normal form NFC and with `\\n` line ends.
+
+    Args:
+        place: names the data in errors.
+        encoding: of data that has no byte-order mark and is not UTF-8.
+        first_line: the number that errors give to the first line.
+    """
+    chosen = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    chosen = chosen or (encoding if encoding and not _is_utf8(data) else "utf-8")
     try:
-        text = data.decode(chosen)
+        if "\0" in (text := data.decode(chosen)):
+            raise UnicodeError
     except LookupError:
         raise InputError(f'{place}: "{chosen}" is not a known encoding. Try cp1252, gb18030 or cp874.') from None
     except UnicodeError as error:
+        if b"\0" in data:
+            raise InputError(
+                f"{place}: is not {chosen.upper()} text. Its zero bytes show binary data, or UTF-16 without a "
+                "byte-order mark. Save it as UTF-8, or name its encoding (utf-16-le or utf-16-be) with --encoding or "
+                "data.encoding."
+            ) from None
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + first_line
         raise InputError(
             f"{place}, line {line}: is not {chosen.upper()} text, and a legacy encoding cannot be told from the bytes. "
             "Save it as UTF-8, or name its encoding (cp1252, gb18030, cp874...) with --encoding or data.encoding."
         ) from None
-    if "\0" in text:
-        raise InputError(f"{place}: holds binary data where text was expected. Check that it is the right file.")
     # Files joined end to end carry marks in the middle, and DOS editors end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text)
@@ -66,27 +89,61 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     return decode_text(read_bytes(path), path, encoding)
 
 
-def numbered_lines(path: str | os.PathLike[str], encoding: str | None = None) -> list[tuple[int, str]]:
+def text_pieces(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[str]:
+    """A text file of any size, which may be gzipped, in one or more pieces of whole lines. See `decode_text`."""
+    try:
+        with open(path, "rb") as file:
+            assert isinstance(file, io.BufferedReader)
+            source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+            piece, line = source.read(_PIECE_BYTES), 1
+            if _BINARY_MODEL.match(piece):
+                raise InputError(
+                    f"{path}: binary language models (KenLM, IRSTLM, Sphinx, OpenFst) are not supported. "
+                    "Give the ARPA text."
+                )
+            if not encoding and (declared := _JSGF_ENCODING.match(piece)):
+                encoding = declared[1].decode()
+            # The bytes of UTF-16 cannot be parted at a line feed, so such a file is one piece.
+            read_on = source.read if b"\0" in piece else source.readline
+            while piece or line == 1:
+                if len(piece := piece + read_on(MAX_UNPACKED_BYTES)) > MAX_UNPACKED_BYTES:
+                    raise InputError(
+                        f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes for one line, or for "
+                        "a file in UTF-16. Save it as UTF-8, with line feeds."
+                    )
+                yield (text := decode_text(piece, path, encoding, line))
+                piece, line = source.read(_PIECE_BYTES), line + max(text.count("\n"), 1)
+    except InputError:
+        raise
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip data is damaged or cut short ({error}). Copy the file again.") from None
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from None
+
+
+def whole_text(pieces: Iterable[str], path: object, limit: int = MAX_UNPACKED_BYTES) -> str:
+    """The `text_pieces` of a file joined, unless they are longer than `limit`."""
+    kept, size = [], 0
+    for piece in pieces:
+        kept.append(piece)
+        if (size := size + len(piece)) > limit:
+            raise InputError(f"{path}: unpacks to more than the limit of {limit:,} bytes. Split or prune it.")
+    return "".join(kept)
+
+
+def filled_lines(text: str) -> list[tuple[int, str]]:
     """The lines that are not blank, stripped, each with its number from 1."""
-    lines = (line.strip() for line in read_text(path, encoding).split("\n"))
-    return [(number, line) for number, line in enumerate(lines, 1) if line]
+    return [(number, line) for number, line in enumerate(map(str.strip, text.split("\n")), 1) if line]
+
+
+def numbered_lines(path: str | os.PathLike[str], encoding: str | None = None) -> list[tuple[int, str]]:
+    """The `filled_lines` of a file."""
+    return filled_lines(read_text(path, encoding))
 
 
 def split_fields(line: str) -> list[str]:
-    """Parted at ASCII's white space alone, as programs that read bytes part them. A word may hold any other kind."""
+    """Split at ASCII white space only, as programs that read bytes do. A word may hold any other kind of space."""
     return re.findall(r"[^ \t\n\r\f\v]+", line)
-
-
-def marked_encoding(data: bytes) -> str | None:
-    """The Unicode encoding that the start of a file shows, if it shows one."""
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    # UTF-16 without a mark shows itself by zero bytes, nearly all on one side of each pair.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if len(data) % 2 == 0 and max(even, odd) > 4 * min(even, odd) and 16 * max(even, odd) >= len(data[:4096]):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -94,4 +151,4 @@ def _is_utf8(data: bytes) -> bool:
         data.decode("utf-8")
     except UnicodeError:
         return False
-    return True
+    return b"\0" not in data

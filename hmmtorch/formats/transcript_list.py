@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.text import read_text
+from hmmtorch.formats.text import filled_lines, read_text
 
 # What stands in the place of the words of an answer that a verifier refused.
 REJECTED = "(rejected)"
@@ -21,8 +21,7 @@ def read_transcript_list(path: str | Path, encoding: str | None = None) -> dict[
 
 def parse_transcript_list(text: str, place: str) -> dict[str, list[str]]:
     """Like `read_transcript_list`, from text. `<s>` and `</s>` are not words, and a rejected answer has none."""
-    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1)]
-    lines = [(number, line) for number, line in lines if line and not line.startswith(";;")]
+    lines = [(number, line) for number, line in filled_lines(text) if not line.startswith(";;")]
     lines = [(number, re.sub(rf"^(\S+)\s+{re.escape(REJECTED)}$", r"\1", line)) for number, line in lines]
     trailing_ids = [TRAILING_ID.search(line) for _, line in lines]
     distinct_ids = len({match[1] for match in trailing_ids if match})

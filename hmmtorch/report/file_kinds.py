@@ -7,9 +7,9 @@ from pathlib import Path
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_audio
 from hmmtorch.formats.cues import is_subtitles
-from hmmtorch.formats.grammars.packed_text import text_pieces
 from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
 from hmmtorch.formats.table import read_table
+from hmmtorch.formats.text import text_pieces
 from hmmtorch.htk.formats.config import DEFINITION
 from hmmtorch.htk.formats.labels import is_mlf
 from hmmtorch.htk.formats.models import is_htk_models

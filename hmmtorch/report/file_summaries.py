@@ -8,13 +8,13 @@ from typing import Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AnySource, audio_info, find_audio
-from hmmtorch.formats.ctm import read_ctm
 from hmmtorch.formats.cues import parse_subtitles
 from hmmtorch.formats.elan import read_elan
 from hmmtorch.formats.grammars.arpa import NgramModel
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.kaldi import read_kaldi_folder
 from hmmtorch.formats.manifests import read_manifest
+from hmmtorch.formats.nist import read_ctm
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.textgrid import Tier, read_textgrid
 from hmmtorch.formats.topologies import read_topologies

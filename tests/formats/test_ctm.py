@@ -5,7 +5,7 @@ from damage import damaged
 from hypothesis import given
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.ctm import CtmWord, read_ctm, write_ctm
+from hmmtorch.formats.nist import CtmWord, read_ctm, write_ctm
 
 
 def test_words_that_touch_still_do_after_rounding(tmp_path):

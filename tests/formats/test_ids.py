@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from hmmtorch.formats.ctm import CtmWord, read_ctm, write_ctm
 from hmmtorch.formats.ids import file_ids
+from hmmtorch.formats.nist import CtmWord, read_ctm, write_ctm
 from hmmtorch.formats.transcript_list import read_transcript_list, write_transcript_list
 
 AWKWARD = [

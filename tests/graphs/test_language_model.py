@@ -10,7 +10,7 @@ import pytest
 from ngrams import arpa_text, log_probability, random_ngrams
 
 import hmmtorch as ht
-from hmmtorch.formats.grammars import arpa, packed_text
+from hmmtorch.formats.grammars import arpa
 from hmmtorch.formats.grammars.arpa import parse_arpa
 from hmmtorch.graphs import vocabulary
 from hmmtorch.graphs.kneser_ney import count_ngrams
@@ -41,7 +41,7 @@ def test_every_sentence_gets_the_back_off_formula(order, pruned):
 def test_a_file_read_in_many_pieces_is_the_same_model(tmp_path, monkeypatch, encoding, line_end):
     table = random_ngrams(1, 3, ["é", "b", "c"])
     (tmp_path / "lm").write_bytes(gzip.compress(arpa_text(table).replace("\n", line_end).encode(encoding)))
-    monkeypatch.setattr(packed_text, "_PIECE_BYTES", 62)
+    monkeypatch.setattr("hmmtorch.formats.text._PIECE_BYTES", 62)
     np.testing.assert_equal(load_grammar(tmp_path / "lm").arrays(), model_of(table).arrays())
 
 
@@ -113,7 +113,7 @@ def test_counting_gives_kneser_neys_probabilities_and_the_command_their_perplexi
 
 
 def test_the_command_reads_the_whole_of_a_pipe(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(packed_text, "_PIECE_BYTES", 64)
+    monkeypatch.setattr("hmmtorch.formats.text._PIECE_BYTES", 64)
     text, model = "".join(f"w{n % 7} w{n % 11} w{n % 5}\n" for n in range(100)), tmp_path / "lm"
     (file := tmp_path / "text").write_text(text)
     assert main(["lm", str(file), "--test", str(file), "--out", str(model)]) == 0

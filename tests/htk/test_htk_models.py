@@ -50,7 +50,7 @@ def numbers(models):
     return np.concatenate([row.ravel() for row in rows])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_macros_tie_parts_at_every_level(tmp_path, encoding):
     write_htk_models(tmp_path / "out.mmf", read(tmp_path, DIAGONAL.replace("\n", "\r\n").encode(encoding)))
     models = read_htk_models(tmp_path / "out.mmf")

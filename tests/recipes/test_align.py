@@ -11,7 +11,7 @@ from praatio import textgrid
 from recordings import problem_with, write_textgrid_file
 from spoken import RATE, assert_true_times, edges, samples, sentences, tier, write_speech
 
-from hmmtorch.formats.ctm import read_ctm
+from hmmtorch.formats.nist import read_ctm
 from hmmtorch.htk.formats.labels import read_mlf
 
 
@@ -68,7 +68,7 @@ def test_any_depth_rate_channels_and_encoding_align_alike(align, said, tmp_path)
     kinds = {
         "24.wav": {"subtype": "PCM_24", "text": text.encode("utf-16")},
         "float.wav": {"subtype": "FLOAT", "text": text.encode("utf-8-sig")},
-        "stereo.wav": {"channels": 2, "rate": 44100, "text": text.encode("utf-16-be")},
+        "stereo.wav": {"channels": 2, "rate": 44100, "text": ("\ufeff" + text).encode("utf-16-be")},
         "named.wav": {"format": "FLAC", "text": text.encode("cp1252")},
         "nist.sph": {"format": "NIST"},
         "big.raw": {"format": "RAW", "subtype": "PCM_16", "endian": "BIG"},

@@ -15,7 +15,7 @@ import soundfile
 from recordings import problem_with
 from spoken import RATE, samples, sentences, tier, write_speech
 
-from hmmtorch.formats.ctm import read_ctm
+from hmmtorch.formats.nist import read_ctm
 from hmmtorch.htk.formats.labels import read_mlf
 from hmmtorch.recipes.cli import main
 

@@ -13,7 +13,7 @@ from spoken import RATE, assert_true_times, samples, sentences, tier, write_spee
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
-from hmmtorch.formats.ctm import read_ctm
+from hmmtorch.formats.nist import read_ctm
 from hmmtorch.recipes.cli import main
 
 

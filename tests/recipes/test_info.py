@@ -40,7 +40,7 @@ def info(capsys):
     return described
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("text", TEXTS, ids=lambda text: TEXTS[text]["format"])
 def test_the_content_decides_the_format(info, tmp_path, text, encoding):
     (tmp_path / "file").write_text(text, encoding=encoding)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hmmtorch.formats.folders import child_named
-from hmmtorch.formats.grammars.packed_text import text_pieces, whole_text
 from hmmtorch.formats.grammars.rules import (
     EMPTY,
     Choice,
@@ -20,6 +19,7 @@ from hmmtorch.formats.grammars.rules import (
     series,
 )
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
+from hmmtorch.formats.text import text_pieces, whole_text
 
 _TOKEN = re.compile(
     r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/|\{(?:\\.|[^}\\])*+\}|\#(?i:JSGF)[^;\n]*;?)

@@ -10,15 +10,16 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import NgramModel, is_arpa, parse_arpa, read_arpa
 from hmmtorch.formats.grammars.hparse import parse_hparse
 from hmmtorch.formats.grammars.jsgf import parse_jsgf
-from hmmtorch.formats.grammars.packed_text import text_pieces, whole_text
 from hmmtorch.formats.grammars.slf import parse_slf
 from hmmtorch.formats.grammars.word_list import parse_json_list, parse_word_list
 from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.formats.text import text_pieces, whole_text
 from hmmtorch.progress import with_progress
 
 WORD_LIST = "word list"
 # For the notations that people write. ARPA and SLF files declare their sizes instead.
 MAX_CHARACTERS = 10_000_000
+MAX_LINES = 6_000_000
 _SNIFFED_CHARACTERS = 1_000_000
 _PARSERS: dict[str, Callable[[str, str], WordNetwork | NgramModel]] = {
     "ARPA": parse_arpa,
@@ -52,6 +53,8 @@ def grammar_format(text: str) -> str:
 
 def parse_grammar(text: str, place: str, encoding: str | None = None) -> WordNetwork | NgramModel:
     """Like `read_grammar`, from text."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{place}: has more than the limit of {MAX_LINES:,} lines. Prune it.")
     if not text or text.isspace():
         raise InputError(f"{place}: is empty. Write a word or phrase on each line, or a grammar.")
     name = grammar_format(text)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.text import read_text
+from hmmtorch.formats.text import filled_lines, read_text
 from hmmtorch.htk.formats.strings import quote, split_names, unquote
 
 TICKS_PER_SECOND = 10_000_000
@@ -39,7 +39,7 @@ def read_labels(path: str | Path, encoding: str | None = None) -> list[list[Labe
 
 def parse_labels(text: str, place: str, encoding: str | None = None) -> list[list[Label]]:
     """Like `read_labels`, from text."""
-    return _alternatives((row for row in _lines(text) if row[1] != "."), place, encoding)
+    return _alternatives((row for row in filled_lines(text) if row[1] != "."), place, encoding)
 
 
 def read_mlf(path: str | Path, encoding: str | None = None) -> dict[str, list[list[Label]]]:
@@ -54,7 +54,7 @@ def parse_mlf(text: str, place: str, encoding: str | None = None) -> dict[str, l
     entries: dict[str, list[list[Label]]] = {}
     pattern = None
     body: list[tuple[int, str]] = []
-    for number, line in _lines(text):
+    for number, line in filled_lines(text):
         if pattern is None and line.upper() != "#!MLF!#":
             pattern, body = _pattern(line, f"{place}, line {number}", encoding), []
             if pattern in entries:
@@ -70,10 +70,6 @@ def parse_mlf(text: str, place: str, encoding: str | None = None) -> dict[str, l
             f'{place}: ends inside "{pattern}". Add a line with a full stop, unless the file is cut short.'
         )
     return entries
-
-
-def _lines(text: str) -> list[tuple[int, str]]:
-    return [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
 
 
 def _pattern(line: str, place: str, encoding: str | None) -> str:

@@ -1,4 +1,4 @@
-"""NIST's CTM files: one timed word on each line."""
+"""NIST's CTM files, with one timed word on each line, and STM files, with one timed segment of a recording."""
 
 import math
 import os
@@ -8,11 +8,18 @@ from typing import NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.columns import TableRow
 from hmmtorch.formats.ids import safe_id, unused_name
 from hmmtorch.formats.text import numbered_lines
 
 _MARKS = _BEGIN, _NEXT, _END = "<ALT_BEGIN>", "<ALT>", "<ALT_END>"
-_LINE = re.compile(r"\S+\s+[AB012]\s+(?:(?:\d*[.,]\d+\s+){2}\S+(?:\s+[-\d.,e]+)?|\*\s+\*\s+<ALT\w*>)")
+_CTM_LINE = re.compile(r"\S+\s+[AB012]\s+(?:(?:\d*[.,]\d+\s+){2}\S+(?:\s+[-\d.,e]+)?|\*\s+\*\s+<ALT\w*>)")
+_TIME = r"(\d+[.,]?\d*|\.\d+)"
+_STM_LINE = re.compile(rf"(\S+)\s+(\S+)\s+(\S+)\s+{_TIME}\s+{_TIME}(?:\s+(<[^\s>]*>))?(?:\s+(.*))?")
+_LABEL_LINE = re.compile(r';;\s*LABEL\s+"([^"]+)"')
+_OPTIONAL = re.compile(r"(?<!\S)\(([^\s()]+)\)(?!\S)")
+_CHANNELS = ("A", "B", "0", "1", "2")
+_UNSCORED = "ignore_time_segment_in_scoring"
 
 
 class CtmWord(NamedTuple):
@@ -27,8 +34,8 @@ class CtmWord(NamedTuple):
 
 
 def is_ctm(name: str, lines: Sequence[tuple[int, str]]) -> bool:
-    """By the file's name, which in Kaldi is just ctm, or else by its first lines."""
-    matches = [_LINE.fullmatch(line) for _, line in lines[:50] if not line.startswith(";;")]
+    """Whether a file is a CTM, by its name (in Kaldi just "ctm") or else by its first lines."""
+    matches = [_CTM_LINE.fullmatch(line) for _, line in _without_comments(lines[:50])]
     return name.lower().rpartition(".")[2] == "ctm" or (bool(matches) and all(matches))
 
 
@@ -44,9 +51,7 @@ def parse_ctm(lines: Sequence[tuple[int, str]], path: object) -> list[list[list[
     """For each place in the text its alternatives, each a list of words. Most places have one, of one word."""
     places: list[list[list[CtmWord]]] = []
     opened_on = None
-    for number, line in lines:
-        if line.startswith(";;"):
-            continue
+    for number, line in _without_comments(lines):
         fields = line.split()
         mark = fields[4].upper() if len(fields) > 4 and fields[4].upper() in _MARKS else None
         if mark is None and opened_on is None:
@@ -89,6 +94,56 @@ def write_ctm(path: str | os.PathLike[str], words: Iterable[CtmWord]) -> None:
             fields.append(f"{word.confidence:.4f}")
         lines.append(" ".join(fields) + "\n")
     write_text(path, "".join(lines))
+
+
+def is_stm(name: str, lines: Sequence[tuple[int, str]]) -> bool:
+    """Whether a file is an STM, by its name (in Kaldi just "stm") or else by its first lines."""
+    matches = [_STM_LINE.fullmatch(line) for _, line in _without_comments(lines[:50])]
+    are_segments = all(match and "." in match[5] and match[2] in _CHANNELS for match in matches)
+    # The third field of a CTM line is a time.
+    has_ctm_times = any(match and re.fullmatch(r"\d*\.\d+", match[3]) for match in matches)
+    return name.lower().rpartition(".")[2] == "stm" or (bool(matches) and are_segments and not has_ctm_times)
+
+
+def parse_stm(lines: Sequence[tuple[int, str]], path: object) -> tuple[list[TableRow], list[str]]:
+    """Every segment with its text as written, and a problem for each line that is none."""
+    subsets = {"o", "na"} | {match[1].lower() for _, line in lines if (match := _LABEL_LINE.match(line))}
+    # NIST counts channels from 1, and some other programs from 0.
+    has_zero = any(line.split()[1:2] == ["0"] for _, line in _without_comments(lines))
+    channels = dict(zip("01" if has_zero else "12", "AB", strict=True))
+    rows, problems = [], []
+    for number, line in _without_comments(lines):
+        if not (match := _STM_LINE.fullmatch(line)):
+            problems.append(f"{path}, line {number}: is not RECORDING CHANNEL SPEAKER START END WORDS. Correct it.")
+            continue
+        audio, channel, speaker, start, end, label, text = match.groups("")
+        # The text may itself begin with a noise, such as <unk>.
+        if "," not in label and label[1:-1].lower() not in ("", *subsets):
+            text = f"{label} {text}".strip()
+        # TED-LIUM's words carry the number of their pronunciation.
+        text = re.sub(r"(?<=\S)\(\d\)", "", text)
+        rows.append(TableRow(number, audio, text, speaker, start, end, channel=channels.get(channel, channel)))
+    return rows, problems
+
+
+def is_unscored(row: TableRow) -> bool:
+    """Whether an STM's segment marks a stretch that scoring must pass over."""
+    return _UNSCORED in row.text.lower()
+
+
+def with_noises_marked(text: str) -> str:
+    """NIST's %hesitation becomes [hesitation]."""
+    return re.sub(r"(?<!\S)\(?%([^\W\d][^\s()]*)\)?", r"[\1]", text)
+
+
+def spoken_text(text: str) -> str:
+    """A word in round brackets is said, though a recogniser may miss it. A fragment of a word is a noise."""
+    marked = with_noises_marked(text)
+    return _OPTIONAL.sub(lambda match: match[1] if match[1].strip("-") == match[1] else f"[{match[1]}]", marked)
+
+
+def _without_comments(lines: Sequence[tuple[int, str]]) -> list[tuple[int, str]]:
+    return [(number, line) for number, line in lines if not line.startswith(";;")]
 
 
 def _word(fields: list[str], place: str) -> CtmWord:
