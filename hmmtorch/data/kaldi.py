@@ -1,12 +1,12 @@
 """One Kaldi data folder, or one each for train, dev and test."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.recordings import Layout, Recording, find_sets, set_named_by
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.kaldi import read_kaldi_folder
 
 
@@ -28,15 +28,15 @@ def read_kaldi(root: Path, folders: Sequence[Path], config: DataConfig) -> Layou
         layout.sets[name] += (
             Recording(
                 each.id,
-                AudioSource(each.path or folder / each.id, each.start, each.end, config.raw, each.channel),
+                replace(each.source.audio, raw=config.raw),
                 each.text,
                 each.speaker,
                 folder / "text",
                 each.text_line,
                 listed_at=each.audio_place,
-                is_lost=each.path is None,
-                sample_rate=each.sample_rate,
-                is_altered=each.is_altered,
+                is_lost=each.is_lost,
+                sample_rate=each.source.sample_rate,
+                is_altered=each.source.is_altered,
             )
             for each in utterances
         )

@@ -15,10 +15,10 @@ import soundfile
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats import audio_headers
-from hmmtorch.formats.audio_decoding import FilePart, decoded
+from hmmtorch.formats.audio_decoding import UNKNOWN_LENGTH, FilePart, Sound, decoded, resampled
 from hmmtorch.formats.audio_mixing import ChannelMixer
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.formats.joined_audio import stream_spans
+from hmmtorch.formats.text import unreadable
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1000, 768_000
 MAX_SECONDS = 6 * 3600
@@ -33,7 +33,6 @@ _FLOAT_TYPES = ("FLOAT", "DOUBLE")
 _BLOCK_VALUES, _PROBE_VALUES = 1 << 18, 1 << 11
 _MP3_BIT_RATE_RANGE = 20
 _MP3_PADDING_SAMPLES = 2304
-_UNKNOWN_LENGTH = (1 << 63) - 1
 
 
 @dataclass(frozen=True)
@@ -88,12 +87,17 @@ AnySource = AudioSource | str | os.PathLike[str]
 
 
 def read_audio(source: AnySource, sample_rate: int | None = None) -> Audio:
-    """The source's channel or the mix of all, at `sample_rate` if one is given."""
+    """Read a recording as mono samples.
+
+    Args:
+        source: a path, or an `AudioSource` for a part or one channel of a file. Several channels are mixed.
+        sample_rate: the rate to convert to, in Hz. By default the file's rate is kept.
+    """
     source = _as_source(source)
     with _open(source) as sound:
         rate = sound.samplerate if sample_rate is None else sample_rate
         _check_rate(rate, "Resampling")
-        blocks = _resampled(_blocks(sound, source), sound.samplerate, rate)
+        blocks = resampled(_blocks(sound, source), sound.samplerate, rate)
         samples = np.concatenate([np.zeros(0, np.float32), *blocks])
         # Float files may exceed full scale by any amount, and some hold 16-bit values unscaled.
         if sound.subtype in _FLOAT_TYPES and samples.size and (peak := max(samples.max(), -samples.min())) > 1:
@@ -109,7 +113,7 @@ def audio_info(source: AnySource, verify: bool = False) -> AudioInfo:
         # Opus takes longer to decode than to train on, and its pages' checksums tell as much.
         if verify and sound.format == "OGG" and source.start is source.end is None:
             fragile = not audio_headers.is_whole_ogg(Path(source.path))
-        if sound.length == _UNKNOWN_LENGTH or (verify and fragile):
+        if sound.length == UNKNOWN_LENGTH or (verify and fragile):
             count = sum(len(block) for block in _blocks(sound, source))
         else:
             first, last = _span(sound, source)
@@ -128,7 +132,7 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
     """(N,) -> (N * to_rate / from_rate,) float32."""
     _check_rate(from_rate, "Resampling")
     _check_rate(to_rate, "Resampling")
-    return np.concatenate(list(_resampled(iter([np.ascontiguousarray(samples, np.float32)]), from_rate, to_rate)))
+    return np.concatenate(list(resampled([np.ascontiguousarray(samples, np.float32)], from_rate, to_rate)))
 
 
 def find_audio(folder: str | os.PathLike[str]) -> list[Path]:
@@ -137,24 +141,13 @@ def find_audio(folder: str | os.PathLike[str]) -> list[Path]:
 
 
 def is_audio(path: Path) -> bool:
+    """Whether a file's suffix or its first bytes are those of audio."""
     if _AUDIO_SUFFIX.fullmatch(path.suffix.lower()):
         return True
     try:
         with _open_file(path) as file:
             return audio_headers.has_header(file.read(audio_headers.HEAD_BYTES))
     except InputError:
-        return False
-
-
-class _Sound(soundfile.SoundFile):
-    length_is_guess = False
-
-    @property
-    def length(self) -> int:
-        return _UNKNOWN_LENGTH if self.length_is_guess else self.frames
-
-    def seekable(self) -> bool:
-        # Otherwise soundfile seeks after every read, which clicks in MP3 and fails in FLAC of unknown length.
         return False
 
 
@@ -172,60 +165,57 @@ def _check_rate(rate: int, place: object) -> None:
 def _open_file(path: Path) -> BinaryIO:
     try:
         # Opening a named pipe would wait for ever.
-        if stat.S_ISREG(os.stat(path).st_mode):
-            return open(path, "rb", buffering=0)
-        cause: object = "it is not a regular file"
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise OSError("it is not a regular file")
+        return open(path, "rb", buffering=0)
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-    raise InputError(f"{path}: cannot be read ({cause}). Check the path and its permissions.")
+        raise unreadable(path, error) from None
 
 
-def _open_raw(file: BinaryIO, raw: RawFormat) -> _Sound:
+def _open_raw(file: BinaryIO, raw: RawFormat) -> Sound:
     tail = FilePart(file, raw.header_size)
-    return _Sound(tail, "r", raw.sample_rate, raw.channels, raw.sample_type, raw.byte_order.upper(), "RAW")
+    return Sound(tail, "r", raw.sample_rate, raw.channels, raw.sample_type, raw.byte_order.upper(), "RAW")
 
 
 @contextmanager
-def _open(source: AudioSource) -> Iterator[_Sound]:
+def _open(source: AudioSource) -> Iterator[Sound]:
     path = Path(source.path)
     with _open_file(path) as file, ExitStack() as stack:
         head = file.read(audio_headers.HEAD_BYTES)
+        container = audio_headers.container_of(head)
         if source.raw and head and not audio_headers.has_header(head) and path.suffix.lower() != ".mp3":
-            yield stack.enter_context(_open_raw(file, source.raw))
-            return
-        container, spans = audio_headers.container_of(head), stream_spans(file, head)
-        if container or len(spans) > 1:
-            container = container or {b"OggS": "ogg", b"RIFF": "wav"}.get(head[:4], "mp3")
-            sound = stack.enter_context(_Sound(decoded(path, container, spans, _check_length)))
-            _check_rate(sound.samplerate, path)
-            yield sound
-            return
-        file.seek(0)
-        try:
-            # Given a descriptor, libsndfile cannot guess from the name. It could not close one on Windows.
-            sound = stack.enter_context(_Sound(file.fileno(), closefd=False))
-        except soundfile.SoundFileError:
-            raise InputError(f"{path}: {audio_headers.explain_unreadable(head)}") from None
-        _check_rate(sound.samplerate, path)
-        position = file.tell()
-        header_only = sound.frames == 0 and sound.format != "OGG"
-        if not header_only and audio_headers.is_cut_short(file, head, sound.extra_info, sound.frames):
-            raise _cut_short(path, sound.frames / sound.samplerate)
-        guessed = sound.format == "MP3" and not audio_headers.mp3_states_length(file, head)
-        file.seek(position)
-        if guessed:
-            # libsndfile guesses the length from the first frame's bit rate, and would stop reading at its guess.
+            sound = stack.enter_context(_open_raw(file, source.raw))
+        elif len(spans := audio_headers.stream_spans(path)) > 1 or container:
+            # FFmpeg can misplace the end of a Vorbis stream, and libsndfile that of an MP3 that states no length.
+            container = container or (None if head.startswith((b"OggS", b"RIFF")) else "mp3")
+            sound = stack.enter_context(decoded(path, container, spans, _check_length))
+        else:
             try:
-                sound = stack.enter_context(
-                    _Sound(FilePart(file, 0, None, _MP3_BIT_RATE_RANGE * file.seek(0, os.SEEK_END)))
-                )
+                sound = _open_with_libsndfile(file, head, path, stack)
             except soundfile.SoundFileError:
                 raise InputError(f"{path}: {audio_headers.explain_unreadable(head)}") from None
-            sound.length_is_guess = True
-        if header_only and sound.subtype in RAW_SAMPLE_TYPES and (offset := audio_headers.unfinished_wav_offset(head)):
-            raw = RawFormat(sound.samplerate, "little", offset, sound.channels, sound.subtype)
-            sound = stack.enter_context(_open_raw(file, raw))
+        _check_rate(sound.samplerate, path)
         yield sound
+
+
+def _open_with_libsndfile(file: BinaryIO, head: bytes, path: Path, stack: ExitStack) -> Sound:
+    """Open a file that describes itself, and refuse it if it is cut short. The `stack` closes what is opened."""
+    file.seek(0)
+    # Given a descriptor, libsndfile cannot guess from the name. It cannot close one on Windows, so `file` does that.
+    sound = stack.enter_context(Sound(file.fileno(), closefd=False))
+    position, header_only = file.tell(), sound.frames == 0 and sound.format != "OGG"
+    if not header_only and audio_headers.is_cut_short(file, head, sound.extra_info, sound.frames):
+        raise _cut_short(path, sound.frames / sound.samplerate)
+    if header_only and sound.subtype in RAW_SAMPLE_TYPES and (offset := audio_headers.unfinished_wav_offset(head)):
+        _check_rate(sound.samplerate, path)
+        raw = RawFormat(sound.samplerate, "little", offset, sound.channels, sound.subtype)
+        return stack.enter_context(_open_raw(file, raw))
+    if sound.format == "MP3" and not audio_headers.mp3_states_length(file, head):
+        # libsndfile guesses the length from the first frame's bit rate, and would stop reading at its guess.
+        sound = stack.enter_context(Sound(FilePart(file, 0, None, _MP3_BIT_RATE_RANGE * file.seek(0, os.SEEK_END))))
+        sound.length_is_guess = True
+    file.seek(position)
+    return sound
 
 
 def _cut_short(path: Path, seconds: float) -> InputError:
@@ -235,7 +225,7 @@ def _cut_short(path: Path, seconds: float) -> InputError:
     )
 
 
-def _span(sound: _Sound, source: AudioSource) -> tuple[int, int]:
+def _span(sound: Sound, source: AudioSource) -> tuple[int, int]:
     """The source's first sample and the one after its last."""
     start, end, rate = source.start or 0.0, math.inf if source.end is None else source.end, sound.samplerate
     if not 0 <= start <= end:
@@ -250,7 +240,7 @@ def _span(sound: _Sound, source: AudioSource) -> tuple[int, int]:
             f"{source.path}: lasts {sound.frames / rate:.2f} s, but a part begins at {start:g} s. Correct the times."
         )
     first, last = round(start * rate), round(min(end * rate, sound.length))
-    if last != _UNKNOWN_LENGTH:
+    if last != UNKNOWN_LENGTH:
         _check_length(last - first, rate, source.path)
     return first, last
 
@@ -264,7 +254,7 @@ def _check_length(sample_count: int, rate: int, path: Path) -> None:
         )
 
 
-def _blocks(sound: _Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> Iterator[np.ndarray]:
+def _blocks(sound: Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> Iterator[np.ndarray]:
     """Mono blocks, so that memory follows the audio that is there and not the size that the header declares."""
     first, last = _span(sound, source)
     position, rate = first, sound.samplerate
@@ -281,11 +271,11 @@ def _blocks(sound: _Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> 
         raise _cut_short(source.path, position / rate) from None
     # MP3 encoders differ on whether their padding counts.
     slack = _MP3_PADDING_SAMPLES if sound.format == "MP3" else 0
-    if sound.length != _UNKNOWN_LENGTH and position + slack < last:
+    if sound.length != UNKNOWN_LENGTH and position + slack < last:
         raise _cut_short(source.path, position / rate)
 
 
-def _read(sound: _Sound, path: Path, position: int, last: int, size: int) -> Iterator[np.ndarray]:
+def _read(sound: Sound, path: Path, position: int, last: int, size: int) -> Iterator[np.ndarray]:
     """Blocks of (samples, channels), from `position` up to `last` or to where the audio ends."""
     try:
         if 0 < position < last:
@@ -297,19 +287,7 @@ def _read(sound: _Sound, path: Path, position: int, last: int, size: int) -> Ite
         if sound.format != "FLAC":
             raise
         # Older encoders let loud samples overflow, and libFLAC now refuses those frames, though they are intact.
-        with _Sound(decoded(path, "flac", [(0, path.stat().st_size)], _check_length)) as whole:
+        with decoded(path, "flac", audio_headers.stream_spans(path), _check_length) as whole:
             if whole.frames != sound.frames:
                 raise _cut_short(path, whole.frames / whole.samplerate) from None
             yield from _read(whole, path, position, last, size)
-
-
-def _resampled(blocks: Iterator[np.ndarray], from_rate: int, to_rate: int) -> Iterator[np.ndarray]:
-    if from_rate == to_rate:
-        yield from blocks
-        return
-    import soxr
-
-    stream = soxr.ResampleStream(from_rate, to_rate, 1, dtype="float32")
-    for block in blocks:
-        yield stream.resample_chunk(block)
-    yield stream.resample_chunk(np.zeros(0, np.float32), last=True)

@@ -1,6 +1,6 @@
 """What libsndfile cannot read: phone recordings, the sound tracks of videos, and files joined end to end.
 
-FFmpeg decodes such a file once, into a temporary one that libsndfile can read any part of.
+Such a file is decoded once, into a temporary one that libsndfile can read any part of.
 """
 
 import io
@@ -8,8 +8,9 @@ import os
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
+from itertools import repeat, takewhile
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,16 +18,36 @@ import numpy as np
 import soundfile
 
 from hmmtorch.errors import InputError, InputWarning
+from hmmtorch.formats.audio_headers import is_cut_short
 
+UNKNOWN_LENGTH = (1 << 63) - 1
 # Sound that starts late, or resumes later than this, is put at its own time, to agree with any video.
 _LEAST_GAP_SECONDS = 0.1
 _MOST_MISSING_SECONDS = 0.5
-_SILENT_BLOCK = 1 << 16
+_BLOCK_SAMPLES = 1 << 16
 _LOCK = threading.Lock()
+_Spans = tuple[tuple[int, int], ...]
+
+
+class Sound(soundfile.SoundFile):
+    """A file that libsndfile reads from front to back. Its `length` in samples may be `UNKNOWN_LENGTH`."""
+
+    length_is_guess = False
+
+    @property
+    def length(self) -> int:
+        return UNKNOWN_LENGTH if self.length_is_guess else self.frames
+
+    def seekable(self) -> bool:
+        # Otherwise soundfile seeks after every read, which clicks in MP3 and fails in FLAC of unknown length.
+        return False
 
 
 class FilePart(io.RawIOBase):
-    """The bytes of a file from `start` up to `stop`, with a position of its own. It claims `overstated` more."""
+    """The bytes of a file from `start` up to `stop`, with a position of its own.
+
+    It claims to be `overstated` bytes longer.
+    """
 
     def __init__(self, file: Any, start: int = 0, stop: int | None = None, overstated: int = 0) -> None:
         with _LOCK:
@@ -54,19 +75,35 @@ class FilePart(io.RawIOBase):
         return count
 
 
-def decoded(
-    path: Path, container: str, spans: Sequence[tuple[int, int]], check_length: Callable[[int, int, Path], None]
-) -> FilePart:
-    """The streams at `spans`, one after another, as a Wave64 file with the highest rate and channel count among them.
+def decoded(path: Path, container: str | None, spans: _Spans, check_length: Callable[[int, int, Path], None]) -> Sound:
+    """The streams of a file, one after another, at the highest rate and channel count among them.
 
-    `container` is FFmpeg's name for the format. It is never left to guess, since a playlist would open other files.
+    Args:
+        container: FFmpeg's name for the format, or None for libsndfile to read the streams. FFmpeg is never left to
+            guess, since a playlist would open other files.
+        spans: the first byte of each stream, and the one after its last.
+        check_length: given the samples so far, their rate and the path, it raises an error if they are too many.
     """
-    return FilePart(_decoded(path, container, tuple(spans), check_length, os.stat(path).st_mtime_ns, os.getpid()))
+    return Sound(FilePart(_decoded(path, container, spans, check_length, os.stat(path).st_mtime_ns, os.getpid())))
+
+
+def resampled(
+    blocks: Iterable[np.ndarray], from_rate: int, to_rate: int, channels: tuple[int, ...] = ()
+) -> Iterator[np.ndarray]:
+    """Successive float32 blocks of shape (samples, *channels), at another rate."""
+    if from_rate == to_rate:
+        yield from blocks
+        return
+    import soxr
+
+    stream = soxr.ResampleStream(from_rate, to_rate, max(channels, default=1), dtype="float32")
+    yield from map(stream.resample_chunk, blocks)
+    yield stream.resample_chunk(np.zeros((0, *channels), np.float32), last=True)
 
 
 @lru_cache(maxsize=2)
 def _decoded(
-    path: Path, container: str, spans: tuple[tuple[int, int], ...], check_length: Callable[..., None], *identity: int
+    path: Path, container: str | None, spans: _Spans, check_length: Callable[..., None], *identity: int
 ) -> BinaryIO:
     import av
 
@@ -76,8 +113,9 @@ def _decoded(
             rates, counts = zip(*(_shape(FilePart(file, *span), container, path) for span in spans), strict=True)
             with soundfile.SoundFile(result, "w", max(rates), max(counts), "PCM_24", format="W64") as sound:
                 for span in spans:
-                    for block in _blocks(FilePart(file, *span), container, sound.samplerate, path):
-                        check_length(sound.frames + len(block), sound.samplerate, path)
+                    part, rate = FilePart(file, *span), sound.samplerate
+                    for block in _ffmpeg_blocks(part, container, rate) if container else _libsndfile_blocks(part, rate):
+                        check_length(sound.frames + len(block), rate, path)
                         sound.write(block.clip(-1, 1)[:, np.arange(sound.channels) % block.shape[1]])
     except (av.FFmpegError, soundfile.SoundFileError, OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
@@ -95,8 +133,11 @@ def _opened(part: FilePart, container: str) -> Any:
     return av.open(part, "r", container, **lenient)
 
 
-def _shape(part: FilePart, container: str, path: Path) -> tuple[int, int]:
+def _shape(part: FilePart, container: str | None, path: Path) -> tuple[int, int]:
     """The sample rate and the channel count."""
+    if container is None:
+        with Sound(part) as sound:
+            return sound.samplerate, sound.channels
     with _opened(part, container) as media:
         tracks = media.streams.audio
         if len(tracks) > 1:
@@ -108,7 +149,18 @@ def _shape(part: FilePart, container: str, path: Path) -> tuple[int, int]:
         return frame.sample_rate, frame.layout.nb_channels
 
 
-def _blocks(part: FilePart, container: str, rate: int, path: Path) -> Iterator[np.ndarray]:
+def _libsndfile_blocks(part: FilePart, rate: int) -> Iterator[np.ndarray]:
+    """(samples, channels) at `rate`."""
+    magic = part.read(4)
+    part.seek(0)
+    with Sound(part) as sound:
+        blocks = takewhile(len, (sound.read(_BLOCK_SAMPLES, "float32", always_2d=True) for _ in repeat(None)))
+        yield from resampled(map(np.nan_to_num, blocks), sound.samplerate, rate, (sound.channels,))
+        if is_cut_short(part, magic, sound.extra_info, sound.frames):
+            raise OSError("one of the files that were joined breaks off")
+
+
+def _ffmpeg_blocks(part: FilePart, container: str, rate: int) -> Iterator[np.ndarray]:
     """(samples, channels) at `rate`."""
     import av
 
@@ -125,10 +177,10 @@ def _blocks(part: FilePart, container: str, rate: int, path: Path) -> Iterator[n
             if resampler is None or frame_shape != shape or gap > _LEAST_GAP_SECONDS:
                 yield from _converted(resampler, None)
                 resampler, shape = av.AudioResampler("fltp", frame.layout, rate), frame_shape
-            if gap > _LEAST_GAP_SECONDS * bool(reached):
+            if gap > (_LEAST_GAP_SECONDS if reached else 0):
                 count, reached = round(gap * rate), reached + gap
-                for start in range(0, count, _SILENT_BLOCK):
-                    yield np.zeros((min(_SILENT_BLOCK, count - start), 1), np.float32)
+                for start in range(0, count, _BLOCK_SAMPLES):
+                    yield np.zeros((min(_BLOCK_SAMPLES, count - start), 1), np.float32)
             reached, frame.pts = reached + frame.samples / frame.sample_rate, None
             yield from _converted(resampler, frame)
         yield from _converted(resampler, None)

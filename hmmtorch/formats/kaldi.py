@@ -14,19 +14,21 @@ from hmmtorch.formats.text import numbered_lines
 
 
 class KaldiUtterance(NamedTuple):
-    """Times are those of the file, whatever a command does to it. The last two fields are as in `Piped`."""
+    """One line of `text`, with its audio.
+
+    Attributes:
+        source: the part of a file that holds it, and what a command in wav.scp does to that.
+        is_lost: whether its audio cannot be found, so that `source` names no file.
+        audio_place: the file and the line that name its audio.
+    """
 
     id: str
-    path: Path | None
-    start: float | None
-    end: float | None
     text: str
-    speaker: str | None
     text_line: int
+    speaker: str | None
+    source: Piped
+    is_lost: bool
     audio_place: str
-    channel: int | None = None
-    sample_rate: int | None = None
-    is_altered: bool = False
 
 
 class _Entry(NamedTuple):
@@ -40,7 +42,7 @@ def read_kaldi_folder(
 ) -> tuple[list[KaldiUtterance], list[str]]:
     """The utterances in the order of `text`, and a problem for each line that gives none. No command is ever run.
 
-    With `keep_lost`, one whose audio is not there is given all the same, without a path.
+    With `keep_lost`, one whose audio is not there is given all the same.
     """
     problems: list[str] = []
     segmented = (folder / "segments").exists()
@@ -67,15 +69,13 @@ def read_kaldi_folder(
             continue
         source = sources[recording]
         try:
-            piped = (source or Piped(AudioSource(folder))).trimmed(start, end).of_channel(channel)
+            piped = (source or Piped(AudioSource(folder / name))).trimmed(start, end).of_channel(channel)
         except ValueError:
             problems.append(f"{parts[name].place}: begins after the part that wav.scp takes has ended. Correct it.")
             continue
         if source or keep_lost:
-            audio, said = piped.audio, (text.value, speakers.get(name), text.line, parts[name].place)
-            changes = audio.channel, piped.sample_rate, piped.is_altered
             utterances.append(
-                KaldiUtterance(name, audio.path if source else None, audio.start, audio.end, *said, *changes)
+                KaldiUtterance(name, text.value, text.line, speakers.get(name), piped, not source, parts[name].place)
             )
     return utterances, problems
 

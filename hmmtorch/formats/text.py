@@ -105,14 +105,16 @@ def text_pieces(path: str | os.PathLike[str], encoding: str | None = None) -> It
                 encoding = declared[1].decode()
             # The bytes of UTF-16 cannot be parted at a line feed, so such a file is one piece.
             read_on = source.read if b"\0" in piece else source.readline
-            while piece or line == 1:
+            while True:
                 if len(piece := piece + read_on(MAX_UNPACKED_BYTES)) > MAX_UNPACKED_BYTES:
                     raise InputError(
                         f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes for one line, or for "
                         "a file in UTF-16. Save it as UTF-8, with line feeds."
                     )
                 yield (text := decode_text(piece, path, encoding, line))
-                piece, line = source.read(_PIECE_BYTES), line + max(text.count("\n"), 1)
+                piece, line = source.read(_PIECE_BYTES), line + text.count("\n")
+                if not piece:
+                    return
     except InputError:
         raise
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:

@@ -67,7 +67,7 @@ def _kaldi(path: Path, encoding: str | None) -> Facts:
     utterances, problems = read_kaldi_folder(path if path.is_dir() else path.parent, encoding)
     return {
         "format": "Kaldi data folder",
-        "recordings": len({utterance.path for utterance in utterances}),
+        "recordings": len({utterance.source.audio.path for utterance in utterances}),
         "speakers": len({utterance.speaker for utterance in utterances if utterance.speaker}),
         **_transcript_facts([utterance.text.split() for utterance in utterances]),
         "problems": problems,

@@ -84,6 +84,19 @@ def test_files_joined_end_to_end_are_read_whole_at_any_rates(tmp_path, kind, bet
     assert [pitch(AudioSource(tmp_path / "a", start, start + 1)) for start in range(3)] == [300, 500, 700]
 
 
+@pytest.mark.parametrize(("kind", "codec"), [("OGG", "VORBIS"), ("OGG", "OPUS"), ("WAV", "PCM_16")])
+def test_joined_files_give_the_samples_of_their_parts_unless_the_last_is_cut_short(tmp_path, kind, codec):
+    parts = [tmp_path / name for name in "ab"]
+    for path, seconds in zip(parts, (0.25, 5), strict=True):
+        soundfile.write(path, tone(300, 16000, seconds), 16000, codec, format=kind)
+    (joined := tmp_path / "joined").write_bytes(content := b"".join(path.read_bytes() for path in parts))
+    expected = np.concatenate([soundfile.read(path)[0] for path in parts])
+    np.testing.assert_allclose(read_audio(joined).samples, expected, atol=2**-22)
+    joined.write_bytes(content[:-500])
+    with pytest.raises(InputError, match="truncated"):
+        read_audio(joined)
+
+
 @pytest.mark.parametrize(("container", "codec"), [("ipod", "aac"), ("webm", "libopus")])
 def test_a_tag_that_is_not_utf_8_does_not_matter(tmp_path, container, codec):
     path = write_media(tmp_path / "a", container, codec)

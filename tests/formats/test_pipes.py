@@ -52,8 +52,13 @@ def piped(folder, command):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_usual_commands_are_understood(tmp_path, command):
     [found], problems = piped(tmp_path, command)
-    assert (found.path, problems) == (tmp_path / "a.flac", [])
-    assert (found.start, found.end, found.channel, found.sample_rate) == COMMANDS[command]
+    assert (found.source.audio.path, problems) == (tmp_path / "a.flac", [])
+    assert (
+        found.source.audio.start,
+        found.source.audio.end,
+        found.source.audio.channel,
+        found.source.sample_rate,
+    ) == COMMANDS[command]
 
 
 @pytest.mark.skipif(not shutil.which("sox"), reason="needs SoX")
