@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, pad
 
-from hmmtorch.features.endpoints import DIGITAL_SILENCE
+from hmmtorch.features.levels import decibels, frame_rms, noise_floor
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.units import PAUSES, UnitHmm, UnitSet, leaves
@@ -48,7 +48,10 @@ class Rival(NamedTuple):
 
 
 class FreeSpeech:
-    """Each unit stands in whichever context suits. An advantage is a log-likelihood per frame less free speech's."""
+    """A loop over all the units of a model, each in whichever context suits it best.
+
+    The *advantage* of an aligned word is its log-likelihood per frame, less that of free speech on the same frames.
+    """
 
     def __init__(self, model: Scorer, posterior_scale: float) -> None:
         units, groups, hmms = model.units, list[list[int]](), {}
@@ -74,7 +77,7 @@ class FreeSpeech:
         return Rival(table, totals, path.score if path else float(totals[-1]), is_speech)
 
     def advantages(self, rival: Rival, word: Word, phones: Sequence[Word]) -> list[float]:
-        """That of an aligned word, and then those of its phones.
+        """The advantage of an aligned word, and then that of each of its phones.
 
         A search on the few frames of one phone would have little choice. So each is measured from its frames' best
         scores, and then credited with as much per frame as the word's best free path loses against those.
@@ -95,12 +98,10 @@ class FreeSpeech:
 def above_background(times: np.ndarray, wave: Tensor, sample_rate: int) -> np.ndarray:
     """Those of the `times` at which (N,) is louder than its steady background, which Gaussians may take for speech."""
     size = round(_LEVEL_SECONDS * sample_rate)
-    rows = wave.detach().unfold(0, size, size)
-    amplitude = torch.cat([some.std(1) for some in rows.split(CHUNK_FRAMES)]).float().cpu()
-    level = 20 * amplitude.clamp(min=DIGITAL_SILENCE).log10()[None]
-    window = 2 * _STEADY_RADIUS + 1, 1, _STEADY_RADIUS
-    steady = max_pool1d(-max_pool1d(-level, *window), *window)
-    is_loud = (level - steady > _RISE_DECIBELS)[0].numpy()
+    level, width = decibels(frame_rms(wave.detach(), size)).cpu(), 2 * _STEADY_RADIUS + 1
+    floors = noise_floor(pad(level, (_STEADY_RADIUS,) * 2, value=math.inf).unfold(0, width, 1))
+    # A frame's background is the highest floor of any stretch that holds it.
+    is_loud = (level - max_pool1d(floors.T, width, 1, _STEADY_RADIUS)[0] > _RISE_DECIBELS).numpy()
     return times[is_loud[(times * sample_rate / size).astype(int).clip(max=len(is_loud) - 1)]]
 
 

@@ -154,15 +154,16 @@ def _matches_in_part(words: Sequence[str | None], heard: Sequence[str]) -> _Pair
     costs = np.zeros((len(words) + 1, len(places)), np.int16)
     for row, word in enumerate(words):
         above = costs[row].astype(int)
-        own = np.minimum(above + 1, np.append(above[0] + 1, above[:-1]) + (columns != numbers.get(word or "", -1)))
-        inserted = np.minimum.accumulate(own - places) + places
-        costs[row + 1] = np.minimum(inserted, np.minimum.accumulate(own) + _SKIP_ERRORS)
+        reached = np.minimum(above + 1, np.append(above[0] + 1, above[:-1]) + (columns != numbers.get(word or "", -1)))
+        inserted = np.minimum.accumulate(reached - places) + places
+        costs[row + 1] = np.minimum(inserted, np.minimum.accumulate(reached) + _SKIP_ERRORS)
     matches, row, place = [], len(words), int(costs[-1].argmin())
     while row and place:
         is_same = words[row - 1] == heard[place - 1]
         if costs[row, place] == costs[row - 1, place - 1] + (not is_same):
             row, place = row - 1, place - 1
-            matches += [(row, place)] * is_same
+            if is_same:
+                matches.append((row, place))
         elif costs[row, place] == costs[row - 1, place] + 1:
             row -= 1
         elif costs[row, place] == costs[row, place - 1] + 1:

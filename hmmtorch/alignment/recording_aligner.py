@@ -47,11 +47,13 @@ class AlignedFile(NamedTuple):
 
 
 class RecordingAligner:
-    """Whatever goes wrong is passed to `report`, and the rest goes on.
+    """Reads the utterances of a corpus, hands them to a `TranscriptAligner`, and gathers the results by file.
 
     Args:
+        engine: the recogniser.
         read: from a part of a file to what the engine takes.
         voice: tells speakers apart, for a model that normalises or adapts by speaker. None leaves a recording alone.
+        report: is told whatever goes wrong, after which the work goes on.
 
     Attributes:
         unknown: where each word outside the lexicon first stands, and `counts` how often it does.
@@ -78,15 +80,15 @@ class RecordingAligner:
         return Lexicon(self._alone.guessed | self._together.guessed)
 
     def __call__(self, recordings: Sequence[Recording], advance: Callable[[float], None]) -> Iterator[AlignedFile]:
-        """Each file once all its utterances are done. `advance` is told each share of the work that is."""
+        """Yield each file once all its utterances are done. `advance` is called with each share of the work done."""
         files, voices = defaultdict(list), defaultdict(list)
         for recording in recordings:
             files[recording.audio.path].append(_within_its_words(recording))
-        for path, own in files.items():
-            files[path] = self._on_own_channels(_without_rough_cuts(own))
+        for path, utterances in files.items():
+            files[path] = self._on_own_channels(_without_rough_cuts(utterances))
             for recording in files[path]:
                 voices[self._voice(recording)].append(recording)
-        waiting, parts = Counter({path: len(own) for path, own in files.items()}), defaultdict(list)
+        waiting, parts = Counter({path: len(utterances) for path, utterances in files.items()}), defaultdict(list)
         total = waiting.total()
         for voice, members in voices.items():
             for recording, result in self._aligned(members, voice is not None):
@@ -111,32 +113,32 @@ class RecordingAligner:
             except InputError as error:
                 yield recording, InputError(f"{recording.listed_at}: {error}") if recording.listed_at else error
             if recording is members[-1] or size > (_SPEAKER_SAMPLES if together else _GROUP_SAMPLES):
-                for each, result in zip(group, aligner.align_text(waves, [own.text for own in group]), strict=True):
+                for each, result in zip(
+                    group, aligner.align_text(waves, [member.text for member in group]), strict=True
+                ):
                     place = each.listed_at or each.audio.path
                     yield each, InputError(f"{place}: {result}") if isinstance(result, InputError) else result
                 group, waves, size = [], [], 0
 
     def _check_bandwidth(self, path: Path, wave: Speech) -> None:
-        """Once for each file."""
+        """Warn, once for each file, if it lacks much of the model's band."""
         if isinstance(wave, Tensor) and path not in self._measured:
             self._measured.add(path)
             warn_if_narrow(bandwidth(wave, self._engine.sample_rate), self._engine.bandwidth, path)
 
     def _on_own_channels(self, recordings: list[Recording]) -> list[Recording]:
         """Where speakers share a file of several channels and none is named, each gets the one that fits best."""
-        speakers, channels = Counter(map(_speaker, recordings)), 1
+        speakers, channels = dict.fromkeys(map(_speaker, recordings)), 1
         with suppress(InputError):
             if len(speakers) > 1 and all(each.audio.channel is None for each in recordings):
                 channels = audio_info(recordings[0].audio).channels
         for speaker in speakers if channels > 1 else ():
-            sample = [each for each in recordings if _speaker(each) == speaker][
-                :: speakers[speaker] // _CHANNEL_TRIALS + 1
-            ]
-            fits = {}
+            said = [each for each in recordings if _speaker(each) == speaker]
+            sample, fits = said[:: len(said) // _CHANNEL_TRIALS + 1], {}
             for channel in None, *range(channels):
                 results = self._aligned([_on_channel(each, channel) for each in sample], False)
-                own = [result.fit if isinstance(result, Alignment) else -1e3 for _, result in results]
-                fits[channel] = np.mean(own) + _CHANNEL_GAIN * (channel is None)
+                scores = [result.fit if isinstance(result, Alignment) else -1e3 for _, result in results]
+                fits[channel] = np.mean(scores) + (_CHANNEL_GAIN if channel is None else 0)
             if (best := max(fits, key=fits.__getitem__)) is not None:
                 recordings = [_on_channel(each, best) if _speaker(each) == speaker else each for each in recordings]
                 self.notes.append(f"{sample[0].audio.path}: {speaker} is aligned on channel {best}, which fits best.")
@@ -172,18 +174,18 @@ class RecordingAligner:
         # Resampling changes the length by a fraction of a sample.
         is_stored = holds_features(first.audio.path)
         duration = (found if is_stored else audio_info(replace(first.audio, start=None, end=None))).duration
-        moved = [(each, joined([(each.audio.start or 0.0, own)], duration)) for each, own in parts]
-        turns = [turn for each, own in moved for turn in self._turns(each, own)]
+        moved = [(each, joined([(each.audio.start or 0.0, part)], duration)) for each, part in parts]
+        turns = [turn for each, part in moved for turn in self._turns(each, part)]
         has_one_speaker = len({turn.speaker for turn in turns}) == 1
         tracks: dict[str | None, list[Track]] = defaultdict(list)
         for turn in sorted(turns, key=lambda turn: turn.words[0].start):
             name = None if has_one_speaker else turn.speaker or "speaker"
-            track = next((own for own in tracks[name] if _may_follow(own, turn)), None)
+            track = next((earlier for earlier in tracks[name] if _may_follow(earlier, turn)), None)
             if track is None:
                 tracks[name].append(track := Track(name, turn.channel, [], []))
             track.words.extend(turn.words)
             track.phones.extend(turn.phones)
-        whole = joined([(each.audio.start or 0.0, own) for each, own in parts], duration)
+        whole = joined([(each.audio.start or 0.0, part) for each, part in parts], duration)
         whole.words.sort(key=lambda word: word.start)
         # In one speaker's interval, the speech may be another's words.
         starts = [word.start for word in whole.words]
@@ -193,7 +195,7 @@ class RecordingAligner:
             if bisect_left(starts, start) >= bisect_left(starts, end - _SLACK_SECONDS)
         )
         self.notes += (f"{first.audio.path}: {mismatch}" for mismatch in whole.mismatches())
-        return AlignedFile(first, whole, [track for own in tracks.values() for track in own])
+        return AlignedFile(first, whole, [track for of_speaker in tracks.values() for track in of_speaker])
 
     def _turns(self, recording: Recording, alignment: Alignment) -> Iterator[Track]:
         starts, first, channel = [phone.start for phone in alignment.phones], 0, recording.audio.channel
@@ -229,10 +231,10 @@ def _without_rough_cuts(recordings: list[Recording]) -> list[Recording]:
     """A stamp in whole seconds may fall within a word, so passages that only such a stamp parts are joined."""
     whole = []
     for is_rough, group in groupby(recordings, lambda each: each.is_rough):
-        own = list(group)
-        turns = tuple(turn for each in own for turn in each.turns or [(each.speaker, each.text)])
-        audio, text = replace(own[0].audio, end=own[-1].audio.end), "\n".join(text for _, text in turns)
-        whole += [replace(own[0], audio=audio, text=text, turns=turns)] if is_rough else own
+        run = list(group)
+        turns = tuple(turn for each in run for turn in each.turns or [(each.speaker, each.text)])
+        audio, text = replace(run[0].audio, end=run[-1].audio.end), "\n".join(text for _, text in turns)
+        whole += [replace(run[0], audio=audio, text=text, turns=turns)] if is_rough else run
     return whole
 
 

@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.alignment.boundaries import mean_times, trim_word_edges
 from hmmtorch.alignment.free_speech import FreeSpeech, Rival, above_background, unwritten_spans
 from hmmtorch.alignment.passages import Passage, find_passages
-from hmmtorch.alignment.posterior_times import mean_times
-from hmmtorch.alignment.word_edges import trim_word_edges
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.graphs.ctc import CtcUnits
@@ -73,7 +72,9 @@ class _Job:
 
 
 class TranscriptAligner:
-    """A word outside the lexicon is aligned by its spelling, or absorbed by any sequence of units if that fits badly.
+    """Aligns recordings with their transcripts, and judges each word against free speech.
+
+    A word outside the lexicon is aligned by its spelling, or absorbed by any sequence of units if that fits badly.
 
     Each recording stands alone, unless all that are aligned together are `one_speaker`'s. Only then does a model adapt:
     a transform from a single utterance makes its boundaries less steady, not more.
@@ -96,31 +97,19 @@ class TranscriptAligner:
 
     def tokens(self, text: str) -> list[Token]:
         """The words of prose, as `align_text` finds them."""
-        engine = self.engine
-        return transcript_tokens(
-            text, engine.lexicon, engine.model.units, has_dotless_i(engine.spelling.get("language"))
-        )
+        is_turkish = has_dotless_i(self.engine.spelling.get("language"))
+        return transcript_tokens(text, self.engine.lexicon, self.engine.model.units, is_turkish)
 
     @property
     def unjudged_fit(self) -> float:
         """What each frame of a word that could not be judged adds to the fit, which is as much as a wrong word's."""
         return math.log(_UNJUDGED) / (self.engine.settings.posterior_scale * _FRAMES_A_PHONE)
 
-    def align_text(self, waves: Sequence[Speech], texts: Sequence[str]) -> list[Alignment | InputError]:
-        """Like `align`, for text with capitals and punctuation. The words keep its spelling."""
-        tokens = list(map(self.tokens, texts))
-        results = self.align(waves, [[token.word for token in own] for own in tokens])
-        for result, own in zip(results, tokens, strict=True):
-            if isinstance(result, Alignment):
-                spellings = {token.word: token.spelling for token in reversed(own)}
-                result.unknown = [spellings[word] for word in result.unknown]
-                for word, token in zip(result.words, own, strict=True):
-                    word.text = token.spelling
-        return results
-
     @torch.no_grad()
-    def align(self, waves: Sequence[Speech], transcripts: Sequence[Sequence[str]]) -> list[Alignment | InputError]:
-        """For each recording its alignment, or why it has none."""
+    def align_text(self, waves: Sequence[Speech], texts: Sequence[str]) -> list[Alignment | InputError]:
+        """For each recording its alignment, or why it has none. The words keep the spelling that their text has."""
+        tokenized = list(map(self.tokens, texts))
+        transcripts = [[token.word for token in tokens] for tokens in tokenized]
         lexicon = self._lexicon(sorted({word for words in transcripts for word in words}))
         plans: list[list[_Job] | InputError] = []
         for wave, words in zip(waves, transcripts, strict=True):
@@ -131,9 +120,13 @@ class TranscriptAligner:
         jobs = [job for plan in plans if isinstance(plan, list) for job in plan if job.words]
         self._run(jobs, lexicon)
         self._try_in_pieces([job for job in jobs if not job.pieces and self._is_doubtful(job)], lexicon)
-        return [self._joined(p, wave) if isinstance(p, list) else p for p, wave in zip(plans, waves, strict=True)]
+        recordings = zip(plans, waves, tokenized, strict=True)
+        return [
+            self._joined(plan, wave, tokens) if isinstance(plan, list) else plan for plan, wave, tokens in recordings
+        ]
 
     def _run(self, jobs: list[_Job], lexicon: Lexicon) -> None:
+        """Give each job its `result`, unless its words do not fit its frames."""
         engine = replace(self.engine, lexicon=lexicon, grammar=word_sequence(()))
         sounds = [wave for job in jobs for wave in job.waves]
         features = iter(engine.features(sounds, [""] * len(sounds) if self._one_speaker else None))
@@ -168,7 +161,10 @@ class TranscriptAligner:
                 job.result, job.speech = parted, again.speech
 
     def _as_part(self, job: _Job, whole: Alignment, observations: Tensor, rival: Rival, lexicon: Lexicon) -> Alignment:
-        """The words between other speech, if they then fit well. The fit stays that of the `whole`, to be seen to."""
+        """The words with other speech before and after them, if they then fit well, and otherwise the `whole`.
+
+        The fit stays that of the `whole`, so that the recording is still listed for review.
+        """
         part = self._align_job(replace(job, words=[OTHER_SOUND, *job.words, OTHER_SOUND]), observations, rival, lexicon)
         left_over = part.duration - (part.words[-1].end - part.words[0].start)
         is_better = part.fit > whole.fit / _PARTIAL_GAIN and part.score > whole.score
@@ -177,7 +173,7 @@ class TranscriptAligner:
     def _unstretched(
         self, job: _Job, whole: Alignment, observations: Tensor, rival: Rival, lexicon: Lexicon
     ) -> Alignment:
-        """With other speech beside the doubtful words, if they then shrink and most fit well. The fit stays."""
+        """Allow other speech beside the doubtful words, if they then shrink and most fit well. The fit stays."""
         doubtful = {place for place, word in enumerate(whole.words) if _is_in_doubt(word)}
         if not any(whole.words[place].end - whole.words[place].start > _LEAST_STRETCH for place in doubtful):
             return whole
@@ -191,29 +187,31 @@ class TranscriptAligner:
         return replace(parted, fit=whole.fit) if is_better and parted.score > whole.score else whole
 
     def _confidence(self, advantage: float, seconds: float = math.inf) -> float:
-        """From an advantage per frame. A CTC token may last a single frame, which is then all the evidence there is."""
+        """The confidence for an advantage per frame. A CTC token may last one frame, which is then all the evidence."""
         model, frames = self.engine.model, float(_FRAMES_A_PHONE)
         if isinstance(model.units, CtcUnits):
             frames = min(frames, seconds / model.frame_shift)
         return math.exp(self.engine.settings.posterior_scale * frames * min(advantage, 0))
 
     def _lexicon(self, words: list[str]) -> Lexicon:
+        """Pronunciations for all the `words`: the engine's, or else guessed ones and any speech."""
         entries = {word: self._ways(word, self.engine.lexicon) for word in words}
         unknown = [word for word, ways in entries.items() if not ways]
         units = self.engine.model.units
         if unknown and isinstance(units, CtcUnits) and units.language == "" and not len(self.engine.lexicon):
             raise InputError(f"{self.engine.lexicon.lacks(unknown)} Or give pronunciations with --lexicon.")
-        if unknown and (self.engine.spelling or isinstance(units, CtcUnits)):
-            spelled, rival = (
-                pronounce(unknown, **self.engine.spelling) if self.engine.spelling else Lexicon(),
-                _ANY_SPEECH,
-            )
+        if unknown and self.engine.spelling:
+            spelled, rival = pronounce(unknown, **self.engine.spelling), _ANY_SPEECH
+        elif isinstance(units, CtcUnits):
+            spelled, rival = Lexicon(), _ANY_SPEECH
         else:
             spelled, rival = self._letter_to_sound(unknown, _GUESSES), _ANY_SPEECH_AT_A_PRICE
         for word in unknown:
             ways = self._ways(word, spelled)
             entries[word] = [*ways, rival if ways else _ANY_SPEECH]
-            self.guessed |= {word: ways} if ways and not EVENT.fullmatch(word) else {}
+            if ways and not EVENT.fullmatch(word):
+                self.guessed[word] = ways
+        # Speaker adaptation aligns these words too, and only an empty pronunciation lets it skip the other sound.
         return Lexicon({**entries, OTHER_SOUND: [Pronunciation(()), _ANY_SPEECH]})
 
     def _ways(self, word: str, lexicon: Lexicon) -> list[Pronunciation]:
@@ -226,6 +224,7 @@ class TranscriptAligner:
         return ways
 
     def _jobs(self, wave: Speech, words: Sequence[str], lexicon: Lexicon) -> list[_Job]:
+        """One job for a short recording, and one for each passage of a long one."""
         if not words:
             raise InputError("the transcript is empty. Write what is said.")
         if not len(wave) or (isinstance(wave, Tensor) and wave.min() == wave.max()):
@@ -250,7 +249,7 @@ class TranscriptAligner:
         """The passages, and the times of the frames of speech that lie outside them."""
         engine, duration = self._unadapted, len(wave) / self.engine.sample_rate
         ways = {word: [replace(way, output=None) for way in lexicon[word] if FILLER not in way.units] for word in words}
-        sayable = Lexicon({word: own for word, own in ways.items() if own and all(way.units for way in own)})
+        sayable = Lexicon({word: said for word, said in ways.items() if said and all(way.units for way in said)})
         if not sayable or not engine.is_long(wave):
             return [Passage(0, len(words), 0.0, duration)], np.empty(0)
         grammar = compiled_if_small(LanguageModel.from_ngrams(count_bigram([words], sayable)), sayable)
@@ -298,7 +297,7 @@ class TranscriptAligner:
         return search(words) if has_overrun and fewer != words else found
 
     def _align_job(self, job: _Job, observations: Tensor, rival: Rival, lexicon: Lexicon) -> Alignment:
-        """In the passage's own time."""
+        """The job's words and phones with their confidences, timed from the job's start."""
         model, shift = self.engine.model, self.engine.model.frame_shift
         found = self._best_path(job.words, observations, lexicon)
         words, phones, weighted = [], [], 0.0
@@ -323,14 +322,14 @@ class TranscriptAligner:
             fit = (found.score - rival.score) / len(observations)
         if (scale := self.engine.boundary_scale) and model.units.weighted:
             times = mean_times(model, observations, found, float(scale))
-            words, phones = (
-                [replace(w, start=times[w.start], end=times[w.end]) for w in own] for own in (words, phones)
-            )
+            for part in words + phones:
+                part.start, part.end = times[part.start], times[part.end]
         if job.pieces:
             job.pieces.restore_times(words + phones, job.features)
         return replace(found, words=words, phones=phones, fit=fit)
 
-    def _joined(self, jobs: list[_Job], wave: Speech) -> Alignment | InputError:
+    def _joined(self, jobs: list[_Job], wave: Speech, tokens: list[Token]) -> Alignment | InputError:
+        """The alignment of a whole recording, in its own time and in the spelling of its `tokens`."""
         model, duration = self.engine.model, len(wave) / self.engine.sample_rate
         if not any(job.result for job in jobs):
             return DoesNotFit(sum(word != OTHER_SOUND for job in jobs for word in job.words), duration)
@@ -340,23 +339,27 @@ class TranscriptAligner:
             unplaced = [Word(word, 0.0, 0.0, confidence=0.0) for word in job.words if word != OTHER_SOUND]
             parts.append((job.start + delay, job.result or Alignment(unplaced, [])))
         whole = joined(parts, duration)
+        # A word that is pronounced as a pause is a pause to its neighbours, and accounts for no speech.
+        sounded = [word for word, phones in zip(whole.words, phones_by_word(whole), strict=True) if phones]
         # CTC's words are too short already, and posterior means are closer without it.
-        is_best_path = self.engine.centred_times and not self.engine.boundary_scale
-        if is_best_path and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
-            trim_word_edges(whole, wave, model.sample_rate)
-        unknown = [
-            word for word in whole.words if not _is_noise(word.text) and not self._ways(word.text, self.engine.lexicon)
-        ]
+        is_ctc = isinstance(model.units, CtcUnits)
+        if self.engine.centred_times and not self.engine.boundary_scale and isinstance(wave, Tensor) and not is_ctc:
+            trim_word_edges(sounded, whole.phones, wave, model.sample_rate)
+        spoken = (word for word in whole.words if not _is_noise(word.text))
+        unknown = [word for word in spoken if not self._ways(word.text, self.engine.lexicon)]
         # Free speech fits an absorbed word perfectly, which says nothing for the transcript.
         if seconds := sum(word.end - word.start for word in unknown if word.confidence is None):
             share = seconds / sum(word.end - word.start for word in whole.words)
             whole.fit = min(whole.fit, 0.0) + share * self.unjudged_fit
-        whole.unknown = list(dict.fromkeys(word.text for word in unknown))
+        spellings = {token.word: token.spelling for token in reversed(tokens)}
+        whole.unknown = [spellings[text] for text in dict.fromkeys(word.text for word in unknown)]
+        for word, token in zip(whole.words, tokens, strict=True):
+            word.text = token.spelling
         speech = np.sort(np.concatenate([job.speech + job.start + delay for job in jobs]))
-        whole.unwritten = unwritten_spans(speech, whole.words, model.frame_shift)
-        if whole.unwritten and isinstance(wave, Tensor) and not isinstance(self.engine.model.units, CtcUnits):
+        whole.unwritten = unwritten_spans(speech, sounded, model.frame_shift)
+        if whole.unwritten and isinstance(wave, Tensor) and not is_ctc:
             speech = above_background(speech, wave, model.sample_rate)
-            whole.unwritten = unwritten_spans(speech, whole.words, model.frame_shift)
+            whole.unwritten = unwritten_spans(speech, sounded, model.frame_shift)
         return whole
 
 

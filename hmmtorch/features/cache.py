@@ -104,8 +104,11 @@ def audio_digests(utterances: Sequence[Utterance]) -> list[str]:
                 files[path] = hashlib.file_digest(file, "sha256").hexdigest()
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    sources = (utterance.audio for utterance in utterances)
-    return [_digest(files[s.path], s.start, s.end, s.raw, *[s.channel] * (s.channel is not None)) for s in sources]
+    digests = []
+    for source in (utterance.audio for utterance in utterances):
+        channel = [] if source.channel is None else [source.channel]
+        digests.append(_digest(files[source.path], source.start, source.end, source.raw, *channel))
+    return digests
 
 
 def cached_examples(

@@ -71,11 +71,11 @@ class FrontEndConfig(Settings, source=["features/mfcc"], place="features"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for broken, problem in self._rules():
-            if broken:
-                raise InputError(f"Front-end settings: {problem}")
+        if conflict := self._conflict():
+            raise InputError(f"Front-end settings: {conflict}")
 
-    def _rules(self) -> list[tuple[bool, str]]:
+    def _conflict(self) -> str | None:
+        """What is wrong with the first settings that do not go together, if any."""
         has_bank = self.kind in FILTER_BANK_KINDS
         nyquist = math.inf if self.sample_rate is None else self.sample_rate / 2
         high = self.high_frequency or nyquist
@@ -86,58 +86,31 @@ class FrontEndConfig(Settings, source=["features/mfcc"], place="features"):
             "warp": self.warp != 1,
         }
         misplaced = ", ".join(name for name, used in bank_settings.items() if used)
-        return [
-            (
-                bool(misplaced) and not has_bank,
-                f"kind={self.kind} has no filter bank, so it cannot take {misplaced}. Remove that.",
-            ),
-            (
-                self.c0 and self.kind not in BAND_CEPSTRUM_KINDS,
-                f"kind={self.kind} has no c0. Set c0=false; for an energy term, set energy=true.",
-            ),
-            (
-                self.scale != 1 and self.kind not in BAND_CEPSTRUM_KINDS,
-                f"scale applies only to {', '.join(BAND_CEPSTRUM_KINDS)}, not to kind={self.kind}. Set it to 1.",
-            ),
-            (
-                self.kind in ("mfcc", "lfcc") and self.cepstra > self.channels,
-                f"cepstra={self.cepstra} is more than channels={self.channels}. Lower it.",
-            ),
-            (
-                self.kind == "plp" and self.lpc_order > self.channels + 1,
-                f"lpc_order={self.lpc_order} is too high for channels={self.channels}. Lower it.",
-            ),
-            (
-                (self.low_frequency or 0) >= min(high, nyquist),
-                f"low_frequency={self.low_frequency} must be below {min(high, nyquist):g} Hz.",
-            ),
-            (
-                # HTK's whole sample periods put its Nyquist frequency a little above the true one.
-                high > nyquist * 1.005,
-                f"high_frequency={high:g} is above half the sample rate, {nyquist:g} Hz. Lower it.",
-            ),
-            (
-                self.warp != 1 and self.kind == "plp_bark",
-                "warp is not offered for kind=plp_bark. Use kind=plp.",
-            ),
-            (
-                self.warp != 1 and not 0 < self.warp_low_cutoff <= self.warp_high_cutoff,
-                "warp needs 0 < warp_low_cutoff <= warp_high_cutoff. Set both.",
-            ),
-            (
-                self.drop_static_energy and not ((self.energy or self.c0) and self.deltas),
-                "drop_static_energy needs deltas, and energy or c0.",
-            ),
-            (
-                self.normalize_variance and self.normalization == "none",
-                "normalize_variance needs normalization=utterance or speaker.",
-            ),
-            (
-                self.modulation_terms > 0 and self.deltas > 0,
-                "modulation_terms take the place of deltas. Set deltas=0.",
-            ),
-            (
-                self.modulation_terms > 2 * self.modulation_radius,
-                "modulation_terms can be at most twice modulation_radius.",
-            ),
-        ]
+        if misplaced and not has_bank:
+            return f"kind={self.kind} has no filter bank, so it cannot take {misplaced}. Remove that."
+        if self.c0 and self.kind not in BAND_CEPSTRUM_KINDS:
+            return f"kind={self.kind} has no c0. Set c0=false; for an energy term, set energy=true."
+        if self.scale != 1 and self.kind not in BAND_CEPSTRUM_KINDS:
+            return f"scale applies only to {', '.join(BAND_CEPSTRUM_KINDS)}, not to kind={self.kind}. Set it to 1."
+        if self.kind in ("mfcc", "lfcc") and self.cepstra > self.channels:
+            return f"cepstra={self.cepstra} is more than channels={self.channels}. Lower it."
+        if self.kind == "plp" and self.lpc_order > self.channels + 1:
+            return f"lpc_order={self.lpc_order} is too high for channels={self.channels}. Lower it."
+        if (self.low_frequency or 0) >= min(high, nyquist):
+            return f"low_frequency={self.low_frequency} must be below {min(high, nyquist):g} Hz."
+        # HTK's whole sample periods put its Nyquist frequency a little above the true one.
+        if high > nyquist * 1.005:
+            return f"high_frequency={high:g} is above half the sample rate, {nyquist:g} Hz. Lower it."
+        if self.warp != 1 and self.kind == "plp_bark":
+            return "warp is not offered for kind=plp_bark. Use kind=plp."
+        if self.warp != 1 and not 0 < self.warp_low_cutoff <= self.warp_high_cutoff:
+            return "warp needs 0 < warp_low_cutoff <= warp_high_cutoff. Set both."
+        if self.drop_static_energy and not ((self.energy or self.c0) and self.deltas):
+            return "drop_static_energy needs deltas, and energy or c0."
+        if self.normalize_variance and self.normalization == "none":
+            return "normalize_variance needs normalization=utterance or speaker."
+        if self.modulation_terms > 0 and self.deltas > 0:
+            return "modulation_terms take the place of deltas. Set deltas=0."
+        if self.modulation_terms > 2 * self.modulation_radius:
+            return "modulation_terms can be at most twice modulation_radius."
+        return None

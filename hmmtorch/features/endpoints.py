@@ -7,11 +7,11 @@ from torch import Tensor
 
 from hmmtorch.errors import InputError
 from hmmtorch.features.batches import Counts, at_least_float32, checked_counts
+from hmmtorch.features.levels import DIGITAL_SILENCE, frame_rms, noise_floor
 
 FRAMES_PER_SECOND = 100
 BLOCK_FRAMES = 2000
-# Zeros that pad a file say nothing about its noise, so frames below this RMS (a third of a 16-bit step) are not heard.
-DIGITAL_SILENCE = 1e-5
+# So many of a recording's frames are taken to be quieter than its noise floor.
 NOISE_SHARE = 0.15
 # Anything briefer than this many frames is a click.
 SHORTEST_SOUND = 3
@@ -28,9 +28,15 @@ class Endpoints(NamedTuple):
 
 @torch.no_grad()
 def find_endpoints(waves: Tensor, sample_counts: Counts, sample_rate: int, margin: float = 0.02) -> Endpoints:
-    """The stretch from the first sound to the last, and `margin` seconds on either side. (B, N) -> (B,), (B,).
+    """The stretch of each recording from its first sound to its last.
 
     Thresholds come from each recording's own noise floor and peak. Where nothing stands out, all of it is kept.
+
+    Args:
+        waves: (B, N) samples in [-1, 1].
+        sample_counts: (B,), the length of each recording. None takes all N samples.
+        sample_rate: in Hz.
+        margin: the seconds to keep on either side.
     """
     counts = checked_counts(waves, sample_counts)
     if not (sample_rate >= 1000 and 0 <= margin < 1e6):
@@ -42,11 +48,12 @@ def find_endpoints(waves: Tensor, sample_counts: Counts, sample_rate: int, margi
     time = torch.arange(frames, device=waves.device)
     valid = time < (counts // size)[:, None]
     blocks = waves[:, : frames * size].unflatten(1, (frames, size)).split(BLOCK_FRAMES, 1)
-    level, crossings = torch.cat([_measure(at_least_float32(block)) for block in blocks], 2).where(valid, 0)
+    crossings = torch.cat([_crossings(at_least_float32(block)) for block in blocks], 1).where(valid, 0)
+    level = frame_rms(waves, size).where(valid, 0)
+    # Zeros that pad a file say nothing about its noise.
     heard = level > DIGITAL_SILENCE
 
-    rank = (NOISE_SHARE * heard.sum(1, keepdim=True)).long()
-    floor = torch.where(heard, level, torch.inf).sort(1).values.gather(1, rank)
+    floor = noise_floor(level, NOISE_SHARE, heard)
     peak = level.unfold(1, SHORTEST_SOUND, 1).amin(2).amax(1, keepdim=True)
     # 3 to 12 dB over the noise, but 8 to 45 dB under the peak: below that, a very clean recording holds breath.
     lower = (floor + 0.03 * peak).clamp(1.4 * floor, 4 * floor).clamp(0.0056 * peak, 0.4 * peak)
@@ -71,10 +78,10 @@ def find_endpoints(waves: Tensor, sample_counts: Counts, sample_rate: int, margi
     return Endpoints(torch.where(found, start, 0), torch.where(found, end, counts))
 
 
-def _measure(frames: Tensor) -> Tensor:
-    """Each frame's RMS, and how often it crosses its own mean. (B, T, samples) -> (2, B, T)."""
+def _crossings(frames: Tensor) -> Tensor:
+    """How often each frame crosses its own mean. (B, T, samples) -> (B, T)."""
     positive = frames > frames.mean(2, keepdim=True)
-    return torch.stack([frames.std(2), (positive[..., 1:] != positive[..., :-1]).sum(2).to(frames)])
+    return (positive[..., 1:] != positive[..., :-1]).sum(2).to(frames)
 
 
 def _beyond_noise(values: Tensor, noise: Tensor) -> Tensor:

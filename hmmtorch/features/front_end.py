@@ -31,6 +31,9 @@ class FrontEnd(FeatureExtractor):
 
     A frame's static values are the kind's coefficients, then C0, log energy, voicing and log pitch where
     those are on. Deltas repeat that order. Padding comes out as zeros.
+
+    Args:
+        config: what to compute. It must have a `sample_rate`.
     """
 
     def __init__(self, config: FrontEndConfig) -> None:
@@ -49,6 +52,14 @@ class FrontEnd(FeatureExtractor):
         self.analysis = build_analysis(config, self.framer.length, self.filter_bank)
         self.pitch = PitchTracker(self.framer, self.sample_rate) if config.pitch else None
         self._delta_taps = delta_taps(config)
+        self.static_dimension = (
+            self.analysis.dimension + config.energy + (PitchTracker.dimension if config.pitch else 0)
+        )
+        frame = self.static_dimension * (1 + config.deltas + config.modulation_terms) - config.drop_static_energy
+        self.dimension = frame * (2 * config.splice + 1)
+        # So many frames of statics on each side go into a frame's deltas and splicing.
+        slopes = sum((config.delta_radius, config.acceleration_radius, config.third_radius)[: config.deltas])
+        self.radius = (config.modulation_radius if config.modulation_terms else slopes) + config.splice
         learns = config.learn_preemphasis or config.learn_filter_bank
         self._has_cpu_kernel = has_bank and not learns and config.fft_oversampling.bit_count() == 1
         self._cpu_plan: Any = None
@@ -57,7 +68,9 @@ class FrontEnd(FeatureExtractor):
     def from_htk_config(cls, path: str | os.PathLike[str], sample_rate: int | None = None) -> "FrontEnd":
         """The front-end that `HCopy -C path` applies to audio at this rate.
 
-        Without `sample_rate`, the file's SOURCERATE is used, or else 16 kHz.
+        Args:
+            path: an HTK configuration file.
+            sample_rate: of the audio, in Hz. By default it is the file's SOURCERATE, or else 16 kHz.
         """
         config = htk_settings.read_front_end_config(path, sample_rate)
         try:
@@ -77,24 +90,6 @@ class FrontEnd(FeatureExtractor):
     @property
     def htk_kind(self) -> str:
         return htk_settings.htk_kind(self.config)
-
-    @property
-    def static_dimension(self) -> int:  # type: ignore[override]
-        return self.analysis.dimension + self.config.energy + self.config.pitch * PitchTracker.dimension
-
-    @property
-    def dimension(self) -> int:  # type: ignore[override]
-        config = self.config
-        blocks = 1 + config.deltas + config.modulation_terms
-        frame = self.static_dimension * blocks - config.drop_static_energy
-        return frame * (2 * config.splice + 1)
-
-    @property
-    def radius(self) -> int:
-        """How many frames of statics on each side go into a frame's deltas and splicing."""
-        config = self.config
-        slopes = sum((config.delta_radius, config.acceleration_radius, config.third_radius)[: config.deltas])
-        return (config.modulation_radius if config.modulation_terms else slopes) + config.splice
 
     def statics(self, waves: Tensor, sample_counts: Counts = None) -> tuple[Tensor, Tensor]:
         counts = checked_counts(waves, sample_counts)
@@ -138,11 +133,11 @@ class FrontEnd(FeatureExtractor):
                 f"finish takes statics (batch, frames, {self.static_dimension}) and a count of frames for each row, "
                 f"not shapes {tuple(x.shape)} and {tuple(frame_counts.shape)}."
             )
+        columns = self._normalized_columns()
         usual = not (config.pitch or config.modulation_terms or config.drop_static_energy or config.splice)
         if usual and _suits_cpu_kernels(x):
             from hmmtorch.features import cpu
 
-            columns = self._normalized_columns()
             if moments is not None:
                 x = normalize(x, moments.to(x.device), torch.tensor(columns), config.normalize_variance)
                 columns = [False] * len(columns)
@@ -151,9 +146,7 @@ class FrontEnd(FeatureExtractor):
         energy_column = self.analysis.dimension + config.energy - 1
         if config.normalization != "none":
             moments = self.moments(x, frame_counts) if moments is None else moments.to(x.device)
-            x = normalize(
-                x, moments, torch.tensor(self._normalized_columns(), device=x.device), config.normalize_variance
-            )
+            x = normalize(x, moments, torch.tensor(columns, device=x.device), config.normalize_variance)
         blocks = [x, *self._dynamics(x, frame_counts)]
         if config.drop_static_energy:
             blocks[:1] = [x[..., :energy_column], x[..., energy_column + 1 :]]
@@ -166,15 +159,12 @@ class FrontEnd(FeatureExtractor):
         config = self.config
         if config.normalization == "none":
             return [False] * self.static_dimension
-        energy, pitch = [config.energy_normalization == "mean"], [False, config.normalize_pitch]
-        return [True] * self.analysis.dimension + energy * config.energy + pitch * config.pitch
-
-    def _needs_gradient(self, waves: Tensor) -> bool:
-        inputs = (waves, *self.parameters())
-        return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        energy = [config.energy_normalization == "mean"] if config.energy else []
+        pitch = [False, config.normalize_pitch] if config.pitch else []
+        return [True] * self.analysis.dimension + energy + pitch
 
     def _chunk_frames(self, waves: Tensor, frames: int) -> int:
-        if self._needs_gradient(waves):
+        if torch.is_grad_enabled() and any(x.requires_grad for x in (waves, *self.parameters())):
             return frames
         samples = CPU_CHUNK_SAMPLES if waves.device.type == "cpu" else GPU_CHUNK_SAMPLES
         return max(samples // (len(waves) * self.framer.length), 16)

@@ -1,7 +1,9 @@
 """A frozen, pretrained speech encoder that stands in for a front-end. Needs the `pretrained` extra."""
 
 import math
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -46,6 +48,9 @@ class PretrainedEncoder(FeatureExtractor):
         self.config = PretrainedConfig(*settings, **named)
         name, layer, repeat = self.config.name, self.config.layer, self.config.repeat
         files = PretrainedFiles(name, self.config.revision)
+        if not os.path.exists(name):
+            # A saved model then names this very commit, whatever the hub's branch holds later.
+            self.config = replace(self.config, revision=files.folder.name)
         if files.config.get("model_type") not in _MODEL_TYPES or files.config.get("add_adapter"):
             raise InputError(
                 f"{name}: is a {files.config.get('model_type')} model, or has an adapter. Give the name or folder of "
@@ -62,6 +67,8 @@ class PretrainedEncoder(FeatureExtractor):
             model.encoder.layer_norm = nn.Identity()
         # In a list it stays out of `state_dict()` and `parameters()`, and `train()` cannot turn its dropout on.
         self._frozen = [model.eval().requires_grad_(False)]
+        # This follows `to()`, and the model follows it when it is next used.
+        self.register_buffer("placement", torch.zeros(0, dtype=model.dtype), persistent=False)
         self._fingerprint = fingerprint(model, [self.config, model.config.to_diff_dict(), extractor.to_dict()])
         self._normalizes = bool(extractor.do_normalize)
         self._shift, self._length = frame_geometry(model.config)
@@ -83,10 +90,6 @@ class PretrainedEncoder(FeatureExtractor):
         """Tells this encoder from any other, even from one that later takes its name or its folder."""
         return self._fingerprint
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._frozen[0]._apply(fn)
-        return super()._apply(fn, recurse)
-
     @torch.no_grad()
     def statics(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
         counts = checked_counts(waves, sample_counts).tolist()
@@ -103,7 +106,7 @@ class PretrainedEncoder(FeatureExtractor):
         return max((samples - self._length) // self._shift + 1, 0)
 
     def _encode(self, wave: Tensor, out: Tensor) -> None:
-        model = self._frozen[0]
+        model = self._frozen[0].to(self.placement)
         if self._normalizes and len(out):
             wave = standardized(wave)
         for start in range(0, len(out), WINDOW_FRAMES):

@@ -24,10 +24,10 @@ def can_run(front_end: object) -> TypeGuard[FrontEnd]:
 def normalization_prior(front_end: FrontEnd, waves: Iterable[Tensor]) -> dict[str, Any]:
     """The mean and variance of the statics within an utterance, and its greatest log energy, each averaged, as JSON."""
     plain, like = _without_peak(front_end), front_end.framer.window
-    statics = [own for wave in waves if len(own := plain.statics(wave.to(like)[None])[0][0])]
+    statics = [rows for wave in waves if len(rows := plain.statics(wave.to(like)[None])[0][0])]
     if not statics:
         return {}
-    figures = torch.stack([torch.stack([own.mean(0), own.var(0, correction=0), own.amax(0)]) for own in statics])
+    figures = torch.stack([torch.stack([rows.mean(0), rows.var(0, correction=0), rows.amax(0)]) for rows in statics])
     mean, variance, peak = ([float(f"{value:.5g}") for value in row] for row in figures.mean(0).tolist())
     return {"mean": mean, "variance": variance, "peak": peak[-1]}
 
@@ -45,10 +45,10 @@ class RunningFrontEnd:
         self._usual = usual_seconds / front_end.frame_shift
         self._span = _SPEAKER_SECONDS / front_end.frame_shift if front_end.normalizes_by_speaker else self._usual
         self._samples, self._statics = like.new_zeros(0), like.new_zeros(1, 0, front_end.static_dimension)
-        self._own = self._earlier = front_end.moments(self._statics, torch.tensor([0]))
-        self._own_peak = self._earlier_peak = -torch.inf
+        self._present = self._earlier = front_end.moments(self._statics, torch.tensor([0]))
+        self._present_peak = self._earlier_peak = -torch.inf
         if prior:
-            mean, variance = (self._own.new_tensor(prior[name]) for name in ("mean", "variance"))
+            mean, variance = (self._present.new_tensor(prior[name]) for name in ("mean", "variance"))
             self._earlier = self._usual * torch.stack([torch.ones_like(mean), mean, variance + mean**2])[None]
             self._earlier_peak = float(prior["peak"])
 
@@ -63,8 +63,8 @@ class RunningFrontEnd:
         if statics.shape[1]:
             self._samples = self._samples[statics.shape[1] * self._plain.framer.shift :]
             self._statics = torch.cat([self._statics, statics], 1)
-            self._own = self._own + self._plain.moments(statics, counts)
-            self._own_peak = max(self._own_peak, float(statics[..., -1].max()))
+            self._present = self._present + self._plain.moments(statics, counts)
+            self._present_peak = max(self._present_peak, float(statics[..., -1].max()))
 
     def features(self, first: int = 0) -> Tensor:
         """(T, D), from frame `first` on, as if the utterance were no more than that but normalised as it stands."""
@@ -78,22 +78,22 @@ class RunningFrontEnd:
     def keep(self, frames: slice) -> None:
         """The other frames have turned out to be no part of the utterance."""
         self._statics = self._statics[:, frames]
-        self._own = self._plain.moments(self._statics, torch.tensor([self.frame_count]))
+        self._present = self._plain.moments(self._statics, torch.tensor([self.frame_count]))
 
     def next_utterance(self, remember: bool) -> None:
         """Forget the samples. Only speech is worth remembering for the normalisation."""
         if remember and self.frame_count:
             self._earlier, self._earlier_peak = self._moments(), self._peak()
         self._samples, self._statics = self._samples[:0], self._statics[:, :0]
-        self._own, self._own_peak = torch.zeros_like(self._own), -torch.inf
+        self._present, self._present_peak = torch.zeros_like(self._present), -torch.inf
 
     def _moments(self) -> Tensor:
         share = (max(self._span - self.frame_count, 0) / self._earlier[:, :1].clamp(min=1)).clamp(max=1)
-        return self._own + share * self._earlier
+        return self._present + share * self._earlier
 
     def _peak(self) -> float:
         lacking = max(1 - self.frame_count / self._usual, 0)
-        return self._own_peak + lacking * max(self._earlier_peak - self._own_peak, 0)
+        return self._present_peak + lacking * max(self._earlier_peak - self._present_peak, 0)
 
 
 def _without_peak(front_end: FrontEnd) -> FrontEnd:

@@ -1,8 +1,9 @@
 """Telling sound from the noise floor of a stream, and holding the samples that an utterance may need."""
 
 import numpy as np
+import torch
 
-from hmmtorch.features.endpoints import DIGITAL_SILENCE
+from hmmtorch.features.levels import DIGITAL_SILENCE, band_rms, decibels, noise_floor
 
 # Sound begins this many decibels above the floor, and lasts until it sinks to the second figure.
 _ONSET_DECIBELS, _LASTING_DECIBELS = 12.0, 8.0
@@ -34,8 +35,8 @@ class SoundDetector:
         self._floor, self._speech_peak = np.full(2, np.inf), np.full(2, -np.inf)
 
     def add(self, rows: np.ndarray, is_idle: bool) -> np.ndarray:
-        """The next rows (n, samples). Returns those that are held."""
-        powers = np.stack([rows.var(1, dtype=np.float64), np.diff(rows).var(1, dtype=np.float64)], 1)
+        """Take the next rows (n, samples), and return those of them that are held."""
+        powers = band_rms(torch.from_numpy(rows).flatten(), rows.shape[1]).double().numpy() ** 2
         heard = np.flatnonzero(powers[:, 0] >= DIGITAL_SILENCE**2)
         levels = np.full(powers.shape, 20 * np.log10(DIGITAL_SILENCE))
         if len(heard):
@@ -52,7 +53,7 @@ class SoundDetector:
             is_new = len(self._recent) < self._count(_FLOOR_SECONDS)
             self._recent = np.vstack([self._recent, levels[heard]])[-self._count(_FLOOR_SECONDS) :]
             self._take_steady_sound_for_floor(len(heard))
-            self._floor = self._recent.min(0)
+            self._floor = noise_floor(torch.from_numpy(self._recent.T)).numpy()[:, 0]
             if is_new:
                 # A stream may open with speech, which shows only once the floor does.
                 self._above_floor = (self._levels - self._floor).max(1)
@@ -83,7 +84,7 @@ class SoundDetector:
         self._levels, self._above_floor = self._levels[first:], self._above_floor[first:]
 
     def quiet_seconds(self, below_peak: float) -> float:
-        """Since the last sound that lay above the floor, and within `below_peak` decibels of the loudest."""
+        """The time since the last sound that lay above the floor, and within `below_peak` decibels of the loudest."""
         loud = self._loud(below_peak)
         return (self.now - (loud[-1] + self._count(_SHORTEST_SOUND_SECONDS) if len(loud) else 0)) * self._row_seconds
 
@@ -123,7 +124,7 @@ class SoundDetector:
         return self._levels.max(0, initial=-np.inf)
 
     def _take_steady_sound_for_floor(self, new: int) -> None:
-        """Looks at each stretch that ends among the `new` rows."""
+        """Raise the floor to any steady sound, well below the speech, that ends among the `new` rows."""
         count = self._count(_STEADY_SECONDS)
         if len(last := self._recent[-(new + count - 1) :]) < count:
             return
@@ -150,13 +151,13 @@ class SoundDetector:
         return self.numbers[np.flatnonzero(totals[count:] - totals[:-count] == count)]
 
     def _smoothed(self, powers: np.ndarray) -> np.ndarray:
-        """In decibels, each averaged with the few before it."""
+        """The powers in decibels, each averaged with the few before it."""
         count = self._count(_SMOOTHING_SECONDS)
         before = self._powers if len(self._powers) else powers[:1].repeat(count, 0)
         joined = np.vstack([before, powers])
         self._powers = joined[-count:]
         mean = sum(joined[lag : lag + len(powers)] for lag in range(1, count + 1)) / count
-        return 10 * np.log10(mean + DIGITAL_SILENCE**2)
+        return decibels(torch.from_numpy(np.sqrt(mean))).numpy()
 
     def _count(self, seconds: float) -> int:
         return max(round(seconds / self._row_seconds), 1)

@@ -65,11 +65,11 @@ class Follower:
         self._catch_up()
         if self._search.best_pdf() not in self._pauses:
             return None
-        return max((own.stop for own in self._words()), default=0)
+        return max((word.stop for word in self._words()), default=0)
 
     def can_end(self) -> bool:
         """Whether the words so far are a whole sentence of the grammar, or else some likely path could end here."""
-        if self._endings is None or any(own.mark.place in self._endings for own in self._words()[-1:]):
+        if self._endings is None or any(word.mark.place in self._endings for word in self._words()[-1:]):
             return True
         return self._search.ending_cost() < LATTICE_NATS / self._settings.posterior_scale
 
@@ -98,7 +98,7 @@ class Follower:
         if self._waiting:
             self._front_end.add(torch.cat(self._waiting))
             self._waiting.clear()
-        done, stop = self._search.frame_count, self._front_end.frame_count - self._radius * (not to_end)
+        done, stop = self._search.frame_count, self._front_end.frame_count - (0 if to_end else self._radius)
         if stop > done:
             # A time-delay network pairs its frames.
             first, self._text = max(done - self._radius, 0) // 2 * 2, None
@@ -114,7 +114,7 @@ class Follower:
 
     def _words(self) -> list[Stretch]:
         stretches = self._search.partial().stretches
-        return [own for own in stretches if own.mark.kind == "word" and (own.mark.text or own.mark.word == FILLER)]
+        return [part for part in stretches if part.mark.kind == "word" and (part.mark.text or part.mark.word == FILLER)]
 
     def _started(self) -> RunningSearch:
         return self._base.decoder.started(self._settings, confidences=not self._second_pass)

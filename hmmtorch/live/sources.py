@@ -36,7 +36,7 @@ def piped(file: BinaryIO, raw: RawFormat, name: str = "Standard input") -> Itera
                 f"{name}: begins with a header, and is not raw PCM. Use `arecord -t raw`, or "
                 f"`ffmpeg -i FILE -f s16le -ac 1 -ar {raw.sample_rate} -`; or skip the header with --raw-header-size."
             )
-        if len(spare) >= max(size, 4 * is_first):
+        if len(spare) >= (max(size, 4) if is_first else size):
             whole, is_first = len(spare) // size * size, False
             block, spare = io.BytesIO(spare[:whole]), spare[whole:]
             yield mix(soundfile.read(block, dtype="float32", always_2d=True, endian=raw.byte_order, **layout)[0])

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import soxr
 import torch
 from torch import Tensor
 
@@ -40,10 +41,8 @@ class Stream:
         self._engine, base, rate = engine, engine.hmm, engine.sample_rate
         self._follower, self._row = None, round(_ROW_SECONDS * rate)
         if base and (running := base.model.running(base.usual_seconds, base.training_audio.normalization_prior)):
-            self._follower, self._row = (
-                Follower(engine, base, running, second_pass),
-                round(base.model.frame_shift * rate),
-            )
+            self._follower = Follower(engine, base, running, second_pass)
+            self._row = round(base.model.frame_shift * rate)
         if not second_pass and (base is not engine or self._follower is None):
             raise InputError(
                 "This model has a verifier or needs whole utterances, so one pass cannot answer. Allow the second."
@@ -55,14 +54,13 @@ class Stream:
         self._spare, self._is_speaking, self._is_finished = np.zeros(0, np.float32), False, False
         self._resampler = None
         if self.sample_rate != rate:
-            import soxr
-
             self._resampler = soxr.ResampleStream(self.sample_rate, rate, 1, dtype="float32")
 
     def feed(self, chunk: Tensor | np.ndarray) -> list[Recognition]:
-        """The utterances that ended in these samples (N,), which are floats in [-1, 1] or int16.
+        """Take more audio, and return the utterances that ended in it. Their words are timed from the stream's start.
 
-        Their words are timed from the stream's start. A chunk that is refused leaves the stream as it was.
+        Args:
+            chunk: (N,) samples, as floats in [-1, 1] or as int16. One that is refused leaves the stream as it was.
         """
         if self._is_finished:
             raise InputError(
@@ -145,7 +143,7 @@ class Stream:
         return [replace(result, words=earlier)] if earlier else []
 
     def _result(self) -> tuple[Recognition, slice]:
-        """In the stream's time, and the rows that it was sought in. A rise in the noise, or a click, has no words."""
+        """The utterance in the stream's time, and the rows searched. A rise in the noise, or a click, has no words."""
         detector, follower = self._detector, self._follower
         is_clear = detector.contrast >= _CLEAR_CONTRAST and detector.loud_seconds(_SOFT_DECIBELS) >= _CLEAR_SECONDS
         rows, spoken = detector.extent(_QUIET_DECIBELS, _MARGIN_SECONDS)
@@ -165,7 +163,7 @@ class Stream:
 
 
 def _checked(chunk: Any) -> np.ndarray:
-    """(N,) float32."""
+    """The samples of a chunk, as (N,) floats."""
     if isinstance(chunk, Tensor):
         chunk = (chunk.float() if chunk.is_floating_point() else chunk).numpy(force=True)
     if not isinstance(chunk, np.ndarray):

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from hmmtorch.errors import InputError
 from hmmtorch.features.batches import valid_frames
-from hmmtorch.features.endpoints import DIGITAL_SILENCE, find_endpoints
+from hmmtorch.features.endpoints import find_endpoints
 from hmmtorch.features.extraction import BATCH_SAMPLES
 from hmmtorch.features.front_end import FrontEnd
+from hmmtorch.features.levels import DIGITAL_SILENCE, frame_rms
 from hmmtorch.ops.padding import bounded_batches, padded
 from hmmtorch.templates.config import TemplateConfig
 
@@ -77,7 +78,7 @@ def _checked(wave: Tensor) -> Tensor:
 def _levels(waves: Tensor, counts: Tensor, front_end: FrontEnd) -> Tensor:
     """The RMS of each of the front-end's frames, and 0 for padding. (B, N) -> (B, T)."""
     framer = front_end.framer
-    levels = waves.unfold(1, framer.length, framer.shift).std(dim=2, keepdim=True)
+    levels = frame_rms(waves, framer.length, framer.shift)[..., None]
     return (levels * valid_frames(levels, framer.frame_counts(counts)))[..., 0]
 
 

@@ -10,7 +10,7 @@ import torch
 from spoken import edges, sentences, tier, write_speech
 
 import hmmtorch as ht
-from hmmtorch.alignment.posterior_times import mean_times
+from hmmtorch.alignment.boundaries import mean_times
 from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.features.front_end import FrontEnd
