@@ -11,7 +11,7 @@ from hmmtorch.data.own_corpus import load_own
 from hmmtorch.data.public_corpora import load_an4, load_fsdd, load_speech_commands
 from hmmtorch.data.splits import limit_examples
 from hmmtorch.data.synthetic import load_synthetic
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, some_lines
 from hmmtorch.settings import check_choice, check_names, preset
 
 __all__ = ["DataConfig", "load_corpus"]
@@ -49,9 +49,8 @@ def load_corpus(config: str | DataConfig = "synthetic", **settings: Any) -> Corp
     corpus = _LOADERS[config.name](config)
     if not corpus.train:
         heading = f"data.root={config.root}: has no usable recording to train on."
-        unlisted = len(corpus.problems) - _MOST_PROBLEMS_IN_AN_ERROR
-        more = [f"... and {unlisted} more."] if unlisted > 0 else []
-        raise InputError("\n".join([heading, *corpus.problems[:_MOST_PROBLEMS_IN_AN_ERROR], *more, *corpus.notes[1:]]))
+        problems = some_lines(corpus.problems, _MOST_PROBLEMS_IN_AN_ERROR)
+        raise InputError("\n".join([heading, *problems, *corpus.notes[1:]]))
     if config.examples_per_word is not None:
         # Training on the validation set afterwards would break the limit.
         train = limit_examples(corpus.train, config.examples_per_word, config.seed)

@@ -21,6 +21,11 @@ def some_words(words: Sequence[str]) -> str:
     return ", ".join(f'"{word}"' for word in words[:10]) + (", ..." if len(words) > 10 else "")
 
 
+def some_lines(lines: Sequence[str], most: int) -> list[str]:
+    """At most so many of the `lines` of a message, and then a line that counts the others."""
+    return [*lines[:most], f"... and {len(lines) - most:,} more."] if len(lines) > most else list(lines)
+
+
 def memory_shortage(error: BaseException | None) -> str | None:
     """What to tell the user, if `error` or what led to it is a lack of memory.
 

@@ -71,13 +71,18 @@ def main(argv: list[str]) -> int:
     hypotheses = read_transcripts(Path(options.hyp), options.encoding, options.level)
     if problems := [*references.problems, *hypotheses.problems]:
         print(f"warning: {len(problems)} problem(s), which `hmmtorch check` lists. {problems[0]}", file=sys.stderr)
-    refs, hyps, extra = paired(references, hypotheses)
+    refs, hyps, extra, unanswered = paired(references, hypotheses)
     if not refs:
         raise InputError(f"{options.ref}: holds no transcripts. Give the file of references first.")
     if extra and not hyps:
         raise InputError(
             f'{options.hyp}: none of its ids, such as "{extra[0]}", is in {options.ref}, whose first is '
             f'"{next(iter(refs))}". Each line needs the same id in both files, as "id words" or "words (id)".'
+        )
+    if unanswered:
+        print(
+            f"note: {len(unanswered):,} reference(s) are in sets that have no hypothesis, and are left out.",
+            file=sys.stderr,
         )
     options.are_prose = references.are_prose or hypotheses.are_prose
     missing = [name for name in refs if name not in hyps]

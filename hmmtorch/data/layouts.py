@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.kaldi import read_kaldi
-from hmmtorch.data.librispeech import is_librispeech, read_librispeech
+from hmmtorch.data.folder_layouts import (
+    doubt_about_words,
+    is_librispeech_list,
+    read_kaldi,
+    read_librispeech,
+    read_word_folders,
+)
 from hmmtorch.data.listed import AudioFiles, read_lists
 from hmmtorch.data.paired import pair_files, read_pairs
-from hmmtorch.data.recordings import Layout, folder_speakers, set_named_by
+from hmmtorch.data.recordings import CorpusLayout, folder_speakers, set_named_by
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, is_transcript
-from hmmtorch.data.word_folders import doubt, read_word_folders
 from hmmtorch.errors import InputError
 from hmmtorch.formats.alternatives import first_choice, parse_alternatives
 from hmmtorch.formats.audio import find_audio, is_audio
@@ -44,20 +48,21 @@ _PAIRED = "audio with transcript files"
 
 
 class _Files(NamedTuple):
-    """`texts` could be transcripts or lists. Those that `align` wrote are `own` if unchanged, or else `corrected`."""
+    """`texts` could be transcripts or lists. Those that `align` wrote are `unchanged` or else `corrected`."""
 
     audio: list[Path]
     texts: list[Path]
-    own: set[Path]
+    unchanged: set[Path]
     corrected: set[Path]
 
 
 def read_layout(
     config: DataConfig, is_word: Callable[[str], object] | None = None, keep_alternatives: bool = False
-) -> Layout:
+) -> CorpusLayout:
     """Every utterance under `config.root`, which is a folder, a list, or one recording.
 
     Args:
+        config: the settings under `data.`.
         is_word: whether the lexicon has a word, if there is one to ask. Folders' names count only if it has any.
         keep_alternatives: whether to leave NIST's alternatives in the text, for scoring.
     """
@@ -70,11 +75,9 @@ def read_layout(
         files = files._replace(audio=[root]) if root in files.audio else files
     kaldi = [path.parent for path in files.texts if path.name == "wav.scp"]
     if root.is_file() and root not in files.audio and not pair_files(files.audio, [root]):
-        layout, files = (
-            read_lists([root], folder, AudioFiles(lambda: find_audio(folder)), config),
-            _Files([], [], set(), set()),
-        )
-    elif wanted == "librispeech" or (wanted == "auto" and is_librispeech(files.texts)):
+        layout = read_lists([root], folder, AudioFiles(lambda: find_audio(folder)), config)
+        files = _Files([], [], set(), set())
+    elif wanted == "librispeech" or (wanted == "auto" and any(map(is_librispeech_list, files.texts))):
         layout = read_librispeech(root, files.audio, files.texts, config)
     elif wanted == "kaldi" or (wanted == "auto" and kaldi and not pair_files(files.audio, files.texts)):
         layout = read_kaldi(root, kaldi, config)
@@ -90,7 +93,7 @@ def read_layout(
     return layout
 
 
-def _leave_out_copies(layout: Layout) -> None:
+def _leave_out_copies(layout: CorpusLayout) -> None:
     """Lists often repeat an utterance at other speeds. Held out as another speaker's, a copy would be no test."""
     everything = [each for recordings in layout.sets.values() for each in recordings]
     if not (altered := sum(each.is_altered for each in everything)):
@@ -111,7 +114,7 @@ def _leave_out_copies(layout: Layout) -> None:
     )
 
 
-def _take_first_alternatives(layout: Layout) -> None:
+def _take_first_alternatives(layout: CorpusLayout) -> None:
     """Training and alignment follow one text, so of NIST's { a / b } they take a."""
     notes = []
     for recordings in layout.sets.values():
@@ -149,10 +152,10 @@ def _sorted_files(paths: Sequence[Path], root: Path) -> _Files:
     )
 
 
-def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[str], object] | None) -> Layout:
+def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[str], object] | None) -> CorpusLayout:
     """Transcripts or lists, whichever cover more of the audio; and failing both, the folders' names."""
-    texts = [path for path in files.texts if path not in files.own or path.suffix.lower() in TIERED_SUFFIXES]
-    pairs, layout = {}, Layout()
+    texts = [path for path in files.texts if path not in files.unchanged or path.suffix.lower() in TIERED_SUFFIXES]
+    pairs, layout = {}, CorpusLayout()
     if config.layout in ("auto", "transcripts"):
         pairs = pair_files(files.audio, texts, files.corrected, config.encoding)
     stems = {path.stem for path in pairs}
@@ -164,7 +167,7 @@ def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[
         layout = read_lists(lists, root, AudioFiles(lambda: files.audio), config)
     covered = len({each.audio.path for each in layout.recordings})
     if pairs and not (covered > len(pairs) or (covered and has_sets)):
-        layout = Layout(_PAIRED, unread=layout.unread)
+        layout = CorpusLayout(_PAIRED, unread=layout.unread)
         sets = {path: set_named_by(path.parent.relative_to(root).parts) for path in pairs}
         has_sets = "train" in sets.values()
         for recording in read_pairs(pairs, folder_speakers(pairs, root), config, layout):
@@ -172,7 +175,7 @@ def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[
     if not layout.name:
         words = read_word_folders(root, files.audio, config)
         unknown = [path for path in texts if not _NOT_A_TRANSCRIPT.search(path.stem)]
-        reason = doubt(words, unknown, is_word) if words.recordings and config.layout == "auto" else None
+        reason = doubt_about_words(words, unknown, is_word) if words.recordings and config.layout == "auto" else None
         if config.layout in ("auto", "words") and not reason:
             words.unread = layout.unread
             return words
@@ -190,11 +193,11 @@ def _refusal(root: Path, recording: Path, reason: str) -> str:
     )
 
 
-def _take_corrections(layout: Layout, root: Path, audio: Sequence[Path], config: DataConfig) -> None:
+def _take_corrections(layout: CorpusLayout, root: Path, audio: Sequence[Path], config: DataConfig) -> None:
     """Put the TextGrids or ELAN files of another folder in the place of those recordings' transcripts."""
     folder = Path(os.path.expanduser(str(config.transcripts)))
     texts, record = [path for path in walk_files(folder) if path.suffix.lower() in TIERED_SUFFIXES], OwnFiles(folder)
-    known = {each.audio.path: (name, each) for name, own in layout.sets.items() for each in own if not each.is_lost}
+    known = {each.audio.path: (name, each) for name, part in layout.sets.items() for each in part if not each.is_lost}
     # They are laid out as `align` writes them.
     mirrored = {folder / os.path.relpath(path, root): path for path in (*audio, *known)}
     pairs = {mirrored[path]: text for path, text in pair_files(list(mirrored), texts, (), config.encoding).items()}
@@ -206,8 +209,8 @@ def _take_corrections(layout: Layout, root: Path, audio: Sequence[Path], config:
     speakers = folder_speakers(pairs, root) | {path: each.speaker for path, (_, each) in known.items()}
     corrected = read_pairs(pairs, speakers, config, layout)
     replaced = {each.audio.path for each in corrected}
-    for own in layout.sets.values():
-        own[:] = [each for each in own if each.audio.path not in replaced]
+    for part in layout.sets.values():
+        part[:] = [each for each in part if each.audio.path not in replaced]
     for each in corrected:
         layout.sets[known[each.audio.path][0] if each.audio.path in known else "train"].append(each)
     layout.name += f", with {len(replaced):,} corrected transcript(s) from {folder}"
@@ -216,7 +219,7 @@ def _take_corrections(layout: Layout, root: Path, audio: Sequence[Path], config:
     )
 
 
-def _account_for(files: _Files, layout: Layout, config: DataConfig) -> None:
+def _account_for(files: _Files, layout: CorpusLayout, config: DataConfig) -> None:
     """Report each recording, and each file that looks like a transcript, that has had no part in the layout."""
     used = _real({*layout.seen, *(each.audio.path for each in layout.recordings)}, [*files.audio, *files.texts])
     alone = [path for path in files.audio if path not in used]
@@ -232,10 +235,10 @@ def _account_for(files: _Files, layout: Layout, config: DataConfig) -> None:
     for path in files.texts:
         suffix = path.suffix.lower()
         is_for_recording = not stems.isdisjoint((path.stem.lower(), path.name.partition(".")[0].lower()))
-        if path in used or path in files.own or (_NOT_A_TRANSCRIPT.search(path.stem) and not is_for_recording):
+        if path in used or path in files.unchanged or (_NOT_A_TRANSCRIPT.search(path.stem) and not is_for_recording):
             continue
         if is_for_recording and is_transcript(path, config.encoding):
-            way = " data.transcripts=DIR takes those of a folder." * (suffix in TIERED_SUFFIXES)
+            way = " data.transcripts=DIR takes those of a folder." if suffix in TIERED_SUFFIXES else ""
             notes.append((path, f"is not used, since the recording's text is taken from elsewhere.{way}"))
         elif suffix != ".json" and is_transcript(path, config.encoding) and layout.name.startswith(_PAIRED):
             layout.problems.append(f"{path}: has no recording of the same name. Add it, or remove the transcript.")

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.recordings import SET_BY_ALIAS, Layout, Recording, folder_speakers, set_named_by
+from hmmtorch.data.recordings import SET_BY_ALIAS, CorpusLayout, Recording, folder_speakers, set_named_by
 from hmmtorch.errors import InputError, some_words
 from hmmtorch.formats.audio import AudioSource, audio_info
 from hmmtorch.formats.columns import AUDIO_NAME, TableRow, channel_number
@@ -61,9 +61,9 @@ class AudioFiles:
         raise InputError(f'{place}: {cause} "{cell}". Give its path from {folder}, or in full.')
 
 
-def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: DataConfig) -> Layout:
+def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: DataConfig) -> CorpusLayout:
     """Those of `paths` that are lists. Where some are named for sets, or one holds validated clips, only those."""
-    layout, manifests, is_root = Layout(), {}, list(paths) == [config.root_path()]
+    layout, manifests, is_root = CorpusLayout(), {}, list(paths) == [config.root_path()]
     is_common_voice = any(path.name.lower() == "validated.tsv" for path in paths)
     for path in paths:
         if is_common_voice and _COMMON_VOICE_EXTRAS.fullmatch(path.name):
@@ -78,7 +78,7 @@ def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: Dat
             if is_root:
                 raise
             layout.unread[path] = str(error)
-    manifests = {p: own for p, own in manifests.items() if _names_audio(own, p, files)} or manifests
+    manifests = {p: each for p, each in manifests.items() if _names_audio(each, p, files)} or manifests
     # A CTM beside another list is usually an alignment of it, or a recogniser's output.
     manifests = {path: manifest for path, manifest in manifests.items() if manifest.kind != CTM} or manifests
     sets = {path: _set_of_list(path, root) for path in manifests}
@@ -95,22 +95,22 @@ def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: Dat
         layout.seen |= {path, *manifest.companions}
         layout.problems += manifest.problems
         layout.notes += manifest.notes
-        own = _recordings(path, manifest.rows, files, config, layout)
+        found = _recordings(path, manifest.rows, files, config, layout)
         if "train" in sets.values():
-            listed += [(sets[path] if sets[path] != "train" else name or "train", each) for name, each in own]
+            listed += [(sets[path] if sets[path] != "train" else name or "train", each) for name, each in found]
             continue
-        if repeated := sum(each.audio in known for _, each in own):
+        if repeated := sum(each.audio in known for _, each in found):
             layout.notes.append(f"{path}: {repeated:,} of its rows are in an earlier list, whose text is used.")
-        listed += [(name, each) for name, each in own if each.audio not in known]
-        known.update(each.audio for _, each in own)
-    if {own.kind for own in manifests.values()} == {IDS_AND_WORDS}:
+        listed += [(name, each) for name, each in found if each.audio not in known]
+        known.update(each.audio for _, each in found)
+    if {each.kind for each in manifests.values()} == {IDS_AND_WORDS}:
         speakers = folder_speakers((each.audio.path for _, each in listed), root)
         listed = [(name, replace(r, speaker=speakers[r.audio.path], speaker_is_folder=True)) for name, r in listed]
     folders = [set_named_by(Path(os.path.relpath(each.audio.path.parent, root)).parts) for _, each in listed]
     by_folder = "train" in folders and not any(name for name, _ in listed)
     for (name, recording), folder in zip(listed, folders, strict=True):
         layout.sets[name or (by_folder and folder) or "train"].append(recording)
-    kinds = ["Common Voice's list"] if is_common_voice else dict.fromkeys(own.kind for own in manifests.values())
+    kinds = ["Common Voice's list"] if is_common_voice else dict.fromkeys(each.kind for each in manifests.values())
     if manifests:
         layout.name, layout.is_listed = f"{' and '.join(kinds)} ({some_words([p.name for p in manifests])})", True
     return layout
@@ -131,15 +131,17 @@ def _set_of_list(path: Path, root: Path) -> str | None:
 
 
 def _recordings(
-    path: Path, rows: Sequence[TableRow], files: AudioFiles, config: DataConfig, layout: Layout
+    path: Path, rows: Sequence[TableRow], files: AudioFiles, config: DataConfig, layout: CorpusLayout
 ) -> list[tuple[str | None, Recording]]:
     """Each with the set that its row names."""
     recordings, lines, speakers = [], dict[tuple[AudioSource, str], int](), dict[str, str]()
     # A sentence that is read aloud may begin with a word and a colon. Labels are on most rows, or name a speaker.
     labelled = [speaker_labels([row.text]) for row in rows]
     labels = set().union(*labelled)
-    labels &= labels if 2 * sum(map(bool, labelled)) > len(rows) else {row.speaker for row in rows}
-    layout.notes += [f"{path}: {label_note(labels)}"] * bool(labels)
+    if 2 * sum(map(bool, labelled)) <= len(rows):
+        labels &= {row.speaker for row in rows}
+    if labels:
+        layout.notes.append(f"{path}: {label_note(labels)}")
     if any(row.start for row in rows):
         rows = [row._replace(start="0") if row.duration and not row.start else row for row in rows]
     for row in rows:
@@ -166,7 +168,7 @@ def _recordings(
         text = "\n".join(said for _, said in turns)
         recording = Recording(listed_id(audio), audio, text, turns[0][0], path, row.line, listed_at=place)
         recording = replace(recording, is_lost=bool(fault), sample_rate=row.sample_rate, is_altered=row.is_altered)
-        recordings.append((set_named_by([row.split]), replace(recording, turns=tuple(turns) * (len(turns) > 1))))
+        recordings.append((set_named_by([row.split]), replace(recording, turns=tuple(turns) if len(turns) > 1 else ())))
     if _counts_from_one([each for _, each in recordings]):
         layout.notes.append(f"{path}: its channels are taken to count from 1, since they reach a recording's number.")
         for index, (set_name, each) in enumerate(recordings):

@@ -9,7 +9,7 @@ from typing import Any
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.layouts import read_layout
-from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
+from hmmtorch.data.recordings import CorpusLayout, Recording, sets_with_unique_ids
 from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import hold_out
 from hmmtorch.errors import InputError
@@ -39,10 +39,10 @@ def load_own(config: DataConfig) -> Corpus:
     sets = _disjoint(_given_sets(layout, config, problems), problems)
     all_recordings = [recording for recordings in sets.values() for recording in recordings]
     tokens = _tokenize_all(all_recordings, dictionary, config.language)
-    notes += noise_note(token for own in tokens.values() for token in own)
+    notes += noise_note(token for sentence in tokens.values() for token in sentence)
     if timed := sum(bool(recording.phone_segments) for recording in all_recordings):
         notes.append(f"{timed:,} utterance(s) have times for their phones, which schedule.keep_boundaries keeps to.")
-    words = sorted({token.word for own in tokens.values() for token in own})
+    words = sorted({token.word for sentence in tokens.values() for token in sentence})
     language = config.language or guess_language(words)
     spelling = spelling_settings(language, config.tones, config.right_context)
     known, guessed = pronounce(words, **spelling) if dictionary is None else dictionary, Lexicon()
@@ -57,26 +57,8 @@ def load_own(config: DataConfig) -> Corpus:
             guessed = pronounce(new, **spelling) if spelling else LetterToSound(dictionary)(new)
 
     screening = Screening(problems)
-    usable: dict[str, list[Utterance]] = {}
-    unreadable_test: list[Utterance] = []
-    for name, recordings in sets.items():
-        usable[name] = []
-        for recording in with_progress(recordings, f"Checking the {name} set"):
-            place = recording.listed_at or str(recording.audio.path)
-            duration = None if recording.is_lost else screening.duration(recording.audio, place, recording.sample_rate)
-            utterance = _utterance(recording, tokens[recording.id], duration)
-            fault = _fault(recording, utterance.words, known, duration)
-            problems += [fault] if fault else []
-            # A test set is scored whole, however hard some of it is.
-            if name == "test" and utterance.words:
-                (usable[name] if duration else unreadable_test).append(utterance)
-            elif (
-                duration
-                and not fault
-                and any(w in known or w in guessed or EVENT.fullmatch(w) for w in utterance.words)
-            ):
-                usable[name].append(utterance)
-    utterances = [utterance for own in usable.values() for utterance in own]
+    usable, unreadable_test = _screened(sets, tokens, known, guessed, screening)
+    utterances = [utterance for part in usable.values() for utterance in part]
     train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
     if not test and not config.train_on_all:
         train, test = hold_out(train, config.test_share, config.seed)
@@ -121,7 +103,32 @@ def load_own(config: DataConfig) -> Corpus:
     )
 
 
-def _given_sets(layout: Layout, config: DataConfig, problems: list[str]) -> dict[str, list[Recording]]:
+def _screened(
+    sets: dict[str, list[Recording]],
+    tokens: dict[str, list[Token]],
+    known: Lexicon,
+    guessed: Lexicon,
+    screening: Screening,
+) -> tuple[dict[str, list[Utterance]], list[Utterance]]:
+    """Each set's usable utterances, and those of the test set whose audio cannot be read."""
+    usable, unreadable_test = {name: list[Utterance]() for name in sets}, list[Utterance]()
+    for name, recordings in sets.items():
+        for recording in with_progress(recordings, f"Checking the {name} set"):
+            place = recording.listed_at or str(recording.audio.path)
+            duration = None if recording.is_lost else screening.duration(recording.audio, place, recording.sample_rate)
+            utterance = _utterance(recording, tokens[recording.id], duration)
+            if fault := _fault(recording, utterance.words, known, duration):
+                screening.problems.append(fault)
+            has_a_word = any(word in known or word in guessed or EVENT.fullmatch(word) for word in utterance.words)
+            # A test set is scored whole, however hard some of it is.
+            if name == "test" and utterance.words:
+                (usable[name] if duration else unreadable_test).append(utterance)
+            elif duration and has_a_word and not fault:
+                usable[name].append(utterance)
+    return usable, unreadable_test
+
+
+def _given_sets(layout: CorpusLayout, config: DataConfig, problems: list[str]) -> dict[str, list[Recording]]:
     if config.train_on_all:
         return {"train": [recording for recordings in layout.sets.values() for recording in recordings]}
     outside = dict.fromkeys(recording.audio.path for recording in layout.sets.get("other", ()))
@@ -142,7 +149,7 @@ def _read_dictionary(config: DataConfig, problems: list[str]) -> Lexicon | None:
 
 
 def _disjoint(sets: dict[str, list[Recording]], problems: list[str]) -> dict[str, list[Recording]]:
-    """No audio in two sets, and no id twice. The test set keeps its own ids, which hypotheses are listed by."""
+    """No audio in two sets, and no id twice."""
     seen: dict[tuple[object, ...], str] = {}
     kept: dict[str, list[Recording]] = {}
     for name in sorted(sets, key=["train", "validation", "test"].index):
@@ -154,11 +161,7 @@ def _disjoint(sets: dict[str, list[Recording]], problems: list[str]) -> dict[str
                 kept[name].append(recording)
             else:
                 problems.append(f"{recording.place}: {audio.path} is in the {first} set too. Remove it from one set.")
-    taken: frozenset[str] = frozenset()
-    for name in reversed(kept):
-        kept[name] = with_unique_ids(kept[name], taken)
-        taken |= {recording.id for recording in kept[name]}
-    return kept
+    return dict(reversed(sets_with_unique_ids(kept).items()))
 
 
 def _tokenize_all(
@@ -175,20 +178,20 @@ def _tokenize_all(
             tokens[name] = divided(tokens[name])
     # A word takes the user's commonest spelling; but a capital at the start of a sentence says little.
     counts: Counter[Token] = Counter()
-    for own in tokens.values():
-        for position, token in enumerate(own):
+    for sentence in tokens.values():
+        for position, token in enumerate(sentence):
             counts[token] += 1 if position == 0 and token.spelling.istitle() else 1000
     usual = {token.word: token.spelling for token, _ in reversed(counts.most_common())}
     usual |= {word: word for word, spelling in usual.items() if EVENT.fullmatch(word) and not EVENT.fullmatch(spelling)}
-    return {name: [Token(token.spelling, usual[token.word]) for token in own] for name, own in tokens.items()}
+    return {name: [Token(token.spelling, usual[token.word]) for token in sentence] for name, sentence in tokens.items()}
 
 
 def _utterance(recording: Recording, tokens: list[Token], duration: float | None) -> Utterance:
     words = tuple(token.word for token in tokens)
-    timed = [own._replace(label=word) for own, word in zip(recording.word_segments, words, strict=False)]
+    timed = [segment._replace(label=word) for segment, word in zip(recording.word_segments, words, strict=False)]
     timed = timed if len(recording.word_segments) == len(words) else []
     segments = (
-        _within(own, recording.audio.start or 0.0, duration or 0.0) for own in (timed, recording.phone_segments)
+        _within(tier, recording.audio.start or 0.0, duration or 0.0) for tier in (timed, recording.phone_segments)
     )
     speaker = recording.speaker or recording.id
     return Utterance(recording.id, recording.audio, words, speaker, recording.place, *segments)
@@ -217,8 +220,10 @@ def _mismatch(recording: Recording, duration: float, unit_count: int) -> str | N
 
 def _within(segments: Sequence[Segment], offset: float, duration: float) -> tuple[Segment, ...]:
     """In the time of their utterance, if they all begin within its audio."""
-    own = tuple(Segment(label, max(start - offset, 0.0), min(end - offset, duration)) for label, start, end in segments)
-    return own if all(segment.start < segment.end for segment in own) else ()
+    moved = tuple(
+        Segment(label, max(start - offset, 0.0), min(end - offset, duration)) for label, start, end in segments
+    )
+    return moved if all(segment.start < segment.end for segment in moved) else ()
 
 
 def _agrees_with_spelling(lexicon: Lexicon, spelling: dict[str, Any]) -> bool:

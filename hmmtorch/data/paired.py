@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hmmtorch.data.config import DataConfig
-from hmmtorch.data.recordings import Layout, Recording
+from hmmtorch.data.recordings import CorpusLayout, Recording
 from hmmtorch.data.transcripts import TRANSCRIPT_SUFFIXES, is_transcript, read_passages
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
@@ -56,38 +56,26 @@ def pair_files(
 
 
 def read_pairs(
-    pairs: Mapping[Path, Path], speakers: Mapping[Path, str | None], config: DataConfig, layout: Layout
+    pairs: Mapping[Path, Path], speakers: Mapping[Path, str | None], config: DataConfig, layout: CorpusLayout
 ) -> list[Recording]:
     """One for each passage. `speakers` are for the recordings whose transcripts name none."""
     recordings, notes = [], list[tuple[Path, str]]()
     for audio, transcript in pairs.items():
         layout.seen |= {audio, transcript}
-        own_notes: list[str] = []
+        remarks: list[str] = []
         try:
-            if not (passages := read_passages(transcript, config.encoding, config.tiers, own_notes)):
+            source = AudioSource(audio, raw=config.raw)
+            if not (passages := read_passages(transcript, config.encoding, config.tiers, remarks, source)):
                 raise InputError(f"{transcript}: the transcript is empty. Write what is said, or remove the recording.")
         except InputError as error:
             layout.problems.append(str(error))
             continue
-        notes += [(transcript, note) for note in own_notes]
-        for number, passage in enumerate(passages, 1):
-            recording = Recording(
-                audio.stem,
-                AudioSource(audio, passage.start, passage.end, config.raw),
-                passage.text,
-                passage.speaker or speakers[audio],
-                transcript,
-                passage.line,
-                passage.words,
-                phone_segments=passage.phones,
-                turns=passage.turns,
-                is_rough=passage.is_rough,
-                speaker_is_folder=passage.speaker is None,
-            )
-            if len(passages) > 1:
-                name, speaker = f"{audio.stem}-{number:03}", recording.speaker or audio.stem
-                recording = replace(recording, id=name, speaker=speaker, listed_at=recording.place)
-            recordings.append(recording)
+        notes += [(transcript, note) for note in remarks]
+        # Sentences of one recording are not held out from each other as if they had different speakers.
+        unnamed = speakers[audio] or (audio.stem if len(passages) > 1 else None)
+        recordings += (
+            each if each.speaker else replace(each, speaker=unnamed, speaker_is_folder=True) for each in passages
+        )
     layout.note_for_files(notes)
     return recordings
 

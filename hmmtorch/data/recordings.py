@@ -3,14 +3,14 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from hmmtorch.data.corpus import Segment
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.folders import child_named
-from hmmtorch.formats.ids import safe_id
+from hmmtorch.formats.ids import safe_id, unused_name
+from hmmtorch.segments import Segment
 from hmmtorch.text.prose import tokenize
 from hmmtorch.text.turns import Turn
 
@@ -29,7 +29,10 @@ _MOST_NOTES = 30
 
 @dataclass(frozen=True)
 class Recording:
-    """`text` begins on `line` of `transcript`, which is None where a folder's name is the transcript."""
+    """A recording, or a passage of one, with what is said in it.
+
+    `text` begins on `line` of `transcript`, which is None where a folder's name is the transcript.
+    """
 
     id: str
     audio: AudioSource
@@ -66,7 +69,7 @@ class Recording:
 
 
 @dataclass
-class Layout:
+class CorpusLayout:
     """What was found under a root. `sets` has "train", any other sets, and under "other" what lies outside them.
 
     Each of the `problems` loses speech or text. `notes` say what else was not used, and what was assumed.
@@ -86,7 +89,7 @@ class Layout:
     @property
     def recordings(self) -> list[Recording]:
         """Those of all sets that have their audio."""
-        return [recording for own in self.sets.values() for recording in own if not recording.is_lost]
+        return [recording for part in self.sets.values() for recording in part if not recording.is_lost]
 
     def summary(self, root: object) -> str:
         recordings = self.recordings
@@ -97,7 +100,7 @@ class Layout:
             "speaker": len(speakers),
             "word": sum(len(tokenize(each.text)) for each in recordings),
         }
-        found = ", ".join(f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
+        found = ", ".join(f"1 {name}" if count == 1 else f"{count:,} {name}s" for name, count in counts.items())
         return f"{root}: read as {self.name}: {found.replace(', 0 speakers', ', no named speaker')}."
 
     def note_for_files(self, notes: Iterable[tuple[Path, str]]) -> None:
@@ -106,7 +109,8 @@ class Layout:
         for path, note in notes:
             files[note].append(path)
         for note, paths in list(files.items())[:_MOST_NOTES]:
-            self.notes.append(f"{paths[0]}{f' and {len(paths) - 1:,} more' * (len(paths) > 1)}: {note}")
+            others = f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""
+            self.notes.append(f"{paths[0]}{others}: {note}")
         if len(files) > _MOST_NOTES:
             self.notes.append(f"... and {len(files) - _MOST_NOTES:,} more such notes.")
 
@@ -151,10 +155,14 @@ def with_unique_ids(recordings: list[Recording], taken: frozenset[str] = frozens
     used = set(taken)
     unique = []
     for name, recording in zip(names, recordings, strict=True):
-        number, candidate = 1, name
-        while candidate in used:
-            number += 1
-            candidate = f"{name}-{number}"
-        used.add(candidate)
-        unique.append(replace(recording, id=candidate))
+        unique.append(replace(recording, id=unused_name(name, used, "{}-{}")))
+        used.add(unique[-1].id)
+    return unique
+
+
+def sets_with_unique_ids(sets: Mapping[str, list[Recording]]) -> dict[str, list[Recording]]:
+    """The sets, test first, with no id twice. The test set keeps its own ids, which hypotheses are listed by."""
+    unique: dict[str, list[Recording]] = {}
+    for name in sorted(sets, key=["test", "validation", "train", "other"].index):
+        unique[name] = with_unique_ids(sets[name], frozenset(each.id for done in unique.values() for each in done))
     return unique

@@ -13,10 +13,10 @@ from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.data.listed import AudioFiles, listed_id, read_lists
-from hmmtorch.data.recordings import Layout, Recording, with_unique_ids
+from hmmtorch.data.recordings import CorpusLayout, Recording, sets_with_unique_ids, with_unique_ids
 from hmmtorch.data.transcripts import TRANSCRIPT_SUFFIXES, is_transcript, read_passages
 from hmmtorch.errors import InputError
-from hmmtorch.formats.audio import AudioSource, find_audio
+from hmmtorch.formats.audio import AudioSource, is_audio
 from hmmtorch.formats.columns import AUDIO_NAME
 from hmmtorch.formats.cues import is_subtitles, seconds
 from hmmtorch.formats.folders import walk_files
@@ -52,11 +52,16 @@ class Transcripts(NamedTuple):
 
 
 class Paired(NamedTuple):
-    """Texts by the references' ids, and the ids of the hypotheses that have no reference."""
+    """Texts by the references' ids.
+
+    `extra` are the ids of the hypotheses that have no reference, and `unanswered` those of the references in sets of a
+    corpus that have no hypothesis at all.
+    """
 
     references: dict[str, str]
     hypotheses: dict[str, str]
     extra: list[str]
+    unanswered: list[str]
 
 
 def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, tiers: Sequence[str] = ()) -> Transcripts:
@@ -130,7 +135,12 @@ def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
         ref_texts[name] = _joined(parts, by_channel)
         if name in answers:
             hyp_texts[name] = _joined(heard, by_channel)
-    return Paired(ref_texts, hyp_texts, [name for name in hyps if name not in ref_of])
+    return Paired(
+        ref_texts,
+        hyp_texts,
+        [name for name in hyps if name not in ref_of],
+        [name for name in refs if name not in ref_texts],
+    )
 
 
 def _groupings(transcripts: Transcripts) -> list[dict[str, list[Recording]]]:
@@ -196,13 +206,9 @@ def _ctm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
 
 def _passages(path: Path, name: Path, encoding: str | None, tiers: Sequence[str]) -> list[Recording]:
     """With the ids that a corpus gives them."""
-    passages, audio = read_passages(path, encoding, tiers), name.with_name(f"{name.name}.wav")
-    if len(passages) <= 1:
-        return [Recording(name.as_posix(), AudioSource(audio), passages[0].text if passages else "", None, path)]
-    return [
-        Recording(f"{name.as_posix()}-{number:03}", AudioSource(audio, each.start, each.end), each.text, None, path)
-        for number, each in enumerate(passages, 1)
-    ]
+    audio = AudioSource(name.with_name(f"{name.name}.wav"))
+    passages = read_passages(path, encoding, tiers, audio=audio) or [Recording(name.name, audio, "", None, path)]
+    return [replace(each, id=(name.parent / each.id).as_posix()) for each in passages]
 
 
 def _is_manifest(path: Path, encoding: str | None) -> bool:
@@ -230,7 +236,7 @@ def _folder(folder: Path, config: DataConfig, level: int) -> Transcripts:
         return Transcripts([scored], True, unscored=[span for one in sets for span in one.unscored])
     if (folder / "text").is_file() and not (folder / "segments").exists():
         return read_transcripts(folder / "text", config.encoding)
-    if find_audio(folder) or any(path.name == "wav.scp" for path in files):
+    if any(path.name == "wav.scp" or is_audio(path) for path in files):
         return _of_layout(read_layout(config, keep_alternatives=True))
     if not texts:
         lists = [path for path in files if re.search(r"\.([ct]sv|jsonl(\.gz)?)$", path.name, re.IGNORECASE)]
@@ -240,9 +246,6 @@ def _folder(folder: Path, config: DataConfig, level: int) -> Transcripts:
     return Transcripts([[x for name, path in best for x in _passages(path, name, config.encoding, config.tiers)]], True)
 
 
-def _of_layout(layout: Layout) -> Transcripts:
-    """With the ids that training gives them, which the test set has the first choice of."""
-    sets: list[list[Recording]] = []
-    for name in sorted(layout.sets, key=["test", "validation", "train", "other"].index):
-        sets.append(with_unique_ids(layout.sets[name], frozenset(each.id for done in sets for each in done)))
-    return Transcripts(sets, True, layout.problems)
+def _of_layout(layout: CorpusLayout) -> Transcripts:
+    """With the ids that training gives them."""
+    return Transcripts(list(sets_with_unique_ids(layout.sets).values()), are_prose=True, problems=layout.problems)

@@ -93,7 +93,7 @@ class Sentences:
         if is_timed and not is_mlf(text):
             passages = read_passages(self._file(), encoding)
             # A subtitle's lines are one sentence.
-            texts = (each.text if each.start is None else each.text.replace("\n", " ") for each in passages)
+            texts = (each.text if each.audio.start is None else each.text.replace("\n", " ") for each in passages)
             return "a transcript with times", texts
         if is_json or is_nist or is_mlf(text) or _most(_LISTED_LINE, lines):
             manifest = read_manifest(self._file(), encoding, bool)

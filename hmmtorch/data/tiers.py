@@ -54,10 +54,10 @@ def spoken_tiers(given: Sequence[Tier], wanted: Sequence[str] = ()) -> tuple[lis
     phones = {_speaker_in(t.name, _PHONES): t for t in reversed(tiers) if _speaker_in(t.name, _PHONES) is not None}
     candidates = []
     for tier in tiers:
-        named = {kind: own for kind, form in _KINDS.items() if (own := _speaker_in(tier.name, form)) is not None}
+        named = {kind: who for kind, form in _KINDS.items() if (who := _speaker_in(tier.name, form)) is not None}
         kind, speaker = next(iter(named.items()), (SPEAKER, tier.name))
-        own_phones = phones[speaker].intervals if kind == WORDS and speaker in phones else []
-        candidates.append(SpokenTier(tier, kind, tier.participant or speaker or None, own_phones))
+        sounds = phones[speaker].intervals if kind == WORDS and speaker in phones else []
+        candidates.append(SpokenTier(tier, kind, tier.participant or speaker or None, sounds))
     folded = [name.casefold() for name in wanted]
     chosen = [each for each in candidates if each.tier.name.casefold() in folded]
     if not wanted:
@@ -71,13 +71,12 @@ def spoken_tiers(given: Sequence[Tier], wanted: Sequence[str] = ()) -> tuple[lis
                 chosen.append(each)
     used = [id(part) for each in chosen for part in (each.tier.intervals, each.phones)]
     unused = [tier.name for tier in tiers if id(tier.intervals) not in used]
-    chosen = [each for each in candidates if any(each is own for own in chosen)]
+    chosen = [each for each in candidates if any(each is other for other in chosen)]
     if len(chosen) == 1:
         # A lone tier may be named anything, and "default" is no speaker.
         [only] = chosen
-        return [
-            only._replace(speaker=only.tier.participant or (None if only.kind == SPEAKER else only.speaker))
-        ], unused
+        named_for = None if only.kind == SPEAKER else only.speaker
+        return [only._replace(speaker=only.tier.participant or named_for)], unused
     names: list[str] = []
     for each in chosen:
         names.append(unused_name(each.speaker or each.tier.name or "speaker", names))
@@ -121,14 +120,14 @@ def _annotates(each: SpokenTier, other: SpokenTier, roots: dict[str, str]) -> bo
     starts, ends = zip(*((interval.start, interval.end) for interval in base.intervals), strict=True)
     if tier.name != base.name and other.kind != SPEAKER and (other.speaker is None or each.speaker is None):
         # Beside a tier that is named for what it holds, another speaker would take turns.
-        begun = (bisect(starts, own.end - _SAME_SECONDS) for own in tier.intervals)
-        beside = sum(n > 0 and ends[n - 1] > own.start for n, own in zip(begun, tier.intervals, strict=True))
+        begun = (bisect(starts, span.end - _SAME_SECONDS) for span in tier.intervals)
+        beside = sum(n > 0 and ends[n - 1] > span.start for n, span in zip(begun, tier.intervals, strict=True))
         return 4 * beside > 3 * len(tier.intervals)
     if tier.intervals == base.intervals:
         return True
     # Two speakers may overlap, but do not time after time start and stop together.
-    own_starts, own_ends = sorted(own.start for own in tier.intervals), sorted(own.end for own in tier.intervals)
-    shared = sum(_has(own_starts, start) and _has(own_ends, end) for start, end in zip(starts, ends, strict=True))
+    tier_starts, tier_ends = sorted(span.start for span in tier.intervals), sorted(span.end for span in tier.intervals)
+    shared = sum(_has(tier_starts, start) and _has(tier_ends, end) for start, end in zip(starts, ends, strict=True))
     is_division = len(tier.intervals) > 2 * len(base.intervals)
     return 5 * shared >= 4 * min(len(base.intervals), len(tier.intervals)) and (shared > 2 or is_division)
 

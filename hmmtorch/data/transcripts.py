@@ -3,22 +3,24 @@
 import os
 import re
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
 
-from hmmtorch.data.corpus import Segment
+from hmmtorch.data.recordings import Recording
 from hmmtorch.data.tiers import WORDS, spoken_tiers
 from hmmtorch.errors import InputError, some_words
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.cues import Cue, is_subtitles, parse_stamped, parse_subtitles
 from hmmtorch.formats.elan import read_elan
 from hmmtorch.formats.recognized import json_cues, table_cues, timed_header
 from hmmtorch.formats.text import read_text, text_pieces
 from hmmtorch.formats.textgrid import Tier, read_textgrid
+from hmmtorch.segments import Segment
 from hmmtorch.text.prose import NOT_SPOKEN, tokenize
-from hmmtorch.text.turns import Turn, label_note, speaker_labels, split_turns
+from hmmtorch.text.turns import label_note, speaker_labels, split_turns
 
 SUBTITLE_SUFFIXES = (".srt", ".vtt", ".sbv", ".sub")
 # A file of these may as well be a list of recordings.
@@ -35,23 +37,6 @@ _LONG_SECONDS, _PAUSE_SECONDS, _LONG_PAUSE_SECONDS = 15.0, 0.2, 1.0
 _LONGEST_WORD_SECONDS = 0.7
 
 
-class Passage(NamedTuple):
-    """A stretch of a recording, or all of it where there are no times. Times are seconds in the recording.
-
-    `turns` divide the text where it has several speakers. A passage `is_rough` if its times are whole seconds.
-    """
-
-    text: str
-    line: int = 1
-    start: float | None = None
-    end: float | None = None
-    speaker: str | None = None
-    words: tuple[Segment, ...] = ()
-    phones: tuple[Segment, ...] = ()
-    turns: tuple[Turn, ...] = ()
-    is_rough: bool = False
-
-
 def is_transcript(path: Path, encoding: str | None = None) -> bool:
     """Whether a file is of a kind that holds the text of one recording. A table's header shows that."""
     if path.suffix.lower() in TABLE_SUFFIXES:
@@ -61,21 +46,23 @@ def is_transcript(path: Path, encoding: str | None = None) -> bool:
     return path.suffix.lower() in TRANSCRIPT_SUFFIXES
 
 
-def read_transcript(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """All that is said in a transcript file, without its times."""
-    return "\n".join(passage.text for passage in read_passages(path, encoding))
-
-
 def read_passages(
-    path: str | os.PathLike[str], encoding: str | None = None, tiers: Sequence[str] = (), notes: list[str] | None = None
-) -> list[Passage]:
-    """Plain text is one passage. Times give one for each sentence, or each run of words.
+    path: Path,
+    encoding: str | None = None,
+    tiers: Sequence[str] = (),
+    notes: list[str] | None = None,
+    audio: AudioSource | None = None,
+) -> list[Recording]:
+    """Plain text is one passage. Times give one for each sentence, or each run of words, with a number in its id.
 
     Args:
+        path: the transcript.
+        encoding: that of the file, if it is not Unicode.
         tiers: the names of those that hold speech, where that is not to be worked out.
         notes: gains what is not taken as speech, without the file's name.
+        audio: the recording, which need not exist. By default it is a WAV file of the same name.
     """
-    suffix, notes = Path(path).suffix.lower(), [] if notes is None else notes
+    suffix, notes = path.suffix.lower(), [] if notes is None else notes
     if suffix in TIERED_SUFFIXES:
         spoken, unused = spoken_tiers(read_tiers(path, encoding), tiers)
         if not spoken and unused:
@@ -83,10 +70,9 @@ def read_passages(
                 f"{path}: has no tier that is known to hold speech, among {some_words(unused)}. "
                 "Name one with --tiers or data.tiers."
             )
-        taken = some_words([each.tier.name for each in spoken])
-        notes += [
-            f"speech is taken from {taken}, and not from {some_words(unused)}; see --tiers or data.tiers."
-        ] * bool(unused)
+        if unused:
+            taken = some_words([each.tier.name for each in spoken])
+            notes.append(f"speech is taken from {taken}, and not from {some_words(unused)}; see --tiers or data.tiers.")
         parts = [
             (_cues(tier.wholes or tier.intervals, tier.lines, speaker), kind == WORDS and tier.is_timed, phones)
             for tier, kind, speaker, phones in spoken
@@ -98,11 +84,21 @@ def read_passages(
             cues = [Cue(0.0, None, ((None, _TIMIT_SPAN.sub("", text).rstrip()),), 1)]
         parts = [(cues, False, [])]
     labels = speaker_labels(text for cues, *_ in parts for cue in cues for _, text in cue.turns)
-    notes += [label_note(labels)] * bool(labels)
-    passages = []
+    if labels:
+        notes.append(label_note(labels))
+    audio = audio or AudioSource(path.with_suffix(".wav"))
+    whole, passages = Recording(audio.path.stem, audio, "", None, path), []
     for cues, are_words, phones in parts:
-        passages += _passages(_with_speakers(cues, labels), len(parts), are_words, phones)
-    return sorted(passages, key=lambda passage: passage.start or 0.0)
+        cues = _with_speakers(cues, labels)
+        if words := _timed_words(cues, are_words):
+            has_others = len(parts) > 1 or len(set(map(_speaker, cues))) > 1
+            passages += _runs_of_words(whole, cues, words, phones, has_others)
+        else:
+            passages += (_passage(whole, cue) for cue in cues)
+    if len(passages) == 1:
+        return passages
+    passages.sort(key=lambda passage: passage.audio.start or 0.0)
+    return [replace(each, id=f"{each.id}-{n:03}", listed_at=each.place) for n, each in enumerate(passages, 1)]
 
 
 def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Tier]:
@@ -111,11 +107,11 @@ def read_tiers(path: str | os.PathLike[str], encoding: str | None = None, points
     return read_elan(path, encoding).tiers if is_elan else read_textgrid(path, encoding, points)
 
 
-def _timed_text(text: str, path: str | os.PathLike[str], suffix: str) -> list[Cue] | None:
+def _timed_text(text: str, path: Path, suffix: str) -> list[Cue] | None:
     if suffix == ".json":
-        return json_cues(text, Path(path))
+        return json_cues(text, path)
     if suffix in TABLE_SUFFIXES or timed_header(text) is not None:
-        return table_cues(text, Path(path))
+        return table_cues(text, path)
     if suffix in SUBTITLE_SUFFIXES or is_subtitles(text):
         return parse_subtitles(text, path)
     tier = _timed_lines(text)
@@ -148,45 +144,66 @@ def _cues(intervals: Sequence[Segment[float]], lines: Mapping[Segment[float], in
     return [Cue(max(each.start, 0.0), each.end, ((speaker, each.label),), lines.get(each, 1)) for each in spoken]
 
 
-def _with_speakers(cues: Sequence[Cue], labels: set[str]) -> list[Passage]:
-    """A speaker goes on into the next cue. One that holds only punctuation is dropped."""
-    passages, speaker = [], None
+def _with_speakers(cues: Sequence[Cue], labels: set[str]) -> list[Cue]:
+    """Each line goes to its labelled speaker, or to the one before. A cue that holds only punctuation is dropped."""
+    spoken, speaker = [], None
     for cue in cues:
-        turns = split_turns(cue.turns, labels, speaker)
-        speaker, text = turns[-1][0], "\n".join(text for _, text in turns)
-        start, end = (None, None) if (cue.start, cue.end) == (0, None) else (cue.start, cue.end)
-        passage = Passage(text, cue.line, start, end, is_rough=cue.is_rough)
-        if tokenize(text):
-            passages.append(passage._replace(turns=tuple(turns)) if turns[1:] else passage._replace(speaker=speaker))
-    return passages
+        cue = cue._replace(turns=tuple(split_turns(cue.turns, labels, speaker)))
+        speaker = cue.turns[-1][0]
+        if tokenize(_text(cue)):
+            spoken.append(cue)
+    return spoken
 
 
-def _passages(
-    labelled: list[Passage], tier_count: int, are_words: bool, phones: Sequence[Segment[float]]
-) -> list[Passage]:
-    """Sentences as they are, and timed words joined into runs."""
-    words = [(Segment(p.text, p.start, p.end), p) for p in labelled if p.start is not None and p.end is not None]
-    if not words or len(words) < len(labelled) or any(len(tokenize(word.label)) > 1 for word, _ in words):
-        return labelled
-    if not are_words and (len(words) == 1 or median(w.end - w.start for w, _ in words) > _LONGEST_WORD_SECONDS):
-        return labelled
-    # Another speaker may be talking in a pause.
-    has_others = tier_count > 1 or len({passage.speaker for passage in labelled}) > 1
-    runs: list[tuple[Passage, list[Segment]]] = []
-    for word, passage in words:
-        first, run = runs[-1] if runs else (passage, [])
+def _text(cue: Cue) -> str:
+    return "\n".join(said for _, said in cue.turns)
+
+
+def _speaker(cue: Cue) -> str | None:
+    return cue.turns[0][0] if len(cue.turns) == 1 else None
+
+
+def _passage(whole: Recording, cue: Cue) -> Recording:
+    """The part of a recording that a cue times."""
+    audio = whole.audio if (cue.start, cue.end) == (0, None) else replace(whole.audio, start=cue.start, end=cue.end)
+    turns = cue.turns if len(cue.turns) > 1 else ()
+    return Recording(
+        whole.id, audio, _text(cue), _speaker(cue), whole.transcript, cue.line, turns=turns, is_rough=cue.is_rough
+    )
+
+
+def _timed_words(cues: Sequence[Cue], are_words: bool) -> list[Segment[float]]:
+    """The cues as words, if each times one. `are_words` if their tier is named as a tier of words is."""
+    words = [Segment(_text(cue), cue.start, cue.end) for cue in cues if cue.end is not None]
+    if not words or len(words) < len(cues) or any(len(tokenize(word.label)) > 1 for word in words):
+        return []
+    are_short = len(words) > 1 and median(word.duration for word in words) <= _LONGEST_WORD_SECONDS
+    return words if are_words or are_short else []
+
+
+def _runs_of_words(
+    whole: Recording,
+    cues: Sequence[Cue],
+    words: Sequence[Segment[float]],
+    phones: Sequence[Segment[float]],
+    has_others: bool,
+) -> Iterator[Recording]:
+    """The words of the cues, joined up to each pause. A short pause counts if another speaker may be talking in it."""
+    runs: list[tuple[Cue, list[Segment[float]]]] = []
+    for word, cue in zip(words, cues, strict=True):
+        first, run = runs[-1] if runs else (cue, [])
         is_long = has_others or (run and word.end - run[0].start > _LONG_SECONDS)
         pause = _PAUSE_SECONDS if is_long else _LONG_PAUSE_SECONDS
-        if not run or word.start - run[-1].end >= pause - 1e-9 or passage.speaker != first.speaker:
-            runs.append((passage, []))
+        if not run or word.start - run[-1].end >= pause - 1e-9 or _speaker(cue) != _speaker(first):
+            runs.append((cue, []))
         runs[-1][1].append(word)
-    sounds = [Segment(cue.turns[0][1], cue.start, cue.end or 0.0) for cue in _cues(phones, {}, None)]
-    middles, passages = [(sound.start + sound.end) / 2 for sound in sounds], []
+    sounds = [Segment(_text(cue), cue.start, cue.end or 0.0) for cue in _cues(phones, {}, None)]
+    middles = [(sound.start + sound.end) / 2 for sound in sounds]
+    # Training needs some silence, which only a speaker who is alone is sure to have around them.
+    margin = _LONG_PAUSE_SECONDS / 2 if len(runs) == 1 and not has_others else _PAUSE_SECONDS / 2
     for first, run in runs:
         start, end = run[0].start, run[-1].end
-        own = tuple(sounds[bisect_left(middles, start) : bisect_left(middles, end)])
-        # Training needs some silence, which only a speaker who is alone is sure to have around them.
-        margin = _LONG_PAUSE_SECONDS / 2 if len(runs) == 1 and not has_others else _PAUSE_SECONDS / 2
-        text = " ".join(word.label for word in run)
-        passages.append(Passage(text, first.line, max(start - margin, 0), end + margin, first.speaker, tuple(run), own))
-    return passages
+        turn = _speaker(first), " ".join(word.label for word in run)
+        passage = _passage(whole, Cue(max(start - margin, 0), end + margin, (turn,), first.line))
+        inside = sounds[bisect_left(middles, start) : bisect_left(middles, end)]
+        yield replace(passage, word_segments=tuple(run), phone_segments=tuple(inside))

@@ -120,7 +120,7 @@ def align_words(ref: Sequence[str], hyp: Sequence[str]) -> list[Pair]:
         saved = _savings(first_rows[top // _BLOCK][: j + 1], ref_codes[top:i], hyp_codes[:j])
         while i > top:
             here, above = saved[i - top, j], saved[i - top - 1]
-            if j and here == above[j - 1] + 2 * GAP_COST - SUBSTITUTION_COST * (ref[i - 1] != hyp[j - 1]):
+            if j and here == above[j - 1] + 2 * GAP_COST - (0 if ref[i - 1] == hyp[j - 1] else SUBSTITUTION_COST):
                 i, j = i - 1, j - 1
                 pairs.append((ref[i], hyp[j]))
             elif here == above[j]:

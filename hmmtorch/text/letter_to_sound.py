@@ -81,7 +81,7 @@ class LetterToSound:
 
     def _known_letters(self, word: str, columns: dict[str, int]) -> list[int]:
         """A letter with an accent that the dictionary never has counts as the bare letter."""
-        letters = [own if own in columns else unicodedata.normalize("NFD", own)[0] for own in self._letters(word)]
+        letters = [each if each in columns else unicodedata.normalize("NFD", each)[0] for each in self._letters(word)]
         letters = [letter for letter in letters if letter in columns or letter not in "'-._"]
         return [columns[letter] for letter in letters] if columns.keys() >= set(letters) else []
 
@@ -91,7 +91,7 @@ class LetterToSound:
         words = filter(self._is_spelled, self._dictionary)
         entries = [(self._letters(word), way.sounds) for word in words for way in self._dictionary[word] if way.sounds]
         # A model of whole words has a unit for each.
-        if len(entries) < FEWEST_WORDS or 3 * sum(len(own) for _, own in entries) < sum(len(w) for w, _ in entries):
+        if len(entries) < FEWEST_WORDS or 3 * sum(len(way) for _, way in entries) < sum(len(w) for w, _ in entries):
             return None
         if len(entries) < _CACHED_FROM_WORDS:
             model = _graphone_model(entries)
@@ -109,7 +109,7 @@ def _graphone_model(entries: Sequence[_Entry]) -> LanguageModel:
         return LanguageModel.from_ngrams(count_ngrams([*_aligned(entries)] or [["<unk>"]], _ORDER))
 
 
-class _Batch(NamedTuple):
+class _WordBatch(NamedTuple):
     """Words with equally many phones. A state says how many are past, and how many of those are its letter's."""
 
     letters: Tensor  # (B, T)
@@ -124,19 +124,20 @@ class _Batch(NamedTuple):
 
 def _aligned(entries: Sequence[_Entry]) -> Iterator[list[str]]:
     """Each entry as graphones: a letter and its phones, parted by tabs. One with too many phones is left out."""
-    widest = int(np.clip(np.ceil(np.percentile([len(own) / len(word) for word, own in entries], 95)), 2, 4))
+    widest = int(np.clip(np.ceil(np.percentile([len(way) / len(word) for word, way in entries], 95)), 2, 4))
     letters: dict[str, int] = defaultdict(lambda: len(letters))
     chunks: dict[tuple[str, ...], int] = defaultdict(lambda: len(chunks))
     by_count, batches = defaultdict[int, list[_Entry]](list), []
     for word, phones in entries:
-        by_count[len(phones)] += [(word, phones)] * (len(phones) <= widest * len(word))
-    for count, own in filter(lambda item: item[1], by_count.items()):
+        if len(phones) <= widest * len(word):
+            by_count[len(phones)].append((word, phones))
+    for count, group in by_count.items():
         states = [(past, taken) for past in range(count + 1) for taken in range(min(past, widest) + 1)]
-        longest = max(len(word) for word, _ in own)
-        rows = np.array([[letters[letter] for letter in word.ljust(longest, word[0])] for word, _ in own])
-        runs = np.array([[chunks[phones[past - taken : past]] for past, taken in states] for _, phones in own])
-        lengths = torch.tensor([len(word) for word, _ in own])
-        batches.append(_Batch(torch.from_numpy(rows), lengths, torch.from_numpy(runs), _graph(states, count)))
+        longest = max(len(word) for word, _ in group)
+        rows = np.array([[letters[letter] for letter in word.ljust(longest, word[0])] for word, _ in group])
+        runs = np.array([[chunks[phones[past - taken : past]] for past, taken in states] for _, phones in group])
+        lengths = torch.tensor([len(word) for word, _ in group])
+        batches.append(_WordBatch(torch.from_numpy(rows), lengths, torch.from_numpy(runs), _graph(states, count)))
     if len(letters) * len(chunks) > _LARGEST_TABLE:
         return
     # At first, one phone for each letter is likeliest.

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from hmmtorch.allocation import without_garbage_collection
-from hmmtorch.errors import InputError, some_words
+from hmmtorch.errors import InputError, some_lines, some_words
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.text import read_text
 from hmmtorch.htk.formats.strings import quote, unquote
@@ -156,19 +156,13 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def without_pauses(self) -> "Lexicon":
         """The compiler adds pauses itself, so those at a pronunciation's end go, as do words that are only a pause."""
-        entries = {}
+        entries: dict[str, list[Pronunciation]] = {}
         for word, variants in self.items():
-            trimmed = []
             for variant in variants:
-                units = list(variant.units)
-                while units and units[-1].lower() in PAUSES:
-                    units.pop()
-                if units:
-                    trimmed.append(
-                        variant if len(units) == len(variant.units) else replace(variant, units=tuple(units))
-                    )
-            if trimmed:
-                entries[word] = trimmed
+                while variant.units and variant.units[-1].lower() in PAUSES:
+                    variant = replace(variant, units=variant.units[:-1])
+                if variant.units:
+                    entries.setdefault(word, []).append(variant)
         return Lexicon(entries)
 
     def without_stress(self) -> "Lexicon":
@@ -186,10 +180,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def to_dict(self) -> dict[str, list[list[Any]]]:
         """For JSON: word -> [[units, probability, output], ...], with any probability of a pause as a fourth."""
-        return {
-            word: [[list(p.units), p.probability, p.output, *[p.pause] * (p.pause is not None)] for p in variants]
-            for word, variants in self.items()
-        }
+        return {word: list(map(_stored, variants)) for word, variants in self.items()}
 
     @classmethod
     def from_dict(cls, entries: Mapping[str, Any]) -> "Lexicon":
@@ -205,7 +196,10 @@ def read_lexicon(
 ) -> Lexicon:
     """Lines of `WORD[(2)] [[OUTPUT]] [PROBABILITY] UNIT...`, or a spreadsheet's rows of the same.
 
-    Bad lines go to `problems` if given, else they raise.
+    Args:
+        path: the dictionary's file.
+        encoding: that of the file, if it is not Unicode.
+        problems: gains a message for each faulty line. Without it, such lines raise an `InputError`.
     """
     # A row of a table may begin with an empty cell.
     rows = enumerate(read_text(path, encoding).split("\n"), 1)
@@ -248,7 +242,7 @@ def read_lexicon(
         way = Pronunciation(tuple(units), probability or LEAST_PROBABILITY, output and printed)
         entries.setdefault(word, []).append(way)
     if faults and (problems is None or not entries):
-        raise InputError("\n".join(faults[:20] + [f"... and {len(faults) - 20} more."] * (len(faults) > 20)))
+        raise InputError("\n".join(some_lines(faults, 20)))
     if not entries:
         raise InputError(f"{path}: holds no pronunciations. Write one word on each line, followed by its units.")
     if problems is not None:
@@ -285,6 +279,11 @@ def _distinct(variants: Iterable[Pronunciation | Sequence[str]]) -> tuple[Pronun
         if key not in kept or variant.probability > kept[key].probability:
             kept[key] = variant
     return tuple(kept.values())
+
+
+def _stored(variant: Pronunciation) -> list[Any]:
+    fields = [list(variant.units), variant.probability, variant.output]
+    return fields if variant.pause is None else [*fields, variant.pause]
 
 
 def _checked(units: list[str], probability: float, output: str | None, pause: float | None = None) -> Pronunciation:

@@ -53,13 +53,13 @@ def phone_kinds(units: Collection[str]) -> dict[str, PhoneKind]:
     is_arpabet = len({"aa", "ae", "ah", "eh", "ih", "iy", "uw", "ey", "ow", "ay"}.intersection(plain.values())) > 3
     if not is_arpabet:
         return {unit: PhoneKind(*_kind(unit), unit) for unit in units}
-    kinds = {unit: PhoneKind(*_kind(_ARPABET.get(own, own)), unit) for unit, own in plain.items()}
+    kinds = {unit: PhoneKind(*_kind(_ARPABET.get(name, name)), unit) for unit, name in plain.items()}
     return {unit: kind._replace(base=plain[unit]) for unit, kind in kinds.items()}
 
 
 def _kind(unit: str) -> tuple[str, str, str]:
     spelled = unit.lower().partition("_")[0].replace("ç", "x")
-    letters = [own for own in unicodedata.normalize("NFD", spelled) if unicodedata.category(own) in ("Ll", "Lo")]
+    letters = [each for each in unicodedata.normalize("NFD", spelled) if unicodedata.category(each) in ("Ll", "Lo")]
     if unit.lower() in _PAUSES_AND_NOISES or not letters:
         return ("vowel", "vowel", unit) if _is_vowel(unit) else ("other", "other", unit)
     # A glide that is tied to a vowel begins a diphthong.

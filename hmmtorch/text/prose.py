@@ -40,6 +40,8 @@ def tokenize(text: str, lexicon: Lexicon | None = None, turkish: bool = False, m
     """The spoken words. The lexicon decides where a hyphen, an apostrophe or an unspaced script divides them.
 
     Args:
+        text: what is said, as people write it.
+        lexicon: the known words, if there are any.
         turkish: whether the small letter of I has no dot, if the lexicon does not show that.
         marks: whether any text in brackets is one noise. Otherwise only a single word in square or angle ones is.
     """
@@ -51,7 +53,7 @@ def tokenize(text: str, lexicon: Lexicon | None = None, turkish: bool = False, m
     def words(stretch: str) -> list[Token]:
         chunks = (chunk for chunk in stretch.split() if chunk.lower() not in NOT_SPOKEN)
         spellings = (spelling for chunk in chunks for spelling in _split_chunk(chunk, lexicon))
-        return [Token(own, _entry(own, lexicon, turkish)) for own in spellings]
+        return [Token(spelling, _entry(spelling, lexicon, turkish)) for spelling in spellings]
 
     tokens, reached = [], 0
     for match in _MARK.finditer(text) if marks else ():
@@ -65,15 +67,15 @@ def tokenize(text: str, lexicon: Lexicon | None = None, turkish: bool = False, m
 def divided(tokens: Iterable[Token]) -> list[Token]:
     """Running text in Chinese or Thai as words, where there is no lexicon to tell them."""
     parts = ([token.spelling] if EVENT.fullmatch(token.word) else split_by_library(token.spelling) for token in tokens)
-    return tokenize(" ".join(part for own in parts for part in own))
+    return tokenize(" ".join(part for words in parts for part in words))
 
 
 def noise_note(tokens: Iterable[Token]) -> list[str]:
     """A note about the text in round brackets that was taken as noise, since it may have been spoken."""
     marks = list(dict.fromkeys(t.spelling for t in tokens if t.spelling[0] in "(（" and EVENT.fullmatch(t.word)))
-    return [f"These are taken as noises: {some_words(marks)}. Remove the brackets from any that is spoken."] * bool(
-        marks
-    )
+    if not marks:
+        return []
+    return [f"These are taken as noises: {some_words(marks)}. Remove the brackets from any that is spoken."]
 
 
 def is_sign(character: str) -> bool:
@@ -136,7 +138,7 @@ def _split_unknown(word: str, lexicon: Lexicon) -> list[str]:
         return [word]
     parts = [part for part in re.split(f"([{re.escape(''.join(filter(is_sign, word)) or ' ')}])", word) if part]
     is_divided = len(parts) > 1 and any(map(lexicon.find, parts))
-    return [own for part in (parts if is_divided else [word]) for own in split_by_lexicon(part, lexicon)]
+    return [piece for part in (parts if is_divided else [word]) for piece in split_by_lexicon(part, lexicon)]
 
 
 def _split_at_joiners(word: str, lexicon: Lexicon) -> list[str]:

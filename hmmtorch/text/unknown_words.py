@@ -1,9 +1,9 @@
 """Words of the transcripts that the lexicon lacks. Unless guessed, they train as spoken noise."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from hmmtorch.text.lexicon import UNKNOWN_WORD, Lexicon, Pronunciation, fold_word
+from hmmtorch.text.lexicon import UNKNOWN_WORD, Lexicon, fold_word
 from hmmtorch.text.prose import Token
 from hmmtorch.text.spelling import NOISE_UNIT
 
@@ -28,19 +28,15 @@ def count_unknown_words(
     counts = Counter(firsts.setdefault(fold_word(token.word), (token, place)) for token, place in uses)
     for (token, place), _ in counts.most_common(_LISTED_WORDS):
         ways = guessed.get(token.word)
-        cause = f"is not in the lexicon{f', and is guessed to be {_said(ways)}' if ways else ''}. "
-        cause += f"Add it to {source}, or correct the transcript."
+        guess = f", and is guessed to be {' '.join(ways[0].units)}" if ways else ""
+        cause = f"is not in the lexicon{guess}. Add it to {source}, or correct the transcript."
         if source is None:
             cause = "cannot be pronounced from its spelling. Write it as it is said, or give data.lexicon=FILE."
         problems.append(f'{place}: "{token.spelling}" {cause}')
     for is_guessed, fate in _FATES.items():
-        if own := [count for (token, _), count in counts.items() if (token.word in guessed) == is_guessed]:
-            problems.append(f"{sum(own):,} word(s) of the transcripts, {len(own):,} distinct, {fate}")
+        if times := [count for (token, _), count in counts.items() if (token.word in guessed) == is_guessed]:
+            problems.append(f"{sum(times):,} word(s) of the transcripts, {len(times):,} distinct, {fate}")
     return {token.spelling: count for (token, _), count in counts.most_common()}
-
-
-def _said(ways: Sequence[Pronunciation]) -> str:
-    return " ".join(ways[0].units)
 
 
 def with_unknown_word(lexicon: Lexicon, dictionary: Lexicon) -> Lexicon:

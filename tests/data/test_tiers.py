@@ -46,7 +46,7 @@ def test_parts_follow_their_links_and_not_the_order_of_the_file(tmp_path):
     assert words == [(0, "one"), (0.3, "two"), (0.6, "three"), (1.5, "four")]
     assert phones == [(0, "w"), (0.3, "v"), (0.6, "n")]
     # Even shares of a sentence are not the times of its words.
-    found = [(each.start, each.end, each.text, each.words) for each in read_passages(path)]
+    found = [(each.audio.start, each.audio.end, each.text, each.word_segments) for each in read_passages(path)]
     assert found == [(0, 0.9, "one two three", ()), (1.5, 2.4, "four", ())]
 
 

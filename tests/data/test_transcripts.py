@@ -6,8 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from recordings import write_textgrid_file
 
-from hmmtorch.data.transcripts import Passage, read_passages, read_transcript
+from hmmtorch.data.recordings import Recording
+from hmmtorch.data.transcripts import read_passages
 from hmmtorch.errors import InputError
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.text.prose import tokenize
 
@@ -17,6 +19,10 @@ LEXICON = Lexicon(
         for word in ("TWENTY", "ONE", "DON'T", "MR.", "'EM", "café", "研究", "研究生", "生命", "ตา", "ตาก", "กลม")
     }
 )
+
+
+def read_transcript(path):
+    return "\n".join(passage.text for passage in read_passages(path))
 
 
 @pytest.mark.parametrize(
@@ -39,7 +45,7 @@ def test_tokens_keep_the_users_spelling_beside_the_lexicons(text, spellings, wor
 )
 def test_htk_and_audacity_labels(tmp_path, text):
     (tmp_path / "a.lab").write_text(text)
-    assert read_passages(tmp_path / "a.lab")[0].words == (("go", 0.1, 0.5), ("on", 0.5, 0.9))
+    assert read_passages(tmp_path / "a.lab")[0].word_segments == (("go", 0.1, 0.5), ("on", 0.5, 0.9))
     assert read_transcript(tmp_path / "a.lab") == "go on"
 
 
@@ -57,7 +63,11 @@ def test_timit_puts_sample_numbers_before_the_sentence(tmp_path):
 def test_a_long_run_of_timed_words_is_cut_at_pauses(tmp_path):
     (tmp_path / "a.txt").write_text("".join(f"{second}.0\t{second}.5\tgo\n" for second in range(1, 41)))
     passages = read_passages(tmp_path / "a.txt")
-    assert [(p.start, p.end, len(p.words)) for p in passages] == [(0.9, 15.6, 15), (15.9, 30.6, 15), (30.9, 40.6, 10)]
+    assert [(p.audio.start, p.audio.end, len(p.word_segments)) for p in passages] == [
+        (0.9, 15.6, 15),
+        (15.9, 30.6, 15),
+        (30.9, 40.6, 10),
+    ]
 
 
 def test_the_word_tier_of_textgrids_that_other_tools_wrote(data_root):
@@ -75,7 +85,9 @@ def test_any_text_gives_words_without_white_space(text):
 def test_any_label_file_gives_passages_or_our_error(tmp_path, text):
     (tmp_path / "a.lab").write_text(text, "utf-8")
     with suppress(InputError):
-        assert all(word.start <= word.end for passage in read_passages(tmp_path / "a.lab") for word in passage.words)
+        assert all(
+            word.start <= word.end for passage in read_passages(tmp_path / "a.lab") for word in passage.word_segments
+        )
 
 
 @pytest.mark.parametrize(
@@ -129,7 +141,7 @@ TIMED = {
 @pytest.mark.parametrize("name", TIMED)
 def test_the_ways_to_time_two_speakers(tmp_path, name):
     (tmp_path / name).write_text(TIMED[name], "utf-16", newline="\r\n")
-    found = [(p.start, p.end, p.speaker, " ".join(p.text.split())) for p in read_passages(tmp_path / name)]
+    found = [(p.audio.start, p.audio.end, p.speaker, " ".join(p.text.split())) for p in read_passages(tmp_path / name)]
     assert found == [(1, 2.5, "ANN", "One two."), (2.5, 64, "BOB", "3 4")]
 
 
@@ -138,7 +150,7 @@ def test_the_ways_to_time_two_speakers(tmp_path, name):
 def test_any_timed_text_gives_passages_or_our_error(tmp_path, case):
     (tmp_path / case[0]).write_text(case[1], "utf-8")
     with suppress(InputError):
-        assert all(p.end is None or p.start <= p.end for p in read_passages(tmp_path / case[0]))
+        assert all(p.audio.end is None or p.audio.start <= p.audio.end for p in read_passages(tmp_path / case[0]))
 
 
 @pytest.mark.parametrize(
@@ -146,14 +158,16 @@ def test_any_timed_text_gives_passages_or_our_error(tmp_path, case):
 )
 def test_stamps_in_whole_seconds_are_rough(tmp_path, text):
     (tmp_path / "a.txt").write_text(text)
-    found = [(p.start, p.end, p.speaker, p.text, p.is_rough) for p in read_passages(tmp_path / "a.txt")]
+    found = [(p.audio.start, p.audio.end, p.speaker, p.text, p.is_rough) for p in read_passages(tmp_path / "a.txt")]
     assert found == [(0, 3, "Ann", "One two.", True), (3, None, "Bob", "Three.", True)]
 
 
 @pytest.mark.parametrize("text", ["10:30 is when we meet", "See John (3:16) for that", "He said: go", "At 5:30 go"])
 def test_a_time_of_day_is_no_stamp_and_a_clause_no_label(tmp_path, text):
     (tmp_path / "a.txt").write_text(text)
-    assert read_passages(tmp_path / "a.txt") == [Passage(text)]
+    assert read_passages(tmp_path / "a.txt") == [
+        Recording("a", AudioSource(tmp_path / "a.wav"), text, None, tmp_path / "a.txt")
+    ]
 
 
 def test_a_faulty_cue_is_refused_with_its_line(tmp_path):

@@ -19,7 +19,7 @@ FRAMES = {
 
 def read(folder, name, text):
     (folder / name).write_text(text, "utf-8")
-    return [(each.start, each.end, " ".join(each.text.split())) for each in read_passages(folder / name)]
+    return [(each.audio.start, each.audio.end, " ".join(each.text.split())) for each in read_passages(folder / name)]
 
 
 @pytest.mark.parametrize("name", FRAMES)

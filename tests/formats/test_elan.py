@@ -25,7 +25,7 @@ SMALL = """<?xml version="1.0" encoding="UTF-8"?>
 
 def test_speech_under_a_tier_of_references_as_pympi_writes_it(tmp_path):
     write_elan_file(tmp_path / "a.eaf", {"Ann": [(0.5, 2, "one two")], "Bob": [(1, 3, "go on")]})
-    found = [(p.start, p.end, p.speaker, p.text) for p in read_passages(tmp_path / "a.eaf")]
+    found = [(p.audio.start, p.audio.end, p.speaker, p.text) for p in read_passages(tmp_path / "a.eaf")]
     assert found == [(0.5, 2, "Ann", "one two"), (1, 3, "Bob", "go on")]
 
 
