@@ -26,6 +26,11 @@ def some_lines(lines: Sequence[str], most: int) -> list[str]:
     return [*lines[:most], f"... and {len(lines) - most:,} more."] if len(lines) > most else list(lines)
 
 
+def printable(text: object) -> str:
+    """Without the control characters and lone surrogates, from odd file names, that no font or XML can hold."""
+    return re.sub("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text))
+
+
 def memory_shortage(error: BaseException | None) -> str | None:
     """What to tell the user, if `error` or what led to it is a lack of memory.
 

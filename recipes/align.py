@@ -1,20 +1,24 @@
 """Find the times of the words and phones of transcribed recordings."""
 
 import argparse
-import sys
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hmmtorch.errors import InputError
+from rich.console import Console
+from rich.progress import Progress
 
-from .audio_flags import add_corpus_flags, corpus_settings
-from .model_flags import MODEL_HELP, add_model_flags, load_model
-from .tool_parser import tool_parser
+from hmmtorch.data.config import DataConfig
+from hmmtorch.data.layouts import read_layout
+from hmmtorch.data.recordings import Recording
+from hmmtorch.errors import InputError, some_lines
+from hmmtorch.text.prose import noise_note, tokenize
+
+from .check import GUESSED_FILE, UNKNOWN_FILE
+from .console import complain
+from .flags import add_corpus_flags, add_model_flags, corpus_settings, load_model, tool_parser
 
 if TYPE_CHECKING:
-    from hmmtorch.data.config import DataConfig
-    from hmmtorch.data.recordings import Recording
     from hmmtorch.recognizer import Recognizer
 
 EXAMPLES = """\
@@ -32,7 +36,7 @@ The exit status is 1 if anything could not be aligned; the rest is still written
 FORMATS = "textgrid", "elan", "ctm", "mlf", "json"
 SHOWN_FILES, SHOWN_WORDS, REVIEWED_FILES = 5, 30, 30
 # Whose speech a recording is, by the choice of --speakers.
-VOICES: dict[str, Callable[["Recording"], Hashable]] = {
+VOICES: dict[str, Callable[[Recording], Hashable]] = {
     "named": lambda each: None if each.speaker_is_folder or each.turns else each.speaker,
     "folder": lambda each: each.audio.path.parent,
     "corpus": lambda each: each.speaker,
@@ -43,22 +47,14 @@ VOICES: dict[str, Callable[["Recording"], Hashable]] = {
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
     parser = tool_parser("align", __doc__, EXAMPLES)
     add = parser.add_argument
-    add("model", metavar="MODEL", help=MODEL_HELP)
+    add_model_flags(parser)
     add("source", metavar="DIR", type=Path, help="x.wav beside x.txt, x.TextGrid, x.eaf or x.srt; or any corpus")
-    add(
-        "--out",
-        metavar="DIR",
-        type=Path,
-        required=True,
-        help="your files in it, and other recordings' results, are kept",
-    )
+    add("--out", metavar="DIR", type=Path, required=True, help="your files and other recordings' results are kept")
     add("--format", type=lambda name: name.lower().replace("eaf", "elan"), choices=FORMATS, default="textgrid")
     add("--lexicon", metavar="FILE", help="pronunciations of new words, or better ones of known words")
     speakers = "for models that adapt to one: those that transcripts name (default), each folder, or as in training"
     add("--speakers", choices=list(VOICES), default="named", help=speakers)
     add("--review", metavar="N", type=int, default=REVIEWED_FILES, help="the recordings in review.html (default: 30)")
-    add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
-    add_model_flags(parser)
     add_corpus_flags(parser)
     return parser.parse_args(argv)
 
@@ -69,8 +65,6 @@ def main(argv: list[str]) -> int:
         raise InputError(f"{options.source}: does not exist. Give a folder of recordings and transcripts.")
     if options.review < 0:
         raise InputError(f"--review {options.review}: is not a count. Give 0 for no page, or more.")
-    from hmmtorch.data.config import DataConfig
-
     recognizer = load_model(options.model, options)
     if options.lexicon:
         recognizer = recognizer.with_grammar(lexicon=options.lexicon, encoding=options.encoding)
@@ -80,7 +74,7 @@ def main(argv: list[str]) -> int:
 
 def align_corpus(
     recognizer: "Recognizer",
-    config: "DataConfig",
+    config: DataConfig,
     out: Path,
     format: str,
     speakers: str,
@@ -90,18 +84,14 @@ def align_corpus(
     """Write the alignments, and print what came of them. Returns the problems.
 
     Args:
-        is_reported: whether what there is to say about the corpus's files has been said already.
+        speakers: one of `VOICES`.
+        reviewed: how many recordings the page for review shows.
+        is_reported: whether the problems of the corpus's files and its unknown words have been printed already.
     """
-    from rich.console import Console
-    from rich.progress import Progress
-
+    # These load torch, which `--help` should not wait for.
     from hmmtorch.alignment.recording_aligner import RecordingAligner
-    from hmmtorch.data.layouts import read_layout
-    from hmmtorch.text.prose import noise_note, tokenize
 
-    from .aligned_recordings import taking_turns
-    from .alignment_folder import REVIEW_FILE, AlignmentFolder
-    from .word_lists import GUESSED_FILE, UNKNOWN_FILE
+    from .alignment_folder import REVIEW_FILE, AlignmentFolder, taking_turns
 
     engine, problems, console = recognizer.hmm_engine("align"), list[str](), Console(stderr=True)
     layout = read_layout(config, engine.lexicon.find)
@@ -109,7 +99,7 @@ def align_corpus(
 
     def report(problem: str) -> None:
         problems.append(problem)
-        complain(problem)
+        complain("align", problem)
 
     if not is_reported:
         for problem in layout.problems:
@@ -119,8 +109,8 @@ def align_corpus(
     if not recordings:
         raise InputError(f"{config.root}: holds no recording with a transcript. Put x.txt beside x.wav.")
     aligner = RecordingAligner(engine, recognizer.recording, VOICES[speakers], report)
-    with taking_turns(out, print):
-        folder = AlignmentFolder(out, format, config.root_path(), recordings, reviewed, config.encoding)
+    with taking_turns(out):
+        folder = AlignmentFolder(out, format, recordings, reviewed, config)
         with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
             task = progress.add_task("Aligning", total=1)
             for file in aligner(recordings, lambda share: progress.advance(task, share)):
@@ -130,10 +120,14 @@ def align_corpus(
                     report(str(error))
         ranked = folder.finish()
         notes = [*problems, *aligner.notes]
-        for fault in folder.write_for_review(aligner.counts, aligner.guessed, notes, config.lexicon):
+        for fault in folder.write_for_review(aligner.counts, aligner.guessed, notes):
             report(fault)
     if aligner.unknown and not is_reported:
-        report_unknown(aligner.unknown, folder.for_review(UNKNOWN_FILE), folder.for_review(GUESSED_FILE))
+        advice = "is not in the lexicon, and was aligned by guess. Add it with --lexicon FILE."
+        for line in some_lines([f'{place}: "{word}" {advice}' for word, place in aligner.unknown.items()], SHOWN_WORDS):
+            complain("align", line)
+        counts, guesses = folder.for_review(UNKNOWN_FILE), folder.for_review(GUESSED_FILE)
+        print(f"Unknown words are in {counts}, and any pronunciations for review in {guesses.name}.")
     for note in aligner.notes:
         print(note)
     print(f"Aligned {len(ranked)} recording(s) into {out}" + (f"; {len(problems)} problem(s)." if problems else "."))
@@ -146,15 +140,3 @@ def align_corpus(
         if reviewed:
             print(f"To see and hear them, open {folder.for_review(REVIEW_FILE)}")
     return problems
-
-
-def report_unknown(places: dict[str, str], counts_file: Path, guesses_file: Path) -> None:
-    for word, place in list(places.items())[:SHOWN_WORDS]:
-        complain(f'{place}: "{word}" is not in the lexicon, and was aligned by guess. Add it with --lexicon FILE.')
-    if len(places) > SHOWN_WORDS:
-        complain(f"... and {len(places) - SHOWN_WORDS} more unknown words.")
-    print(f"Unknown words are in {counts_file}, and any pronunciations for review in {guesses_file.name}.")
-
-
-def complain(problem: str) -> None:
-    print(f"hmmtorch align: {problem}", file=sys.stderr)

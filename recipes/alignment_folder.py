@@ -1,17 +1,22 @@
 """The folder that `hmmtorch align` writes, in which it replaces only its own, unchanged files."""
 
 import csv
+import hashlib
 import json
 import os
 import re
 from collections import Counter
 from collections.abc import Container, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from itertools import chain, count, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
 
 from hmmtorch.alignment.recording_aligner import AlignedFile, Track
+from hmmtorch.data.config import DataConfig
 from hmmtorch.data.recordings import Recording, with_unique_ids
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_tiers
 from hmmtorch.errors import InputError
@@ -26,12 +31,13 @@ from hmmtorch.htk.formats.labels import Label, read_mlf, write_mlf
 from hmmtorch.report.review import review_page
 from hmmtorch.results import Alignment, Word
 from hmmtorch.segments import Segment
-from hmmtorch.text.lexicon import Lexicon, read_lexicon, write_lexicon
+from hmmtorch.text.lexicon import Lexicon, write_lexicon
 
-from .aligned_recordings import Entry, audio_digest, path_from, read_entries, write_entries
-from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts
+from .check import GUESSED_FILE, UNKNOWN_FILE, write_counts
 
 FIT_FILE, WORDS_FILE, REVIEW_FILE = "fit.csv", "words.csv", "review.html"
+_ENTRIES_FILE, _LOCK_FILE = ".aligned_recordings", ".aligned_lock"
+_DIGESTED_BYTES = 1 << 16
 _FILE_FOR_ALL = {"ctm": "alignments.ctm", "mlf": "alignments.mlf"}
 _SUFFIXES = ".TextGrid", ".eaf", ".json"
 _FIT_COLUMNS = "file", "fit", "words", "worst_word", "worst_word_start", "unknown_words", "unjudged_words", "unwritten"
@@ -40,32 +46,69 @@ _WORD_COLUMNS = "file", "word", "start", "end", "confidence", "score", "speaker"
 _LONGEST_CELL = 32_000
 
 
+class _AlignedRecording(NamedTuple):
+    """The record of a recording that was aligned. Its paths start from the folder of alignments.
+
+    Attributes:
+        source: the folder or file that `align` was given.
+        source_number: tells that source's files for review from those of the others, from 1.
+        audio: its file, and `digest` one of that file's size and beginning.
+        name: what the CSV files call it, and `id` what the CTM and MLF files do.
+    """
+
+    source: str
+    source_number: int
+    audio: str
+    digest: str
+    name: str
+    id: str
+
+    def is_same_recording(self, other: "_AlignedRecording", folder: Path) -> bool:
+        """Whether `other` has this one's source or file, or is this file after it was moved."""
+        has_moved = self.digest == other.digest and not (folder / self.audio).exists()
+        return self.source == other.source or self.audio == other.audio or has_moved
+
+
+@contextmanager
+def taking_turns(folder: Path) -> Iterator[None]:
+    """Make the folder, and wait for any other run that writes in it."""
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(folder / _LOCK_FILE)
+            try:
+                stack.enter_context(lock.acquire(blocking=False))
+            except Timeout:
+                print(f"Waiting for another run that writes in {folder}")
+                stack.enter_context(lock.acquire())
+        except OSError as error:
+            raise InputError(
+                f"--out {folder}: cannot be used ({error.strerror}). Choose a folder to write in."
+            ) from None
+        yield
+
+
 class AlignmentFolder:
-    """TextGrid, ELAN and JSON files mirror the subfolders of `source`. CTM and MLF are one file for all, by id.
+    """TextGrid, ELAN and JSON files mirror the corpus's subfolders. CTM and MLF are one file for all, by id.
 
     The files for all keep what earlier runs found for other sources. Use it inside `taking_turns`.
 
     Args:
         reviewed: how many recordings the page for review shows.
-        encoding: of transcripts that are not Unicode, whose tiers are kept.
+        config: names the corpus, the user's lexicon, and the encoding of transcripts, whose tiers are kept.
     """
 
     def __init__(
-        self,
-        path: Path,
-        format: str,
-        source: Path,
-        recordings: Sequence[Recording],
-        reviewed: int,
-        encoding: str | None,
+        self, path: Path, format: str, recordings: Sequence[Recording], reviewed: int, config: DataConfig
     ) -> None:
-        self.path, self.format, self._reviewed, self._encoding = path, format, reviewed, encoding
+        self.path, self.format, self._reviewed = path, format, reviewed
+        source, self._encoding, self._lexicon = config.root_path(), config.encoding, config.lexicon
         self._done: dict[Path, Alignment] = {}
         self._words: dict[Path, list[tuple[Word, Track]]] = {}
         self._worst: list[tuple[str, AlignedFile]] = []
-        self._own = OwnFiles(path)
+        self._files = OwnFiles(path)
         for name in FIT_FILE, WORDS_FILE, _FILE_FOR_ALL.get(format, FIT_FILE):
-            self._own.check_free(path / name)
+            self._files.check_free(path / name)
         # An MLF takes a backslash for the end of a folder's name.
         files = {each.audio.path: replace(each, id=each.audio.path.stem.replace("\\", "%5C")) for each in recordings}
         self._names, self._stems = _names_and_stems(source, list(files.values()))
@@ -73,9 +116,9 @@ class AlignmentFolder:
 
     def _take_places(self, source: Path, recordings: list[Recording]) -> None:
         """Refuse recordings whose files would replace another's. Choose ids, and put the recordings on record."""
-        entries, origin = read_entries(self.path), path_from(self.path, source)
+        entries, origin = _read_entries(self.path), _path_from(self.path, source)
         new = {
-            stem: Entry(origin, 0, path_from(self.path, file), audio_digest(file), self._names[file], "")
+            stem: _AlignedRecording(origin, 0, _path_from(self.path, file), _audio_digest(file), self._names[file], "")
             for file, stem in self._stems.items()
         }
         listed = {name for table in (FIT_FILE, WORDS_FILE) for name, _ in self._rows(table)}
@@ -99,19 +142,24 @@ class AlignmentFolder:
         self._ids = {each.audio.path: each.id for each in unique}
         for file, stem in self._stems.items():
             entries[stem] = new[stem]._replace(source_number=self._number, id=self._ids[file])
-        write_entries(self.path, entries)
+        write_text(self.path / _ENTRIES_FILE, json.dumps(entries))
 
     def for_review(self, name: str) -> Path:
         """Each source has its own page and lists of unknown words. A second source's are such as review-2.html."""
         path = self.path / name
-        return path if self._number == 1 else path.with_stem(f"{path.stem}-{self._number}")
+        if self._number > 1:
+            path = path.with_stem(f"{path.stem}-{self._number}")
+        # An earlier run's guesses may be this run's lexicon, and then the new guesses go beside them.
+        if self._lexicon and os.path.realpath(path) == os.path.realpath(os.path.expanduser(self._lexicon)):
+            return path.with_stem(f"{path.stem}-more")
+        return path
 
     def add(self, file: AlignedFile) -> None:
         audio, transcript = file.recording.audio.path, file.recording.transcript
         base, suffix = f"{self.path}/{self._stems[audio]}", transcript.suffix.lower() if transcript else ""
         tiers, words = _tiers(file.tracks), _in_order(file.tracks, "words")
         if self.format == "elan" and suffix == ".eaf":
-            self._own.write(Path(f"{base}.eaf"), write_elan, tiers, audio, transcript, self._encoding)
+            self._files.write(Path(f"{base}.eaf"), write_elan, tiers, audio, transcript, self._encoding)
         elif self.format in ("textgrid", "elan"):
             aligned = {tier.name for tier in tiers}
             for tier in (
@@ -120,9 +168,9 @@ class AlignmentFolder:
                 name = f"{tier.name} (given)" if tier.name in aligned else tier.name
                 tiers.append(tier._replace(name=unused_name(name, [each.name for each in tiers])))
             if self.format == "elan":
-                self._own.write(Path(f"{base}.eaf"), write_elan, tiers, audio)
+                self._files.write(Path(f"{base}.eaf"), write_elan, tiers, audio)
             else:
-                self._own.write(Path(f"{base}.TextGrid"), write_textgrid, tiers, file.whole.duration)
+                self._files.write(Path(f"{base}.TextGrid"), write_textgrid, tiers, file.whole.duration)
         elif self.format == "json":
             content = {"id": self._ids[audio], **asdict(replace(file.whole, words=[], phones=[]))}
             content["words"] = [asdict(word) | _whose(track) for word, track in words]
@@ -131,7 +179,9 @@ class AlignmentFolder:
                 | _whose(track)
                 for phone, track in _in_order(file.tracks, "phones")
             ]
-            self._own.write(Path(f"{base}.json"), write_text, json.dumps(content, ensure_ascii=False, indent=1) + "\n")
+            self._files.write(
+                Path(f"{base}.json"), write_text, json.dumps(content, ensure_ascii=False, indent=1) + "\n"
+            )
         self._done[audio], self._words[audio] = replace(file.whole, phones=[]), words
         self._worst = sorted([*self._worst, (self._names[audio], file)], key=lambda each: each[1].whole.fit)
         del self._worst[self._reviewed :]
@@ -149,32 +199,24 @@ class AlignmentFolder:
                 for file in done
                 for w, track in words[file]
             )
-            self._own.write(path, write_ctm, sorted(lines, key=lambda word: (word.recording, word.channel, word.start)))
+            self._files.write(
+                path, write_ctm, sorted(lines, key=lambda word: (word.recording, word.channel, word.start))
+            )
         elif self.format == "mlf":
             path = self.path / _FILE_FOR_ALL["mlf"]
             earlier = read_mlf(path) if _has_content(path) else {}
             labels = {name: said for name, said in earlier.items() if name[2:-4] not in old_ids}
             for file, alignment in done.items():
                 labels[f"*/{ids[file]}.lab"] = [[Label(w.text, w.start, w.end, w.score) for w in alignment.words]]
-            self._own.write(path, write_mlf, labels)
+            self._files.write(path, write_mlf, labels)
         ranked = sorted(done, key=lambda file: done[file].fit)
         fits = [*self._kept(FIT_FILE, old_names), *([names[file], *_summary(done[file])] for file in ranked)]
         fits.sort(key=lambda row: float(row[1]))
-        self._own.write(self.path / FIT_FILE, write_table, [_FIT_COLUMNS, *fits])
-        rows = (
-            [
-                names[f],
-                w.text,
-                w.start,
-                w.end,
-                w.confidence and round(w.confidence, 4),
-                round(w.score, 2),
-                track.speaker,
-            ]
-            for f in done
-            for w, track in words[f]
+        self._files.write(self.path / FIT_FILE, write_table, [_FIT_COLUMNS, *fits])
+        rows = ([names[file], *_word_cells(word), track.speaker] for file in done for word, track in words[file])
+        self._files.write(
+            self.path / WORDS_FILE, write_table, [_WORD_COLUMNS, *self._kept(WORDS_FILE, old_names), *rows]
         )
-        self._own.write(self.path / WORDS_FILE, write_table, [_WORD_COLUMNS, *self._kept(WORDS_FILE, old_names), *rows])
         return [(names[file], done[file]) for file in ranked]
 
     def _rows(self, table: str) -> Iterator[tuple[str, list[str]]]:
@@ -187,18 +229,9 @@ class AlignmentFolder:
     def _kept(self, table: str, replaced: Container[str]) -> list[list[Any]]:
         return [row for name, row in self._rows(table) if name not in replaced]
 
-    def write_for_review(
-        self, counts: Counter[str], guessed: Lexicon, notes: Sequence[str], lexicon: str | None
-    ) -> list[str]:
-        """The page, and the unknown words with their `counts` and guesses. Returns why any was not written.
-
-        Args:
-            lexicon: the user's file. If that holds an earlier run's guesses, it only ever gains words.
-        """
-        faults, guesses = [], self.for_review(GUESSED_FILE)
-        is_input = lexicon is not None and os.path.realpath(lexicon) == os.path.realpath(guesses)
-        if is_input and guessed:
-            guessed = read_lexicon(guesses, self._encoding).merged(guessed)
+    def write_for_review(self, counts: Counter[str], guessed: Lexicon, notes: Sequence[str]) -> list[str]:
+        """Write the page, and the unknown words with their `counts` and guesses. Returns why any was not written."""
+        faults = []
         for name, is_wanted, writer, content in (
             (REVIEW_FILE, self._worst, review_page, (self._worst, len(self._done), notes)),
             (UNKNOWN_FILE, counts, write_counts, (dict(counts.most_common()),)),
@@ -207,12 +240,35 @@ class AlignmentFolder:
             path = self.for_review(name)
             try:
                 if is_wanted:
-                    self._own.write(path, writer, *content)  # type: ignore[arg-type]
-                elif self._own.is_unchanged(path) and not (is_input and path == guesses):
+                    self._files.write(path, writer, *content)  # type: ignore[arg-type]
+                elif self._files.is_unchanged(path):
                     path.unlink()
             except InputError as error:
                 faults.append(str(error))
         return faults
+
+
+def _read_entries(folder: Path) -> dict[str, _AlignedRecording]:
+    """The recordings that `folder` holds, each by the path of its files there, less their suffix."""
+    path = folder / _ENTRIES_FILE
+    try:
+        stored = json.loads(path.read_bytes()) if path.exists() else {}
+        return {stem: _AlignedRecording(*fields) for stem, fields in stored.items()}
+    except (OSError, ValueError, TypeError, AttributeError):
+        raise InputError(f"{path}: is damaged. Choose another --out, or delete it to align again here.") from None
+
+
+def _path_from(folder: Path, path: Path) -> str:
+    whole = os.path.realpath(path)
+    return os.path.relpath(whole, folder.resolve()) if Path(whole).anchor == folder.resolve().anchor else whole
+
+
+def _audio_digest(path: Path) -> str:
+    """Empty for what cannot be read, which is reported when it is aligned."""
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return ""
+    with open(path, "rb") as file:
+        return hashlib.sha256(b"%d " % path.stat().st_size + file.read(_DIGESTED_BYTES)).hexdigest()[:16]
 
 
 def _tiers(tracks: Sequence[Track]) -> list[Tier]:
@@ -230,7 +286,7 @@ def _tiers(tracks: Sequence[Track]) -> list[Tier]:
 def _in_order(tracks: Sequence[Track], kind: str) -> list[tuple[Word, Track]]:
     """All their words or phones, each with its speaker and channel."""
     owners = [(getattr(track, kind), track._replace(words=[], phones=[])) for track in tracks]
-    return sorted(((each, owner) for own, owner in owners for each in own), key=lambda pair: pair[0].start)
+    return sorted(((each, owner) for spoken, owner in owners for each in spoken), key=lambda pair: pair[0].start)
 
 
 def _whose(track: Track) -> dict[str, Any]:
@@ -262,6 +318,10 @@ def _printable(name: str) -> str:
 
 def _has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
+
+
+def _word_cells(word: Word) -> tuple[Any, ...]:
+    return word.text, word.start, word.end, word.confidence and round(word.confidence, 4), round(word.score, 2)
 
 
 def _summary(alignment: Alignment) -> tuple[Any, ...]:

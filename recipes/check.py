@@ -3,12 +3,16 @@
 import argparse
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
-from hmmtorch.errors import InputError
+from hmmtorch.corpora import load_corpus
+from hmmtorch.errors import InputError, some_lines
+from hmmtorch.formats.atomic import check_not_read, write_text
+from hmmtorch.formats.own_files import OwnFiles
+from hmmtorch.text.lexicon import write_lexicon
 
-from .audio_flags import add_corpus_flags, corpus_settings
-from .tool_parser import tool_parser
+from .flags import add_corpus_flags, corpus_settings, tool_parser
 
 EXAMPLES = """\
 examples:
@@ -18,7 +22,7 @@ examples:
 It writes unknown_words.txt, with each word's count; guessed.dict, with pronunciations to review; and problems.txt.
 The exit status is 1 if there is any problem.
 """
-PROBLEMS_FILE = "problems.txt"
+UNKNOWN_FILE, GUESSED_FILE, PROBLEMS_FILE = "unknown_words.txt", "guessed.dict", "problems.txt"
 SHOWN_PROBLEMS, SHOWN_WORDS = 50, 10
 
 
@@ -38,27 +42,24 @@ def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
     if not options.corpus.exists():
         raise InputError(f"{options.corpus}: does not exist. Give a folder of recordings and transcripts.")
-    from hmmtorch.corpora import load_corpus
-    from hmmtorch.formats.atomic import check_not_read, write_text
-    from hmmtorch.formats.own_files import OwnFiles
-    from hmmtorch.text.lexicon import write_lexicon
-
-    from .word_lists import GUESSED_FILE, UNKNOWN_FILE, write_counts
-
     out = options.out or Path(f"runs/check-{time.strftime('%Y%m%d-%H%M%S')}")
     check_not_read([out / UNKNOWN_FILE, out / GUESSED_FILE, out / PROBLEMS_FILE], [options.corpus, options.lexicon])
     words = {name: getattr(options, name) for name in ("lexicon", "language", "stress")}
     corpus = load_corpus("folder", root=options.corpus, test_share=0, **words, **corpus_settings(options))
-    problems, own = corpus.problems, OwnFiles(out)
+    problems, folder = corpus.problems, OwnFiles(out)
     print(*corpus.notes, sep="\n")
-    more = [f"... and {len(problems) - SHOWN_PROBLEMS:,} more."] * (len(problems) > SHOWN_PROBLEMS)
-    print(*problems[:SHOWN_PROBLEMS], *more, sep="\n", end="\n" * bool(problems), file=sys.stderr)
-    own.write(out / UNKNOWN_FILE, write_counts, corpus.unknown_words)
-    own.write(out / GUESSED_FILE, write_lexicon, corpus.guessed)
-    own.write(out / PROBLEMS_FILE, write_text, "".join(f"{problem}\n" for problem in problems))
+    for line in some_lines(problems, SHOWN_PROBLEMS):
+        print(line, file=sys.stderr)
+    folder.write(out / UNKNOWN_FILE, write_counts, corpus.unknown_words)
+    folder.write(out / GUESSED_FILE, write_lexicon, corpus.guessed)
+    folder.write(out / PROBLEMS_FILE, write_text, "".join(f"{problem}\n" for problem in problems))
     usable = len(corpus.train) + len(corpus.validation) + len(corpus.test)
     print(f"{usable:,} utterance(s) can be used, at {corpus.sample_rate} Hz. {len(problems):,} problem(s).")
     print(f"{len(corpus.unknown_words):,} unknown word(s), listed in {out / UNKNOWN_FILE}")
     for word, count in list(corpus.unknown_words.items())[:SHOWN_WORDS]:
         print(f"  {count:6,}  {word}")
     return int(bool(problems))
+
+
+def write_counts(path: Path, counts: Mapping[str, int]) -> None:
+    write_text(path, "".join(f"{word}\t{count}\n" for word, count in counts.items()))

@@ -1,16 +1,17 @@
 """The `hmmtorch` command. Nothing heavy is imported until a command needs it."""
 
 import gc
+import re
 import signal
 import sys
-from importlib import import_module
-from types import FrameType
+from importlib import import_module, resources
+from itertools import takewhile
 
 from hmmtorch import __version__
 from hmmtorch.errors import InputError
+from hmmtorch.settings import CONFIG_PACKAGE, preset_names
 
-from .failures import BROKEN_PIPE_STATUS, prepare_streams, shortages_named
-from .messages import printed_warnings, show_progress
+from .console import BROKEN_PIPE_STATUS, complain, prepare_streams, printed_warnings, shortages_named, show_progress
 
 RECIPES = {
     "train": "train a recogniser, and score it on a test set",
@@ -46,12 +47,30 @@ def usage() -> str:
     return f"usage: hmmtorch COMMAND ...\n\nrecipes (take key=value):\n{recipes}\n\ntools:\n{tools}\n\n{EXAMPLES}"
 
 
+def recipe_usage(recipe: str) -> str:
+    """The comment that heads the recipe's config, and the choices in each of its groups."""
+    folder = resources.files(CONFIG_PACKAGE)
+    text = (folder / f"{recipe}.yaml").read_text(encoding="utf-8")
+    lines = [line[2:] for line in takewhile(lambda line: line.startswith("#"), text.splitlines())]
+    synopsis = f"usage: hmmtorch {recipe} [key=value ...] [--multirun] [--cfg] [--config-dir DIR [--config-name NAME]]"
+    lines = [synopsis, "", *lines, "", "groups:"]
+    for inherited in re.findall(r"^  - ([a-z]+)$", text, re.MULTILINE):
+        text += (folder / f"{inherited}.yaml").read_text(encoding="utf-8")
+    groups = re.findall(r"^  - (\w+): ", text, re.MULTILINE)
+    lines += [f"  {group}={'|'.join(preset_names(group))}" for group in groups]
+    lines += ["", "--cfg prints every setting with its value. --multirun sweeps over key=a,b,c."]
+    return "\n".join([*lines, "--config-dir adds your own config groups; --config-name starts from a file among them."])
+
+
 def main(argv: list[str]) -> int:
     """Run one command and return its exit status."""
     command, arguments = (argv or ["--help"])[0], argv[1:]
     try:
         if command in ("-h", "--help", "help", "--version"):
             print(f"hmmtorch {__version__}" if command == "--version" else usage())
+            return 0
+        if command in RECIPES and {"-h", "--help"} & set(arguments):
+            print(recipe_usage(command))
             return 0
         with shortages_named(), printed_warnings():
             if command in TOOLS:
@@ -62,17 +81,17 @@ def main(argv: list[str]) -> int:
         print(f'hmmtorch: there is no command "{command}".\n\n{usage()}', file=sys.stderr)
         return 2
     except InputError as error:
-        print(f"hmmtorch {command}: {error}", file=sys.stderr)
+        complain(command, error)
         return 1
     except KeyboardInterrupt:
-        print(f"hmmtorch {command}: stopped. A recipe resumes if it is run again with the same out.", file=sys.stderr)
+        complain(command, "stopped. A recipe resumes if it is run again with the same out.")
         return 130
 
 
 def run() -> None:
     """The console script."""
     prepare_streams()
-    signal.signal(signal.SIGTERM, _terminate)
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     # Importing torch makes about a million objects that live for ever; collecting among them is wasted time.
     gc.set_threshold(200_000, 20, 100)
     try:
@@ -85,7 +104,3 @@ def run() -> None:
     if "triton" not in sys.modules:
         gc.freeze()
     sys.exit(status)
-
-
-def _terminate(number: int, frame: FrameType | None) -> None:
-    sys.exit(128 + number)

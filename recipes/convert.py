@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError, some_words
 
-from .tool_parser import tool_parser
+from .flags import tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.graphs.units import UnitSet

@@ -7,7 +7,7 @@ from importlib import metadata
 from hmmtorch import __version__
 from hmmtorch.errors import InputError
 
-from .tool_parser import tool_parser
+from .flags import tool_parser
 
 EXAMPLES = """\
 examples:
@@ -39,9 +39,9 @@ def main(argv: list[str]) -> int:
     for kernel, dtype, fault in faults(device):
         found[kernel, str(dtype).removeprefix("torch.")].append(fault)
     print("| Kernel | Precision | Variants that agree with the CPU | First fault |\n|---|---|---|---|")
-    for (kernel, precision), own in found.items():
-        first = " ".join(next(filter(None, own), "").split())[:200]
-        print(f"| {kernel} | {precision} | {own.count(None)} of {len(own)} | {first} |")
+    for (kernel, precision), variants in found.items():
+        first = " ".join(next(filter(None, variants), "").split())[:200]
+        print(f"| {kernel} | {precision} | {variants.count(None)} of {len(variants)} | {first} |")
     print("\n| Batch | Frames | States | hmmtorch | ctc_loss | Its time over ours | Posteriors differ by |")
     print("|---" * 7 + "|")
     for batch, frames, labels in SIZES:

@@ -2,20 +2,20 @@
 
 import argparse
 import json
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, some_lines
+from hmmtorch.formats.audio import AudioSource
+from hmmtorch.report.file_kinds import identify
+from hmmtorch.report.file_summaries import SUMMARIES, Facts, audio_facts, some
 
-from .audio_flags import add_audio_flags, raw_format
-from .model_flags import add_import_flag, load_model
-from .tool_parser import tool_parser
+from .console import complain
+from .flags import add_audio_flags, add_import_flag, load_model, raw_format, tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.recognition.engine import HmmEngine
-    from hmmtorch.report.file_summaries import Facts
 
 EXAMPLES = """\
 examples:
@@ -23,11 +23,7 @@ examples:
   hmmtorch info a.wav a.mfc hmmdefs words.mlf commands.jsgf bigram.arpa --json
   hmmtorch info monophones --as hmm-list          (a plain list of names can fit several formats)
 """
-FORMATS = (
-    *("audio", "config", "ctm", "dictionary", "elan", "folder", "grammar", "hmm-list", "hmms", "kaldi", "labels"),
-    *("mlf", "model", "parameters", "questions", "script", "subtitles", "table", "textgrid", "topologies"),
-    *("transcripts", "trees"),
-)
+FORMATS = sorted([*SUMMARIES, "audio", "model"])
 _SHOWN_PROBLEMS = 20
 
 
@@ -49,17 +45,14 @@ def main(argv: list[str]) -> int:
         try:
             facts = describe(path, options)
         except InputError as error:
-            print(f"hmmtorch info: {error}", file=sys.stderr)
+            complain("info", error)
             failed = True
             continue
         print(json.dumps({"path": str(path), **facts}, ensure_ascii=False) if options.json else as_text(path, facts))
     return int(failed)
 
 
-def describe(path: Path, options: argparse.Namespace) -> "Facts":
-    from hmmtorch.formats.audio import AudioSource
-    from hmmtorch.report.file_kinds import identify
-    from hmmtorch.report.file_summaries import SUMMARIES, audio_facts
+def describe(path: Path, options: argparse.Namespace) -> Facts:
 
     raw = raw_format(options)
     name = options.format or ("audio" if raw else identify(path, options.encoding))
@@ -70,14 +63,13 @@ def describe(path: Path, options: argparse.Namespace) -> "Facts":
     return SUMMARIES[name](path, options.encoding)
 
 
-def model_facts(path: Path, options: argparse.Namespace) -> "Facts":
+def model_facts(path: Path, options: argparse.Namespace) -> Facts:
     from hmmtorch.formats.model_folder import read_model_folder
-    from hmmtorch.report.file_summaries import some
 
     description = read_model_folder(path)[0]
     facts: Facts = {"format": "hmmtorch model", "kind": description["kind"]}
     if description["kind"] == "checkpoint":
-        return facts | {"steps_done": description.get("steps_done")}
+        return facts
     recognizer = load_model(path, options)
     engine: Any = recognizer.engine
     facts["sample_rate"] = recognizer.sample_rate
@@ -87,9 +79,8 @@ def model_facts(path: Path, options: argparse.Namespace) -> "Facts":
     return facts | hmm_facts(recognizer.hmm_engine())
 
 
-def hmm_facts(engine: "HmmEngine") -> "Facts":
+def hmm_facts(engine: "HmmEngine") -> Facts:
     from hmmtorch.models.acoustic import AcousticModel
-    from hmmtorch.report.file_summaries import some
 
     model = engine.model
     facts: Facts = {"features": "network", "network": model.kind, "dimension": model.dimension, "emissions": "scores"}
@@ -115,12 +106,11 @@ def hmm_facts(engine: "HmmEngine") -> "Facts":
     }
 
 
-def as_text(path: Path, facts: "Facts") -> str:
+def as_text(path: Path, facts: Facts) -> str:
     lines = [f"{path}: {facts['format']}"]
     for name, value in facts.items():
         if name == "problems":
-            more = len(value) - _SHOWN_PROBLEMS
-            lines += [f"  problem: {line}" for line in value[:_SHOWN_PROBLEMS] + [f"and {more} more"] * (more > 0)]
+            lines += [f"  problem: {line}" for line in some_lines(value, _SHOWN_PROBLEMS)]
         elif name != "format" and value is not None:
             lines.append(f"  {name if name.isupper() else name.replace('_', ' ')}: {as_words(value)}")
     # A file's own text must not drive the terminal.

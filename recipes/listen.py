@@ -10,19 +10,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
+import numpy as np
 from rich.cells import set_cell_size
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.transcript_list import REJECTED
 
-from .audio_flags import add_audio_flags, raw_format
-from .model_flags import MODEL_HELP
+from .flags import add_audio_flags, raw_format, tool_parser
 from .recognize import add_recognizer_flags, as_json, configured_recognizer
-from .tool_parser import tool_parser
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from hmmtorch.live.stream import Stream
     from hmmtorch.results import Recognition
 
@@ -39,27 +36,22 @@ examples:
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
     parser = tool_parser("listen", __doc__, EXAMPLES)
     add = parser.add_argument
-    add("model", metavar="MODEL", help=MODEL_HELP)
+    add_recognizer_flags(parser)
     add("source", metavar="-", nargs="?", help="read standard input, at --raw-rate or else the model's rate")
     add("--microphone", metavar="NAME", help="a number or part of a name, from `python -m sounddevice`")
     add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
     add("--pause", metavar="SECONDS", type=float, help="the quiet that ends an utterance (default: 0.35)")
     add("--longest", metavar="SECONDS", type=float, help="after which an utterance is cut (default: 20)")
     add("--one-pass", action="store_true", help="answer from the running search: sooner with a large vocabulary")
-    add_recognizer_flags(parser)
     add_audio_flags(parser)
     options = parser.parse_intermixed_args(argv)
     if options.source not in (None, "-"):
         parser.error(f'"{options.source}" is not "-". For a file, use `hmmtorch recognize`.')
     if options.source and options.microphone:
         parser.error('give "-" or --microphone, and not both')
-    raw = [
-        name for name, value in vars(options).items() if name.startswith("raw_") and value != parser.get_default(name)
-    ]
-    if raw and not options.source:
-        print(
-            'The --raw flags are not used: a microphone records in its own format. Add "-" for a pipe.', file=sys.stderr
-        )
+    changed = [name for name, value in vars(options).items() if value != parser.get_default(name)]
+    if not options.source and any(name.startswith("raw_") for name in changed):
+        print('The --raw flags are not used: a microphone has its own format. Add "-" for a pipe.', file=sys.stderr)
     return options
 
 
@@ -88,7 +80,7 @@ def main(argv: list[str]) -> int:
     return 0
 
 
-def follow(stream: "Stream", chunks: Iterator["np.ndarray"], in_json: bool) -> None:
+def follow(stream: "Stream", chunks: Iterator[np.ndarray], in_json: bool) -> None:
     """The text so far goes to standard error, if that is a terminal. Even faulty input ends its last utterance."""
     shown, on_terminal = "", sys.stderr.isatty()
 
@@ -113,7 +105,7 @@ def follow(stream: "Stream", chunks: Iterator["np.ndarray"], in_json: bool) -> N
 
 
 @contextmanager
-def until_stopped(chunks: Iterator["np.ndarray"]) -> Iterator[Iterator["np.ndarray"]]:
+def until_stopped(chunks: Iterator[np.ndarray]) -> Iterator[Iterator[np.ndarray]]:
     """The chunks, up to Ctrl-C or a request to terminate. Those break off a wait for sound, but not the work on it."""
     is_waiting = is_stopped = False
 
@@ -123,7 +115,7 @@ def until_stopped(chunks: Iterator["np.ndarray"]) -> Iterator[Iterator["np.ndarr
         if is_waiting or was_stopped:
             raise KeyboardInterrupt
 
-    def guarded() -> Iterator["np.ndarray"]:
+    def guarded() -> Iterator[np.ndarray]:
         nonlocal is_waiting
         while not is_stopped:
             chunk = None

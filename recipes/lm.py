@@ -22,7 +22,7 @@ from hmmtorch.text.lexicon import UNKNOWN_WORD, Lexicon, read_lexicon
 from hmmtorch.text.prose import divided, tokenize
 from hmmtorch.text.unspaced import is_running_text
 
-from .tool_parser import tool_parser
+from .flags import tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.graphs.language_model import LanguageModel

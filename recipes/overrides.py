@@ -2,17 +2,17 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from hmmtorch.errors import InputError
 from hmmtorch.settings import preset, preset_names
+
+from .hydra_private import in_quotes, is_sweep
 
 _PATH_KEY = re.compile(r"(^|[._+])(out|root|dir|dirpath|corpora|lexicon|grammar|init|topologies|questions)$")
 _KEY = re.compile(r"[+~]{0,2}[\w./@-]+", re.ASCII)
@@ -35,7 +35,7 @@ def quoted(override: str, multirun: bool) -> str:
 
 def literal(text: str) -> str:
     """`text` as an override's value, safe from Hydra's grammar and from interpolation."""
-    return QuotedString(escaped(text), Quote.double).with_quotes()
+    return in_quotes(escaped(text))
 
 
 def escaped(text: str) -> str:
@@ -43,19 +43,11 @@ def escaped(text: str) -> str:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
-def given_keys(overrides: Iterable[str]) -> list[str]:
-    return [override.partition("=")[0].lstrip("+~") for override in overrides]
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
 
 
-def fixed_keys(overrides: list[str]) -> list[str]:
-    """The keys that have the same value in every job of a sweep."""
-    parsed = OverridesParser.create().parse_overrides(overrides)
-    return [
-        key for key, override in zip(given_keys(overrides), parsed, strict=True) if not override.is_sweep_override()
-    ]
-
-
-def keys_in_own_files(hydra: Any) -> list[str]:
+def keys_in_users_files(hydra: Any) -> list[str]:
     """The keys that the user's own config files set, given Hydra's own config of a run.
 
     A value that is copied from one of our presets does not count.
@@ -83,7 +75,7 @@ def _is_ours(key: str, value: Any) -> bool:
 
 def _parses(override: str) -> bool:
     try:
-        OverridesParser.create().parse_overrides([override])
+        is_sweep(override)
     except HydraException:
         return False
     return True

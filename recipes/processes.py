@@ -12,7 +12,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from hmmtorch.errors import InputError
 
-from .failures import shortages_named
+from .console import shortages_named
 from .trainer_options import ConfiguredTrainers
 from .unused_settings import Given
 

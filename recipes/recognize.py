@@ -4,19 +4,19 @@ import argparse
 import json
 import math
 import re
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import check_not_read, check_replaceable
+from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.ids import file_ids
+from hmmtorch.formats.text import first_bytes
 from hmmtorch.formats.transcript_list import REJECTED
 
-from .audio_flags import add_audio_flags, raw_format
-from .model_flags import MODEL_HELP, add_model_flags, load_model
-from .tool_parser import tool_parser
+from .console import complain
+from .flags import add_audio_flags, add_model_flags, load_model, raw_format, tool_parser
 
 if TYPE_CHECKING:
     from hmmtorch.recognizer import Recognizer
@@ -42,14 +42,13 @@ _LATTICE_HEADER = re.compile(rb"VERSION=1\.0\r?\nUTTERANCE=.*\nlmscale=\S+\r?\nw
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
     parser = tool_parser("recognize", __doc__, EXAMPLES)
     add = parser.add_argument
-    add("model", metavar="MODEL", help=MODEL_HELP)
+    add_recognizer_flags(parser)
     add("audio", metavar="AUDIO", nargs="+", type=Path, help="audio or HTK parameter files, or folders")
     add("--nbest", metavar="N", type=int, default=1, help="print up to N lines a recording, best first")
     add("--rescore", metavar="FILE", help="an ARPA model that takes the place of the first one in each lattice")
     add("--lattices", metavar="DIR", type=Path, help="write each recording's lattice there, as ID.slf")
     add("--speakers", choices=["folder"], help="each folder is one speaker, for models that adapt to one")
     add("--json", action="store_true", help="print a JSON object a line, with times and confidences")
-    add_recognizer_flags(parser)
     add_audio_flags(parser)
     options = parser.parse_intermixed_args(argv)
     if options.nbest < 1:
@@ -59,25 +58,21 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 
 def add_recognizer_flags(parser: argparse.ArgumentParser) -> None:
     """Those that `configured_recognizer` reads."""
+    add_model_flags(parser)
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     one_of("--grammar", metavar="FILE", help="a list of words or phrases, JSGF, HParse, SLF or a JSON list")
     one_of("--lm", metavar="FILE", help="an ARPA model of any order")
     one_of("--loop", metavar="FILE", help="a list of words, any number of which may be said")
-    one_of(
-        "--keywords", metavar="FILE", help="a list of words and whole phrases, or a grammar, to find among other speech"
-    )
+    one_of("--keywords", metavar="FILE", help="words and whole phrases, or a grammar, to find among other speech")
     one_of("--phone-loop", action="store_true", help="print any sequence of the model's units")
     add("--lexicon", metavar="FILE", help="pronunciations of new words")
     add("--language-weight", metavar="X", type=float, help="in place of the one chosen in training")
     add("--word-penalty", metavar="X", type=float, help="likewise; lower gives fewer words")
     add("--beam", metavar="X", type=float, help="likewise; inf searches every path")
-    add("--device", default="cpu", help="for the front-end and emissions (default: cpu)")
-    add_model_flags(parser)
 
 
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
-    from hmmtorch.formats.audio import AudioSource
     from hmmtorch.htk.features import find_recordings
 
     recognizer, raw = configured_recognizer(options), raw_format(options)
@@ -94,7 +89,7 @@ def main(argv: list[str]) -> int:
             try:
                 waves[index] = recognizer.recording(AudioSource(paths[index], raw=raw))
             except InputError as error:
-                print(f"hmmtorch recognize: {error}", file=sys.stderr)
+                complain("recognize", error)
                 failed += 1
             full = not options.speakers and sum(map(len, waves.values())) > GROUP_SAMPLES
             if waves and (full or index == indices[-1]):
@@ -105,7 +100,7 @@ def main(argv: list[str]) -> int:
                 results = recognizer.recognize(list(waves.values()), lattices=lattices, names=names, **wishes)
                 for done, result in zip(waves, map(rescore, results), strict=True):
                     if result.score == -math.inf:
-                        print(f"hmmtorch recognize: {paths[done]}: {NO_PATH}", file=sys.stderr)
+                        complain("recognize", f"{paths[done]}: {NO_PATH}")
                         failed += 1
                     if result.lattice and options.lattices:
                         result.lattice.save(lattice_files[done], ids[done])
@@ -148,14 +143,11 @@ def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable
 
 def check_lattice_files(files: list[Path], inputs: list[Path | str | None]) -> None:
     """A lattice may take the place of an earlier one, but not of a grammar or of another program's lattice."""
-
-    def holds_lattice(path: Path) -> bool:
-        with open(path, "rb") as file:
-            return _LATTICE_HEADER.match(file.read(8192)) is not None
-
     check_not_read(files, inputs)
     for file in files:
-        check_replaceable(file, "lattice of hmmtorch's", holds_lattice)
+        check_replaceable(
+            file, "lattice of hmmtorch's", lambda path: bool(_LATTICE_HEADER.match(first_bytes(path, 8192)))
+        )
 
 
 def speaker_runs(paths: list[Path], by_folder: bool) -> list[list[int]]:

@@ -7,15 +7,19 @@ import sys
 from dataclasses import asdict
 from itertools import filterfalse, groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from hmmtorch.data.references import paired, read_transcripts
 from hmmtorch.errors import InputError
+from hmmtorch.formats.alternatives import Choices, first_choice, parse_alternatives
+from hmmtorch.formats.grammars.word_network import is_sentence_mark
+from hmmtorch.htk import hresults as tables
+from hmmtorch.metrics.intervals import wer_interval
+from hmmtorch.metrics.scoring import Scores, closest_reference, score
+from hmmtorch.metrics.script_units import RATES, is_punctuation
+from hmmtorch.text.prose import EVENT, tokenize
 
-from .tool_parser import tool_parser
-
-if TYPE_CHECKING:
-    from hmmtorch.formats.alternatives import Choices
-    from hmmtorch.metrics.scoring import Scores
+from .flags import tool_parser
 
 EXAMPLES = """\
 REF and HYP may each be "id words" lines, trn or Sphinx lines ("words (id)"), an MLF, label files, or a CTM.
@@ -63,10 +67,6 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: list[str]) -> int:
     options = parse_arguments(argv)
-    from hmmtorch.data.references import paired, read_transcripts
-    from hmmtorch.formats.alternatives import first_choice, parse_alternatives
-    from hmmtorch.metrics.scoring import closest_reference, score
-
     references = read_transcripts(Path(options.ref), options.encoding, tiers=options.tiers)
     hypotheses = read_transcripts(Path(options.hyp), options.encoding, options.level)
     if problems := [*references.problems, *hypotheses.problems]:
@@ -111,7 +111,7 @@ def main(argv: list[str]) -> int:
     return 0
 
 
-def normalized_choices(choices: "Choices", options: argparse.Namespace) -> "Choices":
+def normalized_choices(choices: Choices, options: argparse.Namespace) -> Choices:
     """A word in round brackets becomes a choice of that word, with or without them, or none."""
     result: Choices = []
     for are_plain, parts in groupby(choices, lambda part: isinstance(part, str) and not _OPTIONAL.fullmatch(part)):
@@ -127,9 +127,6 @@ def normalized_choices(choices: "Choices", options: argparse.Namespace) -> "Choi
 
 
 def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
-    from hmmtorch.metrics.script_units import RATES, is_punctuation
-    from hmmtorch.text.prose import EVENT, tokenize
-
     fold = (lambda word: word.casefold().upper()) if options.ignore_case or options.are_prose else str
     if options.strip_contexts:
         words = [re.sub(r"^[^-]+-(?=.)|(?<=.)\+[^+]+$", "", word) for word in words]
@@ -144,10 +141,8 @@ def normalized(words: list[str], options: argparse.Namespace) -> list[str]:
     return RATES[options.rate].split(words) if options.rate else words
 
 
-def warnings(scores: "Scores", missing: list[str], extra: list[str], options: argparse.Namespace) -> list[str]:
+def warnings(scores: Scores, missing: list[str], extra: list[str], options: argparse.Namespace) -> list[str]:
     """Whatever may make the counts mean something other than the user thinks."""
-    from hmmtorch.formats.grammars.word_network import is_sentence_mark
-    from hmmtorch.metrics.script_units import is_punctuation
 
     def some(names: list[str]) -> str:
         return ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
@@ -168,9 +163,7 @@ def warnings(scores: "Scores", missing: list[str], extra: list[str], options: ar
     return found
 
 
-def as_json(scores: "Scores", options: argparse.Namespace) -> dict[str, Any]:
-    from hmmtorch.metrics.intervals import wer_interval
-
+def as_json(scores: Scores, options: argparse.Namespace) -> dict[str, Any]:
     total = scores.total
     result = asdict(total) | {name: getattr(total, name) for name in ("words", "wer", "correct", "accuracy")}
     result["wer_interval"] = wer_interval(scores.per_utterance)
@@ -185,10 +178,7 @@ def as_json(scores: "Scores", options: argparse.Namespace) -> dict[str, Any]:
     return result
 
 
-def as_text(scores: "Scores", options: argparse.Namespace) -> list[str]:
-    from hmmtorch.htk import hresults as tables
-    from hmmtorch.metrics.intervals import wer_interval
-
+def as_text(scores: Scores, options: argparse.Namespace) -> list[str]:
     lines = tables.alignment_lines(scores) if options.alignments else []
     lines += [tables.rule("Results Analysis", "="), f"  Ref : {options.ref}", f"  Rec : {options.hyp}"]
     if options.per_utterance:

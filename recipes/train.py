@@ -36,8 +36,8 @@ from hmmtorch.training.refined_lexicon import refined_lexicon
 from hmmtorch.training.trainers import GRADIENT_OPTIONS, TrainerOptions
 
 from .align import FORMATS, align_corpus
-from .messages import printed_warnings
-from .model_flags import importing
+from .console import printed_warnings
+from .flags import importing
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare, script_metrics
 from .settings import RecipeConfig, reports_unread, settings
 from .unused_settings import Given, Rule, keys_of
@@ -186,6 +186,7 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
             **script_metrics("test", scores, corpus),
             **script_metrics("validation", validation, corpus),
             **asdict(engine.settings),
+            "token": recipe.decode.token,
             "tied_states": engine.model.pdf_count,
             "parameters": engine.model.parameter_count(),
             "problems": len(problems),

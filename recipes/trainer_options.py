@@ -20,7 +20,7 @@ from hmmtorch.settings import check_names, check_range
 from hmmtorch.training.parameters import check_precision
 from hmmtorch.training.trainers import make_trainer, watches_validation
 
-from .messages import show_progress
+from .console import show_progress
 from .settings import plain
 
 # Each stage decides these for itself.

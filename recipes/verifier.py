@@ -22,8 +22,8 @@ from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
 from hmmtorch.verification.verifier import is_dictation
 
-from .messages import printed_warnings
-from .model_flags import importing
+from .console import printed_warnings
+from .flags import importing
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import RecipeConfig, reports_unread, settings
 from .unused_settings import Given, Rule

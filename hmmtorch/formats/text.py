@@ -46,6 +46,15 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return b"".join(chunks)
 
 
+def first_bytes(path: str | os.PathLike[str], count: int = 4096) -> bytes:
+    """The beginning of a file, by which to tell its kind."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
 def unreadable(path: object, error: Exception) -> InputError:
     """The error for a file that the system would not open or read."""
     cause = getattr(error, "strerror", None) or error

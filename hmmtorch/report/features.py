@@ -48,7 +48,7 @@ def alignment_figure(samples: Any, sample_rate: int, alignment: Alignment) -> Fi
             end = min(item.end, duration)
             strip.axvspan(item.start, end, facecolor=(colour, 0.15), edgecolor=colour, linewidth=0.6)
             cramped = (end - item.start) / duration < 0.009 * len(item.text)
-            style = {"size": 8, "rotation": 90 * cramped, "ha": "center", "va": "center", "clip_on": True}
+            style = {"size": 8, "rotation": 90 if cramped else 0, "ha": "center", "va": "center", "clip_on": True}
             strip.text((item.start + end) / 2, 0.5, item.text, **style)
             if name == "words":
                 spectrogram.vlines([item.start, end], *spectrogram.get_ylim(), color=colour, linewidth=0.8)

@@ -9,7 +9,7 @@ from hmmtorch.formats.audio import is_audio
 from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
 from hmmtorch.formats.table import read_table
-from hmmtorch.formats.text import text_pieces
+from hmmtorch.formats.text import first_bytes, text_pieces
 from hmmtorch.htk.formats.config import DEFINITION
 from hmmtorch.htk.formats.labels import is_mlf
 from hmmtorch.htk.formats.models import is_htk_models
@@ -39,30 +39,19 @@ def identify(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"{path}: is no file or folder. Check the path.")
     if holds_features(path):
         return "parameters"
-    if is_audio(path) or _is_htk_waveform(path):
+    head = first_bytes(path)
+    is_htk_waveform = head[8:12] == b"\0\2\0\0" and path.stat().st_size == 12 + 2 * int.from_bytes(head[:4], "big")
+    if is_audio(path) or is_htk_waveform:
         return "audio"
-    if is_htk_models(_head(path)):
+    if is_htk_models(head):
         return "hmms"
     if path.name == "model.json" or path.suffix == ".safetensors":
         return "model"
     if path.name in ("wav.scp", "segments", "utt2spk") and (path.parent / "text").exists():
         return "kaldi"
-    if b"\0\0\0\0\0\0\0\0" in _head(path):
+    if b"\0\0\0\0\0\0\0\0" in head:
         raise InputError(f"{path}: is binary data in no format that hmmtorch reads. See docs/formats.md.")
     return _text_format(next(text_pieces(path, encoding)), path, encoding)
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(4096)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
-
-
-def _is_htk_waveform(path: Path) -> bool:
-    head = _head(path)
-    return head[8:12] == b"\0\2\0\0" and path.stat().st_size == 12 + 2 * int.from_bytes(head[:4], "big")
 
 
 def _text_format(text: str, path: Path, encoding: str | None) -> str:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from hmmtorch.errors import printable, some_lines
 from hmmtorch.formats.atomic import write_text
 
 if TYPE_CHECKING:
@@ -49,10 +50,8 @@ class Report:
         """A section of credits and problems, if there are any."""
         if notes:
             self.heading("Notes")
-        for note in notes[:SHOWN_NOTES]:
+        for note in some_lines(notes, SHOWN_NOTES):
             self.text(note)
-        if len(notes) > SHOWN_NOTES:
-            self.text(f"And {len(notes) - SHOWN_NOTES} more.")
 
     def table(self, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
         """Cells are shown by `cell_text`, and a column of numbers is aligned to the right."""
@@ -67,19 +66,10 @@ class Report:
         self._parts.append(f'<div class="table"><table>\n{lines}\n</table></div>')
 
     def figure(self, figure: "Figure", caption: str = "") -> None:
-        """Embeds the figure: as SVG where it holds other scripts, which the browser has fonts for, else as PNG."""
-        import matplotlib
-        from matplotlib.text import Text
+        # A page without figures does not load matplotlib.
+        from hmmtorch.report.style import image_for_page
 
-        from hmmtorch.report.style import render
-
-        labels = "".join(text.get_text() for text in figure.findobj(Text))
-        if re.search(r"[^\W\x00-\u058f]", labels):
-            with matplotlib.rc_context({"svg.fonttype": "none"}):
-                media, image = "svg+xml", render(figure, "svg")
-        else:
-            media, image = "png", render(figure, "png")
-        source, caption = f"data:image/{media};base64,{base64.b64encode(image).decode()}", escaped(caption)
+        source, caption = data_url(*image_for_page(figure)), escaped(caption)
         self._parts.append(f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>')
 
     def write(self, path: str | os.PathLike[str]) -> None:
@@ -103,9 +93,8 @@ def cell_text(value: object) -> str:
     return str(value)
 
 
-def printable(text: object) -> str:
-    """Without the control characters and lone surrogates, from odd file names, that no font or XML can hold."""
-    return re.sub("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text))
+def data_url(media_type: str, content: bytes) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
 def escaped(text: object) -> str:

@@ -1,6 +1,5 @@
 """The page on which alignments are reviewed: each recording's spectrogram, labels and sound, worst first."""
 
-import base64
 import io
 import os
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ from PIL import Image
 from hmmtorch.alignment.recording_aligner import AlignedFile, Track
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import read_audio
-from hmmtorch.report.page import Report, escaped
+from hmmtorch.report.page import Report, data_url, escaped
 from hmmtorch.results import Word
 
 _SHOWN_SECONDS, _SHOWN_MISMATCHES, _RATE = 8.0, 10, 16000
@@ -78,7 +77,7 @@ def _figure(file: AlignedFile) -> str:
     caption += f" From the top: {speakers}." if speakers else ""
     return (
         f'<figure><svg viewBox="0 0 {_WIDTH} {height}" font-size="13" text-anchor="middle">{picture}{"".join(labels)}'
-        f'</svg><audio controls src="{_data_url("audio/flac", sound)}"></audio>'
+        f'</svg><audio controls src="{data_url("audio/flac", sound.getvalue())}"></audio>'
         f"<figcaption>{escaped(caption)}</figcaption></figure>"
     )
 
@@ -99,7 +98,7 @@ def _rows(track: Track, start: float, end: float) -> list[str]:
             f'<text x="{scale * (left + right) / 2:.1f}" y="17">{escaped(word.text)}</text></g>'
         )
 
-    rows = ["".join(box(w) for w in own if w.end > start and w.start < end) for own in (track.phones, track.words)]
+    rows = ["".join(box(w) for w in tier if w.end > start and w.start < end) for tier in (track.phones, track.words)]
     return rows if rows[1] else []
 
 
@@ -113,8 +112,4 @@ def _spectrogram(samples: np.ndarray) -> str:
     grey = (255 * ((level.max() - level) / _DECIBELS).clamp(max=1)).byte().numpy()
     image = io.BytesIO()
     Image.fromarray(grey).resize((_WIDTH, _PICTURE_HEIGHT)).save(image, "JPEG", quality=80)
-    return _data_url("image/jpeg", image)
-
-
-def _data_url(media: str, content: io.BytesIO) -> str:
-    return f"data:{media};base64,{base64.b64encode(content.getvalue()).decode()}"
+    return data_url("image/jpeg", image.getvalue())

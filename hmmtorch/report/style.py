@@ -6,11 +6,11 @@ import warnings
 from functools import cache
 from typing import Any
 
-from matplotlib import font_manager
+from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from hmmtorch.report.page import printable
+from hmmtorch.errors import printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -52,6 +52,14 @@ def render(figure: Figure, file_format: str = "png") -> bytes:
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(image, format=file_format, dpi=DOTS_PER_INCH)
     return image.getvalue()
+
+
+def image_for_page(figure: Figure) -> tuple[str, bytes]:
+    """A media type and an image: SVG where the labels are in other scripts, which a browser has fonts for, else PNG."""
+    if not any(re.search(r"[^\W\x00-\u058f]", text.get_text()) for text in figure.findobj(Text)):
+        return "image/png", render(figure)
+    with rc_context({"svg.fonttype": "none"}):
+        return "image/svg+xml", render(figure, "svg")
 
 
 @cache

@@ -14,46 +14,48 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, printable
 from hmmtorch.formats.atomic import write_bytes, write_text
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.text import read_text
 from hmmtorch.metrics.intervals import paired_interval
 from hmmtorch.metrics.scoring import ErrorCounts, Scores
-from hmmtorch.report.page import Report, cell_text, printable
+from hmmtorch.report.page import Report, cell_text
 from hmmtorch.report.style import line_style, new_figure, render
 
 # Runs that differ in these, or in a setting under data, are drawn and ranked apart.
 PANEL_SETTINGS = ("data", "experiment", "model")
-# A comma separates overrides only before a key, and outside brackets and quotes.
-OVERRIDE = re.compile(r"""(?:\[[^\]]*\]|\{[^}]*\}|"[^"]*"|'[^']*'|,(?![+~]*[\w.@/-]+=)|[^,])+""")
 # Each follows "test_" in the metrics, or "validation_" where no run scored a test set.
 SCORES = {
-    "wer": "WER %",
+    "wer": "{rate} %",
     "wer_interval": "95% interval",
     "errors": "Errors",
-    "words": "Words",
+    "words": "{tokens}",
     "correct": "%Corr",
     "accuracy": "%Acc",
     "cer": "CER %",
     "ser": "Syllable errors %",
 }
-OTHER_COLUMNS = {"validation_wer": "Validation WER %", "eer": "Verifier's EER %", "eer_interval": "95% interval"}
+OTHER_COLUMNS = {"validation_wer": "Validation {rate} %", "eer": "Verifier's EER %", "eer_interval": "95% interval"}
 ERRORS_FILE = "errors.json"
 
 
-class Job(NamedTuple):
-    """A job's `label` is its Hydra overrides, such as "features=plp,model=syllable". One that failed has an `error`.
+class SweepJob(NamedTuple):
+    """A job's `settings` are the overrides that the sweep varies. One that failed has an `error`.
 
     `value` is that of the metric `objective`, which is best when lowest unless it is `maximized`.
     """
 
-    label: str
+    settings: dict[str, str]
     folder: str | os.PathLike[str]
     error: str | None = None
     objective: str = ""
     value: float | None = None
     maximized: bool = False
+
+    @property
+    def label(self) -> str:
+        return ",".join(f"{key}={value}" for key, value in self.settings.items()) or "the only job"
 
 
 @dataclass
@@ -76,15 +78,14 @@ class Run:
         return [(number, row[key]) for number, row in rows if row.get(key) is not None]
 
 
-def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[Job | tuple[str, str | os.PathLike[str]]]) -> str:
+def summarize_sweep(folder: str | os.PathLike[str], jobs: Sequence[SweepJob]) -> str:
     """Writes summary.md, .csv, .html and .png into `folder`, and returns the table and the best job as text.
 
     Rows are grouped by data and model, best result first. A run that left no metrics is listed as failed.
     """
-    if not runs:
+    if not jobs:
         raise InputError(f"{folder}: there are no runs to summarise.")
-    jobs = [Job(*run) for run in runs]
-    results, best = _read_runs(jobs), _best_job(jobs)
+    results, best = [_read_run(job) for job in jobs], _best_job(jobs)
     apart, compared = _split_settings(results)
     keys, panels = apart + compared, [run.label(apart) for run in results]
     scored = _scored_set(results)
@@ -93,7 +94,7 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[Job | tuple[s
     )
     titles = {f"{scored}_{key}": title for key, title in SCORES.items()} | OTHER_COLUMNS
     columns = [key for key in titles if key == f"{scored}_wer" or any(key in run.metrics for run in results)]
-    header = [*keys, *(titles[column] for column in columns)]
+    header = [*keys, *(titles[column].format(**_token_names(results)) for column in columns)]
     rows = [[*(run.settings.get(key, "") for key in keys), *_cells(run, columns)] for run in ranked]
     changes = ["", *(_change(a, b) if a.label(apart) == b.label(apart) else "" for a, b in pairwise(ranked))]
     if any(changes):
@@ -118,7 +119,7 @@ def summarize_sweep(folder: str | os.PathLike[str], runs: Sequence[Job | tuple[s
 
 def write_error_counts(folder: Path, scores: Scores) -> None:
     """Each utterance's hits, deletions, substitutions and insertions, by which a sweep's runs are paired."""
-    counts = {name: astuple(own) for name, own in scores.per_utterance.items()}
+    counts = {name: astuple(errors) for name, errors in scores.per_utterance.items()}
     write_text(folder / ERRORS_FILE, json.dumps(counts) + "\n")
 
 
@@ -150,12 +151,14 @@ def sweep_figure(runs: Sequence[Run]) -> Figure:
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         # The last panel names each colour and marker, and so is the legend too.
         panels[-1].set_yticks(range(len(group)), [_shortened(name) for name, _ in group], parse_math=False)
-        panels[-1].set(xlabel=f"{scored} WER %, with 95% interval", ylim=(len(group) - 0.5, -0.5))
+        panels[-1].set(
+            xlabel=f"{scored} {_token_names(runs)['rate']} %, with 95% interval", ylim=(len(group) - 0.5, -0.5)
+        )
         panels[0].set_title(_shortened(title), size=11, loc="left", weight="bold")
     return figure
 
 
-def _best_job(jobs: Sequence[Job]) -> str:
+def _best_job(jobs: Sequence[SweepJob]) -> str:
     values = [(-job.value if job.maximized else job.value, n) for n, job in enumerate(jobs) if job.value is not None]
     if not values:
         return (
@@ -166,23 +169,9 @@ def _best_job(jobs: Sequence[Job]) -> str:
     return printable(f"Best job, by {best.objective} of {best.value:.4g}: {best.label}, in {Path(best.folder).name}.")
 
 
-def _read_runs(jobs: Sequence[Job]) -> list[Run]:
-    overrides = [_overrides(job.label or Path(job.folder).name) for job in jobs]
-    varied = [
-        {key: value for key, value in own.items() if any(other.get(key) != value for other in overrides)}
-        for own in overrides
-    ]
-    settings = varied if any(varied) else overrides
-    return [
-        Run(own, {} if job.error else _read_metrics(Path(job.folder)), job.error, _read_counts(Path(job.folder)))
-        for own, job in zip(settings, jobs, strict=True)
-    ]
-
-
-def _overrides(label: str) -> dict[str, str]:
-    parts = [part.strip() for part in OVERRIDE.findall(printable(label))]
-    pairs = [re.fullmatch(r"[+~]*([\w.@/-]+)=(.*)", part, re.DOTALL) for part in parts]
-    return {pair[1]: pair[2] for pair in pairs if pair} if all(pairs) else {"run": printable(label)}
+def _read_run(job: SweepJob) -> Run:
+    folder, settings = Path(job.folder), {key: printable(value) for key, value in job.settings.items()}
+    return Run(settings, {} if job.error else _read_metrics(folder), job.error, _read_counts(folder))
 
 
 def _read_metrics(folder: Path) -> dict[str, Any]:
@@ -195,7 +184,7 @@ def _read_metrics(folder: Path) -> dict[str, Any]:
 
 def _read_counts(folder: Path) -> dict[str, ErrorCounts]:
     with suppress(ValueError, TypeError, AttributeError):
-        return {name: ErrorCounts(*own) for name, own in json.loads(read_text(folder / ERRORS_FILE)).items()}
+        return {name: ErrorCounts(*row) for name, row in json.loads(read_text(folder / ERRORS_FILE)).items()}
     return {}
 
 
@@ -209,6 +198,17 @@ def _change(above: Run, below: Run) -> str:
 
 def _scored_set(runs: Sequence[Run]) -> str:
     return "test" if any("test_wer" in run.metrics for run in runs) else "validation"
+
+
+def _token_names(runs: Sequence[Run]) -> dict[str, str]:
+    """What to call the `wer` and the `words` of the metrics, which count phones or syllables under a loop of those."""
+    token, *others = {run.metrics.get("token", "word") for run in runs if run.metrics} or {"word"}
+    if others:
+        return {"rate": "Token error rate", "tokens": "Tokens"}
+    return {
+        "rate": "WER" if token == "word" else f"{token.capitalize()} error rate",
+        "tokens": f"{token.capitalize()}s",
+    }
 
 
 def _split_settings(runs: Sequence[Run]) -> tuple[list[str], list[str]]:
@@ -257,4 +257,4 @@ def _all_numbers(runs: Sequence[Run], keys: list[str]) -> list[list[Any]]:
                 row.update(zip((key.replace("_interval", end) for end in ("_low", "_high")), value, strict=False))
     names = list(dict.fromkeys(name for row in rows for name in row))
     settings = ([run.settings.get(key, "") for key in keys] for run in runs)
-    return [keys + names, *([*own, *map(row.get, names)] for own, row in zip(settings, rows, strict=True))]
+    return [keys + names, *([*cells, *map(row.get, names)] for cells, row in zip(settings, rows, strict=True))]

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import soundfile
+import soxr
 from recordings import problem_with
 from spoken import RATE, samples, sentences, tier, write_speech
 
@@ -109,6 +110,32 @@ def test_guesses_that_serve_as_the_lexicon_are_kept(align, tmp_path):
     assert align()[0] == 0
     guesses = (path := tmp_path / "out/guessed.dict").read_text("utf-8")
     assert align("--lexicon", path) == (0, []) and path.read_text("utf-8") == guesses
+    # Whether or not the user has corrected it, a new word's guess goes into another file.
+    write_speech(tmp_path / "in/b.wav", said, " ".join(said.words).replace("two", "tue"))
+    for content in guesses, guesses + "\n":
+        path.write_text(content, "utf-8")
+        assert align("--lexicon", path)[0] == 0 and path.read_text("utf-8") == content
+        assert (tmp_path / "out/guessed-more.dict").read_text("utf-8").lower().startswith("tue")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs Unix permissions")
+def test_a_private_output_stays_private_when_it_is_replaced(align, tmp_path):
+    write_speech(tmp_path / "in/a.wav", sentences()[0])
+    assert align() == (0, [])
+    outputs = [tmp_path / "out" / name for name in ("a.TextGrid", "words.csv", "review.html")]
+    for path in outputs:
+        path.chmod(0o640)
+    before = [path.stat().st_ino for path in outputs]
+    assert align() == (0, [])
+    assert [path.stat().st_mode & 0o777 for path in outputs] == [0o640] * 3
+    assert all(path.stat().st_ino != old for path, old in zip(outputs, before, strict=True))
+
+
+def test_narrow_audio_gets_a_warning(align, tmp_path):
+    said = sentences()[0]
+    soundfile.write(write_speech(tmp_path / "in/a.wav", said), soxr.resample(samples(said), RATE, 8000), 8000)
+    status, lines = align()
+    assert status == 0 and problem_with(lines, "a.wav", "kHz")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse some of these names")

@@ -1,7 +1,7 @@
 import csv
 import json
 
-from hmmtorch.report.sweep import Run, summarize_sweep, sweep_figure
+from hmmtorch.report.sweep import Run, SweepJob, summarize_sweep, sweep_figure
 
 
 def run_folder(folder, **metrics):
@@ -12,10 +12,14 @@ def run_folder(folder, **metrics):
 
 def test_table_ranks_runs_within_each_model_and_lists_failures(tmp_path):
     runs = [
-        ("features=rc,data=an4,model=word", run_folder(tmp_path / "0", test_wer=30.0, test_wer_interval=[25, 35])),
-        ("features=rc,data=an4,model=phone", run_folder(tmp_path / "1", test_wer=5.0)),
-        ("features=lpc,data=an4,model=word", tmp_path / "missing"),
-        ("features=plp,data=an4,model=word", run_folder(tmp_path / "2", test_wer=10.0, test_wer_interval=[8, 12.5])),
+        SweepJob(
+            {"features": "rc", "model": "word"}, run_folder(tmp_path / "0", test_wer=30.0, test_wer_interval=[25, 35])
+        ),
+        SweepJob({"features": "rc", "model": "phone"}, run_folder(tmp_path / "1", test_wer=5.0)),
+        SweepJob({"features": "lpc", "model": "word"}, tmp_path / "missing"),
+        SweepJob(
+            {"features": "plp", "model": "word"}, run_folder(tmp_path / "2", test_wer=10.0, test_wer_interval=[8, 12.5])
+        ),
     ]
     table = summarize_sweep(tmp_path, runs)
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines())
@@ -31,8 +35,10 @@ def test_table_ranks_runs_within_each_model_and_lists_failures(tmp_path):
 
 
 def test_labels_stay_text(tmp_path):
-    labels = ["a==1+1,b=[1,2]", r"a=<b>$\x$|,b=-20", "@plain"]
-    summarize_sweep(tmp_path, [(label, run_folder(tmp_path / str(at), test_wer=at)) for at, label in enumerate(labels)])
+    labels = [{"a": "=1+1", "b": "[1,2]"}, {"a": r"<b>$\x$|", "b": "-20"}, {"c": "@plain"}]
+    summarize_sweep(
+        tmp_path, [SweepJob(label, run_folder(tmp_path / str(at), test_wer=at)) for at, label in enumerate(labels)]
+    )
     rows = list(csv.reader((tmp_path / "summary.csv").read_text().splitlines()))
     assert [row[:3] for row in rows[1:]] == [["'=1+1", "[1,2]", ""], [r"<b>$\x$|", "-20", ""], ["", "", "'@plain"]]
     assert "<b>" not in (tmp_path / "summary.html").read_text()
@@ -50,7 +56,7 @@ def test_without_a_test_set_runs_are_ranked_on_validation(tmp_path):
     metrics = [
         {"test_wer": None, "validation_wer": wer, "validation_wer_interval": [1, 9], "beam": 2} for wer in (7, 3)
     ]
-    runs = [(f"data=an4,seed={at}", run_folder(tmp_path / str(at), **own)) for at, own in enumerate(metrics)]
+    runs = [SweepJob({"seed": str(at)}, run_folder(tmp_path / str(at), **row)) for at, row in enumerate(metrics)]
     header, _, best, _ = (
         [cell.strip() for cell in line.split("|")[1:-1]] for line in summarize_sweep(tmp_path, runs).splitlines()
     )
@@ -68,5 +74,19 @@ def test_models_are_compared_within_each_data_set_when_nothing_else_varies():
 
 def test_a_verifiers_equal_error_rate_gets_its_own_columns(tmp_path):
     run = run_folder(tmp_path / "0", test_wer=5.0, eer=7.5, eer_interval=[4, 11], errors={"count": 2})
-    cells = [cell.strip() for cell in summarize_sweep(tmp_path, [("seed=1", run)]).splitlines()[-1].split("|")[1:-1]]
+    cells = [
+        cell.strip()
+        for cell in summarize_sweep(tmp_path, [SweepJob({"seed": "1"}, run)]).splitlines()[-1].split("|")[1:-1]
+    ]
     assert cells == ["1", "5.00", "7.50", "4.0 to 11.0"]
+
+
+def test_errors_under_a_loop_of_phones_are_not_called_word_errors(tmp_path):
+    def header(*tokens):
+        folders = (run_folder(tmp_path / f"{len(tokens)}{t}", test_wer=5.0, test_words=9, token=t) for t in tokens)
+        table = summarize_sweep(tmp_path, [SweepJob({}, folder) for folder in folders])
+        return [cell.strip() for cell in table.splitlines()[0].split("|")[1:-1]]
+
+    assert header("phone") == ["Phone error rate %", "Phones"]
+    assert header("phone", "word") == ["Token error rate %", "Tokens"]
+    assert sweep_figure([Run({}, {"test_wer": 1, "token": "phone"})]).axes[0].get_xlabel().startswith("test Phone")

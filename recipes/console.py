@@ -1,15 +1,53 @@
-"""Failures of the machine, such as a full GPU, disk or standard output, told in one line."""
+"""What a command tells its user besides its results: progress, warnings, and failures of the machine in one line."""
 
 import errno
 import io
+import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
-from hmmtorch.errors import InputError, memory_shortage
+from hmmtorch.errors import InputError, InputWarning, memory_shortage
 
 BROKEN_PIPE_STATUS = 141
+
+
+def complain(command: str, problem: object) -> None:
+    print(f"hmmtorch {command}: {problem}", file=sys.stderr)
+
+
+class _ToStandardError(logging.Handler):
+    """Looks the stream up for each line, since a progress bar swaps it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr)
+
+
+def show_progress(is_on: bool = True) -> None:
+    logger = logging.getLogger("hmmtorch")
+    logger.handlers, logger.propagate = [_ToStandardError()], False
+    logger.setLevel(logging.INFO if is_on else logging.WARNING)
+
+
+@contextmanager
+def printed_warnings() -> Iterator[list[str]]:
+    """Prints each warning about the input as a plain line, and collects them."""
+    doubts: list[str] = []
+    show = warnings.showwarning
+
+    def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, InputWarning):
+            return show(message, category, *place)
+        doubts.append(str(message))
+        return print(message, file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        yield doubts
 
 
 @contextmanager
