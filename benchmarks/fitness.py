@@ -20,9 +20,8 @@ from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.search.decoder import SearchSettings
 from hmmtorch.topology_search.fitness import Fitness, HeldOut
-from hmmtorch.topology_search.folds import Folds
 from hmmtorch.topology_search.generators import separate_chains
-from hmmtorch.topology_search.segment_start import assembled
+from hmmtorch.topology_search.segment_start import Folds, assembled
 from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
 from hmmtorch.training.trainers import make_trainer
 

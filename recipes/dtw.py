@@ -21,14 +21,14 @@ from hmmtorch.settings import setting
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.engine import TemplateEngine
 from hmmtorch.templates.evaluation import (
-    Trial,
+    TemplateTrial,
     cross_validate,
     enrol_utterances,
     read_recordings,
     run_trials,
     score_trials,
 )
-from hmmtorch.templates.spelling import Spelling
+from hmmtorch.templates.references import Pronouncer
 from hmmtorch.text.lexicon import Lexicon
 
 from .run_folder import RunFolder, error_line, error_metrics, open_run, prepare
@@ -61,7 +61,7 @@ class DtwRecipe(RecipeConfig, source=["dtw"]):
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     began, recipe = time.monotonic(), settings(DtwRecipe, config)
     trainers, corpus = prepare(config, recipe, given)
-    engine = starting_point(recipe, corpus).to(trainers.trainer.strategy.root_device)
+    engine = starting_point(recipe, corpus, given or {}).to(trainers.trainer.strategy.root_device)
     with open_run(config, corpus, [recipe.init]) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
@@ -97,21 +97,25 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         return metrics
 
 
-def starting_point(recipe: DtwRecipe, corpus: Corpus) -> TemplateEngine:
-    """An empty recogniser, or the one that `init` names, with those of the settings that are not the defaults."""
+def starting_point(recipe: DtwRecipe, corpus: Corpus, given: Given) -> TemplateEngine:
+    """An empty recogniser, or the one that `init` names, with the settings that were given or are not the defaults."""
     chosen = recipe.templates
     if not recipe.init:
         front_end = build_front_end(recipe.features, corpus.sample_rate)
         if not isinstance(front_end, FrontEnd):
             raise InputError("features: templates cannot use a pretrained encoder. Choose another, such as mfcc.")
-        spelling = Spelling(corpus.lexicon, corpus.spelling) if chosen.units == "phones" else None
+        spelling = Pronouncer(corpus.lexicon, corpus.spelling) if chosen.units == "phones" else None
         return TemplateEngine(front_end, chosen, spelling)
     old = Recognizer.load(recipe.init).engine
     if not isinstance(old, TemplateEngine):
         raise InputError(f"init={recipe.init}: is not a template model. Give the model/ of an `hmmtorch dtw` run.")
-    changes = {name: value for name, value in asdict(chosen).items() if value != getattr(TemplateConfig, name)}
+    changes = {
+        name: value
+        for name, value in asdict(chosen).items()
+        if f"templates.{name}" in given or value != getattr(TemplateConfig, name)
+    }
     merged = replace(old.config, **changes)
-    fixed = [*FIXED_SETTINGS, *["units"] * ("phones" in (old.config.units, merged.units))]
+    fixed = (*FIXED_SETTINGS, "units") if "phones" in (old.config.units, merged.units) else FIXED_SETTINGS
     if clashes := [name for name in fixed if getattr(merged, name) != getattr(old.config, name)]:
         raise InputError(f"templates.{clashes[0]}: is fixed in init={recipe.init}. Leave it out, or enrol all again.")
     spelling = old.spelling
@@ -122,7 +126,7 @@ def starting_point(recipe: DtwRecipe, corpus: Corpus) -> TemplateEngine:
     return TemplateEngine(old.front_end, merged, spelling, old.examples)
 
 
-def trial_metrics(name: str, trials: list[Trial]) -> dict[str, Any]:
+def trial_metrics(name: str, trials: list[TemplateTrial]) -> dict[str, Any]:
     """Error rates, which count a rejected answer as any other, and what rejection does or would do."""
     if not trials:
         return {}
@@ -135,7 +139,7 @@ def trial_metrics(name: str, trials: list[Trial]) -> dict[str, Any]:
     return metrics
 
 
-def unknown_words(engine: TemplateEngine, test: list[Trial]) -> list[str]:
+def unknown_words(engine: TemplateEngine, test: list[TemplateTrial]) -> list[str]:
     known = set(engine.words)
     if not (unknown := [trial.recording.said for trial in test if trial.recording.said not in known]):
         return []

@@ -19,7 +19,7 @@ from hmmtorch.metrics.intervals import paired_interval
 from hmmtorch.metrics.scoring import Scores
 from hmmtorch.models.inventory import file_topologies
 from hmmtorch.recognition.setup import DecodingSetup
-from hmmtorch.report.topology import shown_rates, topology_report
+from hmmtorch.report.topology import baseline_metrics, shown_rates, topology_report
 from hmmtorch.settings import setting
 from hmmtorch.topology_search.candidates import named_methods
 from hmmtorch.topology_search.config import SearchConfig
@@ -75,7 +75,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         result = None if file else search_topologies(builder, recipe.search, baseline, recipe.controls)
 
         def restarted(genome: Genome) -> Models:
-            """As `train` would start it from the file, so that it loses nothing there."""
+            """The genome's models, started as `train` would start them from the file of topologies."""
             assert result is not None
             if not any(genome):
                 return baseline
@@ -103,19 +103,20 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
                 phones[name] = builder.phones.evaluate(system.phones, corpus.test)[0]
                 if system.words is not None:
                     spoken[name], hypotheses[name] = builder.words.evaluate(system.words, corpus.test)
-        matrices = {unit: own.matrix for unit, own in systems[WINNER].topologies.items()}
+        matrices = {unit: topology.matrix for unit, topology in systems[WINNER].topologies.items()}
         shares = shapes_of(winner, builder.components, recipe.search.equal_size or bool(shares))[1]
         write_topologies(folder.path / "topologies.txt", matrices, shares)
         metrics = {
             **system_metrics(WINNER, systems, phones, spoken),
             **{f"baseline_{key}": value for key, value in system_metrics(BASELINE, systems, phones, spoken).items()},
             **search_metrics(result),
+            "token": recipe.decode.token,
             "controls": {n: system_metrics(n, systems, phones, spoken) for n in systems if n not in (WINNER, BASELINE)},
             "seconds": round(time.monotonic() - began, 1),
         }
         title, token = corpus.titled(f"Topologies for {corpus.name}"), recipe.decode.token
         topology_report(folder.report, title, metrics, systems[WINNER].topologies, result, phones, corpus.credit, token)
-        heard = {name: [word.text for word in own.words] for name, own in hypotheses.get(WINNER, {}).items()}
+        heard = {name: [word.text for word in found.words] for name, found in hypotheses.get(WINNER, {}).items()}
         folder.finish(metrics, heard, corpus.problems + systems[WINNER].problems)
         print(summary(folder, metrics, corpus.synthetic, token))
         return metrics
@@ -124,7 +125,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
 def use_small_baseline(config: DictConfig, given: Given) -> None:
     """Change the defaults of `train` that the user has left alone."""
     small = config.small_baseline
-    values = {f"states_by_class.{name}": own for name, own in small.states_by_class.items()}
+    values = {f"states_by_class.{name}": states for name, states in small.states_by_class.items()}
     for key, value in {"components": small.components, **values}.items():
         if given.keys().isdisjoint([f"model.{key}", f"model.{key.partition('.')[0]}"]):
             OmegaConf.update(config, f"model.{key}", value)
@@ -181,23 +182,22 @@ def search_metrics(result: SearchResult | None) -> dict[str, Any]:
 
 
 def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool, token: str) -> str:
-    lines = []
+    lines, caveat = [], " (synthetic speech)" if synthetic else ""
     for rate, name in shown_rates(token).items():
         if metrics[f"test_{rate}"] is not None:
             low, high = metrics[f"{rate}_change_interval"]
             lines.append(
-                f"Test {name} error rate{' (synthetic speech)' * synthetic}: {metrics[f'test_{rate}']:.2f}%, against "
+                f"Test {name} error rate{caveat}: {metrics[f'test_{rate}']:.2f}%, against "
                 f"{metrics[f'baseline_test_{rate}']:.2f}% for the baseline "
                 f"({metrics[f'{rate}_change']:+.1f}% errors; 95% interval {low:+.1f} to {high:+.1f})"
             )
     size, before = metrics["parameters"], metrics["baseline_parameters"]
     lines.append(f"Parameters: {size:,}, against {before:,} for the baseline ({size / before:.2f} times as many)")
-    baseline = {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
-    for name, own in {"searched": metrics, BASELINE: baseline, **metrics["controls"]}.items():
+    for name, row in {"searched": metrics, BASELINE: baseline_metrics(metrics), **metrics["controls"]}.items():
         rates = (
-            f"{rate:.2f}% on {part}" for part in ("validation", "test") if (rate := own[f"{part}_per"]) is not None
+            f"{rate:.2f}% on {part}" for part in ("validation", "test") if (rate := row[f"{part}_per"]) is not None
         )
-        lines.append(f"  {name}: {own['parameters']:,} parameters; phone errors {', '.join(rates) or 'not counted'}")
+        lines.append(f"  {name}: {row['parameters']:,} parameters; phone errors {', '.join(rates) or 'not counted'}")
     if metrics["validation_per"] is not None and metrics["validation_per"] > metrics["baseline_validation_per"]:
         lines.append("On held-out speakers the baseline makes fewer phone errors. Consider using baseline/ instead.")
     report, topologies = (shlex.quote(str(path)) for path in (folder.report, folder.path / "topologies.txt"))

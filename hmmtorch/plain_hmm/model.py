@@ -63,11 +63,17 @@ class Sample(NamedTuple):
 class HMM(nn.Module):
     """`HMM(3).fit(sequences)`, then `score`, `decode`, `posteriors`, `sample` and `save`.
 
-    `states` is a count, shaped by the preset `topology`, or a `Topology`. `emissions` is diagonal, full, tied,
-    discrete, poisson or multinomial; left out, integers are symbols and other data get diagonal Gaussians. `symbols` is
-    the alphabet's size. With `must_finish`, a path ends only in a state that has an exit. `settings` are those of
-    `EmissionsConfig`, such as `components` and `seed`. docs/emissions.md lists the layouts that data may have. What a
-    NumPy masked array masks is missing.
+    The methods take `data` in any of the layouts that docs/emissions.md lists, with `lengths` where sequences are
+    padded or joined. What a NumPy masked array masks is missing.
+
+    Args:
+        states: the number of states, or a `Topology`.
+        topology: the preset that shapes a number of states.
+        emissions: diagonal, full, tied, discrete, poisson or multinomial. Left out, integers are symbols and other data
+            get diagonal Gaussians.
+        symbols: the size of the alphabet, if the data may not show all of it.
+        must_finish: a path ends only in a state that has an exit.
+        **settings: any of `EmissionsConfig`, such as `components` and `seed`.
     """
 
     log_final: Tensor
@@ -95,7 +101,7 @@ class HMM(nn.Module):
         if symbols is not None and emissions not in (None, "discrete"):
             raise InputError(f"HMM: {emissions} emissions have no symbols. Leave `symbols` or `emissions` out.")
         self._config = replace(_DEFAULTS, kind=emissions or "diagonal", **settings)
-        self._may_take_symbols, self._is_told = emissions in (None, "discrete"), bool(emissions or symbols)
+        self._may_take_symbols, self._kind_is_given = emissions in (None, "discrete"), bool(emissions or symbols)
         self._symbol_count = (
             None if symbols is None else check_range("HMM: symbols", symbols, 1, MAX_CODEBOOK_SIZE, whole=True)
         )
@@ -110,7 +116,14 @@ class HMM(nn.Module):
     @classmethod
     @torch.inference_mode(False)
     def from_parameters(cls, start: Any, transitions: Any, emissions: Emissions, final: Any = None) -> Self:
-        """From `start` (S,), `transitions` (S, S) and a copy of `emissions`. `final` (S,) marks where paths may end."""
+        """A model with these parameters, ready to use without `fit`.
+
+        Args:
+            start: the probability of starting in each state, (S,).
+            transitions: the probability of moving from a row's state to a column's, (S, S).
+            emissions: a module with a pdf for each state, which is copied.
+            final: marks the states in which a path may end, (S,). By default it may end in any.
+        """
         if not isinstance(emissions, Emissions):
             raise InputError("HMM: `emissions` must be a module such as DiagonalMixture or DiscreteTable.")
         hmm = cls(emissions.pdf_count)
@@ -154,14 +167,18 @@ class HMM(nn.Module):
 
     @torch.inference_mode(False)
     def fit(self, data: Any, lengths: Any = None, *, passes: int = 100, tolerance: float = 1e-5) -> Self:
-        """Baum-Welch, until a pass gains less than `tolerance` per frame. It goes on from any present parameters.
+        """Train by Baum-Welch, from any present parameters. `history` then has the log-likelihood before each pass.
 
-        `history` then holds the data's total log-likelihood before each pass.
+        Args:
+            data: the sequences.
+            lengths: their numbers of frames, if they are padded or joined.
+            passes: the most passes to make.
+            tolerance: training ends when a pass gains less than this for each frame.
         """
         passes = check_range("HMM: passes", passes, whole=True)
         sequences = self._sequences(data, lengths)
         if self.emissions is None:
-            if sequences.are_integers and sequences.layout == "padded" and lengths is None and not self._is_told:
+            if sequences.are_integers and sequences.layout == "padded" and lengths is None and not self._kind_is_given:
                 warnings.warn(_ROWS_AS_SEQUENCES, InputWarning, stacklevel=3)
             self._adopt(self._first_emissions(sequences))
         batches = list(self._batches(sequences))
@@ -201,8 +218,8 @@ class HMM(nn.Module):
                     f"HMM: the model cannot produce sequence {impossible}: it is "
                     "too short to finish, or needs a zero probability. Remove it, or allow more paths."
                 )
-            own = model_folder.with_prefix("emissions", given.statistics(step.occupancy))
-            return own | {"transitions": step.transition_counts, "total": step.log_likelihood.double().sum()}
+            found = model_folder.with_prefix("emissions", given.statistics(step.occupancy))
+            return found | {"transitions": step.transition_counts, "total": step.log_likelihood.double().sum()}
 
         totals = summed(sums(*batch) for batch in batches)
         emissions.update(model_folder.under_prefix("emissions", totals))
@@ -273,11 +290,9 @@ class HMM(nn.Module):
         """Run the model for `frames` steps, wherever that leaves it."""
         emissions, device = self._fitted(), self.log_final.device
         frames = check_range("HMM: frames", frames, 1, 10**8, whole=True)
-        generator = (
-            None
-            if seed is None
-            else torch.Generator(device).manual_seed(check_range("HMM: seed", seed, 0, 2**63, whole=True))
-        )
+        generator = None
+        if seed is not None:
+            generator = torch.Generator(device).manual_seed(check_range("HMM: seed", seed, 0, 2**63, whole=True))
         ends = torch.cat([self.transitions, self.start[None]]).cumsum(1)
         rows, state, path = (ends / ends[:, -1:]).tolist(), -1, []
         for uniform in torch.rand(frames, generator=generator, dtype=ends.dtype, device=device).tolist():
@@ -332,11 +347,8 @@ class HMM(nn.Module):
                 f"HMM: the data have {given} features a frame. Give (frames, {dimension}), as the model has."
             )
         for positions, frames, lengths in sequences.batches(_SCORES_AT_ONCE // len(self.log_final)):
-            yield (
-                positions,
-                (frames if frames.is_floating_point() else frames.double()).to(self.log_final.device),
-                lengths,
-            )
+            floats = frames if frames.is_floating_point() else frames.double()
+            yield positions, floats.to(self.log_final.device), lengths
 
     def _trellises(self, sequences: Sequences) -> Iterator[tuple[list[int], tuple[Tensor, Graph, Tensor]]]:
         graph = Graph.dense(self.transition_logits.log_softmax(1), self.start_logits.log_softmax(0), self.log_final)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
+from hmmtorch.ops.padding import bounded_batches
 
 _LAYOUTS = "Give one array (frames, features), a list of them, or a padded (batch, frames, features) with lengths."
 
@@ -32,10 +34,10 @@ class Sequences:
         if not any(np.ma.is_masked(part) for part in parts):
             found = cls._of(data, lengths, symbols)
             return replace(found, are_integers=not found.items[0].is_floating_point())
-        # The masks take the same way as the values.
+        # The masks are cut into sequences just as the values are.
         both = [np.ma.filled(np.ma.asarray(part), 0) for part in parts], list(map(np.ma.getmaskarray, parts))
         symbols = not any(part.dtype.kind == "f" for part in both[0]) if symbols is None else symbols
-        found, masks = (cls._of(own if parts is data else own[0], lengths, symbols) for own in both)
+        found, masks = (cls._of(arrays if parts is data else arrays[0], lengths, symbols) for arrays in both)
         are_integers, pairs = not found.items[0].is_floating_point(), zip(found.items, masks.items, strict=True)
         items = [(item.double() if are_integers else item).masked_fill(mask > 0, torch.nan) for item, mask in pairs]
         return replace(found, items=items, are_integers=are_integers)
@@ -70,16 +72,13 @@ class Sequences:
 
     def batches(self, frames: int) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Sequences of like length, about `frames` at a time: their positions, (B, T, D) and lengths (B,)."""
-        order = sorted(range(len(self.items)), key=lambda index: -len(self.items[index]))
-        start = 0
-        while start < len(order):
-            longest = len(self.items[order[start]])
-            positions = order[start : start + max(frames // longest, 1)]
-            positions = [index for index in positions if 2 * len(self.items[index]) >= longest]
-            members = [self.items[index] for index in positions]
-            lengths = torch.tensor([len(member) for member in members])
-            yield positions, nn.utils.rnn.pad_sequence(members, batch_first=True), lengths
-            start += len(positions)
+        sizes = [len(item) for item in self.items]
+        order = sorted(range(len(sizes)), key=sizes.__getitem__)
+        # Lengths in one batch differ by less than a factor of two, which bounds the work on padding.
+        for _, alike in groupby(order, key=lambda index: sizes[index].bit_length()):
+            for positions in bounded_batches(alike, sizes, frames):
+                members = nn.utils.rnn.pad_sequence([self.items[index] for index in positions], batch_first=True)
+                yield positions, members, torch.tensor([sizes[index] for index in positions])
 
     def per_sequence(self, values: dict[int, Tensor]) -> Tensor:
         """A number for each position, as (B,), or as a scalar for a single sequence."""

@@ -32,10 +32,10 @@ def start_from_frames(config: EmissionsConfig, sequences: list[Tensor], transiti
     standard = (points - mean) * variance.rsqrt()
     pdf_ids = torch.zeros_like(frame_stages)
     for stage in range(int(stages.max()) + 1):
-        states, own = (stages == stage).nonzero()[:, 0], frame_stages == stage
-        if size := min(len(states), int(own.sum())):
+        states, in_stage = (stages == stage).nonzero()[:, 0], frame_stages == stage
+        if size := min(len(states), int(in_stage.sum())):
             clustering = replace(config, codebook_method="kmeans", codebook_size=size, codebook_distance="euclidean")
-            pdf_ids[own] = states[Codebook.fit(clustering, standard[own])(standard[own])]
+            pdf_ids[in_stage] = states[Codebook.fit(clustering, standard[in_stage])(standard[in_stage])]
     emissions = fit_alignment(flat_start(config, usual, len(transitions)), frames, pdf_ids, config.components)
     if config.kind in ("poisson", "multinomial"):
         # A rate that starts at 0 stays there, and clusters of counts often have one.
@@ -57,7 +57,7 @@ def _without_outliers(frames: Tensor) -> Tensor:
 def start_from_symbols(
     config: EmissionsConfig, sequences: list[Tensor], transitions: Tensor, symbol_count: int | None
 ) -> Emissions:
-    """Each stage's own symbol counts, shaken so that its states can part."""
+    """Each state starts from its stage's symbol counts, with noise so that the states of a stage come to differ."""
     given = torch.cat(sequences)[:, 0]
     symbols = given[~given.isnan()].long()
     if not len(symbols):

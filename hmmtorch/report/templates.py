@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hmmtorch.report.page import Report
 from hmmtorch.report.style import COLOURS, new_figure
-from hmmtorch.templates.evaluation import Trial
+from hmmtorch.templates.evaluation import TemplateTrial
 
 SHOWN_WORDS = 30
 SHOWN_PATHS = 4
@@ -19,7 +19,11 @@ NO_WORD = "(none)"
 
 
 def template_report(
-    path: str | os.PathLike[str], title: str, metrics: Mapping[str, Any], trials: Sequence[Trial], notes: Sequence[str]
+    path: str | os.PathLike[str],
+    title: str,
+    metrics: Mapping[str, Any],
+    trials: Sequence[TemplateTrial],
+    notes: Sequence[str],
 ) -> None:
     """Writes the result, the confusion matrix, the distances and some warping paths as one HTML file."""
     report = Report(title)
@@ -43,7 +47,7 @@ def template_report(
         report.figure(warping_figure(_varied(answered)), caption)
     if wrong := [trial for trial in trials if not trial.right]:
         report.heading("Errors" if len(wrong) <= SHOWN_ERRORS else f"The first {SHOWN_ERRORS} errors")
-        rows = [(own.id, own.said, result.text or NO_WORD, result.confidence) for own, result, _ in wrong]
+        rows = [(take.id, take.said, result.text or NO_WORD, result.confidence) for take, result, _ in wrong]
         report.table(["Recording", "Said", "Recognised", "Confidence"], rows[:SHOWN_ERRORS])
     report.heading("All figures")
     report.table(["Name", "Value"], metrics.items())
@@ -56,7 +60,7 @@ def confusion_figure(pairs: Sequence[tuple[str, str]]) -> Figure:
     counts = Counter((said, heard or NO_WORD) for said, heard in pairs)
     errors: Counter[str] = Counter()
     for (said, heard), count in counts.items():
-        errors.update(dict.fromkeys((said, heard), count * (said != heard)))
+        errors.update(dict.fromkeys((said, heard), 0 if said == heard else count))
     words = sorted(word for word, _ in errors.most_common(SHOWN_WORDS))
     matrix = np.array([[counts[said, heard] for heard in words] for said in words])
     size = 2.5 + 0.25 * len(words)
@@ -73,7 +77,7 @@ def confusion_figure(pairs: Sequence[tuple[str, str]]) -> Figure:
     return figure
 
 
-def distance_figure(trials: Sequence[Trial]) -> Figure:
+def distance_figure(trials: Sequence[TemplateTrial]) -> Figure:
     figure, ((panel,),) = new_figure(width=6, height=2.6)
     groups = [[-trial.result.score for trial in trials if trial.right == right] for right in (True, False)]
     panel.hist(groups, bins=30, stacked=True, color=COLOURS[:2], label=["Right", "Wrong"])
@@ -82,7 +86,7 @@ def distance_figure(trials: Sequence[Trial]) -> Figure:
     return figure
 
 
-def warping_figure(trials: Sequence[Trial]) -> Figure:
+def warping_figure(trials: Sequence[TemplateTrial]) -> Figure:
     """A panel for each trial, all of which must have an answer."""
     figure, (panels,) = new_figure(1, len(trials), width=2.3 * len(trials) + 0.2, height=2.6)
     for panel, trial in zip(panels, trials, strict=True):
@@ -96,7 +100,7 @@ def warping_figure(trials: Sequence[Trial]) -> Figure:
     return figure
 
 
-def _varied(trials: Sequence[Trial]) -> list[Trial]:
+def _varied(trials: Sequence[TemplateTrial]) -> list[TemplateTrial]:
     """A few trials of different words, up to half of them errors."""
     right, wrong = (list({t.recording.said: t for t in trials if t.right == kind}.values()) for kind in (True, False))
     wrong = wrong[: SHOWN_PATHS // 2]

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,17 @@ def topology_report(
     credit: str = "",
     token: str = "word",
 ) -> None:
-    """`phones` has the test scores of "model" and "baseline", if any. Without `result` nothing was searched.
+    """Write the report as one HTML file.
 
-    `token` is what the `wer` metrics count.
+    Args:
+        path: the file.
+        title: its heading.
+        metrics: those of the run's metrics.json.
+        topologies: the winner's, with their trained probabilities.
+        result: the search, or None if the topologies came from a file.
+        phones: the test scores of "model" and "baseline", if there was a test.
+        credit: where the corpus is from.
+        token: what the `wer` metrics count.
     """
     report = Report(title)
     _add_result(report, metrics, token)
@@ -118,8 +127,8 @@ def phone_errors_figure(before: Scores, after: Scores) -> Figure:
     phones = [phone for phone, _ in (counts[0] | counts[1]).most_common(SHOWN_PHONES)]
     figure, axes = new_figure()
     panel, places = axes[0, 0], np.arange(len(phones))
-    for own, shift, label, colour in zip(counts, (-0.2, 0.2), ("baseline", "searched"), COLOURS[7::-7], strict=True):
-        panel.bar(places + shift, [own[phone] for phone in phones], 0.4, label=label, color=colour)
+    for errors, shift, label, colour in zip(counts, (-0.2, 0.2), ("baseline", "searched"), COLOURS[7::-7], strict=True):
+        panel.bar(places + shift, [errors[phone] for phone in phones], 0.4, label=label, color=colour)
     panel.set_xticks(places, phones, rotation=90)
     panel.set(ylabel="errors")
     panel.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -133,11 +142,15 @@ def shown_rates(token: str) -> dict[str, str]:
     return {"per": "phone"} | ({} if token == "phone" else {"wer": token})
 
 
+def baseline_metrics(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The baseline's figures, under the keys that the winner's have."""
+    return {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
+
+
 def _add_result(report: Report, metrics: Mapping[str, Any], token: str) -> None:
-    baseline = {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
     rows = {
         "Searched": {key: value for key, value in metrics.items() if "change" not in key},
-        "Baseline": baseline | {key: value for key, value in metrics.items() if "change" in key},
+        "Baseline": baseline_metrics(metrics) | {key: value for key, value in metrics.items() if "change" in key},
         **{CONTROLS[name]: control for name, control in metrics["controls"].items()},
     }
 
@@ -160,10 +173,11 @@ def _add_result(report: Report, metrics: Mapping[str, Any], token: str) -> None:
 
 def _add_search(report: Report, metrics: Mapping[str, Any], result: SearchResult) -> None:
     selection = result.selection
+    ending = " The time budget ended the search." if selection.out_of_time else ""
     report.heading("Fitness")
     report.text(
         f"{metrics['evaluations']} choices among {metrics['candidates']} candidates were tried on {result.tokens} "
-        f"{result.fitness} in {result.seconds:.0f} s.{' The time budget ended the search.' * selection.out_of_time}"
+        f"{result.fitness} in {result.seconds:.0f} s.{ending}"
     )
     report.figure(fitness_figure(result), "Dotted lines are the baseline. The validation set steers nothing.")
     test = "test_per" if result.fitness == "phones" else "test_wer"
@@ -184,7 +198,7 @@ def _add_search(report: Report, metrics: Mapping[str, Any], result: SearchResult
     report.heading("Which generator and objective won")
     chosen = result.chosen(selection.winner)
     wins = Counter(origin for candidate in chosen.values() for origin in candidate.origins)
-    crossed = [o for own in result.candidates.values() for c in own for o in c.origins if o[0] not in (DEFAULT, CHAIN)]
+    crossed = [o for c in chain(*result.candidates.values()) for o in c.origins if o[0] not in (DEFAULT, CHAIN)]
     generators, objectives = (sorted({origin[side] for origin in crossed}) for side in (0, 1))
     report.text("Units won by each pair. Where several pairs found the winner, each counts it.")
     report.table(["Generator", *objectives], [[name, *(wins[name, o] for o in objectives)] for name in generators])

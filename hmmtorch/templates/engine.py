@@ -19,8 +19,7 @@ from hmmtorch.results import Recognition, Word
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.matching import Comparison, Matcher
 from hmmtorch.templates.patterns import Pattern, extract_patterns, feature_scales
-from hmmtorch.templates.references import build_references
-from hmmtorch.templates.spelling import Spelling
+from hmmtorch.templates.references import Pronouncer, build_references
 from hmmtorch.text.lexicon import Lexicon, fold_word
 
 KIND = "templates"
@@ -30,7 +29,7 @@ SHARPNESS = 50.0
 _BATCH_FRAMES = 2**14
 
 
-class Example(NamedTuple):
+class EnrolledTake(NamedTuple):
     """An enrolled recording: its word, and its `Pattern`'s digest and frames."""
 
     word: str
@@ -42,14 +41,21 @@ class TemplateEngine(Engine):
     """Recognises one word or command per recording. Recordings are mono tensors (N,) at `sample_rate`.
 
     The examples' features are what is kept. All else follows from them, so enrolling in steps equals enrolling at once.
+
+    Args:
+        front_end: makes the features.
+        config: how recordings are compared, and how the word is decided.
+        spelling: the pronunciations, for phone templates.
+        examples: recordings that are already enrolled.
+        device: where the features are made and the warping runs.
     """
 
     def __init__(
         self,
         front_end: FrontEnd,
         config: TemplateConfig | None = None,
-        spelling: Spelling | None = None,
-        examples: Sequence[Example] = (),
+        spelling: Pronouncer | None = None,
+        examples: Sequence[EnrolledTake] = (),
         device: torch.device | str = "cpu",
     ) -> None:
         if front_end.normalizes_by_speaker:
@@ -58,7 +64,7 @@ class TemplateEngine(Engine):
             )
         self.front_end = front_end
         self.config = config or TemplateConfig()
-        self.spelling = spelling or Spelling()
+        self.spelling = spelling or Pronouncer()
         self.examples = list(examples)
         self.device = torch.device(device)
 
@@ -72,7 +78,12 @@ class TemplateEngine(Engine):
         return list(self._fitted[0].words) if self.examples else []
 
     def enroll(self, word: str, waves: Sequence[Tensor]) -> None:
-        """Add recordings of a new or known word. With phone templates, a word whose phones are known needs none."""
+        """Add recordings of a new or known word.
+
+        Args:
+            word: what is said in each of them.
+            waves: the recordings. With phone templates, a word whose phones are all known needs none.
+        """
         patterns = self.patterns(waves)
         for number, pattern in enumerate(patterns, 1):
             if fault := template_fault(pattern):
@@ -108,7 +119,7 @@ class TemplateEngine(Engine):
             raise InputError(f'"{label}": has no recordings. Give at least one, or use phone templates.')
         known = {example.digest for example in self.examples if example.word == label}
         new = {pattern.digest: pattern.frames for pattern in patterns if pattern.digest not in known}
-        self.examples += [Example(label, digest, frames) for digest, frames in new.items()]
+        self.examples += [EnrolledTake(label, digest, frames) for digest, frames in new.items()]
         self.__dict__.pop("_fitted", None)
 
     def without(self, digests: Collection[str]) -> "TemplateEngine":
@@ -117,6 +128,7 @@ class TemplateEngine(Engine):
         return TemplateEngine(self.front_end, self.config, self.spelling, kept, self.device)
 
     def classify(self, patterns: Sequence[Pattern | None], nbest: int = 1) -> list[Recognition]:
+        """As `recognize`, for recordings that have been through `patterns`."""
         results = [self._nothing() for _ in patterns]
         heard = {index: pattern for index, pattern in enumerate(patterns) if pattern}
         sizes = [len(pattern.frames) if pattern else 0 for pattern in patterns]
@@ -136,7 +148,7 @@ class TemplateEngine(Engine):
             raise InputError(f"{word!r} cannot name a word. Give printable text.")
         label = unicodedata.normalize("NFC", " ".join(word.split()))
         known = dict.fromkeys([*(example.word for example in self.examples), *self.spelling.lexicon])
-        return label if label in known else next((own for own in known if fold_word(own) == fold_word(label)), label)
+        return label if label in known else next((old for old in known if fold_word(old) == fold_word(label)), label)
 
     def to(self, device: str | torch.device) -> Self:
         self.device = torch.device(device)
@@ -164,7 +176,7 @@ class TemplateEngine(Engine):
         front_end = FrontEnd(FrontEndConfig.from_dict(description["front_end"]))
         front_end.load_state_dict(under_prefix("front_end", tensors))
         config = TemplateConfig(**description["templates"])
-        spelling = Spelling(Lexicon.from_dict(description["lexicon"]), dict(description["spelling"]))
+        spelling = Pronouncer(Lexicon.from_dict(description["lexicon"]), dict(description["spelling"]))
         labels, digests = description["labels"], description["digests"]
         frames, lengths = tensors["frames"].float(), tensors["lengths"].tolist()
         if not isinstance(labels, list) or not all(isinstance(text, str) and text.strip() for text in labels + digests):
@@ -177,7 +189,7 @@ class TemplateEngine(Engine):
             spelling.lexicon.get(w) and spelling.lexicon[w][0].units for w in labels
         ):
             raise ValueError("its lexicon lacks an enrolled word")
-        return cls(front_end, config, spelling, list(map(Example, labels, digests, frames.split(lengths))))
+        return cls(front_end, config, spelling, list(map(EnrolledTake, labels, digests, frames.split(lengths))))
 
     @cached_property
     def _fitted(self) -> tuple[Matcher, Tensor, Tensor]:
@@ -204,7 +216,9 @@ class TemplateEngine(Engine):
 
     def _decide(self, pattern: Pattern, distances: Tensor, nbest: int) -> Recognition:
         squared = self.config.metric in ("cosine", "sqeuclidean") or self.config.alignment == "shift"
-        confidences = torch.softmax(-SHARPNESS / (1 + squared) * distances.clamp(min=1e-12).log(), dim=0)
+        confidences = torch.softmax(
+            -(SHARPNESS / 2 if squared else SHARPNESS) * distances.clamp(min=1e-12).log(), dim=0
+        )
         limit, ranked = self.config.rejection_distance, []
         for index in distances.argsort(stable=True)[: max(nbest, 1)].tolist():
             distance, confidence = float(distances[index]), float(confidences[index])

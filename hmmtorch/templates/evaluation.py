@@ -17,7 +17,7 @@ FOLDS = 5
 _FILES_AT_ONCE = 128
 
 
-class Recording(NamedTuple):
+class LabelledTake(NamedTuple):
     """`said` is spelled as the recogniser spells it. A silent recording has no `pattern`."""
 
     id: str
@@ -25,10 +25,10 @@ class Recording(NamedTuple):
     pattern: Pattern | None
 
 
-class Trial(NamedTuple):
-    """A recording, what was heard in it, and the recogniser that heard it."""
+class TemplateTrial(NamedTuple):
+    """One test: a recording, what was heard in it, and the recogniser that heard it."""
 
-    recording: Recording
+    recording: LabelledTake
     result: Recognition
     engine: TemplateEngine
 
@@ -39,18 +39,18 @@ class Trial(NamedTuple):
 
 def read_recordings(
     engine: TemplateEngine, utterances: Sequence[Utterance], unreadable: Sequence[Utterance] = ()
-) -> list[Recording]:
-    """Those that are `unreadable` come last, and are taken as silent."""
+) -> list[LabelledTake]:
+    """The utterances' words and patterns. Those that are `unreadable` come last, and are taken as silent."""
     patterns: list[Pattern | None] = []
     for start in range(0, len(utterances), _FILES_AT_ONCE):
-        audio = [read_audio(own.audio, engine.sample_rate) for own in utterances[start : start + _FILES_AT_ONCE]]
-        patterns += engine.patterns([torch.from_numpy(own.samples) for own in audio])
+        files = [utterance.audio for utterance in utterances[start : start + _FILES_AT_ONCE]]
+        patterns += engine.patterns([torch.from_numpy(read_audio(file, engine.sample_rate).samples) for file in files])
     utterances, patterns = [*utterances, *unreadable], patterns + [None] * len(unreadable)
     labels = {words: engine.label(" ".join(words)) for words in {utterance.words for utterance in utterances}}
-    return [Recording(own.id, labels[own.words], pattern) for own, pattern in zip(utterances, patterns, strict=True)]
+    return [LabelledTake(u.id, labels[u.words], pattern) for u, pattern in zip(utterances, patterns, strict=True)]
 
 
-def enrol_utterances(engine: TemplateEngine, utterances: Sequence[Utterance]) -> tuple[list[Recording], list[str]]:
+def enrol_utterances(engine: TemplateEngine, utterances: Sequence[Utterance]) -> tuple[list[LabelledTake], list[str]]:
     """The recordings that were enrolled, and what is wrong with the others."""
     enrolled, problems, by_word = [], [], defaultdict(list)
     for utterance, recording in zip(utterances, read_recordings(engine, utterances), strict=True):
@@ -64,12 +64,12 @@ def enrol_utterances(engine: TemplateEngine, utterances: Sequence[Utterance]) ->
     return enrolled, problems
 
 
-def run_trials(engine: TemplateEngine, recordings: Sequence[Recording]) -> list[Trial]:
+def run_trials(engine: TemplateEngine, recordings: Sequence[LabelledTake]) -> list[TemplateTrial]:
     results = engine.classify([recording.pattern for recording in recordings])
-    return [Trial(recording, result, engine) for recording, result in zip(recordings, results, strict=True)]
+    return [TemplateTrial(recording, result, engine) for recording, result in zip(recordings, results, strict=True)]
 
 
-def cross_validate(engine: TemplateEngine, enrolled: Sequence[Recording]) -> list[Trial]:
+def cross_validate(engine: TemplateEngine, enrolled: Sequence[LabelledTake]) -> list[TemplateTrial]:
     """Recognise each enrolled recording without the fold that holds it. Folds share each word's recordings evenly.
 
     A word's only recording stays a template throughout, and is not tested. Copies of a recording leave together.
@@ -77,15 +77,15 @@ def cross_validate(engine: TemplateEngine, enrolled: Sequence[Recording]) -> lis
     digests = defaultdict(list)
     for example in engine.examples:
         digests[example.word].append(example.digest)
-    folds = {digest: at % FOLDS for own in digests.values() if len(own) > 1 for at, digest in enumerate(own)}
+    folds = {digest: at % FOLDS for takes in digests.values() if len(takes) > 1 for at, digest in enumerate(takes)}
     trials = []
     for fold in range(FOLDS):
-        held = [own for own in enrolled if own.pattern and folds.get(own.pattern.digest) == fold]
-        rest = engine.without({own.pattern.digest for own in held if own.pattern})
+        held = [take for take in enrolled if take.pattern and folds.get(take.pattern.digest) == fold]
+        rest = engine.without({take.pattern.digest for take in held if take.pattern})
         trials += run_trials(rest, held) if rest.examples else []
     return sorted(trials, key=lambda trial: trial.recording.id)
 
 
-def score_trials(trials: Sequence[Trial]) -> Scores:
+def score_trials(trials: Sequence[TemplateTrial]) -> Scores:
     said = {trial.recording.id: trial.recording.said.split() for trial in trials}
     return score(said, {trial.recording.id: trial.result.text.split() for trial in trials})

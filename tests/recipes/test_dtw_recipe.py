@@ -75,6 +75,14 @@ def test_a_model_takes_more_words_and_keeps_its_settings(tmp_path, no_report, ca
     assert "templates.units: is fixed" in capsys.readouterr().err
 
 
+def test_a_setting_that_is_given_with_its_default_value_replaces_the_models(tmp_path, no_report):
+    words = write_words(tmp_path / "words", ["one", "six"])
+    run(words, tmp_path / "a", "templates.length=30", "templates.rejection_distance=0.5")
+    run(words, tmp_path / "b", f"init={tmp_path / 'a' / 'model'}", "templates.rejection_distance=null")
+    config = ht.Recognizer.load(tmp_path / "b" / "model").engine.config
+    assert (config.length, config.rejection_distance) == (30, None)
+
+
 def test_phone_templates_take_words_from_the_lexicon_alone(tmp_path, no_report):
     lexicon = tmp_path / "lexicon.txt"
     lexicon.write_text("one W AH N\nfive F AY V\nseven S EH V AH N\nnine N AY N\n")

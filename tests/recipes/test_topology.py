@@ -19,7 +19,7 @@ from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.topology_search.config import SearchConfig
 from hmmtorch.topology_search.fitness import Fitness
-from hmmtorch.topology_search.folds import Folds
+from hmmtorch.topology_search.segment_start import Folds
 from hmmtorch.training.trainers import make_trainer
 
 SMALL = ["search.sizes=[1,1.67]", "search.folds=3", "search.population=4", "search.generations=3"]
@@ -85,11 +85,12 @@ def test_the_topologies_reach_the_file_and_htk(run, tmp_path):
 
 
 @pytest.mark.parametrize("recipe", [["train", "features=plp"], ["topology", "model=triphone"]], ids=lambda r: r[0])
-def test_other_models_take_the_file(run, tmp_path, no_report, recipe):
+def test_other_models_take_the_file(run, tmp_path, no_report, capsys, recipe):
     file = run / "topologies.txt"
     assert main([*recipe, *TINY_DATA, *TINY_SCHEDULE, f"model.topologies={file}", f"out={tmp_path}"]) == 0
     assert arcs_of(matrices_of(tmp_path / "model")) == arcs_of(read_topologies(file))
     assert metrics_of(tmp_path)["test_wer"] < 30
+    assert ("Set model.straighten=true" in capsys.readouterr().err) == ("model=triphone" in recipe)
 
 
 @pytest.mark.parametrize("recipe", ["train", "topology"])
@@ -167,8 +168,8 @@ def test_no_speaker_is_in_two_folds(run, corpus):
     speakers = [{example.speaker for example in examples} for examples in folds.examples]
     assert all(one and not one & other for one, other in combinations(speakers, 2))
     held_out, training = folds.held_out(1, 10**6), folds.training(1)
-    for unit, own in folds.training().items():
-        assert sorted(x.tobytes() for x in own) == sorted(x.tobytes() for x in [*held_out[unit], *training[unit]])
+    for unit, segments in folds.training().items():
+        assert sorted(x.tobytes() for x in segments) == sorted(x.tobytes() for x in [*held_out[unit], *training[unit]])
 
 
 def test_the_config_file_and_the_class_have_the_same_defaults():

@@ -17,7 +17,7 @@ from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.recipes.launch import compose
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.engine import TemplateEngine
-from hmmtorch.templates.spelling import Spelling
+from hmmtorch.templates.references import Pronouncer
 from hmmtorch.text.lexicon import Lexicon
 
 WORDS = ("one", "six", "seven", "zero")
@@ -27,7 +27,7 @@ PRESETS = sorted(file for file in (resources.files("hmmtorch.conf") / "templates
 
 def enrolled(words=WORDS, features=None, **settings):
     front_end = ht.FrontEnd(FrontEndConfig(**{**(features or {}), "sample_rate": RATE, "normalization": "none"}))
-    spelling = Spelling(Lexicon({word: digit_lexicon()[word] for word in words}))
+    spelling = Pronouncer(Lexicon({word: digit_lexicon()[word] for word in words}))
     engine = TemplateEngine(front_end, TemplateConfig(**settings), spelling)
     for word in words:
         engine.enroll(word, takes(word)[::2][:5])

@@ -3,9 +3,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hmmtorch.templates.baselines import shift_distances, shift_path, through_events
+from hmmtorch.templates.matching import shift_distances, shift_path
 from hmmtorch.templates.references import average_units
-from hmmtorch.templates.sequences import Sequences
+from hmmtorch.templates.stretching import FrameBatch, through_events
 
 
 def random_frames(*lengths):
@@ -15,14 +15,14 @@ def random_frames(*lengths):
 
 def test_resampling_equals_numpys_interpolation():
     items = random_frames(1, 4, 17)
-    for item, ours in zip(items, Sequences.of(items).resampled(9).frames, strict=True):
+    for item, ours in zip(items, FrameBatch.of(items).resampled(9).frames, strict=True):
         expected = [np.interp(np.linspace(0, len(item) - 1, 9), range(len(item)), column) for column in item.T]
         np.testing.assert_allclose(ours.T, expected, atol=1e-5)
 
 
 def test_the_shift_baseline_equals_numpys_correlation():
     items = random_frames(5, 9, 1, 7, 12)
-    ours = shift_distances(Sequences.of(items[:2]), Sequences.of(items[2:]))
+    ours = shift_distances(FrameBatch.of(items[:2]), FrameBatch.of(items[2:]))
     for i, x in enumerate(items[:2]):
         for j, y in enumerate(items[2:]):
             best = sum(np.correlate(a.numpy(), b.numpy(), "full") for a, b in zip(x.T, y.T, strict=True)).max()
@@ -36,8 +36,8 @@ def test_the_best_shift_finds_a_part_in_its_whole():
 
 
 def test_events_land_on_the_same_frames():
-    energy = Sequences.of([torch.tensor(own) for own in ([0.0, 0, 0, 6, 9, 7, 7, 6, 0], [1.0, 7, 8, 9, 6, 1])])
-    times = Sequences.of([torch.arange(float(length))[:, None] for length in energy.lengths])
+    energy = FrameBatch.of([torch.tensor(row) for row in ([0.0, 0, 0, 6, 9, 7, 7, 6, 0], [1.0, 7, 8, 9, 6, 1])])
+    times = FrameBatch.of([torch.arange(float(length))[:, None] for length in energy.lengths])
     stretched = through_events(times, energy.frames, 11).frames[:, [0, 1, 4, 9, 10], 0]
     assert_close(stretched, torch.tensor([[0.0, 3, 4, 7, 8], [0, 1, 3, 4, 5]]))
 
