@@ -11,13 +11,12 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.analysis import BandTransform, build_analysis
 from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu, zero_padding
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
-from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum
+from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum, splice
 from hmmtorch.features.extraction import FeatureExtractor, fingerprint
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
 from hmmtorch.features.normalization import frame_moments, log_energy, normalize, peak_energy, relative_to_peak
 from hmmtorch.features.pitch import PitchTracker
-from hmmtorch.features.splice import splice
 from hmmtorch.htk import front_end_settings as htk_settings
 from hmmtorch.ops.backends import choose_backend
 

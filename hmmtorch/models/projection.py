@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hmmtorch.emissions.transforms import apply_transform, utterances_at_once
 from hmmtorch.errors import InputError
-from hmmtorch.features.splice import splice
+from hmmtorch.features.dynamics import splice
 
 
 class Projection(nn.Module):
