@@ -25,7 +25,7 @@ from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.lang import Lang, Pronunciations, given_lexicon, in_tokens
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, missing_words, ngram_words, unit_lexicon
+from hmmtorch.graphs.vocabulary import checked_grammar, given_grammar, grammar_and_lexicon, missing_words, unit_lexicon
 from hmmtorch.htk.features import StoredFeatures, read_features
 from hmmtorch.htk.formats.parameters import holds_features
 from hmmtorch.models.acoustic import acoustic_model
@@ -313,13 +313,14 @@ class Recognizer:
         whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to
         the model's; words in neither are pronounced as the training words were, where the model knows how.
         """
-        from hmmtorch.text.spelling import pronounce, with_spelled
+        from hmmtorch.text.spelling import pronounce
 
         engine = self.hmm_engine("take a grammar")
         known = engine.lexicon if lexicon is None else _extended(engine, lexicon, encoding)
-        if engine.spelling and isinstance(grammar, str | os.PathLike):
-            known = with_spelled(known, ngram_words(grammar, encoding), engine.spelling, engine.model.units.hmm)
-        network = given_grammar(engine.grammar if grammar is None else grammar, known, loop, keywords, encoding)
+        given = engine.grammar if grammar is None else grammar
+        if isinstance(given, str | os.PathLike):
+            given, known = grammar_and_lexicon(given, known, engine.spelling, engine.model.units.hmm, encoding)
+        network = given_grammar(given, known, loop, keywords)
         if engine.spelling and (missing := missing_words(network, known)):
             known = known.merged(pronounce(missing, **engine.spelling))
         checked_grammar(network, known, grammar if isinstance(grammar, str | os.PathLike) else "The grammar")

@@ -30,7 +30,7 @@ from hmmtorch.topology_search.unit_model import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import reports_unread, settings
-from .train import TrainRecipe, with_ngram_words
+from .train import TrainRecipe
 from .unused_settings import Given, Rule
 
 WINNER, BASELINE = "model", "baseline"
@@ -64,8 +64,8 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     file, training = recipe.model.topologies, replace(recipe, model=replace(recipe.model, topologies=None))
     spec, lexicon = ModelSpec.for_corpus(corpus, recipe.features, training.model)
     topologies, shares = file_topologies(file, spec.units.speech_units) if file else ({}, {})
-    lexicon = with_ngram_words(recipe, corpus, lexicon)
-    words = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding)
+    words = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, spells=recipe.model.units == "phone")
+    lexicon = words.training_lexicon
     with open_run(config, corpus, recipe.inputs) as folder:
         if earlier := folder.earlier_metrics():
             return earlier

@@ -16,19 +16,18 @@ from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.graphs.vocabulary import ngram_words
 from hmmtorch.metrics.script_units import RATES
 from hmmtorch.models.inventory import file_topologies, model_units
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognition.engine import HmmEngine
-from hmmtorch.recognition.setup import NAMED_GRAMMARS, DecodeConfig, DecodingSetup
+from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.sweep import write_error_counts
 from hmmtorch.report.training import training_report
 from hmmtorch.results import Alignment, Recognition
 from hmmtorch.settings import setting, when
 from hmmtorch.text.lexicon import Lexicon, write_lexicon
-from hmmtorch.text.spelling import LETTERS, with_spelled
+from hmmtorch.text.spelling import LETTERS
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 from hmmtorch.training.refined_decoding import RefinedDecoding
@@ -146,10 +145,17 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
     else:
         with printed_warnings():
             start, (lexicon, corpus) = first.model, refined_lexicon(first, corpus, recipe.data.language)
-    lexicon = with_ngram_words(recipe, corpus, lexicon)
     with printed_warnings():
         kind = DecodingSetup if first is None else partial(RefinedDecoding, first)
-        setup = kind(recipe.decode, corpus, lexicon, recipe.data.encoding, processes=trainers.trainer.world_size)
+        setup = kind(
+            recipe.decode,
+            corpus,
+            lexicon,
+            recipe.data.encoding,
+            processes=trainers.trainer.world_size,
+            spells=recipe.model.units == "phone",
+        )
+    lexicon = setup.training_lexicon
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
@@ -232,14 +238,6 @@ def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule
         is_only_network = bool(recipe.module) and recipe.lang.topology in ("chain", "ctc")
     condition = "for Gaussians and transitions, while a network learns at network_learning_rate"
     yield Rule("criterion.learning_rate network.learning_rate", not is_only_network, condition)
-
-
-def with_ngram_words(recipe: TrainRecipe, corpus: Corpus, lexicon: Lexicon) -> Lexicon:
-    """Where words are pronounced from their spelling, so are those that only the language model has."""
-    if not corpus.spelling or recipe.model.units != "phone" or recipe.decode.grammar in NAMED_GRAMMARS:
-        return lexicon
-    words = ngram_words(recipe.decode.grammar, recipe.data.encoding)
-    return with_spelled(lexicon, words, corpus.spelling, set(lexicon.units).__contains__)
 
 
 def from_segments(

@@ -3,8 +3,9 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 from hmmtorch.errors import InputError, InputWarning, some_words
 from hmmtorch.formats.array_cache import cached_arrays
@@ -51,7 +52,31 @@ def given_grammar(
 
 def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: str | None = None) -> Grammar:
     """Any grammar file. An n-gram model goes without the words that the lexicon lacks; other grammars keep them."""
+    return _fitted(load_grammar(path, encoding), lexicon, path)
+
+
+def grammar_and_lexicon(
+    path: str | os.PathLike[str],
+    lexicon: Lexicon,
+    spelling: Mapping[str, Any],
+    has_unit: Callable[[str], Any],
+    encoding: str | None = None,
+) -> tuple[Grammar, Lexicon]:
+    """Like `grammar_from_file`, but the lexicon first gains the words of an n-gram model that can be spelled.
+
+    Args:
+        spelling: the arguments of `text.spelling.pronounce`. If it is empty, no word is added.
+        has_unit: whether the acoustic model has a unit.
+    """
     grammar = load_grammar(path, encoding)
+    if spelling and isinstance(grammar, LanguageModel):
+        from hmmtorch.text.spelling import with_spelled
+
+        lexicon = with_spelled(lexicon, grammar.vocabulary, spelling, has_unit)
+    return _fitted(grammar, lexicon, path), lexicon
+
+
+def _fitted(grammar: Grammar, lexicon: Lexicon, path: str | os.PathLike[str]) -> Grammar:
     if isinstance(grammar, WordNetwork):
         silent = [word for word in missing_words(grammar, lexicon) if is_sentence_mark(word) or word.lower() in PAUSES]
         return grammar.silenced(silent) if silent else grammar
@@ -67,7 +92,7 @@ def grammar_from_file(path: str | os.PathLike[str], lexicon: Lexicon, encoding: 
     ):
         if count:
             message = f"{path}: {count:,} of its {len(grammar.vocabulary):,} words {fate}."
-            warnings.warn(message, InputWarning, stacklevel=3)
+            warnings.warn(message, InputWarning, stacklevel=4)
     return compiled_if_small(grammar, lexicon)
 
 
@@ -85,12 +110,6 @@ def load_grammar(path: str | os.PathLike[str], encoding: str | None = None) -> G
             with open(path, "rb") as file:
                 digest = hashlib.file_digest(file, lambda: hashlib.sha256(repr(encoding).encode())).hexdigest()[:24]
     return LanguageModel.from_arrays(cached_arrays(digest, lambda: read().arrays()), digest) if digest else read()
-
-
-def ngram_words(path: str | os.PathLike[str], encoding: str | None = None) -> Sequence[str]:
-    """The words of an ARPA file, and none for any other grammar."""
-    is_model = os.path.isfile(path) and file_format(path, encoding) == "ARPA"
-    return load_grammar(path, encoding).vocabulary if is_model else ()
 
 
 def ngram_model(path: str | os.PathLike[str], encoding: str | None = None, words: Sequence[str] = ()) -> LanguageModel:

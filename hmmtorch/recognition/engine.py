@@ -195,9 +195,9 @@ class HmmEngine(Engine):
 
     @property
     def unadapted_settings(self) -> SearchSettings:
-        """For a quick first pass. The tuned settings belong to the final emissions, whose scores may span less."""
+        """Settings for a quick first pass. The tuned ones belong to the final emissions, whose scores may span less."""
         settings = Tuning().settings_for(self.grammar)
-        if isinstance(self.grammar, LanguageModel):
+        if self.decoder.language_model:
             return replace(settings, max_active=settings.max_active // 4)
         return replace(settings, beam=settings.beam / 2)
 

@@ -1,8 +1,10 @@
 """What a trained model is to recognise, and its search settings, chosen on held-out speech."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import chain
 from operator import is_not
 from pathlib import Path
@@ -20,10 +22,16 @@ from hmmtorch.features.cache import Example, cached_examples, thinned
 from hmmtorch.features.running import can_run, normalization_prior
 from hmmtorch.formats.audio import read_audio, resample
 from hmmtorch.formats.grammars.word_network import WordNetwork
-from hmmtorch.graphs.backoff import ngram_network
 from hmmtorch.graphs.grammars import count_bigram, keywords_among_fillers, one_of, word_loop
 from hmmtorch.graphs.language_model import LanguageModel
-from hmmtorch.graphs.vocabulary import MAX_COMPILED_WORDS, Grammar, checked_grammar, grammar_from_file, unit_lexicon
+from hmmtorch.graphs.vocabulary import (
+    Grammar,
+    applied_on_the_fly,
+    checked_grammar,
+    compiled_if_small,
+    grammar_and_lexicon,
+    unit_lexicon,
+)
 from hmmtorch.metrics.scoring import Scores, score
 from hmmtorch.models.inventory import ModelConfig
 from hmmtorch.models.scorer import Scorer
@@ -77,6 +85,10 @@ class DecodingSetup:
         encoding: of a grammar file that is not Unicode.
         only_penalty: tune nothing but the insertion penalty, which is all that a free loop needs.
         processes: how many share the recognition. All of them must then tune and evaluate together.
+        spells: pronounce the words that only an n-gram model has from their spelling, where the corpus's words are.
+
+    Attributes:
+        training_lexicon: `lexicon`, with any such words.
     """
 
     def __init__(
@@ -87,9 +99,9 @@ class DecodingSetup:
         encoding: str | None = None,
         only_penalty: bool = False,
         processes: int = 1,
+        spells: bool = False,
     ) -> None:
-        self.config, self.corpus, self._encoding, self._only_penalty = config, corpus, encoding, only_penalty
-        self._processes = processes
+        self.config, self.corpus, self._only_penalty, self._processes = config, corpus, only_penalty, processes
         self._parts: Lexicon | None = None
         if config.grammar == "phone_loop":
             self._parts = lexicon
@@ -97,12 +109,22 @@ class DecodingSetup:
             if corpus.syllables is None:
                 raise InputError("decode.grammar=syllable_loop: only Mandarin has syllables. Use phone_loop.")
             self._parts = corpus.syllables
-        own = self.lexicon(lexicon)
-        self._vocabulary = [
-            word for word in (own if self._parts else corpus.lexicon) if word in own and fold_word(word) != UNKNOWN_WORD
-        ]
+        self._fixed: Grammar | None = None
+        if path := self._grammar_file():
+            spelling = corpus.spelling if spells and config.grammar != "auto" else {}
+            grammar, lexicon = grammar_and_lexicon(path, lexicon, spelling, set(lexicon.units).__contains__, encoding)
+            self._fixed = checked_grammar(grammar, lexicon, path)
+        self.training_lexicon, self._recognizable = lexicon, self.lexicon(lexicon)
+        listed = self._recognizable if self._parts else corpus.lexicon
+        self._vocabulary = [word for word in listed if word in self._recognizable and fold_word(word) != UNKNOWN_WORD]
         self._isolated = corpus.grammar == "isolated" and not self._parts
-        self._fixed = self._fixed_grammar(own)
+        if config.grammar == "keywords":
+            keywords = keywords_among_fillers(one_of(map(str.split, config.keywords)))
+            self._fixed = checked_grammar(keywords, lexicon, "decode.keywords")
+        elif config.grammar in ("loop", "isolated"):
+            self._fixed = self._word_list(config.grammar == "isolated")
+        # The model and grammar that were last tuned on the whole validation set, and the tuner that heard it.
+        self._tuned: tuple[Scorer, Grammar, Tuner] | None = None
         self._monitoring: tuple[tuple[object, object], HmmEngine] | None = None
 
     def lexicon(self, words: Lexicon, model: Scorer | None = None) -> Lexicon:
@@ -137,37 +159,27 @@ class DecodingSetup:
 
     def bigram(self, utterances: Sequence[Utterance]) -> Grammar:
         model = LanguageModel.from_ngrams(count_bigram((self.spoken(u.words) for u in utterances), self._vocabulary))
-        return model if len(self._vocabulary) > MAX_COMPILED_WORDS else ngram_network(model)
+        return compiled_if_small(model, self._recognizable)
 
     def tune(self, model: Scorer, words: Lexicon) -> "TunedSearch":
         """Settings for plain and for weighted grammars, from the validation set; defaults if there is none."""
-        tuning, prefers_bigram = default_tuning(model), False
+        tuning, lexicon = default_tuning(model), self.lexicon(words, model)
         held_out = thinned(_examples(model, self.corpus.validation), MAX_TUNING_FRAMES)
-        is_large = len(self._vocabulary) > MAX_COMPILED_WORDS and not (self._isolated or self._only_penalty)
+        is_loop = not (self._isolated or self._only_penalty)
+        is_large = is_loop and applied_on_the_fly(self._plain_grammar, lexicon) is not None
         if not held_out:
             return TunedSearch(tuning, is_large)
-        if is_large or isinstance(self._fixed, LanguageModel):
-            return self._tune_on_lattices(model, words, held_out)
-        engine = HmmEngine(model, self.lexicon(words, model), self._plain_grammar(), tuning.plain, tuning)
-        scores = engine.score_tables(engine.observations(*self._features_and_speakers(held_out)))
+        engine = HmmEngine(model, lexicon, self._plain_grammar, tuning.plain, tuning)
         references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
-        tuner, (plain, weighted) = (
-            Tuner.by_searching(engine.decoder, scores, references),
-            (tuning.plain, tuning.weighted),
-        )
-        if self._only_penalty:
-            tuned = tuner.word_penalty(replace(plain, word_penalty=plain.word_penalty / 2, beam=plain.beam / 4))
-            return TunedSearch(replace(tuning, plain=replace(tuned, beam=plain.beam)))
-        plain, weighted = (replace(settings, beam=settings.beam / 2) for settings in (plain, weighted))
-        # Single words say nothing of how often to insert one.
-        if not self._isolated:
-            ngram = Tuner.by_searching(engine.with_grammar(self.bigram(self.corpus.train)).decoder, scores, references)
-            weighted = ngram.word_penalty(ngram.language_weight(weighted))
-            plain = tuner.word_penalty(replace(plain, language_weight=weighted.language_weight))
-            prefers_bigram = ngram.errors(weighted) < 0.9 * tuner.errors(plain) - 2
-        shared = {"beam": tuning.plain.beam, "posterior_scale": tuner.posterior_scale(plain).posterior_scale}
-        tuning = replace(tuning, plain=replace(plain, **shared), weighted=replace(weighted, **shared))
-        return TunedSearch(tuning, prefers_bigram)
+        if on_lattices := is_large or isinstance(self._fixed, LanguageModel):
+            engine = engine.with_grammar(self._fixed if isinstance(self._fixed, LanguageModel) else self._train_bigram)
+            search, tuner = self._tune_on_lattices(engine, held_out, references)
+        else:
+            search, tuner = self._tune_by_searching(engine, held_out, references)
+        # Without lattices, the tuner is worth its memory only if it saves adapting to the speakers again.
+        is_kept = len(held_out) == len(self.corpus.validation) and (on_lattices or model.adapts)
+        self._tuned = (model, engine.grammar, tuner) if is_kept else None
+        return search
 
     def engine(self, model: Scorer, words: Lexicon, search: "TunedSearch", heard: Sequence[Utterance]) -> HmmEngine:
         """The finished recogniser. A bigram is counted from the text of `heard`."""
@@ -175,23 +187,14 @@ class DecodingSetup:
         if self._fixed is not None:
             grammar = self._fixed
         elif name == "bigram" or (name == "auto" and search.prefers_bigram):
-            grammar = self.bigram(heard)
+            grammar = self._train_bigram if heard is self.corpus.train else self.bigram(heard)
         else:
-            grammar = self._plain_grammar()
+            grammar = self._plain_grammar
         given = {name: getattr(self.config, name) for name in ("language_weight", "word_penalty", "beam")}
         settings = search.settings_for(grammar).replaced(**given)
         spelling, audio = dict(self.corpus.spelling), _training_audio(model, heard)
-        return HmmEngine(
-            model,
-            lexicon,
-            grammar,
-            settings,
-            search.tuning,
-            spelling,
-            audio,
-            self.config.boundary_scale,
-            centred_times=True,
-        )
+        scale = self.config.boundary_scale
+        return HmmEngine(model, lexicon, grammar, settings, search.tuning, spelling, audio, scale, centred_times=True)
 
     def covers(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> bool:
         """Whether the grammar has any of their words: one written for the test set may have none."""
@@ -199,10 +202,20 @@ class DecodingSetup:
         return any(fold_word(word) in known for utterance in utterances for word in self.reference(utterance))
 
     def evaluate(self, engine: HmmEngine, utterances: Sequence[Utterance]) -> tuple[Scores, dict[str, Recognition]]:
-        """The errors and the recognition of every utterance. The corpus's test set counts its unreadable ones too."""
+        """The errors and the recognition of every utterance. The corpus's test set counts its unreadable ones too.
+
+        The validation set is not heard again if `tune` has just heard it all with this model and grammar. With a large
+        vocabulary, its results are then the best paths of those lattices under the engine's settings.
+        """
         unreadable = self.corpus.unreadable_test if utterances is self.corpus.test else []
         results = {utterance.id: Recognition([], 0.0, -math.inf) for utterance in unreadable}
-        results |= self._recognized(engine, _examples(engine.model, utterances))
+        (model, grammar, tuner), self._tuned = self._tuned or (None, None, None), None
+        is_heard = utterances is self.corpus.validation and model is engine.model and grammar is engine.grammar
+        if tuner and is_heard and self.config.beam is None:
+            found = tuner.recognitions(engine.settings)
+        else:
+            found = self._recognizing(engine, _examples(engine.model, utterances))(False)
+        results |= zip((utterance.id for utterance in utterances), found, strict=True)
         utterances = [*utterances, *unreadable]
         results = {utterance.id: results[utterance.id] for utterance in utterances}
         heard = {name: engine.lexicon.spelled(word.text for word in result.words) for name, result in results.items()}
@@ -212,64 +225,100 @@ class DecodingSetup:
         """A quick, untuned recogniser with the model that is in `training`. Its grammar is compiled only once."""
         model, key = training.model, (training.model.units, training.lexicon)
         if self._monitoring is None or any(map(is_not, self._monitoring[0], key)):
-            self._monitoring = key, HmmEngine(model, self.lexicon(training.lexicon, model), self._plain_grammar())
+            self._monitoring = key, HmmEngine(model, self.lexicon(training.lexicon, model), self._plain_grammar)
         engine, plain = self._monitoring[1], default_tuning(model).plain
         engine.model, engine.decoder.lang.transitions = model, model.transitions
         engine.settings = replace(plain, beam=plain.beam / 3)
         return engine
 
-    def _tune_on_lattices(self, model: Scorer, words: Lexicon, held_out: Sequence[Example]) -> "TunedSearch":
+    def _tune_by_searching(
+        self, engine: HmmEngine, held_out: Sequence[Example], references: Sequence[Sequence[str]]
+    ) -> tuple["TunedSearch", Tuner]:
+        """A small vocabulary is searched anew for each setting, under the plain grammar and under a bigram."""
+        tuning, prefers_bigram = engine.tuning, False
+        scores = engine.score_tables(engine.observations(*self._features_and_speakers(held_out)))
+        tuner, plain = Tuner.by_searching(engine.decoder, scores, references), tuning.plain
+        if self._only_penalty:
+            tuned = tuner.word_penalty(replace(plain, word_penalty=plain.word_penalty / 2, beam=plain.beam / 4))
+            return TunedSearch(replace(tuning, plain=replace(tuned, beam=plain.beam))), tuner
+        plain, weighted = (replace(settings, beam=settings.beam / 2) for settings in (plain, tuning.weighted))
+        # Single words say nothing of how often to insert one.
+        if not self._isolated:
+            ngram = Tuner.by_searching(engine.with_grammar(self._train_bigram).decoder, scores, references)
+            weighted = ngram.word_penalty(ngram.language_weight(weighted))
+            plain = tuner.word_penalty(replace(plain, language_weight=weighted.language_weight))
+            prefers_bigram = ngram.errors(weighted) < 0.9 * tuner.errors(plain) - 2
+        shared = {"beam": tuning.plain.beam, "posterior_scale": tuner.posterior_scale(plain).posterior_scale}
+        tuning = replace(tuning, plain=replace(plain, **shared), weighted=replace(weighted, **shared))
+        return TunedSearch(tuning, prefers_bigram), tuner
+
+    def _tune_on_lattices(
+        self, engine: HmmEngine, held_out: Sequence[Example], references: Sequence[Sequence[str]]
+    ) -> tuple["TunedSearch", Tuner]:
         """A large vocabulary is searched with the language model that it will have, and its lattices are scored again.
 
         They hold the right paths only near the weight that they were made with, so a great change takes a new search.
         """
-        tuning = default_tuning(model)
-        grammar = self._fixed if isinstance(self._fixed, LanguageModel) else self.bigram(self.corpus.train)
-        engine, tuned = HmmEngine(model, self.lexicon(words, model), grammar), tuning.weighted
-        references = [engine.lexicon.spelled(self.spoken(example.utterance.words)) for example in held_out]
+        tuning, tuned, recognize = engine.tuning, engine.tuning.weighted, self._recognizing(engine, held_out, keep=True)
         for _ in range(_MOST_TUNING_SEARCHES):
-            engine.settings = replace(tuning, weighted=tuned).settings_for(grammar)
-            results = self._recognized(engine, held_out, lattices=True)
-            tuner = Tuner.on_lattices([results[e.utterance.id] for e in held_out], references, engine.lexicon)
+            engine.settings = replace(tuning, weighted=tuned).settings_for(engine.grammar)
+            tuner = Tuner.on_lattices(recognize(True), references, engine.lexicon)
             tuned = tuner.language_weight(tuner.word_penalty(tuner.language_weight(tuned)))
             if 2 / 3 < tuned.language_weight / engine.settings.language_weight < 3 / 2:
                 break
         tuned = tuner.posterior_scale(tuned)
         plain = replace(tuned, word_penalty=tuning.plain.word_penalty)
-        return TunedSearch(replace(tuning, plain=plain, weighted=tuned), prefers_bigram=True)
+        return TunedSearch(replace(tuning, plain=plain, weighted=tuned), prefers_bigram=True), tuner
 
-    def _recognized(
-        self, engine: HmmEngine, examples: Sequence[Example], lattices: bool = False
-    ) -> dict[str, Recognition]:
-        def recognize(group: list[Example]) -> list[Recognition]:
-            return engine.recognize_features(*self._features_and_speakers(group), confidences=False, lattices=lattices)
+    def _recognizing(
+        self, engine: HmmEngine, examples: Sequence[Example], keep: bool = False
+    ) -> Callable[[bool], list[Recognition]]:
+        """A function that recognises the examples, with lattices if it is given True. The processes share the work.
 
-        groups = _groups(examples, self.config.speakers and engine.model.adapts)
-        results = chain.from_iterable(share_out(recognize, groups, self._processes, "Recognising"))
-        return {example.utterance.id: own for example, own in zip(chain.from_iterable(groups), results, strict=True)}
+        With `keep`, each speaker is adapted to only once, however often it is called.
+        """
+        groups: dict[object, list[int]] = defaultdict(list)
+        for index, example in enumerate(examples):
+            by_speaker = self.config.speakers and engine.model.adapts
+            groups[example.speaker if by_speaker else index // _DECODED_AT_ONCE].append(index)
+
+        @lru_cache(None if keep else 0)
+        def observations(group: object) -> list[Tensor]:
+            return engine.observations(*self._features_and_speakers([examples[index] for index in groups[group]]))
+
+        def recognize(lattices: bool) -> list[Recognition]:
+            def decode(group: object) -> list[Recognition]:
+                return engine.decode(observations(group), confidences=False, lattices=lattices)
+
+            results = chain.from_iterable(share_out(decode, list(groups), self._processes, "Recognising"))
+            by_index = dict(zip(chain.from_iterable(groups.values()), results, strict=True))
+            return [by_index[index] for index in range(len(examples))]
+
+        return recognize
 
     def _features_and_speakers(self, examples: Sequence[Example]) -> tuple[list[Tensor], list[str] | None]:
         speakers = [example.speaker for example in examples] if self.config.speakers else None
         return [example.features() for example in examples], speakers
 
-    def _plain_grammar(self) -> WordNetwork:
-        return one_of([word] for word in self._vocabulary) if self._isolated else word_loop(self._vocabulary)
+    @cached_property
+    def _train_bigram(self) -> Grammar:
+        return self.bigram(self.corpus.train)
 
-    def _fixed_grammar(self, lexicon: Lexicon) -> Grammar | None:
-        """The grammar, where it does not depend on training."""
+    @cached_property
+    def _plain_grammar(self) -> WordNetwork:
+        return self._word_list(self._isolated)
+
+    def _word_list(self, isolated: bool) -> WordNetwork:
+        return one_of([word] for word in self._vocabulary) if isolated else word_loop(self._vocabulary)
+
+    def _grammar_file(self) -> str | Path | None:
+        """The file that the config names, or with "auto" any that the corpus comes with."""
         name = self.config.grammar
-        if name == "keywords":
-            return checked_grammar(
-                keywords_among_fillers(one_of(map(str.split, self.config.keywords))), lexicon, "decode.keywords"
-            )
-        if name in ("loop", "isolated"):
-            return word_loop(self._vocabulary) if name == "loop" else one_of([word] for word in self._vocabulary)
-        if name not in NAMED_GRAMMARS and not Path(name).exists():
+        if name in NAMED_GRAMMARS:
+            return self.corpus.grammar if name == "auto" and isinstance(self.corpus.grammar, Path) else None
+        if not Path(name).exists():
             raise InputError(f"decode.grammar={name}: is no file. Give one, or one of {', '.join(NAMED_GRAMMARS)}.")
-        path = self.corpus.grammar if name == "auto" else name
-        if name not in NAMED_GRAMMARS or (name == "auto" and isinstance(path, Path)):
-            return checked_grammar(grammar_from_file(path, lexicon, self._encoding), lexicon, path)
-        return None
+        return name
 
 
 @dataclass(frozen=True)
@@ -310,17 +359,16 @@ def default_tuning(model: Scorer) -> Tuning:
     if model.is_end_to_end:
         return sequence_tuning(model.units)
     shrink = {"neural": 6, "discrete": 4}.get(model.kind, 1)
-    plain, weighted = (
-        SearchSettings(
-            s.language_weight / shrink, s.word_penalty / shrink, s.beam / shrink**0.5, s.posterior_scale * shrink
-        )
-        for s in (Tuning().plain, Tuning().weighted)
-    )
-    return Tuning(plain, weighted)
+
+    def shrunk(usual: SearchSettings) -> SearchSettings:
+        weights = usual.language_weight / shrink, usual.word_penalty / shrink
+        return SearchSettings(*weights, usual.beam / shrink**0.5, usual.posterior_scale * shrink)
+
+    return Tuning(shrunk(Tuning().plain), shrunk(Tuning().weighted))
 
 
 def _training_audio(model: Scorer, utterances: Sequence[Utterance]) -> TrainingAudio:
-    """Measured on about a hundred of them."""
+    """What an engine should know of its training audio, measured on about a hundred of the `utterances`."""
     sounds = [read_audio(u.audio) for u in utterances[:: len(utterances) // 100 + 1]]
     seconds = round(median(len(x) / rate for x, rate in sounds), 2)
     muted = mean(has_digital_silence(torch.from_numpy(x), rate) for x, rate in sounds) > 0.02
@@ -335,13 +383,6 @@ def _training_audio(model: Scorer, utterances: Sequence[Utterance]) -> TrainingA
 
 def _examples(model: Scorer, utterances: Sequence[Utterance]) -> list[Example]:
     return cached_examples(model.feature_source, utterances, device=model.device)
-
-
-def _groups(examples: Sequence[Example], by_speaker: bool) -> list[list[Example]]:
-    groups: dict[object, list[Example]] = {}
-    for index, example in enumerate(examples):
-        groups.setdefault(example.speaker if by_speaker else index // _DECODED_AT_ONCE, []).append(example)
-    return list(groups.values())
 
 
 def _syllable_lexicon(syllables: Lexicon, words: Lexicon) -> Lexicon:

@@ -60,21 +60,23 @@ class Tuner:
                 if result.lattice:
                     lattice = result.lattice.reweighted(settings.language_weight, settings.word_penalty)
                     [result] = replace(lattice, posterior_scale=settings.posterior_scale).nbest(1, confidences)
-                found.append(
-                    replace(result, words=[replace(w, text=lexicon.find(w.text) or w.text) for w in result.words])
-                )
+                words = [replace(word, text=lexicon.find(word.text) or word.text) for word in result.words]
+                found.append(replace(result, words=words))
             return found
 
         return cls(recognize, references, FINE_LANGUAGE_WEIGHTS)
+
+    def recognitions(self, settings: SearchSettings) -> list[Recognition]:
+        """A result for each utterance, without confidences."""
+        return self._recognize(settings, slice(None), False)
 
     def errors(self, settings: SearchSettings) -> int:
         pairs = zip(self._references, self._hypotheses(settings), strict=True)
         return sum(count_errors(reference, hypothesis).errors for reference, hypothesis in pairs)
 
     def word_penalty(self, settings: SearchSettings) -> SearchSettings:
-        return _climb(
-            settings, "word_penalty", FINE_PENALTIES if settings.language_weight < 2 else PENALTIES, self.errors
-        )
+        ladder = FINE_PENALTIES if settings.language_weight < 2 else PENALTIES
+        return _climb(settings, "word_penalty", ladder, self.errors)
 
     def language_weight(self, settings: SearchSettings) -> SearchSettings:
         return _climb(settings, "language_weight", self._weights, self.errors)
@@ -84,14 +86,11 @@ class Tuner:
         return _climb(settings, "posterior_scale", POSTERIOR_SCALES, self._confidence_loss, patience=1)
 
     def _decode(self, settings: SearchSettings) -> list[list[str]]:
-        results = self._recognize(settings, slice(None), False)
-        return [[word.text for word in result.words] for result in results]
+        return [[word.text for word in result.words] for result in self.recognitions(settings)]
 
     def _confidence_loss(self, settings: SearchSettings) -> float:
-        loss = 0.0
-        for reference, result in zip(
-            self._references[self._sample], self._recognize(settings, self._sample, True), strict=True
-        ):
+        loss, results = 0.0, self._recognize(settings, self._sample, True)
+        for reference, result in zip(self._references[self._sample], results, strict=True):
             pairs = [pair for pair in align_words(reference, [word.text for word in result.words]) if pair[1]]
             for (said, heard), word in zip(pairs, result.words, strict=True):
                 # Soft targets keep the scale finite on speech that is recognised without error.
@@ -107,7 +106,10 @@ def _climb(
     cost: Callable[[SearchSettings], float],
     patience: int = _PATIENCE,
 ) -> SearchSettings:
-    """Walk both ways from the current value while it pays. Counts are noisy, so neighbours vote too."""
+    """Try the `ladder`'s values both ways from the present one, until `patience` of them bring no gain.
+
+    Counts of errors are noisy, so each value's cost is averaged with its neighbours' before the best is chosen.
+    """
     start = min(range(len(ladder)), key=lambda rung: abs(ladder[rung] - getattr(settings, name)))
     costs = {start: cost(replace(settings, **{name: float(ladder[start])}))}
     for step in 1, -1:

@@ -82,6 +82,7 @@ class Tuning:
     language_model_beam: float = LANGUAGE_MODEL_BEAM
 
     def settings_for(self, grammar: Grammar) -> SearchSettings:
+        """A long loop is searched on a prefix tree too, but its flat weights do not allow a language model's beam."""
         if isinstance(grammar, LanguageModel):
             beam = self.language_model_beam * max(self.weighted.language_weight, 1)
             return replace(self.weighted, beam=min(self.weighted.beam, beam))

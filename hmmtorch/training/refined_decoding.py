@@ -29,6 +29,7 @@ class RefinedDecoding(DecodingSetup):
         lexicon: Lexicon,
         encoding: str | None = None,
         processes: int = 1,
+        spells: bool = False,
     ) -> None:
         grammar, is_auto = first.grammar, config.grammar == "auto" and isinstance(corpus.grammar, str)
         self._first, self._spells = first, isinstance(first.lexicon, SpellingLexicon) and not grammar.vocabulary
@@ -42,7 +43,7 @@ class RefinedDecoding(DecodingSetup):
                 "The grammar of init= does not allow these transcripts, so the new model listens for the words of "
                 "both. Give decode.grammar to choose another."
             )
-        super().__init__(config, corpus, lexicon, encoding, processes=processes)
+        super().__init__(config, corpus, lexicon, encoding, processes=processes, spells=spells)
         if self._keeps:
             self._fixed = grammar
 
