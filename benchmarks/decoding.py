@@ -14,7 +14,7 @@ from benchmarks.htk_setup import Setup, prepare
 from benchmarks.timing import Row
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.formats.transcript_set import read_transcript_set
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.htk.features import read_features
 from hmmtorch.metrics.scoring import score
 from hmmtorch.ops.device_check import best_times

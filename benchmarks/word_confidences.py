@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hmmtorch.formats.nist import read_ctm
-from hmmtorch.formats.transcript_set import read_transcript_set
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.metrics.scoring import align_words
 from hmmtorch.text.lexicon import fold_word
 from hmmtorch.verification import measures

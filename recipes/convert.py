@@ -75,7 +75,8 @@ def import_model(options: argparse.Namespace) -> None:
     from hmmtorch.graphs.grammars import word_loop
     from hmmtorch.graphs.units import SILENCE
     from hmmtorch.graphs.vocabulary import unit_lexicon
-    from hmmtorch.htk.formats.model_list import read_model_list
+    from hmmtorch.htk.formats.config import read_htk_config
+    from hmmtorch.htk.formats.model_set import read_model_list
     from hmmtorch.htk.formats.trees import read_trees
     from hmmtorch.htk.importing import from_htk
     from hmmtorch.recognition.engine import HmmEngine
@@ -95,6 +96,11 @@ def import_model(options: argparse.Namespace) -> None:
     tuning = Tuning(replace(Tuning().plain, **weights), replace(Tuning().weighted, **weights))
     engine = with_search(HmmEngine(model, lexicon, word_loop(spoken_words(lexicon)), tuning.plain, tuning), options)
     engine.save(options.out)
+    if options.sample_rate is None and "SOURCERATE" not in read_htk_config(options.config):
+        warn(
+            f"{options.config} has no SOURCERATE, so the models are taken to be for audio at {engine.sample_rate} Hz. "
+            "If they were trained at another rate, convert them again with --sample-rate."
+        )
     if SILENCE not in model.units.hmms:
         warn("no HMM is called sil, so silence is allowed only where the grammar has it. Name one with --silence.")
     print(
@@ -134,7 +140,7 @@ def read_dictionary(options: argparse.Namespace, renamed: dict[str, str], units:
     def is_known(way: Any) -> bool:
         return all(map(units.knows, way.sounds)) if units.context == "cross_word" else is_sayable(units, way)
 
-    sayable = {word: own for word, ways in entries.items() if (own := list(filter(is_known, ways)))}
+    sayable = {word: known for word, ways in entries.items() if (known := list(filter(is_known, ways)))}
     if 2 * len(sayable) < len(entries):
         return Lexicon(entries)
     if lost := [f"{w} {' '.join(way.units)}" for w, ways in entries.items() for way in ways if not is_known(way)]:
@@ -165,6 +171,8 @@ def export_model(options: argparse.Namespace) -> None:
         raise InputError(
             f"--{given[0].replace('_', '-')} is for HTK's files, and {source} is a folder. Name the files."
         )
+    from hmmtorch.formats.grammars.word_network import WordNetwork
+    from hmmtorch.graphs.backoff import network_if_exact
     from hmmtorch.htk.exporting import write_for_htk
     from hmmtorch.recognizer import Recognizer
 
@@ -172,10 +180,16 @@ def export_model(options: argparse.Namespace) -> None:
     engine = recognizer.hmm_engine("be written for HTK")
     has_verifier = engine is not recognizer.engine
     engine = with_search(engine, options, options.dictionary)
-    settings = engine.settings
-    export = write_for_htk(out, engine.model, engine.lexicon, engine.word_network(), settings.language_weight)
-    for warning in export.warnings + ["the verifier stays behind: HVite rejects nothing."] * has_verifier:
+    settings, network, is_exact = engine.settings, engine.grammar, True
+    if not isinstance(network, WordNetwork):
+        network, is_exact = network_if_exact(network, lambda word: engine.lexicon.find(word) is not None)
+    export = write_for_htk(out, engine.model, engine.lexicon, network, settings.language_weight)
+    for warning in export.warnings:
         warn(warning)
+    if not is_exact:
+        warn("the language model is too large for an exact network: HVite may back off where an n-gram is listed.")
+    if has_verifier:
+        warn("the verifier stays behind: HVite rejects nothing.")
     command = ["HVite", *export.hvite_options, "-p", f"{settings.word_penalty:g}", "-S", "test.scp", "-i", "rec.mlf"]
     print(f"Wrote {out}. To decode the {'WAV' if export.reads_audio else 'parameter'} files listed in test.scp:")
     print(shlex.join([*command, str(out / "dict"), str(out / "hmmlist")]))

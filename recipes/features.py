@@ -21,7 +21,7 @@ from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.text import first_bytes
 from hmmtorch.htk.formats.parameters import holds_features, write_htk_parameters
 from hmmtorch.htk.formats.script import ScriptEntry, read_htk_script
-from hmmtorch.htk.storage import HtkStorage, read_storage
+from hmmtorch.htk.front_end_settings import HtkStorage, read_storage
 from hmmtorch.settings import preset, preset_names
 
 from .console import complain

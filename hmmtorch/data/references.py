@@ -25,7 +25,7 @@ from hmmtorch.formats.manifests import read_manifest
 from hmmtorch.formats.nist import is_ctm, is_stm, is_unscored, parse_ctm, parse_stm, with_noises_marked
 from hmmtorch.formats.table import names_columns
 from hmmtorch.formats.text import read_text
-from hmmtorch.formats.transcript_set import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
+from hmmtorch.formats.transcript_list import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
 from hmmtorch.htk.formats.labels import is_mlf
 
 _STAMP_FIRST = re.compile(r"\s*[\[(#]\d+[:.]\d|[\d.,]+\t[\d.,]*[.,]\d+\t")

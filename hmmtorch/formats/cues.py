@@ -181,7 +181,9 @@ def parse_stamped(text: str, place: object) -> list[Cue] | None:
         is_sure |= bool(match and re.search(r"[\[(>]|:\d+[:.,]\d|^\s*0+:0", match[0]))
         head, *rest = _BRACKETED.split(line[match.end() if match else 0 :])
         stamps[-1][4].append(head)
-        stamps += [(seconds(time), None, None, number, [own]) for time, own in zip(rest[::2], rest[1::2], strict=True)]
+        stamps += [
+            (seconds(time), None, None, number, [said]) for time, said in zip(rest[::2], rest[1::2], strict=True)
+        ]
         is_sure |= bool(rest) and not ("(" in line and len(stamps) == 2 and head.strip())
     ordered = all(earlier[0] <= later[0] or earlier[1] is not None for earlier, later in pairwise(stamps))
     if not (is_sure or (ordered and len(stamps) > 2 and not "".join(stamps[0][4]).strip())):
@@ -193,9 +195,9 @@ def parse_stamped(text: str, place: object) -> list[Cue] | None:
     if offset := _LYRICS_OFFSET.search(text):
         stamps = [(max(stamp[0] - int(offset[1]) / 1000, 0.0), *stamp[1:]) for stamp in stamps]
     cues = []
-    for index, (start, end, speaker, number, own) in enumerate(stamps):
+    for index, (start, end, speaker, number, texts) in enumerate(stamps):
         later = next((each[0] for each in stamps[index + 1 : index + 100] if each[0] > start or not index), None)
-        if said := "\n".join(own).strip():
+        if said := "\n".join(texts).strip():
             cues.append(Cue(start, later if end is None else end, ((speaker, said),), number, is_rough))
     return cues or None
 

@@ -18,6 +18,8 @@ _VALUE = re.compile(
 )
 # Python writes a smaller time with an exponent, which praatio cannot read.
 _SHORTEST_SECONDS = 1e-4
+_INTERVAL_TIER = "IntervalTier", "intervals", ("xmin", "xmax", "text")
+_POINT_TIER = "TextTier", "points", ("number", "mark")
 _BY_TIME = attrgetter("start", "end", "label")
 
 
@@ -47,10 +49,7 @@ class Tier(NamedTuple):
 
 
 def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None, points: bool = False) -> list[Tier]:
-    """The interval tiers, and with `points` the others, with their labelled intervals only. Names may repeat.
-
-    praatio's reader is not used: it takes no encoding, gives no lines, and accepts a truncated file.
-    """
+    """The interval tiers, and with `points` the point tiers too. Their names may repeat."""
     data = read_bytes(path)
     if data.startswith(b"ooBinaryFile"):
         raise InputError(f'{path}: is a binary TextGrid. In Praat, choose "Save as text file".')
@@ -69,22 +68,30 @@ def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None, poi
     return tiers
 
 
-def write_textgrid(path: str | os.PathLike[str], tiers: Iterable[Tier], duration: float) -> None:
+def write_textgrid(path: str | os.PathLike[str], tiers: Sequence[Tier], duration: float) -> None:
     """Write tiers that cover 0 to `duration` seconds exactly.
 
     Gaps become empty intervals, an overlap goes to the earlier interval, and what lies past the end is cut off.
     """
-    from praatio.utilities.textgrid_io import getTextgridAsStr
-
     if not _SHORTEST_SECONDS <= duration < math.inf:
         raise InputError(f"{path}: a TextGrid cannot last {duration} s. Check that the recording is not empty.")
-    span = {"xmin": 0.0, "xmax": float(duration)}
-    written = []
-    for tier in tiers:
-        entries = (_points if tier.has_points else _without_gaps)(tier.intervals, float(duration))
-        kind = "TextTier" if tier.has_points else "IntervalTier"
-        written.append({"class": kind, "name": tier.name, **span, "entries": entries})
-    write_text(path, getTextgridAsStr({**span, "tiers": written}, "long_textgrid", includeBlankSpaces=False))
+    span = ["xmin = 0 ", _field("xmax", duration)]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *span]
+    lines += ["tiers? <exists> ", _field("size", len(tiers)), "item []: "]
+    for number, tier in enumerate(tiers, 1):
+        kind, plural, keys = _POINT_TIER if tier.has_points else _INTERVAL_TIER
+        entries = (_points if tier.has_points else _without_gaps)(tier.intervals, duration)
+        body = [_field("class", kind), _field("name", tier.name), *span, _field(f"{plural}: size", len(entries))]
+        for index, entry in enumerate(entries, 1):
+            body += [f"{plural} [{index}]:", *(f"    {line}" for line in map(_field, keys, entry))]
+        lines += [f"    item [{number}]:", *(f"        {line}" for line in body)]
+    write_text(path, "\n".join([*lines, ""]))
+
+
+def _field(key: str, value: str | float) -> str:
+    if isinstance(value, str):
+        return '{} = "{}" '.format(key, value.replace('"', '""'))
+    return f"{key} = {str(float(value)).removesuffix('.0')} "
 
 
 def _points(intervals: Iterable[Segment[float]], duration: float) -> list[tuple[float, str]]:

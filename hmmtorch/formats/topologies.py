@@ -72,8 +72,8 @@ def read_topology_file(path: str | os.PathLike[str], encoding: str | None = None
             raise InputError(f'{place}: is neither "unit NAME" nor, after one, a state such as "1: 1=0.6 out=0.4".')
     if not units:
         raise InputError(f"{path}: holds no unit. Give the topologies.txt of a run of hmmtorch topology.")
-    matrices = {name: _matrix(own, f'{path}, unit "{name}"') for name, own in units.items()}
-    return TopologyFile(matrices, {name: _shares(*own, len(matrices[name]) - 2) for name, own in sizes.items()})
+    matrices = {name: _matrix(rows, f'{path}, unit "{name}"') for name, rows in units.items()}
+    return TopologyFile(matrices, {name: _shares(*given, len(matrices[name]) - 2) for name, given in sizes.items()})
 
 
 def write_topologies(

@@ -16,8 +16,15 @@ from hmmtorch.formats.grammars.slf import write_slf
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs.units import NO_CONTEXT, Split, UnitHmm, UnitSet
 from hmmtorch.htk.formats.config import write_htk_config
-from hmmtorch.htk.formats.model_list import write_model_list
-from hmmtorch.htk.formats.model_set import VARIANCE_FLOOR, Gaussian, Hmm, ModelSet, State, write_htk_models
+from hmmtorch.htk.formats.model_set import (
+    VARIANCE_FLOOR,
+    Gaussian,
+    Hmm,
+    HtkState,
+    ModelSet,
+    write_htk_models,
+    write_model_list,
+)
 from hmmtorch.htk.formats.trees import Branch, Trees, write_trees
 from hmmtorch.htk.vocabulary import htk_vocabulary
 from hmmtorch.models.acoustic import AcousticModel
@@ -115,8 +122,8 @@ def htk_trees(units: UnitSet) -> Trees:
 
     trees = {
         (unit, state): converted(tree)
-        for unit, own in units.trees.items()
-        for state, tree in enumerate(own.states, start=2)
+        for unit, unit_trees in units.trees.items()
+        for state, tree in enumerate(unit_trees.states, start=2)
     }
     return Trees({name: patterns for patterns, name in questions.items()}, trees)
 
@@ -125,7 +132,7 @@ def _state_name(pdf: int) -> str:
     return f"ST_{pdf}"
 
 
-def _add_states(emissions: Emissions, models: ModelSet) -> list[State]:
+def _add_states(emissions: Emissions, models: ModelSet) -> list[HtkState]:
     """Each pdf as a state macro."""
     mixture = emissions.pool if isinstance(emissions, TiedMixture) else emissions
     if isinstance(mixture, DiagonalMixture):
@@ -136,11 +143,11 @@ def _add_states(emissions: Emissions, models: ModelSet) -> list[State]:
         raise InputError(f"{emissions.kind} emissions cannot be written for HTK. Train diagonal, full or tied ones.")
     models.macros[VARIANCE_FLOOR] = _array(mixture.variance_floor)
     rows = zip(_array(mixture.weights), _array(mixture.means), spreads, strict=True)
-    states = [State(w[w > 0], tuple(map(Gaussian, means[w > 0], own[w > 0]))) for w, means, own in rows]
+    states = [HtkState(w[w > 0], tuple(map(Gaussian, means[w > 0], spread[w > 0]))) for w, means, spread in rows]
     if isinstance(emissions, TiedMixture):
         pool = tuple(state.gaussians[0] for state in states)
         models.macros |= {("~m", f"{_POOL}{number}"): gaussian for number, gaussian in enumerate(pool, start=1)}
-        states = [State(weights, pool, _POOL) for weights in _array(emissions.weights)]
+        states = [HtkState(weights, pool, _POOL) for weights in _array(emissions.weights)]
     models.macros |= {("~s", _state_name(pdf)): state for pdf, state in enumerate(states)}
     return states
 

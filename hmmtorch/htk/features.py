@@ -12,8 +12,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import find_audio
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.htk.formats.kind import ParameterKind
-from hmmtorch.htk.formats.parameters import holds_features, read_htk_parameters
+from hmmtorch.htk.formats.parameters import ParameterKind, holds_features, read_htk_parameters
 
 # These qualifiers say how a file is stored, not what its features are.
 _STORAGE = frozenset("CK")

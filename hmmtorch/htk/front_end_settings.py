@@ -1,16 +1,20 @@
-"""Translating between HCopy's configuration variables and `FrontEndConfig`."""
+"""Translating between HCopy's configuration variables and ours: how features are computed, and how files are stored."""
 
 import difflib
 import os
 import re
+import sys
 import warnings
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.config import BAND_CEPSTRUM_KINDS, FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.framing import HTK_UNITS_PER_SECOND, sample_period
+from hmmtorch.formats.audio import RawFormat
 from hmmtorch.htk.formats.config import Setting, read_htk_config
-from hmmtorch.htk.formats.kind import ParameterKind
+from hmmtorch.htk.formats.parameters import ParameterKind
 
 DEFAULT_SAMPLE_RATE = 16000
 HTK_LOG_ZERO = -1e10
@@ -82,6 +86,9 @@ WITHOUT_EFFECT = {
     *("MEASURESIL", "OUTSILWARN", "SPEECHTHRESH", "SILENERGY", "SILMARGIN", "SILDISCARD"),
     *("SPCSEQCOUNT", "SPCGLCHCOUNT", "SILSEQCOUNT", "SILGLCHCOUNT"),
 }
+# These describe themselves, so the content of each file decides.
+HEADED_FORMATS = ("WAV", "NIST", "AIFF", "SUNAU8", "HTK")
+HEADERLESS_FORMATS = ("NOHEAD", "ALIEN")
 
 
 def read_front_end_config(path: str | os.PathLike[str], sample_rate: int | None) -> FrontEndConfig:
@@ -89,10 +96,7 @@ def read_front_end_config(path: str | os.PathLike[str], sample_rate: int | None)
     settings = read_htk_config(path, modules=("HWAVE", "HPARM"))
     settings = {name: s for name, s in settings.items() if not _is_for_waves_only(name, s)}
     _refuse_unsupported(settings)
-
-    def value(name: str, default: Any) -> Any:
-        return settings[name].read_as(type(default)) if name in settings else default
-
+    value = partial(_value, settings)
     for name, example in (("TARGETKIND", "MFCC_0_D_A"), ("TARGETRATE", "100000")):
         if name not in settings:
             raise InputError(f"{path}: {name} is not set. Add a line such as {name} = {example}.")
@@ -125,6 +129,15 @@ def in_htk_words(message: str) -> str:
     return f"{message} (In HTK, {', '.join(named)}.)" if named else message
 
 
+def _value(settings: dict[str, Setting], name: str, default: Any) -> Any:
+    """A variable's value, as the type of its `default`."""
+    return settings[name].read_as(type(default)) if name in settings else default
+
+
+def _unsupported(setting: Setting) -> InputError:
+    return InputError(f"{setting.place}: {setting.name} = {setting.text} is not supported. Remove the line.")
+
+
 def _renamed(kind: str) -> dict[str, tuple[str, Any]]:
     """The variables that HTK heeds for this kind."""
     if kind in BAND_CEPSTRUM_KINDS:
@@ -147,7 +160,7 @@ def _refuse_unsupported(settings: dict[str, Setting]) -> None:
         else:
             supported = not UNSUPPORTED.fullmatch(name)
         if not supported:
-            raise InputError(f"{setting.place}: {name} = {setting.text} is not supported. Remove the line.")
+            raise _unsupported(setting)
         if name not in known:
             advice = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, known, 1, 0.85))
             message = f"{setting.place}: {name} is no setting of HTK's front-end. It is ignored, as HCopy ignores it."
@@ -177,7 +190,7 @@ def _kind_fields(setting: Setting) -> dict[str, Any]:
     }
 
 
-def rate_of_period(period: float) -> int:
+def _rate_of_period(period: float) -> int:
     """The sample rate that a SOURCERATE stands for."""
     return next((rate for rate in COMMON_SAMPLE_RATES if _fits(rate, period)), round(HTK_UNITS_PER_SECOND / period))
 
@@ -197,7 +210,7 @@ def _rate_fields(source_rate: Setting | None, sample_rate: int | None) -> dict[s
             "time between samples in units of 100 ns: 625 for 16 kHz."
         )
     if sample_rate is None:
-        sample_rate = rate_of_period(period)
+        sample_rate = _rate_of_period(period)
     if not _fits(sample_rate, period):
         raise InputError(
             f"{source_rate.place}: SOURCERATE = {source_rate.text} means "
@@ -270,3 +283,35 @@ def to_htk_settings(config: FrontEndConfig) -> dict[str, Any]:
     if config.low_frequency is not None and config.high_frequency is None:
         values["HIFREQ"] = HTK_UNITS_PER_SECOND / sample_period(config) // 2
     return settings | {name: value for name, value in values.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class HtkStorage:
+    """How a config's sources are read if they have no header, and how its parameter files are to be written."""
+
+    raw: RawFormat | None = None
+    compressed: bool = False
+    checksum: bool = False
+
+
+def read_storage(path: str | os.PathLike[str]) -> HtkStorage:
+    """What an HCopy config says about files."""
+    settings = read_htk_config(path, modules=("HWAVE", "HPARM", "HCOPY"))
+    value = partial(_value, settings)
+    source = value("SOURCEFORMAT", "HTK").upper()
+    unsupported = {
+        "SOURCEFORMAT": source not in (*HEADED_FORMATS, *HEADERLESS_FORMATS),
+        "TARGETFORMAT": value("TARGETFORMAT", "HTK").upper() != "HTK",
+        "NATURALWRITEORDER": value("NATURALWRITEORDER", False) and sys.byteorder == "little",
+        "SAVEASVQ": value("SAVEASVQ", False),
+    }
+    for name in filter(unsupported.get, unsupported):
+        raise _unsupported(settings[name])
+    raw = None
+    if source in HEADERLESS_FORMATS:
+        if not value("SOURCERATE", 0.0) >= 1:
+            raise InputError(f"{path}: SOURCEFORMAT = {source} needs SOURCERATE, such as 625 for 16 kHz. Add it.")
+        order = {"": sys.byteorder, "VAX": "little"}.get(value("BYTEORDER", "").upper(), "big")
+        header_size = value("HEADERSIZE", 0) if source == "ALIEN" else 0
+        raw = RawFormat(_rate_of_period(value("SOURCERATE", 0.0)), order, header_size)
+    return HtkStorage(raw, value("SAVECOMPRESSED", False), value("SAVEWITHCRC", True))

@@ -18,7 +18,7 @@ from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import SILENCE, Split, UnitHmm, UnitSet, UnitTrees, name_in_context
 from hmmtorch.htk.features import front_end_for
-from hmmtorch.htk.formats.model_set import VARIANCE_FLOOR, Gaussian, ModelSet, State
+from hmmtorch.htk.formats.model_set import VARIANCE_FLOOR, Gaussian, HtkState, ModelSet
 from hmmtorch.htk.formats.trees import Branch, Trees, question_side, read_questions
 from hmmtorch.models.acoustic import AcousticModel
 
@@ -71,7 +71,7 @@ def _units(
     if missing := [name for name in physical.values() if name not in hmms]:
         raise InputError(f'The HMM list names "{missing[0]}", which no file defines. Give the list for these models.')
     hmms |= {logical: hmms[name] for logical, name in physical.items()}
-    named_pdfs = {name: pdfs[part] for (_, name), part in models.macros.items() if isinstance(part, State)}
+    named_pdfs = {name: pdfs[part] for (_, name), part in models.macros.items() if isinstance(part, HtkState)}
     unit_trees = _unit_trees(trees, hmms, named_pdfs, renamed) if trees else {}
     if renamed:
         hmms = {name_in_context(*(renamed.get(p, p) for p in _parts(name))): hmm for name, hmm in hmms.items()}
@@ -135,13 +135,13 @@ def _emissions(models: ModelSet) -> Emissions:
     floor = models.macros.get(VARIANCE_FLOOR)
     pool = states[0].gaussians
     if len(states) > 1 and len(pool) > 1 and all(state.gaussians == pool for state in states):
-        single = _mixture([State(np.ones(1), (gaussian,)) for gaussian in pool], floor)
+        single = _mixture([HtkState(np.ones(1), (gaussian,)) for gaussian in pool], floor)
         if isinstance(single, DiagonalMixture):
             return TiedMixture(torch.from_numpy(np.stack([state.weights for state in states])).float(), single)
     return _mixture(states, floor)
 
 
-def _mixture(states: list[State], floor: object) -> DiagonalMixture | FullMixture:
+def _mixture(states: list[HtkState], floor: object) -> DiagonalMixture | FullMixture:
     """A Gaussian that several states share becomes a copy in each."""
     gaussians = [gaussian for state in states for gaussian in state.gaussians]
     full, size = any(gaussian.spread.ndim == 2 for gaussian in gaussians), len(gaussians[0].mean)

@@ -21,7 +21,7 @@ from hmmtorch.formats.topologies import read_topologies
 from hmmtorch.formats.transcript_list import read_transcript_list
 from hmmtorch.htk.formats.config import read_htk_config
 from hmmtorch.htk.formats.labels import Label, read_labels, read_mlf
-from hmmtorch.htk.formats.model_list import read_model_list
+from hmmtorch.htk.formats.model_set import read_model_list
 from hmmtorch.htk.formats.models import read_htk_models
 from hmmtorch.htk.formats.parameters import read_htk_parameters
 from hmmtorch.htk.formats.script import read_htk_script

@@ -10,10 +10,10 @@ from hmmtorch.formats.transcript_list import parse_transcript_list, read_transcr
 TRANSCRIPTS = {"u1": ["a", "B(2)"], "u2": [], "u3": ["中", "(laughs)"]}
 
 
-@pytest.mark.parametrize("trn", [False, True])
-def test_both_layouts_survive_writing(tmp_path, trn):
-    write_transcript_list(tmp_path / "text", TRANSCRIPTS, trn)
+def test_both_layouts_give_the_same_transcripts(tmp_path):
+    write_transcript_list(tmp_path / "text", TRANSCRIPTS)
     assert read_transcript_list(tmp_path / "text") == TRANSCRIPTS
+    assert parse_transcript_list("a B(2) (u1)\n(u2)\n中 (laughs) (u3)\n", "f") == TRANSCRIPTS
 
 
 def test_sphinx_marks_and_scores_are_not_words():

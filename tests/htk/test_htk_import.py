@@ -16,7 +16,7 @@ from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.grammars.read import read_grammar
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.htk.formats.labels import Label, read_mlf
-from hmmtorch.htk.formats.model_list import read_model_list
+from hmmtorch.htk.formats.model_set import read_model_list
 from hmmtorch.htk.formats.models import read_htk_models
 from hmmtorch.htk.formats.parameters import read_htk_parameters
 from hmmtorch.htk.formats.trees import read_trees

@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hmmtorch.errors import InputError
-from hmmtorch.htk.formats.model_list import read_model_list, write_model_list
-from hmmtorch.htk.formats.model_set import write_htk_models
+from hmmtorch.htk.formats.model_set import read_model_list, write_htk_models, write_model_list
 from hmmtorch.htk.formats.models import read_htk_models
 
 TRANSITIONS = "<TransP> 3 0 1 0 0 .25 .75 0 0 0"

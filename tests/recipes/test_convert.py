@@ -16,7 +16,7 @@ from hmmtorch.emissions.full import FullMixture
 from hmmtorch.emissions.tied import TiedMixture
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.formats.textgrid import read_textgrid
-from hmmtorch.formats.transcript_set import read_transcript_set
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.graphs.topology import bakis, ergodic, parallel_paths
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.htk.formats.labels import read_mlf
@@ -119,6 +119,26 @@ def test_a_pronunciation_without_an_hmm_is_left_out_with_a_warning(htk, tmp_path
     lexicon = imported(f"{MONOPHONES} --dict {tmp_path}/dict", tmp_path / "model").engine.lexicon
     assert "2 pronunciation(s) lack an HMM" in capsys.readouterr().err
     assert dict(lexicon) == dict(imported(f"{MONOPHONES} --dict decode/dict", tmp_path / "plain").engine.lexicon)
+
+
+def test_a_sample_rate_that_is_only_assumed_is_told(htk, tmp_path, capsys):
+    imported(MONOPHONES, tmp_path / "assumed")
+    assert "taken to be for audio at 16000 Hz" in capsys.readouterr().err
+    imported(f"{MONOPHONES} --sample-rate 16000", tmp_path / "given")
+    assert "SOURCERATE" not in capsys.readouterr().err
+
+
+def test_an_export_tells_if_its_network_is_not_exactly_the_language_model(htk, tmp_path, capsys, monkeypatch):
+    # Backing off gives "GO GO" more than its listed probability.
+    unigrams = "-99 <s> 0\n-0.5 </s>\n-0.5 GO 0\n-0.5 NO 0"
+    (tmp_path / "lm").write_text(
+        f"\\data\\\nngram 1=4\nngram 2=1\n\\1-grams:\n{unigrams}\n\\2-grams:\n-3 GO GO\n\\end\\\n"
+    )
+    for limit in 1000, 0:
+        monkeypatch.setattr("hmmtorch.graphs.backoff.MAX_EXACT_ARCS", limit)
+        imported(f"{MONOPHONES} --dict decode/dict --lm {tmp_path}/lm", tmp_path / f"model{limit}")
+        assert main([str(tmp_path / f"model{limit}"), str(tmp_path / f"htk{limit}")]) == 0
+        assert ("too large for an exact network" in capsys.readouterr().err) == (limit == 0)
 
 
 def test_a_binary_model_is_imported_like_its_text(htk, tmp_path):

@@ -9,7 +9,7 @@ from ngrams import arpa_text, log_probability, random_ngrams
 from run_corpus import run_corpus
 
 from hmmtorch import InputError, Recognizer
-from hmmtorch.formats.transcript_set import read_transcript_set
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.metrics.scoring import ErrorCounts, count_errors
 from hmmtorch.recipes.cli import main
 

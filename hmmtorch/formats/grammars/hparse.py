@@ -2,7 +2,7 @@
 
 import re
 
-from hmmtorch.formats.grammars.rules import EMPTY, Expression, Repeat, Tokens, choice, expand, optional, series
+from hmmtorch.formats.grammars.rules import EMPTY, Expression, Lexer, Repeat, choice, expand, optional, series
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.htk.formats.strings import unquote
 
@@ -15,7 +15,7 @@ _CLOSING = {"(": ")", "[": "]", "{": "}", "<": ">"}
 
 def parse_hparse(text: str, place: str) -> WordNetwork:
     """`$name = ...;` definitions, then the sentence in round brackets. Every arc has log weight 0."""
-    tokens = Tokens(text, _TOKEN, place)
+    tokens = Lexer(text, _TOKEN, place)
     rules: dict[str, Expression] = {}
     while tokens.second.kind == "=":
         name = tokens.expect("variable", "a variable such as $name before the =").text
@@ -31,7 +31,7 @@ def parse_hparse(text: str, place: str) -> WordNetwork:
     return expand(root, rules, place)
 
 
-def _alternatives(tokens: Tokens) -> Expression:
+def _alternatives(tokens: Lexer) -> Expression:
     options = []
     while True:
         items = [_factor(tokens)]
@@ -43,7 +43,7 @@ def _alternatives(tokens: Tokens) -> Expression:
             return choice(options[::-1])
 
 
-def _factor(tokens: Tokens) -> Expression:
+def _factor(tokens: Lexer) -> Expression:
     if token := tokens.take("word"):
         # What follows a % is an output name for HTK 1.5, which HParse drops too.
         name = re.split(r"(?<=[^\\])%", token.text, maxsplit=1)[0]

@@ -10,9 +10,9 @@ from hmmtorch.formats.grammars.rules import (
     EMPTY,
     Choice,
     Expression,
+    Lexer,
     Reference,
     Repeat,
-    Tokens,
     choice,
     expand,
     optional,
@@ -46,13 +46,13 @@ class _Grammar(NamedTuple):
     """One file's rules, by the names that it writes. `imports` are grammars' names, each with a rule's or `<*>`."""
 
     name: str
-    tokens: "_Tokens"
+    tokens: "_JsgfLexer"
     rules: dict[str, Expression]
     public: list[str]
     imports: list[tuple[str, str, int]]
 
 
-class _Tokens(Tokens):
+class _JsgfLexer(Lexer):
     """An imported file's references end in its `label`, so that its rules and another file's may share names."""
 
     label = ""
@@ -82,10 +82,10 @@ def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwor
         return grammars[name]
 
     for grammar in pending:
-        own = {name + grammar.tokens.label: rule for name, rule in (_BUILT_IN | grammar.rules).items()}
+        defined = {name + grammar.tokens.label: rule for name, rule in (_BUILT_IN | grammar.rules).items()}
         offered = [(name, imported(name, grammar, line), rule) for name, rule, line in grammar.imports]
         for use in grammar.tokens.references:
-            if use.name in own:
+            if use.name in defined:
                 continue
             owner, _, rule = use.name.removesuffix(grammar.tokens.label)[1:].rpartition(".")
             sources = {
@@ -101,25 +101,26 @@ def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwor
             if not labels and any(f"<{rule}" in source.rules for source in sources.values()):
                 raise grammar.tokens.error(f'<{rule} is private to its grammar. Put "public" before it.', use.line)
             if labels:
-                own[use.name] = Reference(f"<{rule}{labels.pop()}", use.line)
-        grammar.tokens.require_defined(own)
-        rules |= own
+                defined[use.name] = Reference(f"<{rule}{labels.pop()}", use.line)
+        grammar.tokens.require_defined(defined)
+        rules |= defined
     return expand(choice([(Reference(name, 1), 0.0) for name in main.public]), rules, place)
 
 
 def _find(name: str, main: str, folder: Path) -> Path | None:
+    """The file of the grammar `name`, for the grammar `main` in `folder`."""
     if not _GRAMMAR_NAME.fullmatch(name):
         return None
     *package, short = name.split(".")
-    own_package = main.split(".")[:-1]
-    roots = [folder, *[folder.joinpath(*[".."] * len(own_package))] * bool(own_package)]
+    main_package = main.split(".")[:-1]
+    roots = [folder, folder.joinpath(*[".."] * len(main_package))]
     places = [*((root.joinpath(*package), short) for root in roots), (folder, name), (folder, short)]
     found = (child_named(parent, *(stem.lower() + suffix for suffix in _SUFFIXES)) for parent, stem in places)
     return next(filter(None, found), None)
 
 
 def _parse(text: str, place: str, label: str) -> _Grammar:
-    tokens = _Tokens(text, _TOKEN, place)
+    tokens = _JsgfLexer(text, _TOKEN, place)
     tokens.label, grammar = label, _Grammar("", tokens, {}, [], [])
     while tokens.next.kind != "end":
         keyword = tokens.take("word") if tokens.next.text.lower() in ("grammar", "import", "public") else None
@@ -139,11 +140,12 @@ def _parse(text: str, place: str, label: str) -> _Grammar:
             tokens.expect("=")
             grammar.rules[name.text] = _alternatives(tokens, grammar.name)
             tokens.expect(";", f'";" to end the definition of {name.text}')
-            grammar.public.extend([name.text] * (role == "public"))
+            if role == "public":
+                grammar.public.append(name.text)
     return grammar
 
 
-def _alternatives(tokens: Tokens, grammar: str) -> Expression:
+def _alternatives(tokens: Lexer, grammar: str) -> Expression:
     line = tokens.next.line
     options, weights = [], []
     while True:
@@ -163,7 +165,7 @@ def _alternatives(tokens: Tokens, grammar: str) -> Expression:
     return choice([(option, math.log(w) - total) for option, w in zip(options, weights, strict=True) if w > 0])
 
 
-def _weight(tokens: Tokens) -> float:
+def _weight(tokens: Lexer) -> float:
     token = tokens.expect("weight")
     try:
         weight = float(token.text[1:-1].strip().rstrip("fFdD"))
@@ -174,7 +176,7 @@ def _weight(tokens: Tokens) -> float:
     return weight
 
 
-def _item(tokens: Tokens, grammar: str) -> Expression:
+def _item(tokens: Lexer, grammar: str) -> Expression:
     item: Expression
     if token := tokens.take("word"):
         item = token.text
@@ -182,8 +184,8 @@ def _item(tokens: Tokens, grammar: str) -> Expression:
         item = series(list(re.sub(r"\\(.)", r"\1", token.text[1:-1]).split()))
     elif token := tokens.take("rule"):
         owner, _, name = token.text[1:].rpartition(".")
-        is_own = owner and owner in (grammar, grammar.rpartition(".")[2])
-        item = tokens.reference(f"<{name}" if is_own else token.text, token.line)
+        is_local = owner and owner in (grammar, grammar.rpartition(".")[2])
+        item = tokens.reference(f"<{name}" if is_local else token.text, token.line)
     elif token := tokens.take("(", "["):
         tokens.opened()
         item = _alternatives(tokens, grammar)

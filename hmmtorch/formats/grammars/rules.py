@@ -63,7 +63,7 @@ def optional(body: Expression) -> Expression:
     return Choice(((body, 0.0), (EMPTY, 0.0)))
 
 
-class Token(NamedTuple):
+class Lexeme(NamedTuple):
     """`kind` is the name of the pattern's group, or for a symbol the symbol itself."""
 
     kind: str
@@ -71,7 +71,7 @@ class Token(NamedTuple):
     line: int
 
 
-class Tokens:
+class Lexer:
     """A cursor over `text`. `pattern` has one named group per kind; `skip` and `symbol` are special."""
 
     def __init__(self, text: str, pattern: re.Pattern[str], place: str) -> None:
@@ -82,14 +82,14 @@ class Tokens:
         self.next = self._scan()
         self.second = self._scan()
 
-    def take(self, *kinds: str) -> Token | None:
+    def take(self, *kinds: str) -> Lexeme | None:
         """Consume the next token if it is one of `kinds`."""
         if self.next.kind not in kinds:
             return None
         token, self.next, self.second = self.next, self.second, self._scan()
         return token
 
-    def expect(self, kind: str, wanted: str | None = None) -> Token:
+    def expect(self, kind: str, wanted: str | None = None) -> Lexeme:
         """Consume the next token, which must be a `kind`."""
         token = self.take(kind)
         if token is None:
@@ -111,7 +111,7 @@ class Tokens:
         if self._nesting > MAX_NESTING:
             raise self.error(f"brackets nest deeper than the limit of {MAX_NESTING}. Flatten the grammar.")
 
-    def close(self, bracket: str, opening: Token) -> None:
+    def close(self, bracket: str, opening: Lexeme) -> None:
         """Consume the bracket that closes `opening`."""
         self.expect(bracket, f'"{bracket}" to close the "{opening.text}" of line {opening.line}')
         self._nesting -= 1
@@ -127,7 +127,7 @@ class Tokens:
             if use.name not in rules:
                 raise self.error(f"{use.name} is not defined. Define it, or correct its spelling.", use.line)
 
-    def _scan(self) -> Token:
+    def _scan(self) -> Lexeme:
         while self._position < len(self._text):
             match = self._pattern.match(self._text, self._position)
             if match is None:
@@ -136,14 +136,14 @@ class Tokens:
                     "something that never closes. Close, escape or remove it.",
                     self._line,
                 )
-            token = Token(match[0] if match.lastgroup == "symbol" else str(match.lastgroup), match[0], self._line)
+            token = Lexeme(match[0] if match.lastgroup == "symbol" else str(match.lastgroup), match[0], self._line)
             self._position, self._line = match.end(), self._line + match[0].count("\n")
             if token.kind != "skip":
                 self._count += 1
                 if self._count > _MAX_STEPS:
                     raise too_large(self.place)
                 return token
-        return Token("end", "", self._line)
+        return Lexeme("end", "", self._line)
 
 
 def expand(root: Expression, rules: Mapping[str, Expression], place: str) -> WordNetwork:

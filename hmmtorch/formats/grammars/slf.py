@@ -23,13 +23,13 @@ _SHORT_NAMES = {"NODES": "N", "LINKS": "L", "SUBLAT": "S", "WORD": "W", "START":
 
 
 @dataclass
-class _Lattice:
+class _SlfSection:
     """One lattice as the file has it. `arcs` holds (start, end, word, log weight) by the link's number."""
 
     header: dict[str, str] = field(default_factory=dict)
     node_count: int = -1
     arc_count: int = -1
-    words: dict[int, "str | _Lattice | None"] = field(default_factory=dict)
+    words: dict[int, "str | _SlfSection | None"] = field(default_factory=dict)
     arcs: dict[int, tuple[int, int, str | None, float]] = field(default_factory=dict)
     ends: tuple[int, int] = (0, 0)
     size: int = 0
@@ -38,15 +38,15 @@ class _Lattice:
 
 def parse_slf(text: str, place: str) -> WordNetwork:
     """Words may sit on nodes or on arcs. Only `l=` becomes a weight; sub-lattices are expanded."""
-    sublattices: dict[str, _Lattice] = {}
-    lattice, declared_nodes = _Lattice(), 0
+    sublattices: dict[str, _SlfSection] = {}
+    lattice, declared_nodes = _SlfSection(), 0
     for number, line in enumerate(text.split("\n"), start=1):
         line, here = line.strip(), f"{place}, line {number}"
         if not line or line.startswith("#") or (line == "." and "S" not in lattice.header):
             continue
         if line == ".":
             sublattices[lattice.header["S"]] = _completed(lattice, here)
-            lattice = _Lattice()
+            lattice = _SlfSection()
             continue
         if len(line) > MAX_LINE_CHARACTERS:
             raise InputError(f"{here}: is longer than the limit of {MAX_LINE_CHARACTERS:,} characters. Is this SLF?")
@@ -88,7 +88,7 @@ def _word(fields: dict[str, str]) -> str | None:
     return None if fields.get("W", "").upper() in ("", "!NULL") else fields["W"]
 
 
-def _add_node(lattice: _Lattice, fields: dict[str, str], sublattices: dict[str, _Lattice], place: str) -> None:
+def _add_node(lattice: _SlfSection, fields: dict[str, str], sublattices: dict[str, _SlfSection], place: str) -> None:
     node = _index(fields, "I", lattice.node_count, place)
     if node in lattice.words:
         raise InputError(f"{place}: node {node} is defined twice. Number each node once.")
@@ -97,7 +97,7 @@ def _add_node(lattice: _Lattice, fields: dict[str, str], sublattices: dict[str, 
     lattice.words[node] = sublattices[fields["L"]] if "L" in fields else _word(fields)
 
 
-def _add_arc(lattice: _Lattice, fields: dict[str, str], place: str) -> None:
+def _add_arc(lattice: _SlfSection, fields: dict[str, str], place: str) -> None:
     arc = _index(fields, "J", lattice.arc_count, place)
     if arc in lattice.arcs:
         raise InputError(f"{place}: link {arc} is defined twice. Number each link once.")
@@ -113,7 +113,7 @@ def _add_arc(lattice: _Lattice, fields: dict[str, str], place: str) -> None:
     lattice.arcs[arc] = (src, dst, _word(fields), log_weight if log_weight > -_LARGEST_LOG else -math.inf)
 
 
-def _completed(lattice: _Lattice, place: str) -> _Lattice:
+def _completed(lattice: _SlfSection, place: str) -> _SlfSection:
     """Check a lattice that has been read, and find its ends and its size once expanded."""
     if lattice.node_count <= 0 or len(lattice.arcs) != lattice.arc_count:
         raise InputError(
@@ -132,7 +132,7 @@ def _completed(lattice: _Lattice, place: str) -> _Lattice:
             )
         ends.append(free[0])
     lattice.ends = (ends[0], ends[1])
-    inner = [word for word in lattice.words.values() if isinstance(word, _Lattice)]
+    inner = [word for word in lattice.words.values() if isinstance(word, _SlfSection)]
     lattice.size = lattice.node_count + sum(each.size for each in inner)
     lattice.depth = 1 + max((each.depth for each in inner), default=0)
     if lattice.size > MAX_NODES:
@@ -142,12 +142,12 @@ def _completed(lattice: _Lattice, place: str) -> _Lattice:
     return lattice
 
 
-def _copy(lattice: _Lattice, builder: NetworkBuilder) -> tuple[int, int]:
+def _copy(lattice: _SlfSection, builder: NetworkBuilder) -> tuple[int, int]:
     """Add the lattice to `builder`, and return its first and last nodes."""
     spans = []
     for node in range(lattice.node_count):
         word = lattice.words.get(node)
-        spans.append(_copy(word, builder) if isinstance(word, _Lattice) else (builder.node(word),) * 2)
+        spans.append(_copy(word, builder) if isinstance(word, _SlfSection) else (builder.node(word),) * 2)
     for src, dst, word, log_weight in lattice.arcs.values():
         if word is None or word == lattice.words.get(dst):
             builder.arc(spans[src][1], spans[dst][0], log_weight)
@@ -185,6 +185,11 @@ def _word_field(word: str | None) -> str:
 def _write(
     path: str | os.PathLike[str], header: list[str], nodes: list[str], src: np.ndarray, dst: np.ndarray, arcs: list[str]
 ) -> None:
-    lines = ["VERSION=1.0", *header, f"N={len(nodes)} L={len(arcs)}", *(f"I={n} {own}" for n, own in enumerate(nodes))]
-    lines += [f"J={n} S={s} E={e} {own}" for n, (s, e, own) in enumerate(zip(src, dst, arcs, strict=True))]
+    lines = [
+        "VERSION=1.0",
+        *header,
+        f"N={len(nodes)} L={len(arcs)}",
+        *(f"I={n} {fields}" for n, fields in enumerate(nodes)),
+    ]
+    lines += [f"J={n} S={s} E={e} {fields}" for n, (s, e, fields) in enumerate(zip(src, dst, arcs, strict=True))]
     write_text(path, "\n".join([*lines, ""]))

@@ -1,14 +1,16 @@
-"""A set of HMMs as HTK stores it, and its text form. Parts that are tied are the same object."""
+"""A set of HMMs as HTK stores it, its text form, and its HMM list. Parts that are tied are the same object."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.htk.formats.strings import quote
+from hmmtorch.formats.text import numbered_lines
+from hmmtorch.htk.formats.strings import quote, split_names, unquote
 
 VARIANCE_FLOOR = ("~v", "varFloor1")
 
@@ -22,7 +24,7 @@ class Gaussian:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class HtkState:
     """A mixture. In a tied-mixture system its Gaussians are the macros `pool` + "1", `pool` + "2" and so on."""
 
     weights: np.ndarray
@@ -34,11 +36,11 @@ class State:
 class Hmm:
     """n emitting states, and transition probabilities (n + 2, n + 2) with the entry first and the exit last."""
 
-    states: tuple[State, ...]
+    states: tuple[HtkState, ...]
     transitions: np.ndarray
 
 
-Part = Hmm | State | Gaussian | np.ndarray
+Part = Hmm | HtkState | Gaussian | np.ndarray
 
 
 @dataclass
@@ -55,9 +57,9 @@ class ModelSet:
         return {name: part for (_, name), part in self.macros.items() if isinstance(part, Hmm)}
 
     @property
-    def states(self) -> list[State]:
+    def states(self) -> list[HtkState]:
         """Each distinct state that has a name or that an HMM uses."""
-        named = [part for part in self.macros.values() if isinstance(part, State)]
+        named = [part for part in self.macros.values() if isinstance(part, HtkState)]
         return list(dict.fromkeys([*named, *(state for hmm in self.hmms.values() for state in hmm.states)]))
 
     @property
@@ -82,7 +84,7 @@ def write_htk_models(path: str | Path, models: ModelSet) -> None:
                 yield from use("~s", state)
             yield from use("~t", part.transitions)
             yield "<ENDHMM>"
-        elif isinstance(part, State):
+        elif isinstance(part, HtkState):
             yield from mixture(part)
         elif isinstance(part, Gaussian):
             yield from use("~u", part.mean)
@@ -93,7 +95,7 @@ def write_htk_models(path: str | Path, models: ModelSet) -> None:
             rows = [row[start:] for start, row in enumerate(part)] if mark == "~i" else np.atleast_2d(part)
             yield from map(_numbers, rows)
 
-    def mixture(state: State) -> Iterator[str]:
+    def mixture(state: HtkState) -> Iterator[str]:
         if len(state.weights) > 1:
             yield f"<NUMMIXES> {len(state.weights)}"
         if state.pool is not None:
@@ -127,3 +129,23 @@ def _gconst(gaussian: Gaussian) -> float:
     spread = gaussian.spread
     log_determinant = np.log(spread).sum() if spread.ndim == 1 else -np.linalg.slogdet(spread)[1]
     return len(spread) * math.log(2 * math.pi) + float(log_determinant)
+
+
+def read_model_list(path: str | Path, encoding: str | None = None) -> dict[str, str]:
+    """The physical name for each logical one. Each line has a logical name, and then the physical one if it differs."""
+    physical: dict[str, str] = {}
+    for number, line in numbered_lines(path, encoding):
+        place = f"{path}, line {number}"
+        names = [unquote(name, place, encoding) for name in split_names(line)]
+        if len(names) > 2:
+            raise InputError(f"{place}: holds {len(names)} names. An HMM list has one or two on each line.")
+        if physical.setdefault(names[0], names[-1]) != names[-1]:
+            raise InputError(f'{place}: "{names[0]}" already stands for "{physical[names[0]]}". Keep one line.')
+    if not physical:
+        raise InputError(f"{path}: is empty. List the name of one HMM on each line.")
+    return physical
+
+
+def write_model_list(path: str | Path, physical: Mapping[str, str]) -> None:
+    """The inverse of `read_model_list`."""
+    write_text(path, "".join(" ".join(map(quote, dict.fromkeys(pair))) + "\n" for pair in physical.items()))

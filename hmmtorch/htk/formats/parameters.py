@@ -1,4 +1,4 @@
-"""HTK parameter files: a 12-byte header, then frames of floats or of compressed shorts."""
+"""HTK's parameter kinds, such as MFCC_0_D_A, and its parameter files: a 12-byte header, then the frames."""
 
 import os
 import struct
@@ -10,8 +10,25 @@ import numpy as np
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_bytes
 from hmmtorch.formats.text import read_bytes
-from hmmtorch.htk.formats.kind import ParameterKind
 
+BASES = (
+    *("WAVEFORM", "LPC", "LPREFC", "LPCEPSTRA", "LPDELCEP", "IREFC"),
+    *("MFCC", "FBANK", "MELSPEC", "USER", "DISCRETE", "PLP", "ANON"),
+)
+BASE_MASK = 0o77
+# In the order in which names are written.
+QUALIFIER_BITS = {
+    "E": 0o100,
+    "0": 0o20000,
+    "N": 0o200,
+    "D": 0o400,
+    "A": 0o1000,
+    "T": 0o100000,
+    "Z": 0o4000,
+    "C": 0o2000,
+    "K": 0o10000,
+    "V": 0o40000,
+}
 HEADER_SIZE = 12
 UNITS_PER_SECOND = 1e7
 SHORT_MAX = 32767
@@ -19,6 +36,39 @@ SHORT_MAX = 32767
 COMPRESSION_FRAMES = 4
 CHECKSUM_MODULUS = 36897
 SHORT_BASES = ("WAVEFORM", "IREFC", "DISCRETE")
+
+
+@dataclass(frozen=True)
+class ParameterKind:
+    """A base kind and its qualifiers, whose order in a name does not matter."""
+
+    base: str
+    qualifiers: frozenset[str] = frozenset()
+
+    @classmethod
+    def parse(cls, name: str, place: str = "The parameter kind") -> "ParameterKind":
+        base, *qualifiers = name.strip().upper().split("_")
+        if base not in BASES or not set(qualifiers) <= set(QUALIFIER_BITS):
+            raise InputError(
+                f'{place} "{name}" is not one of HTK\'s kinds. Write a base ({", ".join(BASES)}), '
+                f"then any of _{' _'.join(QUALIFIER_BITS)}."
+            )
+        return cls(base, frozenset(qualifiers))
+
+    @classmethod
+    def from_code(cls, code: int) -> "ParameterKind | None":
+        """The kind with this unsigned 16-bit code, if there is one."""
+        if code & BASE_MASK >= len(BASES):
+            return None
+        qualifiers = frozenset(letter for letter, bit in QUALIFIER_BITS.items() if code & bit)
+        return cls(BASES[code & BASE_MASK], qualifiers)
+
+    @property
+    def code(self) -> int:
+        return BASES.index(self.base) + sum(QUALIFIER_BITS[letter] for letter in self.qualifiers)
+
+    def __str__(self) -> str:
+        return "_".join([self.base, *(q for q in QUALIFIER_BITS if q in self.qualifiers)])
 
 
 @dataclass(frozen=True, eq=False)
