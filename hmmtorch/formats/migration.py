@@ -12,6 +12,20 @@ FORMAT_VERSION = 3
 Description = dict[str, Any]
 Tensors = dict[str, Tensor]
 _TRAINING_AUDIO = "utterance_seconds", "digital_silence", "bandwidth", "normalization_prior"
+# The training settings that a stored model may lack, each with the value that does what was done without it.
+_ADDED_SETTINGS: dict[str, Description] = {
+    "model": {"straighten": False, "short_pause": True, "learn_pauses": False, "word_position": False, "edges": False},
+    "schedule": {
+        "start_hours": None,
+        "bootstrap_hours": None,
+        "realignments": 0,
+        "acoustic_scale": 1.0,
+        "keep_boundaries": False,
+    },
+    "network": {"optimizer": "adamw"},
+    "criterion": {"optimizer": "adamw"},
+    "lang": {"min_tied_frames": 100.0},
+}
 
 
 def migrate(description: Description, tensors: Tensors, version: int) -> tuple[Description, Tensors]:
@@ -42,7 +56,11 @@ def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
         # The data module's entry, which is named after its class, held what training had learned about the data.
         entries = (entry for entry in checkpoint.values() if isinstance(entry, dict) and "speaker_transforms" in entry)
         checkpoint["data_state"] = next(entries, {"speaker_transforms": {}, "aligned": None})
-        checkpoint.setdefault("random_states", {})
+        checkpoint["random_states"] = {}
+        # It did not name its task, nor hold that task's arguments.
+        task = "SequenceTraining" if "seed" in checkpoint else "BaumWelch"
+        checkpoint["task"], checkpoint["arguments"] = task if "recognizer" in checkpoint else None, "{}"
+        checkpoint["unstored_arguments"] = ("loss",) if task == "SequenceTraining" else ()
         checkpoint["format_version"] = FORMAT_VERSION
 
 
@@ -83,6 +101,10 @@ def _from_format_2(description: Description) -> None:
     description["training_audio"] = {name: training.pop(name) for name in _TRAINING_AUDIO if name in training}
     description["boundary_scale"] = training.pop("boundary_scale", None)
     description["refit"] = bool(training.pop("refit", False))
+    for group, added in _ADDED_SETTINGS.items():
+        # A model that was trained further from one of HTK's has an empty group "model".
+        if training.get(group):
+            training[group] = added | training[group]
     description["training_config"] = training
 
 

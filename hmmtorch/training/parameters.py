@@ -116,5 +116,5 @@ def check_precision(module: LightningModule | Trainer) -> None:
                 part.check_device(device)
         if precision == "64-true":
             module.double()
-        if any(torch.is_tensor(own) and own.dtype == torch.float64 for own in module.state_dict().values()):
+        if any(torch.is_tensor(value) and value.dtype == torch.float64 for value in module.state_dict().values()):
             require_float64(device, f"this {type(module).__name__}")

@@ -49,31 +49,31 @@ class StoredTask(LightningModule):
         """The task as it was saved, with its `recognizer`. Only tensors and plain values are ever read.
 
         Args:
+            checkpoint_path: a file that a `Trainer` wrote.
             map_location: the device to load on, as for `torch.load`.
-            allow_import, network: for a network of your own, as for `Recognizer.load`.
-            arguments: for the constructor, in place of the saved ones. A `loss` of your own must be given again.
+            allow_import: the modules from which a network of your own may be imported, as for `Recognizer.load`.
+            network: one that you have built, to take the saved weights in place of one that is imported.
+            arguments: for the constructor, in place of the saved ones. A checkpoint holds no code, so a `loss` or an
+                `optimizer` of your own must be given again.
         """
         checkpoint = read_checkpoint(checkpoint_path, "Give a checkpoint that a Trainer wrote for this task.")
         if "recognizer" not in arguments:
-            if checkpoint.get("task") not in [kind.__name__ for kind in cls.__mro__]:
-                raise InputError(
-                    f"{checkpoint_path}: does not describe a {cls.__name__}. Load it with "
-                    f"{checkpoint.get('task', 'recognizer= and the other arguments that the task was made with')}."
-                )
+            if checkpoint["task"] not in [kind.__name__ for kind in cls.__mro__]:
+                way_out = checkpoint["task"] or "recognizer= and the other arguments that the task was made with"
+                raise InputError(f"{checkpoint_path}: does not describe a {cls.__name__}. Load it with {way_out}.")
             with damage_named(checkpoint_path), allowing(allow_import, network):
                 arguments["recognizer"] = Recognizer(cls.engine_in(checkpoint))
-        if missing := [name for name in checkpoint.get("unstored_arguments", ()) if name not in arguments]:
+        if missing := [name for name in checkpoint["unstored_arguments"] if name not in arguments]:
             raise InputError(
-                f"{checkpoint_path}: was trained with a {missing[0]} of your own, and a checkpoint holds no code. "
+                f"{checkpoint_path}: does not hold the {missing[0]} that it was trained with. "
                 f"Give it again, as {missing[0]}=."
             )
-        arguments = json.loads(checkpoint.get("arguments", "{}")) | arguments | {"weights_only": True}
+        arguments = json.loads(checkpoint["arguments"]) | arguments | {"weights_only": True}
         return super().load_from_checkpoint(os.fspath(checkpoint_path), map_location, **arguments)
 
     @classmethod
     def engine_in(cls, checkpoint: dict[str, Any]) -> Any:
-        """The engine of the recogniser that a checkpoint holds."""
-        migrate_checkpoint(checkpoint)
+        """The engine of the recogniser in a checkpoint from `read_checkpoint`."""
         description, tensors = checkpoint["recognizer"]
         return cls.engine_type.from_stored(json.loads(description), tensors)
 
@@ -103,15 +103,14 @@ class StoredTask(LightningModule):
         self.on_validation_epoch_end()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = FORMAT_VERSION
-        if self.engine_type is None:
-            return
-        description, tensors = self.recognizer.engine.stored()
-        checkpoint["recognizer"] = json.dumps(description), tensors
-        # A user's subclass goes by the name of the task that it extends.
-        checkpoint["task"] = next(k.__name__ for k in type(self).__mro__ if k.__module__.startswith("hmmtorch."))
+        checkpoint["format_version"], checkpoint["task"] = FORMAT_VERSION, None
         checkpoint["arguments"] = json.dumps(self.stored_arguments, default=lambda number: number.item())
         checkpoint["unstored_arguments"] = self.unstored_arguments
+        if self.engine_type is not None:
+            description, tensors = self.recognizer.engine.stored()
+            checkpoint["recognizer"] = json.dumps(description), tensors
+            # A user's subclass goes by the name of the task that it extends.
+            checkpoint["task"] = next(k.__name__ for k in type(self).__mro__ if k.__module__.startswith("hmmtorch."))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate_checkpoint(checkpoint)
@@ -122,11 +121,13 @@ class StoredTask(LightningModule):
 
 
 def read_checkpoint(path: str | os.PathLike[str], way_out: str) -> dict[str, Any]:
-    """On the CPU, and without unpickling anything but tensors and plain values. `way_out` ends any error."""
+    """A checkpoint in today's format, on the CPU. Only tensors and plain values are read. `way_out` ends any error."""
     try:
-        return dict(torch.load(path, map_location="cpu", weights_only=True))
+        checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+        migrate_checkpoint(checkpoint)
     except FileNotFoundError:
         raise InputError(f"{path}: does not exist. {way_out}") from None
     # A damaged archive and a refused pickle share no base class.
     except Exception:
         raise InputError(f"{path}: is damaged, or holds more than tensors and plain values. {way_out}") from None
+    return checkpoint

@@ -6,13 +6,14 @@ from dataclasses import replace
 import lightning as L
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 import hmmtorch as ht
 from hmmtorch.metrics.scoring import score
 from hmmtorch.recipes.cli import main
+from hmmtorch.training.alignments import realign
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False}
@@ -131,14 +132,59 @@ def test_frozen_parts_stay_as_they_are(tiny_run, tiny_corpus, frozen, moved):
 
 
 def test_a_loss_of_ones_own_gives_what_the_same_built_in_one_gives(tiny_run, tiny_corpus):
-    own, built_in = ht.Recognizer.load(tiny_run), ht.Recognizer.load(tiny_run)
+    custom, built_in = ht.Recognizer.load(tiny_run), ht.Recognizer.load(tiny_run)
 
     def loss(scores, lengths, texts):
-        return -ht.log_likelihood(scores, own.lang.graph(texts), lengths)
+        return -ht.log_likelihood(scores, custom.lang.graph(texts), lengths)
 
-    for recognizer, chosen in (own, loss), (built_in, "ml"):
+    for recognizer, chosen in (custom, loss), (built_in, "ml"):
         trainer(max_epochs=1).fit(ht.SequenceTraining(recognizer, chosen), ht.SpeechDataModule(tiny_corpus))
-    assert_close(own.model.state_dict(), built_in.model.state_dict(), atol=1e-4, rtol=0)
+    assert_close(custom.model.state_dict(), built_in.model.state_dict(), atol=1e-4, rtol=0)
+
+
+def test_an_optimiser_of_ones_own_takes_the_steps_at_the_tasks_rates(tiny_run, tiny_corpus, tmp_path):
+    def step(rate):
+        start = ht.Recognizer.load(tiny_run).model.emissions.mean_offsets
+        task = ht.SequenceTraining(ht.Recognizer.load(tiny_run), "ml", optimizer=torch.optim.SGD, learning_rate=rate)
+        (fitted := trainer(max_steps=1)).fit(task, ht.SpeechDataModule(tiny_corpus))
+        fitted.save_checkpoint(tmp_path / "a.ckpt")
+        return task.model.emissions.mean_offsets - start
+
+    # Unlike Adam's first step, that of plain descent differs in size from one mean to the next.
+    small = step(1.0)
+    assert small.abs().max() > 10 * small.abs().median() > 0
+    assert_close(step(2.0), 2 * small, atol=1e-6, rtol=1e-3)
+    with pytest.raises(ht.InputError, match="Give it again, as optimizer="):
+        ht.SequenceTraining.load_from_checkpoint(tmp_path / "a.ckpt")
+
+
+def test_a_scheduler_of_ones_own_replaces_the_cosine(tiny_run, tiny_corpus):
+    def halving(groups):
+        optimizer = torch.optim.Adam(groups)
+        return {"optimizer": optimizer, "lr_scheduler": torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5)}
+
+    task = ht.SequenceTraining(ht.Recognizer.load(tiny_run), "ml", optimizer=halving, learning_rate=0.04)
+    (fitted := trainer(max_epochs=2, limit_train_batches=1)).fit(task, ht.SpeechDataModule(tiny_corpus))
+    assert {group["lr"] for group in fitted.optimizers[0].param_groups} == {0.01}
+
+
+def test_alignments_pass_from_task_to_task_until_the_subset_changes(tiny_run, tiny_corpus):
+    recognizer, data = ht.Recognizer.load(tiny_run), ht.SpeechDataModule(tiny_corpus)
+
+    def keeps_to_a_band(recognizer, data):
+        banded = []
+        note = LambdaCallback(on_train_batch_start=lambda _, __, batch, ___: banded.append(batch.alignments))
+        trainer(max_epochs=1, limit_val_batches=0, callbacks=[note], enable_checkpointing=False).fit(
+            ht.BaumWelch(recognizer), data
+        )
+        return any(banded)
+
+    realign(recognizer, data)
+    assert not keeps_to_a_band(recognizer, ht.SpeechDataModule(tiny_corpus))
+    assert not keeps_to_a_band(ht.Recognizer.load(tiny_run), data)
+    assert keeps_to_a_band(recognizer, data) and keeps_to_a_band(recognizer, data)
+    data.use_subset(20)
+    assert not keeps_to_a_band(recognizer, data)
 
 
 def test_any_other_module_gets_every_utterance_once_as_waves(tiny_corpus):
@@ -178,6 +224,8 @@ def test_utterances_that_cannot_be_trained_on_are_warned_of(tiny_run, tiny_corpu
         (lambda r, c: ht.SequenceTraining(r, frozen="means"), "is not a list"),
         (lambda r, c: ht.SequenceTraining(r, learning_rat=1), "Did you mean learning_rate"),
         (lambda r, c: ht.SequenceTraining(r, epochs=3), "epochs: is not a setting"),
+        (lambda r, c: ht.SequenceTraining(r, optimizer="sgd"), "adamw, muon"),
+        (lambda r, c: ht.SequenceTraining(r, optimizer=torch.optim.SGD(r.model.parameters())), "must be a function"),
         (lambda r, c: ht.BaumWelch(r.model), "takes a Recognizer"),
         (lambda r, c: ht.SpeechDataModule("an4"), "Call load_corpus"),
         (lambda r, c: ht.SpeechDataModule(c, augment="fast"), "augment=fast"),
