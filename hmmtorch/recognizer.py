@@ -44,10 +44,13 @@ from hmmtorch.text.turns import label_note, speaker_labels, split_turns
 
 if TYPE_CHECKING:
     from hmmtorch.live.stream import Stream
+    from hmmtorch.training.data import SpeechDataModule
     from hmmtorch.training.training_set import DataState
+    from hmmtorch.verification.data import VerifierDataModule
     from hmmtorch.verification.verifier import Verifier
 
-Audio = str | os.PathLike[str] | AudioSource | Tensor | np.ndarray | StoredFeatures
+AudioFile = str | os.PathLike[str] | AudioSource | StoredFeatures
+Audio = AudioFile | Tensor | np.ndarray
 # By a model folder's kind. Imported on first use, so that a model pays only for its own.
 _ENGINES = {
     "hmm": ("recognition.engine", "HmmEngine"),
@@ -187,7 +190,9 @@ class Recognizer:
             raise InputError(NO_VERIFIER)
         return self.engine.verifier
 
-    def calibrated(self, data: Any, rejection_rate: float | None = None, **settings: float) -> "Recognizer":
+    def calibrated(
+        self, data: "VerifierDataModule", rejection_rate: float | None = None, **settings: float
+    ) -> "Recognizer":
         """The same weights, with probabilities and a threshold that suit the held-out part of a `VerifierDataModule`.
 
         Args:
@@ -204,7 +209,7 @@ class Recognizer:
             self.hmm_engine("be trained"), model=acoustic_model(self.model, "be reshaped").replaced(**parts)
         )
 
-    def tuned(self, data: Any) -> "Recognizer":
+    def tuned(self, data: "SpeechDataModule | Corpus") -> "Recognizer":
         """The same recogniser, with search settings chosen on the validation set of a `SpeechDataModule` or corpus."""
         from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 
@@ -220,7 +225,10 @@ class Recognizer:
     def recognize(self, audio: list[Any] | tuple[Any, ...], **options: Any) -> list[Recognition]: ...
 
     @overload
-    def recognize(self, audio: Audio, **options: Any) -> Any: ...
+    def recognize(self, audio: AudioFile, **options: Any) -> Recognition: ...
+
+    @overload
+    def recognize(self, audio: Tensor | np.ndarray, **options: Any) -> Any: ...
 
     def recognize(  # type: ignore[misc]
         self,
