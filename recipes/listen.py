@@ -82,10 +82,10 @@ def main(argv: list[str]) -> int:
 
 def follow(stream: "Stream", chunks: Iterator[np.ndarray], in_json: bool) -> None:
     """The text so far goes to standard error, if that is a terminal. Even faulty input ends its last utterance."""
-    shown, on_terminal = "", sys.stderr.isatty()
+    shown, on_terminal, has_heard = "", sys.stderr.isatty(), False
 
     def show(results: list["Recognition"]) -> None:
-        nonlocal shown
+        nonlocal shown, has_heard
         partial = stream.partial if on_terminal else ""
         if on_terminal and (results or partial != shown):
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
@@ -95,13 +95,19 @@ def follow(stream: "Stream", chunks: Iterator[np.ndarray], in_json: bool) -> Non
             # Its last words, on one line.
             width = shutil.get_terminal_size().columns - 1
             print(set_cell_size(partial[::-1], width)[::-1].strip(), end="", file=sys.stderr, flush=True)
-        shown = partial
+        shown, has_heard = partial, has_heard or bool(results)
 
     try:
         for chunk in chunks:
             show(stream.feed(chunk))
     finally:
         show(stream.finish())
+    if not has_heard:
+        print(
+            "No speech was heard. It must be about 12 dB louder than the noise: speak nearer to the microphone, or "
+            "give a recording to `hmmtorch recognize`.",
+            file=sys.stderr,
+        )
 
 
 @contextmanager

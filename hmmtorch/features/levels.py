@@ -43,5 +43,6 @@ def noise_floor(levels: Tensor, share: float = 0.0, counted: Tensor | None = Non
         counted: (..., T), the frames to go by. By default all are.
     """
     counted = torch.ones_like(levels, dtype=torch.bool) if counted is None else counted
-    rank = (share * counted.sum(-1, keepdim=True)).long().clamp(max=levels.shape[-1] - 1)
+    count = counted.sum(-1, keepdim=True)
+    rank = (share * count).long().minimum(count - 1).clamp(min=0)
     return levels.where(counted, torch.inf).sort(-1).values.gather(-1, rank)

@@ -67,6 +67,17 @@ def test_a_word_that_is_pronounced_as_a_pause_is_not_judged(recognizer):
     assert [word.confidence is None for word in found.words] == [word.text == "hush" for word in found.words]
 
 
+def test_such_a_word_covers_its_pause_and_leaves_the_others_their_times(recognizer):
+    first, second = sentences()[:2]
+    audio = np.concatenate([samples(first), samples(second)])
+    hushing, place = recognizer.with_grammar(lexicon={"hush": "sil"}), len(first.words)
+    plain = hushing.align(audio, [*first.words, *second.words]).words
+    marked = hushing.align(audio, [*first.words, "hush", *second.words]).words
+    pause = marked.pop(place)
+    assert [(word.start, word.end) for word in marked] == [(word.start, word.end) for word in plain]
+    assert (pause.start, pause.end) == pytest.approx((plain[place - 1].end, plain[place].start), abs=0.06)
+
+
 def test_the_one_wrong_phone_of_a_word_is_the_least_trusted(recognizer):
     found = []
     for said in sentences()[:6]:

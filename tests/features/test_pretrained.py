@@ -85,3 +85,10 @@ def test_other_weights_in_the_same_folder_have_another_key_in_the_feature_cache(
         weights.save_pretrained(tmp_path)
         keys.append(PretrainedEncoder(str(tmp_path), layer=1).fingerprint())
     assert keys[0] == keys[1] != keys[2]
+
+
+def test_the_frozen_model_follows_its_encoder_to_another_precision(tiny):
+    encoder, waves = PretrainedEncoder(str(tiny[0]), layer=1), torch.rand(1, 4000, dtype=torch.float64)
+    single, double = encoder(waves)[0], encoder.double()(waves)[0]
+    assert_close(double, single, atol=1e-4, rtol=1e-4)
+    assert torch.equal(single, single.float().double()) and not torch.equal(double, double.float().double())

@@ -145,3 +145,8 @@ def test_shards_load_and_code_that_a_config_names_is_passed_over(load, hub):
     (hub.folder / "config.json").write_text(json.dumps(json.loads((hub.folder / "config.json").read_text()) | code))
     assert_close(load("owner/open")(WAVE), expected)
     assert not any("someone" in path for path, _ in hub.requests)
+
+
+def test_an_encoder_is_stored_with_the_commit_that_it_came_from(hub):
+    assert PretrainedEncoder("owner/open", layer=1).to_dict()["revision"] == COMMIT
+    assert PretrainedEncoder(str(hub.folder), layer=1).to_dict()["revision"] is None

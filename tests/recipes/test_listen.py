@@ -135,3 +135,11 @@ def test_without_a_microphone_it_says_how_to_pipe_sound_in(tiny_run, monkeypatch
     assert main(["listen", str(tiny_run), "--microphone", "7"]) == 1
     [line] = capsys.readouterr().err.splitlines()
     assert cause in line and "| hmmtorch listen MODEL -" in line
+
+
+def test_a_stream_in_which_nothing_rises_above_the_noise_says_so(tiny_run, capsys, monkeypatch):
+    noise = np.random.default_rng(0).integers(-300, 300, 32000).astype("<i2")
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(noise.tobytes())))
+    assert main(["listen", str(tiny_run), "-"]) == 0
+    printed = capsys.readouterr()
+    assert not printed.out and "No speech was heard" in printed.err
