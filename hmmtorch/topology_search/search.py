@@ -230,7 +230,8 @@ def _stored_pool(
     Either way they are read from there, which makes a resumed run the same as an unbroken one.
     """
     if not (path / DESCRIPTION_FILE).exists():
-        (pool, notes), tensors = make(), {}
+        pool, notes = make()
+        tensors: dict[str, torch.Tensor] = {}
         for place, models in enumerate(pool.values()):
             for number, model in enumerate(models):
                 tensors |= {f"{place}.{number}.{name}": getattr(model.emissions, name).detach() for name in _STORED}

@@ -81,6 +81,6 @@ class SystemBuilder(SegmentStart):
             folder = self.checkpoints / hashlib.sha256(shape.encode()).hexdigest()[:12]
             return train_model(self.config, spec, self.aligner.lexicon, heard, self._options, folder)
 
-        setups = list(dict.fromkeys([self.phones, *[self.words] * with_words]))
+        setups = [self.phones, self.words] if with_words and self.words is not self.phones else [self.phones]
         tuned = train_and_tune(train, self.corpus, setups, refit)
         return System(tuned.engines[0], tuned.engines[-1] if with_words else None, tuned.validation[0], tuned.problems)

@@ -97,11 +97,11 @@ class UnitModel:
         occupancy = self.occupancy.copy()
         occupancy[kept] += occupancy[gone]
         means[kept], variances[kept] = joint_means[kept, gone], joint_variances[kept, gone]
-        means, variances = (torch.from_numpy(np.delete(rows, gone, 0))[:, None] for rows in (means, variances))
+        new_means, new_variances = (torch.from_numpy(np.delete(rows, gone, 0))[:, None] for rows in (means, variances))
         floor, rule = self.emissions.variance_floor, self.emissions.rule
         return UnitModel(
             Topology(np.delete(np.delete(flows, gone + 1, 0), gone + 1, 1)),
-            DiagonalMixture(torch.ones(len(means), 1), means, variances, floor, rule),
+            DiagonalMixture(torch.ones(len(new_means), 1), new_means, new_variances, floor, rule),
             np.delete(occupancy, gone),
         )
 

@@ -110,10 +110,10 @@ def test_offsets_constants_and_digital_silence_stay_accurate_in_float32():
     assert_close(mixture.variances[0, 0], mixture.variance_floor, rtol=1e-5, atol=0)
     speech = frames[20:, ::2].double()
     assert_close(mixture.variances[1, 0, ::2].double(), speech.var(0, correction=0), rtol=1e-5, atol=0)
-    own = mixture(frames[None])[0].gather(1, pdf_ids[:, None])[:, 0]
+    scores = mixture(frames[None])[0].gather(1, pdf_ids[:, None])[:, 0]
     means = mixture.centre.double() + mixture.centred_means.double()
     exact = Normal(means[pdf_ids, 0], mixture.variances.double()[pdf_ids, 0].sqrt()).log_prob(frames.double()).sum(1)
-    assert_close(own.double(), exact, rtol=0, atol=1e-4)
+    assert_close(scores.double(), exact, rtol=0, atol=1e-4)
 
 
 def test_a_gaussian_at_its_floor_can_still_widen_by_gradient():

@@ -72,8 +72,8 @@ def test_a_words_distance_is_the_mean_of_dtw_pythons_to_its_nearest_templates():
     (result,) = engine.classify([pattern], nbest=9)
     assert sorted(alternative.text for alternative in result.alternatives) == sorted(WORDS)
     for alternative in result.alternatives:
-        own = [example.frames[:, :-1].numpy() for example in engine.examples if example.word == alternative.text]
-        distances = sorted(peer.dtw(pattern.frames[:, :-1].numpy(), frames).normalizedDistance for frames in own)
+        takes = [example.frames[:, :-1].numpy() for example in engine.examples if example.word == alternative.text]
+        distances = sorted(peer.dtw(pattern.frames[:, :-1].numpy(), frames).normalizedDistance for frames in takes)
         assert -alternative.score == pytest.approx(np.mean(distances[:2]), rel=1e-4)
     assert sum(alternative.confidence for alternative in result.alternatives) == pytest.approx(1)
 
