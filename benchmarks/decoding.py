@@ -59,7 +59,7 @@ def ours(setup: Setup, utterances: Sequence[Utterance], beam: float, confidences
     front_end = engine.model.feature_source
     assert isinstance(front_end, FrontEnd)
     features = [read_features(setup.feature_file(u), front_end).rows for u in utterances]
-    results = engine.recognize_features(features, confidences=confidences)
+    results = engine.decode(engine.observations(features), confidences=confidences)
     return {utterance.id: result.text.split() for utterance, result in zip(utterances, results, strict=True)}
 
 

@@ -46,7 +46,8 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
 
     def afresh(engine: HmmEngine, from_samples: bool) -> None:
         # A copy compiles its grammar again, as a fitness evaluation does.
-        replace(engine).recognize_features(engine.features(waves) if from_samples else features, confidences=False)
+        observations = engine.observations(engine.features(waves) if from_samples else features)
+        replace(engine).decode(observations, confidences=False)
 
     for kind, grammar, penalty in ("phones", "phone_loop", -18.0), ("words", "loop", -45.0):
         task = DecodingSetup(DecodeConfig(grammar=grammar), corpus, base.lexicon)

@@ -127,7 +127,7 @@ def tie_states(
         unit: [consider(np.array(by_root[unit, position], int)) for position in range(len(hmm.pdfs))]
         for unit, hmm in speech.items()
     }
-    pause_pdfs = sorted({pdf for pause in PAUSES if pause in units.hmms for pdf in units.hmms[pause].pdfs})
+    pause_pdfs = units.pause_pdfs
     for _ in range(tied_states - len(pause_pdfs) - sum(map(len, roots.values()))):
         if not queue:
             break

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.emissions.base import precise
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import widened
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.filter_bank import FilterBank, equal_loudness
 
@@ -56,7 +56,7 @@ class BandTransform(Analysis):
         self.keep("transform", transform)
 
     def forward(self, bands: Tensor) -> Tensor:
-        values = widened(bands.clamp(min=BAND_FLOOR).log() if self.takes_log else bands)
+        values = precise(bands.clamp(min=BAND_FLOOR).log() if self.takes_log else bands)
         return values @ self.transform.to(values)
 
 
@@ -82,7 +82,7 @@ class PerceptualLinearPrediction(Analysis):
         self.keep("lifter", lifter_weights(config))
 
     def forward(self, bands: Tensor) -> Tensor:
-        bands = widened(bands).clamp(min=BAND_FLOOR)
+        bands = precise(bands).clamp(min=BAND_FLOOR)
         loudness = (bands * self.sensitivity.to(bands)) ** self.compression
         model = levinson_durbin(loudness @ self.inverse_dft.to(bands))
         cepstra = all_pole_cepstrum(model.coefficients, len(self.lifter)) * self.lifter.to(bands)
@@ -105,7 +105,7 @@ class LinearPrediction(Analysis):
         self.keep("lifter", lifter_weights(config))
 
     def forward(self, frames: Tensor) -> Tensor:
-        model = levinson_durbin(autocorrelation(widened(frames), self.order))
+        model = levinson_durbin(autocorrelation(precise(frames), self.order))
         if self.kind == "lpcc":
             cepstra = all_pole_cepstrum(model.coefficients, self.dimension)
             return cepstra * self.lifter.to(cepstra)
@@ -123,7 +123,7 @@ class QuantizedSpectrum(Analysis):
 
     def forward(self, frames: Tensor) -> Tensor:
         # Folding a longer frame samples its whole spectrum, where cutting it would lose its end.
-        padded = torch.nn.functional.pad(widened(frames), (0, -frames.shape[-1] % self.POINTS))
+        padded = torch.nn.functional.pad(precise(frames), (0, -frames.shape[-1] % self.POINTS))
         folded = padded.unflatten(-1, (-1, self.POINTS)).sum(-2)
         magnitudes = torch.fft.rfft(folded)[..., : self.dimension].abs()
         relative = magnitudes / magnitudes.mean(-1, keepdim=True).clamp(min=1e-3)

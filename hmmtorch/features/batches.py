@@ -1,4 +1,4 @@
-"""Padded batches of waveforms and frames: checks, masks and working precision."""
+"""Padded batches of waveforms: checks, ranges of samples and working precision."""
 
 from collections.abc import Sequence
 
@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.checks import widest_float
-from hmmtorch.ops.torch_private import is_wrapped
+from hmmtorch.ops.checks import is_readable
 
 Counts = Tensor | Sequence[int] | None
 
@@ -41,23 +40,7 @@ def checked_counts(waves: Tensor, sample_counts: Counts) -> Tensor:
 
 def is_plain_cpu(x: Tensor) -> bool:
     """Whether the values can be read at no cost: not on a GPU, fake, traced or under vmap."""
-    return (
-        not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()
-        and type(x) is Tensor
-        and x.device.type == "cpu"
-        and not is_wrapped(x)
-    )
-
-
-def valid_frames(x: Tensor, lengths: Tensor) -> Tensor:
-    """True where a frame is not padding. (B, T, D) -> (B, T, 1)."""
-    return (torch.arange(x.shape[1], device=x.device) < lengths[:, None])[..., None]
-
-
-def zero_padding(x: Tensor, lengths: Tensor) -> Tensor:
-    """Zeros in place of whatever the padding holds. (B, T, D) -> (B, T, D)."""
-    return torch.where(valid_frames(x, lengths), x, 0)
+    return is_readable(x) and not torch.jit.is_tracing()
 
 
 def sample_range(waves: Tensor, counts: Tensor, start: int, stop: int) -> Tensor:
@@ -67,11 +50,6 @@ def sample_range(waves: Tensor, counts: Tensor, start: int, stop: int) -> Tensor
     padded = torch.nn.functional.pad(inside, (before, stop - start - before - inside.shape[1]))
     positions = torch.arange(start, stop, device=waves.device)
     return torch.where(positions < counts[:, None], padded, 0)
-
-
-def widened(x: Tensor) -> Tensor:
-    """In float64 where the device has it, which also keeps TF32 and autocast out of products."""
-    return x.to(widest_float(x.device))
 
 
 def at_least_float32(x: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.emissions.base import without_padding
 from hmmtorch.features.analysis import cosine_basis
-from hmmtorch.features.batches import zero_padding
 from hmmtorch.features.config import FrontEndConfig
 
 
@@ -52,7 +52,7 @@ def splice(features: Tensor, lengths: Tensor, radius: int) -> Tensor:
     extended = repeat_edges(features, lengths.to(features.device), radius)
     frames = features.shape[1]
     joined = torch.cat([extended[:, at : at + frames] for at in range(2 * radius + 1)], -1)
-    return zero_padding(joined, lengths.to(features.device))
+    return without_padding(joined, lengths.to(features.device))
 
 
 def repeat_edges(features: Tensor, lengths: Tensor, radius: int) -> Tensor:

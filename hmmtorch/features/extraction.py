@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.emissions.base import without_padding
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import Counts, zero_padding
+from hmmtorch.features.batches import Counts
 from hmmtorch.ops.padding import bounded_batches, padded
 
 BATCH_SAMPLES = 1 << 20
@@ -48,7 +49,7 @@ class FeatureExtractor(nn.Module):
 
     def finish(self, x: Tensor, frame_counts: Tensor, moments: Tensor | None = None) -> Tensor:
         """The features of statics `x`, with zeros on their padding."""
-        return zero_padding(x, frame_counts.to(x.device))
+        return without_padding(x, frame_counts.to(x.device))
 
     def to_dict(self) -> dict[str, Any]:
         """What a model folder stores of it, besides any weights."""

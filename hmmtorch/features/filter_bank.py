@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.emissions.base import precise
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import widened
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.framing import HTK_UNITS_PER_SECOND, sample_period
 
@@ -39,7 +39,7 @@ class FilterBank(nn.Module):
     def forward(self, frames: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(frames, self.fft_size)
         values = spectrum.real.square() + spectrum.imag.square() if self.power else spectrum.abs()
-        values = widened(values)
+        values = precise(values)
         return values @ self.weights.to(values)
 
 

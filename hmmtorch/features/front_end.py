@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from hmmtorch.emissions.base import without_padding
 from hmmtorch.errors import InputError
 from hmmtorch.features.analysis import BandTransform, build_analysis
-from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu, zero_padding
+from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum, splice
 from hmmtorch.features.extraction import FeatureExtractor, fingerprint
@@ -103,7 +104,7 @@ class FrontEnd(FeatureExtractor):
         else:
             step = self._chunk_frames(waves, frames)
             chunks = [self._analyse(waves, counts, at, min(at + step, frames)) for at in range(0, frames, step)]
-            x = zero_padding(torch.cat(chunks, 1), frame_counts)
+            x = without_padding(torch.cat(chunks, 1), frame_counts)
         extras = []
         if config.energy:
             x, energy = x[..., :-1], log_energy(x[..., -1:], config.energy_floor)
@@ -113,7 +114,7 @@ class FrontEnd(FeatureExtractor):
             extras.append(energy)
         if self.pitch is not None:
             extras.append(self.pitch(waves, counts, frame_counts, frames))
-        return zero_padding(torch.cat([x, *extras], -1), frame_counts) if extras else x, frame_counts
+        return without_padding(torch.cat([x, *extras], -1), frame_counts) if extras else x, frame_counts
 
     def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
         """(B, T, D) statics -> (B, 3, D) float64, which add up over a speaker's utterances."""
@@ -141,7 +142,7 @@ class FrontEnd(FeatureExtractor):
                 x = normalize(x, moments.to(x.device), torch.tensor(columns), config.normalize_variance)
                 columns = [False] * len(columns)
             return cpu.finish(x, frame_counts, columns, config.normalize_variance, self._delta_taps)
-        x = zero_padding(x, frame_counts)
+        x = without_padding(x, frame_counts)
         energy_column = self.analysis.dimension + config.energy - 1
         if config.normalization != "none":
             moments = self.moments(x, frame_counts) if moments is None else moments.to(x.device)
@@ -152,7 +153,7 @@ class FrontEnd(FeatureExtractor):
         features = torch.cat(blocks, -1)
         if config.splice:
             return splice(features, frame_counts, config.splice)
-        return zero_padding(features, frame_counts)
+        return without_padding(features, frame_counts)
 
     def _normalized_columns(self) -> list[bool]:
         config = self.config
@@ -188,7 +189,7 @@ class FrontEnd(FeatureExtractor):
         bands = len(self._cpu_plan.weights)
         chunks = x[..., :bands].split(max(CPU_CHUNK_SAMPLES // (len(x) * bands), 16), 1)
         coefficients = torch.cat([(self.analysis(chunk) * self.config.scale).float() for chunk in chunks], 1)
-        return zero_padding(torch.cat([coefficients, x[..., bands:]], -1), frame_counts)
+        return without_padding(torch.cat([coefficients, x[..., bands:]], -1), frame_counts)
 
     def _dynamics(self, x: Tensor, lengths: Tensor) -> list[Tensor]:
         config = self.config

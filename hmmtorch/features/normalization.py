@@ -5,18 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from hmmtorch.features.batches import valid_frames, widened, zero_padding
+from hmmtorch.emissions.base import precise, valid_frames, without_padding
 
 VARIANCE_FLOOR = 1e-6
 
 
 def frame_moments(x: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
     """Each feature's frame count, sum and sum of squares, perhaps weighted. (B, T, D) -> (B, 3, D), float64."""
-    x = widened(zero_padding(x, lengths))
+    x = precise(without_padding(x, lengths))
     if weights is None:
         weighted, counts = x, lengths[:, None].to(x).expand(-1, x.shape[2])
     else:
-        weights = zero_padding(weights, lengths).to(x)
+        weights = without_padding(weights, lengths).to(x)
         weighted, counts = x * weights, weights.sum(1)
     return torch.stack([counts, weighted.sum(1), (weighted * x).sum(1)], 1)
 
@@ -40,7 +40,7 @@ def log_energy(energy: Tensor, floor: float) -> Tensor:
 
 def peak_energy(energy: Tensor, lengths: Tensor) -> Tensor:
     """(B, T, 1) -> (B, 1, 1)."""
-    return torch.where(valid_frames(energy, lengths), energy, -1e30).amax(1, keepdim=True)
+    return torch.where(valid_frames(lengths, energy.shape[1]), energy, -1e30).amax(1, keepdim=True)
 
 
 def relative_to_peak(energy: Tensor, peak: Tensor | float, decibels: float, scale: float) -> Tensor:

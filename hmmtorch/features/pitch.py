@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.features.batches import at_least_float32, sample_range, widened, zero_padding
+from hmmtorch.emissions.base import precise, without_padding
+from hmmtorch.features.batches import at_least_float32, sample_range
 from hmmtorch.features.framing import Framer
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import posteriors
@@ -93,7 +94,7 @@ class PitchTracker(nn.Module):
         frames, window = samples.unfold(1, length, self.shift), self.window.to(samples)
         mean = (frames * window).sum(-1, keepdim=True) / window.sum()
         spectrum = torch.fft.rfft((frames - mean) * window, self.fft_size)[..., : len(self.band)]
-        power = zero_padding(widened(spectrum.real.square() + spectrum.imag.square()), lengths)
+        power = without_padding(precise(spectrum.real.square() + spectrum.imag.square()), lengths)
         energy = power @ self.band.to(power)[:, None]
         ballast = QUIET_SHARE * energy.amax(1, keepdim=True) + 1e-8
         return (power @ self.to_lags.to(power) / (energy + ballast)).to(samples)

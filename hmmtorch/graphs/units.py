@@ -150,6 +150,11 @@ class UnitSet:
         parts = _NAME_IN_CONTEXT.fullmatch(unit)
         return self.hmm(parts[2], parts[1] or "", parts[3] or "") if parts and parts[2] in self.trees else None
 
+    @property
+    def pause_pdfs(self) -> list[int]:
+        """The pdfs of silence and of the short pause."""
+        return sorted({pdf for pause in PAUSES if pause in self.hmms for pdf in self.hmms[pause].pdfs})
+
     @cached_property
     def speech_units(self) -> list[str]:
         """The units other than pauses, without their variants in context where there is a plain one."""

@@ -9,7 +9,6 @@ from torch import Tensor
 from hmmtorch.features.running import RunningFrontEnd
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.graphs.unit_graph import sentence_endings
-from hmmtorch.graphs.units import PAUSES
 from hmmtorch.ops.padding import padded
 from hmmtorch.recognition.engine import HmmEngine, Observed
 from hmmtorch.recognition.interface import Engine
@@ -39,7 +38,7 @@ class Follower:
         self._model = model = base.model.unadapted()
         self._scorer, self._reach = frame_scorer(model), model.context_frames[1]
         self._radius = front_end.radius + sum(model.context_frames)
-        self._pauses = {pdf for name in PAUSES if name in model.units.hmms for pdf in model.units.hmms[name].pdfs}
+        self._pauses = model.units.pause_pdfs
         # A language model lets a sentence end anywhere. On a prefix tree, words do not tell their place in a grammar.
         grammar, self._search = base.grammar, self._started()
         self._waiting: list[Tensor] = []

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hmmtorch.features.batches import valid_frames
+from hmmtorch.emissions.base import valid_frames
 from hmmtorch.features.config import FrontEndConfig
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.settings import check_range
@@ -124,7 +124,7 @@ class ConvolutionalNetwork(nn.Module):
         pieces = len(times) // _BAND_MASK_FRAMES + 1
         reach, centre = uniform(pieces, 2, 1) * self.band_masking * count / 2, uniform(pieces, 2, 1) * count
         heard = ((rows - centre).abs() >= reach).all(2).repeat_interleave(_BAND_MASK_FRAMES, 1)[:, : len(times)]
-        kept = spans.repeat_interleave(_MASK_FRAMES, 1)[:, : len(times)] & heard & valid_frames(bands, lengths)
+        kept = spans.repeat_interleave(_MASK_FRAMES, 1)[:, : len(times)] & heard & valid_frames(lengths, bands.shape[1])
         return bands * kept, lengths
 
 

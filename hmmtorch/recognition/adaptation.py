@@ -10,7 +10,7 @@ from hmmtorch.emissions.adaptation import estimate_fmllr, fmllr_statistics
 from hmmtorch.emissions.base import Emissions, Statistics
 from hmmtorch.emissions.transforms import apply_transform, compose, identity_transform
 from hmmtorch.estimation.reestimation import Expectation, expectation, summed
-from hmmtorch.graphs.units import PAUSES, UnitSet
+from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.ops.padding import bounded_batches, padded
@@ -45,11 +45,10 @@ def speaker_transform(
 
     `steps` are as `transcript_steps` gives them, for observations that have gone through any `current` transform.
     """
-    pauses = [pdf for pause in PAUSES if pause in units.hmms for pdf in units.hmms[pause].pdfs]
 
     def sums(observations: Tensor, lengths: Tensor, step: Expectation) -> Statistics:
         assert step.pdfs is not None
-        is_pause = torch.isin(step.pdfs, step.pdfs.new_tensor(pauses))[:, None]
+        is_pause = torch.isin(step.pdfs, step.pdfs.new_tensor(units.pause_pdfs))[:, None]
         occupancy = step.occupancy * torch.where(is_pause, PAUSE_WEIGHT, 1)
         return fmllr_statistics(target, observations, lengths, occupancy, step.pdfs)
 

@@ -251,17 +251,6 @@ class HmmEngine(Engine):
         results = self.decode([each.observations for each in observed], nbest, confidences, lattices)
         return list(map(Observed.in_recording_time, observed, results))
 
-    def recognize_features(
-        self,
-        features: Sequence[Tensor],
-        speakers: Sequence[str] | None = None,
-        nbest: int = 1,
-        confidences: bool = True,
-        lattices: bool = False,
-    ) -> list[Recognition]:
-        """As `recognize`, from the front-end's output."""
-        return self.decode(self.observations(features, speakers), nbest, confidences, lattices)
-
     def pieces(self, wave: Tensor, longest: float = 2.0) -> Pieces:
         """(N,) in pieces from half a usual utterance up to `longest` of them."""
         usual, shift = self.usual_seconds, self.model.frame_shift

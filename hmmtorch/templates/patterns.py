@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hmmtorch.emissions.base import without_padding
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import valid_frames
 from hmmtorch.features.endpoints import find_endpoints
 from hmmtorch.features.extraction import BATCH_SAMPLES
 from hmmtorch.features.front_end import FrontEnd
@@ -79,7 +79,7 @@ def _levels(waves: Tensor, counts: Tensor, front_end: FrontEnd) -> Tensor:
     """The RMS of each of the front-end's frames, and 0 for padding. (B, N) -> (B, T)."""
     framer = front_end.framer
     levels = frame_rms(waves, framer.length, framer.shift)[..., None]
-    return (levels * valid_frames(levels, framer.frame_counts(counts)))[..., 0]
+    return without_padding(levels, framer.frame_counts(counts))[..., 0]
 
 
 def _spans(recordings: list[Tensor], front_end: FrontEnd, endpoints: bool) -> list[tuple[int, int] | None]:
@@ -109,4 +109,4 @@ def _features(words: list[Tensor], front_end: FrontEnd, mean_share: float) -> li
     spectrum = statics[..., : front_end.analysis.dimension]
     spectrum -= mean_share * spectrum.sum(dim=1, keepdim=True) / lengths[:, None, None]
     frames = torch.cat([front_end.finish(statics, lengths), (levels / peaks).clamp(min=1e-4).log()[..., None]], dim=2)
-    return [own[:length].clone() for own, length in zip(frames, lengths.tolist(), strict=True)]
+    return [rows[:length].clone() for rows, length in zip(frames, lengths.tolist(), strict=True)]

@@ -57,9 +57,9 @@ def test_word_boundaries_lie_within_20_ms_of_the_true_ones(alone):
 def test_the_phones_tile_their_words(recognizer, alone):
     for utterance, alignment in alone:
         for word in alignment.words:
-            own = [phone for phone in alignment.phones if word.start <= phone.start < word.end]
-            assert tuple(phone.text for phone in own) == tiny_corpus().lexicon[word.text][0].units
-            assert [word.start, *(p.end for p in own)] == [*(p.start for p in own), word.end]
+            phones = [phone for phone in alignment.phones if word.start <= phone.start < word.end]
+            assert tuple(phone.text for phone in phones) == tiny_corpus().lexicon[word.text][0].units
+            assert [word.start, *(p.end for p in phones)] == [*(p.start for p in phones), word.end]
         assert alignment.duration == len(samples(utterance)) / RATE
 
 

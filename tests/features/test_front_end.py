@@ -22,7 +22,7 @@ NAMED = {
     if file.is_file() and "kind: pretrained" not in file.read_text()
 }
 SETTINGS = {
-    name: {key: value for key, value in own.items() if key != "defaults"} for name, own in sorted(NAMED.items())
+    name: {key: value for key, value in preset.items() if key != "defaults"} for name, preset in sorted(NAMED.items())
 }
 SETTINGS["spliced"] = {"splice": 2, "normalize_variance": True, "energy": True, "drop_static_energy": True}
 SETTINGS["scaled"] = {"normalize_variance": True, "energy": True, "energy_normalization": "mean", "deltas": 3}

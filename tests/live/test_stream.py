@@ -54,7 +54,9 @@ def test_words_come_in_time_with_the_times_that_they_were_made_with(recognizer, 
             words += result.words
             assert 0 < stop / rate - words[-1].end < 0.6 and result.accepted is None
     assert stream.finish() == [] and [word.text for word in words] == said(utterances)
-    true = [(at + own.start, at + own.end) for at, u in zip(starts, utterances, strict=True) for own in u.word_segments]
+    true = [
+        (at + word.start, at + word.end) for at, u in zip(starts, utterances, strict=True) for word in u.word_segments
+    ]
     assert np.median(np.abs(np.subtract([(word.start, word.end) for word in words], true))) < 0.03
     assert all(0 < word.confidence <= 1 + 1e-9 for word in words)
 
@@ -63,18 +65,18 @@ def test_words_come_in_time_with_the_times_that_they_were_made_with(recognizer, 
 def test_the_size_of_the_chunks_changes_nothing(recognizer, utterances, rate):
     samples = joined(utterances[:2], rate, pause=0.6)[0]
     first, *others = (fed(recognizer.stream(rate), samples, size) for size in (len(samples), 1, 7, 1601))
-    assert first and all(own == first for own in others)
+    assert first and all(other == first for other in others)
 
 
 def test_int16_tensors_and_a_column_are_the_same_audio(recognizer, speech):
     whole = (speech[: 6 * RATE] * 32768).round().astype(np.int16)
     forms = whole, whole.astype(">i2"), whole / 32768, torch.from_numpy(whole), torch.from_numpy(whole[:, None] / 32768)
     first, *others = (fed(recognizer.stream(RATE), form) for form in forms)
-    assert first and all(own == first for own in others)
+    assert first and all(other == first for other in others)
 
 
 def test_the_partial_text_grows_and_is_cleared(recognizer, utterances):
-    utterance = max(utterances, key=lambda own: len(own.words))
+    utterance = max(utterances, key=lambda said: len(said.words))
     stream, texts = recognizer.stream(RATE), []
     for chunk in np.array_split(joined([utterance])[0], 100):
         stream.feed(chunk)
@@ -140,8 +142,8 @@ def test_scores_in_pieces_are_those_of_the_whole(name, monkeypatch):
         expected = observations - model.unadapted().emissions.centre if name == "adapted" else model(wave[None])[0]
     # Diagonal Gaussians are scored within the search, which is given their centred observations.
     found = [
-        own.blocks(0, own.frame_count).transpose(0, 2, 1).reshape(-1, expected.shape[2])[: own.frame_count]
-        for own in tables
+        table.blocks(0, table.frame_count).transpose(0, 2, 1).reshape(-1, expected.shape[2])[: table.frame_count]
+        for table in tables
     ]
     np.testing.assert_allclose(np.concatenate(found), expected[0], atol=2e-3, rtol=1e-4)
 
@@ -177,8 +179,8 @@ def test_a_hesitation_ends_no_sentence_that_the_grammar_has_more_of(recognizer, 
 def test_silence_a_click_and_a_rise_in_the_noise_are_no_utterances(recognizer):
     noise = np.random.default_rng(0).standard_normal(20 * RATE) * np.repeat([0, 1e-4, 1e-2, 1e-3], 5 * RATE)
     noise[7 * RATE] = 0.5
-    for own in recognizer, ht.Recognizer.load(SAVED / "templates"):
-        assert fed(own.stream(RATE), noise) == [] == own.stream().finish()
+    for model in recognizer, ht.Recognizer.load(SAVED / "templates"):
+        assert fed(model.stream(RATE), noise) == [] == model.stream().finish()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -204,7 +206,7 @@ def test_any_jumble_of_sounds_gives_words_in_order_within_the_stream(name, secon
 
 def test_speech_that_never_pauses_is_cut_between_words_in_flat_memory(recognizer, utterances):
     waves = [(read_audio(u.audio).samples, u.word_segments) for u in utterances[:1]]
-    words = [wave[round(own.start * RATE) : round(own.end * RATE)] for wave, segments in waves for own in segments]
+    words = [wave[round(word.start * RATE) : round(word.end * RATE)] for wave, segments in waves for word in segments]
     samples, stream, results, sizes = np.concatenate(words * 12), recognizer.stream(RATE, longest=4), [], []
     tracemalloc.start()
     for _ in range(3):
@@ -222,7 +224,8 @@ def test_times_are_exact_after_a_long_silence(recognizer, speech, results):
     assert not any(stream.feed(minute) for _ in range(10))
     later = fed(stream, speech)
     times = [
-        [(w.start - shift, w.end - shift) for r in own for w in r.words] for own, shift in ((results, 0), (later, 600))
+        [(w.start - shift, w.end - shift) for r in heard for w in r.words]
+        for heard, shift in ((results, 0), (later, 600))
     ]
     np.testing.assert_allclose(*times, atol=1e-9, rtol=0)
 
@@ -285,5 +288,5 @@ def test_an4_as_a_stream_is_as_good_as_its_files_even_with_no_prior(data_root, t
     utterances = corpus.test[::3]
     files = recognizer.recognize([u.audio for u in utterances], confidences=False)
     live = fed(recognizer.stream(RATE), joined(utterances)[0])
-    before, after = (count_errors(said(utterances), words_of(own)).wer for own in (files, live))
+    before, after = (count_errors(said(utterances), words_of(heard)).wer for heard in (files, live))
     assert after <= before + 2 and len(live) >= len(utterances)

@@ -47,9 +47,9 @@ def test_the_n_best_are_those_of_viterbi_on_each_sentence(name, on_tree, tmp_pat
             " ".join(words): total + 0.5 * log_probability(table, ["<s>", *words, "</s>"]) + 1.5 * len(words)
             for words, total in zip(sentences, totals, strict=True)
         }
-        found = [own for own in decoder(scores, nbest=7)[0].alternatives if own.words][:6]
-        assert [own.score for own in found] == pytest.approx(sorted(expected.values())[::-1][:6], abs=1e-3)
-        assert [own.score for own in found] == pytest.approx([expected[own.text] for own in found], abs=1e-3)
+        found = [hit for hit in decoder(scores, nbest=7)[0].alternatives if hit.words][:6]
+        assert [hit.score for hit in found] == pytest.approx(sorted(expected.values())[::-1][:6], abs=1e-3)
+        assert [hit.score for hit in found] == pytest.approx([expected[hit.text] for hit in found], abs=1e-3)
 
 
 def test_without_a_grammar_tokens_are_read_as_they_come():
