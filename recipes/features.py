@@ -21,7 +21,6 @@ from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.text import first_bytes
 from hmmtorch.htk.formats.parameters import holds_features, write_htk_parameters
 from hmmtorch.htk.formats.script import ScriptEntry, read_htk_script
-from hmmtorch.htk.front_end_settings import HtkStorage, read_storage
 from hmmtorch.settings import preset, preset_names
 
 from .console import complain
@@ -152,6 +151,9 @@ class FeatureWriter:
     """Holds one front-end for each sample rate that has been met."""
 
     def __init__(self, options: argparse.Namespace) -> None:
+        # Whatever loads torch is imported late, so that `--help` and a wrong path need not wait for it.
+        from hmmtorch.htk.front_end_settings import HtkStorage, read_storage
+
         self.options = options
         self.storage = read_storage(options.config) if options.config else HtkStorage()
         self.raw = raw_format(options) or self.storage.raw

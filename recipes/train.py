@@ -87,7 +87,9 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
             yield Rule(keys_of(group, "epochs"), group.epochs or group.name == "none", f"with {group.place}epochs")
             rate = f"{group.place}front_end_learning_rate"
             yield Rule(rate, learns or self.init, "with features.learn_filter_bank or learn_preemphasis")
-        of_networks = " ".join(f"criterion.{key}" for key in ("network_learning_rate", "weight_decay", "optimizer"))
+        of_networks = (
+            "criterion.network_learning_rate criterion.weight_decay criterion.optimizer criterion.frame_weight"
+        )
         yield Rule(of_networks, is_neural or self.init, "with emissions=neural, or a module")
         descends = self.criterion.is_on or is_neural
         yield Rule(" ".join(f"trainer.{name}" for name in GRADIENT_OPTIONS), descends, "in gradient training")

@@ -1,15 +1,16 @@
 """Telling a file's format from its content."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_audio
 from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
+from hmmtorch.formats.nist import is_ctm, is_stm
 from hmmtorch.formats.table import read_table
-from hmmtorch.formats.text import first_bytes, text_pieces
+from hmmtorch.formats.text import filled_lines, first_bytes, text_pieces
+from hmmtorch.formats.transcript_list import TRAILING_ID
 from hmmtorch.htk.formats.config import DEFINITION
 from hmmtorch.htk.formats.labels import is_mlf
 from hmmtorch.htk.formats.models import is_htk_models
@@ -17,14 +18,12 @@ from hmmtorch.htk.formats.parameters import holds_features
 
 _SAMPLE_LINES = 2000
 _LONGEST_LINE = 2000
-_NUMBER = r"[0-9]+(?:[.,][0-9]*)?"
 _FILE_NAME = r"""(?:"[^"]+\.\w+"|'[^']+\.\w+'|[^\s,;|]*[^\s,;|.]\.[A-Za-z]\w{1,7}(?:\[[0-9]+,[0-9]+\])?)"""
-# A format that most lines fit. The first one decides.
+# The first of these that four lines in five fit is the format.
 _LINE_SHAPES = {
     "config": DEFINITION.pattern,
-    "ctm": rf"\S+\s+\S+\s+(?:{_NUMBER}\s+{_NUMBER}|\*\s+\*)\s+\S.*",
     "labels": r"[0-9]+\s+[0-9]+\s+\S.*",
-    "transcripts": r"(?:.*\s)?\([^()\s]+(?:\s+-?[0-9.]+)?\)",
+    "transcripts": f".*{TRAILING_ID.pattern}",
     "script": rf"{_FILE_NAME}(?:\s+{_FILE_NAME})?",
 }
 
@@ -55,8 +54,8 @@ def identify(path: Path, encoding: str | None = None) -> str:
 
 
 def _text_format(text: str, path: Path, encoding: str | None) -> str:
-    lines = [line.strip()[:_LONGEST_LINE] for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]]
-    lines = [line for line in lines if line and not line.startswith(("#", ";;"))]
+    numbered = [(number, line[:_LONGEST_LINE]) for number, line in filled_lines(text)[:_SAMPLE_LINES]]
+    lines = [line for _, line in numbered if not line.startswith(("#", ";;"))]
     if is_mlf(text):
         return "mlf"
     if not lines:
@@ -67,8 +66,10 @@ def _text_format(text: str, path: Path, encoding: str | None) -> str:
         return "elan"
     if is_subtitles(text):
         return "subtitles"
+    if is_ctm(path.name, numbered):
+        return "ctm"
     is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
-    if path.suffix.lower() == ".stm" or (is_json and re.search(r'"(text|txt|words|wrd|sentence)"\s*:', text)):
+    if is_stm(path.name, numbered) or (is_json and re.search(r'"(text|txt|words|wrd|sentence)"\s*:', text)):
         return "table"
     if is_json:
         raise InputError(f"{path}: is JSON, but no model's description or manifest. See docs/formats.md.")
@@ -76,17 +77,13 @@ def _text_format(text: str, path: Path, encoding: str | None) -> str:
         return "topologies"
     if any(re.match(r"QS\s.*\{", line) for line in lines):
         return "trees" if re.search(r"^\S+\[[0-9]+\][ \t]*$", text, re.MULTILINE) else "questions"
-
-    def most(fits: Callable[[str], object]) -> bool:
-        return 5 * sum(bool(fits(line)) for line in lines) >= 4 * len(lines)
-
     notation = grammar_format(text)
     if notation not in (WORD_LIST, "HParse"):
         return "grammar"
     if _is_table(path, encoding):
         return "table"
     for name, shape in _LINE_SHAPES.items():
-        if most(re.compile(shape, re.VERBOSE).fullmatch):
+        if sum(bool(re.fullmatch(shape, line, re.VERBOSE)) for line in lines) >= 0.8 * len(lines):
             return name
     return "grammar" if notation != WORD_LIST else _list_format([line.split() for line in lines])
 

@@ -36,7 +36,7 @@ _EXAMPLES = 8
 def some(names: Iterable[str]) -> str:
     """The first few of `names`, without repeats."""
     distinct = list(dict.fromkeys(names))
-    return " ".join(distinct[:_EXAMPLES]) + " ..." * (len(distinct) > _EXAMPLES)
+    return " ".join(distinct[:_EXAMPLES]) + (" ..." if len(distinct) > _EXAMPLES else "")
 
 
 def audio_facts(source: AnySource) -> Facts:

@@ -85,7 +85,7 @@ class SequenceTraining(SpeechTask, GradientTask):
         self._remembered: dict[Hashable, Any] = {}
         self._random_states: dict[str, Tensor] = {}
         changed = vars(config).keys() - _SET_ELSEWHERE if isinstance(loss, CriterionConfig) else [*settings, "frozen"]
-        self.stored_arguments = {"loss": config.name, **{name: getattr(config, name) for name in changed}}
+        self.stored_arguments = {"loss": config.name, **{name: vars(config)[name] for name in changed}}
         self.unstored_arguments = ("loss",) if callable(loss) else ()
         self.use_optimizer(optimizer)
 

@@ -183,7 +183,7 @@ def run_of(tmp_path, monkeypatch):
             config.out, config.trainer.progress = str(tmp_path / str(next(numbers))), False
             metrics = {name: value for name, value in module.run(config, given).items() if "seconds" not in name}
             description, tensors = read_model_folder(config.out)
-            kept = description.get("lexicon"), description.get("training", {}).get("boundary_scale")
+            kept = description.get("lexicon"), description.get("boundary_scale")
             return digest(metrics, *kept, *(tensor for _, tensor in sorted(tensors.items())))
 
         return result_of
