@@ -40,7 +40,7 @@ def load_corpus(config: str | DataConfig = "synthetic", **settings: Any) -> Corp
 
     Args:
         config: any name that `data=` takes, or a whole `DataConfig`.
-        settings: that corpus's keys, such as `root`. Its file in conf/data explains them.
+        **settings: that corpus's keys, such as `root`. Its file in conf/data explains them.
     """
     name = config.name if isinstance(config, DataConfig) else config
     check_names("data.", settings, corpus_keys(name))

@@ -17,10 +17,14 @@ _SECONDS_A_CHARACTER = 0.7
 
 @dataclass
 class Word:
-    """A word or phone with its times in seconds.
+    """A word or a phone that was recognised or aligned.
 
-    `confidence` lies in [0, 1], or is None if nothing judged it. `score` is the log-likelihood of its frames, with any
-    weighted grammar score.
+    Attributes:
+        text: the word, or the phone's name.
+        start: when it begins, in seconds.
+        end: when it ends, in seconds.
+        confidence: from 0 to 1, or None if it was not judged.
+        score: the log-likelihood of its frames, with any weighted grammar score.
     """
 
     text: str
@@ -31,12 +35,12 @@ class Word:
 
 
 def is_too_long(word: Word) -> bool:
-    """Whether it lasts longer than even a number of so many digits could."""
+    """Whether a word lasts too long for its spelling, even if each character were a digit that is read aloud."""
     return word.end - word.start > _SECONDS_A_CHARACTER * (len(word.text) + 1)
 
 
 def least_confidence(words: Iterable[Word]) -> float | None:
-    """That of the least sure word. None if any was not judged, and 0 if there are no words."""
+    """The lowest of the words' confidences. It is None if any word was not judged, and 0 if there are no words."""
     confidences = [word.confidence for word in words]
     judged = [confidence for confidence in confidences if confidence is not None]
     return min(judged, default=0.0) if len(judged) == len(confidences) else None
@@ -44,10 +48,15 @@ def least_confidence(words: Iterable[Word]) -> float | None:
 
 @dataclass
 class Recognition:
-    """`accepted` is None where the model has no verifier. `alternatives` is any N-best list, best first.
+    """What was recognised in one utterance.
 
-    `confidence` is None if its words were not judged. `score` is -inf where no path survived. `lattice` is given only
-    where it is asked for.
+    Attributes:
+        words: the words, with their times.
+        confidence: from 0 to 1, or None if the words were not judged.
+        score: the log score of the best path, which is -inf if no path survived.
+        accepted: the verifier's decision, or None if the model has no verifier.
+        alternatives: the N-best list, best first, if one was asked for.
+        lattice: the lattice, if one was asked for.
     """
 
     words: list[Word]
@@ -59,6 +68,7 @@ class Recognition:
 
     @property
     def text(self) -> str:
+        """The words, with spaces between them."""
         return " ".join(word.text for word in self.words)
 
 
@@ -67,6 +77,10 @@ class Alignment:
     """Words and phones without the silences between them.
 
     Attributes:
+        words: the transcript's words, with their times.
+        phones: their phones, with their times.
+        duration: that of the recording, in seconds.
+        score: the log-likelihood of the path.
         fit: the log-likelihood per frame less that of the best free sequence of units: about 0 or above for a true
             transcript. The frames of a word that could not be judged count as a wrong word's do.
         unknown: the words that the lexicon lacks. Each has a guessed pronunciation, or else was absorbed by a model
@@ -85,7 +99,7 @@ class Alignment:
     unwritten: list[tuple[float, float]] = field(default_factory=list)
 
     def mismatches(self) -> list[str]:
-        """Where the recording and its transcript part, in order. Each is a sentence that follows a recording's name."""
+        """Where the recording differs from its transcript, in order. Each is a message to follow its name."""
         found = [
             (start, f"has speech or other sound from {start:.1f} to {end:.1f} s that its transcript lacks.")
             for start, end in self.unwritten

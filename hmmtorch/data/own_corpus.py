@@ -10,7 +10,7 @@ from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.layouts import read_layout
 from hmmtorch.data.recordings import CorpusLayout, Recording, sets_with_unique_ids
-from hmmtorch.data.screening import Screening
+from hmmtorch.data.screening import Screening, count_unknown_words, with_unknown_word
 from hmmtorch.data.splits import hold_out
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import is_silent
@@ -21,7 +21,6 @@ from hmmtorch.text.lexicon import Lexicon, is_turkish, read_lexicon
 from hmmtorch.text.phone_classes import classify_units
 from hmmtorch.text.prose import EVENT, Token, divided, noise_note, tokenize
 from hmmtorch.text.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce, spelling_settings
-from hmmtorch.text.unknown_words import count_unknown_words, with_unknown_word
 from hmmtorch.text.unspaced import is_running_text
 
 # Training holds every state of a transcript at every frame, so its memory grows as the square of the length.
@@ -62,7 +61,7 @@ def load_own(config: DataConfig) -> Corpus:
     train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
     if not test and not config.train_on_all:
         train, test = hold_out(train, config.test_share, config.seed)
-    # Nothing may be learned from the test set, not even that a word exists.
+    # No pronunciation is guessed for the sake of the test set.
     heard = {word for utterance in train + validation for word in utterance.words}
     guessed = Lexicon({word: ways for word, ways in guessed.items() if word in heard})
     validation_from_train = not validation
@@ -78,6 +77,11 @@ def load_own(config: DataConfig) -> Corpus:
     unknown_words = count_unknown_words(uses, guessed, config.lexicon, problems)
     vocabulary = sorted({word for utterance in utterances for word in utterance.words})
     lexicon = Lexicon({word: ways for word in vocabulary if (ways := known.get(word) or guessed.get(word))})
+    if only_in_test := len(lexicon.keys() - heard):
+        notes.append(
+            f"{only_in_test:,} word(s) are said only in the test set. Unless decode.grammar gives the vocabulary, they "
+            "can be recognised, so the test is easier than speech with new words."
+        )
     if len(lexicon) < len(vocabulary):
         lexicon = with_unknown_word(lexicon, known)
     in_pinyin = mandarin.is_mandarin(spelling.get("language"))
@@ -201,21 +205,20 @@ def _fault(recording: Recording, words: tuple[str, ...], lexicon: Lexicon, durat
     """Why a recording cannot be trained on, other than that its audio is unreadable and so has no `duration`."""
     if not words:
         return f"{recording.place}: the transcript is empty. Write what is said, or remove it."
-    unit_count = sum(min((len(way.units) for way in lexicon.get(word, ())), default=1) for word in words)
-    mismatch = _mismatch(recording, duration, unit_count) if duration else None
-    return mismatch and f"{recording.listed_at or recording.audio.path}: {mismatch}"
-
-
-def _mismatch(recording: Recording, duration: float, unit_count: int) -> str | None:
-    """Why sound audio cannot be trained on with its transcript."""
+    if not duration:
+        return None
+    place = recording.listed_at or recording.audio.path
     if duration > MAX_UTTERANCE_SECONDS:
         return (
-            f"lasts {duration / 60:.0f} minutes, over the limit of {MAX_UTTERANCE_SECONDS // 60} for an utterance. "
-            "Mark its sentences in a TextGrid or a list, or replace its transcript by a TextGrid from `hmmtorch align`."
+            f"{place}: lasts {duration / 60:.0f} minutes, over the limit of {MAX_UTTERANCE_SECONDS // 60} for an "
+            "utterance. Mark its sentences in a TextGrid or a list, or replace its transcript by a TextGrid from "
+            "`hmmtorch align`."
         )
+    unit_count = sum(min((len(way.units) for way in lexicon.get(word, ())), default=1) for word in words)
     if duration < _LEAST_SECONDS_A_UNIT * unit_count:
-        return f"{duration:.2f} s is too short for the words of its transcript. Check that they belong together."
-    return "is silent. Record it again, or remove it." if is_silent(recording.audio) else None
+        cause = f"{duration:.2f} s is too short for the words of its transcript"
+        return f"{place}: {cause}. Check that they belong together."
+    return f"{place}: is silent. Record it again, or remove it." if is_silent(recording.audio) else None
 
 
 def _within(segments: Sequence[Segment], offset: float, duration: float) -> tuple[Segment, ...]:

@@ -11,7 +11,7 @@ from urllib.request import urlopen
 from hmmtorch.cache import cached
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.data.screening import Screening
+from hmmtorch.data.screening import Screening, count_unknown_words, with_unknown_word
 from hmmtorch.data.splits import hold_out
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, find_audio
@@ -20,7 +20,6 @@ from hmmtorch.text.english_words import DIGITS, PRONUNCIATIONS
 from hmmtorch.text.lexicon import Lexicon, read_lexicon
 from hmmtorch.text.phone_classes import classify_units
 from hmmtorch.text.prose import Token
-from hmmtorch.text.unknown_words import count_unknown_words, with_unknown_word
 
 AN4_COMMIT = "b567d132"
 AN4_URL = f"https://github.com/cmusphinx/an4/archive/{AN4_COMMIT}.zip"

@@ -24,7 +24,7 @@ from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.manifests import read_manifest
 from hmmtorch.formats.nist import is_ctm, is_stm, is_unscored, parse_ctm, parse_stm, with_noises_marked
 from hmmtorch.formats.table import names_columns
-from hmmtorch.formats.text import read_text
+from hmmtorch.formats.text import filled_lines, read_text
 from hmmtorch.formats.transcript_list import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
 from hmmtorch.htk.formats.labels import is_mlf
 
@@ -33,10 +33,11 @@ _LIST_LINE = re.compile(r'[^\s|]+\|.*|\(\s*\S+\s+".*"\s*\)|[^\t]+\.\w{3,4}\t.*\t
 
 
 class Transcripts(NamedTuple):
-    """They `are_prose` if they are written for people, so that capitals and punctuation are of no account.
+    """One side of a comparison: the references, or the hypotheses.
 
     Attributes:
         sets: the utterances of each set of a corpus.
+        are_prose: whether they are written for people, so that capitals and punctuation do not count.
         problems: what could not be read of a corpus.
         unscored: stretches in which nothing counts.
         are_words: whether each utterance is only a word of its recording, as in a CTM.
@@ -68,6 +69,8 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
     """From a corpus with or without its audio, one recording's transcript, a CTM, or lines of ids and words.
 
     Args:
+        path: a file or a folder.
+        encoding: that of files that are not Unicode.
         level: the column of HTK's labels, of which 0 is the first.
         tiers: the names of those that hold speech, where that is not to be worked out.
     """
@@ -75,7 +78,7 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
         return _folder(path, DataConfig("folder", str(path), encoding=encoding, tiers=list(tiers)), level)
     suffix = path.suffix.lower()
     text = "" if suffix in (".gz", ".eaf", ".textgrid") else read_text(path, encoding)
-    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = filled_lines(text)
     if is_mlf(text) or is_label_file(path, text):
         return _plain(parse_transcript_set(text, path, encoding, level))
     if is_stm(path.name, lines):

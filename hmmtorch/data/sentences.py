@@ -30,9 +30,11 @@ _LISTED_LINE = re.compile(r'[^\s,;|]*[\d_/][^\s,;|]*([,;|]\S|\t.*\t)|[^\s|]+\|\S
 
 
 class Sentences:
-    """A file or a pipe, judged by its beginning.
+    """The sentences of a file or a pipe, whose format is told from its beginning.
 
     Args:
+        path: the file or pipe.
+        encoding: that of text that is not Unicode.
         has_ids: whether each line of plain text has an id. None works it out.
 
     Attributes:

@@ -48,7 +48,7 @@ _Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctype
 
 
 class SpokenWord(NamedTuple):
-    """Places in samples. A pause, or a glide to the next word, is a phone named ""."""
+    """A word's start, and each phone's name and start, in samples. A pause or a glide is a phone named ""."""
 
     start: int
     phones: list[tuple[str, int]]

@@ -40,7 +40,7 @@ _Entry = tuple[str, tuple[str, ...]]
 
 
 class LetterToSound:
-    """It learns on first use. A large dictionary's model is kept in the cache."""
+    """Guesses pronunciations in a dictionary's units. It is trained on first use, and cached for a large one."""
 
     def __init__(self, dictionary: Lexicon) -> None:
         self._dictionary = dictionary

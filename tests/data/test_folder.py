@@ -39,6 +39,7 @@ def test_the_users_own_sets(tmp_path):
     ids = [[u.id for u in part] for part in (corpus.train, corpus.validation, corpus.test)]
     assert ids == [["Train_a", "b"], ["c"], ["a"]]
     assert (list(corpus.lexicon), corpus.validation_from_train) == (["GO", "ON", "STOP"], False)
+    assert problem_with(corpus.notes, "1 word(s) are said only in the test set")
 
 
 def test_transcripts_in_a_parallel_folder(tmp_path):

@@ -103,8 +103,8 @@ SEGMENTS = {
     "cuts": {
         "cuts.jsonl": lines(
             *(
-                {"start": own["start"], "recording": RECORDING, "supervisions": [own | {"start": 0}]}
-                for own in SUPERVISIONS
+                {"start": each["start"], "recording": RECORDING, "supervisions": [each | {"start": 0}]}
+                for each in SUPERVISIONS
             )
         )
     },
@@ -144,7 +144,7 @@ def test_sets_and_speakers_from_folders(tmp_path):
     layout = read(
         tmp_path / "mls", mls | {"train/transcripts.txt": "10_1\tgo\n11_1\tno", "test/transcripts.txt": "12_1\ton"}
     )
-    assert {name: [r.speaker for r in own] for name, own in layout.sets.items()} == {
+    assert {name: [r.speaker for r in each] for name, each in layout.sets.items()} == {
         "train": ["10", "11"],
         "test": ["12"],
     }

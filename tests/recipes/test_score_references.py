@@ -70,9 +70,11 @@ def test_channels_are_kept_apart_and_unscored_time_does_not_count(counts):
     assert counts({"ref.stm": stm}, ctm) == [4, 0, 0, 0]
 
 
-def test_sets_that_were_not_recognised_are_left_out(counts):
+def test_sets_that_were_not_recognised_are_left_out(counts, tmp_path, capsys):
     files = {"ref/train/a.wav": None, "ref/train/a.txt": "go on", "ref/test/a.wav": None, "ref/test/a.txt": "stop"}
     assert counts(files, "a stop\n") == [1, 0, 0, 0]
+    main([str(tmp_path / "ref"), str(tmp_path / "hyp")])
+    assert "1 reference(s) are in sets that have no hypothesis" in capsys.readouterr().err
 
 
 def cost(reference, hypothesis):

@@ -13,7 +13,7 @@ SYLLABLES = {"ca": "K A", "ce": "S E", "xa": "K S A", "sho": "SH O", "so": "S O"
 def regular_words(count, length):
     """In a spelling with a letter for two phones, two for one, a silent one, and one that depends on the next."""
     draws = (random.Random(seed).choices(list(SYLLABLES), k=length) for seed in range(count))
-    return Lexicon({"".join(own): [" ".join(map(SYLLABLES.get, own))] for own in draws})
+    return Lexicon({"".join(syllables): [" ".join(map(SYLLABLES.get, syllables))] for syllables in draws})
 
 
 def test_the_rules_of_a_spelling_are_learned():
