@@ -125,7 +125,10 @@ def pause_names(hmms: list[str], options: argparse.Namespace) -> dict[str, str]:
 
 
 def read_dictionary(options: argparse.Namespace, renamed: dict[str, str], units: "UnitSet") -> "Lexicon":
-    """Without its faulty lines, and the pronunciations that the HMMs cannot say, unless those are most of them."""
+    """The dictionary, without its faulty lines and the pronunciations that the HMMs cannot say.
+
+    If most words cannot be said, all are kept, so that compiling the grammar fails and names a missing unit.
+    """
     from hmmtorch.htk.vocabulary import is_sayable
     from hmmtorch.text.lexicon import Lexicon, read_lexicon
 

@@ -32,6 +32,7 @@ def atomic_path(path: str | os.PathLike[str], like: Path | None = None) -> Itera
 
 
 def write_bytes(path: str | os.PathLike[str], data: bytes, like: Path | None = None) -> None:
+    """Write `data` through `atomic_path`."""
     with atomic_path(path, like) as temporary:
         temporary.write_bytes(data)
 

@@ -17,17 +17,13 @@ from hmmtorch.errors import InputError
 from hmmtorch.formats import audio_headers
 from hmmtorch.formats.audio_decoding import UNKNOWN_LENGTH, FilePart, Sound, decoded, resampled
 from hmmtorch.formats.audio_mixing import ChannelMixer
-from hmmtorch.formats.folders import walk_files
+from hmmtorch.formats.folders import AUDIO_SUFFIX, walk_files
 from hmmtorch.formats.text import unreadable
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1000, 768_000
 MAX_SECONDS = 6 * 3600
 MAX_SAMPLES = 1 << 30
 
-_AUDIO_SUFFIX = re.compile(
-    r"\.(wave?|flac|og[gav]|opus|mp[34g]|sph|nist|aif[fc]?|au|caf|w64|raw|pcm|m4[abv]|aac|wm[av]|amr|web[am]|mk[av]"
-    r"|mov|avi|3gp|flv|mts)"
-)
 RAW_SAMPLE_TYPES = ("PCM_16", "PCM_24", "PCM_32", "PCM_U8", "PCM_S8", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _FLOAT_TYPES = ("FLOAT", "DOUBLE")
 _BLOCK_VALUES, _PROBE_VALUES = 1 << 18, 1 << 11
@@ -142,7 +138,7 @@ def find_audio(folder: str | os.PathLike[str]) -> list[Path]:
 
 def is_audio(path: Path) -> bool:
     """Whether a file's suffix or its first bytes are those of audio."""
-    if _AUDIO_SUFFIX.fullmatch(path.suffix.lower()):
+    if re.fullmatch(AUDIO_SUFFIX, path.suffix.lower()):
         return True
     try:
         with _open_file(path) as file:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from hmmtorch.errors import InputError, some_words
+from hmmtorch.formats.folders import AUDIO_SUFFIX
 
 # Where a table has several columns for one purpose, the earliest name here wins.
 _NAMES = {
@@ -21,9 +22,7 @@ _NAMES = {
 }
 _TIMES = "start", "end", "duration"
 _UNIT = re.compile(r"(?:in)?(ms|msec|millis|milliseconds|s|sec|secs|seconds)?")
-AUDIO_NAME = re.compile(
-    r".+\.(wav|flac|mp3|ogg|opus|m4a|sph|webm|mp4|aiff?|aac|wma|raw|pcm|mkv|mov)", re.IGNORECASE | re.DOTALL
-)
+AUDIO_NAME = re.compile(f".+{AUDIO_SUFFIX}", re.IGNORECASE | re.DOTALL)
 _NUMBER = re.compile(r"\d+([.,]\d*)?")
 
 
@@ -45,13 +44,13 @@ class TableRow(NamedTuple):
 
 
 def named_columns(header: Sequence[str]) -> dict[str, int] | None:
-    """Purpose -> column, if the cells are the header of a list of recordings."""
+    """The `column_purposes`, if the cells are the header of a list of recordings: one that has audio and text."""
     columns = column_purposes(header)
     return columns if "audio" in columns and "text" in columns else None
 
 
 def column_purposes(header: Sequence[str]) -> dict[str, int]:
-    """Purpose -> column, for the names that are known. The name of a time may end in its unit."""
+    """The column for each purpose, such as "text", that the header names. The name of a time may end in its unit."""
     names, columns = list(map(_plain, header)), {}
     for purpose, known in _NAMES.items():
         ending = _UNIT if purpose in _TIMES else ""
@@ -102,7 +101,7 @@ def table_row(line: int, cells: Sequence[str], header: Sequence[str], columns: d
 
 
 def channel_number(name: str) -> int | None:
-    """From 0, A, L or left, and so on. None for no name; ValueError for one that is not known."""
+    """The index of a channel such as 0, A, L or left, or None for all. An unknown name raises ValueError."""
     named = {"": None, "a": 0, "l": 0, "left": 0, "b": 1, "r": 1, "right": 1, "both": None, "average": None}
     if name.lower() not in named and not re.fullmatch(r"[0-9]{1,4}(\.0)?", name):
         raise ValueError(name)
@@ -110,7 +109,7 @@ def channel_number(name: str) -> int | None:
 
 
 def unnamed_columns(rows: Sequence[Sequence[str]], path: object) -> dict[str, int]:
-    """Purpose -> column. They are the audio, the text and the speaker, unless their content shows another order."""
+    """The column for each purpose in a table with no header: audio, text and speaker, or as the content shows."""
     table = list(zip(*rows[:1000], strict=True))
     if len(table) <= 2:
         return {"audio": 0, "text": 1}

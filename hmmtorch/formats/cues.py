@@ -41,7 +41,7 @@ _LYRICS_OFFSET = re.compile(r"^\[offset:\s*([-+]?\d{1,9})\s*\]", re.MULTILINE)
 
 
 class Cue(NamedTuple):
-    """`turns` are its texts, each with the speaker that the format names. `end` is None for the recording's.
+    """Timed text. `turns` are its texts, each with any speaker. An `end` of None means the end of the recording.
 
     A cue `is_rough` if it only ends where the next begins, and is stamped in whole seconds.
     """
@@ -54,7 +54,7 @@ class Cue(NamedTuple):
 
 
 def seconds(text: str) -> float:
-    """Of a number, or of a clock's reading such as 1:02:03,5. Raises ValueError for anything else."""
+    """The seconds in a number, or in a time such as 1:02:03,5. Anything else raises ValueError."""
     parts = text.strip().rstrip("s ").replace(",", ".").split(":")
     if len(parts) == 4 and len(parts[3]) == 3:
         parts = [*parts[:2], f"{parts[2]}.{parts[3]}"]
@@ -71,7 +71,7 @@ def is_subtitles(text: str) -> bool:
 
 
 def parse_subtitles(text: str, place: object) -> list[Cue]:
-    """Without their numbers, comments and markup. Words that stay on the screen from one cue to the next count once."""
+    """The cues, without numbers, comments and markup. Words that stay on the screen into the next cue count once."""
     timed = _cue_lines(text, place)
     # Automatic captions show each line again in the next cue, and may time the words of only the new one.
     repeats = sum(len(later) > 1 and later[:1] == earlier[-1:] for (*_, earlier), (*_, later) in pairwise(timed))

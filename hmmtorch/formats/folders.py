@@ -7,6 +7,12 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 
+AUDIO_SUFFIX = (
+    r"\.(?:wave?|flac|og[gav]|opus|mp[34g]|sph|nist|aif[fc]?|au|caf|w64|raw|pcm|m4[abv]|aac|wm[av]|amr|web[am]|mk[av]"
+    r"|mov|avi|3gp|flv|mts)"
+)
+"""A regular expression for the suffixes of audio and video files, in lower case."""
+
 
 def walk_files(folder: str | os.PathLike[str]) -> list[Path]:
     """The files at any depth, sorted. Hidden files and macOS's archive litter are left out; links are followed once."""

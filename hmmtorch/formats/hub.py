@@ -174,6 +174,7 @@ def _cause(error: Exception) -> str:
 
 
 def without_code(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A config without the keys that would make transformers fetch or import code."""
     return {key: value for key, value in config.items() if not _CODE_KEYS.match(key)}
 
 

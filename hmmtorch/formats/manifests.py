@@ -52,7 +52,12 @@ class Manifest(NamedTuple):
 
 
 def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str], object]) -> Manifest:
-    """The content decides the notation. Lines of plain text are a list only if their ids name recordings."""
+    """Read a list of recordings, whose content decides its notation.
+
+    Args:
+        encoding: of a file that is not Unicode.
+        is_recording: tells whether an id names a recording. Lines of plain text are a list only if some do.
+    """
     text = _text(path, encoding)
     lines = filled_lines(text)
     if re.match(r'\s*(\[\s*)?\{\s*["}]', text) or path.suffix.lower() in (".json", ".jsonl"):
@@ -121,7 +126,7 @@ def _ctm(lines: list[tuple[int, str]], path: Path) -> Manifest:
 
 
 def json_records(text: str, path: Path) -> list[_Record]:
-    """From JSON lines, a JSON list, or SpeechBrain's mapping of ids to records. Each has the line of its start."""
+    """The objects in JSON lines, a JSON list or SpeechBrain's mapping of ids, each with the line that it starts on."""
     decoder, records, position, line = json.JSONDecoder(), list[_Record](), 0, 1
     while start := re.compile(r"[^\s,\[\]]").search(text, position):
         line += text.count("\n", position, start.start())

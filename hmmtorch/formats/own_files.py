@@ -13,7 +13,7 @@ RECORD_FILE = ".aligned"
 
 
 class OwnFiles:
-    """The record holds a digest of each file's content, and one of its name."""
+    """Writes files in `folder`, and keeps a digest of the content and of the name of each in `RECORD_FILE`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

@@ -52,12 +52,15 @@ class Piped:
         return replace(self, sample_rate=round(min(rate, self.sample_rate or rate)))
 
     def of_channel(self, channel: int | None) -> "Piped":
-        """Once a channel has been chosen, it is the only one."""
+        """One channel of the audio. After an earlier choice there is only one left, so nothing changes."""
         is_chosen = channel is None or self.audio.channel is not None
         return self if is_chosen else replace(self, audio=replace(self.audio, channel=channel))
 
     def seconds_of(self, samples: str) -> float:
-        return int(samples) / (self.sample_rate or audio_info(AudioSource(self.audio.path)).sample_rate)
+        return int(samples) / self.output_rate()
+
+    def output_rate(self) -> int:
+        return self.sample_rate or audio_info(AudioSource(self.audio.path)).sample_rate
 
 
 def read_pipe(command: str, find: _Finder, place: str) -> Piped:
@@ -168,7 +171,7 @@ def _sox(arguments: list[str], opened: Callable[[str], Piped]) -> Piped:
     piped = opened(name)
     for option, value in before:
         # These overrule the file's header, or stand in for it.
-        if (option in ("-r", "--rate") and not _has_rate(piped, _rate(value))) or value == "raw":
+        if (option in ("-r", "--rate") and _rate(value) != piped.output_rate()) or value == "raw":
             raise ValueError(f'"{option} {value}" for the input')
     if any(option.startswith(("-v", "--vol", "--norm")) for option, _ in options):
         piped = replace(piped, is_altered=True)
@@ -240,10 +243,6 @@ def _ffmpeg(arguments: list[str], opened: Callable[[str], Piped]) -> Piped:
 
 def _rate(text: str) -> float:
     return 1000 * float(text[:-1]) if text.lower().endswith("k") else float(text)
-
-
-def _has_rate(piped: Piped, rate: float) -> bool:
-    return rate == (piped.sample_rate or audio_info(AudioSource(piped.audio.path)).sample_rate)
 
 
 _PROGRAMS = {"cat": _cat, "flac": _flac, "sox": _sox, "sph2pipe": _sph2pipe, "ffmpeg": _ffmpeg}

@@ -19,7 +19,7 @@ _LONGEST_TITLE = 10
 
 
 def json_cues(text: str, path: Path) -> list[Cue]:
-    """From an object that lists timed parts, from a list or lines of the parts themselves, or from only a "text"."""
+    """The cues in an object that lists timed parts, in a list or lines of such parts, or in a bare "text"."""
     cues: list[Cue] = []
     for line, record in json_records(text, path):
         try:
@@ -43,7 +43,7 @@ def timed_header(text: str) -> int | None:
 
 
 def table_cues(text: str, path: Path) -> list[Cue]:
-    """From a table with a `timed_header`. Whisper and whisper.cpp count milliseconds without saying so."""
+    """The cues in a table with a `timed_header`. Whisper and whisper.cpp count milliseconds without saying so."""
     if (top := timed_header(text)) is None:
         raise InputError(f"{path}: has no columns that are known. Give it the header start, end and text.")
     lines = text.split("\n")

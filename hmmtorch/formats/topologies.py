@@ -38,7 +38,12 @@ class TopologyFile(NamedTuple):
 
 
 def read_topologies(path: str | os.PathLike[str], encoding: str | None = None) -> dict[str, np.ndarray]:
-    """Each unit's transitions (n + 2, n + 2), with the entry first and the exit last. Rows are not normalised."""
+    """Each unit's transitions (n + 2, n + 2), with the entry first and the exit last. Rows are not normalised.
+
+    Args:
+        path: a file such as the topologies.txt of a run of `hmmtorch topology`.
+        encoding: of a file that is not Unicode.
+    """
     return read_topology_file(path, encoding).matrices
 
 
@@ -79,6 +84,7 @@ def read_topology_file(path: str | os.PathLike[str], encoding: str | None = None
 def write_topologies(
     path: str | os.PathLike[str], matrices: Mapping[str, np.ndarray], shares: Mapping[str, np.ndarray] | None = None
 ) -> None:
+    """Write what `read_topology_file` reads."""
     lines = [_HEADING]
     for unit, matrix in matrices.items():
         names = _state_names(len(matrix) - 2)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.folders import AUDIO_SUFFIX
 from hmmtorch.formats.text import filled_lines, read_text
 from hmmtorch.htk.formats.labels import Label, is_mlf, parse_labels, parse_mlf
 
@@ -14,7 +15,7 @@ from hmmtorch.htk.formats.labels import Label, is_mlf, parse_labels, parse_mlf
 REJECTED = "(rejected)"
 # Sphinx's decoders put the score after the id.
 TRAILING_ID = re.compile(r"(?<!\S)\(\s*([^()\s]+)(?:\s+-?[0-9.]+)?\s*\)[ \t]*$", re.MULTILINE)
-_SUFFIX = re.compile(r"\.(?:lab|rec|txt|wav|flac|sph|ogg|opus|mp[34]|m4a|webm|raw|htk|mfc|mfcc|plp)$", re.IGNORECASE)
+_SUFFIX = re.compile(rf"(?:{AUDIO_SUFFIX}|\.(?:lab|rec|txt|htk|mfc|mfcc|plp))$", re.IGNORECASE)
 _TIMED_LINE = re.compile(r"^[ \t]*[0-9]+[ \t]+[0-9]+[ \t]+\S", re.MULTILINE)
 
 

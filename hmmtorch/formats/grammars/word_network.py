@@ -96,7 +96,7 @@ class NetworkBuilder:
 
     @classmethod
     def around(cls, network: WordNetwork) -> "NetworkBuilder":
-        """One that already holds the nodes and arcs of `network`, under the same numbers."""
+        """A builder that already holds the nodes and arcs of `network`, under the same numbers."""
         builder = cls("the grammar")
         builder.words = list(network.words)
         builder.arcs = list(zip(network.src.tolist(), network.dst.tolist(), network.log_weight.tolist(), strict=True))

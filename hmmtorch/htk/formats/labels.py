@@ -9,9 +9,9 @@ from pathlib import Path
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.formats.text import filled_lines, read_text
+from hmmtorch.htk.formats.parameters import UNITS_PER_SECOND
 from hmmtorch.htk.formats.strings import quote, split_names, unquote
 
-TICKS_PER_SECOND = 10_000_000
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?")
 _FILE_PATTERN = re.compile(r""""?\*/.*|".*\.(?:lab|rec)\"""")
 
@@ -96,7 +96,7 @@ def _label(fields: list[str], place: str, encoding: str | None) -> Label:
     """`[start [end]] name [score] {name [score]}`. A number where only a name can stand is a name."""
     times: list[float | None] = []
     while len(times) < 2 and len(fields) > 1 and _NUMBER.fullmatch(fields[0]):
-        times.append(float(fields.pop(0)) / TICKS_PER_SECOND)
+        times.append(float(fields.pop(0)) / UNITS_PER_SECOND)
     if (len(times) == 1 and _NUMBER.fullmatch(fields[0])) or math.inf in times:
         raise InputError(f"{place}: expected a label after the times. Add it, in quotes if it is a number.")
     levels: list[tuple[str, float | None]] = []
@@ -120,7 +120,7 @@ def _format(alternatives: Sequence[Sequence[Label]]) -> str:
 
 
 def _format_label(label: Label) -> str:
-    fields = [str(round(time * TICKS_PER_SECOND)) for time in (label.start, label.end) if time is not None]
+    fields = [str(round(time * UNITS_PER_SECOND)) for time in (label.start, label.end) if time is not None]
     for name, score in ((label.name, label.score), *label.auxiliary):
         # HTK takes anything that starts like a number for one.
         fields.append(quote(name, always=re.match(r"[-+.0-9]", name) is not None))
