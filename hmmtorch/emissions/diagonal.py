@@ -107,10 +107,14 @@ class DiagonalMixture(Mixture):
         """The pdfs of all `mixtures` in order, with the first one's variance floor and update rule."""
         if len({mixture.dimension for mixture in mixtures}) != 1:
             raise InputError("Emissions: cannot join these mixtures. Give one or more, all of one dimension.")
+        slots = max(mixture.used.shape[1] for mixture in mixtures)
 
         def joined(name: str) -> Tensor:
-            rows = [row for mixture in mixtures for row in getattr(mixture, name).unbind()]
-            return nn.utils.rnn.pad_sequence(rows, batch_first=True)
+            parts = [getattr(mixture, name) for mixture in mixtures]
+            whole = parts[0].new_zeros(sum(map(len, parts)), slots, *parts[0].shape[2:])
+            for rows, part in zip(whole.split(list(map(len, parts))), parts, strict=True):
+                rows[:, : part.shape[1]] = part
+            return whole
 
         first = mixtures[0]
         return cls(joined("weights"), joined("means"), joined("variances"), first.variance_floor, first.rule)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 import numpy as np
@@ -119,35 +120,29 @@ class Fitness:
     def _scored(
         self, part: HeldOut, pool: Pool, genes: np.ndarray
     ) -> Iterator[tuple[list[int], ScoreCache, np.ndarray]]:
-        """Some utterances at a time, their scores, and each genome's pdfs among those (G, K)."""
-        mixtures_and_pdfs = cache(partial(self._mixtures_and_pdfs, pool, genes))
+        """Some utterances at a time, their scores, and each genome's pdfs among those (G, K).
+
+        Scores that are kept are those of all the candidates. Otherwise only the candidates in use are scored.
+        """
+        in_use = [[models[gene] for gene in np.unique(genes[:, u])] for u, models in enumerate(pool.values())]
+        by_unit = {True: list(pool.values()), False: in_use}
+        pdfs = {kept: _pdfs(pool, genes, scored) for kept, scored in by_unit.items()}
+
+        @cache
+        def mixtures(kept: bool) -> list[DiagonalMixture]:
+            # One mixture of all the units would pad every state to the Gaussians of the largest, which takes gigabytes.
+            joined = (DiagonalMixture.concatenate([model.emissions for model in models]) for models in by_unit[kept])
+            return [mixture.to(self._device) for mixture in joined]
+
         sizes = [len(rows) for rows in part.features]
         frame_bytes = BYTES_PER_SCORE * sum(model.state_count for models in pool.values() for model in models)
         for utterances in bounded_batches(sorted(range(len(sizes)), key=sizes.__getitem__), sizes, _SCORED_FRAMES):
             key, needed = (id(part), utterances[0]), frame_bytes * sum(sizes[number] for number in utterances)
             is_kept = key in self._kept or needed <= self._room
-            mixtures, pdfs = mixtures_and_pdfs(is_kept)
-            scores = self._kept.get(key) or ScoreCache(mixtures, [part.features[number] for number in utterances])
+            scores = self._kept.get(key) or ScoreCache(mixtures(is_kept), [part.features[n] for n in utterances])
             if is_kept and key not in self._kept:
                 self._kept[key], self._room = scores, self._room - needed
-            yield utterances, scores, pdfs
-
-    def _mixtures_and_pdfs(
-        self, pool: Pool, genes: np.ndarray, of_all: bool
-    ) -> tuple[list[DiagonalMixture], np.ndarray]:
-        """For each unit, a mixture of the candidates in use, or `of_all`; and each genome's pdfs among those (G, K).
-
-        One mixture for all the units would pad every state to the Gaussians of the largest, which takes gigabytes.
-        """
-        mixtures, rows, pdf_count = [], [list[int]() for _ in genes], 0
-        for models, column in zip(pool.values(), genes.T, strict=True):
-            used = range(len(models)) if of_all else sorted(set(column))
-            mixtures.append(DiagonalMixture.concatenate([models[gene].emissions for gene in used]).to(self._device))
-            for gene in used:
-                for genome in np.flatnonzero(column == gene):
-                    rows[genome] += range(pdf_count, pdf_count + models[gene].state_count)
-                pdf_count += models[gene].state_count
-        return mixtures, padded([torch.tensor(row) for row in rows])[0].numpy()
+            yield utterances, scores, pdfs[is_kept]
 
     def _outcomes(self, said: list[list[int]], heard: list[list[list[int]]], genes: np.ndarray) -> list[Outcome]:
         """A token of the references involves the units that were said there, and any that some genome heard there.
@@ -229,6 +224,17 @@ class _ByBeam:
                 marks = [stretch.mark for stretch in path.stretches] if path else []
                 heard.append([mark.text for mark in marks if mark.kind == "word" and mark.text])
         return heard
+
+
+def _pdfs(pool: Pool, genes: np.ndarray, scored: Sequence[Sequence[UnitModel]]) -> np.ndarray:
+    """Each genome's pdfs (G, K), where the states of the `scored` candidates of each unit are numbered in turn."""
+    models = list(chain(*scored))
+    stops = accumulate(model.state_count for model in models)
+    pdfs = {model: range(stop - model.state_count, stop) for model, stop in zip(models, stops, strict=True)}
+    rows = [
+        [pdf for unit, gene in zip(pool, genome, strict=True) for pdf in pdfs[pool[unit][gene]]] for genome in genes
+    ]
+    return padded(list(map(torch.tensor, rows)))[0].numpy()
 
 
 def _units(pool: Pool, genes: np.ndarray) -> UnitSet:
