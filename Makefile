@@ -8,7 +8,7 @@ NEWEST_PYTHON ?= 3.13
 BIN := $(VENV)/bin
 PARALLEL := -n logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-install test-versions
+.PHONY: demo test test-slow test-install test-versions docs
 
 demo: $(VENV)/.installed
 	$(BIN)/hmmtorch train out=runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -29,6 +29,9 @@ test-versions: $(VENV)/.installed-dev
 	UV=$(BIN)/uv bash tests/check_versions.sh oldest $(OLDEST_PYTHON)
 	UV=$(BIN)/uv bash tests/check_versions.sh newest $(NEWEST_PYTHON)
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 	$(if $(TORCH),$(BIN)/python -m pip install --quiet $(TORCH))
@@ -39,4 +42,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e '.[dev]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile -e '.[docs]'
 	touch $@ $(VENV)/.installed

@@ -1,4 +1,4 @@
-"""The accuracy figures of docs/dtw.md that take more than one run: `python -m benchmarks.dtw_accuracy STUDY`."""
+"""The DTW figures of docs/accuracy.md that take more than one run: `python -m benchmarks.dtw_accuracy STUDY`."""
 
 import argparse
 import contextlib

@@ -85,8 +85,10 @@ class Recognizer:
 
         Args:
             corpus: from `load_corpus`. Its training set gives the first mean and variance.
-            features, model, emissions: each is the name of a file in that group of conf/, such as "plp", or a mapping
-                of changes to what `hmmtorch train` uses for this corpus.
+            features: the name of a file in conf/features, such as "plp", or a mapping of changes to what
+                `hmmtorch train` uses for this corpus.
+            model: the same for conf/model.
+            emissions: the same for conf/emissions.
             device: where the features are computed, and the model is left.
         """
         from hmmtorch.recognition.setup import untrained_engine

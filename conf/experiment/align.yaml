@@ -1,6 +1,6 @@
 # @package _global_
 # Alignments of the very corpus that is trained on: nothing is held out, and nothing is recognised.
-# docs/alignment.md says how these settings were chosen.
+# docs/alignment.md explains these settings, and docs/accuracy.md says what each is worth.
 defaults:
   - override /data: folder
   - override /model: edges
