@@ -33,7 +33,10 @@ def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
         return trainer.is_global_zero
 
     # Spawning needs no command line to run again, so it also works in a sweep's job or in a notebook.
-    backend, environment = trainer.strategy._get_process_group_backend(), trainer.strategy.cluster_environment
+    backend = trainer.strategy.process_group_backend or (
+        "nccl" if trainer.strategy.root_device.type == "cuda" else "gloo"
+    )
+    environment = trainer.strategy.cluster_environment
     strategy = DDPStrategy(start_method="spawn", process_group_backend=backend, cluster_environment=environment)
     launcher = Fabric(accelerator="cpu", devices=trainer.num_devices, num_nodes=trainer.num_nodes, strategy=strategy)
     errors, start_method = multiprocessing.get_context("spawn").SimpleQueue(), multiprocessing.get_start_method(True)

@@ -97,7 +97,7 @@ def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
         hypotheses = {}
         for name, system in systems.items():
             if system.words is not None:
-                system.words.training_config |= training.recorded
+                system.words.training_config |= training.recorded()
                 system.words.save(folder.path / name)
             if corpus.test and recipe.test:
                 phones[name] = builder.phones.evaluate(system.phones, corpus.test)[0]

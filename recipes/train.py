@@ -5,9 +5,7 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, fields, replace
-from functools import partial
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 
 from omegaconf import DictConfig
@@ -15,10 +13,7 @@ from omegaconf import DictConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.estimation.start import ModelSpec
-from hmmtorch.graphs.units import PAUSES
 from hmmtorch.metrics.script_units import RATES
-from hmmtorch.models.inventory import file_topologies, model_units
-from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
@@ -26,13 +21,12 @@ from hmmtorch.report.sweep import write_error_counts
 from hmmtorch.report.training import training_report
 from hmmtorch.results import Alignment, Recognition
 from hmmtorch.settings import setting, when
-from hmmtorch.text.lexicon import Lexicon, write_lexicon
+from hmmtorch.text.lexicon import write_lexicon
 from hmmtorch.text.spelling import LETTERS
 from hmmtorch.training.config import TrainingConfig
-from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
-from hmmtorch.training.refined_decoding import RefinedDecoding
-from hmmtorch.training.refined_lexicon import refined_lexicon
-from hmmtorch.training.trainers import GRADIENT_OPTIONS, TrainerOptions
+from hmmtorch.training.further_training import initial_engine
+from hmmtorch.training.pipeline import Trained, starting_point, train_and_tune, train_model
+from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
 from .align import FORMATS, align_corpus
 from .console import printed_warnings
@@ -116,13 +110,6 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
         yield Rule("schedule.growth", components > 2, "with more than 2 Gaussians a state", True)
 
     @property
-    def recorded(self) -> dict[str, Any]:
-        """What a model keeps of how it was trained."""
-        return {
-            name: value for name, value in self.to_dict().items() if name in {f.name for f in fields(TrainingConfig)}
-        }
-
-    @property
     def inputs(self) -> list[str | None]:
         return [self.init, self.decode.grammar, self.model.topologies, self.model.questions]
 
@@ -130,8 +117,8 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
 @reports_unread(TrainRecipe)
 def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
     recipe = settings(TrainRecipe, config)
-    own_module = [str(recipe.module.get("_target_")).rpartition(".")[0]] if recipe.module else []
-    with importing([*recipe.allow_import, *own_module]):
+    named_module = [str(recipe.module.get("_target_")).rpartition(".")[0]] if recipe.module else []
+    with importing([*recipe.allow_import, *named_module]):
         return _run(config, recipe, given)
 
 
@@ -139,23 +126,11 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
     began = time.monotonic()
     if recipe.align and recipe.data.name not in ("folder", "kaldi"):
         raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")
-    first = initial_engine(recipe)
+    first = initial_engine(recipe, recipe.init)
     trainers, corpus = prepare(config, recipe, given, network_rules(recipe, first))
-    start: ModelSpec | Scorer
-    if first is None:
-        start, lexicon = ModelSpec.for_corpus(corpus, recipe.features, recipe.model)
-    else:
-        with printed_warnings():
-            start, (lexicon, corpus) = first.model, refined_lexicon(first, corpus, recipe.data.language)
     with printed_warnings():
-        kind = DecodingSetup if first is None else partial(RefinedDecoding, first)
-        setup = kind(
-            recipe.decode,
-            corpus,
-            lexicon,
-            recipe.data.encoding,
-            processes=trainers.trainer.world_size,
-            spells=recipe.model.units == "phone",
+        start, setup, corpus = starting_point(
+            recipe, recipe.features, recipe.decode, recipe.data, corpus, first, trainers.trainer.world_size
         )
     lexicon = setup.training_lexicon
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
@@ -163,6 +138,8 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
             return earlier
         folder.list_problems(corpus.problems)
         if recipe.model.topologies and isinstance(start, ModelSpec) and recipe.trains_gaussians:
+            from hmmtorch.topology_search.segment_start import from_segments
+
             start, lexicon = from_segments(recipe, start, lexicon, corpus, trainers, folder.checkpoints)
 
         def train(heard: Corpus) -> Trained:
@@ -171,9 +148,7 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
 
         [engine], [validation], history, faults = train_and_tune(train, corpus, [setup], recipe.refit)
         if folder.writes:
-            engine.training_config |= recipe.recorded | (
-                {"model": first.training_config.get("model", {})} if first else {}
-            )
+            engine.training_config |= recipe.recorded(first.training_config if first else None)
             engine.save(folder.model)
         scores, results = setup.evaluate(engine, corpus.test) if corpus.test and recipe.test else (None, {})
         if not folder.writes:
@@ -214,20 +189,6 @@ def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[s
         return metrics
 
 
-def initial_engine(recipe: TrainRecipe) -> HmmEngine | None:
-    """The trained recogniser that `init` names, if any."""
-    if recipe.init:
-        engine = Recognizer.load(recipe.init).hmm_engine("be trained further")
-        if not (recipe.criterion.is_on or recipe.schedule.map_passes or recipe.changes_emissions_of(engine.model)):
-            raise InputError("init=: needs something to do. Add criterion=mmi, emissions=neural or experiment=adapt.")
-        if engine.model.is_end_to_end:
-            _check_suits_network(recipe)
-        return engine
-    if recipe.schedule.map_passes:
-        raise InputError("schedule.map_passes: adapts a trained model. Name one with init=RUN/model.")
-    return None
-
-
 def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule]:
     """The settings that a network from waves to scores has no use for, whether it is the `first` model or a new one."""
     starts_as_network = first is not None and first.model.is_end_to_end
@@ -240,30 +201,6 @@ def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule
         is_only_network = bool(recipe.module) and recipe.lang.topology in ("chain", "ctc")
     condition = "for Gaussians and transitions, while a network learns at network_learning_rate"
     yield Rule("criterion.learning_rate network.learning_rate", not is_only_network, condition)
-
-
-def from_segments(
-    recipe: TrainRecipe, spec: ModelSpec, lexicon: Lexicon, corpus: Corpus, trainers: TrainerOptions, checkpoints: Path
-) -> tuple[ModelSpec, Lexicon]:
-    """The topologies of `spec`, started as `hmmtorch topology` starts its winner."""
-    from hmmtorch.topology_search.segment_start import SegmentStart
-
-    usual = replace(recipe.model, topologies=None)
-    topologies, shares = file_topologies(str(recipe.model.topologies), list(spec.units.hmms))
-    pauses = {unit: own for unit, own in topologies.items() if unit in PAUSES}
-    plain = ModelSpec(spec.front_end, model_units(usual, corpus, lexicon, pauses))
-    start = SegmentStart(recipe, plain, lexicon, corpus, 1, trainers, checkpoints)
-    return start.spec(start.mixtures(topologies, shares)), start.aligner.lexicon
-
-
-def _check_suits_network(recipe: TrainRecipe) -> None:
-    criterion = recipe.criterion
-    if recipe.module or recipe.emissions.kind != "diagonal" or recipe.schedule.map_passes:
-        raise InputError(
-            "init=: is a network from waves to scores, which only a criterion can change. Use criterion=ml."
-        )
-    if criterion.name == "mmi" and criterion.acoustic_scale != 1:
-        raise InputError("criterion=mmi: is scaled for Gaussians, and init= is a network. Use criterion=lattice_free.")
 
 
 def example_alignment(recognizer: Recognizer, corpus: Corpus) -> tuple[Any, int, Alignment] | None:

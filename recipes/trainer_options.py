@@ -16,8 +16,9 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from omegaconf import DictConfig
 
 from hmmtorch.errors import InputError
+from hmmtorch.ops.torch_private import cpu_multiplies_bfloat16
 from hmmtorch.settings import check_names, check_range
-from hmmtorch.training.parameters import check_precision
+from hmmtorch.training.stored_task import check_precision
 from hmmtorch.training.trainers import make_trainer, watches_validation
 
 from .console import show_progress
@@ -27,8 +28,8 @@ from .settings import plain
 _LENGTH_KEYS = ("max_epochs", "min_epochs", "max_steps", "min_steps", "max_time", "fast_dev_run", "overfit_batches")
 _LENGTH_ADVICE = "Set schedule.first_passes, schedule.final_passes, criterion.epochs or fine_tuning.steps instead."
 # Where a run happens, and what it shows of itself, do not change the model that it gives.
-_PLACE_KEYS = ("accelerator", "devices", "num_nodes", "strategy", "num_workers", "default_root_dir", "progress")
-_PLACE_KEYS += ("logger", "log_every_n_steps", "profiler", "enable_progress_bar", "enable_model_summary")  # type: ignore[assignment]
+_PLACE_KEYS = {"accelerator", "devices", "num_nodes", "strategy", "num_workers", "default_root_dir", "progress"}
+_PLACE_KEYS |= {"logger", "log_every_n_steps", "profiler", "enable_progress_bar", "enable_model_summary"}
 
 
 class ConfiguredTrainers:
@@ -96,7 +97,7 @@ def _multiplies_bfloat16(accelerator: Any) -> bool:
     """Whether the hardware does. Where it does not, bfloat16 is emulated, and is slower than float32."""
     if accelerator in ("cuda", "gpu"):
         return torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
-    return accelerator == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return accelerator == "cpu" and cpu_multiplies_bfloat16()
 
 
 def _instances(value: Any) -> Any:

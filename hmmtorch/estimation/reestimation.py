@@ -31,8 +31,8 @@ class Expectation(NamedTuple):
 
     def statistics(self, emissions: Emissions, observations: Tensor, lengths: Tensor) -> Statistics:
         """What the M-step needs from this batch: "transitions", and the emissions' own sums under "emissions."."""
-        own = emissions.statistics(observations, lengths, self.occupancy, self.pdfs)
-        return {**with_prefix("emissions", own), "transitions": self.transition_counts}
+        sums = emissions.statistics(observations, lengths, self.occupancy, self.pdfs)
+        return {**with_prefix("emissions", sums), "transitions": self.transition_counts}
 
 
 @torch.inference_mode(False)

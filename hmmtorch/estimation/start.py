@@ -121,7 +121,7 @@ def _even_labels(example: Example, units: UnitSet, lexicon: Lexicon, frame_shift
 
     reached = 0
     for names, segment in spans:
-        start, stop = (max(round(time / frame_shift), 0) for time in (segment.start, segment.end))
+        _, start, stop = segment.in_frames(frame_shift)
         spread((SILENCE,), reached, start)
         spread(names, start, stop)
         reached = stop

@@ -69,7 +69,10 @@ def clustered_questions(moments: Moments, floor: np.ndarray) -> list[Question]:
         states[state.unit][state.number] = states[state.unit].get(state.number, 0) + sums
     questions: dict[Question, None] = {}
     for side, share in ("left", 1.0), ("right", 0.0), ("left", 0.5), ("right", 0.5):
-        clusters = {frozenset([u]): own[sorted(own)[int(share * (len(own) - 1))]] for u, own in sorted(states.items())}
+        clusters = {
+            frozenset([unit]): by_number[sorted(by_number)[int(share * (len(by_number) - 1))]]
+            for unit, by_number in sorted(states.items())
+        }
         questions |= dict.fromkeys((side, members) for members in [frozenset([NO_CONTEXT]), *clusters])
         while len(clusters) > 2:
             names, table = list(clusters), np.array(list(clusters.values()))

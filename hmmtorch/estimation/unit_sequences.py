@@ -51,9 +51,10 @@ class UnitSequences:
         shape = len(names), len(names), len(names), len(_POSITIONS)
         codes, which = np.unique(np.ravel_multi_index((unit, left, right, position), shape), return_inverse=True)
         columns = zip((names, names, names, _POSITIONS), np.unravel_index(codes, shape), strict=True)
-        return list(map(UnitInContext, *(map(own.__getitem__, column.tolist()) for own, column in columns))), which
+        named = ([labels[number] for number in column.tolist()] for labels, column in columns)
+        return list(map(UnitInContext, *named)), which
 
     def hmms(self, units: UnitSet) -> tuple[list[UnitHmm], np.ndarray]:
         """HMMs of `units`, which may be tied otherwise than those that were aligned, and each row's index there."""
         contexts, which = self.in_context(units.context, units.asks_position)
-        return [hmm for own in contexts if (hmm := units.hmm(*own))], which
+        return [hmm for unit in contexts if (hmm := units.hmm(*unit))], which

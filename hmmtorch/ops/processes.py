@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from torch import distributed
+from torch import Tensor, distributed
 
 from hmmtorch.progress import with_progress
 
@@ -22,3 +22,11 @@ def share_out(work: Callable[[Any], Result], items: Sequence[Any], processes: in
     """`work` on each item, shared among the processes, which all get every result. `job` names it in progress lines."""
     share = items[distributed.get_rank() :: processes] if processes > 1 else items
     return from_all_processes(list(map(work, with_progress(share, job))), processes)
+
+
+def sum_over_processes(totals: dict[str, Tensor], processes: int) -> dict[str, Tensor]:
+    """`totals`, each added in place to those of the other processes."""
+    for name in sorted(totals) if processes > 1 else ():
+        totals[name] = totals[name].contiguous()
+        distributed.all_reduce(totals[name])
+    return totals

@@ -38,3 +38,8 @@ def unwrapped(tensor: Tensor) -> Tensor:
 def assert_without_waiting(holds: Tensor, message: str) -> None:
     """On a CPU this raises a `RuntimeError` with the message. A GPU stops when it gets there."""
     torch._assert_async(holds, message)
+
+
+def cpu_multiplies_bfloat16() -> bool:
+    """Whether the processor has AVX-512's instructions for it."""
+    return torch.cpu._is_avx512_bf16_supported()

@@ -21,7 +21,9 @@ from hmmtorch.features.cache import cached_examples, thinned
 from hmmtorch.formats.audio import audio_info
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.topology import Topology
+from hmmtorch.graphs.units import PAUSES
 from hmmtorch.models.acoustic import AcousticModel, acoustic_model
+from hmmtorch.models.inventory import file_topologies, model_units
 from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognizer import Recognizer
@@ -201,3 +203,20 @@ class SegmentStart:
         """What `train_model` goes on from, with `aligner.lexicon`."""
         model = assembled(mixtures, acoustic_model(self.aligner.model, "be searched"))
         return ModelSpec(model.front_end, model.units, model.emissions)
+
+
+def from_segments(
+    config: TrainingConfig,
+    spec: ModelSpec,
+    lexicon: Lexicon,
+    corpus: Corpus,
+    trainers: TrainerOptions,
+    checkpoints: Path,
+) -> tuple[ModelSpec, Lexicon]:
+    """A start for `train_model` with the topologies of `config.model.topologies`, made as for a search's winner."""
+    usual = replace(config.model, topologies=None)
+    topologies, shares = file_topologies(str(config.model.topologies), list(spec.units.hmms))
+    pauses = {unit: topology for unit, topology in topologies.items() if unit in PAUSES}
+    plain = ModelSpec(spec.front_end, model_units(usual, corpus, lexicon, pauses))
+    start = SegmentStart(config, plain, lexicon, corpus, 1, trainers, checkpoints)
+    return start.spec(start.mixtures(topologies, shares)), start.aligner.lexicon

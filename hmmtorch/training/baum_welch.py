@@ -81,7 +81,11 @@ class BaumWelch(SpeechTask):
     def split(self, components: int) -> Recognizer:
         """Split the heaviest Gaussians until each state has `components`, or too few frames in the last pass.
 
-        Returns the recogniser, which has changed shape and so needs a new task.
+        Args:
+            components: the most Gaussians that a state may have.
+
+        Returns:
+            The recogniser, which has changed shape and so needs a new task.
         """
         statistics = {name: sums.to(self.model.device) for name, sums in self.statistics.items()}
         self.recognizer.reshape(emissions=self.model.emissions.grow(components, statistics or None))

@@ -1,5 +1,7 @@
 """The settings that decide what model a corpus gives. The files in conf/ explain each one."""
 
+from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from hmmtorch.emissions.config import EmissionsConfig
@@ -102,6 +104,12 @@ class TrainingConfig(Settings):
     @property
     def trains_gaussians(self) -> bool:
         return not self.module or self.lang.start == "gaussians"
+
+    def recorded(self, first: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What a model keeps as its `training_config`. One that was trained further keeps the units of the `first`."""
+        values = self.to_dict()
+        recorded = {field.name: values[field.name] for field in fields(TrainingConfig)}
+        return recorded if first is None else recorded | {"model": first.get("model", {})}
 
     def changes_emissions_of(self, model: Scorer) -> bool:
         """Diagonal is the default kind, and so leaves a trained model's emissions as they are."""

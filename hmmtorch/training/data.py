@@ -17,7 +17,6 @@ from torch import distributed
 from torch.utils.data import DataLoader
 
 from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.emissions.base import Statistics
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.estimation.start import spelled_utterances
 from hmmtorch.features.augment import Augmentation, AugmentConfig, augmented_copies
@@ -237,14 +236,6 @@ class SpeechDataModule(LightningDataModule):
     def _dataset(self, name: str, as_waves: bool = False) -> SpeechDataset:
         wave_rate = (self._recognizer or self.corpus).sample_rate if as_waves or self._serves_network else None
         return SpeechDataset(self.examples(name), self._frame_limit, wave_rate, self._audio)
-
-
-def sum_over_processes(totals: Statistics, processes: int) -> Statistics:
-    """`totals`, each added in place to those of the other processes."""
-    for name in sorted(totals) if processes > 1 else ():
-        totals[name] = totals[name].contiguous()
-        distributed.all_reduce(totals[name])
-    return totals
 
 
 def warn_of(problems: Sequence[str]) -> None:

@@ -20,12 +20,12 @@ class LabelledPhones:
 
     def __init__(self, model: Scorer) -> None:
         units, self._shift, self._length = model.units, model.frame_shift, model.frame_length
-        states = {name: own[1] for name, own in {**units.hmms, **units.trees}.items()}
+        states = {name: unit[1] for name, unit in {**units.hmms, **units.trees}.items()}
         self._numbers = {name: number for number, name in enumerate(states)}
         self._is_barred = torch.ones(len(states) + 1, units.pdf_count, dtype=torch.bool)
         self._is_barred[-1] = False
-        for number, own in enumerate(states.values()):
-            self._is_barred[number, [pdf for state in own for pdf in leaves(state)]] = False
+        for number, unit_states in enumerate(states.values()):
+            self._is_barred[number, [pdf for state in unit_states for pdf in leaves(state)]] = False
 
     def penalties(self, examples: Sequence[Example], pdfs: Tensor, frames: int) -> Tensor:
         """What to take from the scores of the `pdfs` (B, K). (B, T, K)."""

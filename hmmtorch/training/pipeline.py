@@ -1,7 +1,7 @@
 """Training a recogniser through all the stages of a config, with a checkpoint after every epoch."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.emissions.kinds import flat_start
 from hmmtorch.emissions.transforms import log_determinant
@@ -21,13 +22,14 @@ from hmmtorch.metrics.scoring import Scores
 from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognition.engine import HmmEngine
-from hmmtorch.recognition.setup import MAX_TUNING_FRAMES, DecodingSetup
+from hmmtorch.recognition.setup import MAX_TUNING_FRAMES, DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.text.lexicon import UNKNOWN_WORD, Lexicon
 from hmmtorch.training import stages
 from hmmtorch.training.baum_welch import BaumWelch
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
+from hmmtorch.training.further_training import RefinedDecoding, refined_lexicon
 from hmmtorch.training.network_start import module_recognizer, plain_units
 from hmmtorch.training.pronunciations import with_other_words
 from hmmtorch.training.sequence_training import SequenceTraining
@@ -54,6 +56,31 @@ class Trained(NamedTuple):
     problems: list[str]
 
 
+def starting_point(
+    config: TrainingConfig,
+    features: Mapping[str, Any],
+    decode: DecodeConfig,
+    data: DataConfig,
+    corpus: Corpus,
+    first: HmmEngine | None = None,
+    processes: int = 1,
+) -> tuple[ModelSpec | Scorer, DecodingSetup, Corpus]:
+    """The `start` for `train_model`, how to recognise with the result, and the corpus as that model pronounces it.
+
+    Args:
+        features: the settings of a new model's front-end.
+        data: the settings that `corpus` was loaded with.
+        first: a recogniser to train further. Without one, the model is new.
+        processes: how many share the recognition.
+    """
+    options: dict[str, Any] = {"processes": processes, "spells": config.model.units == "phone"}
+    if first is None:
+        spec, lexicon = ModelSpec.for_corpus(corpus, features, config.model)
+        return spec, DecodingSetup(decode, corpus, lexicon, data.encoding, **options), corpus
+    lexicon, corpus = refined_lexicon(first, corpus, data.language)
+    return first.model, RefinedDecoding(first, decode, corpus, lexicon, data.encoding, **options), corpus
+
+
 def train_model(
     config: TrainingConfig,
     start: ModelSpec | Scorer,
@@ -67,7 +94,10 @@ def train_model(
     """Train on `corpus.train`, with one ordinary `Trainer` for each stage.
 
     Args:
+        config: decides the stages.
         start: a model to start from nothing, or a trained one to refine a copy of.
+        lexicon: the words of the corpus, and any others, in the model's units.
+        corpus: the speech.
         trainer_options: gives the arguments of each `Trainer`, and `num_workers` for the data.
         checkpoints: a folder for the state after each epoch. Training resumes from any that is there.
         monitor: how to recognise some of `corpus.validation` after each epoch. None skips that.

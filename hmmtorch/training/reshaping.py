@@ -26,26 +26,39 @@ from hmmtorch.models.acoustic import SpeakerAdaptation, acoustic_model
 from hmmtorch.models.inventory import ModelConfig
 from hmmtorch.models.projection import Projection
 from hmmtorch.ops.padding import unpadded
-from hmmtorch.ops.processes import share_out
+from hmmtorch.ops.processes import share_out, sum_over_processes
 from hmmtorch.recognition.adaptation import speaker_transform, transcript_steps
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.alignments import BatchExpectation, aligned_frames, context_moments
 from hmmtorch.training.batches import SpeechBatch
-from hmmtorch.training.data import SpeechDataModule, sum_over_processes
+from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.training_set import TrainingSet
 
-# A transform has under 2,000 values, and costs more a frame than a pass of EM in a band. These frames determine one.
+# A transform has under 2,000 values, so this many frames are enough. Each costs more than it does in a pass of EM.
 _MLLT_FRAMES, _FMLLR_FRAMES = 300_000, 30_000
 
 
 def start_emissions(recognizer: Recognizer, data: SpeechDataModule, config: EmissionsConfig) -> None:
-    """Give the recogniser new emissions of any kind, fitted to its present alignment."""
+    """Give the recogniser new emissions of any kind, fitted to its present alignment.
+
+    Args:
+        recognizer: is changed in place.
+        data: its training set is read.
+        config: the kind of the emissions, and their settings.
+    """
     frames, pdfs = aligned_frames(TrainingSet(recognizer, data))
     recognizer.reshape(emissions=from_alignment(config, frames, pdfs, recognizer.model.pdf_count))
 
 
 def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig, gaussians: EmissionsConfig) -> None:
-    """Put the units in context, tie their states by decision trees, and start `gaussians` for the tied states."""
+    """Put the units in context, tie their states by decision trees, and start `gaussians` for the tied states.
+
+    Args:
+        recognizer: is changed in place.
+        data: its training set is read.
+        config: gives the context, the questions and the number of tied states.
+        gaussians: the settings of the new Gaussians.
+    """
     speech, model = TrainingSet(recognizer, data), recognizer.model
     moments = context_moments(speech, config.context, config.word_position)
     floor = model.get_buffer("emissions.variance_floor").cpu().double().numpy()
@@ -63,7 +76,14 @@ def tie_states(recognizer: Recognizer, data: SpeechDataModule, config: ModelConf
 
 
 def add_lda(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig, gaussians: EmissionsConfig) -> None:
-    """Project spliced features by LDA, and start `gaussians` on the result."""
+    """Project spliced features by LDA, and start `gaussians` on the result.
+
+    Args:
+        recognizer: is changed in place.
+        data: its training set is read.
+        config: gives `lda_dimension` and `lda_radius`.
+        gaussians: the settings of the new Gaussians.
+    """
     speech, model = TrainingSet(recognizer, data), acoustic_model(recognizer.model, "take LDA")
     radius, pdf_count = config.lda_radius, model.units.pdf_count
     assert config.lda_dimension is not None
@@ -82,7 +102,12 @@ def add_lda(recognizer: Recognizer, data: SpeechDataModule, config: ModelConfig,
 
 
 def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
-    """Rotate the projection so that diagonal covariances fit better. Returns the rotation's log determinant."""
+    """Rotate the projection so that diagonal covariances fit better. Returns the rotation's log determinant.
+
+    Args:
+        recognizer: is changed in place.
+        data: its training set is read.
+    """
     speech, model = TrainingSet(recognizer, data), acoustic_model(recognizer.model, "take MLLT")
     assert model.projection is not None
 
@@ -99,7 +124,12 @@ def update_mllt(recognizer: Recognizer, data: SpeechDataModule) -> float:
 
 @torch.no_grad()
 def adapt_speakers(recognizer: Recognizer, data: SpeechDataModule) -> None:
-    """Estimate, or refine, each training speaker's fMLLR transform. Training on `data` then goes through those."""
+    """Estimate, or refine, each training speaker's fMLLR transform. Training on `data` then goes through those.
+
+    Args:
+        recognizer: keeps the transforms.
+        data: its training set is read.
+    """
     speech = TrainingSet(recognizer, data)
     model, examples = acoustic_model(recognizer.model, "adapt to speakers"), defaultdict(list)
     target = model.adaptation.target if model.adaptation else model.emissions
@@ -124,7 +154,13 @@ def adapt_speakers(recognizer: Recognizer, data: SpeechDataModule) -> None:
 
 
 def add_speaker_adaptation(recognizer: Recognizer, data: SpeechDataModule, passes: int) -> None:
-    """Fit the same states to features without the speakers' transforms, for the first recognition of a new speaker."""
+    """Fit the same states to features without the speakers' transforms, for the first recognition of a new speaker.
+
+    Args:
+        recognizer: is changed in place.
+        data: its training set is read.
+        passes: of EM, for those Gaussians.
+    """
     speech, model = TrainingSet(recognizer, data), acoustic_model(recognizer.model, "adapt to speakers")
     unadapted = deepcopy(model.emissions)
 

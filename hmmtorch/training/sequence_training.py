@@ -33,6 +33,7 @@ _PRIOR_UTTERANCES = 2000
 class SequenceTraining(SpeechTask, GradientTask):
     """Trains by AdamW, at rates that warm up and then fall along half a cosine over the Trainer's whole run.
 
+    A run that has no end, as with only `max_time`, stays at the highest rate after warming up for 500 steps.
     Gradients are clipped to a norm of 5, unless the Trainer has a `gradient_clip_val` of its own.
 
     Args:
@@ -163,7 +164,7 @@ class SequenceTraining(SpeechTask, GradientTask):
         if config.name == "mmi":
             return losses + self._competitors.mmi_losses(scores, lengths, batch.words, config)
         is_ml = config.name == "ml" and self.loss is None
-        if weight := 1 if is_ml else config.ml_weight * config.acoustic_scale:
+        if weight := (1 if is_ml else config.ml_weight * config.acoustic_scale):
             losses = losses + weight * ml_loss(lang, scores, lengths, batch.words, self.model.is_end_to_end)
         if config.name == "mce":
             wrong, is_wrong = self._once("competitors", batch, self._best_wrong)

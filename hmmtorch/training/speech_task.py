@@ -19,12 +19,12 @@ from hmmtorch.models.network import NetworkScorer
 from hmmtorch.models.network_classes import allowing
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.padding import padded, unpadded
-from hmmtorch.ops.processes import from_all_processes
+from hmmtorch.ops.processes import from_all_processes, sum_over_processes
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.batches import SpeechBatch
-from hmmtorch.training.data import SpeechDataModule, sum_over_processes, warn_of
+from hmmtorch.training.data import SpeechDataModule, warn_of
 from hmmtorch.training.reshaping import adapt_speakers
 from hmmtorch.training.stored_task import StoredTask
 from hmmtorch.training.training_set import DataState, TrainingSet

@@ -75,37 +75,48 @@ def _gaussians(config: TrainingConfig, grown: bool) -> Iterator[Step]:
     if model.questions is not None:
         # A faulty file should show before training, not halfway through it.
         tying_questions(model.questions, PAUSES)
-    hours = {name: None if name == names[-1] else schedule.bootstrap_hours for name in names}
-    aligned: list[Step] = [realign] if schedule.realignments else []
     for name in names:
-        sizes = schedule.sizes(_components(config, name))
-        if name != names[0]:
+        sizes, is_last = schedule.sizes(_components(config, name)), name == names[-1]
+        if name == names[0]:
+            yield from _first_stage(config, name, sizes, None if is_last else schedule.bootstrap_hours, grown)
+        else:
             sizes = sizes[max(schedule.first_passes - schedule.passes_per_split, 0) :]
+            options = [_pass_options(config, index) for index in range(len(sizes))]
             yield from _new_gaussians(config, name)
-        elif grown:
-            sizes = sizes[-1:] * max(schedule.final_passes, 1)
-        viterbi_passes = len(sizes) // 8 + 1 if name == names[0] and model.start == "boundaries" else 0
-        options = [_pass_options(config, index, index < viterbi_passes) for index in range(len(sizes))]
-        if name == names[0] and grown:
-            yield from [_subset(hours[name]), *aligned]
-        elif name == names[0] and (schedule.start_hours or schedule.realignments):
-            # The first passes have no alignment to keep to.
-            first = min(schedule.first_passes, len(sizes) - 1)
-            yield _subset(schedule.start_hours or hours[name], shortest=bool(schedule.start_hours))
-            yield from _growing_passes(name, sizes[: first + 1], options, stop=first)
-            sizes, options = sizes[first:], options[first:]
-            yield from [_subset(hours[name]), *aligned]
-        elif name == names[0] and hours[name]:
-            yield _subset(hours[name])
-        yield from _growing_passes(name, sizes, options, schedule.realignments)
-        if name != names[-1] and hours[following := names[names.index(name) + 1]] != hours[name]:
-            yield _subset(hours[following])
+            yield from _growing_passes(name, sizes, options, schedule.realignments)
+        if names[-2:-1] == [name] and schedule.bootstrap_hours:
+            # The last stage, which comes next, takes all the speech.
+            yield _subset(None)
         # Nothing is built anew from the last stage's alignment, so one from halfway through it will do.
-        yield from aligned * (name != names[-1] or schedule.realignments == 1)
+        if schedule.realignments and (not is_last or schedule.realignments == 1):
+            yield realign
         if model.learn_pronunciations or model.learn_pauses:
             yield partial(weigh_pronunciations, variants=model.learn_pronunciations, pauses=model.learn_pauses)
         if name == "fmllr" and not config.module:
             yield partial(reshaping.add_speaker_adaptation, passes=schedule.passes_per_split)
+
+
+def _first_stage(
+    config: TrainingConfig, name: str, sizes: list[int], hours: float | None, grown: bool
+) -> Iterator[Step]:
+    """The passes without context, on a sample of so many `hours` or on all the speech."""
+    schedule = config.schedule
+    if grown:
+        sizes = sizes[-1:] * max(schedule.final_passes, 1)
+    viterbi_passes = len(sizes) // 8 + 1 if config.model.start == "boundaries" else 0
+    options = [_pass_options(config, index, index < viterbi_passes) for index in range(len(sizes))]
+    has_opening = not grown and (schedule.start_hours or schedule.realignments)
+    if has_opening:
+        # The first passes have no alignment to keep to.
+        first = min(schedule.first_passes, len(sizes) - 1)
+        yield _subset(schedule.start_hours or hours, shortest=bool(schedule.start_hours))
+        yield from _growing_passes(name, sizes[: first + 1], options, stop=first)
+        sizes, options = sizes[first:], options[first:]
+    if grown or has_opening or hours:
+        yield _subset(hours)
+    if schedule.realignments:
+        yield realign
+    yield from _growing_passes(name, sizes, options, schedule.realignments)
 
 
 def from_model(config: TrainingConfig, model: Scorer, restart: bool = False) -> Iterator[Step]:
@@ -126,13 +137,18 @@ def from_model(config: TrainingConfig, model: Scorer, restart: bool = False) -> 
 
 
 def to_new_speakers(model: Scorer, by_beam: bool) -> list[Change]:
-    """What gives the data its speakers' transforms, if the model has such, and with `by_beam` its alignments."""
+    """The steps that estimate the speakers' transforms, if the model has such, and with `by_beam` align the speech."""
     aligned: list[Change] = [realign] if by_beam else []
-    return [*aligned, reshaping.adapt_speakers] * (2 if model.adapts else 0) + aligned
+    if not model.adapts:
+        return aligned
+    return [*aligned, reshaping.adapt_speakers, *aligned, reshaping.adapt_speakers, *aligned]
 
 
-def _pass_options(config: TrainingConfig, index: int, best_path: bool) -> dict[str, Any]:
-    """Phones that share start as broad classes, which every unit has frames enough for, and then become manners."""
+def _pass_options(config: TrainingConfig, index: int, best_path: bool = False) -> dict[str, Any]:
+    """The arguments of `BaumWelch` for the pass with this `index` in its stage.
+
+    With `model.edges`, similar phones share statistics. At first they do so in broad classes, which have enough frames.
+    """
     schedule, levels = config.schedule, None
     if config.model.edges:
         is_early = index < schedule.first_passes and config.model.start == "flat"

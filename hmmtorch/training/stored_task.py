@@ -1,4 +1,4 @@
-"""`StoredTask`: a LightningModule that can be made again from one of its checkpoints alone."""
+"""`StoredTask`: the base of every task, which can be made again from one of its checkpoints alone."""
 
 import json
 import os
@@ -6,16 +6,17 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.migration import FORMAT_VERSION, migrate_checkpoint
 from hmmtorch.formats.model_folder import damage_named
 from hmmtorch.models.network_classes import allowing
+from hmmtorch.models.scorer import Scorer
+from hmmtorch.ops.checks import require_float64
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training.lightning_private import close_finished_epoch
-from hmmtorch.training.parameters import check_precision
 
 
 class StoredTask(LightningModule):
@@ -82,7 +83,16 @@ class StoredTask(LightningModule):
         self._before_run = self._before_run or {
             name: (tensor.dtype, tensor.requires_grad) for name, tensor in self._named_tensors().items()
         }
-        check_precision(self)
+        check_precision(self.trainer)
+        device = self.trainer.strategy.root_device
+        for part in self.modules():
+            if isinstance(part, Scorer):
+                part.check_device(device)
+        # Lightning would convert it only after a checkpoint had been loaded into it, and so rounded.
+        if self.trainer.precision == "64-true":
+            self.double()
+        if any(torch.is_tensor(value) and value.dtype == torch.float64 for value in self.state_dict().values()):
+            require_float64(device, f"this {type(self).__name__}")
 
     def teardown(self, stage: str) -> None:
         self.eval().zero_grad()
@@ -118,6 +128,15 @@ class StoredTask(LightningModule):
 
     def _named_tensors(self) -> dict[str, Tensor]:
         return dict(self.named_parameters()) | dict(self.named_buffers(remove_duplicate=False))
+
+
+def check_precision(trainer: Trainer) -> None:
+    """Refuse a precision that has too few digits."""
+    if trainer.precision not in ("32-true", "64-true") and not trainer.precision.endswith("-mixed"):
+        raise InputError(
+            f"trainer.precision={trainer.precision}: Gaussians and log-likelihoods need more digits than that. "
+            "Use bf16-mixed or 16-mixed, which run networks in half precision, or 32-true or 64-true."
+        )
 
 
 def read_checkpoint(path: str | os.PathLike[str], way_out: str) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """The private names of torch still mean what the ops take them to mean."""
 
+from pathlib import Path
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -33,3 +35,8 @@ def test_an_assertion_on_a_cpu_raises_with_its_message():
     torch_private.assert_without_waiting(torch.tensor(True), "unheard")
     with pytest.raises(RuntimeError, match="heard"):
         torch_private.assert_without_waiting(torch.tensor(False), "heard")
+
+
+@pytest.mark.skipif(not Path("/proc/cpuinfo").exists(), reason="needs Linux's list of the processor's features")
+def test_bfloat16_is_seen_where_the_processor_has_it():
+    assert torch_private.cpu_multiplies_bfloat16() == ("avx512_bf16" in Path("/proc/cpuinfo").read_text())

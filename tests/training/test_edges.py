@@ -78,7 +78,7 @@ def test_mean_times_equal_an_enumeration_of_the_paths():
 
 def test_training_keeps_to_labelled_times(tiny_corpus):
     def moved(segments):
-        return tuple(own._replace(start=own.start + 0.02, end=own.end + 0.02) for own in segments)
+        return tuple(phone._replace(start=phone.start + 0.02, end=phone.end + 0.02) for phone in segments)
 
     corpus = replace(
         tiny_corpus, train=[replace(u, phone_segments=moved(u.phone_segments)) for u in tiny_corpus.train[:16]]
@@ -88,8 +88,8 @@ def test_training_keeps_to_labelled_times(tiny_corpus):
     L.Trainer(max_epochs=1, barebones=True, limit_val_batches=0).fit(task, ht.SpeechDataModule(corpus))
     pdfs = recognizer.model.units.hmm("s").pdfs
     centres = np.arange(1000) * 0.01 + 0.0125
-    segments = [own for utterance in corpus.train for own in utterance.phone_segments if own.label == "s"]
-    between_edges = sum(((own.start <= centres) & (centres < own.end)).sum() - 2 for own in segments)
+    segments = [phone for utterance in corpus.train for phone in utterance.phone_segments if phone.label == "s"]
+    between_edges = sum(((phone.start <= centres) & (centres < phone.end)).sum() - 2 for phone in segments)
     assert float(task.statistics["occupancy"][pdfs[1]].sum()) == pytest.approx(between_edges, rel=1e-4)
 
 

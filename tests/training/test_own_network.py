@@ -52,7 +52,7 @@ def test_a_long_recording_is_aligned_at_the_networks_frame_rate(trained, tiny_co
     recognizer, utterances = trained[0], tiny_corpus.train[:30]
     waves = [recognizer.wave(u.audio) for u in utterances]
     starts = torch.tensor([0, *map(len, waves)]).cumsum(0) / 16000
-    truth = [(start + own.start, start + own.end) for u, start in zip(utterances, starts) for own in u.word_segments]  # noqa: B905
+    truth = [(start + w.start, start + w.end) for u, start in zip(utterances, starts) for w in u.word_segments]  # noqa: B905
     found = recognizer.align(torch.cat(waves), [word for u in utterances for word in u.words]).words
     assert starts[-1] > 30
     assert sum(a < (w.start + w.end) / 2 < b for w, (a, b) in zip(found, truth, strict=True)) >= 0.95 * len(truth)
