@@ -32,9 +32,12 @@ def lifter_weights(config: FrontEndConfig) -> np.ndarray:
 
 
 class Analysis(nn.Module):
+    """The base of every kind of static coefficients. A subclass sets `dimension`, and defines `forward`."""
+
     dimension: int
 
     def keep(self, name: str, constant: np.ndarray) -> None:
+        """Hold a constant as the attribute `name`, which follows the module to any device and is not saved."""
         self.register_buffer(name, torch.tensor(constant, dtype=torch.float32), persistent=False)
 
 

@@ -85,6 +85,7 @@ class FrontEnd(FeatureExtractor):
         return fingerprint(self, self.config)
 
     def to_htk_config(self) -> dict[str, Any]:
+        """HCopy's settings for these same features. Raises `InputError` for what HTK lacks."""
         return htk_settings.to_htk_settings(self.config)
 
     @property
@@ -92,6 +93,7 @@ class FrontEnd(FeatureExtractor):
         return htk_settings.htk_kind(self.config)
 
     def statics(self, waves: Tensor, sample_counts: Counts = None) -> tuple[Tensor, Tensor]:
+        """(B, N) samples -> (B, T, `static_dimension`) values before normalisation and deltas, and frame counts."""
         counts = checked_counts(waves, sample_counts)
         frame_counts = self.framer.frame_counts(counts)
         frames = self.framer.frames_in(waves.shape[1])

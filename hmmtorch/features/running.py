@@ -33,10 +33,14 @@ def normalization_prior(front_end: FrontEnd, waves: Iterable[Tensor]) -> dict[st
 
 
 class RunningFrontEnd:
-    """In training, features were normalised over whole utterances of about `usual_seconds`.
+    """Computes an utterance's features while it is being said.
 
-    Here whatever an utterance still lacks of that length is made up from the ones before it, and at first from any
-    `prior`, which is as `normalization_prior` gives it.
+    A short utterance is normalised together with the end of the ones before it.
+
+    Args:
+        front_end: the model's.
+        usual_seconds: the length of the utterances that features were normalised over in training.
+        prior: stands for the earlier speech at a stream's start, as `normalization_prior` gives it.
     """
 
     def __init__(self, front_end: FrontEnd, usual_seconds: float, prior: Mapping[str, Any] | None = None) -> None:

@@ -209,7 +209,15 @@ class Decoder:
         confidences: bool = True,
         lattices: bool = False,
     ) -> list[Recognition]:
-        """One result per utterance, with its lattice if asked. Where no path fits, it has no words and scores -inf."""
+        """A result for each utterance. Where no path fits, it has no words and scores -inf.
+
+        Args:
+            scores: those of each utterance.
+            settings: used in place of the decoder's own.
+            nbest: with more than 1, each result has up to so many `alternatives`.
+            confidences: without them the search is faster, and every confidence is None.
+            lattices: give each result its `lattice`.
+        """
         if self._tokens and not self._grammar.vocabulary:
             if nbest != 1 or lattices:
                 raise InputError("A CTC model with no grammar has one hypothesis. Give a grammar or a language model.")
