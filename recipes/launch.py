@@ -131,6 +131,13 @@ def _sweep(recipe: str, config_name: str, overrides: list[str], out: Path) -> in
     return int(any(job.error is not None for job in jobs))
 
 
+def is_maximized(objective: str, direction: str) -> bool:
+    """Whether the best job has the highest `objective`. A sweeper's own `direction` decides, if it has one."""
+    if direction:
+        return direction.lower().endswith("maximize")
+    return objective.endswith(("correct", "accuracy", "area", "figure_of_merit"))
+
+
 def _run_job(recipe: str, fixed: list[str], out: Path, config: DictConfig) -> float:
     """The metric that `objective` names. A sweeper keeps only that, so the rest goes in a file."""
     from .processes import run_recipe
@@ -143,16 +150,12 @@ def _run_job(recipe: str, fixed: list[str], out: Path, config: DictConfig) -> fl
     folder = out / f"{number}_{re.sub(r'[^0-9A-Za-z=,._-]+', '_', label)[-100:]}"
     config.out = escaped(str(folder))
     print(f"[{number}] {label}", file=sys.stderr)
-    direction = str(launched.sweeper.get("direction", "")).lower()
-    maximized = (
-        direction.endswith("maximize") if direction else config.objective.endswith(("correct", "accuracy", "area"))
-    )
+    maximized = is_maximized(config.objective, str(launched.sweeper.get("direction", "")))
+    given = dict.fromkeys([*keys_in_users_files(launched), *map(key_of, overrides)], False)
     # Optuna gives up at a NaN, so a job without a result gets the worst that there is.
     error, worst = None, -math.inf if maximized else math.inf
     try:
-        if not run_recipe(
-            recipe, config, dict.fromkeys([*keys_in_users_files(launched), *map(key_of, overrides)], False)
-        ):
+        if not run_recipe(recipe, config, given):
             return worst
     except InputError as fault:
         error = str(fault)

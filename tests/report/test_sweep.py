@@ -1,6 +1,7 @@
 import csv
 import json
 
+from hmmtorch.recipes.launch import is_maximized
 from hmmtorch.report.sweep import Run, SweepJob, summarize_sweep, sweep_figure
 
 
@@ -90,3 +91,9 @@ def test_errors_under_a_loop_of_phones_are_not_called_word_errors(tmp_path):
     assert header("phone") == ["Phone error rate %", "Phones"]
     assert header("phone", "word") == ["Token error rate %", "Tokens"]
     assert sweep_figure([Run({}, {"test_wer": 1, "token": "phone"})]).axes[0].get_xlabel().startswith("test Phone")
+
+
+def test_the_best_job_has_the_highest_of_a_merit_and_the_lowest_of_an_error():
+    assert all(is_maximized(name, "") for name in ("validation_accuracy", "roc_area", "figure_of_merit"))
+    assert not any(is_maximized(name, "") for name in ("validation_wer", "eer", "ece"))
+    assert is_maximized("seconds", "Direction.maximize") and not is_maximized("roc_area", "Direction.minimize")
