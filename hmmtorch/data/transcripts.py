@@ -87,7 +87,7 @@ def read_passages(
     if labels:
         notes.append(label_note(labels))
     audio = audio or AudioSource(path.with_suffix(".wav"))
-    whole, passages = Recording(audio.path.stem, audio, "", None, path), []
+    whole, passages = Recording(audio.path.stem, audio, "", None, path), list[Recording]()
     for cues, are_words, phones in parts:
         cues = _with_speakers(cues, labels)
         if words := _timed_words(cues, are_words):
