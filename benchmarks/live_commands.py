@@ -18,7 +18,7 @@ from hmmtorch.data.corpus import Utterance
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.metrics.intervals import wilson_interval
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.verification.trials import find_oov
+from hmmtorch.verification.sounds import find_oov
 
 THRESHOLDS = 1e10, 1e5, 1.0, 1e-5, 1e-10
 HELD_OUT_STEP = 6

@@ -14,6 +14,7 @@ import numpy as np
 
 from hmmtorch.formats.nist import read_ctm
 from hmmtorch.formats.transcript_list import read_transcript_set
+from hmmtorch.metrics.intervals import central_interval
 from hmmtorch.metrics.scoring import align_words
 from hmmtorch.text.lexicon import fold_word
 from hmmtorch.verification import measures
@@ -40,7 +41,7 @@ def judged(heard: Heard, references: Mapping[str, Sequence[str]]) -> tuple[np.nd
     for number, (name, said) in enumerate(references.items()):
         pairs = align_words(list(map(fold_word, said)), [fold_word(text) for text, _ in heard[name]])
         right = [truth == claim for truth, claim in pairs if claim is not None]
-        rows += [(confidence, own, number) for (_, confidence), own in zip(heard[name], right, strict=True)]
+        rows += [(confidence, is_right, number) for (_, confidence), is_right in zip(heard[name], right, strict=True)]
     confidences, right_words, utterances = map(np.array, zip(*rows, strict=True))
     return confidences, right_words, utterances
 
@@ -60,12 +61,12 @@ def main() -> None:
         area = measures.roc_area(measures.error_curve(confidences, right))
         areas = np.append(area, measures.resampled(measures.roc_area, confidences, right, utterances))
         first = areas if first is None else first
-        own, gain = (
-            "{:.3f} ({:.3f} to {:.3f})".format(values[0], *measures.central_interval(values[1:]))
+        interval, gain = (
+            "{:.3f} ({:.3f} to {:.3f})".format(values[0], *central_interval(values[1:]))
             for values in (areas, first - areas)
         )
         error = measures.calibration_error(confidences, right)
-        print(f"| {path.name} | {len(right)} | {(~right).sum()} | {own} | {error:.3f} | {gain} |")
+        print(f"| {path.name} | {len(right)} | {(~right).sum()} | {interval} | {error:.3f} | {gain} |")
 
 
 if __name__ == "__main__":

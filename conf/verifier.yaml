@@ -6,10 +6,12 @@
 #   hmmtorch verifier model_dir=runs/mine/model data=folder data.root=recordings oov_root=other_sounds out=runs/verified
 #   hmmtorch verifier model_dir=runs/demo/model threshold.false_rejection_cost=1 threshold.false_acceptance_cost=9
 #   hmmtorch verifier model_dir=runs/demo/model sources=[trace_full,ratio_top] +evidence.trace_full.hidden=12
+#   hmmtorch verifier model_dir=runs/demo/model experiment=all_sources     (compares every source of evidence)
 defaults:
   - data: synthetic
   - trainer: default
   - _self_
+  - experiment: null
 
 model_dir: null
 allow_import: []  # the modules from which that model's own network may be imported
@@ -19,7 +21,10 @@ objective: eer  # the metric that a job of a sweep returns; sweep with test=fals
 seed: 0
 test: true  # false scores the validation set instead, for choosing among settings
 
-sources: null  # such as [trace_full,ratio_top]; null is all that suit the vocabulary, which docs/verification.md lists
+# The sources of evidence, which docs/verification.md lists, or [all] that suit the vocabulary. null is
+# [convolution,trace_full,online_frame,garbage_gmm,pauses,nbest], or with an n-gram model of over 1,000 words
+# [search_posterior,lattice,frequency,unit_network].
+sources: null
 evidence: {}  # changes a source or adds one: +evidence.wide.kind=trace +evidence.wide.hidden=64
 keywords: []  # if any are given, an utterance's confidence rests on these words alone
 

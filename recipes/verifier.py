@@ -19,7 +19,8 @@ from hmmtorch.training.config import TrainingConfig
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.evaluation import Evaluation
 from hmmtorch.verification.fitting import train_verifier
-from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, find_oov, oov_trials, speech_trials
+from hmmtorch.verification.sounds import find_oov
+from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, oov_trials, speech_trials
 from hmmtorch.verification.verifier import is_dictation
 
 from .console import printed_warnings
@@ -69,14 +70,16 @@ def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dic
     engine = Recognizer.load(recipe.model_dir).hmm_engine("take a verifier")
     trainers, corpus = prepare(config, recipe, given, dictation_rules(recipe, engine))
     oov = find_oov(corpus.oov_root if recipe.oov_root is None else recipe.oov_root)
-    sounds = [str(u.audio.path) for kinds in (oov.train, oov.test) for own in kinds.values() for u in own]
+    sounds = [
+        str(u.audio.path) for part in (oov.train, oov.validation, oov.test) for kind in part.values() for u in kind
+    ]
     with open_run(config, corpus, [recipe.model_dir, *sounds], trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(problems := corpus.problems + oov.problems)
         with printed_warnings() as doubts:
             plan = recorded_plan(engine)
-            trained = train_verifier(engine, corpus, oov.train, recipe, plan, trainers, folder.checkpoints)
+            trained = train_verifier(engine, corpus, oov, recipe, plan, trainers, folder.checkpoints)
         if not folder.writes:
             return {}
         trained.engine().save(folder.model)
@@ -134,7 +137,7 @@ def without_nan(value: Any) -> Any:
 
 
 def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:
-    lines = [f"On the {metrics['scored_on']} set{' (synthetic speech)' * corpus.synthetic}:"]
+    lines = [f"On the {metrics['scored_on']} set{' (synthetic speech)' if corpus.synthetic else ''}:"]
     lines += [f"  {name:<42}{percent:>6}%  ({count}; {span})" for name, percent, count, span in headline_rows(metrics)]
     if not math.isnan(metrics["eer"]):
         ratio = f"; the best likelihood ratio's is {metrics['best_ratio_eer']:.1f}%" if metrics["best_ratio"] else ""

@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from hmmtorch.formats.grammars.word_network import is_sentence_mark
+
 FORMAT_VERSION = 3
 
 Description = dict[str, Any]
@@ -39,6 +41,9 @@ def migrate(description: Description, tensors: Tensors, version: int) -> tuple[D
     if version < 3:
         _from_format_2(description)
         tensors = _renamed_weights(tensors)
+        if description["kind"] == "verified":
+            description["verifier"].setdefault("fitted_on", [])
+            description["verifier"].setdefault("calibrated_on_dictation", _has_large_vocabulary(tensors))
     return description, tensors
 
 
@@ -81,6 +86,14 @@ def _name_thai_letters(description: Description) -> None:
     spelling = description.get("spelling", {})
     if re.fullmatch("(th|tha|thai)([-_].*)?", spelling.get("language", ""), re.IGNORECASE) and "tones" not in spelling:
         description["spelling"] = {"language": "letters"}
+
+
+def _has_large_vocabulary(tensors: Mapping[str, Tensor]) -> bool:
+    """Whether the grammar is an n-gram model of over 1,000 words, without its sentence marks and unknown word."""
+    if "grammar.description" not in tensors:
+        return False
+    words = json.loads(tensors["grammar.description"].cpu().numpy().tobytes())[0]
+    return sum(not is_sentence_mark(word) and word.lower() not in ("<unk>", "!!unk", "[unk]") for word in words) > 1000
 
 
 def _from_format_1(description: Description) -> None:

@@ -1,6 +1,7 @@
 """`AcousticModel`: the scorer that is a front-end and emissions, such as Gaussian mixtures."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,7 +11,7 @@ from hmmtorch.emissions.base import Emissions
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import from_description
 from hmmtorch.errors import InputError
-from hmmtorch.features.config import FrontEndConfig
+from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.extraction import FeatureExtractor
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.running import RunningFrontEnd, can_run
@@ -148,6 +149,14 @@ class AcousticModel(Scorer):
         model = AcousticModel(self.front_end, self.units, emissions, self.projection)
         model.transitions, model.training = self.transitions, self.training
         return model
+
+    def with_learnable_front_end(self) -> "AcousticModel":
+        """A front-end without parameters gets its pre-emphasis, and any filter bank, as such."""
+        if self.parts()["front_end"] or not isinstance(self.front_end, FrontEnd):
+            return self
+        config = self.front_end.config
+        learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
+        return self.replaced(front_end=FrontEnd(learnable).to(self.transitions.logits))
 
     def running(self, usual_seconds: float, prior: Mapping[str, Any] | None = None) -> RunningFrontEnd | None:
         if can_run(self.front_end) and self.unadapted().emissions.radius is not None:

@@ -228,6 +228,10 @@ class Scorer(nn.Module):
         network = [name for name in names if not name.startswith("transitions.")]
         return {"front_end": network, "transitions": sorted(set(names) - set(network)), "network": network}
 
+    def with_learnable_front_end(self) -> "Scorer":
+        """A scorer that shares these weights, in which any fixed parts of the front-end that could learn do so."""
+        return self
+
     def parameter_count(self) -> int:
         """Without the transitions."""
         return sum(self.get_parameter(name).numel() for name in self.parts()["network"])

@@ -35,7 +35,8 @@ def verification_report(
     report.table(["", "Percent", "Count", "95% interval"], headline_rows(metrics))
     for line in word_lines(metrics):
         report.text(line)
-    ratio = [name for name in [str(metrics["best_ratio"]).split()[0]] if name in scored]
+    # The best likelihood ratio may be named "SOURCE before fine-tuning".
+    ratio = (metrics["best_ratio"] or "").split()[:1]
     report.figure(
         rejection_figure(fused, {name: scored[name] for name in ratio}),
         "What rejecting more in-vocabulary speech buys. The dotted line is the verifier's threshold.",
@@ -52,7 +53,10 @@ def verification_report(
         "word_roc_area": "Words in in-vocabulary speech: area under the ROC",
         "word_ece": "Words: expected calibration error",
     }
-    report.table(["Measure", "Value"], [[label, _three_digits(metrics[key])] for key, label in names.items()])
+    report.table(
+        ["Measure", "Value"],
+        [[label, _three_digits(metrics[key])] for key, label in names.items() if metrics[key] is not None],
+    )
     drawn = list(dict.fromkeys([FUSED, *ratio, *metrics["chosen_sources"]]))[:_MOST_CURVES]
     report.figure(quality_figure({name: scored[name] for name in drawn}), "DET curves, and a reliability diagram.")
     report.heading("Every source")
@@ -77,11 +81,11 @@ def headline_rows(metrics: Mapping[str, Any]) -> list[list[str]]:
         "Utterances wrong among the accepted": metrics["errors_among_accepted"],
     }
     for key, suffix in ("", ""), ("_without_durations", " without durations"), ("_when_cut_short", " when cut short"):
-        rates |= {f"Rejected{suffix}: {kind}": own for kind, own in (metrics[f"oov_rejected{key}"] or {}).items()}
+        rates |= {f"Rejected{suffix}: {kind}": rate for kind, rate in (metrics[f"oov_rejected{key}"] or {}).items()}
     return [
-        [name, f"{own['percent']:.1f}", f"{own['count']} of {own['of']}", _span(own["interval"])]
-        for name, own in rates.items()
-        if own and own["of"] and (metrics["decides"] or name in (before, "Utterances wrong"))
+        [name, f"{rate['percent']:.1f}", f"{rate['count']} of {rate['of']}", _span(rate["interval"])]
+        for name, rate in rates.items()
+        if rate and rate["of"] and (metrics["decides"] or name in (before, "Utterances wrong"))
     ]
 
 
@@ -110,14 +114,14 @@ def source_table(summaries: Mapping[str, Mapping[str, Any]]) -> tuple[list[str],
     rows = [
         [
             name,
-            own["eer"],
-            _span(own["eer_interval"]),
-            own["in_vocabulary_rejected"],
-            own["errors_among_accepted"],
-            *own["oov_rejected"].values(),
-            _three_digits(own["word_roc_area"]),
+            summary["eer"],
+            _span(summary["eer_interval"]),
+            summary["in_vocabulary_rejected"],
+            summary["errors_among_accepted"],
+            *summary["oov_rejected"].values(),
+            _three_digits(summary["word_roc_area"]),
         ]
-        for name, own in summaries.items()
+        for name, summary in summaries.items()
     ]
     return [*header, *(f"{kind} rejected" for kind in kinds), "Word ROC area"], rows
 
@@ -135,8 +139,8 @@ def rejection_figure(fused: Scored, others: Mapping[str, Scored]) -> Figure:
         accuracy = 100 * right[::-1].cumsum()[::-1] / (len(ranked) - rejected)
         axes[0, 0].plot(shares[shown], accuracy[shown], dashes, color="black", label=name)
         for colour, kind in zip(COLOURS, kinds, strict=False):
-            own = np.sort(scored.utterances[scored.kinds == kind])
-            caught = 100 * np.searchsorted(own, ranked[shown]) / len(own)
+            sounds = np.sort(scored.utterances[scored.kinds == kind])
+            caught = 100 * np.searchsorted(sounds, ranked[shown]) / len(sounds)
             axes[0, 1].plot(shares[shown], caught, dashes, color=colour, label=None if number else kind)
     for panel, label in zip(axes[0], ("Accuracy of the accepted (%)", "Other sound rejected (%)"), strict=False):
         panel.axvline(100 * (~fused.accepted[inside]).sum() / max(inside.sum(), 1), color="grey", ls=":")
@@ -149,8 +153,8 @@ def quality_figure(scored: Mapping[str, Scored]) -> Figure:
     """Each one's DET curve, and how well the verifier's confidences are calibrated."""
     figure, [[det, calibration]] = new_figure(1, 2, height=4)
     deviate = np.vectorize(lambda share: NormalDist().inv_cdf(min(max(share, 1e-4), 1 - 1e-4)))
-    for number, (name, own) in enumerate(scored.items()):
-        if not np.isnan(curve := np.array(own.curve)).any():
+    for number, (name, system) in enumerate(scored.items()):
+        if not np.isnan(curve := np.array(system.curve)).any():
             det.plot(*deviate(curve[::-1]), color=COLOURS[number], lw=1.2 if number else 2.2, label=name)
     ticks = deviate(np.array(_DET_TICKS) / 100)
     det.plot(ticks, ticks, ":", color="grey", label="equal errors")
@@ -170,12 +174,10 @@ def quality_figure(scored: Mapping[str, Scored]) -> Figure:
 
 def speaker_figure(speakers: Mapping[str, Mapping[str, float]]) -> Figure:
     figure, [[scatter, spread]] = new_figure(1, 2)
-    counts, errors, rejected = (
-        np.array([own[key] for own in speakers.values()]) for key in ("utterances", "errors", "rejected")
-    )
-    scatter.scatter(
-        errors, rejected, 30 * counts / max(counts.sum() / max(len(counts), 1), 1), COLOURS[0], alpha=0.5, lw=0
-    )
+    rows = [[speaker["utterances"], speaker["errors"], speaker["rejected"]] for speaker in speakers.values()]
+    counts, errors, rejected = np.reshape(rows, (-1, 3)).T
+    areas = 30 * counts * len(counts) / max(counts.sum(), 1)
+    scatter.scatter(errors, rejected, areas, COLOURS[0], alpha=0.5, lw=0)
     scatter.set(xlabel="Utterances wrong (%)", ylabel="Utterances rejected (%)")
     spread.hist(rejected, np.arange(0, rejected.max(initial=0) + 5.1, 5), color=COLOURS[0])
     spread.set(xlabel="Utterances rejected (%)", ylabel="Speakers")
@@ -186,5 +188,5 @@ def _span(interval: Sequence[float]) -> str:
     return "-" if np.isnan(interval).any() else "{:.1f} to {:.1f}".format(*interval)
 
 
-def _three_digits(value: float | None) -> str:
-    return cell_text(value) if value is None or np.isnan(value) else f"{value:#.3g}"
+def _three_digits(value: float) -> str:
+    return cell_text(value) if np.isnan(value) else f"{value:#.3g}"

@@ -13,10 +13,9 @@ from hmmtorch.evaluation_mode import evaluating
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.settings import check_names
 from hmmtorch.training.data import warn
-from hmmtorch.verification.confidence_model import ConfidenceModel
 from hmmtorch.verification.config import FusionConfig, ThresholdConfig
 from hmmtorch.verification.data import VerifierDataModule
-from hmmtorch.verification.fusion import Fusion, Labelled, choose_sources, logistic_regression
+from hmmtorch.verification.fusion import ConfidenceModel, Fusion, Labelled, choose_sources, logistic_regression
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, digests
 from hmmtorch.verification.verifier import Verifier, is_dictation
 
@@ -32,7 +31,7 @@ _MOST_GATES, _LEAST_GATE_TRIALS = 6, 15
 
 
 def fit_confidence_model(names: Sequence[str], fitted: Outcomes, fusion: FusionConfig) -> ConfidenceModel:
-    """Choose among the sources `names`, and fuse them."""
+    """Choose among the sources `names` and fuse them: once for words, and once for each kind of other sound."""
     fitted = fitted.take(fitted.evidence.word_counts > 0)
     inside, owners, weights = fitted.in_vocabulary, fitted.evidence.owners, _weights(fitted, fusion.oov_share)
     folds = fitted.folds(_CHOICE_FOLDS)
@@ -46,13 +45,8 @@ def fit_confidence_model(names: Sequence[str], fitted: Outcomes, fusion: FusionC
     words, means, gates = fused(fitted.evidence.values, labels, folds[owners]), fitted.evidence.means(), []
     for kinds in _gated_kinds(fitted):
         rows = inside | fitted.of_kind(*kinds)
-        gates.append(
-            fused(
-                {n: own[rows] for n, own in means.items()},
-                Labelled(inside, torch.ones_like(weights)).take(rows),
-                folds[rows],
-            )
-        )
+        values = {name: columns[rows] for name, columns in means.items()}
+        gates.append(fused(values, Labelled.evenly(inside[rows]), folds[rows]))
     return ConfidenceModel(words, gates).eval()
 
 
@@ -97,7 +91,9 @@ def calibrated(verifier: Verifier, held_out: Outcomes, oov_share: float, thresho
         )
     elif len(speech.trials) < _LEAST_VALIDATION:
         warn(f"With only {len(speech.trials)} validation utterances, the share that is rejected is only approximate.")
-    models = {name: calibrated_model(own, held_out, oov_share, threshold) for name, own in verifier.confidence.items()}
+    models = {
+        name: calibrated_model(model, held_out, oov_share, threshold) for name, model in verifier.confidence.items()
+    }
     verifier = verifier.replaced(confidence=models)
     verifier.calibrated_on_dictation = is_dictation(verifier.engine)
     return verifier
@@ -132,6 +128,7 @@ def threshold_for(scores: Tensor, rejection_rate: float) -> float:
 
 
 def _gated_kinds(outcomes: Outcomes) -> list[list[str]]:
+    """For each gate, the kinds of sound that it tells from the vocabulary."""
     counts = Counter(trial.kind for trial in outcomes.trials if trial.kind != IN_VOCABULARY)
     common = [kind for kind, count in counts.most_common(_MOST_GATES - 1) if count >= _LEAST_GATE_TRIALS]
     return [kinds for kinds in [*([kind] for kind in common), [kind for kind in counts if kind not in common]] if kinds]
@@ -142,13 +139,10 @@ def _calibrate(model: ConfidenceModel, outcomes: Outcomes, oov_share: float) -> 
         labels = Labelled(outcomes.in_vocabulary, _weights(outcomes, oov_share))
         _recalibrate(model.gate_calibration, model.inside_log_odds(outcomes.evidence)[:, None], labels)
     speech = outcomes.take(outcomes.in_vocabulary)
-    word_labels, labels = (
-        Labelled(right, torch.ones(len(right)).double()) for right in (speech.right_words, speech.right)
-    )
-    _recalibrate(model.word_calibration, model.word_log_odds(speech.evidence)[:, None], word_labels)
-    _recalibrate(
-        model.utterance_calibration, model.summaries(speech.evidence, model.word_log_odds(speech.evidence)), labels
-    )
+    words = model.word_log_odds(speech.evidence)
+    _recalibrate(model.word_calibration, words[:, None], Labelled.evenly(speech.right_words))
+    summaries = model.summaries(speech.evidence, model.word_log_odds(speech.evidence))
+    _recalibrate(model.utterance_calibration, summaries, Labelled.evenly(speech.right))
 
 
 def _recalibrate(calibration: Tensor, inputs: Tensor, labels: Labelled) -> None:

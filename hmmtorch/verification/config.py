@@ -1,7 +1,7 @@
 """The settings of `hmmtorch verifier`; conf/verifier.yaml explains them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from importlib import import_module
 from typing import Any
 
@@ -9,7 +9,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.settings import Settings, check_choice, setting, when
 from hmmtorch.verification.criterion import CRITERIA
-from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES
+from hmmtorch.verification.evidence import DICTATION_SOURCES, WORD_SOURCES
 from hmmtorch.verification.fusion import FUSIONS
 
 
@@ -80,26 +80,34 @@ class VerifierConfig(Settings, source=["verifier"]):
             if not re.fullmatch(r"\w+", str(name)) or not isinstance(settings, dict):
                 raise InputError(f"evidence.{name}: is not a source. Write +evidence.NAME.SETTING=VALUE.")
         if self.sources is not None and not self.sources:
-            raise InputError("sources is empty. Name one or more, or leave it out to use them all.")
+            raise InputError("sources is empty. Name one or more, or leave it out for the default ones.")
         for name in self.sources or ():
-            check_choice("sources", name, [*DEFAULT_SOURCES, *DICTATION_SOURCES, *self.evidence])
+            check_choice("sources", name, ["all", *WORD_SOURCES, *DICTATION_SOURCES, *self.evidence])
 
-    def source_settings(self, usual: Iterable[str]) -> dict[str, dict[str, Any]]:
-        """The kind and settings of the `sources`, or of the `usual` ones. Any module in a `_target_` is imported."""
-        names = dict.fromkeys(self.sources or [*usual, *self.evidence])
-        return {name: _source_settings(name, dict(self.evidence.get(name, {}))) for name in names}
+    def source_settings(self, usual: Collection[str], suitable: Collection[str]) -> dict[str, dict[str, Any]]:
+        """The kind and settings of each source to train. Any module that a `_target_` names is imported.
+
+        Args:
+            usual: the sources to take if `sources` names none.
+            suitable: the sources that "all" stands for.
+        """
+        names = self.sources or [*usual, *self.evidence]
+        if "all" in names:
+            names = [*suitable, *self.evidence, *(name for name in names if name != "all")]
+        return {name: _source_settings(name, dict(self.evidence.get(name, {}))) for name in dict.fromkeys(names)}
 
 
 def _source_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
-    for own in given, given.get("network"):
-        if isinstance(own, dict) and "_target_" in own:
+    for settings in given, given.get("network"):
+        if isinstance(settings, dict) and "_target_" in settings:
+            target = str(settings["_target_"])
             try:
-                import_module(str(own["_target_"]).rpartition(".")[0])
+                import_module(target.rpartition(".")[0])
             except (ImportError, ValueError) as error:
                 raise InputError(
-                    f"evidence.{name}: {own['_target_']} cannot be imported ({error}). Put its folder on PYTHONPATH."
+                    f"evidence.{name}: {target} cannot be imported ({error}). Put its folder on PYTHONPATH."
                 ) from None
     if "_target_" in given:
         given["kind"] = given.pop("_target_")
-    usual = (DEFAULT_SOURCES | DICTATION_SOURCES).get(name, {})
+    usual = (WORD_SOURCES | DICTATION_SOURCES).get(name, {})
     return usual | given if given.get("kind", usual.get("kind")) == usual.get("kind") else given

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hmmtorch.settings import check_choice
-
 CRITERIA = ("cross_entropy", "mve")
 # Finite, so that a zero gradient times it is still zero.
 IMPOSSIBLE = -1e4
@@ -25,9 +23,6 @@ class Criterion:
     false_rejection_cost: float = 1.0
     false_acceptance_cost: float = 1.0
     count: int | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("fine_tuning.criterion", self.name, CRITERIA)
 
     def of_claims(self, log_odds: Tensor, right: Tensor) -> Tensor:
         """For `log_odds` (N,) that each claim is `right` (N,). A value that is not finite is passed over."""
@@ -50,8 +45,8 @@ class Criterion:
         if self.name == "mve":
             is_true = functional.one_hot(truths, logits.shape[1]).bool()
             impostors = logits.masked_fill(is_true, -torch.inf)[:, :-1].argmax(1)
-            losses = self._rejections(class_log_odds(logits, truths)) * ~is_true[:, -1]
-            losses = losses + self._acceptances(class_log_odds(logits, impostors)) * (impostors != truths)
+            losses = self._rejections(class_log_odds(logits, truths)).where(~is_true[:, -1], 0)
+            losses = losses + self._acceptances(class_log_odds(logits, impostors)).where(impostors != truths, 0)
         else:
             surprise, possible = -logits.log_softmax(1), logits > IMPOSSIBLE
             typical = surprise.where(possible, 0).sum(1) / possible.sum(1)

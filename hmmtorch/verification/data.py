@@ -3,14 +3,10 @@
 import math
 import os
 import random
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import PurePosixPath
+from collections.abc import Mapping
 from typing import Any
 
-from hmmtorch.data.corpus import Corpus, Utterance
-from hmmtorch.data.splits import shuffled
+from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig, augmented_copies
 from hmmtorch.features.cache import Example, thinned
@@ -19,21 +15,18 @@ from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.settings import check_range
 from hmmtorch.training.data import SpeechDataModule, warn, warn_of
 from hmmtorch.verification.config import VerifierConfig
+from hmmtorch.verification.sounds import OovSounds, find_oov, hold_out_sounds
 from hmmtorch.verification.trials import (
     IN_VOCABULARY,
-    OovSounds,
     Trial,
     artificial_trials,
-    find_oov,
     oov_trials,
     speech_trials,
 )
 
-Sounds = dict[str, list[Utterance]]
 # With fewer recordings of other sound than this, many more artificial ones are made.
 _LEAST_REAL_SOUNDS = 30
 _ARTIFICIAL_SHARE, _SHARE_BESIDE_REAL_SOUNDS = 0.1, 0.025
-_HELD_OUT_SHARE = 0.3
 
 
 class VerifierDataModule(SpeechDataModule):
@@ -67,7 +60,7 @@ class VerifierDataModule(SpeechDataModule):
         self.max_hours = check_range("max_hours", usual.max_hours if max_hours is None else max_hours, 1e-3)
         found = oov_root if isinstance(oov_root, OovSounds) else find_oov(oov_root or corpus.oov_root)
         warn_of(found.problems)
-        fitted, held_out = _part_sounds(found.train, corpus, seed)
+        fitted, held_out = hold_out_sounds(found, corpus, seed)
         self.sounds = {"train": fitted, "validation": held_out, "test": found.test}
         if not found.train:
             warn(
@@ -115,18 +108,14 @@ class VerifierDataModule(SpeechDataModule):
             )
         share = max(_ARTIFICIAL_SHARE, 20 / len(speech))
         if name == "validation":
-            return (
-                trials
-                if self.has_enough_sounds and self.sounds[name]
-                else trials + artificial_trials(engine, speech, share)
-            )
+            has_real_sounds = self.has_enough_sounds and self.sounds[name]
+            return trials if has_real_sounds else trials + artificial_trials(engine, speech, share)
         frames, words = sum(t.example.frames for t in speech), sum(len(t.example.utterance.words) for t in speech)
         self.batch_seconds = self.batch_words * frames / words * self._frame_seconds
         copies = self._with_features([t.example.utterance for t in trials], augmented_copies(self.augment))
         altered = [t._replace(example=copy) for row, t in enumerate(trials) for copy in copies[row :: len(trials)]]
-        return altered + artificial_trials(
-            engine, speech, _SHARE_BESIDE_REAL_SOUNDS if self.has_enough_sounds else share
-        )
+        share = _SHARE_BESIDE_REAL_SOUNDS if self.has_enough_sounds else share
+        return altered + artificial_trials(engine, speech, share)
 
     def _batches(self, name: str) -> list[list[int]]:
         if name != "train":
@@ -137,38 +126,3 @@ class VerifierDataModule(SpeechDataModule):
         usual = sorted(sizes)[len(sizes) // 2]
         order.sort(key=lambda index: round(math.log2(sizes[index] / usual)))
         return list(bounded_batches(order, sizes, self._frame_limit))
-
-
-def _part_sounds(sounds: Sounds, corpus: Corpus, seed: int) -> tuple[Sounds, Sounds]:
-    """Those to fit on and those to hold out.
-
-    A validation folder is held out as it is. Otherwise a file that is named after a speaker of the corpus goes with
-    that speaker, if any of its kind are a validation speaker's. A share of the rest is drawn, keeping together takes
-    such as "dog-A" and "dog-B".
-    """
-    speakers = {u.speaker: False for u in corpus.train} | {u.speaker: True for u in corpus.validation}
-    held = {u.id for own in sounds.values() for u in own if u.id.casefold().startswith(("val", "dev"))}
-    parts: tuple[Sounds, Sounds] = {}, {}
-    has_folder = bool(held)
-    for kind, own in sounds.items():
-        named = [_with_speaker(sound, speakers) for sound in own]
-        own = named if any(speakers.get(sound.speaker) for sound in named) else own
-        if not has_folder:
-            held |= {u.id for u in own if speakers.get(u.speaker)}
-            held |= _drawn([u for u in own if u.speaker not in speakers], seed)
-        for sound in own:
-            parts[sound.id in held].setdefault(kind, []).append(sound)
-    return parts
-
-
-def _with_speaker(sound: Utterance, speakers: Mapping[str, bool]) -> Utterance:
-    # A short name, such as "1", is more likely a serial number.
-    words = re.split(r"[/_. -]", sound.id)
-    return next((replace(sound, speaker=word) for word in words if len(word) > 2 and word in speakers), sound)
-
-
-def _drawn(sounds: Sequence[Utterance], seed: int) -> set[str]:
-    groups = {u.id: re.sub(r"[-_][A-Z]$", "", str(PurePosixPath(u.id).with_suffix(""))) for u in sounds}
-    names = shuffled(groups.values(), seed)
-    chosen = set(names[: round(_HELD_OUT_SHARE * len(names))])
-    return {name for name, group in groups.items() if group in chosen}

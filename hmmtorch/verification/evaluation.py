@@ -1,7 +1,7 @@
 """Scoring a trained verifier, each of its sources and each kind of fusion. Rates are in percent."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median
@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.metrics.intervals import wilson_interval
+from hmmtorch.metrics.intervals import central_interval, wilson_interval
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.verification import measures
 from hmmtorch.verification.calibration import calibrated_model, fit_confidence_model, threshold_for
-from hmmtorch.verification.confidence_model import ConfidenceModel
 from hmmtorch.verification.config import FusionConfig, VerifierConfig
-from hmmtorch.verification.fitting import Trained
-from hmmtorch.verification.fusion import FUSIONS
+from hmmtorch.verification.fitting import FittedVerifier
+from hmmtorch.verification.fusion import FUSIONS, ConfidenceModel
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, Trial, oov_trials
 
 FUSED = "verifier"
@@ -76,7 +75,7 @@ class Scored(NamedTuple):
             "eer_interval": [100 * bound for bound in interval],
             "in_vocabulary_rejected": rate(~self.accepted[inside])["percent"],
             "errors_among_accepted": rate(~self.right[inside & self.accepted])["percent"],
-            "oov_rejected": {kind: own["percent"] for kind, own in self.oov_rejected().items()},
+            "oov_rejected": {kind: share["percent"] for kind, share in self.oov_rejected().items()},
             "word_eer": 100 * measures.equal_error_rate(words),
             "word_roc_area": measures.roc_area(words),
         }
@@ -85,11 +84,8 @@ class Scored(NamedTuple):
         """The words heard in in-vocabulary speech: their scores, whether each is right, and their groups."""
         owners = self.outcomes.evidence.owners.numpy()
         inside = (self.kinds == IN_VOCABULARY)[owners]
-        return (
-            self.words[inside],
-            self.outcomes.right_words.numpy()[inside],
-            _groups(self.outcomes.trials)[owners][inside],
-        )
+        groups = _groups(self.outcomes.trials)[owners]
+        return self.words[inside], self.outcomes.right_words.numpy()[inside], groups[inside]
 
     def by_speaker(self) -> dict[str, dict[str, float]]:
         speakers = np.array([trial.example.utterance.speaker for trial in self.outcomes.trials])
@@ -97,21 +93,12 @@ class Scored(NamedTuple):
         members = {name: inside & (speakers == name) for name in sorted({*speakers[inside].tolist()})}
         return {
             name: {
-                "utterances": int(own.sum()),
-                "errors": rate(~right[own])["percent"],
-                "rejected": rate(~self.accepted[own])["percent"],
+                "utterances": int(rows.sum()),
+                "errors": rate(~right[rows])["percent"],
+                "rejected": rate(~self.accepted[rows])["percent"],
             }
-            for name, own in members.items()
+            for name, rows in members.items()
         }
-
-
-@dataclass
-class _Variant:
-    """A fusion of some `sources`, and its `model` once that is fitted."""
-
-    sources: list[str]
-    fusion: FusionConfig
-    model: ConfidenceModel | None = None
 
 
 @dataclass(frozen=True)
@@ -122,7 +109,7 @@ class Evaluation:
     was fitted to the validation set is fitted again to those others.
     """
 
-    trained: Trained
+    trained: FittedVerifier
     start: HmmEngine
     config: VerifierConfig
     trials: Sequence[Trial] = ()
@@ -134,34 +121,34 @@ class Evaluation:
     @cached_property
     def scored(self) -> dict[str, Scored]:
         """The verifier, its variants, and every source alone. A variant's fusion is fitted anew, and not fine-tuned."""
-        fusion, threshold, verifier = self.config.fusion, self.config.threshold, self.trained.verifier
-        chosen = verifier.confidence["trained"].sources
-
-        def by_variant(variant: _Variant, held_out: Outcomes, outcomes: Outcomes) -> Scored:
-            model = variant.model
-            if self.trained.fitted is self.trained.validation and not self.trials:
-                model = fit_confidence_model(variant.sources, held_out, variant.fusion)
-            elif model is None:
-                model = variant.model = fit_confidence_model(variant.sources, self.trained.fitted, variant.fusion)
-            return Scored.by_model(calibrated_model(model, held_out, fusion.oov_share, threshold), outcomes)
-
-        def by_source(name: str, held_out: Outcomes, outcomes: Outcomes) -> Scored:
-            return Scored.by_source(name, outcomes, held_out, threshold.rejection_rate)
-
-        def joined(way: Callable[..., Scored], what: Any) -> Scored:
-            _, *columns = zip(*(way(what, *part) for part in self._parts), strict=True)
-            return Scored(self.outcomes, *map(np.concatenate, columns))
-
-        every, general = replace(fusion, greedy=False), verifier.confidence["general"]
-        variants = {FUSED: _Variant(list(verifier.sources), fusion, verifier.confidence["trained"])}
-        variants |= {f"fused by {kind}": _Variant(chosen, replace(every, kind=kind)) for kind in FUSIONS}
+        verifier, fusion, share = self.trained.verifier, self.config.fusion, self.config.threshold.rejection_rate
+        trained, general = verifier.confidence["trained"], verifier.confidence["general"]
+        chosen, every = trained.sources, replace(fusion, greedy=False)
+        scored = {FUSED: self._by_fusion(list(verifier.sources), fusion, trained)}
+        scored |= {f"fused by {kind}": self._by_fusion(chosen, replace(every, kind=kind)) for kind in FUSIONS}
         if timeless := [name for name in chosen if not verifier.sources[name].uses_durations]:
-            variants["without durations"] = _Variant(timeless, every)
+            scored["without durations"] = self._by_fusion(timeless, every)
         for name in chosen if len(chosen) > 1 else ():
-            variants[f"without {name}"] = _Variant([other for other in chosen if other != name], every)
-        variants["for new words"] = _Variant(general.sources, every, general)
-        scored = {name: joined(by_variant, variant) for name, variant in variants.items()}
-        return scored | {name: joined(by_source, name) for name in verifier.sources}
+            scored[f"without {name}"] = self._by_fusion([other for other in chosen if other != name], every)
+        scored["for new words"] = self._by_fusion(general.sources, every, general)
+        for name in verifier.sources:
+            scored[name] = self._joined([Scored.by_source(name, part, held, share) for held, part in self._parts])
+        return scored
+
+    def _by_fusion(self, sources: list[str], fusion: FusionConfig, model: ConfidenceModel | None = None) -> Scored:
+        """The scores of a `fusion` of these `sources`. Unless its `model` is given, it is fitted here."""
+        is_fitted_on_scored = self.trained.fitted is self.trained.validation and not self.trials
+        parts = []
+        for held_out, outcomes in self._parts:
+            if is_fitted_on_scored or model is None:
+                model = fit_confidence_model(sources, held_out if is_fitted_on_scored else self.trained.fitted, fusion)
+            calibrated = calibrated_model(model, held_out, fusion.oov_share, self.config.threshold)
+            parts.append(Scored.by_model(calibrated, outcomes))
+        return self._joined(parts)
+
+    def _joined(self, parts: Sequence[Scored]) -> Scored:
+        _, *columns = zip(*parts, strict=True)
+        return Scored(self.outcomes, *map(np.concatenate, columns))
 
     @cached_property
     def _parts(self) -> list[tuple[Outcomes, Outcomes]]:
@@ -175,9 +162,9 @@ class Evaluation:
     @cached_property
     def at_start(self) -> Outcomes:
         """The likelihood ratios of the recogniser as it was before any fine-tuning."""
-        if self.trained.base is self.start or not self.trials:
+        if self.trained.verifier.engine is self.start or not self.trials:
             return self.outcomes
-        return Outcomes.of(self.trained.verifier.replaced(self.start, self._ratios), self.trials)
+        return Outcomes.of(self.trained.verifier.replaced(self.start, self._of_kind("ratio")), self.trials)
 
     def metrics(self) -> dict[str, Any]:
         fused = self.scored[FUSED]
@@ -187,7 +174,7 @@ class Evaluation:
         ratios = {
             f"{name}{label}": _equal_error_rate(outcomes.evidence.alone(name), outcomes)
             for label, outcomes in (("", self.outcomes), (" before fine-tuning", self.at_start))
-            for name in self._ratios
+            for name in self._of_kind("ratio")
         }
         best = min(ratios, key=ratios.__getitem__, default=None)
         timeless = self.scored.get("without durations")
@@ -221,7 +208,7 @@ class Evaluation:
             "threshold": float(self.trained.verifier.confidence["trained"].threshold.sigmoid()),
             "chosen_sources": self.trained.verifier.confidence["trained"].sources,
             "chosen_for_new_words": self.trained.verifier.confidence["general"].sources,
-            "frozen": self.trained.frozen,
+            "frozen": self.config.fine_tuning.frozen_parts,
             "cross_validated_errors": self.trained.held_out_errors,
             "sources": summaries,
             "speakers": fused.by_speaker(),
@@ -229,22 +216,20 @@ class Evaluation:
 
     def _against_search_posterior(self) -> dict[str, Any] | None:
         """Its figures on words, if it is a source, and the verifier's gain on its area, with a paired interval."""
-        names = [name for name, settings in self.trained.verifier.settings.items() if settings["kind"] == "posterior"]
-        if not names:
+        if not (names := self._of_kind("posterior")):
             return None
-        own, fused = (self.scored[name].spoken_words() for name in (names[0], FUSED))
-        area, fused_area = (measures.roc_area(measures.error_curve(*each[:2])) for each in (own, fused))
-        gains = measures.resampled(measures.roc_area, *fused) - measures.resampled(measures.roc_area, *own)
+        search, fused = (self.scored[name].spoken_words() for name in (names[0], FUSED))
+        area, fused_area = (measures.roc_area(measures.error_curve(*each[:2])) for each in (search, fused))
+        gains = measures.resampled(measures.roc_area, *fused) - measures.resampled(measures.roc_area, *search)
         return {
             "word_roc_area": area,
-            "word_ece": measures.calibration_error(_probabilities(own[0]), own[1]),
+            "word_ece": measures.calibration_error(_probabilities(search[0]), search[1]),
             "gain": fused_area - area,
-            "gain_interval": list(measures.central_interval(gains)),
+            "gain_interval": list(central_interval(gains)),
         }
 
-    @property
-    def _ratios(self) -> list[str]:
-        return [name for name, settings in self.trained.verifier.settings.items() if settings["kind"] == "ratio"]
+    def _of_kind(self, kind: str) -> list[str]:
+        return [name for name, settings in self.trained.verifier.settings.items() if settings["kind"] == kind]
 
     def _cut_short(self) -> dict[str, dict[str, Any]]:
         """Long sounds cut to the usual length of the speech, where no source at all can go by their duration."""

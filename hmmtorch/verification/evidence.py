@@ -15,7 +15,7 @@ from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.words import Scope, Words
 
-# By kind: the module and the class.
+# By kind, the module and the class. A module is imported only when a verifier has such a source.
 _BUILT_IN = {
     "ratio": ("ratios", "LikelihoodRatio"),
     "online_frame": ("ratios", "FrameGarbage"),
@@ -23,19 +23,20 @@ _BUILT_IN = {
     "pauses": ("ratios", "PauseFit"),
     "anti_model": ("background", "AntiModel"),
     "garbage": ("background", "GarbageModel"),
-    "duration_spread": ("durations", "DurationSpread"),
-    "duration_range": ("durations", "DurationRange"),
+    "duration_spread": ("priors", "DurationSpread"),
+    "duration_range": ("priors", "DurationRange"),
     "word_posterior": ("alternatives", "WordPosterior"),
     "posterior": ("alternatives", "SearchPosterior"),
     "nbest": ("alternatives", "Survivors"),
     "discriminant": ("classifiers", "Discriminant"),
     "trace": ("classifiers", "TraceNetwork"),
-    "convolution": ("classifiers", "ConvolutionalNetwork"),
-    "lattice": ("sentences", "LatticeEvidence"),
-    "frequency": ("sentences", "WordFrequency"),
-    "unit_network": ("sentences", "UnitNetwork"),
+    "convolution": ("classifiers", "ConvolutionalClassifier"),
+    "lattice": ("alternatives", "LatticeEvidence"),
+    "frequency": ("priors", "WordFrequency"),
+    "unit_network": ("classifiers", "UnitNetwork"),
 }
-DEFAULT_SOURCES: dict[str, dict[str, Any]] = {
+# By name, the sources for a small vocabulary. `sources=[all]` trains every one.
+WORD_SOURCES: dict[str, dict[str, Any]] = {
     **{f"ratio_{pooling}": {"kind": "ratio", "pooling": pooling} for pooling in ("max", "mean", "top", "power")},
     **{f"anti_{classes}": {"kind": "anti_model", "classes": classes} for classes in ("word", "cluster", "unit")},
     **{f"garbage_{shape}": {"kind": "garbage", "shape": shape} for shape in ("backward", "ergodic", "gmm")},
@@ -55,6 +56,8 @@ DEFAULT_SOURCES: dict[str, dict[str, Any]] = {
     "trace_linear": {"kind": "trace", "hidden": 0},
     "convolution": {"kind": "convolution", "layers": 7, "dilated": True},
 }
+# On held-out speakers these do as well as all of those. The last four also judge words that are new to the verifier.
+DEFAULT_SOURCES = "convolution", "trace_full", "online_frame", "garbage_gmm", "pauses", "nbest"
 # For a recogniser with an n-gram model of a large vocabulary, these take the place of those above.
 DICTATION_SOURCES: dict[str, dict[str, Any]] = {
     "search_posterior": {"kind": "posterior"},
@@ -66,29 +69,32 @@ EvidenceType = TypeVar("EvidenceType", bound=type["Evidence"])
 
 
 class Evidence(nn.Module):
-    """A score for each recognised word, higher where it is more likely right.
+    """A source of evidence: a score for each recognised word, higher where it is more likely right.
 
-    A subclass takes the scope and its settings, which alone must decide the shapes of its parameters and buffers.
+    A subclass takes the `Scope` and its settings, which alone must decide the shapes of its parameters and buffers.
+
+    Attributes:
+        width: how many values it gives for each word. The first stands for the source when it is judged alone.
+        nbest: how many hypotheses that survive a narrow beam it reads, in each clip's `recognition.alternatives`.
+        competitors: how many of the best hypotheses it reads, in each clip's `competitors`.
+        reads_search_posteriors: whether it reads each clip's `word.confidence`, which takes another pass.
+        reads_lattice: whether it reads each clip's `recognition.lattice`.
+        reads_alignment: whether it reads each clip's `aligned`.
+        reads_scores: False if it reads only the features, which makes training it much cheaper.
+        needs_vocabulary: whether it can judge only the words that it was trained on.
+        needs_wrong_words: False if it can learn from aligned transcripts, which saves recognising the training set.
+        uses_durations: whether it goes by how long words last. The report also scores a fusion without such sources.
     """
 
     width: ClassVar[int] = 1
-    """Values for each word. The first stands for the source when it is judged alone."""
     nbest: int = 1
-    """How many of the hypotheses that survive a narrow beam it reads, in each span's `recognition.alternatives`."""
     competitors: int = 1
-    """How many of the best hypotheses it reads, in each span's `competitors`."""
     reads_search_posteriors: bool = False
-    """True if it reads the search's own confidence in each span's `word`, which takes another pass."""
     reads_lattice: bool = False
-    """True if it reads each span's `recognition.lattice`."""
     reads_alignment: bool = False
-    """True if it reads each span's `aligned`."""
     reads_scores: bool = True
-    """False if it reads only the features, which makes training it much cheaper."""
     needs_vocabulary: bool = False
-    """True if it can judge only the words that it was trained on."""
     needs_wrong_words: bool = True
-    """False if it can learn from aligned transcripts, which are far cheaper than recognising the training set."""
     uses_durations: bool = False
 
     def __new__(cls, scope: Scope | None = None, *arguments: Any, **settings: Any) -> Self:
@@ -96,11 +102,6 @@ class Evidence(nn.Module):
         source = super().__new__(cls)
         source.__dict__["_arguments"] = arguments, settings
         return source
-
-    def __init_subclass__(cls) -> None:
-        # A source of a user's own may read anything, unless it says otherwise.
-        if not cls.__module__.startswith("hmmtorch.") and "reads_search_posteriors" not in vars(cls):
-            cls.reads_search_posteriors = True
 
     def __init__(self, scope: Scope) -> None:
         super().__init__()
@@ -142,13 +143,12 @@ def settings_of(source: Evidence) -> dict[str, Any]:
         raise InputError(f"A {type(source).__name__} is no source of evidence. Make it a subclass of Evidence.")
     source_type, (arguments, settings) = type(source), vars(source)["_arguments"]
     given = inspect.signature(source_type.__init__).bind(source, None, *arguments, **settings).arguments.items()
-    kinds = (
-        {name: kind for kind, (_, name) in _BUILT_IN.items()} if source_type.__module__.startswith("hmmtorch.") else {}
-    )
-    kind = kinds.get(source_type.__name__) or f"{source_type.__module__}.{source_type.__qualname__}"
-    _REGISTERED.update({} if kind in _BUILT_IN else {kind: source_type})
+    kind = f"{source_type.__module__}.{source_type.__qualname__}"
+    built_in = {f"hmmtorch.verification.{module}.{name}": known for known, (module, name) in _BUILT_IN.items()}
+    if kind not in built_in:
+        _REGISTERED[kind] = source_type
     try:
-        return json.loads(json.dumps({"kind": kind, **dict(list(given)[2:])}))
+        return json.loads(json.dumps({"kind": built_in.get(kind, kind), **dict(list(given)[2:])}))
     except TypeError:
         raise InputError(
             f"{source_type.__name__}: a saved model holds its arguments, so give only numbers, text and lists."

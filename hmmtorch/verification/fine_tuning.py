@@ -1,5 +1,6 @@
 """`VerifierTraining`: gradient training of a verifier, and of its recogniser, on the confidences that a user gets."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,13 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.config import FILTER_BANK_KINDS
-from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.models.acoustic import AcousticModel
-from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.padding import padded
 from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognition.engine import Observed
@@ -24,7 +21,7 @@ from hmmtorch.training import parameters
 from hmmtorch.training.batches import SpeechBatch
 from hmmtorch.training.competitors import Competitors
 from hmmtorch.training.config import CriterionConfig
-from hmmtorch.training.stored_task import StoredTask
+from hmmtorch.training.gradient_task import GradientTask, MakeOptimizer, ParameterGroups
 from hmmtorch.verification import measures
 from hmmtorch.verification.config import FineTuning
 from hmmtorch.verification.criterion import Criterion
@@ -36,7 +33,6 @@ from hmmtorch.verification.source_training import fit_sources, weight_groups
 from hmmtorch.verification.trials import digests
 from hmmtorch.verification.verifier import Verdict, Verifier, is_dictation
 
-_WARM_UP_SHARE = 0.1
 # A network's weights are far smaller than a Gaussian's mean, which is kept in standard deviations.
 _NETWORK_RATE_SHARE = 0.05
 _PRETRAINED_RATE_SHARE = parameters.PRETRAINED_RATE / FineTuning().recognizer_learning_rate
@@ -46,7 +42,7 @@ _CONNECTED_PERTURBATION, _CONNECTED_MMI = 0.4, 10.0
 _SET_ELSEWHERE = {"frozen", "steps", "max_epochs", "verdict_share", "batch_words", "align_every", "learning_rate"}
 
 
-class VerifierTraining(StoredTask):
+class VerifierTraining(GradientTask):
     """Trains a verified `recognizer` in place. Afterwards, set its threshold again with `recognizer.calibrated`.
 
     The loss is on the fused probability of each word and each utterance. The sources' own losses are added, and so is
@@ -64,11 +60,14 @@ class VerifierTraining(StoredTask):
         sources: further sources of evidence to add and train, by name.
         costs: of a false rejection and a false acceptance, for the criterion `mve`.
         seed: for the perturbation of each utterance.
+        optimizer: makes your own optimiser from the parameter groups, in place of AdamW.
+        config: the recipe's whole `fine_tuning` section.
         settings: any others under `fine_tuning` in conf/verifier.yaml, such as `verdict_learning_rate`.
     """
 
     engine_type = VerifiedEngine
     shuffled_batches = True
+    rate_settings = "verdict_learning_rate and recognizer_learning_rate"
 
     def __init__(
         self,
@@ -78,12 +77,14 @@ class VerifierTraining(StoredTask):
         sources: Mapping[str, Evidence] | None = None,
         costs: tuple[float, float] = (1.0, 1.0),
         seed: int = 0,
+        optimizer: MakeOptimizer | None = None,
         config: FineTuning | None = None,
         **settings: Any,
     ) -> None:
         super().__init__()
         if not isinstance(recognizer, Recognizer):
             raise InputError(f"VerifierTraining takes a Recognizer, not a {type(recognizer).__name__}.")
+        self.use_optimizer(optimizer)
         usual = FineTuning()
         check_names("", settings, sorted(vars(usual).keys() - _SET_ELSEWHERE))
         self.config = FineTuning.from_dict((config or usual).to_dict() | settings)
@@ -91,16 +92,17 @@ class VerifierTraining(StoredTask):
         verifier, self._new_sources = recognizer.verifier.replaced(), list((sources or {}).values())
         for name, source in (sources or {}).items():
             verifier.add_source(name, source)
-        self.verifier, self._trained = trainable(verifier, frozen, "fine_tuning.frozen" if config else "frozen")
-        if not self._trained:
+        self.verifier, self.trained = trainable(verifier, frozen, "fine_tuning.frozen" if config else "frozen")
+        if not self.trained:
             raise InputError(f"frozen=[{','.join(frozen)}]: leaves nothing to train. Freeze less.")
+        self._trains_recognizer = any(name.startswith("model.") for name in self.trained)
         idle = sorted(settings.keys() & {"recognizer_learning_rate", "front_end_learning_rate"})
-        if idle and not any(name.startswith("model.") for name in self._trained):
+        if idle and not self._trains_recognizer:
             raise InputError(f'{idle[0]}: has no effect while the recogniser is frozen. Give frozen=["front_end"].')
         changed = {k: v for k, v in vars(self.config).items() if k not in _SET_ELSEWHERE and v != getattr(usual, k)}
         self.stored_arguments = {"frozen": frozen, "costs": costs, "seed": seed, **changed}
         self.recognizer, recognizer.engine = recognizer, VerifiedEngine(self.verifier)
-        self.needs_waves = any(f"model.{name}" in self._trained for name in self.verifier.model.parts()["front_end"])
+        self.needs_waves = any(f"model.{name}" in self.trained for name in self.verifier.model.parts()["front_end"])
         self._perturbation: Perturbation | None = None
         self._scored: list[tuple[list[float], list[bool], float]] = []
 
@@ -110,12 +112,6 @@ class VerifierTraining(StoredTask):
         if not isinstance(data, VerifierDataModule):
             raise InputError("VerifierTraining learns from other sounds too. Give fit a VerifierDataModule.")
         return data
-
-    def setup(self, stage: str) -> None:
-        self._took_gradients = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        self._stored_dtype = self.verifier.model.transitions.logits.dtype
-        parameters.check_precision(self)
-        parameters.train_only(self, self._trained.values())
 
     def on_fit_start(self) -> None:
         verifier, trials = self.verifier, self.data.trials()
@@ -135,34 +131,31 @@ class VerifierTraining(StoredTask):
     def on_train_start(self) -> None:
         self.eval()
 
-    def teardown(self, stage: str) -> None:
-        for part in self.verifier.model, self.verifier.sources:
-            part.to(self._stored_dtype)
-        parameters.train_only(self.eval(), self._took_gradients)
-        self.zero_grad()
+    def parameter_groups(self) -> ParameterGroups:
+        config, model = self.config, self.verifier.model
+        pretrained, network = parameters.pretrained_parameters(model), set(model.parts()["network"])
+        rates = {
+            "pretrained": config.recognizer_learning_rate * _PRETRAINED_RATE_SHARE,
+            "network": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
+            "front_end": config.front_end_learning_rate,
+            "model": config.recognizer_learning_rate,
+            "confidence": config.verdict_learning_rate,
+        }
+        members = defaultdict(list)
+        for name, parameter in self.trained.items():
+            group, _, inner_name = name.partition(".")
+            if group == "model" and inner_name in network:
+                group = "network"
+            elif name.startswith("model.front_end."):
+                group = "front_end"
+            members["pretrained" if parameter in pretrained else group].append(parameter)
+        groups = [{"params": members[group], "lr": rate} for group, rate in rates.items()]
+        return groups + weight_groups(members["sources"], config.verdict_learning_rate, config.weight_decay)
 
-    def configure_optimizers(self) -> Any:
-        config = self.config
-        pretrained = parameters.pretrained_parameters(self.verifier.model)
-        slow = [parameter for parameter in self._trained.values() if parameter in pretrained]
-        groups: list[dict[str, Any]] = [
-            {"params": slow, "lr": config.recognizer_learning_rate * _PRETRAINED_RATE_SHARE}
-        ]
-        parts = self.verifier.model.parts()
-        for prefix, rate in {
-            tuple(f"model.{name}" for name in parts["network"]): config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
-            ("model.front_end.",): config.front_end_learning_rate,
-            ("model.",): config.recognizer_learning_rate,
-            ("confidence.",): config.verdict_learning_rate,
-        }.items():
-            taken = {id(parameter) for group in groups for parameter in group["params"]}
-            own = [p for name, p in self._trained.items() if name.startswith(prefix) and id(p) not in taken]
-            groups.append({"params": own, "lr": rate})
-        learnt = [parameter for name, parameter in self._trained.items() if name.startswith("sources.")]
-        groups += weight_groups(learnt, config.verdict_learning_rate, config.weight_decay)
-        return parameters.adamw_with_schedule(self.trainer, groups, _WARM_UP_SHARE, beta=0.99)
+    def separately_clipped(self) -> Sequence[nn.Module]:
+        return [self.verifier.model, self.verifier.confidence, *self.verifier.sources.values()]
 
-    def training_step(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
+    def batch_loss(self, batch: SpeechBatch, batch_idx: int) -> Tensor:
         assert self._perturbation is not None
         config, references = self.config, self._references(batch, "train")
         # A fixed divisor makes the loss a plain sum, which processes can share.
@@ -171,42 +164,25 @@ class VerifierTraining(StoredTask):
             observations, lengths = self._observations(batch)
             seeds = [(self.seed, self.current_epoch, index) for index in batch.indices]
             observations = self._perturbation(observations, lengths, seeds)
-            verdict = self._verdict(observations, lengths, references)
-            loss = self._verdict_loss(verdict, references, criterion)
+            verdict, _, loss = self._judged(observations, lengths, references, criterion)
             for name in self.verifier.confidence["trained"].sources if config.source_weight else ():
                 if (source := self.verifier.sources[name]).learns:
-                    own = sum(source.loss(words, criterion) for words in verdict.batches)
-                    loss = loss + config.source_weight * own
-            if self._mmi_weight and any(name.startswith("model.") for name in self._trained):
+                    loss = loss + config.source_weight * sum(source.loss(words, criterion) for words in verdict.batches)
+            if self._mmi_weight and self._trains_recognizer:
                 loss = loss + self._mmi_weight * self._mmi_loss(batch, observations, lengths) / self.data.batch_words
         # DDP averages over processes, whose shares of a batch differ in size.
         loss = loss * batch.weights[0] * self.trainer.world_size
         self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1, sync_dist=True)
-        return loss + parameters.touching(self)
-
-    def configure_gradient_clipping(
-        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
-    ) -> None:
-        """Each part is clipped by itself, unless the Trainer has a limit of its own."""
-        if gradient_clip_val is not None:
-            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
-        else:
-            for part in self.verifier.model, self.verifier.confidence, *self.verifier.sources.values():
-                torch.nn.utils.clip_grad_norm_([*part.parameters()], parameters.GRADIENT_NORM_LIMIT)
-
-    def on_train_epoch_end(self) -> None:
-        if any(parameter.isnan().any() for parameter in self._trained.values()):
-            raise InputError("Fine-tuning diverged. Lower verdict_learning_rate and recognizer_learning_rate.")
+        return loss
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def validation_step(self, batch: SpeechBatch, batch_idx: int) -> None:
         references = self._references(batch, "test" if self.trainer.testing else "validation")
         with torch.autocast(self.device.type, enabled=False):
-            verdict = self._verdict(*self._observations(batch), references)
+            summed = replace(self.criterion, count=1)
+            verdict, right, loss = self._judged(*self._observations(batch), references, summed)
         if batch.weights[0] > 0:
-            loss = self._verdict_loss(verdict, references, replace(self.criterion, count=1))
-            right = self.verifier.labels(verdict.spans, references)[1]
             self._scored.append((verdict.log_odds.tolist(), right.tolist(), float(loss)))
 
     def on_validation_epoch_end(self) -> None:
@@ -216,12 +192,6 @@ class VerifierTraining(StoredTask):
             name, curve = "test" if self.trainer.testing else "val", measures.error_curve(log_odds, right)
             figures = {"loss": losses.sum() / len(right), "eer": 100 * measures.equal_error_rate(curve)}
             self.log_dict({f"{name}/{key}": value for key, value in figures.items()}, prog_bar=True, sync_dist=True)
-
-    def test_step(self, batch: SpeechBatch, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
-
-    def on_test_epoch_end(self) -> None:
-        self.on_validation_epoch_end()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """The features' first moments are kept, since a front-end that learns would give others."""
@@ -242,27 +212,24 @@ class VerifierTraining(StoredTask):
         if not self.verifier.model.adapts:
             return batch.observations(self.verifier.model)
         features, lengths = batch.features_for(self.verifier.model)
-        rows = self.verifier.engine.observations([x[:n] for x, n in zip(features, lengths.tolist(), strict=True)])
-        return padded(rows)
+        return padded(self.verifier.engine.observations(_unpadded(features, lengths)))
 
-    def _verdict(self, observations: Tensor, lengths: Tensor, references: Sequence[Sequence[str]]) -> Verdict:
-        rows = zip(observations.unbind(), lengths.tolist(), strict=True)
-        return self.verifier([Observed(own[:length]) for own, length in rows], references=references)
-
-    def _verdict_loss(self, verdict: Verdict, references: Sequence[Sequence[str]], criterion: Criterion) -> Tensor:
-        words, utterances = (right.to(self.device) for right in self.verifier.labels(verdict.spans, references))
-        return criterion.of_claims(verdict.word_log_odds, words) + criterion.of_claims(verdict.log_odds, utterances)
+    def _judged(
+        self, observations: Tensor, lengths: Tensor, references: Sequence[Sequence[str]], criterion: Criterion
+    ) -> tuple[Verdict, Tensor, Tensor]:
+        """The verdict, whether each utterance was recognised right (B,), and the loss on words and utterances."""
+        verdict = self.verifier(list(map(Observed, _unpadded(observations, lengths))), references=references)
+        words, utterances = (right.to(self.device) for right in self.verifier.labels(verdict.clips, references))
+        loss = criterion.of_claims(verdict.word_log_odds, words) + criterion.of_claims(verdict.log_odds, utterances)
+        return verdict, utterances, loss
 
     def _mmi_loss(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor | float:
         """Summed over the utterances that are speech, with the settings of conf/criterion/mmi.yaml."""
         rows = [row for row, index in enumerate(batch.indices) if index in self._transcripts]
         if not rows:
             return 0.0
-        model, lengths = self.verifier.model, lengths[rows]
-        scores, words = (
-            model.score(observations[rows], lengths),
-            [self._transcripts[batch.indices[row]] for row in rows],
-        )
+        lengths, words = lengths[rows], [self._transcripts[batch.indices[row]] for row in rows]
+        scores = self.verifier.model.score(observations[rows], lengths)
         losses = self._competitors.mmi_losses(scores, lengths, words, self._mmi)
         return losses.where(losses.isfinite(), 0).sum()
 
@@ -284,11 +251,12 @@ class VerifierTraining(StoredTask):
 
 def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Verifier, dict[str, Tensor]]:
     """The verifier, with a front-end that can learn unless that is frozen, and the parameters that `frozen` leaves."""
-    parameters.check_is_list(frozen, place)
-    own_parts = ["fusion", "sources", *verifier.sources]
-    if not {"all", "front_end"} & set(frozen):
-        verifier = verifier.replaced(replace(verifier.engine, model=_with_learnable_front_end(verifier.model, place)))
-    of_model = parameters.trainable_parameters(verifier.model, frozen, place, own_parts)
+    model = verifier.model
+    if "all" not in frozen and "front_end" not in frozen:
+        if model.normalizes_by_speaker or model.adapts:
+            raise InputError(f"{place}: a model that adapts to a speaker needs a fixed front-end. Add front_end.")
+        verifier = verifier.replaced(replace(verifier.engine, model=model.with_learnable_front_end()))
+    of_model = parameters.trainable_parameters(verifier.model, frozen, place, ["fusion", "sources", *verifier.sources])
     trained: dict[str, Tensor] = {f"model.{name}": parameter for name, parameter in of_model.items()}
     if "trained" in verifier.confidence:
         fusion = verifier.confidence["trained"]
@@ -299,12 +267,5 @@ def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Ve
     return verifier, trained
 
 
-def _with_learnable_front_end(model: Scorer, place: str) -> Scorer:
-    """A front-end without parameters gets its pre-emphasis, and any filter bank, as such."""
-    if model.normalizes_by_speaker or model.adapts:
-        raise InputError(f"{place}: a model that adapts to a speaker needs a fixed front-end. Add front_end.")
-    if not isinstance(model, AcousticModel) or model.parts()["front_end"] or not isinstance(model.front_end, FrontEnd):
-        return model
-    config = model.front_end.config
-    learnable = replace(config, learn_preemphasis=True, learn_filter_bank=config.kind in FILTER_BANK_KINDS)
-    return model.replaced(front_end=FrontEnd(learnable).to(model.transitions.logits))
+def _unpadded(batch: Tensor, lengths: Tensor) -> list[Tensor]:
+    return [rows[:length] for rows, length in zip(batch.unbind(), lengths.tolist(), strict=True)]

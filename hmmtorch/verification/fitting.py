@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 
-from hmmtorch.data.corpus import Corpus, Utterance
+from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.splits import hold_out
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
@@ -23,20 +23,25 @@ from hmmtorch.training.data import warn
 from hmmtorch.training.pipeline import train_model
 from hmmtorch.training.seeding import seeded
 from hmmtorch.training.trainers import TrainerOptions, fit_stage, make_trainer
-from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
 from hmmtorch.verification.calibration import calibrated, fit_confidence_model
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.engine import VerifiedEngine
-from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES, Evidence
+from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES, WORD_SOURCES, Evidence
 from hmmtorch.verification.fine_tuning import VerifierTraining, trainable
+from hmmtorch.verification.hearing import ClipCutter
 from hmmtorch.verification.perturbation import Perturbation
-from hmmtorch.verification.source_training import SourceTraining, fit_sources
-from hmmtorch.verification.training_words import WordDataModule, training_words, transcribed_words
-from hmmtorch.verification.trials import IN_VOCABULARY, OovSounds, Outcomes, digests, hear
+from hmmtorch.verification.sounds import ARTIFICIAL_SOUNDS, OovSounds, Sounds
+from hmmtorch.verification.source_training import (
+    SourceTraining,
+    WordDataModule,
+    fit_sources,
+    training_words,
+    transcribed_words,
+)
+from hmmtorch.verification.trials import Outcomes, digests, trial_observations
 from hmmtorch.verification.verifier import Verifier, is_dictation
-from hmmtorch.verification.words import SpanCutter
 
 log = logging.getLogger(__name__)
 _HELD_OUT_SHARE = 0.2
@@ -47,10 +52,11 @@ _FUSED_FRAMES = 300_000
 
 
 @dataclass(frozen=True)
-class Trained:
-    """`verifier` still has every source.
+class FittedVerifier:
+    """What `train_verifier` gives.
 
     Attributes:
+        verifier: it still has every source that was trained, fused or not.
         fitted: the outcomes that its fusion was fitted to: on perturbed training speech and sounds, or in dictation
             the `validation` itself.
         validation: those on the held-out speech and sounds, on which it was calibrated.
@@ -60,12 +66,7 @@ class Trained:
     verifier: Verifier
     fitted: Outcomes
     validation: Outcomes
-    frozen: list[str]
     held_out_errors: dict[str, int]
-
-    @property
-    def base(self) -> HmmEngine:
-        return self.verifier.engine
 
     def engine(self) -> VerifiedEngine:
         """The recogniser to keep, with only the sources that are fused."""
@@ -75,41 +76,58 @@ class Trained:
 def train_verifier(
     engine: HmmEngine,
     corpus: Corpus,
-    oov: dict[str, list[Utterance]],
+    oov: OovSounds | Sounds,
     config: VerifierConfig,
     plan: TrainingConfig | None = None,
     trainer_options: TrainerOptions | None = None,
     checkpoints: Path | None = None,
-) -> Trained:
+) -> FittedVerifier:
     """A new verifier for `engine`, which is left as it is. Only `fine_tuning.frozen` can let a copy of it learn.
 
     Args:
-        oov: the other sounds to fit and calibrate on, by kind.
+        engine: the recogniser, as `Recognizer.hmm_engine` gives it.
+        corpus: the speech to fit on, and in its validation set to calibrate on.
+        oov: the other sounds, from `find_oov` or as lists of utterances by kind.
+        config: the settings of conf/verifier.yaml.
         plan: how the recogniser was trained on this corpus. With it, one that has heard the validation set is trained
             again without that.
+        trainer_options: gives the arguments of each Lightning `Trainer`.
         checkpoints: a folder from which a run that was stopped goes on.
     """
     options = trainer_options or dict
     if trainer_options is not None:
         engine.to(make_trainer(options).strategy.root_device)
-    run = _Run(config, options, checkpoints)
-    verifier = _untrained(engine, config)
-    trainable(verifier, config.fine_tuning.frozen_parts, "fine_tuning.frozen")
+    verifier, frozen = _untrained(engine, config), config.fine_tuning.frozen_parts
+    trainable(verifier, frozen, "fine_tuning.frozen")
     corpus, start = _with_unheard_validation(engine, corpus, plan if config.retrain else None, options)
     verifier = verifier.replaced(start)
-    sounds, workers = OovSounds(oov, {}, []), options().get("num_workers", 0)
-    augment = AugmentConfig() if is_dictation(engine) else config.augment
+    sounds = oov if isinstance(oov, OovSounds) else OovSounds(oov, {}, {}, [])
+    workers, augment = options().get("num_workers", 0), AugmentConfig() if is_dictation(engine) else config.augment
     data = VerifierDataModule(
         corpus, sounds, config.fine_tuning.batch_words, workers, augment, config.seed, config.max_hours
     )
     data.attach(Recognizer(start))
     verifier.fitted_on = digests(data.trials())
 
-    log.info("Training the sources of evidence.")
-    steps = run.train_sources(verifier, data)
-    fuse = run.fuse_on_validation if is_dictation(engine) else run.fuse_on_training
-    trained = fuse(verifier, data, steps)
-    tuned, fitted, validation, frozen = trained.verifier, trained.fitted, trained.validation, trained.frozen
+    stages = _Stages(config, data, options, checkpoints)
+    steps = stages.train_sources(verifier)
+    fitted = stages.outcomes_to_fuse(verifier)
+    tuned = stages.fused(verifier, fitted)
+    before = None if "all" in frozen else Outcomes.of(verifier.replaced(sources=[]), data.trials("validation")).errors
+    if not is_dictation(engine) or config.fine_tuning.frozen is not None:
+        tuned = stages.fine_tune(tuned, steps)
+        data.attach(Recognizer(tuned.engine))
+        fitted = stages.outcomes_to_fuse(tuned)
+        tuned = stages.fused(tuned, fitted) if is_dictation(engine) else tuned
+
+    log.info("Calibrating on the held-out speech and sounds.")
+    validation = fitted if is_dictation(engine) else Outcomes.of(tuned, data.trials("validation"))
+    before, after = validation.errors if before is None else before, validation.errors
+    if after > before:
+        warn(
+            f"Fine-tuning took the recogniser's held-out errors from {before} to {after}. Without "
+            "fine_tuning.frozen, it stays as it was."
+        )
     general = [name for name, source in tuned.sources.items() if not source.needs_vocabulary]
     models = {**tuned.confidence, "general": fit_confidence_model(general, fitted, config.fusion).requires_grad_(False)}
     tuned = calibrated(tuned.replaced(confidence=models), validation, config.fusion.oov_share, config.threshold)
@@ -119,19 +137,23 @@ def train_verifier(
             "calibration. To calibrate the recogniser itself, train it with refit=false."
         )
         tuned = tuned.replaced(engine)
-    return replace(trained, verifier=tuned)
+    return FittedVerifier(tuned, fitted, validation, {"before_fine_tuning": before, "after": after})
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Stages:
+    """The steps of `train_verifier`."""
+
     config: VerifierConfig
+    data: VerifierDataModule
     options: TrainerOptions
     checkpoints: Path | None
 
-    def train_sources(self, verifier: Verifier, data: VerifierDataModule) -> int:
-        """Returns the steps that the corpus has room for."""
-        tuning, seed, trials = self.config.fine_tuning, self.config.seed, data.trials()
-        sources = list(verifier.sources.values())
+    def train_sources(self, verifier: Verifier) -> int:
+        """Fit and train each source by itself. Returns the number of steps that the corpus has room for."""
+        log.info("Training the sources of evidence.")
+        tuning, seed, data = self.config.fine_tuning, self.config.seed, self.data
+        sources, trials = list(verifier.sources.values()), data.trials()
         taught = [source for source in sources if source.learns or type(source).fit is not Evidence.fit]
         if not is_dictation(verifier.engine) or any(source.needs_wrong_words for source in taught):
             fit_sources(verifier, sources, data)
@@ -139,65 +161,27 @@ class _Run:
             words = training_words(verifier.replaced(sources=aligning), trials)
         else:
             words = transcribed_words(verifier, data.corpus, trials) if taught else []
-            fit_sources(verifier, sources, data, [word.span for word in words])
+            fit_sources(verifier, sources, data, [word.clip for word in words])
         count = len(words) or sum(len(trial.reference) for trial in trials)
         steps = min(tuning.steps, math.ceil(tuning.max_epochs * count / tuning.batch_words))
         if learning := [source for source in sources if source.learns]:
             criterion = Criterion(tuning.criterion, *(self.config.threshold.costs or ()))
             perturbation = Perturbation.of(verifier, trials, tuning.perturbation)
-            own = math.ceil(steps / tuning.align_every) if all(source.reads_scores for source in learning) else steps
-            batches = WordDataModule(words, verifier.scope, own, tuning.batch_words, seed)
+            stride = tuning.align_every if all(source.reads_scores for source in learning) else 1
+            batches = WordDataModule(words, verifier.scope, math.ceil(steps / stride), tuning.batch_words, seed)
             task = SourceTraining(verifier, tuning, criterion, perturbation, seed)
             with seeded(seed):
                 self._fit("sources", task, batches, max_epochs=1, use_distributed_sampler=False)
         return steps
 
-    def fuse_on_training(self, verifier: Verifier, data: VerifierDataModule, steps: int) -> Trained:
-        """Fit the fusion to the perturbed training set, and fine-tune the whole."""
-        verifier = self._fused(verifier, self.perturbed_outcomes(verifier, data))
-        frozen, before = self.config.fine_tuning.frozen_parts, _errors(verifier, data)
-        tuned = self.fine_tune(verifier, data, frozen, steps)
-        after = before if "all" in frozen else _errors(tuned, data)
-        if after > before:
-            warn(
-                f"Fine-tuning took the recogniser's held-out errors from {before} to {after}. Without "
-                "fine_tuning.frozen, it stays as it was."
-            )
+    def fused(self, verifier: Verifier, outcomes: Outcomes) -> Verifier:
+        asked = [name for name in verifier.sources if name != _SPARE_SOURCE]
+        return verifier.replaced(confidence={"trained": fit_confidence_model(asked, outcomes, self.config.fusion)})
 
-        log.info("Calibrating on the held-out speech and sounds.")
-        data.attach(Recognizer(tuned.engine))
-        fitted, validation = self.perturbed_outcomes(tuned, data), Outcomes.of(tuned, data.trials("validation"))
-        return Trained(tuned, fitted, validation, list(frozen), {"before_fine_tuning": before, "after": after})
-
-    def fuse_on_validation(self, verifier: Verifier, data: VerifierDataModule, steps: int) -> Trained:
-        """For dictation, where a few minutes of held-out speech have errors enough, and training speech misleads.
-
-        The whole is fine-tuned only if `fine_tuning.frozen` is given, and the fusion is then fitted again.
-        """
-
-        def held_out(verifier: Verifier) -> Outcomes:
-            log.info("Fusing the evidence on the held-out speech and sounds.")
-            data.attach(Recognizer(verifier.engine))
-            outcomes = Outcomes.of(verifier, data.trials("validation"))
-            if not outcomes.in_vocabulary[outcomes.evidence.owners].any():
-                raise InputError(
-                    "No word was heard in the validation set, so there is nothing to fit a verifier to. Give the "
-                    "corpus that the model was trained on, with a validation_share above 0."
-                )
-            return outcomes
-
-        before = after = held_out(verifier)
-        verifier, frozen = self._fused(verifier, before), self.config.fine_tuning.frozen_parts
-        if self.config.fine_tuning.frozen is not None:
-            verifier = self.fine_tune(verifier, data, frozen, steps)
-            verifier = self._fused(verifier, after := held_out(verifier))
-        wrong = (int((own.in_vocabulary & ~own.right).sum()) for own in (before, after))
-        errors = dict(zip(("before_fine_tuning", "after"), wrong, strict=True))
-        return Trained(verifier, after, after, list(frozen), errors)
-
-    def fine_tune(self, verifier: Verifier, data: VerifierDataModule, frozen: list[str], steps: int) -> Verifier:
+    def fine_tune(self, verifier: Verifier, steps: int) -> Verifier:
         """A copy of the verifier, trained on its own verdict."""
         tuning, fused = self.config.fine_tuning, verifier.confidence["trained"].sources
+        frozen = tuning.frozen_parts
         engine = verifier.engine if "all" in frozen else replace(verifier.engine, model=deepcopy(verifier.model))
         verifier = verifier.replaced(engine, confidence=deepcopy(dict(verifier.confidence)))
         verifier.sources = deepcopy(verifier.sources)
@@ -209,26 +193,34 @@ class _Run:
         frozen_parts = [name for name in frozen if name in fused or name not in verifier.sources]
         costs = self.config.threshold.costs or (1.0, 1.0)
         task = VerifierTraining(recognizer, frozen_parts, costs=costs, seed=self.config.seed, config=tuning)
-        self._fit("verdict_frozen" if "all" in frozen else "verdict", task, data, max_steps=steps, max_epochs=-1)
+        self._fit("verdict_frozen" if "all" in frozen else "verdict", task, self.data, max_steps=steps, max_epochs=-1)
         return verifier.replaced(task.verifier.engine)
 
-    def perturbed_outcomes(self, verifier: Verifier, data: VerifierDataModule) -> Outcomes:
+    def outcomes_to_fuse(self, verifier: Verifier) -> Outcomes:
+        """Those on perturbed training speech. In dictation that misleads, and held-out speech has errors enough."""
+        if not is_dictation(verifier.engine):
+            return self._perturbed_outcomes(verifier)
+        log.info("Fusing the evidence on the held-out speech and sounds.")
+        outcomes = Outcomes.of(verifier, self.data.trials("validation"))
+        if not outcomes.in_vocabulary[outcomes.evidence.owners].any():
+            raise InputError(
+                "No word was heard in the validation set, so there is nothing to fit a verifier to. Give the "
+                "corpus that the model was trained on, with a validation_share above 0."
+            )
+        return outcomes
+
+    def _perturbed_outcomes(self, verifier: Verifier) -> Outcomes:
         """Perturbed, the training speech has errors for the fusion to learn from, though every part has seen it."""
-        trials, artificial = data.trials(), {sound.name for sound in ARTIFICIAL_SOUNDS}
+        trials, artificial = self.data.trials(), {sound.name for sound in ARTIFICIAL_SOUNDS}
         perturbation = Perturbation.of(verifier, trials, self.config.fine_tuning.perturbation)
-        if data.has_enough_sounds:
+        if self.data.has_enough_sounds:
             trials = [trial for trial in trials if trial.kind not in artificial]
         share = _FUSED_FRAMES / sum(trial.example.frames for trial in trials)
         draws = torch.rand(len(trials), generator=torch.Generator().manual_seed(self.config.seed)).tolist()
         trials = [trial for trial, draw in zip(trials, draws, strict=True) if draw < share]
-        examples = [trial.example for trial in trials]
-        observations = verifier.engine.observations([e.features() for e in examples], [e.speaker for e in examples])
+        observations = trial_observations(verifier.engine, trials)
         changed = [perturbation(*padded([rows]), [(self.config.seed, n)])[0] for n, rows in enumerate(observations)]
         return Outcomes.of(verifier, trials, changed)
-
-    def _fused(self, verifier: Verifier, outcomes: Outcomes) -> Verifier:
-        asked = [name for name in verifier.sources if name != _SPARE_SOURCE]
-        return verifier.replaced(confidence={"trained": fit_confidence_model(asked, outcomes, self.config.fusion)})
 
     def _fit(self, stage: str, task: LightningModule, data: LightningDataModule, **limits: Any) -> None:
         folder = self.checkpoints and self.checkpoints / stage
@@ -236,19 +228,21 @@ class _Run:
 
 
 def _untrained(engine: HmmEngine, config: VerifierConfig) -> Verifier:
-    vocabulary = Lexicon({word: engine.lexicon[word] for word in SpanCutter(engine).entries.values()})
+    vocabulary = Lexicon({word: engine.lexicon[word] for word in ClipCutter(engine).entries.values()})
     if not vocabulary:
         raise InputError("The recogniser has no grammar, so a verifier has no words to learn. Save with_grammar(...).")
     if unknown := [word for word in config.keywords if vocabulary.find(word) is None]:
         raise InputError(f'keywords: "{unknown[0]}" is not a word of the recogniser\'s grammar. Leave it out.')
-    usual = list(DICTATION_SOURCES if is_dictation(engine) else DEFAULT_SOURCES)
-    if engine.model.is_end_to_end:
-        # Its observations are its own scores, and so give no second opinion.
-        usual = [name for name in usual if name != "unit_network"]
+    if is_dictation(engine):
+        # A network's observations are its own scores, from which `unit_network` would give no second opinion.
+        usual = [name for name in DICTATION_SOURCES if name != "unit_network" or not engine.model.is_end_to_end]
+        settings = config.source_settings(usual, usual)
+    else:
+        settings = config.source_settings(DEFAULT_SOURCES, WORD_SOURCES)
     with seeded(config.seed):
-        verifier = Verifier(engine, vocabulary, settings := config.source_settings(usual), config.keywords)
+        verifier = Verifier(engine, vocabulary, settings, config.keywords)
         if all(source.needs_vocabulary for source in verifier.sources.values()):
-            settings[_SPARE_SOURCE] = DEFAULT_SOURCES["posterior"]
+            settings[_SPARE_SOURCE] = WORD_SOURCES["posterior"]
             verifier = Verifier(engine, vocabulary, settings, config.keywords)
     return verifier
 
@@ -269,9 +263,3 @@ def _with_unheard_validation(
     log.info("Training the recogniser again, without the validation set.")
     trained = train_model(plan, engine.model, engine.lexicon, corpus, options, restart=True)
     return corpus, replace(engine, model=trained.model, refit=False)
-
-
-def _errors(verifier: Verifier, data: VerifierDataModule) -> int:
-    speech = [trial for trial in data.trials("validation") if trial.kind == IN_VOCABULARY]
-    heard = hear(verifier.replaced(sources=[]), speech)
-    return sum(t.reference != tuple(span.claim for span in own) for t, own in zip(speech, heard, strict=True))

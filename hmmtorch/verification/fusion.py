@@ -1,11 +1,12 @@
-"""From several values to the log odds that a word is right: a linear model, an MLP or a cascade."""
+"""Fusing the evidence on words into calibrated confidences, and a decision on each utterance."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
 from hmmtorch.settings import check_choice, check_range
 
@@ -16,6 +17,8 @@ _MOST_DEVIATIONS = 8.0
 _NEWTON_STEPS = 30
 # A source must lower the held-out loss by this share to be chosen.
 _LEAST_GAIN = 0.003
+# The log odds of being in the vocabulary, for a verifier that was shown no other sound.
+_CERTAIN = 40.0
 
 
 class Labelled(NamedTuple):
@@ -23,6 +26,10 @@ class Labelled(NamedTuple):
 
     right: Tensor
     weights: Tensor
+
+    @classmethod
+    def evenly(cls, right: Tensor) -> "Labelled":
+        return cls(right, torch.ones(len(right), dtype=torch.float64))
 
     def take(self, rows: Tensor) -> "Labelled":
         return Labelled(self.right[rows], self.weights[rows])
@@ -32,8 +39,9 @@ class Labelled(NamedTuple):
 
 
 class Fusion(nn.Module):
-    """Values (N, width) of the sources that `widths` names -> (N,), in float64. NaN counts as an average value.
+    """A linear model, an MLP or a cascade, from several sources' values (N, width) to log odds (N,), in float64.
 
+    `widths` names the sources. NaN counts as an average value.
     A cascade gives each source a linear score of its own and takes the lowest, so a word must pass every threshold.
     """
 
@@ -45,9 +53,8 @@ class Fusion(nn.Module):
         super().__init__()
         self.widths, self.hidden = dict(widths), hidden
         self.kind, size = check_choice("fusion.kind", kind, FUSIONS), sum(widths.values())
-        units = {"linear": 1, "mlp": check_range("fusion.hidden", hidden, 1, 256, whole=True), "cascade": len(widths)}[
-            kind
-        ]
+        check_range("fusion.hidden", hidden, 1, 256, whole=True)
+        units = {"linear": 1, "mlp": hidden, "cascade": len(widths)}[kind]
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
         membership = torch.eye(len(widths)).repeat_interleave(torch.tensor([*widths.values()]), 0)
@@ -102,9 +109,8 @@ class Fusion(nn.Module):
         return joined.where(joined.isfinite(), torch.nan)
 
     def _standardized(self, values: Mapping[str, Tensor]) -> Tensor:
-        return (
-            ((self._joined(values) - self.centre) / self.scale).nan_to_num(0).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
-        )
+        deviations = (self._joined(values) - self.centre) / self.scale
+        return deviations.nan_to_num(0).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
 
     def _log_odds(self, x: Tensor) -> Tensor:
         units = x @ (self.weight * self.membership) + self.bias
@@ -145,7 +151,7 @@ def logistic_regression(x: Tensor, labels: Labelled, prior: Tensor | None = None
 
 def choose_sources(values: Mapping[str, Tensor], labels: Labelled, folds: Tensor, most: int) -> list[str]:
     """Add the source that most lowers a linear model's held-out loss, until none does. `folds` (N,) split the rows."""
-    standard = {name: Fusion("linear", {name: own.shape[1]}).standardize(values) for name, own in values.items()}
+    standard = {name: Fusion("linear", {name: x.shape[1]}).standardize(values) for name, x in values.items()}
 
     def held_out_loss(names: list[str]) -> float:
         x = torch.cat([standard[name] for name in names], 1)
@@ -165,3 +171,139 @@ def choose_sources(values: Mapping[str, Tensor], labels: Labelled, folds: Tensor
             break
         chosen, lowest = [*chosen, best], losses[best]
     return chosen
+
+
+@dataclass(frozen=True)
+class WordEvidence:
+    """The evidence on the W words of U utterances: `values` (W, width) by source, and each word's utterance (W,).
+
+    `counted` (W,) marks the words that an utterance's confidence rests on.
+    """
+
+    values: Mapping[str, Tensor]
+    owners: Tensor
+    counted: Tensor
+    utterance_count: int
+
+    @classmethod
+    def joined(cls, parts: Sequence["WordEvidence"]) -> "WordEvidence":
+        firsts = torch.tensor([0, *(part.utterance_count for part in parts)]).cumsum(0).tolist()
+        return cls(
+            {name: torch.cat([part.values[name] for part in parts]) for name in parts[0].values},
+            torch.cat([part.owners + first for part, first in zip(parts, firsts, strict=False)]),
+            torch.cat([part.counted for part in parts]),
+            firsts[-1],
+        )
+
+    def to(self, device: torch.device | str) -> "WordEvidence":
+        values = {name: columns.to(device) for name, columns in self.values.items()}
+        return WordEvidence(values, self.owners.to(device), self.counted.to(device), self.utterance_count)
+
+    def take(self, wanted: Tensor) -> "WordEvidence":
+        """Those on the utterances that `wanted` (U,) marks."""
+        rows = wanted[self.owners]
+        values = {name: columns[rows] for name, columns in self.values.items()}
+        return WordEvidence(values, (wanted.cumsum(0) - 1)[self.owners[rows]], self.counted[rows], int(wanted.sum()))
+
+    def totals(self, values: Tensor) -> Tensor:
+        """(W, ...) -> (U, ...): the sum over each utterance's counted words."""
+        blank = values.new_zeros(self.utterance_count, *values.shape[1:])
+        return blank.index_add(0, self.owners[self.counted], values[self.counted])
+
+    @property
+    def word_counts(self) -> Tensor:
+        return self.totals(torch.ones_like(self.owners))
+
+    def mean(self, name: str) -> Tensor:
+        """(U, width): one source's mean over each utterance's counted words, or NaN where none has a value."""
+        values = self.values[name]
+        counts = self.totals(values.isfinite().to(values))
+        return (self.totals(values.where(values.isfinite(), 0)) / counts.clamp(min=1)).where(counts > 0, torch.nan)
+
+    def means(self) -> dict[str, Tensor]:
+        return {name: self.mean(name) for name in self.values}
+
+    def alone(self, name: str) -> Tensor:
+        """(U,): the mean of one source's first value; -inf where there is none."""
+        means = self.mean(name)[:, 0].double()
+        return means.where(means.isfinite(), -torch.inf)
+
+
+class LogOdds(NamedTuple):
+    """The log odds of being right, for `words` (W,) and `utterances` (U,). An utterance without a word has -inf."""
+
+    words: Tensor
+    utterances: Tensor
+    accepted: Tensor
+
+
+class ConfidenceModel(nn.Module):
+    """An utterance is right if it is in the vocabulary, and if all of its words are then right.
+
+    Each of the `gates` tells the vocabulary from one kind of other sound, by the utterance's mean evidence, and `words`
+    tells right words from wrong. An utterance is accepted if its log odds exceed `threshold`.
+    """
+
+    gate_calibration: Tensor
+    word_calibration: Tensor
+    utterance_calibration: Tensor
+    threshold: Tensor
+
+    def __init__(self, words: Fusion, gates: Sequence[Fusion]) -> None:
+        super().__init__()
+        self.words, self.gates = words, nn.ModuleList(gates)
+        for name, inputs in ("gate", 1), ("word", 1), ("utterance", 3):
+            self.register_buffer(f"{name}_calibration", torch.eye(inputs + 1, dtype=torch.float64)[0])
+        self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
+
+    @property
+    def fusions(self) -> list[Any]:
+        return [self.words, *self.gates]
+
+    @property
+    def sources(self) -> list[str]:
+        return list(dict.fromkeys(name for fusion in self.fusions for name in fusion.widths))
+
+    def widened(self, name: str, width: int) -> "ConfidenceModel":
+        """A copy that also reads the source `name`, with no weight as yet."""
+        words, *gates = (fusion.widened(name, width) for fusion in self.fusions)
+        model = ConfidenceModel(words, gates).to(self.threshold.device)
+        model.load_state_dict(dict(self.named_buffers(recurse=False)), strict=False)
+        return model
+
+    def forward(self, evidence: WordEvidence) -> LogOdds:
+        evidence = evidence.to(self.threshold.device)
+        inside, words = self.inside_log_odds(evidence), self.word_log_odds(evidence)
+        utterances = _both(inside, _affine(self.summaries(evidence, words), self.utterance_calibration))
+        utterances = utterances.where(evidence.word_counts > 0, -torch.inf)
+        return LogOdds(_both(inside[evidence.owners], words), utterances, utterances > self.threshold)
+
+    def inside_log_odds(self, evidence: WordEvidence) -> Tensor:
+        """(U,): of being in the vocabulary."""
+        means = evidence.means()
+        certain = self.threshold.new_full((evidence.utterance_count,), _CERTAIN)
+        outside = [-gate(means) for gate in self.gates] or [-certain]
+        return _affine(-torch.stack(outside, 1).logsumexp(1, keepdim=True), self.gate_calibration)
+
+    def word_log_odds(self, evidence: WordEvidence) -> Tensor:
+        """(W,): of being right, in an utterance that is in the vocabulary."""
+        return _affine(self.words(evidence.values)[:, None], self.word_calibration)
+
+    @staticmethod
+    def summaries(evidence: WordEvidence, words: Tensor) -> Tensor:
+        """(U, 3): the log odds that independent words are all right, their mean's lead on that, and their log count."""
+        counts = evidence.word_counts.clamp(min=1).to(words)
+        log_odds = _log_odds(evidence.totals(logsigmoid(words)))
+        return torch.stack([log_odds, evidence.totals(words) / counts - log_odds, counts.log()], 1)
+
+
+def _affine(inputs: Tensor, calibration: Tensor) -> Tensor:
+    return inputs @ calibration[:-1] + calibration[-1]
+
+
+def _both(first: Tensor, second: Tensor) -> Tensor:
+    return _log_odds(logsigmoid(first) + logsigmoid(second))
+
+
+def _log_odds(log_probabilities: Tensor) -> Tensor:
+    return log_probabilities - (-log_probabilities.expm1()).clamp(min=torch.finfo(log_probabilities.dtype).tiny).log()

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-RESAMPLES = 400
+from hmmtorch.metrics.intervals import bootstrap, central_interval
+
 CALIBRATION_BINS = 10
 
 
@@ -64,7 +65,7 @@ def reliability(confidences: np.ndarray, right: np.ndarray) -> list[Bin]:
     """The bins, of equal width, that hold any trial."""
     bins = (confidences * CALIBRATION_BINS).astype(int).clip(max=CALIBRATION_BINS - 1)
     members = [bins == number for number in np.unique(bins)]
-    return [Bin(float(confidences[own].mean()), float(right[own].mean()), int(own.sum())) for own in members]
+    return [Bin(float(confidences[rows].mean()), float(right[rows].mean()), int(rows.sum())) for rows in members]
 
 
 def calibration_error(confidences: np.ndarray, right: np.ndarray) -> float:
@@ -83,17 +84,6 @@ def bootstrap_interval(
 def resampled(
     measure: Callable[[Curve], float], scores: np.ndarray, right: np.ndarray, groups: np.ndarray
 ) -> np.ndarray:
-    """(RESAMPLES,). The draws depend on the distinct `groups` alone, so two systems' values are paired."""
-    if not len(scores):
-        return np.full(RESAMPLES, np.nan)
-    members, levels = (np.unique(values, return_inverse=True)[1] for values in (groups, scores))
-    count = members.max() + 1
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES)
-    return np.array([measure(_weighted_curve(levels, right, draw[members])) for draw in draws])
-
-
-def central_interval(values: np.ndarray) -> tuple[float, float]:
-    """The middle 95% of those that are not NaN."""
-    values = values[~np.isnan(values)]
-    low, high = np.quantile(values, [0.025, 0.975]) if len(values) else (np.nan, np.nan)
-    return float(low), float(high)
+    """The `measure` under each resampling of the `groups` (N,). Two systems' values are paired."""
+    levels = np.unique(scores, return_inverse=True)[1]
+    return bootstrap(lambda weights: measure(_weighted_curve(levels, right, weights)), groups)

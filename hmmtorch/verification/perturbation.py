@@ -47,7 +47,7 @@ class Perturbation:
         block = self.scope.static_dimension if self.scope.has_blocks else dimension
         sizes = [_WARP_KNOTS, block, block, block * block, 2]
         generators = (torch.Generator().manual_seed(zlib.crc32(repr(seed).encode())) for seed in seeds)
-        draws = torch.stack([torch.randn(sum(sizes), generator=own) for own in generators]).to(features)
+        draws = torch.stack([torch.randn(sum(sizes), generator=each) for each in generators]).to(features)
         knots, offsets, gains, mixing, mask = draws.split(sizes, 1)
         valid, lengths = valid_frames(lengths, frames)[..., 0], lengths.clamp(min=1)[:, None]
         times = torch.arange(frames, device=features.device)

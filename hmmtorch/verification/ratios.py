@@ -48,8 +48,8 @@ class Pooling:
     def ratio(self, per_frame: Tensor, labels: Tensor) -> Tensor:
         """The column `labels[n]` less the pool of the others. (N, C), (N,) -> (N,)."""
         columns = labels.clamp(min=0)[:, None]
-        own = per_frame.gather(1, columns)[:, 0]
-        return (own - self(per_frame.scatter(1, columns, -torch.inf))).where(own.isfinite() & (labels >= 0), torch.nan)
+        claimed, rivals = per_frame.gather(1, columns)[:, 0], self(per_frame.scatter(1, columns, -torch.inf))
+        return (claimed - rivals).where(claimed.isfinite() & (labels >= 0), torch.nan)
 
 
 class LikelihoodRatio(Evidence):
@@ -124,13 +124,15 @@ class SegmentGarbage(Evidence):
         if self.is_cohort and self.fast_match:
             states = [scope.units.model(name).state_pdfs for name in scope.units.names]
             points = round(sum(map(len, states)) / count)
-            glanced = [own[(2 * torch.arange(points) + 1) * len(own) // (2 * points)] for own in states]
+            glanced = [pdfs[(2 * torch.arange(points) + 1) * len(pdfs) // (2 * points)] for pdfs in states]
             self.register_buffer("glanced", torch.stack(glanced), persistent=False)
         elif self.is_cohort:
             self.register_buffer("rivals", (torch.arange(count)[:, None] + 1 + torch.arange(self.size)) % count)
 
     def forward(self, words: Words) -> Tensor:
-        return words.per_word("unit", self._ratios(words.units))
+        units = words.units
+        totals = units.some_log_likelihoods(self._cohorts(units)) if self.is_cohort else units.log_likelihoods
+        return words.per_word("unit", self.pooling.ratio(totals / units.lengths[:, None], units.labels))
 
     def fit(self, batches: Sequence[Words]) -> None:
         """Two units' distance is the gap per frame between their models on each one's own segments, both ways."""
@@ -146,23 +148,17 @@ class SegmentGarbage(Evidence):
         gaps = (shares @ gaps).where(members.any(1)[:, None], _WIDEST_GAP)
         self.rivals.copy_((gaps + gaps.T).fill_diagonal_(torch.inf).topk(self.size, largest=False).indices)
 
-    def _nearest(self, labels: Tensor) -> Tensor:
-        return one_hot(labels, len(self.rivals)).bool().scatter(1, self.rivals[labels], True)
-
-    def _ratios(self, units: Segments) -> Tensor:
-        if not self.is_cohort:
-            return self.pooling.ratio(units.log_likelihoods / units.lengths[:, None], units.labels)
+    def _cohorts(self, units: Segments) -> Tensor:
+        """(n, C): for each segment, True for the unit that it claims to be and for the rivals to align."""
         labels = units.labels.clamp(min=0)
-        wanted = self._likeliest(units, labels) if self.fast_match else self._nearest(labels)
-        return self.pooling.ratio(units.some_log_likelihoods(wanted) / units.lengths[:, None], units.labels)
-
-    def _likeliest(self, units: Segments, labels: Tensor) -> Tensor:
-        count, points = self.glanced.shape
+        claimed = one_hot(labels, len(units.classes)).bool()
+        if not self.fast_match:
+            return claimed.scatter(1, self.rivals[labels], True)
+        points = self.glanced.shape[1]
         frames = (2 * torch.arange(points, device=labels.device) + 1) * units.lengths[:, None] // (2 * points)
         rows = torch.arange(len(units), device=labels.device)[:, None, None]
-        own = one_hot(labels, count).bool()
-        fits = units.scores[rows, frames[:, None], self.glanced].sum(2).masked_fill(own, -torch.inf)
-        return own.scatter(1, fits.topk(self.size).indices, True)
+        fits = units.scores[rows, frames[:, None], self.glanced].sum(2).masked_fill(claimed, -torch.inf)
+        return claimed.scatter(1, fits.topk(self.size).indices, True)
 
 
 def _above_garbage(words: Words, best: int) -> Tensor:

@@ -22,9 +22,10 @@ UNKNOWN = -1
 
 
 class ClassModel(NamedTuple):
-    """One word's or unit's graph, which reads the columns `pdfs` (K,).
+    """One word's or unit's `graph`, which reads the columns `pdfs` (K,).
 
-    Per state, `uses` (S,) numbers the unit that it lies in, or is -1 in a pause. `units` names each number.
+    For each of its S states, `state_pdfs` gives the pdf, and `uses` the place in `units` of the unit that it lies in,
+    or -1 in a pause.
     """
 
     graph: ModelGraphs
@@ -152,8 +153,8 @@ class Segments:
         rows_by_claim = defaultdict(list)
         for row, claim in enumerate(self.claims):
             rows_by_claim[claim].append(row)
-        for claim, own in rows_by_claim.items():
-            rows = torch.tensor(own, device=self.scores.device)
+        for claim, members in rows_by_claim.items():
+            rows = torch.tensor(members, device=self.scores.device)
             # The graph is kept for other uses, so it is made where gradients are on.
             inputs = self._for_rows(claim, rows)
             with torch.no_grad():

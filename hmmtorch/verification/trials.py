@@ -1,35 +1,27 @@
 """The recordings that a verifier is trained and tested on, and what a recogniser makes of them."""
 
-import os
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hmmtorch.data.corpus import Utterance
-from hmmtorch.data.recordings import find_sets
-from hmmtorch.data.screening import Screening
 from hmmtorch.data.splits import shuffled
-from hmmtorch.errors import InputError
 from hmmtorch.features.cache import Example, cached_examples
-from hmmtorch.formats.audio import AudioSource, find_audio
-from hmmtorch.formats.folders import child_named
 from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.recognition.engine import HmmEngine
-from hmmtorch.verification.artificial_sounds import ARTIFICIAL_SOUNDS
-from hmmtorch.verification.confidence_model import WordEvidence
+from hmmtorch.verification.fusion import WordEvidence
+from hmmtorch.verification.hearing import ClipCutter
+from hmmtorch.verification.sounds import ARTIFICIAL_SOUNDS, Sounds
 from hmmtorch.verification.verifier import Verifier
-from hmmtorch.verification.words import Span, SpanCutter
+from hmmtorch.verification.words import WordClip
 
 IN_VOCABULARY = ""
 # The kind of an utterance of the corpus that holds none of the recogniser's words.
 OTHER_WORDS = "other words"
-_LOOSE_FILES = "other"
-_LONGEST_OOV_SECONDS = 30.0
 
 
 class Trial(NamedTuple):
@@ -40,42 +32,9 @@ class Trial(NamedTuple):
     reference: tuple[str, ...] = ()
 
 
-class OovSounds(NamedTuple):
-    """Recordings by kind. `problems` has a line for each that cannot be used."""
-
-    train: dict[str, list[Utterance]]
-    test: dict[str, list[Utterance]]
-    problems: list[str]
-
-
-def find_oov(root: str | os.PathLike[str] | None) -> OovSounds:
-    """The audio under `train/` and `test/`, each of whose folders is a kind of sound."""
-    if root is None:
-        return OovSounds({}, {}, [])
-    folder, screening = Path(root).expanduser(), Screening()
-    if not folder.is_dir():
-        raise InputError(f"oov_root={root}: is not a folder. Check the path, or leave oov_root out.")
-    sets: Mapping[str, Path | None] = find_sets(folder) or {"test": child_named(folder, "test")}
-    found: dict[str, dict[str, list[Utterance]]] = {"train": {}, "validation": {}, "test": {}}
-    for name, part in sets.items():
-        for path in find_audio(part) if part and part.is_dir() else ():
-            *folders, _ = path.relative_to(part or folder).parts
-            if seconds := screening.duration(AudioSource(path), str(path)):
-                audio = AudioSource(path, end=_LONGEST_OOV_SECONDS if seconds > _LONGEST_OOV_SECONDS else None)
-                key = path.relative_to(folder).as_posix()
-                kinds = found["test" if name == "test" else "train"]
-                kinds.setdefault(folders[0] if folders else _LOOSE_FILES, []).append(
-                    Utterance(key, audio, (), key, str(path))
-                )
-    if not found["train"] and not found["test"]:
-        heading = f"oov_root={root}: has no usable audio under train/ or test/. Lay it out as train/noise/a.wav."
-        raise InputError("\n".join([heading, *screening.problems[:20]]))
-    return OovSounds(found["train"], found["test"], screening.problems)
-
-
 def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Trial]:
     """Among fillers, only the keywords of a transcript are its reference."""
-    known, has_fillers = set(SpanCutter(engine).entries.values()), FILLER in engine.grammar.vocabulary
+    known, has_fillers = set(ClipCutter(engine).entries.values()), FILLER in engine.grammar.vocabulary
     trials = []
     for example in cached_examples(engine.model.feature_source, utterances, device=engine.model.device):
         entries = [engine.lexicon.find(word) or word for word in example.utterance.words]
@@ -84,9 +43,9 @@ def speech_trials(engine: HmmEngine, utterances: Sequence[Utterance]) -> list[Tr
     return trials
 
 
-def oov_trials(engine: HmmEngine, sounds: dict[str, list[Utterance]]) -> list[Trial]:
-    front_end, device = engine.model.feature_source, engine.model.device
-    return [Trial(e, kind) for kind, own in sounds.items() for e in cached_examples(front_end, own, device=device)]
+def oov_trials(engine: HmmEngine, sounds: Sounds) -> list[Trial]:
+    source, device = engine.model.feature_source, engine.model.device
+    return [Trial(example, kind) for kind in sounds for example in cached_examples(source, sounds[kind], device=device)]
 
 
 def artificial_trials(engine: HmmEngine, speech: Sequence[Trial], share: float) -> list[Trial]:
@@ -104,13 +63,18 @@ def digests(trials: Sequence[Trial]) -> frozenset[int]:
     return frozenset(zlib.crc32(t.example.utterance.speaker.encode(errors="replace")) for t in trials)
 
 
+def trial_observations(engine: HmmEngine, trials: Sequence[Trial]) -> list[Tensor]:
+    """(T, D) each, from the cached features."""
+    return engine.observations([t.example.features() for t in trials], [t.example.speaker for t in trials])
+
+
 @torch.no_grad()
 def hear(
     verifier: Verifier, trials: Sequence[Trial], observations: Sequence[Tensor] | None = None, whole: bool = False
-) -> list[list[Span]]:
+) -> list[list[WordClip]]:
     """The words that are recognised in each trial, or in its `observations`, with their truths.
 
-    With `whole`, no recording is cut into pieces as in recognition, so that spans count the frames of its features.
+    With `whole`, no recording is cut into pieces as in recognition, so that clips count the frames of its features.
     """
     engine, examples = verifier.engine, [trial.example for trial in trials]
     if observations is None:
@@ -128,7 +92,7 @@ def hear(
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Trials with the words heard in them, and the evidence. `right_words` is (W,) and `right` (U,)."""
+    """U trials, the W words heard in them, the evidence, and whether each word (W,) and trial (U,) is right."""
 
     trials: list[Trial]
     hypotheses: list[tuple[str, ...]]
@@ -143,7 +107,7 @@ class Outcomes:
     ) -> "Outcomes":
         """All that it holds is on the CPU."""
         heard = hear(verifier, trials, observations)
-        hypotheses = [tuple(span.claim for span in spans) for spans in heard]
+        hypotheses = [tuple(clip.claim for clip in clips) for clips in heard]
         labels = verifier.labels(heard, [trial.reference for trial in trials])
         return cls(list(trials), hypotheses, verifier.examine(heard).to("cpu"), *labels)
 
@@ -162,18 +126,22 @@ class Outcomes:
         utterances = [trial.example.utterance for trial in self.trials]
         speakers = {u.speaker for u, trial in zip(utterances, self.trials, strict=True) if trial.kind == IN_VOCABULARY}
         names = [u.speaker if len(speakers) >= 2 * count else u.id for u in utterances]
-        dealt = {
-            name: place % count for place, name in enumerate(sorted(shuffled(names, 0), key=speakers.__contains__))
-        }
-        return torch.tensor([dealt[name] for name in names], dtype=torch.long)
+        places = {name: place for place, name in enumerate(sorted(shuffled(names, 0), key=speakers.__contains__))}
+        return torch.tensor([places[name] % count for name in names], dtype=torch.long)
 
     def of_kind(self, *kinds: str) -> Tensor:
-        """(U,)."""
+        """(U,): True for the trials of these kinds."""
         return torch.tensor([trial.kind in kinds for trial in self.trials], dtype=torch.bool)
 
     @property
     def in_vocabulary(self) -> Tensor:
         return self.of_kind(IN_VOCABULARY)
+
+    @property
+    def errors(self) -> int:
+        """How many in-vocabulary utterances have any wrong word."""
+        pairs = zip(self.trials, self.hypotheses, strict=True)
+        return sum(trial.kind == IN_VOCABULARY and trial.reference != words for trial, words in pairs)
 
     def take(self, wanted: Tensor) -> "Outcomes":
         """The trials that `wanted` (U,) marks."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,17 +17,13 @@ from hmmtorch.metrics.scoring import align_words
 from hmmtorch.ops.padding import bounded_batches
 from hmmtorch.recognition.engine import HmmEngine, Observed
 from hmmtorch.results import Recognition
-from hmmtorch.search.forced_alignment import CorpusAligner
 from hmmtorch.text.lexicon import Lexicon, fold_word
-from hmmtorch.verification.confidence_model import ConfidenceModel, LogOdds, WordEvidence
 from hmmtorch.verification.evidence import Evidence, build_source, settings_of
-from hmmtorch.verification.fusion import Fusion
-from hmmtorch.verification.state_posteriors import StatePosteriors
-from hmmtorch.verification.words import Scope, Span, SpanCutter, Words, aligned_words
+from hmmtorch.verification.fusion import ConfidenceModel, Fusion, LogOdds, WordEvidence
+from hmmtorch.verification.hearing import ClipCutter
+from hmmtorch.verification.words import Scope, WordClip, Words
 
 BATCH_FRAMES = 16_000
-# A hypothesis survives within this much of the best, on the scale of the word posteriors.
-_SURVIVAL_NATS = 4.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Verdict:
         log_odds: (B,), of the whole utterance being right; -inf where no word was heard.
         word_log_odds: (W,), for the words of each utterance in turn.
         accepted: (B,), whether the log odds exceed the threshold. None unless the verifier `decides`.
-        spans: for each utterance, its words as they were cut out.
+        clips: for each utterance, its words as they were cut out.
         batches: those words as the sources of evidence saw them, for the sources' own losses.
     """
 
@@ -46,7 +43,7 @@ class Verdict:
     log_odds: Tensor
     word_log_odds: Tensor
     accepted: Tensor | None
-    spans: list[list[Span]]
+    clips: list[list[WordClip]]
     batches: list[Words]
 
     @property
@@ -76,11 +73,10 @@ class Verifier(nn.Module):
 
     Attributes:
         confidence: "trained" is the model for those words, and "general" for any that the units can spell.
+        cutter: recognises, and cuts the words out.
         fitted_on: a digest of each speaker and sound that it was fitted on, which calibration should avoid.
         calibrated_on_dictation: if so, its threshold suits no other grammar either.
     """
-
-    _state_posteriors: StatePosteriors | None
 
     def __init__(
         self,
@@ -95,7 +91,7 @@ class Verifier(nn.Module):
         self.calibrated_on_dictation = is_dictation(engine)
         self.scope = Scope(list(vocabulary), vocabulary, engine.model)
         self._listen_with(engine)
-        self.sources = _Parts({name: build_source(name, own, self.scope) for name, own in settings.items()})
+        self.sources = _Parts({name: build_source(name, settings[name], self.scope) for name in settings})
         self.confidence = _Parts({})
         self.sources.to(engine.model.transitions.logits)
         self.eval()
@@ -123,29 +119,35 @@ class Verifier(nn.Module):
         references: Sequence[Sequence[str]] | None = None,
         lattices: bool = False,
     ) -> Verdict:
-        """Recognise and judge `waves` (B, N) with their `sample_counts` (B,), or a list of (N,) each.
+        """Recognise and judge a batch of recordings.
 
-        Training gives what the engine has already `Observed`, and the words that were said as `references`.
+        Args:
+            waves: (B, N), or a list of (N,) each. Training gives what the engine has already `Observed`.
+            sample_counts: (B,), if the waves are padded.
+            speakers: who speaks in each, for a model that normalises or adapts by speaker.
+            nbest: with more than 1, each recognition has up to so many `alternatives`.
+            references: the words that were said, in training.
+            lattices: give each recognition its `lattice`.
         """
         observed = self._observed(waves, sample_counts, speakers)
-        results, spans = self.hear([each.observations for each in observed], references, nbest, lattices)
-        trained = [all(self._is_trained(span.claim) for span in own) for own in spans]
+        results, clips = self.hear([each.observations for each in observed], references, nbest, lattices)
+        trained = [all(self._is_trained(clip.claim) for clip in heard) for heard in clips]
         like = self.model.transitions.logits
-        log_odds, accepted = like.new_zeros(len(spans)), like.new_zeros(len(spans), dtype=torch.bool)
-        word_log_odds = like.new_zeros(sum(map(len, spans)))
+        log_odds, accepted = like.new_zeros(len(clips)), like.new_zeros(len(clips), dtype=torch.bool)
+        word_log_odds = like.new_zeros(sum(map(len, clips)))
         batches: list[Words] = []
         decides = self.decides
         for is_trained in sorted(set(trained)):
             model = self.confidence["trained" if is_trained else "general"]
             rows = [row for row, flag in enumerate(trained) if flag == is_trained]
-            flags = [flag == is_trained for flag, own in zip(trained, spans, strict=True) for _ in own]
+            flags = [flag == is_trained for flag, heard in zip(trained, clips, strict=True) for _ in heard]
             scope = self.scope if is_trained else self._general_scope
-            odds = model(self.examine([spans[row] for row in rows], model.sources, scope, batches))
+            odds = model(self.examine([clips[row] for row in rows], model.sources, scope, batches))
             log_odds[rows], accepted[rows] = odds.utterances.to(like), odds.accepted
             word_log_odds[like.new_tensor(flags, dtype=torch.bool)] = odds.words.to(like)
             _set_confidences([results[row] for row in rows], odds, decides)
         results = list(map(Observed.in_recording_time, observed, results))
-        return Verdict(results, log_odds, word_log_odds, accepted if decides else None, spans, batches)
+        return Verdict(results, log_odds, word_log_odds, accepted if decides else None, clips, batches)
 
     def hear(
         self,
@@ -153,69 +155,45 @@ class Verifier(nn.Module):
         references: Sequence[Sequence[str]] | None = None,
         nbest: int = 1,
         lattices: bool = False,
-    ) -> tuple[list[Recognition], list[list[Span]]]:
-        """Each utterance's recognition, and its words' spans. With `references` those carry what was really said."""
-        engine, sources = self.engine, self.sources.values()
-        competitors, survivors = (max([1, *(getattr(s, size) for s in sources)]) for size in ("competitors", "nbest"))
-        with torch.no_grad():
-            fixed = [rows.detach() for rows in observations]
-            posteriors = any(source.reads_search_posteriors for source in sources)
-            on_lattices = posteriors and engine.decoder.language_model is not None
-            lists = engine.decode(fixed, competitors, confidences=False) if competitors > 1 else []
-            with_lattices = lattices or any(source.reads_lattice for source in sources)
-            is_enough = lists and nbest == 1 and not (posteriors or with_lattices)
-            results = seen = (
-                [replace(each, alternatives=[]) for each in lists]
-                if is_enough
-                else engine.decode(fixed, nbest, confidences=on_lattices or nbest > 1, lattices=with_lattices)
-            )
-            if posteriors and not on_lattices:
-                self._state_posteriors = self._state_posteriors or StatePosteriors(engine)
-                self._state_posteriors.set_confidences(fixed, results)
-            if survivors > 1:
-                seen = _with_survivors(engine, fixed, results, survivors)
-        others = [each.alternatives for each in lists] or [[] for _ in results]
-        spans = list(map(self._cutter.spans, seen, observations, others))
-        if any(source.reads_alignment for source in sources):
-            spans = _with_alignments(engine, observations, spans)
-        if with_lattices and not lattices:
-            results = [replace(result, lattice=None) for result in results]
-        return results, spans if references is None else list(map(self._with_truths, spans, references))
+    ) -> tuple[list[Recognition], list[list[WordClip]]]:
+        """Each utterance's recognition, and its words' clips. With `references` those carry what was really said."""
+        results, clips = self.cutter.hear(observations, self.sources.values(), nbest, lattices)
+        return results, clips if references is None else list(map(self._with_truths, clips, references))
 
     def examine(
         self,
-        utterances: Sequence[Sequence[Span]],
+        utterances: Sequence[Sequence[WordClip]],
         names: Sequence[str] | None = None,
         scope: Scope | None = None,
         kept: list[Words] | None = None,
     ) -> WordEvidence:
         """The evidence of the named sources, or of all, on each word. In training, `kept` collects the batches."""
-        spans, like = [span for own in utterances for span in own], self.model.transitions.logits
-        values = {name: like.new_zeros(len(spans), self.sources[name].width) for name in names or self.sources}
-        for rows, words in self.batches(spans, scope):
-            for name, own in values.items():
-                own[rows] = _checked_values(name, self.sources[name], words).to(own)
+        clips, like = list(chain.from_iterable(utterances)), self.model.transitions.logits
+        values = {name: like.new_zeros(len(clips), self.sources[name].width) for name in names or self.sources}
+        for rows, words in self.batches(clips, scope):
+            for name, columns in values.items():
+                columns[rows] = _checked_values(name, self.sources[name], words).to(like)
             if kept is not None and torch.is_grad_enabled():
                 kept.append(words)
-        owners = like.new_tensor([number for number, own in enumerate(utterances) for _ in own], dtype=torch.long)
-        counted = like.new_tensor([self.counts(span.claim) for span in spans], dtype=torch.bool)
+        owners = like.new_tensor([row for row, heard in enumerate(utterances) for _ in heard], dtype=torch.long)
+        counted = like.new_tensor([self.counts(clip.claim) for clip in clips], dtype=torch.bool)
         return WordEvidence(values, owners, counted, len(utterances))
 
-    def batches(self, spans: Sequence[Span], scope: Scope | None = None) -> Iterator[tuple[list[int], Words]]:
-        """The spans by length, as `Words` with their positions."""
-        sizes = [len(span.features) for span in spans]
-        for rows in bounded_batches(sorted(range(len(spans)), key=sizes.__getitem__), sizes, BATCH_FRAMES):
-            yield rows, Words.of(scope or self.scope, self.model, [spans[row] for row in rows])
+    def batches(self, clips: Sequence[WordClip], scope: Scope | None = None) -> Iterator[tuple[list[int], Words]]:
+        """The clips by length, as `Words` with their positions."""
+        sizes = [len(clip.features) for clip in clips]
+        for rows in bounded_batches(sorted(range(len(clips)), key=sizes.__getitem__), sizes, BATCH_FRAMES):
+            yield rows, Words.of(scope or self.scope, self.model, [clips[row] for row in rows])
 
     def counts(self, word: str) -> bool:
         """Whether an utterance's confidence rests on this word."""
         return not self.keywords or fold_word(word) in map(fold_word, self.keywords)
 
-    def labels(self, spans: Sequence[Sequence[Span]], references: Sequence[Sequence[str]]) -> tuple[Tensor, Tensor]:
-        """Whether each word (W,) and each utterance (B,) is right, from spans that were heard with `references`."""
-        words = [span.truth == self.scope.words.numbers.get(span.claim) for own in spans for span in own]
+    def labels(self, clips: Sequence[Sequence[WordClip]], references: Sequence[Sequence[str]]) -> tuple[Tensor, Tensor]:
+        """Whether each word (W,) and each utterance (B,) is right, from clips that were heard with `references`."""
+        words = [clip.truth == self.scope.words.numbers.get(clip.claim) for clip in chain.from_iterable(clips)]
         said = [list(filter(self.counts, reference)) for reference in references]
-        heard = [[span.claim for span in own if self.counts(span.claim)] for own in spans]
+        heard = [[clip.claim for clip in utterance if self.counts(clip.claim)] for utterance in clips]
         utterances = [bool(truth) and truth == claim for truth, claim in zip(said, heard, strict=True)]
         return torch.tensor(words, dtype=torch.bool), torch.tensor(utterances, dtype=torch.bool)
 
@@ -237,7 +215,9 @@ class Verifier(nn.Module):
         other = copy(self)
         other._modules = dict(self._modules)
         other._listen_with(engine or self.engine)
-        other.sources = _Parts({name: own for name, own in self.sources.items() if sources is None or name in sources})
+        other.sources = _Parts(
+            {name: self.sources[name] for name in self.sources if sources is None or name in sources}
+        )
         other.settings = {name: self.settings[name] for name in other.sources}
         other.confidence = _Parts(self.confidence if confidence is None else confidence).to(other.model.device)
         return other
@@ -250,7 +230,9 @@ class Verifier(nn.Module):
             "vocabulary": self.vocabulary.to_dict(),
             "sources": self.settings,
             "keywords": self.keywords,
-            "judges": {name: [fusion.describe() for fusion in own.fusions] for name, own in self.confidence.items()},
+            "judges": {
+                name: [fusion.describe() for fusion in self.confidence[name].fusions] for name in self.confidence
+            },
             "fitted_on": sorted(self.fitted_on),
             "calibrated_on_dictation": self.calibrated_on_dictation,
         }
@@ -265,11 +247,11 @@ class Verifier(nn.Module):
         with torch.random.fork_rng(devices=[]):
             vocabulary = Lexicon.from_dict(description["vocabulary"])
             verifier = cls(engine, vocabulary, description["sources"], list(map(str, description["keywords"])))
-        verifier.fitted_on = frozenset(map(int, description.get("fitted_on", ())))
-        verifier.calibrated_on_dictation = bool(description.get("calibrated_on_dictation", is_dictation(engine)))
+        verifier.fitted_on = frozenset(map(int, description["fitted_on"]))
+        verifier.calibrated_on_dictation = bool(description["calibrated_on_dictation"])
         for name in "trained", "general":
-            words, *gates = fusions = [Fusion(**own) for own in description["judges"][name]]
-            if any(verifier.sources[source].width != width for own in fusions for source, width in own.widths.items()):
+            words, *gates = fusions = [Fusion(**arguments) for arguments in description["judges"][name]]
+            if any(verifier.sources[source].width != width for one in fusions for source, width in one.widths.items()):
                 raise ValueError("a fusion does not fit its sources")
             verifier.confidence[name] = ConfidenceModel(words, gates).requires_grad_(name == "trained")
         verifier.sources.load_state_dict(under_prefix("sources", tensors))
@@ -279,9 +261,8 @@ class Verifier(nn.Module):
         return verifier.eval()
 
     def _listen_with(self, engine: HmmEngine) -> None:
-        self.engine, self.model, self._cutter = engine, engine.model, SpanCutter(engine)
+        self.engine, self.model, self.cutter = engine, engine.model, ClipCutter(engine)
         self._general_scope = Scope([], engine.lexicon, engine.model)
-        self._state_posteriors = None
 
     def _observed(self, waves: Any, sample_counts: Any, speakers: Sequence[str] | None) -> list[Observed]:
         if isinstance(waves, Tensor):
@@ -298,11 +279,11 @@ class Verifier(nn.Module):
     def _is_trained(self, word: str) -> bool:
         return self.vocabulary.get(word) == self.engine.lexicon[word]
 
-    def _with_truths(self, spans: Sequence[Span], reference: Sequence[str]) -> list[Span]:
+    def _with_truths(self, clips: Sequence[WordClip], reference: Sequence[str]) -> list[WordClip]:
         """A substitution's truth is the word that was said, and an insertion's is none of the vocabulary."""
-        numbers, pairs = self.scope.words.numbers, align_words(reference, [span.claim for span in spans])
+        numbers, pairs = self.scope.words.numbers, align_words(reference, [clip.claim for clip in clips])
         said = [word or "" for word, heard in pairs if heard is not None]
-        return [span._replace(truth=numbers.get(word, len(numbers))) for span, word in zip(spans, said, strict=True)]
+        return [clip._replace(truth=numbers.get(word, len(numbers))) for clip, word in zip(clips, said, strict=True)]
 
 
 def is_dictation(engine: HmmEngine) -> bool:
@@ -323,31 +304,6 @@ class _Parts(nn.ModuleDict):
         def __getitem__(self, name: str) -> Any: ...
         def values(self) -> Any: ...
         def items(self) -> Any: ...
-
-
-def _with_survivors(
-    engine: HmmEngine, observations: Sequence[Tensor], results: Sequence[Recognition], count: int
-) -> list[Recognition]:
-    """`results`, with up to `count` alternatives that survive a narrow beam: under the usual one, all would."""
-    beam = min(engine.settings.beam, _SURVIVAL_NATS / engine.settings.posterior_scale)
-    lists = engine.decoder.decode(engine.scores(observations), replace(engine.settings, beam=beam), count, False)
-    return [
-        replace(result, alternatives=[other for other in own.alternatives if other.score >= own.score - beam])
-        for result, own in zip(results, lists, strict=True)
-    ]
-
-
-def _with_alignments(
-    engine: HmmEngine, observations: Sequence[Tensor], spans: Sequence[Sequence[Span]]
-) -> list[list[Span]]:
-    heard = [[span.claim for span in own] for own in spans]
-    if not (words := sorted({word for own in heard for word in own})):
-        return [[] for _ in spans]
-    aligner, found = CorpusAligner(engine.model, engine.lexicon, words), []
-    for own, x, rows in zip(spans, observations, aligner([x.detach() for x in observations], heard), strict=True):
-        aligned = aligned_words(x, aligner.names, rows, len(own))
-        found.append([span._replace(aligned=word) for span, word in zip(own, aligned, strict=True)])
-    return found
 
 
 def _set_confidences(results: Sequence[Recognition], odds: LogOdds, decides: bool) -> None:

@@ -11,38 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.formats.grammars.word_network import FILLER
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.padding import padded
-from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.results import Recognition, Word
+from hmmtorch.segments import Segment
 from hmmtorch.settings import check_choice
 from hmmtorch.text.lexicon import PAUSES, Lexicon
 from hmmtorch.verification.segments import UNKNOWN, Classes, Segments, cut
 
-# A word is judged with this much of the pause on each side, where a misplaced word leaves the rest of itself.
-MARGIN_SECONDS = 0.5
-# Beside a keyword there may be other speech, which is no fault.
-KEYWORD_MARGIN_SECONDS = 0.03
+# Past this many words, a source that asks for level=auto works on units.
 _MOST_WORD_CLASSES = 200
 
 
-class AlignedUnit(NamedTuple):
-    """The frames `start` to `stop` of its utterance."""
-
-    name: str
-    start: int
-    stop: int
-
-
 class AlignedWord(NamedTuple):
-    """A word's `units`, aligned together with its neighbours' to all the `observations` (T, D) of its utterance.
-
-    There are none if no path fits.
-    """
+    """A word's `units`, as frames of the `observations` (T, D) of its whole utterance. Empty if no path fits."""
 
     observations: Tensor
-    units: list[AlignedUnit]
+    units: list[Segment[int]]
 
 
 def aligned_words(observations: Tensor, names: Sequence[str], rows: np.ndarray, count: int) -> list[AlignedWord]:
@@ -51,14 +36,20 @@ def aligned_words(observations: Tensor, names: Sequence[str], rows: np.ndarray, 
     for unit, frames, word in rows.tolist():
         stop += frames
         if word >= 0 and names[unit] not in PAUSES:
-            words[word].units.append(AlignedUnit(names[unit], stop - frames, stop))
+            words[word].units.append(Segment(names[unit], stop - frames, stop))
     return words
 
 
-class Span(NamedTuple):
-    """One word of a `recognition`, as its lexicon entry `claim`. `features` (T, D) begin at the frame `start`.
+class WordClip(NamedTuple):
+    """A recognised `word`, cut out of its utterance together with the pauses around it.
 
-    `competitors` are the other entries that the search's next best hypotheses have in its place.
+    Attributes:
+        features: (T, D), the observations from the frame `start` on.
+        claim: the word's lexicon entry.
+        recognition: the result for the whole utterance.
+        truth: in training, the class of what was said, as in `Segments.truths`.
+        competitors: the other entries that the search's next best hypotheses have in its place.
+        aligned: where its units lie, if a source `reads_alignment`.
     """
 
     features: Tensor
@@ -92,7 +83,7 @@ class Scope:
         return self.words if level == "word" else self.units
 
 
-class Path(NamedTuple):
+class WordPaths(NamedTuple):
     """Each word's best path: per frame (N, T), its pdf, and which of the batch's U units it lies in (-1 in a pause).
 
     Per unit (U,): the word that it belongs to, its first frame, its frames and its name.
@@ -108,17 +99,17 @@ class Path(NamedTuple):
 
 @dataclass(eq=False)
 class Words(Segments):
-    """A batch of N recognised words. `spans` hold the recogniser's own results."""
+    """A batch of N recognised words. Their `clips` hold the recogniser's own results."""
 
-    spans: Sequence[Span]
+    clips: Sequence[WordClip]
     unit_classes: Classes
 
     @classmethod
-    def of(cls, scope: Scope, model: Scorer, spans: Sequence[Span]) -> "Words":
-        features, lengths = padded([span.features for span in spans])
+    def of(cls, scope: Scope, model: Scorer, clips: Sequence[WordClip]) -> "Words":
+        features, lengths = padded([clip.features for clip in clips])
         features = features.to(model.transitions.logits.dtype)
-        truths = torch.tensor([span.truth for span in spans], device=features.device)
-        return cls(scope.words, model, features, lengths, [s.claim for s in spans], truths, spans, scope.units)
+        truths = torch.tensor([clip.truth for clip in clips], device=features.device)
+        return cls(scope.words, model, features, lengths, [c.claim for c in clips], truths, clips, scope.units)
 
     @property
     def right(self) -> Tensor:
@@ -126,7 +117,7 @@ class Words(Segments):
         return (self.truths == self.labels) & (self.truths != UNKNOWN)
 
     @cached_property
-    def path(self) -> Path:
+    def path(self) -> WordPaths:
         pdfs = torch.zeros_like(self.valid, dtype=torch.long)
         uses = torch.full_like(pdfs, -1)
         for rows, model, states in self.claimed_paths():
@@ -138,7 +129,7 @@ class Words(Segments):
         places = zip(owners.tolist(), uses[begins].tolist(), strict=True)
         names = [self.classes.model(self.claims[owner]).units[use] for owner, use in places]
         frames = frame_units[uses >= 0].bincount(minlength=len(owners))
-        return Path(pdfs, frame_units, owners, starts, frames, names)
+        return WordPaths(pdfs, frame_units, owners, starts, frames, names)
 
     @cached_property
     def path_scores(self) -> Tensor:
@@ -184,34 +175,6 @@ class Words(Segments):
         if in_steps:
             return self.per_word("unit", self.unit_means(values))
         return values.where(self.path.frame_units >= 0, 0).sum(1) / self.spoken_frames
-
-
-class SpanCutter:
-    """Finds the lexicon entry and the frames of each word that an engine recognises."""
-
-    def __init__(self, engine: HmmEngine) -> None:
-        self._shift = engine.model.frame_shift
-        self._margin = KEYWORD_MARGIN_SECONDS if FILLER in engine.grammar.vocabulary else MARGIN_SECONDS
-        spelled = {word: entry for word in engine.grammar.vocabulary if (entry := engine.lexicon.find(word))}
-        printed = {said.output: entry for entry in spelled.values() for said in engine.lexicon[entry] if said.output}
-        audible = {w: e for w, e in spelled.items() if any(said.output is None for said in engine.lexicon[e])}
-        self.entries, self._lexicon = printed | audible, engine.lexicon
-
-    def _entry(self, text: str) -> str:
-        """A CTC model may spell out a word that its grammar lacks."""
-        return self.entries.get(text) or self._lexicon.find(text) or text
-
-    def spans(self, recognition: Recognition, features: Tensor, others: Sequence[Recognition] = ()) -> list[Span]:
-        """Each word with the pauses that part it from its neighbours, up to the margin."""
-        words, spans = recognition.words, []
-        before, after = [0.0, *(word.end for word in words)], [*(word.start for word in words[1:]), math.inf]
-        for word, earliest, latest in zip(words, before, after, strict=False):
-            first = min(round(max(word.start - self._margin, earliest) / self._shift), len(features) - 1)
-            stop = max(round(min(word.end + self._margin, latest) / self._shift), first + 1)
-            claim, texts = self._entry(word.text), (word_in_place_of(word, other) for other in others)
-            rivals = tuple(dict.fromkeys(self._entry(text) for text in texts if text and self._entry(text) != claim))
-            spans.append(Span(features[first:stop], first, claim, word, recognition, competitors=rivals))
-        return spans
 
 
 def word_in_place_of(word: Word, hypothesis: Recognition) -> str | None:

@@ -11,6 +11,7 @@ from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import plain, settings
 from hmmtorch.recipes.train import TrainRecipe
+from hmmtorch.recipes.verifier import VerifierRecipe
 from hmmtorch.settings import preset, preset_names
 
 TRAIN = ["train", *TINY_DATA, *TINY_SCHEDULE, "test=false"]
@@ -100,8 +101,9 @@ def test_a_sweep_whose_every_job_fails_still_ends_in_its_summary(tmp_path, capsy
 @pytest.mark.parametrize("group", ["data", "augment", "model", "emissions", "criterion", "experiment", "trainer"])
 def test_every_shipped_config_composes_to_what_the_library_reads_without_hydra(group):
     for name in preset_names(group):
-        config = compose("train", [f"{group}={name}"])
-        settings(TrainRecipe, config)
+        recipe, kind = ("verifier", VerifierRecipe) if name == "all_sources" else ("train", TrainRecipe)
+        config = compose(recipe, [f"{group}={name}"])
+        settings(kind, config)
         if group not in ("experiment", "trainer"):
             composed, own = plain(config[group]), preset(f"{group}/{name}")
             # These two refer to other settings.

@@ -14,8 +14,8 @@ from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.training import trainers
-from hmmtorch.verification.evidence import DEFAULT_SOURCES
-from hmmtorch.verification.trials import find_oov
+from hmmtorch.verification.evidence import DEFAULT_SOURCES, WORD_SOURCES
+from hmmtorch.verification.sounds import find_oov
 
 QUICK = ["fine_tuning.steps=8", "fine_tuning.batch_words=8", "trainer.progress=false"]
 
@@ -36,12 +36,26 @@ def metrics_of(run):
     return json.loads((run / "metrics.json").read_bytes(), parse_constant=pytest.fail)
 
 
-def test_a_run_scores_every_source_and_keeps_the_recognisers_words(run, tiny_run):
+def test_a_default_run_trains_a_few_sources_and_leaves_the_recogniser_unchanged(run, tiny_run):
     metrics = metrics_of(run)
     assert (run / "hyp.txt").read_text() == (tiny_run / "hyp.txt").read_text()
     assert metrics["test_wer"] == metrics_of(tiny_run)["test_wer"]
-    assert set(DEFAULT_SOURCES) < set(metrics["sources"])
+    assert WORD_SOURCES.keys() & metrics["sources"].keys() == set(DEFAULT_SOURCES)
     assert (run / "report.html").read_text().count("<img") == 3
+    (description, tensors), (expected, weights) = (Recognizer.load(r).hmm_engine().stored() for r in (run, tiny_run))
+    assert description == expected
+    assert_close(tensors, weights, atol=0, rtol=0)
+
+
+def test_an_experiment_scores_every_source(tiny_run, tmp_path):
+    small = ["augment.speeds=[]", "augment.noise_copies=0", "max_hours=0.01", "fine_tuning.verdict_share=0"]
+    arguments = [f"model_dir={tiny_run}", *TINY_DATA, *QUICK, *small, f"out={tmp_path}"]
+    assert main(["verifier", "experiment=all_sources", *arguments]) == 0
+    metrics = metrics_of(tmp_path)
+    assert len(WORD_SOURCES) == 28 and set(WORD_SOURCES) < set(metrics["sources"])
+    assert (
+        metrics["best_ratio"].startswith("ratio_") and "best likelihood ratio" in (tmp_path / "report.html").read_text()
+    )
 
 
 def test_the_saved_model_makes_the_decisions_that_were_counted(run, corpus, capsys):
@@ -126,6 +140,8 @@ def test_a_damaged_sound_is_listed_and_passed_over(corpus, tmp_path):
 
     shutil.copytree(corpus.oov_root / "train/noise", tmp_path / "Train" / "door bell")
     (tmp_path / "Train/door bell/broken.wav").write_text("not audio")
+    shutil.copytree(corpus.oov_root / "test/noise", tmp_path / "dev" / "knock")
     sounds = find_oov(tmp_path)
-    assert ({kind: len(own) for kind, own in sounds.train.items()}, sounds.test) == ({"door bell": 8}, {})
+    assert list(sounds.validation) == ["knock"]
+    assert ({kind: len(files) for kind, files in sounds.train.items()}, sounds.test) == ({"door bell": 8}, {})
     assert ["broken.wav" in problem for problem in sounds.problems] == [True]

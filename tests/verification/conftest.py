@@ -6,7 +6,7 @@ from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
 from hmmtorch.recognizer import Recognizer
-from hmmtorch.verification.evidence import DEFAULT_SOURCES
+from hmmtorch.verification.evidence import WORD_SOURCES
 from hmmtorch.verification.trials import hear, speech_trials
 from hmmtorch.verification.verifier import Verifier
 
@@ -29,7 +29,7 @@ def trials(engine, corpus):
 @pytest.fixture(scope="package")
 def blank(engine):
     torch.manual_seed(0)
-    return Verifier(engine, engine.lexicon, DEFAULT_SOURCES)
+    return Verifier(engine, engine.lexicon, WORD_SOURCES)
 
 
 @pytest.fixture(scope="package")
@@ -38,14 +38,14 @@ def heard(blank, trials):
 
 
 @pytest.fixture(scope="package")
-def spans(heard):
-    return [span for own in heard for span in own]
+def clips(heard):
+    return [clip for utterance in heard for clip in utterance]
 
 
 @pytest.fixture(scope="package")
-def verifier(blank, spans):
+def verifier(blank, clips):
     """Every source, fitted but with its networks untrained."""
-    batches = [words for _, words in blank.batches(spans)]
+    batches = [words for _, words in blank.batches(clips)]
     with torch.no_grad():
         for source in blank.sources.values():
             source.fit(batches)

@@ -10,6 +10,7 @@ from own_sources import FitOfPath
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import find_audio
 from hmmtorch.recognizer import Recognizer
+from hmmtorch.verification import hearing
 from hmmtorch.verification.config import FineTuning, VerifierConfig
 from hmmtorch.verification.evidence import register
 from hmmtorch.verification.fitting import train_verifier
@@ -40,8 +41,8 @@ def test_a_model_saved_by_the_first_release_still_accepts_digits_and_rejects_oth
     assert [(result.accepted, result.confidence < 0.1) for result in others] == [(False, True)] * 4
 
 
-def test_a_model_saved_by_the_first_release_gives_the_confidences_that_it_gave_then(recognizer):
-    """The values are d39e499's: the utterance's, and then its words'."""
+def first_release_cases(recognizer):
+    """Four results, each with d39e499's confidences: the utterance's, and then its words'."""
     wave = recognizer.wave(SAVED.parent / "synthetic_seven_five.flac")
     results = recognizer.recognize([wave, wave.flip(0), wave[: len(wave) // 3]])
     expected = [
@@ -51,8 +52,56 @@ def test_a_model_saved_by_the_first_release_gives_the_confidences_that_it_gave_t
         [0.633371, 0.823311, 0.984077, 0.975034],
     ]
     for result, values in zip([*results, recognizer.with_phone_loop().recognize(wave)], expected, strict=True):
-        confidences = [result.confidence, *(word.confidence for word in result.words)]
-        assert confidences[: len(values)] == pytest.approx(values, abs=1e-5)
+        yield [result.confidence, *(word.confidence for word in result.words)][: len(values)], values
+
+
+def test_given_the_same_posteriors_a_model_of_the_first_release_gives_the_confidences_that_it_gave(
+    recognizer, monkeypatch
+):
+    """These are the word posteriors of its pruned sum over paths."""
+    pruned = iter([1, 1, 0.997870005, 6.732e-06, 0.845486024, 0.999999993, 1, 0.972122069, 0.999998169, 1, 0.771104381])
+
+    def set_confidences(self, result, observations):
+        for word in result.words:
+            word.confidence = next(pruned)
+
+    monkeypatch.setattr(hearing._GrammarPosteriors, "set_confidences", set_confidences)
+    for confidences, expected in first_release_cases(recognizer):
+        assert confidences == pytest.approx(expected, abs=1e-5)
+
+
+def test_with_exact_posteriors_a_model_of_the_first_release_gives_nearly_those_confidences(recognizer):
+    """The third recording stops inside its word, and the pruned sum had lost the paths that end there."""
+    for (confidences, expected), error in zip(first_release_cases(recognizer), [3e-5, 3e-5, 0.012, 3e-5], strict=True):
+        assert confidences == pytest.approx(expected, abs=error)
+
+
+def search_posteriors(recognizer, wave):
+    verifier = recognizer.verifier
+    [result], _ = verifier.hear([verifier.engine.observe([wave])[0].observations])
+    return [word.confidence for word in result.words]
+
+
+def test_words_that_sound_the_same_share_their_posterior(recognizer):
+    lexicon, wave = recognizer.hmm_engine().lexicon, recognizer.wave(SAVED.parent / "synthetic_seven_five.flac")
+    words = {"seven": "seven", "five": "five", "twin": "five"}
+    twins = {word: [way.units for way in lexicon[like]] for word, like in words.items()}
+    either = recognizer.with_grammar(["seven five", "seven twin"], lexicon=twins)
+    assert search_posteriors(either, wave) == pytest.approx([1, 0.5], abs=1e-6)
+
+
+def test_posteriors_by_windows_are_those_of_the_whole_recording(recognizer, said, monkeypatch):
+    wave = torch.cat([said[0], said[0].flip(0)] * 3)
+    whole = search_posteriors(recognizer, wave)
+    monkeypatch.setattr(hearing, "_WINDOW_FRAMES", 100)
+    assert min(whole) < 0.99 and search_posteriors(recognizer, wave) == pytest.approx(whole, abs=1e-6)
+
+
+def test_a_large_grammar_takes_its_posteriors_from_the_lattice(said, monkeypatch):
+    monkeypatch.setattr(hearing, "_MOST_SUMMED_STATES", 10)
+    recognizer, wave = Recognizer.load(SAVED), said[0].flip(0)
+    [plain] = recognizer.hmm_engine().recognize([wave])
+    assert plain.words and search_posteriors(recognizer, wave) == [word.confidence for word in plain.words]
 
 
 @pytest.mark.parametrize(
@@ -63,6 +112,7 @@ def test_a_later_model_gives_the_confidences_that_it_gave_when_it_was_saved(name
     words = recognizer.recognize(SAVED.parent / "synthetic_seven_five.flac").words
     assert [word.confidence for word in words] == pytest.approx(confidences, abs=1e-4)
     assert recognizer.verifier.fitted_on
+    assert recognizer.verifier.calibrated_on_dictation == (name == "verified_sentences")
 
 
 @pytest.mark.parametrize("samples", [0, 1, 500, 16000, 16000 * 40])

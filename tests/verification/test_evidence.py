@@ -9,7 +9,7 @@ from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.ops.inference import log_likelihood
 from hmmtorch.search.forced_alignment import align
 from hmmtorch.verification import segments
-from hmmtorch.verification.evidence import DEFAULT_SOURCES, build_source
+from hmmtorch.verification.evidence import WORD_SOURCES, build_source
 from hmmtorch.verification.measures import error_curve, roc_area
 from hmmtorch.verification.ratios import Pooling
 from hmmtorch.verification.words import Words
@@ -24,8 +24,8 @@ def without_gradients():
 
 
 @pytest.fixture
-def words(engine, verifier, spans):
-    return Words.of(verifier.scope, engine.model, spans[:6])
+def words(engine, verifier, clips):
+    return Words.of(verifier.scope, engine.model, clips[:6])
 
 
 @pytest.mark.parametrize(
@@ -46,31 +46,31 @@ def test_pooling_passes_over_absent_rivals(pooling, expected):
     assert pooled[1].isnan()
 
 
-def test_the_likelihood_ratio_is_the_gap_to_the_best_other_word(engine, verifier, spans, words):
-    vocabulary, model, span = list(engine.lexicon), engine.model, spans[0]
+def test_the_likelihood_ratio_is_the_gap_to_the_best_other_word(engine, verifier, clips, words):
+    vocabulary, model, clip = list(engine.lexicon), engine.model, clips[0]
     graph = transcript_graphs([[word] for word in vocabulary], engine.lexicon, model.units, own_columns=False)
-    scores = model.score(span.features[None]).expand(len(vocabulary), -1, -1)
+    scores = model.score(clip.features[None]).expand(len(vocabulary), -1, -1)
     totals = dict(zip(vocabulary, log_likelihood(scores, graph(model.transitions())).tolist(), strict=True))
-    gap = totals.pop(span.claim) - max(totals.values())
-    frames = round((span.word.end - span.word.start) / model.frame_shift)
+    gap = totals.pop(clip.claim) - max(totals.values())
+    frames = round((clip.word.end - clip.word.start) / model.frame_shift)
     assert verifier.sources["ratio_max"](words)[0].item() == pytest.approx(gap / frames, rel=1e-3)
 
 
-def test_the_posterior_is_among_the_words_that_the_search_found_in_the_same_place(engine, verifier, spans):
-    span = max(spans, key=lambda span: len(span.competitors))
-    names, model = [span.claim, *span.competitors], engine.model
+def test_the_posterior_is_among_the_words_that_the_search_found_in_the_same_place(engine, verifier, clips):
+    clip = max(clips, key=lambda clip: len(clip.competitors))
+    names, model = [clip.claim, *clip.competitors], engine.model
     assert len(set(names)) == len(names) > 1
     graph = transcript_graphs([[word] for word in names], engine.lexicon, model.units, own_columns=False)
-    scores = model.score(span.features[None]).expand(len(names), -1, -1)
+    scores = model.score(clip.features[None]).expand(len(names), -1, -1)
     totals = 0.002 * log_likelihood(scores, graph(model.transitions()))
     source = build_source("a", {"kind": "word_posterior", "scale": 0.002}, verifier.scope)
-    values = source(Words.of(verifier.scope, model, [span, span._replace(competitors=())]))
+    values = source(Words.of(verifier.scope, model, [clip, clip._replace(competitors=())]))
     assert values[:, 1].tolist() == pytest.approx([totals.softmax(0)[0].item(), 1], abs=1e-4)
 
 
-def test_units_lie_where_the_aligner_puts_them_and_count_equally(engine, spans, words):
-    [scores] = engine.scores([spans[0].features])
-    phones = align(engine.model.lang(engine.lexicon), scores, [spans[0].claim], 0.01, 1000).phones
+def test_units_lie_where_the_aligner_puts_them_and_count_equally(engine, clips, words):
+    [scores] = engine.scores([clips[0].features])
+    phones = align(engine.model.lang(engine.lexicon), scores, [clips[0].claim], 0.01, 1000).phones
     bounds = [(round(100 * phone.start), round(100 * phone.end)) for phone in phones]
     assert words.path.names[: len(phones)] == [phone.text for phone in phones]
     frame_numbers = torch.arange(words.valid.shape[1]).float().expand_as(words.valid)
@@ -109,11 +109,11 @@ def test_a_cohort_aligns_a_fifth_of_the_units(verifier, words, monkeypatch):
         return log_likelihood(scores, graph, lengths)
 
     monkeypatch.setattr(segments, "log_likelihood", counted)
-    own = int(words.units.lengths.sum())
+    claimed = int(words.units.lengths.sum())
     verifier.sources["cohort_top"](words)
-    few = sum(aligned) - own
+    few = sum(aligned) - claimed
     verifier.sources["online_top"](words)
-    assert 0 < few <= (sum(aligned) - few - 2 * own) / 5
+    assert 0 < few <= (sum(aligned) - few - 2 * claimed) / 5
 
 
 def test_a_cohort_holds_units_that_sound_alike(verifier):
@@ -123,22 +123,20 @@ def test_a_cohort_holds_units_that_sound_alike(verifier):
     assert "aɪ" not in cohort
 
 
-def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(verifier, spans):
-    shortest = min(spans[:6], key=lambda span: len(span.features))
-    together = verifier.examine([spans[:6], [shortest]]).values
+def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(verifier, clips):
+    shortest = min(clips[:6], key=lambda clip: len(clip.features))
+    together = verifier.examine([clips[:6], [shortest]]).values
     for name, alone in verifier.examine([[shortest]]).values.items():
         assert alone.isfinite().all(), name
         assert_close(together[name][-1:], alone, atol=1e-3, rtol=1e-3, msg=name)
 
 
-def test_sources_that_need_no_gradient_prefer_the_word_that_was_said(engine, verifier, spans):
+def test_sources_that_need_no_gradient_prefer_the_word_that_was_said(engine, verifier, clips):
     vocabulary = list(engine.lexicon)
-    honest = [span for span in spans if vocabulary[span.truth % len(vocabulary)] == span.claim][:40]
-    false = [span._replace(claim=vocabulary[(span.truth + 1 + n % 9) % 10]) for n, span in enumerate(honest)]
+    honest = [clip for clip in clips if vocabulary[clip.truth % len(vocabulary)] == clip.claim][:40]
+    false = [clip._replace(claim=vocabulary[(clip.truth + 1 + n % 9) % 10]) for n, clip in enumerate(honest)]
     names = [
-        name
-        for name in DEFAULT_SOURCES
-        if name.startswith(("ratio", "anti", "garbage", "online", "cohort", "duration_r"))
+        name for name in WORD_SOURCES if name.startswith(("ratio", "anti", "garbage", "online", "cohort", "duration_r"))
     ]
     values = verifier.examine([honest, false], names).values
     right = (torch.arange(80) < 40).numpy()
@@ -152,11 +150,11 @@ def test_garbage_models_differ_in_their_arcs(verifier):
     assert_close(loop, loop.T)
 
 
-def test_a_span_reaches_its_neighbours_and_no_further(heard):
-    own = max(heard, key=len)
-    assert len(own) > 2
-    for before, span, after in zip(own, own[1:], own[2:], strict=False):
-        assert (span.start, span.start + len(span.features)) == (
+def test_a_clip_reaches_its_neighbours_and_no_further(heard):
+    clips = max(heard, key=len)
+    assert len(clips) > 2
+    for before, clip, after in zip(clips, clips[1:], clips[2:], strict=False):
+        assert (clip.start, clip.start + len(clip.features)) == (
             round(100 * before.word.end),
             round(100 * after.word.start),
         )

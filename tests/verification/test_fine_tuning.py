@@ -18,10 +18,11 @@ from hmmtorch.ops.padding import padded
 from hmmtorch.recipes.verifier import recorded_plan
 from hmmtorch.verification.config import FineTuning, FusionConfig, VerifierConfig
 from hmmtorch.verification.criterion import Criterion
-from hmmtorch.verification.evidence import DEFAULT_SOURCES
+from hmmtorch.verification.evidence import WORD_SOURCES
 from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.perturbation import Perturbation
-from hmmtorch.verification.trials import digests, find_oov
+from hmmtorch.verification.sounds import find_oov
+from hmmtorch.verification.trials import digests
 from hmmtorch.verification.words import Words
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore::hmmtorch.errors.InputWarning")
@@ -38,7 +39,7 @@ def saved_verifier(engine, corpus, folder, **settings):
 @pytest.fixture(scope="module")
 def whole(engine, corpus, tmp_path_factory):
     """A model that fuses every source, and whose front-end has parameters."""
-    return saved_verifier(engine, corpus, tmp_path_factory.mktemp("whole") / "model", frozen=[])
+    return saved_verifier(engine, corpus, tmp_path_factory.mktemp("whole") / "model", frozen=[], sources=["all"])
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +88,7 @@ def test_the_verdict_has_the_gradient_that_finite_differences_give(whole, corpus
     parts = {"waves": [waves], "fusion": list(verifier.confidence["trained"].parameters())}
     parts |= {name: list(part.parameters()) for name, part in verifier.model.named_children()}
     parts |= {name: list(source.parameters()) for name, source in verifier.sources.items() if source.learns}
-    assert set(verifier.sources) == set(DEFAULT_SOURCES)
+    assert set(verifier.sources) == set(WORD_SOURCES)
     assert {"front_end", "emissions", "transitions", "trace_full", "convolution", "discriminant"} < set(parts)
 
     def total():
@@ -146,7 +147,7 @@ def test_by_default_a_new_verifier_leaves_the_recogniser_however_large_the_valid
     copies = [replace(u, id=f"{u.id}-{number}") for u in corpus.validation[:2] for number in range(30)]
     config = VerifierConfig(["online_frame"], augment="none", fine_tuning=FineTuning(steps=1), max_hours=0.05)
     trained = train_verifier(engine, replace(corpus, train=corpus.train[::4], validation=copies), {}, config)
-    assert_close(trained.base.model.state_dict(), engine.model.state_dict(), atol=0, rtol=0)
+    assert_close(trained.verifier.model.state_dict(), engine.model.state_dict(), atol=0, rtol=0)
 
 
 def test_training_lowers_the_loss_logs_it_and_resumes_to_the_same_model(small, data, tmp_path):
@@ -194,13 +195,13 @@ def test_sounds_go_with_their_speaker_or_their_validation_folder(corpus):
         [corpus.train[0].speaker, corpus.validation[0].speaker],
     )
 
-    def held_out(*names):
-        sounds = find_oov(None)._replace(train={"short": [replace(sound, id=name) for name in names]})
+    def held_out(*names, **others):
+        sounds = find_oov(None)._replace(train={"short": [replace(sound, id=name) for name in names]}, **others)
         return [u.id for u in ht.VerifierDataModule(corpus, sounds).sounds["validation"]["short"]]
 
     named = [f"train/short/bed_{speaker}_0.wav" for speaker in speakers]
     assert held_out(*named) == named[1:]
-    assert held_out(*named, "validation/short/a.wav") == ["validation/short/a.wav"]
+    assert held_out(*named, validation={"short": [replace(sound, id="a.wav")]}) == ["a.wav"]
     takes = held_out(*(f"train/short/{number}-{take}.wav" for number in range(10) for take in "AB"))
     assert len(takes) == 6 and len({name[:-6] for name in takes}) == 3
 
@@ -213,7 +214,7 @@ def test_a_recogniser_that_heard_the_validation_set_is_trained_again_or_warned_o
     with pytest.warns(InputWarning, match="use retrain=true"):
         train_verifier(heard, corpus, {}, config)
     with pytest.warns(InputWarning, match="a copy that was not has stood in"):
-        assert train_verifier(heard, corpus, {}, config, recorded_plan(engine)).base is heard
+        assert train_verifier(heard, corpus, {}, config, recorded_plan(engine)).verifier.engine is heard
 
 
 def test_each_mistake_has_one_clear_message(small, engine, corpus, data):
@@ -278,11 +279,11 @@ def test_cross_entropy_of_no_opinion_is_the_log_of_the_choices():
     assert Criterion().of_classes(torch.zeros(2, 5), torch.tensor([1, 4])).item() == pytest.approx(math.log(5))
 
 
-def test_a_perturbation_is_the_same_in_any_batch_and_fades_to_nothing(engine, blank, spans):
-    words = Words.of(blank.scope, engine.model, spans[:6])
+def test_a_perturbation_is_the_same_in_any_batch_and_fades_to_nothing(engine, blank, clips):
+    words = Words.of(blank.scope, engine.model, clips[:6])
     perturbation, row = Perturbation(blank.scope, torch.ones(39), torch.full((39,), 2.0), 1.0), words.lengths.argmin()
     together = perturbation(words.features.masked_fill(~words.valid[..., None], 1e6), words.lengths, range(6))
-    alone = perturbation(*padded([spans[row].features]), [int(row)])
+    alone = perturbation(*padded([clips[row].features]), [int(row)])
     assert_close(together[row, : words.lengths[row]], alone[0], atol=1e-4, rtol=1e-4)
     assert (together - words.features).abs().mean() > 0.05 and not together[~words.valid].any()
     faint = replace(perturbation, strength=1e-9)(words.features, words.lengths, range(6))

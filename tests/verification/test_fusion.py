@@ -4,8 +4,14 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from hmmtorch.verification.confidence_model import ConfidenceModel, WordEvidence
-from hmmtorch.verification.fusion import Fusion, Labelled, choose_sources, logistic_regression
+from hmmtorch.verification.fusion import (
+    ConfidenceModel,
+    Fusion,
+    Labelled,
+    WordEvidence,
+    choose_sources,
+    logistic_regression,
+)
 
 
 def labelled(right):

@@ -19,9 +19,9 @@ from hmmtorch.recipes.cli import main
 from hmmtorch.recognition.engine import Observed
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.verification import fitting, measures
+from hmmtorch.verification.alternatives import LatticeEvidence, competing_words
 from hmmtorch.verification.evidence import DICTATION_SOURCES
-from hmmtorch.verification.sentences import LatticeEvidence, competing_words
-from hmmtorch.verification.training_words import transcribed_words
+from hmmtorch.verification.source_training import transcribed_words
 from hmmtorch.verification.trials import hear, speech_trials
 
 SAVED = Path(__file__).parents[1] / "saved_models"
@@ -48,7 +48,7 @@ def run(plain):
     with pytest.MonkeyPatch.context() as patch:
         # Neither is needed, and on hours of speech they would take hours.
         patch.setattr(fitting, "training_words", pytest.fail)
-        patch.setattr(fitting._Run, "perturbed_outcomes", pytest.fail)
+        patch.setattr(fitting._Stages, "_perturbed_outcomes", pytest.fail)
         assert main(["verifier", f"model_dir={plain}", *TINY_DATA, *QUICK, f"out={plain.parent / 'run'}"]) == 0
     return plain.parent / "run"
 
@@ -64,24 +64,24 @@ def heard(verifier, tiny_corpus):
 
 
 @pytest.fixture(scope="module")
-def spans(heard):
-    return [span for own in heard for span in own]
+def clips(heard):
+    return [clip for utterance in heard for clip in utterance]
 
 
-def values_of(source, verifier, spans):
-    values = torch.zeros(len(spans), source.width)
-    for rows, words in verifier.batches(spans):
+def values_of(source, verifier, clips):
+    values = torch.zeros(len(clips), source.width)
+    for rows, words in verifier.batches(clips):
         values[rows] = source(words).detach()
     return values
 
 
-def test_the_run_reports_the_area_that_the_saved_model_and_the_search_give(run, verifier, heard, spans, tiny_corpus):
+def test_the_run_reports_the_area_that_the_saved_model_and_the_search_give(run, verifier, heard, clips, tiny_corpus):
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["chosen_sources"] == list(DICTATION_SOURCES) and metrics["frozen"] == ["all"]
     right = verifier.labels(heard, [u.words for u in tiny_corpus.test])[0].numpy()
     assert metrics["words"] == {"heard": len(right), "wrong": (~right).sum()} and 0 < right.sum() < len(right)
     fused = verifier.confidence["trained"](verifier.examine(heard)).words.detach().numpy()
-    searched = np.array([span.word.confidence for span in spans], np.float32).clip(1e-7, 1 - 1e-7)
+    searched = np.array([clip.word.confidence for clip in clips], np.float32).clip(1e-7, 1 - 1e-7)
     areas = [measures.roc_area(measures.error_curve(scores, right)) for scores in (fused, searched)]
     assert [metrics["word_roc_area"], metrics["search_posterior"]["word_roc_area"]] == pytest.approx(areas, abs=1e-6)
     assert metrics["search_posterior"]["gain"] == pytest.approx(areas[0] - areas[1], abs=1e-6)
@@ -89,50 +89,50 @@ def test_the_run_reports_the_area_that_the_saved_model_and_the_search_give(run, 
 
 
 def test_competing_words_are_those_with_an_arc_over_the_frame(heard):
-    lattices = [own[0].recognition.lattice for own in heard if own]
+    lattices = [clips[0].recognition.lattice for clips in heard if clips]
     for lattice in lattices:
         marks = [lattice.marks[number] for number in lattice.mark[lattice.dst]]
         arcs = list(zip(marks, lattice.frame[lattice.src], lattice.frame[lattice.dst], strict=True))
         assert competing_words(lattice).tolist() == [
-            len({mark.text * (mark.kind == "word") for mark, start, stop in arcs if start <= frame < stop})
+            len({mark.text if mark.kind == "word" else "" for mark, start, stop in arcs if start <= frame < stop})
             for frame in range(lattice.frame[-1])
         ]
     assert max(competing_words(lattice).max() for lattice in lattices) > 2
 
 
-def test_unsharpened_the_lattice_gives_the_searchs_own_posterior(verifier, spans):
-    posteriors = values_of(LatticeEvidence(verifier.scope, sharpness=1), verifier, spans)[:, 1]
-    assert_close(posteriors, torch.tensor([span.word.confidence for span in spans]), atol=2e-4, rtol=0)
+def test_unsharpened_the_lattice_gives_the_searchs_own_posterior(verifier, clips):
+    posteriors = values_of(LatticeEvidence(verifier.scope, sharpness=1), verifier, clips)[:, 1]
+    assert_close(posteriors, torch.tensor([clip.word.confidence for clip in clips]), atol=2e-4, rtol=0)
 
 
-def test_frequencies_are_those_of_the_transcripts_and_the_arpa_file(verifier, spans, tiny_corpus, large_arpa):
+def test_frequencies_are_those_of_the_transcripts_and_the_arpa_file(verifier, clips, tiny_corpus, large_arpa):
     counts = Counter(word for utterance in tiny_corpus.train for word in utterance.words)
     lines = large_arpa.read_text().partition("1-grams:")[2].partition("\\2-grams")[0].strip().splitlines()
     unigrams = {fields[1]: float(fields[0]) * math.log(10) for fields in map(str.split, lines)}
-    expected = torch.tensor([[math.log(1 + counts[span.claim]), unigrams[span.claim]] for span in spans])
-    assert_close(values_of(verifier.sources["frequency"], verifier, spans), expected)
+    expected = torch.tensor([[math.log(1 + counts[clip.claim]), unigrams[clip.claim]] for clip in clips])
+    assert_close(values_of(verifier.sources["frequency"], verifier, clips), expected)
 
 
-def test_a_words_units_spell_it_and_lie_where_the_search_heard_it(verifier, spans):
-    for span in spans:
-        units = span.aligned.units
-        assert tuple(unit.name for unit in units) in [way.sounds for way in verifier.engine.lexicon[span.claim]]
-        assert [units[0].start / 100, units[-1].stop / 100] == pytest.approx([span.word.start, span.word.end])
+def test_a_words_units_spell_it_and_lie_where_the_search_heard_it(verifier, clips):
+    for clip in clips:
+        units = clip.aligned.units
+        assert tuple(unit.label for unit in units) in [way.sounds for way in verifier.engine.lexicon[clip.claim]]
+        assert [units[0].start / 100, units[-1].end / 100] == pytest.approx([clip.word.start, clip.word.end])
 
 
 def test_transcribed_words_are_all_that_was_said_and_the_network_learns_from_them(verifier, tiny_corpus):
     trials = speech_trials(verifier.engine, tiny_corpus.train[:16])
-    spans = [word.span for word in transcribed_words(verifier, tiny_corpus, trials)]
-    assert sorted(span.claim for span in spans) == sorted(word for trial in trials for word in trial.reference)
-    assert all(words.right.all() for _, words in verifier.batches(spans))
+    clips = [word.clip for word in transcribed_words(verifier, tiny_corpus, trials)]
+    assert sorted(clip.claim for clip in clips) == sorted(word for trial in trials for word in trial.reference)
+    assert all(words.right.all() for _, words in verifier.batches(clips))
     chance = -math.log(len(verifier.scope.units))
-    assert values_of(verifier.sources["unit_network"], verifier, spans)[:, 1].mean() > chance / 2
+    assert values_of(verifier.sources["unit_network"], verifier, clips)[:, 1].mean() > chance / 2
 
 
-def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(verifier, spans):
+def test_a_word_gets_the_same_evidence_alone_as_in_a_batch(verifier, clips):
     for source in verifier.sources.values():
-        alone = torch.cat([values_of(source, verifier, [span]) for span in spans])
-        assert_close(values_of(source, verifier, spans), alone, atol=1e-5, rtol=1e-5)
+        alone = torch.cat([values_of(source, verifier, [clip]) for clip in clips])
+        assert_close(values_of(source, verifier, clips), alone, atol=1e-5, rtol=1e-5)
 
 
 def test_the_verdict_has_the_gradient_that_finite_differences_give(run, heard):
@@ -141,8 +141,8 @@ def test_the_verdict_has_the_gradient_that_finite_differences_give(run, heard):
     step = 1e-7 * torch.randn(observations.shape, generator=torch.Generator().manual_seed(0)).double()
 
     def total(observations):
-        spans = verifier.hear([observations])[1]
-        return verifier.examine(spans, ["unit_network"]).values["unit_network"].sum()
+        clips = verifier.hear([observations])[1]
+        return verifier.examine(clips, ["unit_network"]).values["unit_network"].sum()
 
     [gradient] = torch.autograd.grad(total(observations), observations)
     assert_close(

@@ -1,11 +1,16 @@
-"""Evidence from how long a word's units last."""
+"""Evidence from what is usual: how long a word's units last, and how often the word is said."""
 
+from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.graphs.language_model import LanguageModel
+from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.verification.evidence import Evidence
+from hmmtorch.verification.segments import UNKNOWN
 from hmmtorch.verification.words import Scope, Words
 
 # A unit's own durations are mixed with this many of the average unit's.
@@ -14,7 +19,7 @@ _LEAST_LOG_DEVIATION = 0.1
 
 
 class DurationSpread(Evidence):
-    """Less the standard deviation over the mean of the lengths: of the word's units, and of its utterance's words."""
+    """Minus the coefficient of variation of the lengths of the word's units, and of its utterance's words."""
 
     width = 2
     uses_durations = True
@@ -22,19 +27,19 @@ class DurationSpread(Evidence):
     def forward(self, words: Words) -> Tensor:
         frames = words.path.frames.to(words.features)
         mean, square = words.per_word("unit", torch.stack([frames, frames.square()], 1)).T
-        by_utterance = {id(span.recognition): span.recognition for span in words.spans}
+        by_utterance = {id(clip.recognition): clip.recognition for clip in words.clips}
         spreads = {}
         for key, recognition in by_utterance.items():
             seconds = torch.tensor([word.end - word.start for word in recognition.words])
             spreads[key] = float(seconds.std(correction=0) / seconds.mean())
-        among_words = frames.new_tensor([spreads[id(span.recognition)] for span in words.spans])
+        among_words = frames.new_tensor([spreads[id(clip.recognition)] for clip in words.clips])
         return -torch.stack([(square - mean.square()).clamp(min=0).sqrt() / mean, among_words], 1)
 
 
 class DurationRange(Evidence):
     """How far the shortest and the longest unit stray from their usual log lengths, in standard deviations.
 
-    The values are less the worse of the two, the shortest's own, and less the longest's.
+    The values are the lower of the next two, the shortest unit's deviation, and minus the longest unit's.
     """
 
     width = 3
@@ -67,3 +72,30 @@ class DurationRange(Evidence):
 
         self.means.copy_(smoothed_means(logs))
         self.deviations.copy_(smoothed_means((logs - self.means[truths]).square()).sqrt().clamp(_LEAST_LOG_DEVIATION))
+
+
+class WordFrequency(Evidence):
+    """The log of one plus the word's count in the training transcripts, and its unigram log probability.
+
+    A word that the language model favours far more than the transcripts do is often wrong.
+    """
+
+    width = 2
+    reads_scores = False
+    needs_vocabulary = True
+    values: Tensor
+
+    def __init__(self, scope: Scope) -> None:
+        super().__init__(scope)
+        self._names = scope.words.names
+        self.register_buffer("values", torch.zeros(len(self._names), 2))
+
+    def forward(self, words: Words) -> Tensor:
+        return self.values[words.labels].where(words.labels[:, None] != UNKNOWN, torch.nan)
+
+    def fit_text(self, transcripts: Sequence[Sequence[str]], grammar: Grammar) -> None:
+        counts = Counter(word for transcript in transcripts for word in transcript)
+        self.values[:, 0] = self.values.new_tensor([counts[name] for name in self._names]).log1p()
+        if isinstance(grammar, LanguageModel):
+            numbers = np.array([grammar.number(name) for name in self._names])
+            self.values[:, 1] = self.values.new_tensor(grammar.automaton.steps(0 * numbers, numbers)[1])
