@@ -32,7 +32,7 @@ from hmmtorch.templates.references import Pronouncer
 from hmmtorch.text.lexicon import Lexicon
 
 from .run_folder import RunFolder, error_line, error_metrics, open_run, prepare
-from .settings import RecipeConfig, reports_unread, settings
+from .settings import RecipeConfig, recipe_run
 from .unused_settings import Given, Rule
 
 # The stored features were made with these, so they cannot change afterwards.
@@ -57,11 +57,11 @@ class DtwRecipe(RecipeConfig, source=["dtw"]):
         yield Rule(" ".join(f"trainer.{key}" for key in others), False, "in a recipe that trains")
 
 
-@reports_unread(DtwRecipe)
-def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-    began, recipe = time.monotonic(), settings(DtwRecipe, config)
+@recipe_run(DtwRecipe)
+def run(config: DictConfig, recipe: DtwRecipe, given: Given) -> dict[str, Any]:
+    began = time.monotonic()
     trainers, corpus = prepare(config, recipe, given)
-    engine = starting_point(recipe, corpus, given or {}).to(trainers.trainer.strategy.root_device)
+    engine = starting_point(recipe, corpus, given).to(trainers.trainer.strategy.root_device)
     with open_run(config, corpus, [recipe.init]) as folder:
         if earlier := folder.earlier_metrics():
             return earlier

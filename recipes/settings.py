@@ -16,6 +16,7 @@ from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.settings import Settings, check_names, setting
 
+from .flags import importing
 from .unused_settings import Given, Rule, keys_of, recording_reads
 
 Kind = TypeVar("Kind", bound=Settings)
@@ -43,8 +44,11 @@ class RecipeConfig(Settings):
         yield Rule("data.right_context", is_mandarin, "for Mandarin")
 
 
-def reports_unread(kind: type[RecipeConfig]) -> Callable[[Run], Run]:
-    """Makes a recipe's `run(config, given)` end by naming each key that the user set and the run never read."""
+def recipe_run(kind: type[RecipeConfig]) -> Callable[[Run], Run]:
+    """Makes `run(config, given)` of a function that also takes the recipe's checked settings, as a `kind`.
+
+    The run may import the networks that the user named, and ends by naming each key that they set and it never read.
+    """
 
     def decorate(run: Run) -> Run:
         @functools.wraps(run)
@@ -54,8 +58,9 @@ def reports_unread(kind: type[RecipeConfig]) -> Callable[[Run], Run]:
             keys = [key for key in given or () if key not in ("out", "objective") and f"${{{key}}}" not in written]
             # A run that resumes, or has finished before, passes over steps that may have read the keys.
             is_new = not any(Path(str(config.out)).expanduser().glob("[!.]*"))
-            with recording_reads(settings(kind, config), keys) as unread:
-                metrics = run(config, given)
+            recipe = settings(kind, config)
+            with recording_reads(recipe, keys) as unread, importing(_named_modules(recipe)):
+                metrics = run(config, recipe, given or {})
             if metrics and is_new:
                 for key in unread:
                     print(f"{key}: has no effect in this run. None of its steps read that setting.", file=sys.stderr)
@@ -64,6 +69,15 @@ def reports_unread(kind: type[RecipeConfig]) -> Callable[[Run], Run]:
         return recorded_run
 
     return decorate
+
+
+def _named_modules(recipe: RecipeConfig) -> list[str]:
+    """Those of `allow_import`, and the one that holds a new network's class, where the recipe has such keys."""
+    network = getattr(recipe, "module", None)
+    return [
+        *getattr(recipe, "allow_import", ()),
+        *([str(network.get("_target_")).rpartition(".")[0]] if network else []),
+    ]
 
 
 def settings(kind: type[Kind], node: DictConfig) -> Kind:

@@ -29,7 +29,7 @@ from hmmtorch.topology_search.system_builder import System, SystemBuilder
 from hmmtorch.topology_search.unit_model import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
-from .settings import reports_unread, settings
+from .settings import recipe_run, settings
 from .train import TrainRecipe
 from .unused_settings import Given, Rule
 
@@ -54,11 +54,12 @@ class TopologyRecipe(TrainRecipe, source=["topology"]):
         yield from (r for r in super().rules(corpus) if r.keys not in ("seed", "model.straighten", "model.states"))
 
 
-@reports_unread(TopologyRecipe)
-def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-    if not settings(TopologyRecipe, config).search.equal_size:
-        use_small_baseline(config, given or {})
-    began, recipe = time.monotonic(), settings(TopologyRecipe, config)
+@recipe_run(TopologyRecipe)
+def run(config: DictConfig, recipe: TopologyRecipe, given: Given) -> dict[str, Any]:
+    if not recipe.search.equal_size:
+        use_small_baseline(config, given)
+        recipe = settings(TopologyRecipe, config)
+    began = time.monotonic()
     named_methods(recipe.search)
     trainers, corpus = prepare(config, recipe, given)
     file, training = recipe.model.topologies, replace(recipe, model=replace(recipe.model, topologies=None))

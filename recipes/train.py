@@ -30,9 +30,8 @@ from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
 from .align import FORMATS, align_corpus
 from .console import printed_warnings
-from .flags import importing
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare, script_metrics
-from .settings import RecipeConfig, reports_unread, settings
+from .settings import RecipeConfig, recipe_run
 from .unused_settings import Given, Rule, keys_of
 
 SHOWN_UTTERANCES = 5
@@ -114,15 +113,8 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
         return [self.init, self.decode.grammar, self.model.topologies, self.model.questions]
 
 
-@reports_unread(TrainRecipe)
-def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-    recipe = settings(TrainRecipe, config)
-    named_module = [str(recipe.module.get("_target_")).rpartition(".")[0]] if recipe.module else []
-    with importing([*recipe.allow_import, *named_module]):
-        return _run(config, recipe, given)
-
-
-def _run(config: DictConfig, recipe: TrainRecipe, given: Given | None) -> dict[str, Any]:
+@recipe_run(TrainRecipe)
+def run(config: DictConfig, recipe: TrainRecipe, given: Given) -> dict[str, Any]:
     began = time.monotonic()
     if recipe.align and recipe.data.name not in ("folder", "kaldi"):
         raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")

@@ -24,9 +24,8 @@ from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, oov_trials, sp
 from hmmtorch.verification.verifier import is_dictation
 
 from .console import printed_warnings
-from .flags import importing
 from .run_folder import RunFolder, error_metrics, open_run, prepare
-from .settings import RecipeConfig, reports_unread, settings
+from .settings import RecipeConfig, recipe_run
 from .unused_settings import Given, Rule
 
 
@@ -56,14 +55,8 @@ class VerifierRecipe(RecipeConfig, VerifierConfig, source=["verifier"]):
             yield Rule(f"evidence.{name}", not self.sources or name in self.sources, f"if sources lists {name}")
 
 
-@reports_unread(VerifierRecipe)
-def run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-    recipe = settings(VerifierRecipe, config)
-    with importing(recipe.allow_import):
-        return _run(config, recipe, given)
-
-
-def _run(config: DictConfig, recipe: VerifierRecipe, given: Given | None) -> dict[str, Any]:
+@recipe_run(VerifierRecipe)
+def run(config: DictConfig, recipe: VerifierRecipe, given: Given) -> dict[str, Any]:
     began = time.monotonic()
     if not recipe.model_dir:
         raise InputError("model_dir is missing. Add model_dir=RUN/model, from `hmmtorch train`.")
