@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from hcopy import deviation, voice, write_wave
 from htk_tools import needs_htk, run_htk
 
@@ -120,3 +121,10 @@ def test_a_mistake_is_named_once_and_nothing_is_written(capsys, line, text, name
     assert features(line) == 1
     assert capsys.readouterr().err.count(named) == 1
     assert not Path("out").exists()
+
+
+def test_a_folder_of_mixed_sample_rates_gets_a_warning(capsys):
+    soundfile.write("in/narrow.wav", voice().numpy() / voice().abs().max().item(), 8000)
+    assert features("in --out out") == 0
+    assert "8000 and 16000 Hz do not suit one model" in capsys.readouterr().err
+    assert features("in --out out --sample-rate 8000") == 0 and not capsys.readouterr().err
