@@ -135,6 +135,7 @@ def _gated_kinds(outcomes: Outcomes) -> list[list[str]]:
 
 
 def _calibrate(model: ConfidenceModel, outcomes: Outcomes, oov_share: float) -> None:
+    """Fit the model's three calibrations in place: the gates', the words', and then the utterances'."""
     if len(model.gates):
         labels = Labelled(outcomes.in_vocabulary, _weights(outcomes, oov_share))
         _recalibrate(model.gate_calibration, model.inside_log_odds(outcomes.evidence)[:, None], labels)

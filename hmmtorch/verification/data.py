@@ -16,13 +16,7 @@ from hmmtorch.settings import check_range
 from hmmtorch.training.data import SpeechDataModule, warn, warn_of
 from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.sounds import OovSounds, find_oov, hold_out_sounds
-from hmmtorch.verification.trials import (
-    IN_VOCABULARY,
-    Trial,
-    artificial_trials,
-    oov_trials,
-    speech_trials,
-)
+from hmmtorch.verification.trials import IN_VOCABULARY, Trial, artificial_trials, oov_trials, speech_trials
 
 # With fewer recordings of other sound than this, many more artificial ones are made.
 _LEAST_REAL_SOUNDS = 30

@@ -167,6 +167,7 @@ class Evaluation:
         return Outcomes.of(self.trained.verifier.replaced(self.start, self._of_kind("ratio")), self.trials)
 
     def metrics(self) -> dict[str, Any]:
+        """What metrics.json holds."""
         fused = self.scored[FUSED]
         inside, right, accepted = fused.kinds == IN_VOCABULARY, fused.right, fused.accepted
         summaries = {name: scored.summary() for name, scored in self.scored.items()}

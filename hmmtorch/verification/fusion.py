@@ -77,6 +77,7 @@ class Fusion(nn.Module):
 
     @torch.no_grad()
     def fit(self, values: Mapping[str, Tensor], labels: Labelled) -> "Fusion":
+        """Each unit starts as a logistic regression on its own inputs. An MLP or a cascade is then refined."""
         x = self.standardize(values)
         for unit, columns in enumerate(self.membership.expand_as(self.weight).T.bool()):
             solution = logistic_regression(x[:, columns], labels)

@@ -131,6 +131,7 @@ class Verifier(nn.Module):
         """
         observed = self._observed(waves, sample_counts, speakers)
         results, clips = self.hear([each.observations for each in observed], references, nbest, lattices)
+        # An utterance with any word that the verifier was not trained on goes to the general confidence model.
         trained = [all(self._is_trained(clip.claim) for clip in heard) for heard in clips]
         like = self.model.transitions.logits
         log_odds, accepted = like.new_zeros(len(clips)), like.new_zeros(len(clips), dtype=torch.bool)
@@ -198,7 +199,12 @@ class Verifier(nn.Module):
         return torch.tensor(words, dtype=torch.bool), torch.tensor(utterances, dtype=torch.bool)
 
     def add_source(self, name: str, source: Evidence) -> None:
-        """Take another source of evidence. The fusion gives it no weight until it is trained."""
+        """Take another source of evidence. The fusion gives it no weight until it is trained.
+
+        Args:
+            name: what settings such as `frozen` call it.
+            source: a module that was built for this verifier's `scope`.
+        """
         if name in self.sources or not name.isidentifier():
             raise InputError(f'"{name}" cannot name a new source. Use a word other than {", ".join(self.sources)}.')
         self.settings = self.settings | {name: settings_of(source)}
@@ -223,9 +229,11 @@ class Verifier(nn.Module):
         return other
 
     def without_unused_sources(self) -> "Verifier":
+        """A verifier with only the sources that a confidence model fuses."""
         return self.replaced(sources=[name for model in self.confidence.values() for name in model.sources])
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Its part of a model folder's description and tensors, without the recogniser."""
         description = {
             "vocabulary": self.vocabulary.to_dict(),
             "sources": self.settings,

@@ -151,6 +151,7 @@ class Words(Segments):
         return units
 
     def at(self, level: str) -> Segments:
+        """The words themselves, or their units."""
         return self if level == "word" else self.units
 
     def per_word(self, level: str, values: Tensor) -> Tensor:
@@ -165,7 +166,7 @@ class Words(Segments):
         return (totals / counts.clamp(min=1)).where(counts > 0, torch.nan)
 
     def unit_means(self, values: Tensor) -> Tensor:
-        """(N, T) -> (U,)."""
+        """The mean of the frames' values over each unit. (N, T) -> (U,)."""
         path = self.path
         spoken = path.frame_units >= 0
         return values.new_zeros(len(path.frames)).index_add(0, path.frame_units[spoken], values[spoken]) / path.frames

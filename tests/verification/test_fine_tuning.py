@@ -143,6 +143,13 @@ def test_by_default_the_task_leaves_the_recogniser_and_its_checkpoint_loads_by_i
         ht.VerifierTraining(recognizer, recognizer_learning_rate=0.1)
 
 
+def test_the_task_steps_with_the_users_optimiser(small, data):
+    task = ht.VerifierTraining(ht.Recognizer.load(small), optimizer=torch.optim.SGD)
+    start = task.verifier.confidence["trained"].words.weight.clone()
+    assert type(fit(task, data, max_steps=1, limit_val_batches=0).optimizers[0]) is torch.optim.SGD
+    assert not torch.equal(task.verifier.confidence["trained"].words.weight, start)
+
+
 def test_by_default_a_new_verifier_leaves_the_recogniser_however_large_the_validation_set(engine, corpus):
     copies = [replace(u, id=f"{u.id}-{number}") for u in corpus.validation[:2] for number in range(30)]
     config = VerifierConfig(["online_frame"], augment="none", fine_tuning=FineTuning(steps=1), max_hours=0.05)

@@ -14,6 +14,7 @@ from tiny import TINY_DATA
 from torch.testing import assert_close
 
 import hmmtorch as ht
+from hmmtorch.formats.migration import migrate
 from hmmtorch.graphs.vocabulary import ngram_model
 from hmmtorch.recipes.cli import main
 from hmmtorch.recognition.engine import Observed
@@ -170,6 +171,13 @@ def test_dictation_is_neither_accepted_nor_rejected_until_it_is_calibrated_for_a
     assert digits.recognize(audio).accepted is None
     with warnings.catch_warnings(action="ignore"):
         assert digits.calibrated(ht.VerifierDataModule(tiny_corpus)).recognize(audio).accepted is not None
+
+
+def test_a_verifier_of_format_2_was_calibrated_on_dictation_if_it_has_a_large_language_model(plain):
+    stored = json.loads((SAVED / "verified_sentences/model.json").read_text())
+    assert not ht.Recognizer.load(SAVED / "verified_sentences").verifier.calibrated_on_dictation
+    migrated, _ = migrate(stored, ht.Recognizer.load(plain).engine.stored()[1], 2)
+    assert migrated["verifier"]["calibrated_on_dictation"]
 
 
 @pytest.mark.slow
