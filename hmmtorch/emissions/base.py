@@ -63,11 +63,24 @@ class Emissions(nn.Module):
         return self.accumulate(features, lengths, occupancy, pdfs)
 
     def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
-        """`forward`, on input that has been checked."""
+        """What a subclass defines for `forward`: log-likelihoods (B, T, K), finite on padding whatever lies there.
+
+        Args:
+            features: the frames (B, T, D), already checked, in float32 or better.
+            lengths: each utterance's number of frames, (B,).
+            pdfs: the pdfs to score for each utterance (B, K), padded with -1, or None for all.
+        """
         raise NotImplementedError
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
-        """`statistics`, on input that has been checked."""
+        """What a subclass defines for `statistics`: float64 sums, to which padding adds nothing.
+
+        Args:
+            features: the frames (B, T, D), already checked.
+            lengths: each utterance's number of frames, (B,).
+            occupancy: the posterior probability of each column at each frame, (B, T, K).
+            pdfs: the pdf of each column (B, K), padded with -1, or None for all.
+        """
         raise NotImplementedError
 
     def empty_statistics(self) -> Statistics:
@@ -121,7 +134,13 @@ class Emissions(nn.Module):
 
     @classmethod
     def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
-        """Pdfs that all model the whole of `frames` (N, D)."""
+        """Emissions whose pdfs all model the whole of the frames.
+
+        Args:
+            config: the settings under `emissions.`.
+            frames: a sample of the training frames, (N, D).
+            pdf_count: how many pdfs to make.
+        """
         raise NotImplementedError
 
 

@@ -18,7 +18,7 @@ from hmmtorch.emissions import diagonal_cpu
 from hmmtorch.features import cpu
 from hmmtorch.recipes.cli import main
 
-diagonal_cpu._Batch = diagonal_cpu.score_block = cpu.analyse = cpu.finish = None
+diagonal_cpu.pack = cpu.analyse = cpu.finish = None
 for name, arguments in json.loads(sys.argv[1]).items():
     device.counts.clear()
     device.shortcuts["cpu_kernels"] = name not in ("train", "dtw")
