@@ -30,7 +30,7 @@ from hmmtorch.topology_search.unit_model import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
 from .settings import recipe_run, settings
-from .train import TrainRecipe
+from .train_settings import TrainRecipe
 from .unused_settings import Given, Rule
 
 WINNER, BASELINE = "model", "baseline"

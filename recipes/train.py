@@ -3,7 +3,6 @@
 import math
 import shlex
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -13,104 +12,24 @@ from omegaconf import DictConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.estimation.start import ModelSpec
-from hmmtorch.metrics.script_units import RATES
-from hmmtorch.recognition.engine import HmmEngine
-from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
+from hmmtorch.recognition.setup import DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.sweep import write_error_counts
 from hmmtorch.report.training import training_report
 from hmmtorch.results import Alignment, Recognition
-from hmmtorch.settings import setting, when
 from hmmtorch.text.lexicon import write_lexicon
 from hmmtorch.text.spelling import LETTERS
-from hmmtorch.training.config import TrainingConfig
 from hmmtorch.training.further_training import initial_engine
 from hmmtorch.training.pipeline import Trained, starting_point, train_and_tune, train_model
-from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
-from .align import FORMATS, align_corpus
+from .align import align_corpus
 from .console import printed_warnings
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare, script_metrics
-from .settings import RecipeConfig, recipe_run
-from .unused_settings import Given, Rule, keys_of
+from .settings import recipe_run
+from .train_settings import TrainRecipe, network_rules
+from .unused_settings import Given
 
 SHOWN_UTTERANCES = 5
-
-
-class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
-    """conf/train.yaml explains each key."""
-
-    corpora: str = setting()
-    init: str | None = setting()
-    allow_import: list[str] = setting(used=when("init"))
-    refit: bool = setting()
-    monitor: bool = setting()
-    align: str | None = setting(choices=FORMATS)
-    features: dict[str, Any] = setting(default=None)
-    decode: DecodeConfig = setting()
-
-    def objectives(self) -> list[str]:
-        rates = (f"{name}_{rate}" for name in ("validation", "test") for rate in RATES)
-        return [*super().objectives(), *rates, "parameters"]
-
-    def rules(self, corpus: Corpus) -> Iterator[Rule]:
-        yield from super().rules(corpus)
-        yield Rule("corpora", self.data.root, "for an experiment that names a corpus")
-        kept = "features model emissions" if self.emissions.kind == "diagonal" else "features model"
-        yield Rule(kept, not self.init, "without init=, whose model brings its own", True)
-        gaussians = (
-            f"features emissions schedule network.frame_weight network.frame_epochs {keys_of(self.model, 'units')}"
-        )
-        yield Rule(gaussians, self.trains_gaussians, "with lang.start=gaussians")
-        yield Rule("emissions", not self.module or self.emissions.kind == "diagonal", "without module=")
-        yield from self._gradient_rules()
-        yield from self._gaussian_rules(corpus)
-        yield Rule(
-            "refit", corpus.validation_from_train, "where validation speech is taken from the training set", True
-        )
-        yield Rule("decode.speakers", self.model.fmllr or self.init, "for a model that adapts to speakers", True)
-
-    def _gradient_rules(self) -> Iterator[Rule]:
-        is_neural = self.module or self.emissions.kind == "neural"
-        yield Rule("network", is_neural, "with emissions=neural, or a module")
-        yield Rule("network.word_penalty", not self.module or self.network.name == "mce", "outside lattice-free MMI")
-        learns = any(is_on for key, is_on in self.features.items() if key.startswith("learn_"))
-        for group in self.criterion, self.network:
-            yield Rule(keys_of(group, "name"), group.name != "none", f"with {group.place}name=ml, mmi or mce")
-            yield Rule(keys_of(group, "epochs"), group.epochs or group.name == "none", f"with {group.place}epochs")
-            rate = f"{group.place}front_end_learning_rate"
-            yield Rule(rate, learns or self.init, "with features.learn_filter_bank or learn_preemphasis")
-        of_networks = (
-            "criterion.network_learning_rate criterion.weight_decay criterion.optimizer criterion.frame_weight"
-        )
-        yield Rule(of_networks, is_neural or self.init, "with emissions=neural, or a module")
-        descends = self.criterion.is_on or is_neural
-        yield Rule(" ".join(f"trainer.{name}" for name in GRADIENT_OPTIONS), descends, "in gradient training")
-        is_random = descends or self.emissions.kind in ("tied", "discrete")
-        yield Rule("seed", is_random, "for codebooks, networks and gradient training: EM draws no random numbers", True)
-
-    def _gaussian_rules(self, corpus: Corpus) -> Iterator[Rule]:
-        model, schedule, components = self.model, self.schedule, self.emissions.components
-        has_phones = model.units == "phone"
-        classes = {corpus.unit_classes.get(unit) for unit in corpus.lexicon.units} if has_phones else {None}
-        yield Rule("model.states", model.edges or classes & {None, "consonant"}, "for consonants and unclassed units")
-        for name in model.states_by_class:
-            yield Rule(f"model.states_by_class.{name}", name in classes, f"where some units are {name}s")
-        yield Rule("model.straighten", model.topologies, "with model.topologies, or in hmmtorch topology")
-        yield Rule("model.components", model.components == components, "where emissions.components is not set")
-        shares = model.edges and components == 1
-        yield Rule("emissions.variance_smoothing emissions.min_occupancy", not shares, "where phones do not share")
-        has_variants = has_phones and any(len(variants) > 1 for variants in corpus.lexicon.values())
-        yield Rule("model.learn_pronunciations", has_variants, "where a word has several pronunciations", True)
-        is_timed = any(utterance.phone_segments for utterance in corpus.train) and not schedule.realignments
-        yield Rule("schedule.keep_boundaries", is_timed, "for timed phones, with no realignments", True)
-        is_fewer = schedule.bootstrap_components <= components
-        yield Rule("schedule.bootstrap_components", is_fewer, "up to emissions.components", True)
-        yield Rule("schedule.growth", components > 2, "with more than 2 Gaussians a state", True)
-
-    @property
-    def inputs(self) -> list[str | None]:
-        return [self.init, self.decode.grammar, self.model.topologies, self.model.questions]
 
 
 @recipe_run(TrainRecipe)
@@ -179,20 +98,6 @@ def run(config: DictConfig, recipe: TrainRecipe, given: Given) -> dict[str, Any]
         folder.finish(metrics, {name: [w.text for w in result.words] for name, result in results.items()}, problems)
         print(summary(folder, corpus, setup, metrics, results))
         return metrics
-
-
-def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule]:
-    """The settings that a network from waves to scores has no use for, whether it is the `first` model or a new one."""
-    starts_as_network = first is not None and first.model.is_end_to_end
-    yield Rule("schedule decode.speakers", not starts_as_network, "for Gaussians", True)
-    is_lattice_free = starts_as_network and recipe.criterion.name == "mmi"
-    yield Rule("criterion.word_penalty", not is_lattice_free, "outside lattice-free MMI")
-    if first is not None and starts_as_network:
-        is_only_network = not first.model.units.weighted
-    else:
-        is_only_network = bool(recipe.module) and recipe.lang.topology in ("chain", "ctc")
-    condition = "for Gaussians and transitions, while a network learns at network_learning_rate"
-    yield Rule("criterion.learning_rate network.learning_rate", not is_only_network, condition)
 
 
 def example_alignment(recognizer: Recognizer, corpus: Corpus) -> tuple[Any, int, Alignment] | None:

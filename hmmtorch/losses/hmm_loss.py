@@ -16,10 +16,16 @@ Counts = Tensor | Sequence[int] | int
 class HMMLoss(nn.Module):
     """The negative log-likelihood of label sequences, with `CTCLoss`'s arguments and shapes.
 
-    Each label is a state with a self-loop, and an optional blank lies around each; `blank=None` leaves blanks out.
-    With `class_count`, each class learns its probability of staying (`stay_logits`), and each label its probability
-    of being followed by a blank (`blank_logits`): give `parameters()` to the optimiser. They are normalised, so the
-    loss cannot fall just by raising them. Without `class_count` every arc weighs 1, which is exactly CTC.
+    Each label is a state with a self-loop, and an optional blank lies around each. The learned transitions are
+    normalised, so the loss cannot fall just by raising them.
+
+    Args:
+        class_count: with it, each class learns its probability of staying (`stay_logits`), and each label its
+            probability of being followed by a blank (`blank_logits`), so give `parameters()` to the optimiser. Without
+            it every arc weighs 1, which is exactly CTC.
+        blank: its class. None leaves blanks out.
+        reduction: "none", "sum", or "mean", which first divides each loss by the length of its target.
+        zero_infinity: an utterance that is too short for its target gets a loss of 0, and not infinity.
     """
 
     def __init__(
@@ -40,7 +46,14 @@ class HMMLoss(nn.Module):
         self.blank_logits = nn.Parameter(torch.zeros(class_count)) if class_count and blank is not None else None
 
     def forward(self, log_probs: Tensor, targets: Tensor, input_lengths: Counts, target_lengths: Counts) -> Tensor:
-        """log_probs (T, N, C), or (T, C) for one utterance; targets padded (N, L) or joined end to end."""
+        """The loss of a batch.
+
+        Args:
+            log_probs: (T, N, C), or (T, C) for one utterance.
+            targets: the labels, padded to (N, L) or joined end to end.
+            input_lengths: (N,), the frames of each utterance.
+            target_lengths: (N,), the labels of each.
+        """
         if not isinstance(log_probs, Tensor) or log_probs.dim() not in (2, 3):
             raise InputError(f"log_probs must have shape (frames, batch, classes), but is {describe(log_probs)}.")
         scores = log_probs.transpose(0, 1) if log_probs.dim() == 3 else log_probs[None]

@@ -81,7 +81,13 @@ class MMILoss(nn.Module):
         self._fixed: Graph | None = None
 
     def forward(self, scores: Tensor, lengths: Lengths, texts: Sequence[str | Sequence[str]]) -> Tensor:
-        """Scores (B, T, P), frame counts (B,) and a text for each utterance -> (B,)."""
+        """The loss of each utterance, (B,).
+
+        Args:
+            scores: (B, T, `lang.pdf_count`), in the log domain.
+            lengths: (B,), the frames of each utterance. None takes them all.
+            texts: a transcript for each.
+        """
         transcripts = self.lang.checked_batch(scores, texts)
         if not transcripts:
             return scores.sum((1, 2))

@@ -142,7 +142,6 @@ class SpeechDataModule(LightningDataModule):
         return self._held_out_loader("test")
 
     def state_dict(self) -> dict[str, Any]:
-        """The subset, and the batch with which training would go on."""
         assert self.trainer is not None
         return {"start": next_batch(self.trainer), "subset": self._subset}
 

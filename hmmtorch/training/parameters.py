@@ -20,7 +20,8 @@ def trainable_parameters(
     What a network's owner has frozen is never trained.
     `place` names the setting in errors, and `others` are the names that it may hold for parts outside the model.
     """
-    check_is_list(frozen, place)
+    if isinstance(frozen, str):
+        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")
     frozen = [part for part in frozen if part not in others]
     parts = model.parts()
     parts["all"] = list(dict.fromkeys(name for names in parts.values() for name in names))
@@ -52,8 +53,3 @@ def hold_frozen_statistics(model: nn.Module) -> None:
         weight = getattr(layer, "weight", None) if hasattr(layer, "running_mean") else None
         if weight is not None and not weight.requires_grad:
             layer.eval()
-
-
-def check_is_list(frozen: Sequence[str], place: str) -> None:
-    if isinstance(frozen, str):
-        raise InputError(f"{place}={frozen}: is not a list. Write [{frozen}].")

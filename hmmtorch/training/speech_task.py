@@ -151,7 +151,7 @@ class SpeechTask(StoredTask):
             self._log_figures({f"{name}/{rate}": getattr(counts, rate) for rate in ("wer", "correct", "accuracy")})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Only text and tensors are added, so that the checkpoint loads with `weights_only=True`."""
+        # Only text and tensors are added, so that the checkpoint loads with `weights_only=True`.
         super().on_save_checkpoint(checkpoint)
         checkpoint["teachers"] = [(json.dumps(model.describe()), model.state_dict()) for model in self._teachers]
         checkpoint["problems"], checkpoint["data_state"] = self.problems, self.data_state.state_dict()

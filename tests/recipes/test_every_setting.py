@@ -19,7 +19,7 @@ from hmmtorch.formats.topologies import write_topologies
 from hmmtorch.graphs.topology import parallel_paths
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import plain, settings
-from hmmtorch.recipes.train import TrainRecipe
+from hmmtorch.recipes.train_settings import TrainRecipe
 from hmmtorch.recipes.unused_settings import check_given
 
 SMALL = "data.train_voices=3 data.validation_voices=1 data.test_voices=1 data.utterances_per_voice=4 data.max_words=3"

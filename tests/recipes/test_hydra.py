@@ -10,7 +10,7 @@ import hmmtorch as ht
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import plain, settings
-from hmmtorch.recipes.train import TrainRecipe
+from hmmtorch.recipes.train_settings import TrainRecipe
 from hmmtorch.recipes.verifier import VerifierRecipe
 from hmmtorch.settings import preset, preset_names
 

@@ -7,7 +7,7 @@ from hmmtorch.corpora import DataConfig
 from hmmtorch.recipes.cli import main
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import settings
-from hmmtorch.recipes.train import TrainRecipe
+from hmmtorch.recipes.train_settings import TrainRecipe
 
 
 @pytest.mark.parametrize(
