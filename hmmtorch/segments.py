@@ -1,8 +1,8 @@
 """`Segment`: a span of a recording with a label."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
-Time = TypeVar("Time", int, float)
+Time = TypeVar("Time", bound=float)
 
 
 class Segment(NamedTuple, Generic[Time]):
@@ -24,7 +24,7 @@ class Segment(NamedTuple, Generic[Time]):
 
     @property
     def duration(self) -> Time:
-        return self.end - self.start
+        return cast(Time, self.end - self.start)
 
     def in_frames(self, frame_shift: float) -> "Segment[int]":
         """The same span between the nearest boundaries of frames that are `frame_shift` seconds apart."""

@@ -1,7 +1,9 @@
 """The package as a whole: its imports form no cycle, and its public names have their real types."""
 
+import ast
 import subprocess
 import sys
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -17,6 +19,18 @@ def test_no_module_is_part_of_an_import_cycle():
     graph = grimp.build_graph("hmmtorch", cache_dir=None, exclude_type_checking_imports=True)
     assert len(graph.modules) > 100
     TopologicalSorter({name: graph.find_modules_directly_imported_by(name) for name in graph.modules}).prepare()
+
+
+def test_no_class_name_is_defined_twice():
+    homes = defaultdict(list)
+    for path in sorted([*ROOT.glob("hmmtorch/**/*.py"), *ROOT.glob("recipes/**/*.py")]):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(path.relative_to(ROOT).as_posix())
+    # The released manual shows both of these at their paths.
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {
+        "Evidence": ["hmmtorch/topology_search/objectives.py", "hmmtorch/verification/evidence.py"]
+    }
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ def read_pairs(
     pairs: Mapping[Path, Path], speakers: Mapping[Path, str | None], config: DataConfig, layout: CorpusLayout
 ) -> list[Recording]:
     """One for each passage. `speakers` are for the recordings whose transcripts name none."""
-    recordings, notes = [], list[tuple[Path, str]]()
+    recordings, notes = list[Recording](), list[tuple[Path, str]]()
     for audio, transcript in pairs.items():
         layout.seen |= {audio, transcript}
         remarks: list[str] = []
