@@ -14,8 +14,7 @@ from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.graphs import topology as presets
 from hmmtorch.graphs.ctc import CtcUnits, unit_name
 from hmmtorch.graphs.grammars import word_loop, word_sequence
-from hmmtorch.graphs.phone_tokens import PhoneTokens
-from hmmtorch.graphs.token_spelling import SpellingLexicon, Tokens
+from hmmtorch.graphs.token_spelling import PhoneTokens, SpellingLexicon, Tokens
 from hmmtorch.graphs.topology import PRESETS, Topology
 from hmmtorch.graphs.transitions import Transitions
 from hmmtorch.graphs.unit_graph import not_a_unit

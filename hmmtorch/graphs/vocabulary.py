@@ -11,12 +11,11 @@ from hmmtorch.errors import InputError, InputWarning, some_words
 from hmmtorch.formats.array_cache import cached_arrays
 from hmmtorch.formats.grammars.read import file_format, read_grammar
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sentence_mark
-from hmmtorch.graphs.backoff import NO_WORDS_IN_LEXICON, network_if_exact
+from hmmtorch.graphs.backoff import NO_WORDS_IN_LEXICON, deterministic_model, network_if_exact
 from hmmtorch.graphs.grammars import keywords_among_fillers, one_of, word_loop
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES, POSITIONS
-from hmmtorch.graphs.word_automata import deterministic_model
 from hmmtorch.text.lexicon import Lexicon
 
 Grammar = WordNetwork | LanguageModel

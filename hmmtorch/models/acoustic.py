@@ -10,15 +10,16 @@ from torch import Tensor, nn
 from hmmtorch.emissions.base import Emissions
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.emissions.kinds import from_description
+from hmmtorch.emissions.transforms import apply_transform, utterances_at_once
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
+from hmmtorch.features.dynamics import splice
 from hmmtorch.features.extraction import FeatureExtractor
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.running import RunningFrontEnd, can_run
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs.ctc import units_from_dict
 from hmmtorch.graphs.units import UnitSet
-from hmmtorch.models.projection import Projection
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.ops.checks import require_float64
 
@@ -32,6 +33,27 @@ _PARTS = {
     "weights": ("weight_logits", "emissions.logits"),
     "network": ("emissions.network.",),
 }
+
+
+class Projection(nn.Module):
+    """Splices the first columns of `2 * radius + 1` frames, then applies `matrix` (D, columns * frames + 1)."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor, radius: int) -> None:
+        super().__init__()
+        if matrix.ndim != 2 or radius < 0 or (matrix.shape[1] - 1) % (2 * radius + 1):
+            raise InputError(f"a projection of shape {tuple(matrix.shape)} cannot splice with radius {radius}.")
+        self.radius = radius
+        self.columns = (matrix.shape[1] - 1) // (2 * radius + 1)
+        self.register_buffer("matrix", matrix.detach().float())
+
+    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """(B, T, F) -> (B, T, D)."""
+        if (count := utterances_at_once(features)) < len(features):
+            return torch.cat(list(map(self.forward, features.split(count), lengths.split(count))))
+        spliced = splice(features[..., : self.columns], lengths, self.radius)
+        return torch.cat([apply_transform(self.matrix, piece) for piece in spliced.split(1 << 14, 1)], 1)
 
 
 class SpeakerAdaptation(nn.Module):

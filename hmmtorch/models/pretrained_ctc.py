@@ -12,7 +12,7 @@ from hmmtorch.features.batches import checked_counts
 from hmmtorch.features.pretrained import frame_geometry, standardized
 from hmmtorch.formats.hub import PretrainedFiles, quiet_transformers, without_code
 from hmmtorch.graphs.lang import Lang
-from hmmtorch.graphs.phone_tokens import are_phones
+from hmmtorch.graphs.token_spelling import are_phones
 from hmmtorch.models.network import NetworkScorer
 from hmmtorch.text.espeak import voice_for
 from hmmtorch.text.spelling import LETTERS

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.graphs.backoff import transcript_automaton
 from hmmtorch.graphs.language_model import Automaton
 from hmmtorch.graphs.network import compile_network
 from hmmtorch.graphs.prefix_tree import prefix_tree
 from hmmtorch.graphs.ragged import ranges
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.graphs.vocabulary import Grammar
-from hmmtorch.graphs.word_automata import transcript_automaton
 from hmmtorch.ops.threads import run_over_batch
 from hmmtorch.search import beam_kernels as kernels
 from hmmtorch.search.frame_scores import FrameScores

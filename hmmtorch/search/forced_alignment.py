@@ -14,13 +14,13 @@ from torch import Tensor
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.word_network import WordNetwork
+from hmmtorch.graphs.backoff import transcript_automaton
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.lang import Lang
 from hmmtorch.graphs.language_model import END_MARK, LanguageModel
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.unit_graph import OTHER_SOUND, has_delimiter
 from hmmtorch.graphs.units import PAUSES, UnitSet
-from hmmtorch.graphs.word_automata import transcript_automaton
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.results import Alignment, Word
 from hmmtorch.search.beam import BeamSearch

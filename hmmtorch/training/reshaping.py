@@ -22,9 +22,8 @@ from hmmtorch.estimation.reestimation import Expectation, summed
 from hmmtorch.features.dynamics import splice
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.htk.importing import tying_questions
-from hmmtorch.models.acoustic import SpeakerAdaptation, acoustic_model
+from hmmtorch.models.acoustic import Projection, SpeakerAdaptation, acoustic_model
 from hmmtorch.models.inventory import ModelConfig
-from hmmtorch.models.projection import Projection
 from hmmtorch.ops.padding import unpadded
 from hmmtorch.ops.processes import share_out, sum_over_processes
 from hmmtorch.recognition.adaptation import speaker_transform, transcript_steps
