@@ -64,7 +64,10 @@ _SERIES_SECONDS = 10.0
 
 
 class Recognizer:
-    """Audio is a path, or samples in [-1, 1] as a tensor or array: (N,), or (B, N) for a batch."""
+    """Recognises and aligns speech with any kind of model. Make one with `load`, `untrained` or `from_module`.
+
+    Audio is a path, or samples in [-1, 1] as a tensor or array: (N,), or (B, N) for a batch.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
@@ -166,6 +169,7 @@ class Recognizer:
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model folder, which `load` and the commands open."""
         self.engine.save(path)
 
     @property
@@ -243,11 +247,15 @@ class Recognizer:
         lattices: bool = False,
         names: Sequence[object] | None = None,
     ) -> Recognition | list[Recognition]:
-        """A result for one recording, or a list for a list or batch. Each stands alone unless `speakers` names them.
+        """The words of one recording, or a list of results for a list or a batch.
 
-        `sample_rate` is that of any samples given, if it is not the model's. Without `confidences`, a model that has
-        no verifier is faster, and every confidence is None. With `lattices`, each result has its `lattice`.
-        `names` are what messages call the recordings, in place of their paths or numbers.
+        Args:
+            nbest: above 1, each result's `alternatives` lists that many word sequences.
+            speakers: a name for each recording. Those of one name are normalised and adapted together.
+            sample_rate: that of any samples given, if it is not the model's.
+            confidences: False is faster for a model without a verifier, and every confidence is then None.
+            lattices: whether each result gets its `lattice`.
+            names: what messages call the recordings, in place of their paths or numbers.
         """
         several = isinstance(audio, list | tuple) or getattr(audio, "ndim", 0) == 2
         if isinstance(audio, Tensor | np.ndarray) and several and 0 < audio.shape[1] <= 8 < len(audio):
@@ -290,7 +298,12 @@ class Recognizer:
         return stream
 
     def align(self, audio: Audio, text: str | Sequence[str], *, sample_rate: int | None = None) -> Alignment:
-        """The times of the words of `text`, in its own spelling, and of their phones."""
+        """The times of the words of a transcript, and of their phones. Each mismatch with the audio gets a warning.
+
+        Args:
+            text: prose, or a list of words. The result keeps its spelling.
+            sample_rate: that of any samples given, if it is not the model's.
+        """
         from hmmtorch.alignment.transcript_aligner import TranscriptAligner
 
         aligner = TranscriptAligner(self.hmm_engine("align"))
@@ -317,11 +330,15 @@ class Recognizer:
         keywords: bool = False,
         encoding: str | None = None,
     ) -> "Recognizer":
-        """The same acoustic model, listening for something else.
+        """A recogniser with the same acoustic model and another grammar.
 
-        `grammar` is a file, or a list of words and phrases: one is said, or any run of the words with `loop`, or any
-        whole one among other speech with `keywords`. `lexicon` (a file, or word -> "units" or a list of those) adds to
-        the model's; words in neither are pronounced as the training words were, where the model knows how.
+        Args:
+            grammar: a file, or a list of words and phrases of which one is said. None keeps the present grammar.
+            lexicon: further pronunciations, as a file or as a mapping from a word to "units" or a list of those. Other
+                new words are pronounced as the training words were, if the model knows how.
+            loop: allow any sequence of the grammar's words.
+            keywords: find its whole phrases among other speech.
+            encoding: that of the files, if they are not UTF-8.
         """
         from hmmtorch.text.spelling import pronounce
 
@@ -350,7 +367,13 @@ class Recognizer:
     def with_search(
         self, language_weight: float | None = None, word_penalty: float | None = None, beam: float | None = None
     ) -> "Recognizer":
-        """The same recogniser, with these search settings in place of those chosen in training."""
+        """The same recogniser, with any of these search settings in place of those chosen in training.
+
+        Args:
+            language_weight: multiplies the log probabilities of the grammar and the pronunciations.
+            word_penalty: is added for each word. Lower it against insertions.
+            beam: how far a path may fall behind the best one, in nats.
+        """
         engine = self.hmm_engine("take search settings")
         settings = engine.settings.replaced(language_weight=language_weight, word_penalty=word_penalty, beam=beam)
         return self._around(engine.with_settings(settings))

@@ -48,14 +48,20 @@ def dtw(
     first_weight: float = 1.0,
     return_path: bool = False,
 ) -> Warp:
-    """Warp each x (B, N, D) onto its y (B, M, D). Costs and distances have shape (B,).
+    """Warp each x onto its y. Costs and distances are (B,); a pair that no path joins gets `inf` and a zero gradient.
 
-    `window` is the radius in frames of a "sakoechiba" or "slantedband" window; the "itakura" type takes none. `metric`
-    is "euclidean", "sqeuclidean", "cityblock" or "cosine". With `open_begin` and `open_end`, all of x is matched to a
-    stretch of y. `first_weight` is the weight of the first cell: 2 gives the textbook's symmetric form.
-
-    At `gamma` 0 the gradient follows the best path. Above 0 the cost is soft-DTW's, `-gamma log sum exp(-cost / gamma)`
-    over all paths, and `path` is still the best one. A pair that no path can join gets `inf` and a zero gradient.
+    Args:
+        x: (B, N, D), with its lengths (B,) in `x_lengths`.
+        y: (B, M, D), with its lengths (B,) in `y_lengths`.
+        step: a `StepPattern`, or the name of one.
+        window: the radius in frames of a "sakoechiba" or "slantedband" `window_type`. "itakura" takes none.
+        gamma: at 0 the gradient follows the best path. Above 0 the cost is soft-DTW's,
+            `-gamma log sum exp(-cost / gamma)` over all paths.
+        metric: "euclidean", "sqeuclidean", "cityblock" or "cosine".
+        open_begin: x may start anywhere in y.
+        open_end: x may end anywhere in y.
+        first_weight: the weight of the first cell. 2 gives the textbook's symmetric form.
+        return_path: also give the best `path`, whatever `gamma` is.
     """
     rules = make_rules(step, window, window_type, metric, open_begin, open_end, first_weight)
     _check_arguments(x, y, gamma)

@@ -59,7 +59,16 @@ class Graph:
         log_final: Tensor | None = None,
         pdf: Indices | None = None,
     ) -> Graph:
-        """A graph from (A,) arcs in any order and (S,) vectors. Without `pdf`, state s reads column s of the scores."""
+        """A graph from arcs in any order.
+
+        Args:
+            src: (A,) the state that each arc leaves.
+            dst: (A,) the state that each arc enters.
+            log_weight: (A,) each arc's weight.
+            log_init: (S,) the weight of starting in each state.
+            log_final: (S,) the weight of ending in each state. Without it, a path may end anywhere.
+            pdf: (S,) the column of the scores that each state reads. Without it, state s reads column s.
+        """
         src, dst, log_init = as_indices(src, "src"), as_indices(dst, "dst"), as_weights(log_init, "log_init")
         columns = None if pdf is None else as_indices(pdf, "pdf")
         graph = cls._single(src, dst, log_weight, log_init, log_final, columns)

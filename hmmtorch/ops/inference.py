@@ -34,9 +34,16 @@ class BestPath(NamedTuple):
 
 
 def log_likelihood(scores: Tensor, graph: Graph, lengths: Lengths = None, arc_scores: Tensor | None = None) -> Tensor:
-    """The log of the sum over all paths. (B, T, P) -> (B,).
+    """The log of the sum over all paths, (B,). It is -inf for an utterance that has no path.
 
-    Its gradient is the posterior occupancy for a score, and the expected count for a graph weight.
+    Its gradient is the posterior occupancy for a score, and the expected count for a graph weight. `posteriors`,
+    `viterbi`, `entropy` and `sample_paths` take the same arguments.
+
+    Args:
+        scores: (B, T, P), in the log domain.
+        graph: one for the whole batch, or a batch of B.
+        lengths: (B,) frames in each utterance. None is T for all.
+        arc_scores: (B, T - 1, A), added to the weight of each arc at each step.
     """
     trellis = _trellis(scores, graph, lengths, arc_scores)
     # A transform would carry derivatives of the gradient along, whether or not they are wanted.
@@ -68,7 +75,7 @@ def viterbi(scores: Tensor, graph: Graph, lengths: Lengths = None, arc_scores: T
 
 
 def entropy(scores: Tensor, graph: Graph, lengths: Lengths = None, arc_scores: Tensor | None = None) -> Tensor:
-    """Of the distribution over paths, in nats; 0 where there is no path. (B, T, P) -> (B,)."""
+    """The entropy of the distribution over paths, in nats; 0 where there is no path. (B, T, P) -> (B,)."""
     trellis = _trellis(scores, graph, lengths, arc_scores)
     dtype, wide = trellis.scores.dtype, widest_float(trellis.scores.device)
     # It is log Z less the mean score of a path, and the two are far larger than their difference.
