@@ -152,11 +152,6 @@ def numbered_lines(path: str | os.PathLike[str], encoding: str | None = None) ->
     return filled_lines(read_text(path, encoding))
 
 
-def split_fields(line: str) -> list[str]:
-    """Split at ASCII white space only, as programs that read bytes do. A word may hold any other kind of space."""
-    return re.findall(r"[^ \t\n\r\f\v]+", line)
-
-
 def _is_utf8(data: bytes) -> bool:
     try:
         data.decode("utf-8")

@@ -3,6 +3,8 @@ import gzip
 import itertools
 import math
 import re
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from languages import assert_well_formed, sentences
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.grammars.arpa import NgramModel
-from hmmtorch.formats.grammars.read import grammar_format, parse_grammar, read_grammar
+from hmmtorch.formats.grammars.read import grammar_format, read_grammar
 from hmmtorch.formats.grammars.slf import write_slf
 from hmmtorch.graphs.backoff import ngram_network
 
@@ -58,8 +60,14 @@ WORDS = "# commands\n(noise)\ngo left\n\nstop\ngo\n<s>\n"
 SAMPLES = {"HParse": HPARSE, "JSGF": JSGF, "SLF": SLF, "ARPA": ARPA, "word list": WORDS}
 
 
+def grammar_of(text):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "grammar")).write_bytes(text.encode())
+        return read_grammar(path)
+
+
 def language(text, max_words=4):
-    network = parse_grammar(text, "grammar")
+    network = grammar_of(text)
     assert_well_formed(network)
     return sentences(network, max_words)
 
@@ -112,7 +120,7 @@ def test_a_weighted_loop_that_may_be_empty_keeps_the_best_weights():
 
 
 def test_a_network_survives_slf(tmp_path):
-    write_slf(tmp_path / "net", parse_grammar(SLF, "slf"))
+    write_slf(tmp_path / "net", grammar_of(SLF))
     assert sentences(read_grammar(tmp_path / "net")) == pytest.approx(language(SLF), abs=1e-5)
 
 
@@ -189,7 +197,7 @@ def test_the_word_loop_is_the_one_that_hparse_made(data_root):
 )
 def test_a_faulty_grammar_is_refused_with_the_cause(text, message):
     with pytest.raises(InputError, match=message):
-        parse_grammar(text, "grammar")
+        grammar_of(text)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +214,7 @@ def test_a_small_gzip_file_cannot_unpack_without_bound(tmp_path, piece, count, l
 @given(st.data())
 def test_a_damaged_grammar_is_read_or_refused(name, data):
     with contextlib.suppress(InputError):
-        grammar = parse_grammar(data.draw(damaged(SAMPLES[name])), "grammar")
+        grammar = grammar_of(data.draw(damaged(SAMPLES[name])))
         if isinstance(grammar, NgramModel):
             assert all((table.log_prob < 0.01).all() for table in grammar.ngrams)
             grammar = ngram_network(grammar)

@@ -9,7 +9,7 @@ from languages import assert_well_formed, sentences
 from ngrams import arpa_text, log_probability, random_ngrams
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.arpa import parse_arpa
+from hmmtorch.formats.grammars.arpa import read_arpa
 from hmmtorch.formats.grammars.read import read_grammar
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.graphs import backoff
@@ -53,7 +53,7 @@ def test_a_network_survives_saving_and_refuses_damage():
 )
 def test_an_ngram_network_scores_sentences_by_the_back_off_formula(seed, order, marks):
     table = random_ngrams(seed, order, ["a", "b", "c"], *marks)
-    network = ngram_network(parse_arpa(arpa_text(table), "lm"), lambda word: word != "c")
+    network = ngram_network(read_arpa([arpa_text(table)], "lm"), lambda word: word != "c")
     assert_well_formed(network)
     candidates = (words for n in range(6) for words in itertools.product("ab", repeat=n))
     exact = {" ".join(words): log_probability(table, (marks[0], *words, marks[1])) for words in candidates}
@@ -63,7 +63,7 @@ def test_an_ngram_network_scores_sentences_by_the_back_off_formula(seed, order, 
 def test_only_the_histories_that_need_it_get_further_arcs(monkeypatch):
     words = [f"w{n}" for n in range(50)]
     table = {(word,): (-2, 0) for word in ["<s>", "</s>", *words]} | {("w0", "w1"): (-5, 0), ("w2", "w3"): (-3, 0)}
-    model = parse_arpa(arpa_text(table | {(word, word): (-1, 0) for word in words}), "lm")
+    model = read_arpa([arpa_text(table | {(word, word): (-1, 0) for word in words})], "lm")
     exact = ngram_network(model)
     monkeypatch.setattr(backoff, "MAX_EXACT_ARCS", 60)
     limited = ngram_network(model)
@@ -73,7 +73,7 @@ def test_only_the_histories_that_need_it_get_further_arcs(monkeypatch):
 
 
 def test_a_model_without_sentence_marks_starts_and_ends_anywhere():
-    model = parse_arpa("\\data\\\nngram 1=2\n\\1-grams:\n-1 a\n-2 b\n\\end\\", "lm")
+    model = read_arpa(["\\data\\\nngram 1=2\n\\1-grams:\n-1 a\n-2 b\n\\end\\"], "lm")
     assert sentences(ngram_network(model), 2)["b a"] == pytest.approx(-3 * math.log(10))
     with pytest.raises(InputError, match="None of"):
         ngram_network(model, lambda word: False)

@@ -11,7 +11,7 @@ from ngrams import arpa_text, log_probability, random_ngrams
 
 import hmmtorch as ht
 from hmmtorch.formats.grammars import arpa
-from hmmtorch.formats.grammars.arpa import parse_arpa
+from hmmtorch.formats.grammars.arpa import read_arpa
 from hmmtorch.graphs import vocabulary
 from hmmtorch.graphs.kneser_ney import count_ngrams
 from hmmtorch.graphs.language_model import LanguageModel
@@ -20,7 +20,7 @@ from hmmtorch.recipes.cli import main
 
 
 def model_of(table):
-    return LanguageModel.from_ngrams(parse_arpa(arpa_text(table), "lm"))
+    return LanguageModel.from_ngrams(read_arpa([arpa_text(table)], "lm"))
 
 
 @pytest.mark.parametrize("pruned", [False, True])
@@ -67,7 +67,7 @@ def test_a_cut_file_and_one_past_memory_are_refused(large_arpa, tmp_path, monkey
             load_grammar(tmp_path / "lm")
     monkeypatch.setattr(arpa, "_BYTES_AN_NGRAM", 10**9)
     with pytest.raises(ht.InputError, match="GB of memory"):
-        parse_arpa(whole.decode(), "lm")
+        read_arpa([whole.decode()], "lm")
 
 
 def test_saved_arrays_that_point_outside_are_refused():

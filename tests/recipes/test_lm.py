@@ -5,7 +5,7 @@ import os
 import pytest
 from recordings import write_textgrid_file
 
-from hmmtorch.formats.grammars.arpa import parse_arpa
+from hmmtorch.formats.grammars.arpa import read_arpa
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.recipes.cli import main
 
@@ -75,7 +75,7 @@ def test_a_textgrid_counts_as_its_speech(counted, tmp_path):
     ["1 2 3\n4 5\n6 7 8\n", "ni3 hao3\nzai4 jian4\n", "go (now)\nstop (now)\n", "2 teas please\n", "word\nby word\n"],
 )
 def test_text_that_only_resembles_a_list_keeps_every_word(counted, text):
-    assert set(parse_arpa(counted("a.txt", text, "--verbatim"), "").vocabulary) >= set(text.split())
+    assert set(read_arpa([counted("a.txt", text, "--verbatim")], "").vocabulary) >= set(text.split())
 
 
 def test_ids_that_look_like_words_are_known_by_a_flag_or_by_kaldis_folder(counted, tmp_path):
@@ -110,5 +110,5 @@ def test_a_model_on_standard_output_is_all_that_is_there(counted, tmp_path, capf
 def test_the_first_of_two_equal_ngrams_counts():
     unigrams = "-99 <s> -0.5\n-0.25 </s>\n-2 </s>\n-1 go -0.125\n-3 go -1\n"
     text = f"\\data\\\nngram 1=5\nngram 2=2\n\\1-grams:\n{unigrams}\\2-grams:\n-0.75 <s> go\n-4 <s> go\n\\end\\\n"
-    logs = LanguageModel.from_ngrams(parse_arpa(text, "")).log_probabilities(["go", "go"])
+    logs = LanguageModel.from_ngrams(read_arpa([text], "")).log_probabilities(["go", "go"])
     assert [value / 2.302585093 for value in logs] == pytest.approx([-0.75, -0.125 - 1, -0.125 - 0.25])

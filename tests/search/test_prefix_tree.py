@@ -7,7 +7,7 @@ import torch
 from ngrams import arpa_text, log_probability, random_ngrams
 from small_models import TOPOLOGIES, best_path_score, random_model, random_scores, sentences, units_in_context
 
-from hmmtorch.formats.grammars.arpa import parse_arpa
+from hmmtorch.formats.grammars.arpa import read_arpa
 from hmmtorch.graphs import vocabulary
 from hmmtorch.graphs.backoff import ngram_network
 from hmmtorch.graphs.grammars import one_of, word_loop, word_sequence
@@ -37,7 +37,7 @@ WIDE = SearchSettings(1.5, -0.5, math.inf)
 
 def ngrams(seed, order):
     table = random_ngrams(seed, order, [*WORDS, "unpronounced"])
-    return table, LanguageModel.from_ngrams(parse_arpa(arpa_text(table), "lm"))
+    return table, LanguageModel.from_ngrams(read_arpa([arpa_text(table)], "lm"))
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 5])

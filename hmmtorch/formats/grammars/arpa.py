@@ -13,7 +13,6 @@ import numpy as np
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import atomic_path
-from hmmtorch.formats.text import split_fields
 from hmmtorch.htk.formats.strings import unescape_word
 from hmmtorch.memory import free_memory
 
@@ -26,6 +25,8 @@ _LN_10 = math.log(10)
 # The format has no infinity: by custom, -99 stands for probability zero.
 _LOG10_ZERO = -99.0
 _DATA_LINE = re.compile(r"^[ \t]*\\data\\[ \t]*$", re.MULTILINE | re.IGNORECASE)
+# Only ASCII white space parts the fields, as in programs that read bytes. A word may hold any other kind of space.
+_FIELD = re.compile(r"\S+", re.ASCII)
 _IRSTLM = re.compile(r"\s*([iq]ARPA)\b")
 _COUNT_LINE = re.compile(r"ngram\s+([0-9]{1,3})\s*=\s*([0-9]{1,18})", re.IGNORECASE)
 
@@ -57,28 +58,10 @@ def is_arpa(text: str) -> bool:
     return _DATA_LINE.search(text) is not None
 
 
-def _unless_irstlm(text: str, place: str) -> str:
-    """IRSTLM's own formats look like ARPA, but hold unfinished or quantised probabilities."""
-    if match := _IRSTLM.match(text):
-        raise InputError(
-            f"{place}: is in IRSTLM's {match[1]} format, whose numbers are not ARPA's. "
-            "`compile-lm --text=yes IN OUT` makes it ARPA."
-        )
-    return text
-
-
-def parse_arpa(text: str, place: str) -> NgramModel:
-    """Parse an ARPA model. Anything before the `\\data\\` line is a comment."""
-    return read_arpa([text], place)
-
-
 def read_arpa(pieces: Iterable[str], place: str) -> NgramModel:
-    """Like `parse_arpa`, from pieces of whole lines, of which only one is held at a time."""
+    """Parse a model from pieces of whole lines, of which only one is held at a time."""
     lines = enumerate(chain.from_iterable(piece.removesuffix("\n").split("\n") for piece in pieces), 1)
-    opening = next((number for number, line in lines if is_arpa(_unless_irstlm(line, place))), None)
-    if opening is None:
-        raise InputError(f"{place}: there is no \\data\\ line. Give a language model in the ARPA text format.")
-    counts, number, title = _declared_counts(lines, place, opening)
+    counts, number, title = _declared_counts(lines, place, _opening_line(lines, place))
     index: dict[str, int] = {}
     ngrams = []
     for order, count in enumerate(counts, start=1):
@@ -131,6 +114,20 @@ def check_memory(counts: list[int], place: str, way_out: str) -> None:
         )
 
 
+def _opening_line(lines: Iterator[tuple[int, str]], place: str) -> int:
+    """The number of the `\\data\\` line. Anything before it is a comment."""
+    for number, line in lines:
+        # IRSTLM's own formats look like ARPA, but hold unfinished or quantised probabilities.
+        if match := _IRSTLM.match(line):
+            raise InputError(
+                f"{place}: is in IRSTLM's {match[1]} format, whose numbers are not ARPA's. "
+                "`compile-lm --text=yes IN OUT` makes it ARPA."
+            )
+        if is_arpa(line):
+            return number
+    raise InputError(f"{place}: there is no \\data\\ line. Give a language model in the ARPA text format.")
+
+
 def _declared_counts(lines: Iterator[tuple[int, str]], place: str, opening: int) -> tuple[list[int], int, str]:
     """The counts, and the number and the text of the line that follows them."""
     counts: list[int] = []
@@ -160,7 +157,7 @@ def _parse_section(
     words, log_probs, log_backoffs = array("i"), array("d"), array("d")
     number, title = 0, ""
     for number, line in lines:
-        fields = line.split() if line.isascii() else split_fields(line)
+        fields = line.split() if line.isascii() else _FIELD.findall(line)
         if not fields:
             continue
         if fields[0][0] == "\\" or len(log_probs) > count:

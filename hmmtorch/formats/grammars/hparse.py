@@ -2,7 +2,7 @@
 
 import re
 
-from hmmtorch.formats.grammars.rules import EMPTY, Expression, Lexer, Repeat, choice, expand, optional, series
+from hmmtorch.formats.grammars.rules import CLOSING, EMPTY, Expression, Lexer, Repeat, choice, expand, optional
 from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.htk.formats.strings import unquote
 
@@ -10,7 +10,6 @@ _NAME = r"(?:\\.|[^\s{}\[\]<>|=$();\\/*])++"
 _TOKEN = re.compile(
     rf"(?P<skip>\s+|/\*.*?\*/)|(?P<variable>\${_NAME})|(?P<word>{_NAME})|(?P<symbol><<|[{{}}\[\]<>|=();])", re.DOTALL
 )
-_CLOSING = {"(": ")", "[": "]", "{": "}", "<": ">"}
 
 
 def parse_hparse(text: str, place: str) -> WordNetwork:
@@ -34,10 +33,7 @@ def parse_hparse(text: str, place: str) -> WordNetwork:
 def _alternatives(tokens: Lexer) -> Expression:
     options = []
     while True:
-        items = [_factor(tokens)]
-        while tokens.next.kind in ("word", "variable", "<<", *_CLOSING) and tokens.second.kind != "=":
-            items.append(_factor(tokens))
-        options.append((series(items), 0.0))
+        options.append((tokens.row(lambda: _factor(tokens), "word", "variable", "<<", *CLOSING), 0.0))
         if not tokens.take("|"):
             # HParse links alternatives from last to first, and that order decides between homophones.
             return choice(options[::-1])
@@ -57,11 +53,9 @@ def _factor(tokens: Lexer) -> Expression:
             "context-dependent loops, << >>, are not supported. Give the SLF network that HParse makes of them, "
             "or write < < for two plain loops."
         )
-    opening = tokens.take(*_CLOSING)
+    opening = tokens.take(*CLOSING)
     if opening is None:
         raise tokens.unexpected("a word, a $variable or an opening bracket")
-    tokens.opened()
-    body = _alternatives(tokens)
-    tokens.close(_CLOSING[opening.kind], opening)
+    body = tokens.enclosed(opening, lambda: _alternatives(tokens))
     body = Repeat(body) if opening.kind in "{<" else body
     return optional(body) if opening.kind in "[{" else body

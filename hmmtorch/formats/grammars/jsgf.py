@@ -2,22 +2,11 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from hmmtorch.formats.folders import child_named
-from hmmtorch.formats.grammars.rules import (
-    EMPTY,
-    Choice,
-    Expression,
-    Lexer,
-    Reference,
-    Repeat,
-    choice,
-    expand,
-    optional,
-    series,
-)
+from hmmtorch.formats.grammars.rules import Expression, Lexer, Reference, Repeat, choice, expand, optional, series
 from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
 from hmmtorch.formats.text import text_pieces, whole_text
 
@@ -31,34 +20,98 @@ _TOKEN = re.compile(
     re.DOTALL | re.VERBOSE,
 )
 _BUILT_IN: dict[str, Expression] = {
-    "<NULL>": EMPTY,
-    "<VOID>": Choice(()),
+    "<NULL>": series([]),
+    "<VOID>": choice([]),
     "<GARBAGE>": FILLER,
     FILLER: FILLER,
-    "<s>": EMPTY,
-    "</s>": EMPTY,
+    "<s>": series([]),
+    "</s>": series([]),
 }
 _SUFFIXES = (".gram", ".jsgf", ".jsg", ".gra")
 _GRAMMAR_NAME = re.compile(r"[\w$-]+(\.[\w$-]+)*")
 
 
-class _Grammar(NamedTuple):
-    """One file's rules, by the names that it writes. `imports` are grammars' names, each with a rule's or `<*>`."""
+class _Grammar(Lexer):
+    """One file, parsed. Its `rules` have the names that it writes.
 
-    name: str
-    tokens: "_JsgfLexer"
-    rules: dict[str, Expression]
-    public: list[str]
-    imports: list[tuple[str, str, int]]
+    `imports` are grammars' names, each with a rule's or `<*>`, and the line. An imported file's references end in its
+    `label`, so that its rules and another file's may share names.
+    """
 
+    def __init__(self, text: str, place: str, label: str = "") -> None:
+        super().__init__(text, _TOKEN, place)
+        self.name, self.label = "", label
+        self.rules: dict[str, Expression] = {}
+        self.public: list[str] = []
+        self.imports: list[tuple[str, str, int]] = []
+        while self.next.kind != "end":
+            self._statement()
 
-class _JsgfLexer(Lexer):
-    """An imported file's references end in its `label`, so that its rules and another file's may share names."""
+    def _statement(self) -> None:
+        keyword = self.next.text.lower()
+        if keyword in ("grammar", "import", "public"):
+            self.take("word")
+        if keyword == "import":
+            wanted = self.expect("rule", "<grammar.rule> or <grammar.*>")
+            source, _, rule = wanted.text[1:].rpartition(".")
+            self.imports.append((source, f"<{rule}", wanted.line) if source else (rule[:-1], "<*>", wanted.line))
+            self.expect(";")
+        elif keyword == "grammar":
+            self.name = self.expect("word", "the grammar's name").text
+            self.expect(";")
+        else:
+            name = self.expect("rule", 'a rule such as "public <name> = words;"')
+            if name.text in self.rules:
+                raise self.error(f"{name.text} is defined twice. Join the two definitions with |.", name.line)
+            self.expect("=")
+            self.rules[name.text] = self._alternatives()
+            self.expect(";", f'";" to end the definition of {name.text}')
+            if keyword == "public":
+                self.public.append(name.text)
 
-    label = ""
+    def _alternatives(self) -> Expression:
+        line = self.next.line
+        options, weights = [], []
+        while True:
+            if token := self.take("weight"):
+                weights.append(self._weight(token.text, token.line))
+            options.append(self.row(self._item, "word", "quoted", "rule", "(", "["))
+            if not self.take("|"):
+                break
+        if not weights:
+            return choice([(option, 0.0) for option in options])
+        if len(weights) < len(options) or not any(weights):
+            raise self.error("give a weight to every alternative or to none, and at least one above 0.", line)
+        total = math.log(sum(weights))
+        return choice([(option, math.log(w) - total) for option, w in zip(options, weights, strict=True) if w > 0])
 
-    def reference(self, name: str, line: int) -> Reference:
-        return super().reference(name + self.label, line)
+    def _weight(self, text: str, line: int) -> float:
+        with suppress(ValueError):
+            if 0 <= (weight := float(text[1:-1].strip().rstrip("fFdD"))) < 1e30:
+                return weight
+        raise self.error(f"{text[:40]} is not a weight. Write a number of 0 or more, as in /2.5/.", line)
+
+    def _item(self) -> Expression:
+        item: Expression
+        if token := self.take("word"):
+            item = token.text
+        elif token := self.take("quoted"):
+            item = series(list(re.sub(r"\\(.)", r"\1", token.text[1:-1]).split()))
+        elif token := self.take("rule"):
+            owner, _, name = token.text[1:].rpartition(".")
+            is_local = owner and owner in (self.name, self.name.rpartition(".")[2])
+            item = self.reference((f"<{name}" if is_local else token.text) + self.label, token.line)
+        elif token := self.take("("):
+            item = self.enclosed(token, self._alternatives)
+        elif token := self.take("["):
+            item = optional(self.enclosed(token, self._alternatives))
+        else:
+            raise self.unexpected("a word, a <rule> or an opening bracket")
+        operators = set()
+        while token := self.take("*", "+"):
+            operators.add(token.kind)
+        item = Repeat(item) if operators else item
+        return optional(item) if "*" in operators else item
 
 
 def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwork:
@@ -66,9 +119,9 @@ def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwor
 
     An imported grammar is the file of its name beside `place`, or in the folders of its package.
     """
-    main = _parse(text, place, "")
+    main = _Grammar(text, place)
     if not main.public:
-        raise main.tokens.error('no rule is public. Put "public" before the rule that is a whole utterance.')
+        raise main.error('no rule is public. Put "public" before the rule that is a whole utterance.')
     grammars, pending, rules = {main.name: main}, [main], dict[str, Expression]()
 
     def imported(name: str, user: _Grammar, line: int) -> _Grammar:
@@ -76,18 +129,18 @@ def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwor
             path = _find(name, main.name, Path(place).parent)
             if path is None:
                 file = name.rpartition(".")[2]
-                raise user.tokens.error(f"the grammar {name} is not there. Put {file}.gram beside {place}.", line)
-            grammars[name] = _parse(whole_text(text_pieces(path, encoding), path), str(path), f" of {name}")
+                raise user.error(f"the grammar {name} is not there. Put {file}.gram beside {place}.", line)
+            grammars[name] = _Grammar(whole_text(text_pieces(path, encoding), path), str(path), f" of {name}")
             pending.append(grammars[name])
         return grammars[name]
 
     for grammar in pending:
-        defined = {name + grammar.tokens.label: rule for name, rule in (_BUILT_IN | grammar.rules).items()}
+        defined = {name + grammar.label: rule for name, rule in (_BUILT_IN | grammar.rules).items()}
         offered = [(name, imported(name, grammar, line), rule) for name, rule, line in grammar.imports]
-        for use in grammar.tokens.references:
+        for use in grammar.references:
             if use.name in defined:
                 continue
-            owner, _, rule = use.name.removesuffix(grammar.tokens.label)[1:].rpartition(".")
+            owner, _, rule = use.name.removesuffix(grammar.label)[1:].rpartition(".")
             sources = {
                 name: source
                 for name, source, wanted in offered
@@ -95,14 +148,14 @@ def parse_jsgf(text: str, place: str, encoding: str | None = None) -> WordNetwor
             }
             # A rule's full name needs no import.
             sources = sources or ({owner: imported(owner, grammar, use.line)} if owner else {})
-            labels = {source.tokens.label for source in sources.values() if f"<{rule}" in source.public}
+            labels = {source.label for source in sources.values() if f"<{rule}" in source.public}
             if len(labels) > 1:
-                raise grammar.tokens.error(f"<{rule} is in {' and '.join(sources)}. Write its full name.", use.line)
+                raise grammar.error(f"<{rule} is in {' and '.join(sources)}. Write its full name.", use.line)
             if not labels and any(f"<{rule}" in source.rules for source in sources.values()):
-                raise grammar.tokens.error(f'<{rule} is private to its grammar. Put "public" before it.', use.line)
+                raise grammar.error(f'<{rule} is private to its grammar. Put "public" before it.', use.line)
             if labels:
                 defined[use.name] = Reference(f"<{rule}{labels.pop()}", use.line)
-        grammar.tokens.require_defined(defined)
+        grammar.require_defined(defined)
         rules |= defined
     return expand(choice([(Reference(name, 1), 0.0) for name in main.public]), rules, place)
 
@@ -117,84 +170,3 @@ def _find(name: str, main: str, folder: Path) -> Path | None:
     places = [*((root.joinpath(*package), short) for root in roots), (folder, name), (folder, short)]
     found = (child_named(parent, *(stem.lower() + suffix for suffix in _SUFFIXES)) for parent, stem in places)
     return next(filter(None, found), None)
-
-
-def _parse(text: str, place: str, label: str) -> _Grammar:
-    tokens = _JsgfLexer(text, _TOKEN, place)
-    tokens.label, grammar = label, _Grammar("", tokens, {}, [], [])
-    while tokens.next.kind != "end":
-        keyword = tokens.take("word") if tokens.next.text.lower() in ("grammar", "import", "public") else None
-        role = keyword.text.lower() if keyword else "private"
-        if role == "import":
-            wanted = tokens.expect("rule", "<grammar.rule> or <grammar.*>")
-            source, _, rule = wanted.text[1:].rpartition(".")
-            grammar.imports.append((source, f"<{rule}", wanted.line) if source else (rule[:-1], "<*>", wanted.line))
-            tokens.expect(";")
-        elif role == "grammar":
-            grammar = grammar._replace(name=tokens.expect("word", "the grammar's name").text)
-            tokens.expect(";")
-        else:
-            name = tokens.expect("rule", 'a rule such as "public <name> = words;"')
-            if name.text in grammar.rules:
-                raise tokens.error(f"{name.text} is defined twice. Join the two definitions with |.", name.line)
-            tokens.expect("=")
-            grammar.rules[name.text] = _alternatives(tokens, grammar.name)
-            tokens.expect(";", f'";" to end the definition of {name.text}')
-            if role == "public":
-                grammar.public.append(name.text)
-    return grammar
-
-
-def _alternatives(tokens: Lexer, grammar: str) -> Expression:
-    line = tokens.next.line
-    options, weights = [], []
-    while True:
-        if tokens.next.kind == "weight":
-            weights.append(_weight(tokens))
-        items = [_item(tokens, grammar)]
-        while tokens.next.kind in ("word", "quoted", "rule", "(", "[") and tokens.second.kind != "=":
-            items.append(_item(tokens, grammar))
-        options.append(series(items))
-        if not tokens.take("|"):
-            break
-    if not weights:
-        return choice([(option, 0.0) for option in options])
-    if len(weights) < len(options) or not any(weights):
-        raise tokens.error("give a weight to every alternative or to none, and at least one above 0.", line)
-    total = math.log(sum(weights))
-    return choice([(option, math.log(w) - total) for option, w in zip(options, weights, strict=True) if w > 0])
-
-
-def _weight(tokens: Lexer) -> float:
-    token = tokens.expect("weight")
-    try:
-        weight = float(token.text[1:-1].strip().rstrip("fFdD"))
-    except ValueError:
-        weight = math.nan
-    if not 0 <= weight < 1e30:
-        raise tokens.error(f"{token.text[:40]} is not a weight. Write a number of 0 or more, as in /2.5/.", token.line)
-    return weight
-
-
-def _item(tokens: Lexer, grammar: str) -> Expression:
-    item: Expression
-    if token := tokens.take("word"):
-        item = token.text
-    elif token := tokens.take("quoted"):
-        item = series(list(re.sub(r"\\(.)", r"\1", token.text[1:-1]).split()))
-    elif token := tokens.take("rule"):
-        owner, _, name = token.text[1:].rpartition(".")
-        is_local = owner and owner in (grammar, grammar.rpartition(".")[2])
-        item = tokens.reference(f"<{name}" if is_local else token.text, token.line)
-    elif token := tokens.take("(", "["):
-        tokens.opened()
-        item = _alternatives(tokens, grammar)
-        tokens.close(")" if token.kind == "(" else "]", token)
-        item = item if token.kind == "(" else optional(item)
-    else:
-        raise tokens.unexpected("a word, a <rule> or an opening bracket")
-    operators = set()
-    while token := tokens.take("*", "+"):
-        operators.add(token.kind)
-    item = Repeat(item) if operators else item
-    return optional(item) if "*" in operators else item

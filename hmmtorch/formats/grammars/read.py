@@ -1,13 +1,11 @@
 """One entry point for every kind of grammar and language model."""
 
-import os
 import re
-from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.arpa import NgramModel, is_arpa, parse_arpa, read_arpa
+from hmmtorch.formats.grammars.arpa import NgramModel, is_arpa, read_arpa
 from hmmtorch.formats.grammars.hparse import parse_hparse
 from hmmtorch.formats.grammars.jsgf import parse_jsgf
 from hmmtorch.formats.grammars.slf import parse_slf
@@ -21,14 +19,7 @@ WORD_LIST = "word list"
 MAX_CHARACTERS = 10_000_000
 MAX_LINES = 6_000_000
 _SNIFFED_CHARACTERS = 1_000_000
-_PARSERS: dict[str, Callable[[str, str], WordNetwork | NgramModel]] = {
-    "ARPA": parse_arpa,
-    "JSGF": parse_jsgf,
-    "SLF": parse_slf,
-    "HParse": parse_hparse,
-    "JSON list": parse_json_list,
-    WORD_LIST: parse_word_list,
-}
+_PARSERS = {"SLF": parse_slf, "HParse": parse_hparse, "JSON list": parse_json_list, WORD_LIST: parse_word_list}
 # The first match decides. Every pattern is tried at the start of each line.
 _SIGNS = {
     "ARPA": r"\\[1-9]-grams:|ngram 1=",
@@ -51,29 +42,25 @@ def grammar_format(text: str) -> str:
     return next(matches, WORD_LIST)
 
 
-def parse_grammar(text: str, place: str, encoding: str | None = None) -> WordNetwork | NgramModel:
-    """Like `read_grammar`, from text."""
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{place}: has more than the limit of {MAX_LINES:,} lines. Prune it.")
-    if not text or text.isspace():
-        raise InputError(f"{place}: is empty. Write a word or phrase on each line, or a grammar.")
-    name = grammar_format(text)
-    if name not in _PARSERS:
-        raise InputError(f"{place}: {name} grammars are not supported. Rewrite it in JSGF or HParse's notation.")
-    if name not in ("ARPA", "SLF") and len(text) > MAX_CHARACTERS:
-        raise InputError(f"{place}: is longer than the limit of {MAX_CHARACTERS:,} characters. Use an ARPA model.")
-    return parse_jsgf(text, place, encoding) if name == "JSGF" else _PARSERS[name](text, place)
-
-
 def read_grammar(path: str | Path, encoding: str | None = None) -> WordNetwork | NgramModel:
     """Read an HParse, JSGF, SLF or ARPA file or a word list, plain or gzipped. The content decides, not the suffix."""
     pieces = text_pieces(path, encoding)
     pieces = chain([first := next(pieces)], pieces)
-    if is_arpa(first[:_SNIFFED_CHARACTERS]):
+    name = grammar_format(first)
+    if name == "ARPA":
         return read_arpa(with_progress(pieces, f"Reading {path}"), str(path))
-    return parse_grammar(whole_text(pieces, path), str(path), encoding)
+    text = whole_text(pieces, path)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: has more than the limit of {MAX_LINES:,} lines. Prune it.")
+    if not text or text.isspace():
+        raise InputError(f"{path}: is empty. Write a word or phrase on each line, or a grammar.")
+    if name not in ("JSGF", *_PARSERS):
+        raise InputError(f"{path}: {name} grammars are not supported. Rewrite it in JSGF or HParse's notation.")
+    if name != "SLF" and len(text) > MAX_CHARACTERS:
+        raise InputError(f"{path}: is longer than the limit of {MAX_CHARACTERS:,} characters. Use an ARPA model.")
+    return parse_jsgf(text, str(path), encoding) if name == "JSGF" else _PARSERS[name](text, str(path))
 
 
-def file_format(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+def file_format(path: str | Path, encoding: str | None = None) -> str:
     """`grammar_format` of a file, from its beginning alone."""
-    return grammar_format(next(text_pieces(Path(path), encoding)))
+    return grammar_format(next(text_pieces(path, encoding)))

@@ -1,8 +1,8 @@
 """Regular expressions over words, with named rules: what HParse and JSGF grammars have in common."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from itertools import count, repeat
 from typing import NamedTuple
 
 from hmmtorch.errors import InputError
@@ -12,31 +12,28 @@ MAX_NESTING = 100
 # One level of brackets is at most three expressions deep: an option, a repetition and a choice.
 _MAX_DEPTH = 3 * MAX_NESTING
 _MAX_STEPS = 2 * MAX_NODES
+CLOSING = {"(": ")", "[": "]", "{": "}", "<": ">"}
 
 
-@dataclass(frozen=True)
-class Series:
+class Series(NamedTuple):
     """One item after another. With no items, the empty sentence."""
 
     items: tuple["Expression", ...]
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     """One of the (expression, log weight) options. With none, nothing can be said."""
 
     options: tuple[tuple["Expression", float], ...]
 
 
-@dataclass(frozen=True)
-class Repeat:
+class Repeat(NamedTuple):
     """`body` once or more."""
 
     body: "Expression"
 
 
-@dataclass(frozen=True)
-class Reference:
+class Reference(NamedTuple):
     """A rule, by its name as the file writes it."""
 
     name: str
@@ -77,16 +74,16 @@ class Lexer:
     def __init__(self, text: str, pattern: re.Pattern[str], place: str) -> None:
         self.place = place
         self.references: list[Reference] = []
-        self._text, self._pattern = text, pattern
-        self._position, self._line, self._count, self._nesting = 0, 1, 0, 0
-        self.next = self._scan()
-        self.second = self._scan()
+        self._nesting = 0
+        self._tokens = self._scan(text, pattern)
+        self.next = next(self._tokens)
+        self.second = next(self._tokens)
 
     def take(self, *kinds: str) -> Lexeme | None:
         """Consume the next token if it is one of `kinds`."""
         if self.next.kind not in kinds:
             return None
-        token, self.next, self.second = self.next, self.second, self._scan()
+        token, self.next, self.second = self.next, self.second, next(self._tokens)
         return token
 
     def expect(self, kind: str, wanted: str | None = None) -> Lexeme:
@@ -105,16 +102,22 @@ class Lexer:
         """An error at `line`, by default the next token's."""
         return InputError(f"{self.place}, line {line or self.next.line}: {message}")
 
-    def opened(self) -> None:
-        """Count an opening bracket."""
+    def row(self, item: Callable[[], Expression], *starts: str) -> Expression:
+        """An `item`, and more while the next token is one that `starts` an item, and is not the name being defined."""
+        items = [item()]
+        while self.next.kind in starts and self.second.kind != "=":
+            items.append(item())
+        return series(items)
+
+    def enclosed(self, opening: Lexeme, content: Callable[[], Expression]) -> Expression:
+        """The `content` after an opening bracket, and then the closing one."""
         self._nesting += 1
         if self._nesting > MAX_NESTING:
             raise self.error(f"brackets nest deeper than the limit of {MAX_NESTING}. Flatten the grammar.")
-
-    def close(self, bracket: str, opening: Lexeme) -> None:
-        """Consume the bracket that closes `opening`."""
+        body, bracket = content(), CLOSING[opening.kind]
         self.expect(bracket, f'"{bracket}" to close the "{opening.text}" of line {opening.line}')
         self._nesting -= 1
+        return body
 
     def reference(self, name: str, line: int) -> Reference:
         """A use of a rule, remembered for `require_defined`."""
@@ -127,36 +130,29 @@ class Lexer:
             if use.name not in rules:
                 raise self.error(f"{use.name} is not defined. Define it, or correct its spelling.", use.line)
 
-    def _scan(self) -> Lexeme:
-        while self._position < len(self._text):
-            match = self._pattern.match(self._text, self._position)
-            if match is None:
-                raise self.error(
-                    f'"{self._text[self._position : self._position + 20].split()[0]}" is out of place, or opens '
-                    "something that never closes. Close, escape or remove it.",
-                    self._line,
-                )
-            token = Lexeme(match[0] if match.lastgroup == "symbol" else str(match.lastgroup), match[0], self._line)
-            self._position, self._line = match.end(), self._line + match[0].count("\n")
-            if token.kind != "skip":
-                self._count += 1
-                if self._count > _MAX_STEPS:
+    def _scan(self, text: str, pattern: re.Pattern[str]) -> Iterator[Lexeme]:
+        position, line, steps = 0, 1, count(1)
+        while match := pattern.match(text, position):
+            if match.lastgroup != "skip":
+                if next(steps) > _MAX_STEPS:
                     raise too_large(self.place)
-                return token
-        return Lexeme("end", "", self._line)
+                yield Lexeme(match[0] if match.lastgroup == "symbol" else str(match.lastgroup), match[0], line)
+            position, line = match.end(), line + match[0].count("\n")
+        if stray := text[position : position + 20].split():
+            cause = "is out of place, or opens something that never closes. Close, escape or remove it."
+            raise self.error(f'"{stray[0]}" {cause}', line)
+        yield from repeat(Lexeme("end", "", line))
 
 
 def expand(root: Expression, rules: Mapping[str, Expression], place: str) -> WordNetwork:
     """The network of `root`, with a copy of a rule for each use. A rule may call itself only as its last item."""
     builder = NetworkBuilder(place)
     open_rules: dict[str, int] = {}
-    steps = 0
+    steps = count(1)
 
     def attach(expression: Expression, node: int, depth: int, last_in: frozenset[str]) -> int:
         """Hang `expression` behind `node` and return its final node. `last_in`: the open rules that it would end."""
-        nonlocal steps
-        steps += 1
-        if steps > _MAX_STEPS:
+        if next(steps) > _MAX_STEPS:
             raise too_large(place)
         if depth > _MAX_DEPTH:
             raise InputError(f"{place}: rules and brackets nest deeper than the limit of {_MAX_DEPTH}. Flatten them.")

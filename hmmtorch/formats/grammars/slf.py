@@ -185,11 +185,7 @@ def _word_field(word: str | None) -> str:
 def _write(
     path: str | os.PathLike[str], header: list[str], nodes: list[str], src: np.ndarray, dst: np.ndarray, arcs: list[str]
 ) -> None:
-    lines = [
-        "VERSION=1.0",
-        *header,
-        f"N={len(nodes)} L={len(arcs)}",
-        *(f"I={n} {fields}" for n, fields in enumerate(nodes)),
-    ]
+    lines = ["VERSION=1.0", *header, f"N={len(nodes)} L={len(arcs)}"]
+    lines += [f"I={n} {fields}" for n, fields in enumerate(nodes)]
     lines += [f"J={n} S={s} E={e} {fields}" for n, (s, e, fields) in enumerate(zip(src, dst, arcs, strict=True))]
     write_text(path, "\n".join([*lines, ""]))
