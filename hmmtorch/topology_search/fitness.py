@@ -125,7 +125,7 @@ class Fitness:
         Scores that are kept are those of all the candidates. Otherwise only the candidates in use are scored.
         """
         in_use = [[models[gene] for gene in np.unique(genes[:, u])] for u, models in enumerate(pool.values())]
-        by_unit = {True: list(pool.values()), False: in_use}
+        by_unit: dict[bool, Sequence[Sequence[UnitModel]]] = {True: list(pool.values()), False: in_use}
         pdfs = {kept: _pdfs(pool, genes, scored) for kept, scored in by_unit.items()}
 
         @cache
