@@ -5,16 +5,14 @@ import shlex
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from hmmtorch.errors import InputError, some_words
+from hmmtorch.errors import InputError
 
 from .flags import tool_parser
 
 if TYPE_CHECKING:
-    from hmmtorch.graphs.units import UnitSet
     from hmmtorch.recognition.engine import HmmEngine
-    from hmmtorch.text.lexicon import Lexicon
 
 EXAMPLES = """\
 examples:
@@ -79,6 +77,7 @@ def import_model(options: argparse.Namespace) -> None:
     from hmmtorch.htk.formats.model_set import read_model_list
     from hmmtorch.htk.formats.trees import read_trees
     from hmmtorch.htk.importing import from_htk
+    from hmmtorch.htk.vocabulary import read_dictionary, spoken_words
     from hmmtorch.recognition.engine import HmmEngine
     from hmmtorch.search.decoder import Tuning
 
@@ -89,7 +88,7 @@ def import_model(options: argparse.Namespace) -> None:
     model = from_htk(models, front_end, physical, trees, options.context, renamed)
     lexicon = unit_lexicon(model.units.speech_units)
     if options.dictionary:
-        lexicon = read_dictionary(options, renamed, model.units)
+        lexicon = read_dictionary(options.dictionary, options.encoding, renamed, model.units, warn)
     weights = {
         name: value for name in ("language_weight", "word_penalty") if (value := getattr(options, name)) is not None
     }
@@ -122,40 +121,6 @@ def pause_names(hmms: list[str], options: argparse.Namespace) -> dict[str, str]:
         if ours not in hmms and (name := given or next((name for name in hmms if name.lower() == ours), None)):
             renamed[name] = ours
     return renamed
-
-
-def read_dictionary(options: argparse.Namespace, renamed: dict[str, str], units: "UnitSet") -> "Lexicon":
-    """The dictionary, without its faulty lines and the pronunciations that the HMMs cannot say.
-
-    If most words cannot be said, all are kept, so that compiling the grammar fails and names a missing unit.
-    """
-    from hmmtorch.htk.vocabulary import is_sayable
-    from hmmtorch.text.lexicon import Lexicon, read_lexicon
-
-    faults: list[str] = []
-    entries = {
-        word: [replace(way, units=tuple(renamed.get(unit, unit) for unit in way.units)) for way in ways]
-        for word, ways in read_lexicon(options.dictionary, options.encoding, faults).items()
-    }
-    for fault in faults:
-        warn(f"{fault} The line is left out.")
-
-    def is_known(way: Any) -> bool:
-        return all(map(units.knows, way.sounds)) if units.context == "cross_word" else is_sayable(units, way)
-
-    sayable = {word: known for word, ways in entries.items() if (known := list(filter(is_known, ways)))}
-    if 2 * len(sayable) < len(entries):
-        return Lexicon(entries)
-    if lost := [f"{w} {' '.join(way.units)}" for w, ways in entries.items() for way in ways if not is_known(way)]:
-        warn(f"{options.dictionary}: {len(lost)} pronunciation(s) lack an HMM, and are left out: {some_words(lost)}.")
-    return Lexicon(sayable)
-
-
-def spoken_words(lexicon: "Lexicon") -> list[str]:
-    from hmmtorch.formats.grammars.word_network import is_sentence_mark
-    from hmmtorch.graphs.units import PAUSES
-
-    return [w for w, ways in lexicon.items() if not is_sentence_mark(w) and any({*p.units} - {*PAUSES} for p in ways)]
 
 
 def with_search(engine: "HmmEngine", options: argparse.Namespace, lexicon: str | None = None) -> "HmmEngine":

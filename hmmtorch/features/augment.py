@@ -67,32 +67,8 @@ class Speed:
 
 
 @dataclass(frozen=True)
-class Noise:
-    """Adds noise of a random colour, between white and brown, at a random signal-to-noise ratio in dB."""
-
-    lowest_snr: float
-    highest_snr: float
-    copy: int = 1
-
-    @property
-    def name(self) -> str:
-        return f"noise{self.copy}_{self.lowest_snr:g}_{self.highest_snr:g}"
-
-    def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
-        if len(wave) == 0:
-            return wave
-        generator = _generator(self.name, seed)
-        snr, slope = _uniform(self.lowest_snr, self.highest_snr, generator), _uniform(0, 1, generator)
-        size = 1 << len(wave).bit_length()
-        # Flat below 100 Hz, or brown noise would spend its energy where there is no speech.
-        colour = torch.fft.rfftfreq(size, 1 / sample_rate).clamp(min=100) ** -slope
-        noise = torch.fft.irfft(torch.fft.rfft(torch.randn(size, generator=generator)) * colour)[: len(wave)]
-        return (wave + (noise / noise.norm()).to(wave) * wave.norm() * 10 ** (-snr / 20)).clamp(-1, 1)
-
-
-@dataclass(frozen=True)
-class Gain:
-    """Changes the level by a random number of dB, and clips as a recorder would."""
+class _RandomCopy:
+    """A copy that draws a number of decibels from a range."""
 
     lowest: float
     highest: float
@@ -100,10 +76,34 @@ class Gain:
 
     @property
     def name(self) -> str:
-        return f"gain{self.copy}_{self.lowest:g}_{self.highest:g}"
+        return f"{type(self).__name__.lower()}{self.copy}_{self.lowest:g}_{self.highest:g}"
+
+    def draw(self, seed: int) -> tuple[float, torch.Generator]:
+        """The decibels, and the generator for any other draws."""
+        generator = torch.Generator().manual_seed(zlib.crc32(f"{self.name} {seed}".encode()))
+        return self.lowest + (self.highest - self.lowest) * torch.rand((), generator=generator).item(), generator
+
+
+class Noise(_RandomCopy):
+    """Adds noise of a random colour, between white and brown, at a random signal-to-noise ratio in dB."""
 
     def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
-        decibels = _uniform(self.lowest, self.highest, _generator(self.name, seed))
+        if len(wave) == 0:
+            return wave
+        snr, generator = self.draw(seed)
+        slope = torch.rand((), generator=generator).item()
+        size = 1 << len(wave).bit_length()
+        # Flat below 100 Hz, or brown noise would spend its energy where there is no speech.
+        colour = torch.fft.rfftfreq(size, 1 / sample_rate).clamp(min=100) ** -slope
+        noise = torch.fft.irfft(torch.fft.rfft(torch.randn(size, generator=generator)) * colour)[: len(wave)]
+        return (wave + (noise / noise.norm()).to(wave) * wave.norm() * 10 ** (-snr / 20)).clamp(-1, 1)
+
+
+class Gain(_RandomCopy):
+    """Changes the level by a random number of dB, and clips as a recorder would."""
+
+    def __call__(self, wave: Tensor, sample_rate: int, seed: int) -> Tensor:
+        decibels, _ = self.draw(seed)
         return (wave * 10 ** (decibels / 20)).clamp(-1, 1)
 
 
@@ -114,11 +114,3 @@ def augmented_copies(config: AugmentConfig) -> list[Augmentation]:
         *(Noise(config.noise_snr[0], config.noise_snr[1], copy + 1) for copy in range(config.noise_copies)),
         *(Gain(config.gain[0], config.gain[1], copy + 1) for copy in range(config.gain_copies)),
     ]
-
-
-def _generator(name: str, seed: int) -> torch.Generator:
-    return torch.Generator().manual_seed(zlib.crc32(f"{name} {seed}".encode()))
-
-
-def _uniform(low: float, high: float, generator: torch.Generator) -> float:
-    return low + (high - low) * torch.rand((), generator=generator).item()

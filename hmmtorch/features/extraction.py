@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from hmmtorch.emissions.base import without_padding
 from hmmtorch.errors import InputError
 from hmmtorch.features.batches import Counts
-from hmmtorch.ops.padding import bounded_batches, padded
+from hmmtorch.ops.padding import bounded_batches, padded, unpadded
+from hmmtorch.settings import Settings
 
 BATCH_SAMPLES = 1 << 20
 
@@ -24,6 +25,7 @@ class FeatureExtractor(nn.Module):
         static_dimension, dimension: the values in a frame, before `finish` and after it.
     """
 
+    config: Settings
     sample_rate: int
     frame_shift: float
     frame_length: float
@@ -53,7 +55,7 @@ class FeatureExtractor(nn.Module):
 
     def to_dict(self) -> dict[str, Any]:
         """What a model folder stores of it, besides any weights."""
-        raise NotImplementedError
+        return self.config.to_dict()
 
     @property
     def htk_kind(self) -> str:
@@ -66,7 +68,7 @@ class FeatureExtractor(nn.Module):
 
     def fingerprint(self) -> str:
         """Tells this front-end from any that gives other features."""
-        raise NotImplementedError
+        return fingerprint(self, self.config)
 
     def extract(
         self,
@@ -78,21 +80,8 @@ class FeatureExtractor(nn.Module):
         """(N,) each -> (T, D) each. Without `speakers`, each recording is its own."""
         if torch.is_grad_enabled() and not gradients:
             return torch.no_grad()(self.extract)(waves, speakers, device)
-        statics: list[Tensor] = []
-        waiting: list[Tensor] = []
-
-        def analyse() -> None:
-            values, counts = self.statics(*padded(waiting))
-            statics.extend(row[:count] for row, count in zip(values, counts.tolist(), strict=True))
-            waiting.clear()
-
-        for wave in waves:
-            if waiting and (len(waiting) + 1) * max(len(wave), *map(len, waiting)) > BATCH_SAMPLES:
-                analyse()
-            waiting.append(wave.to(device))
-        if waiting:
-            analyse()
-
+        batches = _batches(wave.to(device) for wave in waves)
+        statics = [row for batch in batches for row in unpadded(*self.statics(*padded(batch)))]
         totals: dict[Hashable, Tensor | int] = defaultdict(int)
         pooled = speakers if self.normalizes_by_speaker else None
         for speaker, row in zip(pooled or (), statics, strict=False):
@@ -101,9 +90,20 @@ class FeatureExtractor(nn.Module):
         for batch in bounded_batches(range(len(statics)), [len(row) for row in statics], BATCH_SAMPLES // 128):
             values, counts = padded([statics[index] for index in batch])
             moments = torch.cat([torch.as_tensor(totals[pooled[index]]) for index in batch]) if pooled else None
-            rows = self.finish(values, counts, moments)
-            features += [row[:count] for row, count in zip(rows, counts.tolist(), strict=True)]
+            features += unpadded(self.finish(values, counts, moments), counts)
         return features
+
+
+def _batches(waves: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """Like `bounded_batches`, for waves that are read only as they are needed."""
+    batch: list[Tensor] = []
+    for wave in waves:
+        if batch and (len(batch) + 1) * max(len(wave), *map(len, batch)) > BATCH_SAMPLES:
+            yield batch
+            batch = []
+        batch.append(wave)
+    if batch:
+        yield batch
 
 
 def fingerprint(module: nn.Module, settings: object) -> str:

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from hmmtorch.emissions.base import without_padding
+from hmmtorch.emissions.base import precise, valid_frames, without_padding
 from hmmtorch.errors import InputError
 from hmmtorch.features.analysis import BandTransform, build_analysis
 from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
 from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum, splice
-from hmmtorch.features.extraction import FeatureExtractor, fingerprint
+from hmmtorch.features.extraction import FeatureExtractor
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
-from hmmtorch.features.normalization import frame_moments, log_energy, normalize, peak_energy, relative_to_peak
+from hmmtorch.features.normalization import log_energy, normalize, relative_to_peak
 from hmmtorch.features.pitch import PitchTracker
 from hmmtorch.htk import front_end_settings as htk_settings
 from hmmtorch.ops.backends import choose_backend
@@ -40,7 +40,7 @@ class FrontEnd(FeatureExtractor):
         super().__init__()
         if not isinstance(config, FrontEndConfig):
             raise InputError("FrontEnd takes a FrontEndConfig: FrontEndConfig(sample_rate=16000).")
-        self.config = config
+        self.config: FrontEndConfig = config
         self.framer = Framer(config)
         assert config.sample_rate is not None
         self.sample_rate = rate = config.sample_rate
@@ -72,17 +72,11 @@ class FrontEnd(FeatureExtractor):
             path: an HTK configuration file.
             sample_rate: of the audio, in Hz. By default it is the file's SOURCERATE, or else 16 kHz.
         """
-        config = htk_settings.read_front_end_config(path, sample_rate)
+        fields = htk_settings.read_front_end_fields(path, sample_rate)
         try:
-            return cls(config)
+            return cls(FrontEndConfig(**fields))
         except InputError as error:
             raise InputError(f"{path}: {htk_settings.in_htk_words(str(error))}") from None
-
-    def to_dict(self) -> dict[str, Any]:
-        return self.config.to_dict()
-
-    def fingerprint(self) -> str:
-        return fingerprint(self, self.config)
 
     def to_htk_config(self) -> dict[str, Any]:
         """HCopy's settings for these same features. Raises `InputError` for what HTK lacks."""
@@ -111,7 +105,7 @@ class FrontEnd(FeatureExtractor):
         if config.energy:
             x, energy = x[..., :-1], log_energy(x[..., -1:], config.energy_floor)
             if config.energy_normalization == "peak":
-                peak = peak_energy(energy, frame_counts)
+                peak = energy.where(valid_frames(frame_counts, frames), -1e30).amax(1, keepdim=True)
                 energy = relative_to_peak(energy, peak, config.energy_range, config.energy_scale)
             extras.append(energy)
         if self.pitch is not None:
@@ -119,12 +113,16 @@ class FrontEnd(FeatureExtractor):
         return without_padding(torch.cat([x, *extras], -1), frame_counts) if extras else x, frame_counts
 
     def moments(self, x: Tensor, frame_counts: Tensor) -> Tensor:
-        """(B, T, D) statics -> (B, 3, D) float64, which add up over a speaker's utterances."""
-        weights = None
+        """(B, T, D) statics -> (B, 3, D) float64: each one's frame count, sum and sum of squares."""
+        frame_counts = frame_counts.to(x.device)
+        weighted = values = precise(without_padding(x, frame_counts))
+        counts = frame_counts[:, None].to(values).expand(-1, x.shape[2])
         if self.config.pitch:
             # Where there is no voice, the pitch is only a guess.
             weights = torch.cat([torch.ones_like(x[..., :-1]), x[..., -2:-1].square() + 1e-3], -1)
-        return frame_moments(x, frame_counts.to(x.device), weights)
+            weights = without_padding(weights, frame_counts).to(values)
+            weighted, counts = values * weights, weights.sum(1)
+        return torch.stack([counts, weighted.sum(1), (weighted * values).sum(1)], 1)
 
     def finish(self, x: Tensor, frame_counts: Tensor, moments: Tensor | None = None) -> Tensor:
         """Normalises statics, adds deltas and splices. Without `moments`, each uses its own."""
@@ -149,7 +147,11 @@ class FrontEnd(FeatureExtractor):
         if config.normalization != "none":
             moments = self.moments(x, frame_counts) if moments is None else moments.to(x.device)
             x = normalize(x, moments, torch.tensor(columns, device=x.device), config.normalize_variance)
-        blocks = [x, *self._dynamics(x, frame_counts)]
+        blocks = [x]
+        for taps in self._delta_taps:
+            blocks.append(deltas(blocks[-1], frame_counts, taps))
+        if config.modulation_terms:
+            blocks += modulation_spectrum(x, frame_counts, config.modulation_radius, config.modulation_terms)
         if config.drop_static_energy:
             blocks[:1] = [x[..., :energy_column], x[..., energy_column + 1 :]]
         features = torch.cat(blocks, -1)
@@ -192,15 +194,6 @@ class FrontEnd(FeatureExtractor):
         chunks = x[..., :bands].split(max(CPU_CHUNK_SAMPLES // (len(x) * bands), 16), 1)
         coefficients = torch.cat([(self.analysis(chunk) * self.config.scale).float() for chunk in chunks], 1)
         return without_padding(torch.cat([coefficients, x[..., bands:]], -1), frame_counts)
-
-    def _dynamics(self, x: Tensor, lengths: Tensor) -> list[Tensor]:
-        config = self.config
-        if config.modulation_terms:
-            return modulation_spectrum(x, lengths, config.modulation_radius, config.modulation_terms)
-        orders = [x]
-        for taps in self._delta_taps:
-            orders.append(deltas(orders[-1], lengths, taps))
-        return orders[1:]
 
 
 def _suits_cpu_kernels(x: Tensor) -> bool:

@@ -5,20 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from hmmtorch.emissions.base import precise, valid_frames, without_padding
-
 VARIANCE_FLOOR = 1e-6
-
-
-def frame_moments(x: Tensor, lengths: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Each feature's frame count, sum and sum of squares, perhaps weighted. (B, T, D) -> (B, 3, D), float64."""
-    x = precise(without_padding(x, lengths))
-    if weights is None:
-        weighted, counts = x, lengths[:, None].to(x).expand(-1, x.shape[2])
-    else:
-        weights = without_padding(weights, lengths).to(x)
-        weighted, counts = x * weights, weights.sum(1)
-    return torch.stack([counts, weighted.sum(1), (weighted * x).sum(1)], 1)
 
 
 def normalize(x: Tensor, moments: Tensor, columns: Tensor, variance: bool) -> Tensor:
@@ -36,11 +23,6 @@ def log_energy(energy: Tensor, floor: float) -> Tensor:
     """The natural log, never below `floor`, with a finite gradient in silence."""
     audible = energy > 1e-30
     return torch.where(audible, torch.where(audible, energy, 1).log(), floor).clamp(min=floor)
-
-
-def peak_energy(energy: Tensor, lengths: Tensor) -> Tensor:
-    """(B, T, 1) -> (B, 1, 1)."""
-    return torch.where(valid_frames(lengths, energy.shape[1]), energy, -1e30).amax(1, keepdim=True)
 
 
 def relative_to_peak(energy: Tensor, peak: Tensor | float, decibels: float, scale: float) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.features.batches import checked_counts
+from hmmtorch.features.batches import at_least_float32, checked_counts
 from hmmtorch.features.extraction import FeatureExtractor, fingerprint
 from hmmtorch.formats.hub import PretrainedFiles
 from hmmtorch.settings import Settings, setting
@@ -45,7 +45,7 @@ class PretrainedEncoder(FeatureExtractor):
     def __init__(self, *settings: Any, **named: Any) -> None:
         """The arguments are those of `PretrainedConfig`."""
         super().__init__()
-        self.config = PretrainedConfig(*settings, **named)
+        self.config: PretrainedConfig = PretrainedConfig(*settings, **named)
         name, layer, repeat = self.config.name, self.config.layer, self.config.repeat
         files = PretrainedFiles(name, self.config.revision)
         if not os.path.exists(name):
@@ -83,9 +83,6 @@ class PretrainedEncoder(FeatureExtractor):
         given = {name: value for name, value in settings.items() if name != "kind"}
         return cls(**vars(PretrainedConfig.from_dict(given)))
 
-    def to_dict(self) -> dict[str, Any]:
-        return self.config.to_dict()
-
     def fingerprint(self) -> str:
         """Tells this encoder from any other, even from one that later takes its name or its folder."""
         return self._fingerprint
@@ -93,12 +90,11 @@ class PretrainedEncoder(FeatureExtractor):
     @torch.no_grad()
     def statics(self, waves: Tensor, sample_counts: Any = None) -> tuple[Tensor, Tensor]:
         counts = checked_counts(waves, sample_counts).tolist()
-        batch, samples = waves.shape
-        dtype = torch.promote_types(waves.dtype, torch.float32)
-        x = waves.new_zeros(batch, self._frames_in(samples), self.dimension, dtype=dtype)
+        waves = at_least_float32(waves)
+        x = waves.new_zeros(len(waves), self._frames_in(waves.shape[1]), self.dimension)
         # One at a time: these encoders normalise over time, so padding would change their output.
         for row, count in enumerate(counts):
-            self._encode(waves[row, :count].to(dtype), x[row, : self._frames_in(count)])
+            self._encode(waves[row, :count], x[row, : self._frames_in(count)])
         frame_counts = [self._frames_in(count) * self.config.repeat for count in counts]
         return x.repeat_interleave(self.config.repeat, 1), torch.tensor(frame_counts, dtype=torch.long, device=x.device)
 

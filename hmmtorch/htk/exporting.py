@@ -1,8 +1,7 @@
 """Turning an acoustic model into HTK's model set, HMM list and trees, and writing all that HVite needs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -26,16 +25,16 @@ from hmmtorch.htk.formats.model_set import (
     write_model_list,
 )
 from hmmtorch.htk.formats.trees import Branch, Trees, write_trees
-from hmmtorch.htk.vocabulary import htk_vocabulary
+from hmmtorch.htk.vocabulary import HtkVocabulary, htk_vocabulary, raised
 from hmmtorch.models.acoustic import AcousticModel
 from hmmtorch.models.scorer import Scorer
 from hmmtorch.text.lexicon import Lexicon, write_lexicon
 
 _POOL = "pool_"
+_STATE = "ST_"
 
 
-@dataclass(frozen=True)
-class HtkExport:
+class HtkExport(NamedTuple):
     """`hvite_options` name the configs, models, network and weights. Without `reads_audio` there is no `config`."""
 
     hvite_options: list[str]
@@ -51,8 +50,11 @@ def write_for_htk(
         raise InputError("HTK cannot run a network. Export a model that has Gaussians.")
     if model.units.asks_position:
         raise InputError("HTK has no word positions in its trees. Train with model.word_position=false to export.")
-    vocabulary = htk_vocabulary(model.current_units(), lexicon, grammar, language_weight)
-    models, physical = to_htk(model, vocabulary.units, vocabulary.hmms)
+    # Our decoder multiplies a pronunciation's log probability by the language weight, but not a pause's.
+    vocabulary = htk_vocabulary(model.current_units(), raised(lexicon, max(language_weight, 0.0)), grammar)
+    # HVite takes a probability below 1e-6 for zero, so the weight goes into -r and not into the dictionary.
+    scale = max(language_weight, 1.0)
+    models, physical = _model_set(model, vocabulary)
     configs, warnings = {}, []
     try:
         configs["config"] = model.front_end.to_htk_config()
@@ -62,16 +64,15 @@ def write_for_htk(
         configs["cross_word_config"] = {"FORCECXTEXP": True, "ALLOWXWRDEXP": True}
     if model.adapts:
         warnings.append("speaker adaptation stays behind: these are the first pass's Gaussians, so words may differ.")
-
     if any(way.pause is not None for ways in lexicon.values() for way in ways):
         warnings.append("each word's probability of a pause stays behind, so words may differ.")
 
     write_htk_models(folder / "hmmdefs", models)
     write_model_list(folder / "hmmlist", physical)
-    write_lexicon(folder / "dict", vocabulary.dictionary)
+    write_lexicon(folder / "dict", raised(vocabulary.dictionary, 1 / scale))
     write_slf(folder / "wdnet", vocabulary.network)
     if model.units.trees:
-        write_trees(folder / "trees", htk_trees(model.units))
+        write_trees(folder / "trees", _trees(model.units))
     options = []
     for name, settings in configs.items():
         write_htk_config(folder / name, settings)
@@ -80,12 +81,12 @@ def write_for_htk(
     if isinstance(model.emissions, TiedMixture):
         # By default HVite leaves out the pool's less likely Gaussians.
         options += ["-c", "1000"]
-    options += ["-s", f"{language_weight:g}", "-r", f"{vocabulary.pronunciation_scale:g}"]
+    options += ["-s", f"{language_weight:g}", "-r", f"{scale:g}"]
     return HtkExport(options, "config" in configs, warnings)
 
 
-def to_htk(model: AcousticModel, units: UnitSet, hmms: Mapping[str, UnitHmm]) -> tuple[ModelSet, dict[str, str]]:
-    """The model set that holds `hmms` of `units`, and its HMM list. Equal HMMs share one physical definition.
+def _model_set(model: AcousticModel, vocabulary: HtkVocabulary) -> tuple[ModelSet, dict[str, str]]:
+    """The model set that holds the vocabulary's HMMs, and its HMM list. Equal HMMs share one physical definition.
 
     Of a model trained with speaker transforms, these are the emissions for speech that has not been adapted.
     """
@@ -93,17 +94,17 @@ def to_htk(model: AcousticModel, units: UnitSet, hmms: Mapping[str, UnitHmm]) ->
         raise InputError("A model with an LDA projection cannot be written for HTK. Train it without that stage.")
     models = ModelSet(model.front_end.htk_kind, model.front_end.dimension)
     states = _add_states(model.adaptation.unadapted if model.adaptation else model.emissions, models)
-    matrices = [topology.matrix.copy() for topology in units.topologies]
-    for index in sorted({hmm.topology for hmm in hmms.values()}):
+    matrices = [topology.matrix.copy() for topology in vocabulary.units.topologies]
+    for index in sorted({hmm.topology for hmm in vocabulary.hmms.values()}):
         models.macros["~t", f"T_{index}"] = matrices[index]
     first_name: dict[UnitHmm, str] = {}
-    physical = {name: first_name.setdefault(hmm, name) for name, hmm in hmms.items()}
+    physical = {name: first_name.setdefault(hmm, name) for name, hmm in vocabulary.hmms.items()}
     for hmm, name in first_name.items():
         models.macros["~h", name] = Hmm(tuple(states[pdf] for pdf in hmm.pdfs), matrices[hmm.topology])
     return models, physical
 
 
-def htk_trees(units: UnitSet) -> Trees:
+def _trees(units: UnitSet) -> Trees:
     """The trees, from which HHEd's LT and AU commands make the HMMs of new contexts."""
     questions: dict[tuple[str, ...], str] = {}
 
@@ -112,7 +113,7 @@ def htk_trees(units: UnitSet) -> Trees:
 
     def converted(tree: Split | int) -> Branch | str:
         if not isinstance(tree, Split):
-            return _state_name(tree)
+            return f"{_STATE}{tree}"
         form = "{}-*" if tree.side == "left" else "*+{}"
         no, yes = converted(tree.no), converted(tree.yes)
         if NO_CONTEXT not in tree.units:
@@ -126,10 +127,6 @@ def htk_trees(units: UnitSet) -> Trees:
         for state, tree in enumerate(unit_trees.states, start=2)
     }
     return Trees({name: patterns for patterns, name in questions.items()}, trees)
-
-
-def _state_name(pdf: int) -> str:
-    return f"ST_{pdf}"
 
 
 def _add_states(emissions: Emissions, models: ModelSet) -> list[HtkState]:
@@ -148,7 +145,7 @@ def _add_states(emissions: Emissions, models: ModelSet) -> list[HtkState]:
         pool = tuple(state.gaussians[0] for state in states)
         models.macros |= {("~m", f"{_POOL}{number}"): gaussian for number, gaussian in enumerate(pool, start=1)}
         states = [HtkState(weights, pool, _POOL) for weights in _array(emissions.weights)]
-    models.macros |= {("~s", _state_name(pdf)): state for pdf, state in enumerate(states)}
+    models.macros |= {("~s", f"{_STATE}{pdf}"): state for pdf, state in enumerate(states)}
     return states
 
 

@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,9 +12,8 @@ from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.formats.audio import find_audio
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.htk.formats.parameters import ParameterKind, holds_features, read_htk_parameters
+from hmmtorch.htk.front_end_settings import kind_fields
 
-# These qualifiers say how a file is stored, not what its features are.
-_STORAGE = frozenset("CK")
 _STATIC = frozenset("E0")
 
 
@@ -32,20 +30,15 @@ class StoredFeatures:
 
 def front_end_for(kind: str, dimension: int, front_end: FrontEnd) -> FrontEnd:
     """`front_end`, with whatever deltas and mean removal HMMs of this parameter kind add to its values."""
-    wanted, given = ParameterKind.parse(kind), ParameterKind.parse(front_end.htk_kind)
-    fitted = front_end
-    if _leads_to(given, wanted):
-        letters = wanted.qualifiers
-        dynamics: dict[str, Any] = {"deltas": len(letters & set("DAT")), "drop_static_energy": "N" in letters}
-        fitted = FrontEnd(
-            replace(front_end.config, normalization="utterance" if "Z" in letters else "none", **dynamics)
-        )
-    if fitted.dimension != dimension or not (wanted.base == "USER" or _same(fitted.htk_kind, kind)):
+    wanted = ParameterKind.parse(kind).content
+    if _leads_to(ParameterKind.parse(front_end.htk_kind), wanted):
+        front_end = FrontEnd(replace(front_end.config, **kind_fields(wanted)))
+    if front_end.dimension != dimension or not (wanted.base == "USER" or front_end.htk_kind == str(wanted)):
         raise InputError(
-            f"The HMMs take {dimension} values of {kind}, and the config gives {fitted.dimension} of "
-            f"{fitted.htk_kind}. Use the config with which HCopy made these models' features."
+            f"The HMMs take {dimension} values of {kind}, and the config gives {front_end.dimension} of "
+            f"{front_end.htk_kind}. Use the config with which HCopy made these models' features."
         )
-    return fitted
+    return front_end
 
 
 def find_recordings(folder: str | os.PathLike[str]) -> list[Path]:
@@ -73,11 +66,6 @@ def read_features(path: str | os.PathLike[str], front_end: FrontEnd) -> StoredFe
         rows = front_end.finish(rows[None, :, :statics], torch.tensor([len(rows)]))[0]
     framer = front_end.framer
     return StoredFeatures(rows, len(rows) and (len(rows) - 1) * framer.shift + framer.length)
-
-
-def _same(first: str, second: str) -> bool:
-    one, other = ParameterKind.parse(first), ParameterKind.parse(second)
-    return (one.base, one.qualifiers - _STORAGE) == (other.base, other.qualifiers - _STORAGE)
 
 
 def _leads_to(source: ParameterKind, target: ParameterKind) -> bool:

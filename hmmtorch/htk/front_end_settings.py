@@ -5,9 +5,8 @@ import os
 import re
 import sys
 import warnings
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.config import BAND_CEPSTRUM_KINDS, FILTER_BANK_KINDS, FrontEndConfig
@@ -86,27 +85,28 @@ WITHOUT_EFFECT = {
     *("MEASURESIL", "OUTSILWARN", "SPEECHTHRESH", "SILENERGY", "SILMARGIN", "SILDISCARD"),
     *("SPCSEQCOUNT", "SPCGLCHCOUNT", "SILSEQCOUNT", "SILGLCHCOUNT"),
 }
+HEEDED_IN_HWAVE = ("SOURCERATE", "STEREOMODE", "HWAVEFILTER")
 # These describe themselves, so the content of each file decides.
 HEADED_FORMATS = ("WAV", "NIST", "AIFF", "SUNAU8", "HTK")
 HEADERLESS_FORMATS = ("NOHEAD", "ALIEN")
 
 
-def read_front_end_config(path: str | os.PathLike[str], sample_rate: int | None) -> FrontEndConfig:
-    """The settings under which we compute what `HCopy -C path` does."""
+def read_front_end_fields(path: str | os.PathLike[str], sample_rate: int | None) -> dict[str, Any]:
+    """The fields of the `FrontEndConfig` under which we compute what `HCopy -C path` does."""
     settings = read_htk_config(path, modules=("HWAVE", "HPARM"))
-    settings = {name: s for name, s in settings.items() if not _is_for_waves_only(name, s)}
+    settings = {name: s for name, s in settings.items() if s.module != "HWAVE" or name in HEEDED_IN_HWAVE}
     _refuse_unsupported(settings)
     value = partial(_value, settings)
     for name, example in (("TARGETKIND", "MFCC_0_D_A"), ("TARGETRATE", "100000")):
         if name not in settings:
             raise InputError(f"{path}: {name} is not set. Add a line such as {name} = {example}.")
-    fields = _kind_fields(settings["TARGETKIND"])
+    fields = kind_fields(_target_kind(settings["TARGETKIND"]))
     fields |= {field: value(name, default) for name, (field, default) in _renamed(fields["kind"]).items()}
     for cutoff in ("low_frequency", "high_frequency"):
         if fields.get(cutoff, 0) < 0:
             fields[cutoff] = None
     fields |= _rate_fields(settings.get("SOURCERATE"), sample_rate)
-    fields |= {
+    return fields | {
         "frame_length": value("WINDOWSIZE", 256000.0) / HTK_UNITS_PER_SECOND,
         "frame_shift": value("TARGETRATE", 0.0) / HTK_UNITS_PER_SECOND,
         "window": "hamming" if value("USEHAMMING", True) else "rectangular",
@@ -114,10 +114,6 @@ def read_front_end_config(path: str | os.PathLike[str], sample_rate: int | None)
         "energy_normalization": "peak" if value("ENORMALISE", True) else "none",
         "energy_floor": HTK_LOG_ZERO,
     }
-    try:
-        return FrontEndConfig(**fields)
-    except InputError as error:
-        raise InputError(f"{path}: {in_htk_words(str(error))}") from None
 
 
 def in_htk_words(message: str) -> str:
@@ -145,10 +141,6 @@ def _renamed(kind: str) -> dict[str, tuple[str, Any]]:
     return ANY_KIND | WITH_FILTER_BANK if kind in FILTER_BANK_KINDS else ANY_KIND
 
 
-def _is_for_waves_only(name: str, setting: Setting) -> bool:
-    return setting.module == "HWAVE" and name not in ("SOURCERATE", "STEREOMODE", "HWAVEFILTER")
-
-
 def _refuse_unsupported(settings: dict[str, Setting]) -> None:
     """A variable that HTK does not know has no effect there either, and gets a warning."""
     known = {*RENAMED, *TRANSLATED, *WITHOUT_EFFECT, *SWITCHED_OFF}
@@ -167,7 +159,7 @@ def _refuse_unsupported(settings: dict[str, Setting]) -> None:
             warnings.warn(message + advice, InputWarning, stacklevel=2)
 
 
-def _kind_fields(setting: Setting) -> dict[str, Any]:
+def _target_kind(setting: Setting) -> ParameterKind:
     place = f"{setting.place}: TARGETKIND"
     kind = ParameterKind.parse(setting.text, place)
     if kind.base == "LPDELCEP":
@@ -177,16 +169,20 @@ def _kind_fields(setting: Setting) -> dict[str, Any]:
             f"{place} = {setting.text} is not supported. Use one of {', '.join(BASE_KINDS)}, "
             "with any of _E _0 _N _D _A _T _Z."
         )
-    orders = "".join(letter for letter in "DAT" if letter in kind.qualifiers)
-    if not "DAT".startswith(orders):
+    if not "DAT".startswith("".join(letter for letter in "DAT" if letter in kind.qualifiers)):
         raise InputError(f"{place} = {setting.text} is not valid: _A needs _D, and _T needs both.")
+    return kind
+
+
+def kind_fields(kind: ParameterKind) -> dict[str, Any]:
+    """The fields of a `FrontEndConfig` that a parameter kind decides."""
     return {
         "kind": BASE_KINDS[kind.base],
         "c0": "0" in kind.qualifiers,
         "energy": "E" in kind.qualifiers,
         "drop_static_energy": "N" in kind.qualifiers,
         "normalization": "utterance" if "Z" in kind.qualifiers else "none",
-        "deltas": len(orders),
+        "deltas": len(kind.qualifiers & set("DAT")),
     }
 
 
@@ -285,8 +281,7 @@ def to_htk_settings(config: FrontEndConfig) -> dict[str, Any]:
     return settings | {name: value for name, value in values.items() if value is not None}
 
 
-@dataclass(frozen=True)
-class HtkStorage:
+class HtkStorage(NamedTuple):
     """How a config's sources are read if they have no header, and how its parameter files are to be written."""
 
     raw: RawFormat | None = None

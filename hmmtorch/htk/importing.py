@@ -19,7 +19,7 @@ from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import SILENCE, Split, UnitHmm, UnitSet, UnitTrees, name_in_context
 from hmmtorch.htk.features import front_end_for
 from hmmtorch.htk.formats.model_set import VARIANCE_FLOOR, Gaussian, HtkState, ModelSet
-from hmmtorch.htk.formats.trees import Branch, Trees, question_side, read_questions
+from hmmtorch.htk.formats.trees import Branch, Trees, read_questions
 from hmmtorch.models.acoustic import AcousticModel
 
 MAX_VALUES = 100_000_000
@@ -51,7 +51,15 @@ def tying_questions(path: str | Path, units: Collection[str]) -> list[tuple[str,
 
 
 def _question(name: str, patterns: tuple[str, ...], units: Collection[str]) -> tuple[str, frozenset[str]]:
-    side, names = question_side(name, patterns)
+    if all(pattern.endswith("-*") for pattern in patterns):
+        side, names = "left", [pattern[:-2] for pattern in patterns]
+    elif all(pattern.startswith("*+") for pattern in patterns):
+        side, names = "right", [pattern[2:] for pattern in patterns]
+    else:
+        raise InputError(
+            f'The question "{name}" is not supported: it must ask about the left neighbour alone (a-*) or the right '
+            "one alone (*+a). List every triphone with HHEd's AU, and leave out the trees."
+        )
     wild = [name.replace("[", "[[]") for name in names if re.search(r"[*?]", name)]
     return side, frozenset(unit for unit in units if unit in names or any(fnmatchcase(unit, name) for name in wild))
 

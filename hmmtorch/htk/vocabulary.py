@@ -1,20 +1,21 @@
-"""A dictionary, network and list of HMMs with which HVite searches the paths that our decoder does.
+"""The words of an imported model, and the dictionary, network and HMM list with which HVite searches our paths.
 
 Our compiler adds optional pauses and picks each unit's context by itself. For HVite, both are spelled out.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from hmmtorch.errors import InputError
-from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork
+from hmmtorch.errors import InputError, some_words
+from hmmtorch.formats.grammars.word_network import FILLER, WordNetwork, is_sentence_mark
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.unit_graph import LONG_PAUSE_PROBABILITY, places_silence
 from hmmtorch.graphs.units import NO_CONTEXT, PAUSES, SHORT_PAUSE, SILENCE, UnitHmm, UnitSet, name_in_context
-from hmmtorch.text.lexicon import Lexicon, Pronunciation
+from hmmtorch.text.lexicon import Lexicon, Pronunciation, read_lexicon
 
 MAX_LOGICAL_HMMS = 2_000_000
 _START, _END = "SENT-START", "SENT-END"
@@ -22,44 +23,59 @@ _START, _END = "SENT-START", "SENT-END"
 BOUNDARY_WORD = "!SIL"
 
 
-@dataclass(frozen=True)
-class HtkVocabulary:
-    """`hmms` holds every logical name that HVite can ask for, as an HMM of `units`.
-
-    `pronunciation_scale` is HVite's -r, by which it multiplies the dictionary's log probabilities.
-    """
+class HtkVocabulary(NamedTuple):
+    """`hmms` holds every logical name that HVite can ask for, as an HMM of `units`."""
 
     dictionary: Lexicon
     network: WordNetwork
     units: UnitSet
     hmms: dict[str, UnitHmm]
-    pronunciation_scale: float = 1.0
 
 
-def htk_vocabulary(units: UnitSet, lexicon: Lexicon, grammar: WordNetwork, language_weight: float) -> HtkVocabulary:
-    """Words of `lexicon` that `units` cannot say are left out, unless the grammar needs them.
+def read_dictionary(
+    path: str, encoding: str | None, renamed: Mapping[str, str], units: UnitSet, warn: Callable[[str], None]
+) -> Lexicon:
+    """An imported model's dictionary, without its faulty lines and the pronunciations that the HMMs cannot say.
 
-    Our decoder multiplies a pronunciation's log probability by the language weight, but not a pause's.
+    If most words cannot be said, all are kept, so that compiling the grammar fails and names a missing unit.
     """
-    # HVite takes a probability below 1e-6 for zero, so the weight goes into -r and not into the dictionary.
-    scale = max(language_weight, 1.0)
-    vocabulary = _spelled_out(units, _raised(lexicon, max(language_weight, 0.0)), grammar)
-    return replace(vocabulary, dictionary=_raised(vocabulary.dictionary, 1 / scale), pronunciation_scale=scale)
+    faults: list[str] = []
+    entries = {
+        word: [replace(way, units=tuple(renamed.get(unit, unit) for unit in way.units)) for way in ways]
+        for word, ways in read_lexicon(path, encoding, faults).items()
+    }
+    for fault in faults:
+        warn(f"{fault} The line is left out.")
+
+    def is_known(way: Pronunciation) -> bool:
+        return all(map(units.knows, way.sounds)) if units.context == "cross_word" else _is_sayable(units, way)
+
+    sayable = {word: known for word, ways in entries.items() if (known := list(filter(is_known, ways)))}
+    if 2 * len(sayable) < len(entries):
+        return Lexicon(entries)
+    if lost := [f"{w} {' '.join(way.units)}" for w, ways in entries.items() for way in ways if not is_known(way)]:
+        warn(f"{path}: {len(lost)} pronunciation(s) lack an HMM, and are left out: {some_words(lost)}.")
+    return Lexicon(sayable)
 
 
-def _raised(lexicon: Lexicon, power: float) -> Lexicon:
-    return Lexicon(
-        {
-            word: [replace(variant, probability=max(variant.probability**power, 1e-300)) for variant in variants]
-            for word, variants in lexicon.items()
-        }
-    )
+def spoken_words(lexicon: Lexicon) -> list[str]:
+    return [w for w, ways in lexicon.items() if not is_sentence_mark(w) and any({*p.units} - {*PAUSES} for p in ways)]
 
 
-def _spelled_out(units: UnitSet, lexicon: Lexicon, grammar: WordNetwork) -> HtkVocabulary:
+def raised(lexicon: Lexicon, power: float) -> Lexicon:
+    """With each pronunciation's probability raised to a power."""
+    entries = {
+        word: [replace(variant, probability=max(variant.probability**power, 1e-300)) for variant in variants]
+        for word, variants in lexicon.items()
+    }
+    return Lexicon(entries)
+
+
+def htk_vocabulary(units: UnitSet, lexicon: Lexicon, grammar: WordNetwork) -> HtkVocabulary:
+    """Words of `lexicon` that `units` cannot say are left out, unless the grammar needs them."""
     if FILLER in grammar.words:
         raise InputError(f"HVite has no {FILLER}. Give a grammar without it, with --grammar.")
-    entries = {word: variants for word, variants in lexicon.items() if all(is_sayable(units, p) for p in variants)}
+    entries = {word: variants for word, variants in lexicon.items() if all(_is_sayable(units, p) for p in variants)}
     for word in grammar.vocabulary:
         if (entry := lexicon.find(word)) is None or entry not in entries:
             raise InputError(f'The model cannot say "{word}". Add it to the dictionary, in the model\'s units.')
@@ -97,7 +113,7 @@ def _in_context(variant: Pronunciation, pause: str) -> Iterator[tuple[str, str, 
     return zip(variant.units, sounds, sounds[2:], strict=False)
 
 
-def is_sayable(units: UnitSet, variant: Pronunciation) -> bool:
+def _is_sayable(units: UnitSet, variant: Pronunciation) -> bool:
     """Whether the model has an HMM for each of its units."""
     pause = SILENCE if units.context == "cross_word" else NO_CONTEXT
     return all(units.hmm(*unit) is not None for unit in _in_context(variant, pause))

@@ -180,6 +180,12 @@ def test_questions_become_sets_of_neighbours(tmp_path):
     ]
 
 
+def test_a_question_about_both_sides_is_refused(tmp_path):
+    (tmp_path / "questions").write_text('QS "both" {m-*,*+a}')
+    with pytest.raises(InputError, match='"both"'):
+        tying_questions(tmp_path / "questions", ["a", "m"])
+
+
 def test_deltas_and_mean_removal_come_from_the_models_kind(htk, front_end, tmp_path):
     (tmp_path / "statics").write_text((htk / "features/MFCC_0_D_A_Z.cfg").read_text().replace("_0_D_A_Z", "_0"))
     model = from_htk(read_htk_models(htk / "tied/tiny_text.mmf"), FrontEnd.from_htk_config(tmp_path / "statics"))

@@ -5,7 +5,7 @@ from damage import damaged
 from hypothesis import given, settings
 
 from hmmtorch.errors import InputError
-from hmmtorch.htk.formats.trees import Branch, question_side, read_questions, read_trees, write_trees
+from hmmtorch.htk.formats.trees import Branch, read_questions, read_trees, write_trees
 
 TREES = """QS 'L_Nasal' { "m-*","n-*" }
 QS "R_a" {*+a}
@@ -33,12 +33,9 @@ def test_trees_survive_writing(tmp_path):
     assert found.trees == {("a", 2): "ST_a_1", ("b", 2): Branch("L_Nasal", Branch("R_a", "ST_b_1", "ST_b_2"), "ST_b_3")}
 
 
-def test_a_cycle_and_a_question_about_both_sides_are_refused(tmp_path):
+def test_a_cycle_is_refused(tmp_path):
     with pytest.raises(InputError, match="two parents"):
         read(tmp_path, TREES.replace('"ST_b_1"', "0"))
-    assert question_side("L", ("m-*", "n-*")) == ("left", ("m", "n"))
-    with pytest.raises(InputError, match='"both"'):
-        question_side("both", ("m-*", "*+a"))
 
 
 def test_an_hhed_script_holds_the_questions_that_the_saved_trees_do(data_root):

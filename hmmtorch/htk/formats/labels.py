@@ -111,12 +111,11 @@ def _label(fields: list[str], place: str, encoding: str | None) -> Label:
 
 def write_mlf(path: str | Path, entries: Mapping[str, Sequence[Sequence[Label]]]) -> None:
     """Write each file pattern, such as `*/a.rec`, with its alternatives."""
-    blocks = (f"{quote(pattern, always=True)}\n{_format(alternatives)}.\n" for pattern, alternatives in entries.items())
+    blocks = []
+    for pattern, alternatives in entries.items():
+        body = "///\n".join("".join(map(_format_label, labels)) for labels in alternatives)
+        blocks.append(f"{quote(pattern, always=True)}\n{body}.\n")
     write_text(path, "#!MLF!#\n" + "".join(blocks))
-
-
-def _format(alternatives: Sequence[Sequence[Label]]) -> str:
-    return "///\n".join("".join(map(_format_label, labels)) for labels in alternatives)
 
 
 def _format_label(label: Label) -> str:

@@ -56,19 +56,37 @@ _UNSUPPORTED = {
 _FEATURE_OF = {keyword: feature for feature, keywords in _UNSUPPORTED.items() for keyword in keywords}
 
 
+def is_htk_models(data: bytes) -> bool:
+    """Whether `data` opens as a model file does, in any Unicode encoding."""
+    head = data[:256].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return re.match(rb'~[a-z][\s"<:]|<BEGINHMM>', head, re.IGNORECASE) is not None
+
+
+def read_htk_models(paths: str | Path | Iterable[str | Path], encoding: str | None = None) -> ModelSet:
+    """Read one file, or several in the order of HTK's -H options: a macro must be defined before it is used."""
+    models = ModelSet()
+    for path in [paths] if isinstance(paths, str | Path) else paths:
+        _Parser(path, encoding, models).read_file(Path(path).name)
+    return models
+
+
 class _Scanner:
     """A cursor over keywords, names and numbers. A number is binary or text as the keyword before it was."""
 
-    def __init__(self, data: bytes, place: str, encoding: str | None = None) -> None:
-        self.place, self._encoding = place, encoding
+    def __init__(self, path: str | Path, encoding: str | None) -> None:
+        self.place, self._encoding = str(path), encoding
+        data = read_bytes(path)
         self._is_binary_file = re.search(rb":[\x00-\x08\x14\x15]\x00", data[:4096]) is not None
-        self._data = data if self._is_binary_file else decode_text(data, place, encoding).encode()
+        self._data = data if self._is_binary_file else decode_text(data, path, encoding).encode()
         self._position = 0
         self._binary = False
 
     def peek(self) -> str:
         """The next keyword in capitals, such as `<MEAN>`, or a macro's mark, such as `~s`."""
-        return self._next()[0]
+        keyword = self._next()[0]
+        if keyword in _FEATURE_OF:
+            raise self.error(f"{keyword}: {_FEATURE_OF[keyword]} are not supported. Give a model without them.")
+        return keyword
 
     def take(self, keyword: str) -> bool:
         """Consume the next keyword if it is `keyword`."""
@@ -158,11 +176,10 @@ class _Scanner:
 
     def _parsed(self, fields: list[bytes]) -> np.ndarray:
         try:
-            return self._finite(np.array(list(map(float, fields))))
-        except InputError:
-            raise
+            values = list(map(float, fields))
         except ValueError:
             raise self.error("a number is malformed. Correct it.") from None
+        return self._finite(np.array(values))
 
     def _finite(self, values: np.ndarray) -> np.ndarray:
         if not (np.abs(values) <= np.finfo(np.float32).max).all():
@@ -170,25 +187,12 @@ class _Scanner:
         return values
 
 
-def is_htk_models(data: bytes) -> bool:
-    """Whether `data` opens as a model file does, in any Unicode encoding."""
-    head = data[:256].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return re.match(rb'~[a-z][\s"<:]|<BEGINHMM>', head, re.IGNORECASE) is not None
-
-
-def read_htk_models(paths: str | Path | Iterable[str | Path], encoding: str | None = None) -> ModelSet:
-    """Read one file, or several in the order of HTK's -H options: a macro must be defined before it is used."""
-    models = ModelSet()
-    for path in [paths] if isinstance(paths, str | Path) else paths:
-        _Parser(_Scanner(read_bytes(path), str(path), encoding), models).read_file(Path(path).name)
-    return models
-
-
-class _Parser:
+class _Parser(_Scanner):
     """Adds one file's definitions to `models`."""
 
-    def __init__(self, scanner: _Scanner, models: ModelSet) -> None:
-        self.scanner, self.models = scanner, models
+    def __init__(self, path: str | Path, encoding: str | None, models: ModelSet) -> None:
+        super().__init__(path, encoding)
+        self.models = models
         self.weight_count = 0
         self.pool = cache(lambda name, size: tuple(self.macro("~m", f"{name}{n + 1}") for n in range(size)))
         self.readers: dict[str, Callable[[], Part]] = {
@@ -203,158 +207,146 @@ class _Parser:
         }
 
     def read_file(self, file_name: str) -> None:
-        scanner = self.scanner
-        if scanner.peek() == _END_OF_FILE:
-            raise InputError(f"{scanner.place}: is empty. Give a file of HMM definitions.")
+        if self.peek() == _END_OF_FILE:
+            raise InputError(f"{self.place}: is empty. Give a file of HMM definitions.")
         while (mark := self.peek()) != _END_OF_FILE:
-            if scanner.take("~o"):
+            if self.take("~o"):
                 self.options()
                 continue
             if mark == "<BEGINHMM>":
                 key = ("~h", file_name)
-            elif mark in self.readers and scanner.take(mark):
-                key = (mark, scanner.name())
+            elif mark in self.readers and self.take(mark):
+                key = (mark, self.name())
             else:
-                raise scanner.error(f"expected a macro such as ~h, but found {mark}. Give a file of HMM definitions.")
+                raise self.error(f"expected a macro such as ~h, but found {mark}. Give a file of HMM definitions.")
             if key in self.models.macros:
-                raise scanner.error(f'{key[0]} "{key[1]}" is defined twice. Remove one definition.')
+                raise self.error(f'{key[0]} "{key[1]}" is defined twice. Remove one definition.')
             self.models.macros[key] = self.readers[key[0]]()
-
-    def peek(self) -> str:
-        keyword = self.scanner.peek()
-        if keyword in _FEATURE_OF:
-            raise self.scanner.error(f"{keyword}: {_FEATURE_OF[keyword]} are not supported. Give a model without them.")
-        return keyword
 
     def part(self, mark: str) -> Any:
         """A part that is either spelled out or named by a macro."""
-        self.peek()
-        return self.macro(mark, self.scanner.name()) if self.scanner.take(mark) else self.readers[mark]()
+        return self.macro(mark, self.name()) if self.take(mark) else self.readers[mark]()
 
     def macro(self, mark: str, name: str) -> Any:
         if (mark, name) not in self.models.macros:
-            raise self.scanner.error(f'{mark} "{name}" is not defined. Give the file of macros that defines it first.')
+            raise self.error(f'{mark} "{name}" is not defined. Give the file of macros that defines it first.')
         return self.models.macros[mark, name]
 
     def options(self) -> None:
-        scanner = self.scanner
         while True:
             keyword = self.peek()
-            if scanner.take("<STREAMINFO>"):
-                if (streams := scanner.integer("the number of streams", 1, 100)) > 1:
-                    raise scanner.error(f"<STREAMINFO> {streams}: multiple streams are not supported. Use HHEd's SS 1.")
+            if self.take("<STREAMINFO>"):
+                if (streams := self.integer("the number of streams", 1, 100)) > 1:
+                    raise self.error(f"<STREAMINFO> {streams}: multiple streams are not supported. Use HHEd's SS 1.")
                 self.dimension()
-            elif scanner.take("<VECSIZE>"):
+            elif self.take("<VECSIZE>"):
                 self.dimension()
-            elif scanner.take("<HMMSETID>"):
-                scanner.name()
+            elif self.take("<HMMSETID>"):
+                self.name()
             elif keyword.startswith("<") and keyword[1:-1].split("_")[0] in BASES:
-                kind = ParameterKind.parse(keyword[1:-1], f"{scanner.place}: the kind")
+                kind = ParameterKind.parse(keyword[1:-1], f"{self.place}: the kind")
                 if self.models.kind and ParameterKind.parse(self.models.kind) != kind:
-                    raise scanner.error(f"{keyword} differs from the earlier <{self.models.kind}>. Use one kind.")
-                scanner.take(keyword)
+                    raise self.error(f"{keyword} differs from the earlier <{self.models.kind}>. Use one kind.")
+                self.take(keyword)
                 self.models.kind = keyword[1:-1]
-            elif not any(map(scanner.take, ("<NULLD>", "<DIAGC>", "<FULLC>", "<INVDIAGC>"))):
+            elif not any(map(self.take, ("<NULLD>", "<DIAGC>", "<FULLC>", "<INVDIAGC>"))):
                 return
 
     def dimension(self) -> int:
         known = self.models.dimension
-        self.models.dimension = self.scanner.integer("the vector size", known or 1, known or MAX_DIMENSION)
+        self.models.dimension = self.integer("the vector size", known or 1, known or MAX_DIMENSION)
         return self.models.dimension
 
     def hmm(self) -> Hmm:
-        scanner = self.scanner
-        scanner.expect("<BEGINHMM>")
+        self.expect("<BEGINHMM>")
         self.options()
-        scanner.expect("<NUMSTATES>")
-        size = scanner.integer("<NUMSTATES>", 3, MAX_STATES)
+        self.expect("<NUMSTATES>")
+        size = self.integer("<NUMSTATES>", 3, MAX_STATES)
         self.options()
         if not self.models.kind:
-            raise scanner.error("no parameter kind is declared. Give the file with the ~o macro first.")
+            raise self.error("no parameter kind is declared. Give the file with the ~o macro first.")
         states: dict[int, HtkState] = {}
         while len(states) < size - 2:
-            scanner.expect("<STATE>")
-            number = scanner.integer("the state's number", 2, size - 1)
+            self.expect("<STATE>")
+            number = self.integer("the state's number", 2, size - 1)
             if number in states:
-                raise scanner.error(f"<STATE> {number} is defined twice. Number each state once.")
+                raise self.error(f"<STATE> {number} is defined twice. Number each state once.")
             states[number] = self.part("~s")
         transitions = self.part("~t")
         if len(transitions) != size:
-            raise scanner.error(f"<TRANSP> {len(transitions)} does not fit <NUMSTATES> {size}. Correct one of them.")
-        self.peek()
-        scanner.expect("<ENDHMM>")
+            raise self.error(f"<TRANSP> {len(transitions)} does not fit <NUMSTATES> {size}. Correct one of them.")
+        self.expect("<ENDHMM>")
         return Hmm(tuple(states[number] for number in sorted(states)), transitions)
 
     def state(self) -> HtkState:
-        scanner = self.scanner
-        count = scanner.integer("<NUMMIXES>", 1, MAX_COMPONENTS) if scanner.take("<NUMMIXES>") else 1
+        count = self.integer("<NUMMIXES>", 1, MAX_COMPONENTS) if self.take("<NUMMIXES>") else 1
         self.weight_count += count
         if self.weight_count > MAX_MIXTURE_WEIGHTS:
-            raise scanner.error(f"the mixtures pass the limit of {MAX_MIXTURE_WEIGHTS:,} weights. Use a smaller model.")
+            raise self.error(f"the mixtures pass the limit of {MAX_MIXTURE_WEIGHTS:,} weights. Use a smaller model.")
         if self.peek() in ("~w", "<SWEIGHTS>"):
             self.part("~w")
-        if scanner.take("<STREAM>"):
-            scanner.integer("<STREAM>", 1, 1)
-        if scanner.take("<TMIX>"):
-            pool = scanner.name()
+        if self.take("<STREAM>"):
+            self.integer("<STREAM>", 1, 1)
+        if self.take("<TMIX>"):
+            pool = self.name()
             gaussians = self.pool(pool, count)
-            return HtkState(self.probabilities(scanner.repeated_floats(count), "mixture weights"), gaussians, pool)
+            return HtkState(self.probabilities(self.repeated_floats(count), "mixture weights"), gaussians, pool)
         if self.peek() != "<MIXTURE>":
             return HtkState(np.ones(1), (self.part("~m"),))
         # HTK leaves out the components whose weight has vanished.
         components: dict[int, tuple[float, Gaussian]] = {}
-        while scanner.take("<MIXTURE>"):
-            number = scanner.integer("the component's number", 1, count)
+        while self.take("<MIXTURE>"):
+            number = self.integer("the component's number", 1, count)
             if number in components:
-                raise scanner.error(f"<MIXTURE> {number} is defined twice. Number each component once.")
-            components[number] = (scanner.floats(1)[0], self.part("~m"))
+                raise self.error(f"<MIXTURE> {number} is defined twice. Number each component once.")
+            components[number] = (self.floats(1)[0], self.part("~m"))
         weights, gaussians = zip(*(components[number] for number in sorted(components)), strict=True)
         return HtkState(self.probabilities(np.array(weights), "mixture weights"), gaussians)
 
     def gaussian(self) -> Gaussian:
-        if self.scanner.take("<RCLASS>"):
-            self.scanner.integer("<RCLASS>", 0, 32767)
+        if self.take("<RCLASS>"):
+            self.integer("<RCLASS>", 0, 32767)
         mean = self.part("~u")
         gaussian = Gaussian(mean, self.part("~i" if self.peek() in ("~i", "<INVCOVAR>") else "~v"))
-        if self.scanner.take("<GCONST>"):
-            self.scanner.floats(1)
+        if self.take("<GCONST>"):
+            self.floats(1)
         return gaussian
 
     def vector(self, keyword: str) -> np.ndarray:
-        self.scanner.expect(keyword)
-        return self.scanner.floats(self.dimension())
+        self.expect(keyword)
+        return self.floats(self.dimension())
 
     def variances(self) -> np.ndarray:
         values = self.vector("<VARIANCE>")
         if values.min() <= 0:
-            raise self.scanner.error("a variance just before this is not positive. Train with a variance floor.")
+            raise self.error("a variance just before this is not positive. Train with a variance floor.")
         return values
 
     def inverse_covariance(self) -> np.ndarray:
-        self.scanner.expect("<INVCOVAR>")
+        self.expect("<INVCOVAR>")
         size = self.dimension()
-        values = self.scanner.floats(size * (size + 1) // 2)
+        values = self.floats(size * (size + 1) // 2)
         matrix = np.zeros((size, size))
         matrix[np.triu_indices(size)] = matrix.T[np.triu_indices(size)] = values
         if np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise self.scanner.error("the <INVCOVAR> just before this is not positive definite. Train it on more data.")
+            raise self.error("the <INVCOVAR> just before this is not positive definite. Train it on more data.")
         return matrix
 
     def stream_weights(self) -> np.ndarray:
-        self.scanner.expect("<SWEIGHTS>")
-        weights = self.scanner.floats(self.scanner.integer("the number of stream weights", 1, 1))
+        self.expect("<SWEIGHTS>")
+        weights = self.floats(self.integer("the number of stream weights", 1, 1))
         if weights[0] != 1:
-            raise self.scanner.error("<SWEIGHTS> other than 1 are not supported. Remove them.")
+            raise self.error("<SWEIGHTS> other than 1 are not supported. Remove them.")
         return weights
 
     def transitions(self) -> np.ndarray:
-        self.scanner.expect("<TRANSP>")
-        size = self.scanner.integer("the size of <TRANSP>", 3, MAX_STATES)
-        matrix = self.scanner.floats(size * size).reshape(size, size)
+        self.expect("<TRANSP>")
+        size = self.integer("the size of <TRANSP>", 3, MAX_STATES)
+        matrix = self.floats(size * size).reshape(size, size)
         self.probabilities(matrix[:-1], "transitions out of a state")
         return matrix
 
     def probabilities(self, values: np.ndarray, what: str) -> np.ndarray:
         if values.min() < 0 or np.abs(values.sum(axis=-1) - 1).max() > 0.02:
-            raise self.scanner.error(f"the {what} just before this are not probabilities that sum to 1. Correct them.")
+            raise self.error(f"the {what} just before this are not probabilities that sum to 1. Correct them.")
         return values

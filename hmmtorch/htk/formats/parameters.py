@@ -3,7 +3,7 @@
 import os
 import struct
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,17 +55,10 @@ class ParameterKind:
             )
         return cls(base, frozenset(qualifiers))
 
-    @classmethod
-    def from_code(cls, code: int) -> "ParameterKind | None":
-        """The kind with this unsigned 16-bit code, if there is one."""
-        if code & BASE_MASK >= len(BASES):
-            return None
-        qualifiers = frozenset(letter for letter, bit in QUALIFIER_BITS.items() if code & bit)
-        return cls(BASES[code & BASE_MASK], qualifiers)
-
     @property
-    def code(self) -> int:
-        return BASES.index(self.base) + sum(QUALIFIER_BITS[letter] for letter in self.qualifiers)
+    def content(self) -> "ParameterKind":
+        """Without _C and _K, which only say how a file is stored."""
+        return ParameterKind(self.base, self.qualifiers - {"C", "K"})
 
     def __str__(self) -> str:
         return "_".join([self.base, *(q for q in QUALIFIER_BITS if q in self.qualifiers)])
@@ -85,43 +78,41 @@ class HtkParameters:
     checksum: bool = False
 
 
-@dataclass(frozen=True)
-class _Header:
+class _Header(NamedTuple):
     order: str
     rows: int
     period: int
-    row_size: int
     kind: ParameterKind
-
-    @property
-    def item_size(self) -> int:
-        return 2 if "C" in self.kind.qualifiers or self.kind.base in SHORT_BASES else 4
-
-    @property
-    def file_size(self) -> int:
-        return HEADER_SIZE + self.rows * self.row_size + 2 * ("K" in self.kind.qualifiers)
+    dimension: int
+    item: np.dtype
+    file_size: int
 
 
 def read_htk_parameters(path: str | os.PathLike[str]) -> HtkParameters:
     """Reads a file of either byte order, expands it if compressed, and checks any checksum."""
     data = read_bytes(path)
-    header = _header(data, path)
-    compressed, checksum = ("C" in header.kind.qualifiers), ("K" in header.kind.qualifiers)
-    order, dimension = header.order, header.row_size // header.item_size
-    body = data[HEADER_SIZE : HEADER_SIZE + header.rows * header.row_size]
+    headers = _plausible_headers(data)
+    if not headers:
+        raise InputError(f"{path}: not an HTK parameter file. Make one with HCopy or hmmtorch features.")
+    order, rows, period, kind, dimension, item, size = min(headers, key=lambda header: header.file_size != len(data))
+    if size != len(data):
+        raise InputError(
+            f"{path}: its header promises {size} bytes of {kind}, but the file has {len(data)}. It is cut short or "
+            "damaged; make it again."
+        )
+    compressed, checksum = "C" in kind.qualifiers, "K" in kind.qualifiers
+    body = data[HEADER_SIZE : size - 2 * checksum]
     if checksum and _checksum(body, order) != struct.unpack(f"{order}H", data[-2:])[0]:
         raise InputError(f"{path}: the checksum does not match, so the file is damaged. Make it again.")
-    values = np.frombuffer(body, f"{order}i2" if header.item_size == 2 else f"{order}f4")
-    values = values.reshape(-1, dimension)
+    values = np.frombuffer(body, item).reshape(rows, dimension)
     with np.errstate(all="ignore"):
         if compressed:
             scale, offset = np.frombuffer(body, f"{order}f4", 2 * dimension).reshape(2, -1)
             values = (values[COMPRESSION_FRAMES:] + offset.astype(np.float64)) / scale
-        elif header.kind.base == "IREFC":
+        elif kind.base == "IREFC":
             values = values / SHORT_MAX
         features = values.astype(np.float32)
-    kind = ParameterKind(header.kind.base, header.kind.qualifiers - {"C", "K"})
-    return HtkParameters(features, header.period / UNITS_PER_SECOND, str(kind), compressed, checksum)
+    return HtkParameters(features, period / UNITS_PER_SECOND, str(kind.content), compressed, checksum)
 
 
 def holds_features(path: str | os.PathLike[str]) -> bool:
@@ -135,30 +126,19 @@ def holds_features(path: str | os.PathLike[str]) -> bool:
 
 
 def _plausible_headers(data: bytes) -> list[_Header]:
+    """The header as read in each byte order in which it makes sense."""
     plausible = []
     for order in "><" if len(data) >= HEADER_SIZE else "":
         rows, period, row_size, code = struct.unpack_from(f"{order}iihH", data)
-        kind = ParameterKind.from_code(code)
-        if kind is None or not 0 < period <= UNITS_PER_SECOND or row_size <= 0:
+        if code & BASE_MASK >= len(BASES) or not 0 < period <= UNITS_PER_SECOND or row_size <= 0:
             continue
-        header = _Header(order, rows, period, row_size, kind)
+        kind = ParameterKind(BASES[code & BASE_MASK], frozenset(q for q, bit in QUALIFIER_BITS.items() if code & bit))
+        item = np.dtype(f"{order}i2" if "C" in kind.qualifiers or kind.base in SHORT_BASES else f"{order}f4")
         least_rows = COMPRESSION_FRAMES if "C" in kind.qualifiers else 0
-        if rows >= least_rows and row_size % header.item_size == 0:
-            plausible.append(header)
+        if rows >= least_rows and row_size % item.itemsize == 0:
+            size = HEADER_SIZE + rows * row_size + 2 * ("K" in kind.qualifiers)
+            plausible.append(_Header(order, rows, period, kind, row_size // item.itemsize, item, size))
     return plausible
-
-
-def _header(data: bytes, path: str | os.PathLike[str]) -> _Header:
-    plausible = _plausible_headers(data)
-    for header in plausible:
-        if header.file_size == len(data):
-            return header
-    if plausible:
-        raise InputError(
-            f"{path}: its header promises {plausible[0].file_size} bytes of {plausible[0].kind}, "
-            f"but the file has {len(data)}. It is cut short or damaged; make it again."
-        )
-    raise InputError(f"{path}: not an HTK parameter file. Make one with HCopy or hmmtorch features.")
 
 
 def _checksum(body: bytes, order: str) -> int:
@@ -181,8 +161,7 @@ def write_htk_parameters(
         features = features.detach().cpu().float().numpy()
     values = np.asarray(features, dtype=np.float32)
     parsed = ParameterKind.parse(kind, f"{path}: the kind")
-    storage = {letter for letter, on in (("C", compressed), ("K", checksum)) if on}
-    parsed = ParameterKind(parsed.base, parsed.qualifiers | storage)
+    qualifiers = parsed.qualifiers | {letter for letter, on in (("C", compressed), ("K", checksum)) if on}
     if parsed.base in (*SHORT_BASES, "ANON"):
         raise InputError(f"{path}: writing {parsed.base} files is not supported. Use the kind USER.")
     if values.ndim != 2 or not 0 < values.shape[1] <= SHORT_MAX // 4:
@@ -193,13 +172,14 @@ def write_htk_parameters(
         raise InputError(f"{path}: the features hold NaN or infinite values, which HTK cannot use.")
     if not 1 / UNITS_PER_SECOND <= frame_shift <= 1:
         raise InputError(f"{path}: frame_shift is in seconds, at most 1, and not {frame_shift}.")
-    if "C" in parsed.qualifiers:
+    if "C" in qualifiers:
         body, row_size = _compressed(values), 2 * values.shape[1]
     else:
         body, row_size = values.astype(">f4").tobytes(), 4 * values.shape[1]
     period = round(frame_shift * UNITS_PER_SECOND)
-    header = struct.pack(">iihH", len(body) // row_size, period, row_size, parsed.code)
-    trailer = struct.pack(">H", _checksum(body, ">")) if "K" in parsed.qualifiers else b""
+    code = BASES.index(parsed.base) + sum(QUALIFIER_BITS[letter] for letter in qualifiers)
+    header = struct.pack(">iihH", len(body) // row_size, period, row_size, code)
+    trailer = struct.pack(">H", _checksum(body, ">")) if "K" in qualifiers else b""
     write_bytes(path, header + body + trailer)
 
 

@@ -42,18 +42,6 @@ def read_questions(path: str | Path, encoding: str | None = None) -> dict[str, t
     return questions
 
 
-def question_side(name: str, patterns: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
-    """("left" or "right", the neighbours' names), for a question about one neighbour. Names may hold * and ?."""
-    if all(pattern.endswith("-*") for pattern in patterns):
-        return "left", tuple(pattern[:-2] for pattern in patterns)
-    if all(pattern.startswith("*+") for pattern in patterns):
-        return "right", tuple(pattern[2:] for pattern in patterns)
-    raise InputError(
-        f'The question "{name}" is not supported: it must ask about the left neighbour alone (a-*) or the right one '
-        "alone (*+a). List every triphone with HHEd's AU, and leave out the trees."
-    )
-
-
 def read_trees(path: str | Path, encoding: str | None = None) -> Trees:
     """Read what HHEd's ST command wrote."""
     text = read_text(path, encoding)
