@@ -15,14 +15,12 @@ import soundfile
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats import audio_headers
-from hmmtorch.formats.audio_decoding import UNKNOWN_LENGTH, FilePart, Sound, decoded, resampled
+from hmmtorch.formats.audio_decoding import UNKNOWN_LENGTH, FilePart, Sound, check_length, decoded, resampled
 from hmmtorch.formats.audio_mixing import ChannelMixer
 from hmmtorch.formats.folders import AUDIO_SUFFIX, walk_files
 from hmmtorch.formats.text import unreadable
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1000, 768_000
-MAX_SECONDS = 6 * 3600
-MAX_SAMPLES = 1 << 30
 
 RAW_SAMPLE_TYPES = ("PCM_16", "PCM_24", "PCM_32", "PCM_U8", "PCM_S8", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _FLOAT_TYPES = ("FLOAT", "DOUBLE")
@@ -181,10 +179,10 @@ def _open(source: AudioSource) -> Iterator[Sound]:
         container = audio_headers.container_of(head)
         if source.raw and head and not audio_headers.has_header(head) and path.suffix.lower() != ".mp3":
             sound = stack.enter_context(_open_raw(file, source.raw))
-        elif len(spans := audio_headers.stream_spans(path)) > 1 or container:
+        elif container or len(audio_headers.stream_spans(path)) > 1:
             # FFmpeg can misplace the end of a Vorbis stream, and libsndfile that of an MP3 that states no length.
             container = container or (None if head.startswith((b"OggS", b"RIFF")) else "mp3")
-            sound = stack.enter_context(decoded(path, container, spans, _check_length))
+            sound = stack.enter_context(decoded(path, container))
         else:
             try:
                 sound = _open_with_libsndfile(file, head, path, stack)
@@ -237,17 +235,8 @@ def _span(sound: Sound, source: AudioSource) -> tuple[int, int]:
         )
     first, last = round(start * rate), round(min(end * rate, sound.length))
     if last != UNKNOWN_LENGTH:
-        _check_length(last - first, rate, source.path)
+        check_length(last - first, rate, source.path)
     return first, last
-
-
-def _check_length(sample_count: int, rate: int, path: Path) -> None:
-    limit = min(MAX_SECONDS * rate, MAX_SAMPLES)
-    if sample_count > limit:
-        raise InputError(
-            f"{path}: declares {sample_count / rate / 3600:.1f} hours of audio, over the limit of "
-            f"{limit / rate / 3600:.1f} hours at its rate. Split it, or repair its header."
-        )
 
 
 def _blocks(sound: Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> Iterator[np.ndarray]:
@@ -261,7 +250,7 @@ def _blocks(sound: Sound, source: AudioSource, values: int = _BLOCK_VALUES) -> I
             if sound.subtype in _FLOAT_TYPES and not np.abs(block).max() < 1e30:
                 raise InputError(f"{source.path}: holds NaN or infinite samples. Export it again from its source.")
             position += len(block)
-            _check_length(position - first, rate, source.path)
+            check_length(position - first, rate, source.path)
             yield mix(block) if source.channel is None else np.ascontiguousarray(block[:, source.channel])
     except soundfile.SoundFileError:
         raise _cut_short(source.path, position / rate) from None
@@ -283,7 +272,7 @@ def _read(sound: Sound, path: Path, position: int, last: int, size: int) -> Iter
         if sound.format != "FLAC":
             raise
         # Older encoders let loud samples overflow, and libFLAC now refuses those frames, though they are intact.
-        with decoded(path, "flac", audio_headers.stream_spans(path), _check_length) as whole:
+        with decoded(path, "flac") as whole:
             if whole.frames != sound.frames:
                 raise _cut_short(path, whole.frames / whole.samplerate) from None
             yield from _read(whole, path, position, last, size)

@@ -8,7 +8,7 @@ import os
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import repeat, takewhile
 from pathlib import Path
@@ -18,15 +18,16 @@ import numpy as np
 import soundfile
 
 from hmmtorch.errors import InputError, InputWarning
-from hmmtorch.formats.audio_headers import is_cut_short
+from hmmtorch.formats.audio_headers import is_cut_short, stream_spans
 
+MAX_SECONDS = 6 * 3600
+MAX_SAMPLES = 1 << 30
 UNKNOWN_LENGTH = (1 << 63) - 1
 # Sound that starts late, or resumes later than this, is put at its own time, to agree with any video.
 _LEAST_GAP_SECONDS = 0.1
 _MOST_MISSING_SECONDS = 0.5
 _BLOCK_SAMPLES = 1 << 16
 _LOCK = threading.Lock()
-_Spans = tuple[tuple[int, int], ...]
 
 
 class Sound(soundfile.SoundFile):
@@ -75,16 +76,22 @@ class FilePart(io.RawIOBase):
         return count
 
 
-def decoded(path: Path, container: str | None, spans: _Spans, check_length: Callable[[int, int, Path], None]) -> Sound:
+def check_length(sample_count: int, rate: int, path: Path) -> None:
+    limit = min(MAX_SECONDS * rate, MAX_SAMPLES)
+    if sample_count > limit:
+        raise InputError(
+            f"{path}: declares {sample_count / rate / 3600:.1f} hours of audio, over the limit of "
+            f"{limit / rate / 3600:.1f} hours at its rate. Split it, or repair its header."
+        )
+
+
+def decoded(path: Path, container: str | None) -> Sound:
     """The streams of a file, one after another, at the highest rate and channel count among them.
 
-    Args:
-        container: FFmpeg's name for the format, or None for libsndfile to read the streams. FFmpeg is never left to
-            guess, since a playlist would open other files.
-        spans: the first byte of each stream, and the one after its last.
-        check_length: given the samples so far, their rate and the path, it raises an error if they are too many.
+    `container` is FFmpeg's name for the format, or None for libsndfile to read the streams. FFmpeg is never left to
+    guess, since a playlist would open other files.
     """
-    return Sound(FilePart(_decoded(path, container, spans, check_length, os.stat(path).st_mtime_ns, os.getpid())))
+    return Sound(FilePart(_decoded(path, container, stream_spans(path), os.stat(path).st_mtime_ns, os.getpid())))
 
 
 def resampled(
@@ -102,9 +109,7 @@ def resampled(
 
 
 @lru_cache(maxsize=2)
-def _decoded(
-    path: Path, container: str | None, spans: _Spans, check_length: Callable[..., None], *identity: int
-) -> BinaryIO:
+def _decoded(path: Path, container: str | None, spans: tuple[tuple[int, int], ...], *identity: int) -> BinaryIO:
     import av
 
     result = tempfile.TemporaryFile()  # noqa: SIM115

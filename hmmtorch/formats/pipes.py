@@ -13,9 +13,8 @@ from hmmtorch.formats.audio import AudioSource, audio_info
 from hmmtorch.formats.cues import seconds
 
 _NO_MESSAGES = re.compile(r"\s2>\s*/dev/null")
+_ONE_CHANNEL = re.compile(r"(?:mono|1c)\|(?:c0|FC)=(?:c(\d+)|F([LR]))")
 _STANDARD_STREAMS = ("-", "pipe:", "pipe:0", "pipe:1", "/dev/stdin", "/dev/stdout")
-_SOX_LEVELS = ("vol", "gain", "norm")
-_Finder = Callable[[str], Path]
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Piped:
         return self.sample_rate or audio_info(AudioSource(self.audio.path)).sample_rate
 
 
-def read_pipe(command: str, find: _Finder, place: str) -> Piped:
+def read_pipe(command: str, find: Callable[[str], Path], place: str) -> Piped:
     """Understand a pipeline of flac, sox, sph2pipe, ffmpeg and cat. `find` gives the file that a name stands for."""
     piped: Piped | None = None
 
@@ -89,11 +88,8 @@ def read_pipe(command: str, find: _Finder, place: str) -> Piped:
     except InputError:
         raise
     except (ValueError, IndexError, OverflowError) as error:
-        cause = (
-            error
-            if type(error) is ValueError and not str(error).startswith(("could", "invalid"))
-            else "these arguments"
-        )
+        is_explained = type(error) is ValueError and not str(error).startswith(("could", "invalid"))
+        cause = error if is_explained else "these arguments"
         raise InputError(
             f"{place}: is a command whose effect cannot be reproduced ({program}: {cause}), and commands in data "
             "files are never run. Run it yourself, and write the path of the audio file that it makes instead."
@@ -199,7 +195,7 @@ def _sox_effect(piped: Piped, effect: str, values: list[str]) -> Piped:
         return piped.resampled(_rate(numbers[-1])) if numbers else piped
     if effect == "remix" and len(values) == 1 and values[0].isdigit() and int(values[0]):
         return piped.of_channel(int(values[0]) - 1)
-    if effect in _SOX_LEVELS:
+    if effect in ("vol", "gain", "norm"):
         return replace(piped, is_altered=True)
     is_mean = (effect, values) in (("channels", ["1"]), ("remix", ["-"]))
     if effect == "remix" and values in (["1,2"], ["1-2"]):
@@ -229,9 +225,7 @@ def _ffmpeg(arguments: list[str], opened: Callable[[str], Piped]) -> Piped:
         piped = piped.of_channel(int(after["-map_channel"].split(".")[2]))
     for step in filter(None, after.get("-af", after.get("-filter:a", "")).split(",")):
         name, _, value = step.partition("=")
-        if name == "pan" and (
-            match := re.fullmatch(r"(?:mono|1c)\|(?:c0|FC)=(?:c(\d+)|F([LR]))", value.replace(" ", ""))
-        ):
+        if name == "pan" and (match := _ONE_CHANNEL.fullmatch(value.replace(" ", ""))):
             piped = piped.of_channel(int(match[1]) if match[1] else "LR".index(match[2]))
         elif name in ("atempo", "aresample", "volume"):
             piped = _sox_effect(piped, {"atempo": "tempo", "aresample": "rate", "volume": "vol"}[name], [value])

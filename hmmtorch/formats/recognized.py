@@ -69,9 +69,8 @@ def table_cues(text: str, path: Path) -> list[Cue]:
         except (ValueError, csv.Error):
             raise InputError(f"{path}, line {number}: has no start and end. Give both, in that order.") from None
     spans = [(cue.start, cue.end or 0.0) for cue in cues]
-    is_slow = sum(end - start for start, end in spans) > _MOST_SECONDS_A_CHARACTER * sum(
-        len(c.turns[0][1]) for c in cues
-    )
+    characters = sum(len(cue.turns[0][1]) for cue in cues)
+    is_slow = sum(end - start for start, end in spans) > _MOST_SECONDS_A_CHARACTER * characters
     if is_slow and all(time.is_integer() for span in spans for time in span):
         return [cue._replace(start=cue.start / 1000, end=(cue.end or 0.0) / 1000) for cue in cues]
     return cues

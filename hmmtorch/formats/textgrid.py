@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -56,11 +56,14 @@ def read_textgrid(path: str | os.PathLike[str], encoding: str | None = None, poi
     values = _Values(decode_text(data, path, encoding), path)
     if not values.text.lstrip().startswith(("File type", '"ooTextFile')) or "TextGrid" not in values.text[:100]:
         raise InputError(f'{path}: is not a TextGrid. In Praat, choose "Save as text file".')
-    values.skip("ssnn")
+    # The file's type, its class and its two ends are not needed, and nor are a tier's ends.
+    for read_value in values.string, values.string, values.number, values.number:
+        read_value()
     tiers = []
     for _ in range(0 if "<absent>" in values.text[:200] else values.count()):
         has_points, name = values.string() != "IntervalTier", values.string()
-        values.skip("nn")
+        values.number()
+        values.number()
         read = [(values.interval(has_points), values.line) for _ in range(values.count())]
         intervals = sorted((interval for interval, _ in read if interval.label or has_points), key=_BY_TIME)
         if points or not has_points:
@@ -121,7 +124,7 @@ class _Values:
 
     def __init__(self, text: str, path: object) -> None:
         self.text, self.path, self.line, self.position = text, path, 1, 0
-        self.matches: Iterator[re.Match[str]] = (match for match in _VALUE.finditer(text) if match.lastindex)
+        self.matches = (match for match in _VALUE.finditer(text) if match.lastindex)
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.line}: {cause}. Correct it, or save the TextGrid again from Praat.")
@@ -157,8 +160,3 @@ class _Values:
         if end < start:
             raise self.error("the interval ends before it starts")
         return Segment(self.string(), start, end)
-
-    def skip(self, kinds: str) -> None:
-        """Pass over values: `s` for a string, `n` for a number."""
-        for kind in kinds:
-            self.string() if kind == "s" else self.number()

@@ -12,7 +12,6 @@ The last line is optional. It gives each state's Gaussians as a multiple of the 
 import os
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,13 +27,9 @@ _STATE = re.compile(r"(in|[0-9]{1,6}|gaussians)\s*:([^#]*)(?:#.*)?")
 _NUMBER = r"((?:[0-9]{1,20}(?:[.,][0-9]{0,30})?|\.[0-9]{1,30})(?:e[-+]?[0-9]{1,2})?),?"
 _ARC = re.compile(r"(out|[0-9]{1,6})=" + _NUMBER)
 _MOST_SHARE = 100
-
-
-class TopologyFile(NamedTuple):
-    """`shares` (n,) are the Gaussians of the units that have such a line."""
-
-    matrices: dict[str, np.ndarray]
-    shares: dict[str, np.ndarray]
+_ByUnit = dict[str, np.ndarray]
+# A unit's lines by what precedes the colon, each as its place in the file and what follows.
+_Lines = dict[str, tuple[str, str]]
 
 
 def read_topologies(path: str | os.PathLike[str], encoding: str | None = None) -> dict[str, np.ndarray]:
@@ -44,41 +39,35 @@ def read_topologies(path: str | os.PathLike[str], encoding: str | None = None) -
         path: a file such as the topologies.txt of a run of `hmmtorch topology`.
         encoding: of a file that is not Unicode.
     """
-    return read_topology_file(path, encoding).matrices
+    return read_topology_file(path, encoding)[0]
 
 
-def read_topology_file(path: str | os.PathLike[str], encoding: str | None = None) -> TopologyFile:
-    """Like `read_topologies`, with the Gaussians."""
-    sizes: dict[str, tuple[str, list[str]]] = {}
-    units: dict[str, dict[str, tuple[str, dict[str, float]]]] = {}
-    states, count, name = None, 0, ""
+def read_topology_file(path: str | os.PathLike[str], encoding: str | None = None) -> tuple[_ByUnit, _ByUnit]:
+    """What `read_topologies` gives, and the Gaussians (n,) of the units that have such a line."""
+    units: dict[str, _Lines] = {}
+    lines, count = None, 0
     for number, line in numbered_lines(path, encoding):
         place = f"{path}, line {number}"
-        if line.startswith("#"):
-            continue
         if unit := _UNIT.fullmatch(line):
             if unit[1] in units:
                 raise InputError(f'{place}: unit "{unit[1]}" is given twice. Remove one.')
-            name = unit[1]
-            states = units[name] = {}
-        elif states is not None and (state := _STATE.fullmatch(line.lower())):
-            if state[1] == "gaussians":
-                if sizes.setdefault(name, (place, state[2].split()))[0] != place:
-                    raise InputError(f"{place}: the unit's Gaussians are given twice. Remove one line.")
-                continue
-            if state[1] in states:
-                raise InputError(f"{place}: state {state[1]} is given twice. Put all its arcs on one line.")
-            states[state[1]], count = (place, _arcs(state[2], place)), count + 1
-            if len(states) > MAX_UNIT_STATES + 1 or count > MAX_FILE_STATES:
+            lines = units[unit[1]] = {}
+        elif lines is not None and (state := _STATE.fullmatch(line.lower())):
+            if state[1] in lines:
+                raise InputError(f'{place}: "{state[1]}:" is given twice for the unit. Put it all on one line.')
+            lines[state[1]] = place, state[2]
+            count += state[1] != "gaussians"
+            if len(lines) - ("gaussians" in lines) > MAX_UNIT_STATES + 1 or count > MAX_FILE_STATES:
                 raise InputError(
                     f"{place}: passes the limit of {MAX_UNIT_STATES} states a unit or {MAX_FILE_STATES:,} a file."
                 )
-        else:
+        elif not line.startswith("#"):
             raise InputError(f'{place}: is neither "unit NAME" nor, after one, a state such as "1: 1=0.6 out=0.4".')
     if not units:
         raise InputError(f"{path}: holds no unit. Give the topologies.txt of a run of hmmtorch topology.")
-    matrices = {name: _matrix(rows, f'{path}, unit "{name}"') for name, rows in units.items()}
-    return TopologyFile(matrices, {name: _shares(*given, len(matrices[name]) - 2) for name, given in sizes.items()})
+    sizes = {name: lines.pop("gaussians") for name, lines in units.items() if "gaussians" in lines}
+    matrices = {name: _matrix(lines, f'{path}, unit "{name}"') for name, lines in units.items()}
+    return matrices, {name: _shares(*given, len(matrices[name]) - 2) for name, given in sizes.items()}
 
 
 def write_topologies(
@@ -100,7 +89,8 @@ def _state_names(count: int) -> list[str]:
     return ["in", *map(str, range(1, count + 1)), "out"]
 
 
-def _shares(place: str, fields: list[str], states: int) -> np.ndarray:
+def _shares(place: str, text: str, states: int) -> np.ndarray:
+    fields = text.split()
     numbers = [float(match[1].replace(",", ".")) for field in fields if (match := re.fullmatch(_NUMBER, field))]
     if not len(fields) == len(numbers) == states or not all(0 < number <= _MOST_SHARE for number in numbers):
         raise InputError(f"{place}: needs {states} numbers above 0, up to {_MOST_SHARE}. Give one for each state.")
@@ -116,13 +106,13 @@ def _arcs(text: str, place: str) -> dict[str, float]:
     return arcs
 
 
-def _matrix(states: Mapping[str, tuple[str, Mapping[str, float]]], place: str) -> np.ndarray:
+def _matrix(states: _Lines, place: str) -> np.ndarray:
     names = _state_names(max(len(states.keys() - {"in"}), 1))
     if missing := [name for name in names[:-1] if name not in states]:
         raise InputError(f'{place}: has no line "{missing[0]}:". Give "in" and the states from 1 up, with no gap.')
     index, matrix = {name: row for row, name in enumerate(names)}, np.zeros((len(names), len(names)))
-    for name, (line, arcs) in states.items():
-        for target, probability in arcs.items():
+    for name, (line, text) in states.items():
+        for target, probability in _arcs(text, line).items():
             if target not in index:
                 raise InputError(f"{line}: an arc leads to state {target}, which the unit lacks. Add a line for it.")
             matrix[index[name], index[target]] = probability

@@ -35,8 +35,8 @@ def test_a_file_reads_alike_however_it_was_typed(tmp_path, text, encoding):
 def test_gaussians_are_read_for_the_units_that_have_them(tmp_path):
     file = read_topology_file(saved(tmp_path, GOOD + "Gaussians:\t0,5 1.25  # few\n" + GOOD.replace("AA", "B")))
     write_topologies(tmp_path / "t", *file)
-    for read in file, read_topology_file(tmp_path / "t"):
-        assert {unit: shares.tolist() for unit, shares in read.shares.items()} == {"AA": [0.5, 1.25]}
+    for _, gaussians in file, read_topology_file(tmp_path / "t"):
+        assert {unit: shares.tolist() for unit, shares in gaussians.items()} == {"AA": [0.5, 1.25]}
 
 
 def test_what_is_written_reads_back(tmp_path):
