@@ -32,7 +32,7 @@ trainer:
 
 
 @pytest.fixture
-def own(tmp_path):
+def users_configs(tmp_path):
     for name, text in OWN_FILES.items():
         (path := tmp_path / "my configs" / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
@@ -44,8 +44,8 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def test_a_users_own_groups_bring_a_front_end_a_logger_and_callbacks(own, tmp_path, capsys):
-    assert main([*TRAIN, *own, "experiment=mine", "monitor=true", f"out={tmp_path / 'run'}"]) == 0
+def test_a_users_own_groups_bring_a_front_end_a_logger_and_callbacks(users_configs, tmp_path, capsys):
+    assert main([*TRAIN, *users_configs, "experiment=mine", "monitor=true", f"out={tmp_path / 'run'}"]) == 0
     assert "features.lpc_order: has no effect" in capsys.readouterr().err
     assert ht.Recognizer.load(tmp_path / "run").model.front_end.dimension == 27
     history = json.loads((tmp_path / "run/metrics.json").read_text())["history"]
@@ -53,12 +53,12 @@ def test_a_users_own_groups_bring_a_front_end_a_logger_and_callbacks(own, tmp_pa
     logged = {int(row["step"]): float(row["val/accuracy"]) for row in rows_of(log) if row["val/accuracy"]}
     assert logged == pytest.approx({row["iteration"]: row["accuracy"] for row in history})
     assert list(tmp_path.glob("run/best/*.ckpt"))
-    assert main([*TRAIN, *own, "experiment=mine", f"out={tmp_path / 'other'}"]) == 1
+    assert main([*TRAIN, *users_configs, "experiment=mine", f"out={tmp_path / 'other'}"]) == 1
     assert "monitor=true" in capsys.readouterr().err
 
 
-def test_a_users_own_primary_config(own, capsys):
-    assert main(["train", *own, "--config-name", "whole", "--cfg"]) == 0
+def test_a_users_own_primary_config(users_configs, capsys):
+    assert main(["train", *users_configs, "--config-name", "whole", "--cfg"]) == 0
     assert "\nseed: 5\n" in capsys.readouterr().out
 
 
@@ -105,10 +105,10 @@ def test_every_shipped_config_composes_to_what_the_library_reads_without_hydra(g
         config = compose(recipe, [f"{group}={name}"])
         settings(kind, config)
         if group not in ("experiment", "trainer"):
-            composed, own = plain(config[group]), preset(f"{group}/{name}")
+            composed, written = plain(config[group]), preset(f"{group}/{name}")
             # These two refer to other settings.
             composed.get("states_by_class", {}).pop("consonant", None)
-            assert {key: value for key, value in composed.items() if key in own or key != "components"} == own
+            assert {key: value for key, value in composed.items() if key in written or key != "components"} == written
 
 
 @pytest.mark.parametrize("corpus", preset_names("data"))
