@@ -220,7 +220,7 @@ class Recognizer:
         from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 
         corpus, engine = getattr(data, "corpus", data), self.hmm_engine("be tuned")
-        if not getattr(corpus, "validation", None):
+        if not isinstance(corpus, Corpus) or not corpus.validation:
             raise InputError("There is no validation set to tune on. Load the corpus with a validation_share above 0.")
         search = DecodingSetup(DecodeConfig(grammar="bigram"), corpus, engine.lexicon).tune(
             engine.model, engine.lexicon

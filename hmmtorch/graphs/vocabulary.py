@@ -105,7 +105,7 @@ def load_grammar(path: str | os.PathLike[str], encoding: str | None = None) -> G
     digest = ""
     with suppress(OSError):
         is_large = os.path.isfile(path) and os.path.getsize(path) >= _CACHED_FROM_BYTES
-        if is_large and file_format(path, encoding) == "ARPA":
+        if is_large and file_format(os.fspath(path), encoding) == "ARPA":
             with open(path, "rb") as file:
                 digest = hashlib.file_digest(file, lambda: hashlib.sha256(repr(encoding).encode())).hexdigest()[:24]
     return LanguageModel.from_arrays(cached_arrays(digest, lambda: read().arrays()), digest) if digest else read()
