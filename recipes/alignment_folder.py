@@ -20,11 +20,10 @@ from hmmtorch.data.config import DataConfig
 from hmmtorch.data.recordings import Recording, with_unique_ids
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_tiers
 from hmmtorch.errors import InputError
-from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.atomic import OwnFiles, write_text
 from hmmtorch.formats.elan import write_elan
 from hmmtorch.formats.ids import unused_name
 from hmmtorch.formats.nist import CtmWord, read_ctm, write_ctm
-from hmmtorch.formats.own_files import OwnFiles
 from hmmtorch.formats.table import write_table
 from hmmtorch.formats.textgrid import Tier, write_textgrid
 from hmmtorch.htk.formats.labels import Label, read_mlf, write_mlf

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from hmmtorch.corpora import load_corpus
 from hmmtorch.errors import InputError, some_lines
-from hmmtorch.formats.atomic import check_not_read, write_text
-from hmmtorch.formats.own_files import OwnFiles
+from hmmtorch.formats.atomic import OwnFiles, check_not_read, write_text
 from hmmtorch.text.lexicon import write_lexicon
 
 from .flags import add_corpus_flags, corpus_settings, tool_parser

@@ -11,8 +11,8 @@ from typing import Any
 
 from hmmtorch.data.references import paired, read_transcripts
 from hmmtorch.errors import InputError
-from hmmtorch.formats.alternatives import Choices, first_choice, parse_alternatives
 from hmmtorch.formats.grammars.word_network import is_sentence_mark
+from hmmtorch.formats.nist import Choices, first_choice, parse_alternatives
 from hmmtorch.htk import hresults as tables
 from hmmtorch.metrics.intervals import wer_interval
 from hmmtorch.metrics.scoring import Scores, closest_reference, score

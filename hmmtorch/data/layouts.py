@@ -21,10 +21,10 @@ from hmmtorch.data.paired import pair_files, read_pairs
 from hmmtorch.data.recordings import CorpusLayout, folder_speakers, set_named_by
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, is_transcript
 from hmmtorch.errors import InputError
-from hmmtorch.formats.alternatives import first_choice, parse_alternatives
+from hmmtorch.formats.atomic import RECORD_FILE, OwnFiles
 from hmmtorch.formats.audio import find_audio, is_audio
 from hmmtorch.formats.folders import walk_files
-from hmmtorch.formats.own_files import RECORD_FILE, OwnFiles
+from hmmtorch.formats.nist import first_choice, parse_alternatives
 from hmmtorch.htk.formats.parameters import holds_features
 
 _LIST = re.compile(

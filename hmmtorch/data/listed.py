@@ -15,10 +15,10 @@ from hmmtorch.data.config import DataConfig
 from hmmtorch.data.recordings import SET_BY_ALIAS, CorpusLayout, Recording, folder_speakers, set_named_by
 from hmmtorch.errors import InputError, some_words
 from hmmtorch.formats.audio import AudioSource, audio_info
-from hmmtorch.formats.columns import AUDIO_NAME, TableRow, channel_number
 from hmmtorch.formats.cues import seconds
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.manifests import CTM, IDS_AND_WORDS, Manifest, read_manifest
+from hmmtorch.formats.table import AUDIO_NAME, TableRow, channel_number
 from hmmtorch.text.lexicon import fold_word
 from hmmtorch.text.turns import label_note, speaker_labels, split_turns
 

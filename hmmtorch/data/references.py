@@ -17,13 +17,12 @@ from hmmtorch.data.recordings import CorpusLayout, Recording, sets_with_unique_i
 from hmmtorch.data.transcripts import TRANSCRIPT_SUFFIXES, is_transcript, read_passages
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource, is_audio
-from hmmtorch.formats.columns import AUDIO_NAME
 from hmmtorch.formats.cues import is_subtitles, seconds
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.manifests import read_manifest
 from hmmtorch.formats.nist import is_ctm, is_stm, is_unscored, parse_ctm, parse_stm, with_noises_marked
-from hmmtorch.formats.table import names_columns
+from hmmtorch.formats.table import AUDIO_NAME, names_columns
 from hmmtorch.formats.text import filled_lines, read_text
 from hmmtorch.formats.transcript_list import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
 from hmmtorch.htk.formats.labels import is_mlf

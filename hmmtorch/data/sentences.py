@@ -7,13 +7,11 @@ from pathlib import Path
 
 from hmmtorch.data.transcripts import TIERED_SUFFIXES, read_passages
 from hmmtorch.errors import InputError
-from hmmtorch.formats.alternatives import first_choice, parse_alternatives
-from hmmtorch.formats.columns import named_columns
 from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.read import grammar_format
 from hmmtorch.formats.manifests import json_records, read_manifest
-from hmmtorch.formats.nist import is_ctm, is_stm
-from hmmtorch.formats.table import text_column
+from hmmtorch.formats.nist import first_choice, is_ctm, is_stm, parse_alternatives
+from hmmtorch.formats.table import named_columns, text_column
 from hmmtorch.formats.text import text_pieces
 from hmmtorch.formats.transcript_list import TRAILING_ID
 from hmmtorch.htk.formats.labels import is_mlf

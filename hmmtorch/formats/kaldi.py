@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.formats.columns import channel_number
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.pipes import Piped, read_pipe
+from hmmtorch.formats.table import channel_number
 from hmmtorch.formats.text import numbered_lines
 
 

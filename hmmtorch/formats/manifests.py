@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.formats.columns import TableRow, named_columns, table_row, unused_columns
 from hmmtorch.formats.folders import find_file
 from hmmtorch.formats.nist import CtmWord, is_ctm, is_stm, is_unscored, parse_ctm, parse_stm, spoken_text
 from hmmtorch.formats.pipes import Piped, read_pipe
-from hmmtorch.formats.table import names_columns, parse_table
+from hmmtorch.formats.table import TableRow, named_columns, names_columns, parse_table, table_rows
 from hmmtorch.formats.text import MAX_FILE_BYTES, filled_lines, text_pieces, whole_text
 from hmmtorch.htk.formats.labels import is_mlf, parse_mlf
 
@@ -87,9 +86,8 @@ def read_manifest(path: Path, encoding: str | None, is_recording: Callable[[str]
 
 
 def _table(text: str, path: Path) -> Manifest:
-    notes: list[str] = []
     has_header = names_columns(text)
-    rows, problems = parse_table(text, path, notes)
+    rows, problems, notes = parse_table(text, path)
     is_plain = not has_header and path.suffix.lower() == ".txt" and not any(row.speaker for row in rows)
     return Manifest(IDS_AND_WORDS if is_plain else "list", rows, problems, notes, (), has_header)
 
@@ -102,16 +100,14 @@ def _ctm(lines: list[tuple[int, str]], path: Path) -> Manifest:
     """One row for each run of words between pauses."""
     places = parse_ctm(lines, path)
     runs: list[list[CtmWord]] = []
-    for word in sorted(
-        (word for place in places for word in place[0]), key=attrgetter("recording", "channel", "start")
-    ):
-        last = runs[-1][-1] if runs else None
-        is_same = last and (last.recording, last.channel) == (word.recording, word.channel)
-        if not (last and is_same and word.start - last.end < _CTM_PAUSE_SECONDS):
+    words = (word for place in places for word in place[0])
+    track = attrgetter("recording", "channel")
+    for word in sorted(words, key=lambda word: (track(word), word.start)):
+        if not runs or track(runs[-1][-1]) != track(word) or word.start - runs[-1][-1].end >= _CTM_PAUSE_SECONDS:
             runs.append([])
         runs[-1].append(word)
     # Programs write a channel of 1 whether or not they heard only that one.
-    channels = Counter(name for name, _ in {(run[0].recording, run[0].channel) for run in runs})
+    channels = Counter(name for name, _ in {track(run[0]) for run in runs})
     line_of = {line.split()[0]: number for number, line in reversed(lines)}
     rows, margin = [], _CTM_PAUSE_SECONDS / 2
     for run in runs:
@@ -120,9 +116,8 @@ def _ctm(lines: list[tuple[int, str]], path: Path) -> Manifest:
         channel = channel if channels[name] > 1 or channel.upper() in ("B", "2") else ""
         rows.append(TableRow(line_of[name], name, text, "", *times, channel=channel))
     count = sum(len(place) > 1 for place in places)
-    return Manifest(
-        CTM, rows, [], [f"{path}: of {count:,} set(s) of alternatives, the first is taken."] if count else []
-    )
+    notes = [f"{path}: of {count:,} set(s) of alternatives, the first is taken."] if count else []
+    return Manifest(CTM, rows, [], notes)
 
 
 def json_records(text: str, path: Path) -> list[_Record]:
@@ -146,29 +141,15 @@ def json_records(text: str, path: Path) -> list[_Record]:
 
 
 def _json_manifest(records: list[_Record], path: Path, encoding: str | None) -> Manifest:
-    companions, first = list[Path](), records[0][1] if records else {}
+    first = records[0][1] if records else {}
     if "supervisions" in first or ("recording_id" in first and "text" in first):
-        recordings = {}
-        if "supervisions" not in first:
-            companions = [path.with_name(path.name.replace("supervision", "recording"))]
-            if companions != [path] and companions[0].exists():
-                recordings = {
-                    each.get("id"): each for _, each in json_records(_text(companions[0], encoding), companions[0])
-                }
-        rows, problems = list[TableRow](), []
-        for line, record in records:
-            try:
-                rows += _lhotse(line, record, recordings, path)
-            except InputError as error:
-                problems.append(str(error))
-        return Manifest("Lhotse manifest", rows, problems, [], tuple(companions), True)
+        return _lhotse_manifest(records, path, encoding)
     flat = [(line, dict(_flattened(record))) for line, record in records]
     header = list(dict.fromkeys(key for _, record in flat for key in record))
     if not (columns := named_columns(header)):
         raise InputError(f'{path}: has no keys that are known. Give each utterance "audio_filepath" and "text".')
     table = [(line, [record.get(key, "") for key in header]) for line, record in flat]
-    rows = [table_row(line, cells, header, columns) for line, cells in table]
-    return Manifest("JSON manifest", rows, [], unused_columns(path, header, columns, table), (), True)
+    return Manifest("JSON manifest", *table_rows(table, header, columns, path), has_header=True)
 
 
 def _flattened(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -179,28 +160,40 @@ def _flattened(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield key, "" if value is None else str(value).strip().replace("{data_root}/", "")
 
 
-def _lhotse(line: int, record: dict[str, Any], recordings: dict[Any, Any], path: Path) -> list[TableRow]:
+def _lhotse_manifest(records: list[_Record], path: Path, encoding: str | None) -> Manifest:
+    """Cuts hold their recordings. Those of bare supervisions are in a manifest beside theirs."""
+    beside = path.with_name(path.name.replace("supervision", "recording"))
+    companions = () if "supervisions" in records[0][1] else (beside,)
+    recordings = {}
+    if companions and beside != path and beside.exists():
+        recordings = {each.get("id"): each for _, each in json_records(_text(beside, encoding), beside)}
+    rows, problems = list[TableRow](), []
+    for line, record in records:
+        try:
+            rows += list(_lhotse_rows(line, record, recordings, path))
+        except InputError as error:
+            problems.append(str(error))
+        except (AttributeError, KeyError, IndexError, TypeError, ValueError, OverflowError):
+            problems.append(f"{path}, line {line}: is not a Lhotse supervision, or a cut of one recording.")
+    return Manifest("Lhotse manifest", rows, problems, [], companions, True)
+
+
+def _lhotse_rows(line: int, record: dict[str, Any], recordings: dict[Any, Any], path: Path) -> Iterator[TableRow]:
     """A cut's supervisions are timed from its start, after any transforms. Channels may lie in several files."""
-    rows, place = [], f"{path}, line {line}"
-    try:
-        if "tracks" in record:
-            raise InputError(f"{place}: is a mix of cuts, which cannot be reproduced. Save its audio with save_audios.")
-        for supervision in record.get("supervisions", [record]):
-            recording = record.get("recording") or recordings.get(supervision["recording_id"], {})
-            channels = supervision.get("channel", 0)
-            wanted = channels if isinstance(channels, list) else [channels]
-            piped = _lhotse_source(recording, wanted, supervision["recording_id"], path.parent, place)
-            start = supervision["start"] + (0 if supervision is record else record["start"])
-            piped = piped.trimmed(max(start, 0), start + supervision["duration"])
-            audio, said = piped.audio, (str(supervision.get(key) or "").strip() for key in ("text", "speaker"))
-            row = TableRow(line, str(audio.path), next(said), next(said), str(audio.start), str(audio.end))
-            channel = "" if audio.channel is None else str(audio.channel)
-            rows.append(row._replace(channel=channel, sample_rate=piped.sample_rate, is_altered=piped.is_altered))
-    except InputError:
-        raise
-    except (AttributeError, KeyError, IndexError, TypeError, ValueError, OverflowError):
-        raise InputError(f"{place}: is not a Lhotse supervision, or a cut of one recording.") from None
-    return rows
+    place = f"{path}, line {line}"
+    if "tracks" in record:
+        raise InputError(f"{place}: is a mix of cuts, which cannot be reproduced. Save its audio with save_audios.")
+    for supervision in record.get("supervisions", [record]):
+        recording = record.get("recording") or recordings.get(supervision["recording_id"], {})
+        channels = supervision.get("channel", 0)
+        wanted = channels if isinstance(channels, list) else [channels]
+        piped = _lhotse_source(recording, wanted, supervision["recording_id"], path.parent, place)
+        start = supervision["start"] + (0 if supervision is record else record["start"])
+        audio = piped.trimmed(max(start, 0), start + supervision["duration"]).audio
+        text, speaker = (str(supervision.get(key) or "").strip() for key in ("text", "speaker"))
+        row = TableRow(line, str(audio.path), text, speaker, str(audio.start), str(audio.end))
+        channel = "" if audio.channel is None else str(audio.channel)
+        yield row._replace(channel=channel, sample_rate=piped.sample_rate, is_altered=piped.is_altered)
 
 
 def _lhotse_source(recording: dict[str, Any], channels: list[int], name: str, folder: Path, place: str) -> Piped:

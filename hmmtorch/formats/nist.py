@@ -1,4 +1,4 @@
-"""NIST's CTM files, with one timed word on each line, and STM files, with one timed segment of a recording."""
+"""NIST's notations: CTM files of timed words, STM files of timed segments, and alternatives in a transcript."""
 
 import math
 import os
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
-from hmmtorch.formats.columns import TableRow
 from hmmtorch.formats.ids import safe_id, unused_name
+from hmmtorch.formats.table import TableRow
 from hmmtorch.formats.text import numbered_lines
 
 _MARKS = _BEGIN, _NEXT, _END = "<ALT_BEGIN>", "<ALT>", "<ALT_END>"
@@ -20,6 +20,11 @@ _LABEL_LINE = re.compile(r';;\s*LABEL\s+"([^"]+)"')
 _OPTIONAL = re.compile(r"(?<!\S)\(([^\s()]+)\)(?!\S)")
 _CHANNELS = ("A", "B", "0", "1", "2")
 _UNSCORED = "ignore_time_segment_in_scoring"
+_INNERMOST = re.compile(r"\{([^{}/]*/[^{}]*)\}")
+_MOST_LEVELS = 100
+
+Choices = list["str | list[Choices]"]
+"""Words, and among them lists of alternatives, any one of which may have been said."""
 
 
 class CtmWord(NamedTuple):
@@ -140,6 +145,38 @@ def spoken_text(text: str) -> str:
     """A word in round brackets is said, though a recogniser may miss it. A fragment of a word is a noise."""
     marked = with_noises_marked(text)
     return _OPTIONAL.sub(lambda match: match[1] if match[1].strip("-") == match[1] else f"[{match[1]}]", marked)
+
+
+def parse_alternatives(text: str, place: object) -> Choices:
+    """Read "i've { um / uh / @ } gone", where @ is no word. Braces with no slash, as in {breath}, are plain text."""
+    if "{" not in text or "/" not in text:
+        return list(text.split())
+    spaced = _INNERMOST.sub(
+        lambda match: f" {{ {match[1] if ' / ' in match[1] else match[1].replace('/', ' / ')} }} ", text
+    )
+    # The alternatives so far of each brace that is open, below those of the whole text.
+    stack: list[list[Choices]] = [[[]]]
+    for word in spaced.split():
+        is_inside = len(stack) > 1
+        if word == "{":
+            stack.append([[]])
+            if len(stack) > _MOST_LEVELS:
+                raise InputError(f"{place}: its braces nest deeper than the limit of {_MOST_LEVELS}. Simplify them.")
+        elif is_inside and word == "/":
+            stack[-1].append([])
+        elif is_inside and word == "}":
+            closed = stack.pop()
+            stack[-1][-1].append(closed)
+        elif not (is_inside and word == "@"):
+            stack[-1][-1].append(word)
+    if len(stack) > 1:
+        raise InputError(f"{place}: a brace is never closed. Write alternatives as {{ one / other }}.")
+    return stack[0][0]
+
+
+def first_choice(choices: Iterable["str | list[Choices]"]) -> list[str]:
+    """The words, with the first of each set of alternatives."""
+    return [word for part in choices for word in ([part] if isinstance(part, str) else first_choice(part[0]))]
 
 
 def _without_comments(lines: Sequence[tuple[int, str]]) -> list[tuple[int, str]]:

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.columns import column_purposes, table_row
 from hmmtorch.formats.cues import Cue, seconds
 from hmmtorch.formats.manifests import json_records
+from hmmtorch.formats.table import LONGEST_TITLE, column_purposes, table_row
 
 # The lists of timed parts: Whisper's, that of transformers, whisper.cpp's, and those of single words.
 _PARTS = "segments", "chunks", "transcription", "words", "result"
 _LONGEST_SECONDS = 1e9
 # Whole numbers count milliseconds if the speech would otherwise be slower than this.
 _MOST_SECONDS_A_CHARACTER = 5
-_LONGEST_TITLE = 10
 
 
 def json_cues(text: str, path: Path) -> list[Cue]:
@@ -34,7 +33,7 @@ def json_cues(text: str, path: Path) -> list[Cue]:
 
 def timed_header(text: str) -> int | None:
     """The index of the line that names columns of times and a text, and none of recordings, if the text has one."""
-    for index, line in enumerate(text.split("\n", _LONGEST_TITLE)[:_LONGEST_TITLE]):
+    for index, line in enumerate(text.split("\n", LONGEST_TITLE)[:LONGEST_TITLE]):
         # An id among these numbers the rows.
         purposes = column_purposes([name for name in re.split("[\t;,]", line) if name.strip('" ') != "id"]).keys()
         if {"start", "text"} <= purposes and not purposes.isdisjoint({"end", "duration"}) and "audio" not in purposes:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from hmmtorch.errors import InputError
@@ -19,13 +19,8 @@ _SUFFIX = re.compile(rf"(?:{AUDIO_SUFFIX}|\.(?:lab|rec|txt|htk|mfc|mfcc|plp))$",
 _TIMED_LINE = re.compile(r"^[ \t]*[0-9]+[ \t]+[0-9]+[ \t]+\S", re.MULTILINE)
 
 
-def read_transcript_list(path: str | Path, encoding: str | None = None) -> dict[str, list[str]]:
-    """Each utterance's words by id, in the file's order. The content decides between the two layouts."""
-    return parse_transcript_list(read_text(path, encoding), str(path))
-
-
 def parse_transcript_list(text: str, place: str) -> dict[str, list[str]]:
-    """Like `read_transcript_list`, from text. `<s>` and `</s>` are not words, and a rejected answer has none."""
+    """Words by id, from lines in either layout. `<s>` and `</s>` are not words, and a rejected answer has none."""
     lines = [(number, line) for number, line in filled_lines(text) if not line.startswith(";;")]
     lines = [(number, re.sub(rf"^(\S+)\s+{re.escape(REJECTED)}$", r"\1", line)) for number, line in lines]
     trailing_ids = [TRAILING_ID.search(line) for _, line in lines]
@@ -61,9 +56,16 @@ def read_transcript_set(path: str | Path, encoding: str | None = None, level: in
     Of N-best lists the first is taken. `level` picks a column of labels: 0 is the first.
     """
     path = Path(path)
-    if path.is_dir():
-        return _read_folder(path, encoding, level)
-    return parse_transcript_set(read_text(path, encoding), path, encoding, level)
+    if not path.is_dir():
+        return parse_transcript_set(read_text(path, encoding), path, encoding, level)
+    rows = []
+    for file in sorted(path.rglob("*")):
+        if file.suffix.lower() in (".lab", ".rec", ".txt") and not file.name.startswith("."):
+            text = read_text(file, encoding)
+            is_labels = file.suffix.lower() != ".txt" and _TIMED_LINE.search(text)
+            words = _words(parse_labels(text, str(file), encoding)[0], level) if is_labels else text.split()
+            rows.append((file.relative_to(path).with_suffix("").as_posix(), words))
+    return _by_id(rows, path)
 
 
 def parse_transcript_set(text: str, path: Path, encoding: str | None = None, level: int = 0) -> dict[str, list[str]]:
@@ -81,17 +83,6 @@ def is_label_file(path: Path, text: str) -> bool:
     """Whether it holds HTK's labels, with their times or one on each line, and not a sentence."""
     is_labels = path.suffix.lower() in (".lab", ".rec")
     return is_labels and bool(_TIMED_LINE.match(text) or len(text.split()) == len(filled_lines(text)))
-
-
-def _read_folder(folder: Path, encoding: str | None, level: int) -> dict[str, list[str]]:
-    rows = []
-    for file in sorted(folder.rglob("*")):
-        if file.suffix.lower() in (".lab", ".rec", ".txt") and not file.name.startswith("."):
-            text = read_text(file, encoding)
-            is_labels = file.suffix.lower() != ".txt" and _TIMED_LINE.search(text)
-            words = _words(parse_labels(text, str(file), encoding)[0], level) if is_labels else text.split()
-            rows.append((file.relative_to(folder).with_suffix("").as_posix(), words))
-    return _by_id(rows, folder)
 
 
 def _by_id(rows: Iterable[tuple[str, list[str]]], place: Path) -> dict[str, list[str]]:
@@ -118,19 +109,17 @@ def pair_ids(ref_ids: Iterable[str], hyp_ids: Iterable[str]) -> dict[str, str]:
     refs, hyps = set(ref_ids), set(hyp_ids)
     pairs = {name: name for name in refs & hyps}
     for parts in (4, 3, 2, 1):
-
-        def tail(name: str, parts: int = parts) -> str:
-            return "/".join(re.split(r"[/\\]", _SUFFIX.sub("", name).casefold())[-parts:])
-
-        ref_groups, taken = _grouped(refs, tail), set(pairs.values())
-        for key, group in _grouped(hyps, tail).items():
+        ref_groups, taken = _by_tail(refs, parts), set(pairs.values())
+        for key, group in _by_tail(hyps, parts).items():
             if len(group) == len(ref_groups[key]) == 1 and group[0] not in pairs and ref_groups[key][0] not in taken:
                 pairs[group[0]] = ref_groups[key][0]
     return pairs
 
 
-def _grouped(names: Iterable[str], key: Callable[[str], str]) -> defaultdict[str, list[str]]:
+def _by_tail(names: Iterable[str], parts: int) -> defaultdict[str, list[str]]:
+    """The names, grouped by the last `parts` of their paths, without suffix or case."""
     groups = defaultdict(list)
     for name in names:
-        groups[key(name)].append(name)
+        steps = re.split(r"[/\\]", _SUFFIX.sub("", name).casefold())
+        groups["/".join(steps[-parts:])].append(name)
     return groups

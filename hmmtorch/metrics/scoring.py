@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.alternatives import Choices
+from hmmtorch.formats.nist import Choices
 
 SUBSTITUTION_COST = 10
 GAP_COST = 7

@@ -8,8 +8,8 @@ from hmmtorch.formats.audio import is_audio
 from hmmtorch.formats.cues import is_subtitles
 from hmmtorch.formats.grammars.read import WORD_LIST, grammar_format
 from hmmtorch.formats.nist import is_ctm, is_stm
-from hmmtorch.formats.table import read_table
-from hmmtorch.formats.text import filled_lines, first_bytes, text_pieces
+from hmmtorch.formats.table import parse_table
+from hmmtorch.formats.text import filled_lines, first_bytes, read_text, text_pieces
 from hmmtorch.formats.transcript_list import TRAILING_ID
 from hmmtorch.htk.formats.config import DEFINITION
 from hmmtorch.htk.formats.labels import is_mlf
@@ -90,7 +90,7 @@ def _text_format(text: str, path: Path, encoding: str | None) -> str:
 
 def _is_table(path: Path, encoding: str | None) -> bool:
     try:
-        rows = read_table(path, encoding)[0]
+        rows = parse_table(read_text(path, encoding), path)[0]
     except InputError:
         return False
     named = sum(re.search(r"\.\w{2,4}$", row.audio) is not None and not row.text.startswith("/") for row in rows)

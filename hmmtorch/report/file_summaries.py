@@ -18,7 +18,7 @@ from hmmtorch.formats.nist import read_ctm
 from hmmtorch.formats.text import read_text
 from hmmtorch.formats.textgrid import Tier, read_textgrid
 from hmmtorch.formats.topologies import read_topologies
-from hmmtorch.formats.transcript_list import read_transcript_list
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.htk.formats.config import read_htk_config
 from hmmtorch.htk.formats.labels import Label, read_labels, read_mlf
 from hmmtorch.htk.formats.model_set import read_model_list
@@ -182,7 +182,7 @@ def _label_facts(name: str, entries: Collection[list[list[Label]]]) -> Facts:
 
 
 def _transcripts(path: Path, encoding: str | None) -> Facts:
-    return {"format": "transcripts", **_transcript_facts(read_transcript_list(path, encoding).values())}
+    return {"format": "transcripts", **_transcript_facts(read_transcript_set(path, encoding).values())}
 
 
 def _ctm(path: Path, encoding: str | None) -> Facts:

@@ -6,7 +6,7 @@ import pytest
 
 from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.nist import CtmWord, read_ctm, write_ctm
-from hmmtorch.formats.transcript_list import read_transcript_list, write_transcript_list
+from hmmtorch.formats.transcript_list import read_transcript_set, write_transcript_list
 
 AWKWARD = [
     *("a b", "a_b", "a\nb", "a\rb", "a  b", "a\u2028b", "a_b-2", " ", ";;a", "..", "a\x1a", "\ufeffa", "a"),
@@ -34,7 +34,7 @@ def test_ids_of_awkward_names_differ_and_read_back(tmp_path):
     assert all((tmp_path / name).resolve().parent.is_relative_to(tmp_path) for name in ids)
     ids = file_ids([Path(f"{name}.wav") for name in AWKWARD])
     write_transcript_list(tmp_path / "text", {name: ["yes"] for name in ids})
-    assert list(read_transcript_list(tmp_path / "text")) == ids
+    assert list(read_transcript_set(tmp_path / "text")) == ids
     write_ctm(tmp_path / "a.ctm", [CtmWord(name, 0, 1, "yes") for name in ids])
     assert [word.recording for word in read_ctm(tmp_path / "a.ctm")] == ids
     assert json.loads(json.dumps(ids, ensure_ascii=False).encode()) == ids

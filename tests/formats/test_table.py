@@ -5,14 +5,15 @@ from damage import damaged
 from hypothesis import given, settings
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.table import read_table
+from hmmtorch.formats.table import parse_table
+from hmmtorch.formats.text import read_text
 
 CSV = 'path,text,speaker\na.wav,"Yes, go",ann\nb.wav,"""No"" é",bob\n'
 
 
 def read(folder, text, encoding="utf-8"):
     (folder / "list").write_bytes(text.encode(encoding))
-    return read_table(folder / "list")
+    return parse_table(read_text(folder / "list"), "list")[:2]
 
 
 @pytest.mark.parametrize(

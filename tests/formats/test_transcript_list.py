@@ -5,14 +5,14 @@ from damage import damaged
 from hypothesis import given
 
 from hmmtorch.errors import InputError
-from hmmtorch.formats.transcript_list import parse_transcript_list, read_transcript_list, write_transcript_list
+from hmmtorch.formats.transcript_list import parse_transcript_list, read_transcript_set, write_transcript_list
 
 TRANSCRIPTS = {"u1": ["a", "B(2)"], "u2": [], "u3": ["中", "(laughs)"]}
 
 
 def test_both_layouts_give_the_same_transcripts(tmp_path):
     write_transcript_list(tmp_path / "text", TRANSCRIPTS)
-    assert read_transcript_list(tmp_path / "text") == TRANSCRIPTS
+    assert read_transcript_set(tmp_path / "text") == TRANSCRIPTS
     assert parse_transcript_list("a B(2) (u1)\n(u2)\n中 (laughs) (u3)\n", "f") == TRANSCRIPTS
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 from tiny import TINY_SCHEDULE
 
-from hmmtorch.formats.transcript_list import read_transcript_list
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.graphs.vocabulary import ngram_model
 from hmmtorch.recipes.cli import main
 from hmmtorch.recognizer import Recognizer
@@ -37,7 +37,7 @@ def test_sentences_are_trained_on_as_they_are_and_scored_in_characters(data_root
 
     metrics, heard = (
         json.loads((tmp_path / "run/metrics.json").read_text()),
-        read_transcript_list(tmp_path / "run/hyp.txt"),
+        read_transcript_set(tmp_path / "run/hyp.txt"),
     )
     said = {path.removesuffix(".opus"): "".join(filter(str.isalnum, text)) for _, path, text in rows["test"]}
     least = 100 * jiwer.cer([said[name] for name in heard], ["".join(words) for words in heard.values()])

@@ -9,7 +9,7 @@ from tiny import TINY_DATA, TINY_LARGE_VOCABULARY, TINY_SCHEDULE
 
 from hmmtorch.corpora import DataConfig, load_corpus
 from hmmtorch.formats.topologies import read_topologies, write_topologies
-from hmmtorch.formats.transcript_list import read_transcript_list
+from hmmtorch.formats.transcript_list import read_transcript_set
 from hmmtorch.graphs.topology import left_to_right, parallel_paths
 from hmmtorch.htk.formats.models import read_htk_models
 from hmmtorch.metrics.scoring import score
@@ -58,7 +58,7 @@ def arcs_of(matrices):
 
 def test_the_saved_models_make_the_errors_that_the_metrics_give(run, corpus):
     metrics, said = metrics_of(run), {u.id: u.words for u in corpus.test}
-    assert score(said, read_transcript_list(run / "hyp.txt")).total.wer == metrics["test_wer"] < 20
+    assert score(said, read_transcript_set(run / "hyp.txt")).total.wer == metrics["test_wer"] < 20
     for model, prefix in ("model", ""), ("baseline", "baseline_"):
         results = Recognizer.load(run / model).recognize([u.audio.path for u in corpus.test])
         heard = {name: result.text.split() for name, result in zip(said, results, strict=True)}
