@@ -65,10 +65,9 @@ def prepare(data: Path | None) -> Setup | None:
     corpus, run = an4_model(data)
     engine = Recognizer.load(run).hmm_engine()
     settings, front_end = engine.settings, acoustic_model(engine.model, "be run by HTK").front_end
-    export = write_for_htk(
-        Path(scratch.name), engine.model, engine.lexicon, engine.word_network(), settings.language_weight
-    )
-    weights = [*export.hvite_options[export.hvite_options.index("-s") :], "-p", f"{settings.word_penalty:g}"]
+    network = engine.word_network()
+    flags = write_for_htk(Path(scratch.name), engine.model, engine.lexicon, network, settings.language_weight, print)
+    weights = [*flags[flags.index("-s") :], "-p", f"{settings.word_penalty:g}"]
     setup = Setup(corpus, run, scratch, weights)
     for example in cached_examples(front_end, corpus.train + corpus.validation + corpus.test):
         file = setup.feature_file(example.utterance)

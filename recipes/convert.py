@@ -77,13 +77,13 @@ def import_model(options: argparse.Namespace) -> None:
     from hmmtorch.htk.formats.model_set import read_model_list
     from hmmtorch.htk.formats.trees import read_trees
     from hmmtorch.htk.importing import from_htk
-    from hmmtorch.htk.vocabulary import read_dictionary, spoken_words
+    from hmmtorch.htk.vocabulary import pause_names, read_dictionary, spoken_words
     from hmmtorch.recognition.engine import HmmEngine
     from hmmtorch.search.decoder import Tuning
 
     physical = read_model_list(options.hmm_list, options.encoding) if options.hmm_list else {}
     trees = read_trees(options.trees, options.encoding) if options.trees else None
-    renamed = pause_names([*models.hmms, *physical], options)
+    renamed = pause_names([*models.hmms, *physical], options.silence, options.short_pause)
     front_end = FrontEnd.from_htk_config(options.config, options.sample_rate)
     model = from_htk(models, front_end, physical, trees, options.context, renamed)
     lexicon = unit_lexicon(model.units.speech_units)
@@ -106,21 +106,6 @@ def import_model(options: argparse.Namespace) -> None:
         f"Wrote {options.out}: {len(model.units.hmms)} HMMs, {model.pdf_count} states and {len(lexicon)} "
         f"words, for {models.kind} from audio at {engine.sample_rate} Hz."
     )
-
-
-def pause_names(hmms: list[str], options: argparse.Namespace) -> dict[str, str]:
-    """Our name for each pause that the HMMs call otherwise."""
-    from hmmtorch.graphs.units import SHORT_PAUSE, SILENCE
-
-    renamed = {}
-    for ours, given in (SILENCE, options.silence), (SHORT_PAUSE, options.short_pause):
-        if given is not None and given not in hmms:
-            raise InputError(f'No HMM is called "{given}". Give the name of the model that stands for {ours}.')
-        if given not in (None, ours) and ours in hmms:
-            raise InputError(f'"{given}" cannot become {ours}: another HMM has that name. Rename that one first.')
-        if ours not in hmms and (name := given or next((name for name in hmms if name.lower() == ours), None)):
-            renamed[name] = ours
-    return renamed
 
 
 def with_search(engine: "HmmEngine", options: argparse.Namespace, lexicon: str | None = None) -> "HmmEngine":
@@ -151,15 +136,13 @@ def export_model(options: argparse.Namespace) -> None:
     settings, network, is_exact = engine.settings, engine.grammar, True
     if not isinstance(network, WordNetwork):
         network, is_exact = network_if_exact(network, lambda word: engine.lexicon.find(word) is not None)
-    export = write_for_htk(out, engine.model, engine.lexicon, network, settings.language_weight)
-    for warning in export.warnings:
-        warn(warning)
+    flags = write_for_htk(out, engine.model, engine.lexicon, network, settings.language_weight, warn)
     if not is_exact:
         warn("the language model is too large for an exact network: HVite may back off where an n-gram is listed.")
     if has_verifier:
         warn("the verifier stays behind: HVite rejects nothing.")
-    command = ["HVite", *export.hvite_options, "-p", f"{settings.word_penalty:g}", "-S", "test.scp", "-i", "rec.mlf"]
-    print(f"Wrote {out}. To decode the {'WAV' if export.reads_audio else 'parameter'} files listed in test.scp:")
+    command = ["HVite", *flags, "-p", f"{settings.word_penalty:g}", "-S", "test.scp", "-i", "rec.mlf"]
+    print(f"Wrote {out}. To decode the {'WAV' if (out / 'config').exists() else 'parameter'} files listed in test.scp:")
     print(shlex.join([*command, str(out / "dict"), str(out / "hmmlist")]))
 
 

@@ -108,7 +108,9 @@ class LinearPrediction(Analysis):
         self.keep("lifter", lifter_weights(config))
 
     def forward(self, frames: Tensor) -> Tensor:
-        model = levinson_durbin(autocorrelation(precise(frames), self.order))
+        frames, length = precise(frames), frames.shape[-1]
+        autocorrelation = [(frames[..., lag:] * frames[..., : length - lag]).sum(-1) for lag in range(self.order + 1)]
+        model = levinson_durbin(torch.stack(autocorrelation, -1))
         if self.kind == "lpcc":
             cepstra = all_pole_cepstrum(model.coefficients, self.dimension)
             return cepstra * self.lifter.to(cepstra)
@@ -150,13 +152,6 @@ class AllPole(NamedTuple):
     coefficients: Tensor  # (..., order): a_1 to a_p
     reflections: Tensor  # (..., order)
     error: Tensor  # (...): the energy of the prediction error
-
-
-def autocorrelation(frames: Tensor, order: int) -> Tensor:
-    """Lags 0 to `order`. (..., length) -> (..., order + 1)."""
-    length = frames.shape[-1]
-    lags = [(frames[..., lag:] * frames[..., : length - lag]).sum(-1) for lag in range(order + 1)]
-    return torch.stack(lags, -1)
 
 
 def levinson_durbin(lags: Tensor) -> AllPole:

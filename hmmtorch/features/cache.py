@@ -33,8 +33,7 @@ _REVISION = 2
 class FeatureSource(Protocol):
     """A front-end, or a scorer whose scores are what is kept."""
 
-    @property
-    def sample_rate(self) -> int: ...
+    sample_rate: int
 
     @property
     def dimension(self) -> int: ...

@@ -16,7 +16,7 @@ from hmmtorch.features.analysis import BAND_FLOOR, Analysis, BandTransform
 from hmmtorch.features.batches import FULL_SCALE
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
-from hmmtorch.features.normalization import VARIANCE_FLOOR
+from hmmtorch.features.postprocessing import VARIANCE_FLOOR
 from hmmtorch.kernel_cache import cached_njit
 from hmmtorch.ops.cpu_backend.simd import LANES, fma, gather, load, log, maximum, splat, sqrt, store
 from hmmtorch.ops.threads import run_over_batch

@@ -9,14 +9,13 @@ from torch.autograd.forward_ad import unpack_dual
 
 from hmmtorch.emissions.base import precise, valid_frames, without_padding
 from hmmtorch.errors import InputError
+from hmmtorch.features import postprocessing as post
 from hmmtorch.features.analysis import BandTransform, build_analysis
 from hmmtorch.features.batches import Counts, at_least_float32, checked_counts, is_plain_cpu
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
-from hmmtorch.features.dynamics import delta_taps, deltas, modulation_spectrum, splice
 from hmmtorch.features.extraction import FeatureExtractor
 from hmmtorch.features.filter_bank import FilterBank
 from hmmtorch.features.framing import Framer
-from hmmtorch.features.normalization import log_energy, normalize, relative_to_peak
 from hmmtorch.features.pitch import PitchTracker
 from hmmtorch.htk import front_end_settings as htk_settings
 from hmmtorch.ops.backends import choose_backend
@@ -51,7 +50,7 @@ class FrontEnd(FeatureExtractor):
         self.filter_bank = FilterBank(config, self.framer.length) if has_bank else None
         self.analysis = build_analysis(config, self.framer.length, self.filter_bank)
         self.pitch = PitchTracker(self.framer, self.sample_rate) if config.pitch else None
-        self._delta_taps = delta_taps(config)
+        self._delta_taps = post.delta_taps(config)
         self.static_dimension = (
             self.analysis.dimension + config.energy + (PitchTracker.dimension if config.pitch else 0)
         )
@@ -103,10 +102,10 @@ class FrontEnd(FeatureExtractor):
             x = without_padding(torch.cat(chunks, 1), frame_counts)
         extras = []
         if config.energy:
-            x, energy = x[..., :-1], log_energy(x[..., -1:], config.energy_floor)
+            x, energy = x[..., :-1], post.log_energy(x[..., -1:], config.energy_floor)
             if config.energy_normalization == "peak":
                 peak = energy.where(valid_frames(frame_counts, frames), -1e30).amax(1, keepdim=True)
-                energy = relative_to_peak(energy, peak, config.energy_range, config.energy_scale)
+                energy = post.relative_to_peak(energy, peak, config.energy_range, config.energy_scale)
             extras.append(energy)
         if self.pitch is not None:
             extras.append(self.pitch(waves, counts, frame_counts, frames))
@@ -139,24 +138,24 @@ class FrontEnd(FeatureExtractor):
             from hmmtorch.features import cpu
 
             if moments is not None:
-                x = normalize(x, moments.to(x.device), torch.tensor(columns), config.normalize_variance)
+                x = post.normalize(x, moments.to(x.device), torch.tensor(columns), config.normalize_variance)
                 columns = [False] * len(columns)
             return cpu.finish(x, frame_counts, columns, config.normalize_variance, self._delta_taps)
         x = without_padding(x, frame_counts)
         energy_column = self.analysis.dimension + config.energy - 1
         if config.normalization != "none":
             moments = self.moments(x, frame_counts) if moments is None else moments.to(x.device)
-            x = normalize(x, moments, torch.tensor(columns, device=x.device), config.normalize_variance)
+            x = post.normalize(x, moments, torch.tensor(columns, device=x.device), config.normalize_variance)
         blocks = [x]
         for taps in self._delta_taps:
-            blocks.append(deltas(blocks[-1], frame_counts, taps))
+            blocks.append(post.deltas(blocks[-1], frame_counts, taps))
         if config.modulation_terms:
-            blocks += modulation_spectrum(x, frame_counts, config.modulation_radius, config.modulation_terms)
+            blocks += post.modulation_spectrum(x, frame_counts, config.modulation_radius, config.modulation_terms)
         if config.drop_static_energy:
             blocks[:1] = [x[..., :energy_column], x[..., energy_column + 1 :]]
         features = torch.cat(blocks, -1)
         if config.splice:
-            return splice(features, frame_counts, config.splice)
+            return post.splice(features, frame_counts, config.splice)
         return without_padding(features, frame_counts)
 
     def _normalized_columns(self) -> list[bool]:

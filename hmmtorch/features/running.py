@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.features.front_end import FrontEnd
-from hmmtorch.features.normalization import relative_to_peak
+from hmmtorch.features.postprocessing import relative_to_peak
 
 # A model that normalises by speaker takes this much of a stream's speech for one speaker's.
 _SPEAKER_SECONDS = 30.0

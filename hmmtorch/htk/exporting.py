@@ -1,7 +1,7 @@
 """Turning an acoustic model into HTK's model set, HMM list and trees, and writing all that HVite needs."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -34,38 +34,33 @@ _POOL = "pool_"
 _STATE = "ST_"
 
 
-class HtkExport(NamedTuple):
-    """`hvite_options` name the configs, models, network and weights. Without `reads_audio` there is no `config`."""
-
-    hvite_options: list[str]
-    reads_audio: bool
-    warnings: list[str]
-
-
 def write_for_htk(
-    folder: Path, model: Scorer, lexicon: Lexicon, grammar: WordNetwork, language_weight: float
-) -> HtkExport:
-    """Write hmmdefs, hmmlist, dict and wdnet, and where they apply config, cross_word_config and trees."""
+    folder: Path, model: Scorer, lexicon: Lexicon, grammar: WordNetwork, weight: float, warn: Callable[[str], None]
+) -> list[str]:
+    """Write hmmdefs, hmmlist, dict and wdnet, and where they apply config, cross_word_config and trees.
+
+    Returns HVite's options for these files and for the language `weight`. `warn` is told what HTK cannot follow.
+    """
     if not isinstance(model, AcousticModel):
         raise InputError("HTK cannot run a network. Export a model that has Gaussians.")
     if model.units.asks_position:
         raise InputError("HTK has no word positions in its trees. Train with model.word_position=false to export.")
     # Our decoder multiplies a pronunciation's log probability by the language weight, but not a pause's.
-    vocabulary = htk_vocabulary(model.current_units(), raised(lexicon, max(language_weight, 0.0)), grammar)
+    vocabulary = htk_vocabulary(model.current_units(), raised(lexicon, max(weight, 0.0)), grammar)
     # HVite takes a probability below 1e-6 for zero, so the weight goes into -r and not into the dictionary.
-    scale = max(language_weight, 1.0)
+    scale = max(weight, 1.0)
     models, physical = _model_set(model, vocabulary)
-    configs, warnings = {}, []
+    configs = {}
     try:
         configs["config"] = model.front_end.to_htk_config()
     except InputError as error:
-        warnings.append(str(error))
+        warn(str(error))
     if model.units.context == "cross_word":
         configs["cross_word_config"] = {"FORCECXTEXP": True, "ALLOWXWRDEXP": True}
     if model.adapts:
-        warnings.append("speaker adaptation stays behind: these are the first pass's Gaussians, so words may differ.")
+        warn("speaker adaptation stays behind: these are the first pass's Gaussians, so words may differ.")
     if any(way.pause is not None for ways in lexicon.values() for way in ways):
-        warnings.append("each word's probability of a pause stays behind, so words may differ.")
+        warn("each word's probability of a pause stays behind, so words may differ.")
 
     write_htk_models(folder / "hmmdefs", models)
     write_model_list(folder / "hmmlist", physical)
@@ -81,8 +76,7 @@ def write_for_htk(
     if isinstance(model.emissions, TiedMixture):
         # By default HVite leaves out the pool's less likely Gaussians.
         options += ["-c", "1000"]
-    options += ["-s", f"{language_weight:g}", "-r", f"{scale:g}"]
-    return HtkExport(options, "config" in configs, warnings)
+    return [*options, "-s", f"{weight:g}", "-r", f"{scale:g}"]
 
 
 def _model_set(model: AcousticModel, vocabulary: HtkVocabulary) -> tuple[ModelSet, dict[str, str]]:

@@ -32,6 +32,19 @@ class HtkVocabulary(NamedTuple):
     hmms: dict[str, UnitHmm]
 
 
+def pause_names(hmms: list[str], silence: str | None, short_pause: str | None) -> dict[str, str]:
+    """Our name for each pause that the HMMs call otherwise."""
+    renamed = {}
+    for ours, given in (SILENCE, silence), (SHORT_PAUSE, short_pause):
+        if given is not None and given not in hmms:
+            raise InputError(f'No HMM is called "{given}". Give the name of the model that stands for {ours}.')
+        if given not in (None, ours) and ours in hmms:
+            raise InputError(f'"{given}" cannot become {ours}: another HMM has that name. Rename that one first.')
+        if ours not in hmms and (name := given or next((name for name in hmms if name.lower() == ours), None)):
+            renamed[name] = ours
+    return renamed
+
+
 def read_dictionary(
     path: str, encoding: str | None, renamed: Mapping[str, str], units: UnitSet, warn: Callable[[str], None]
 ) -> Lexicon:

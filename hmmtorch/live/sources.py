@@ -24,7 +24,7 @@ _READ_BYTES = 1 << 13
 _STALLED_SECONDS, _MOST_BACKLOG_SECONDS, _BLOCK_SECONDS = 5.0, 120.0, 0.02
 
 
-def piped(file: BinaryIO, raw: RawFormat, name: str = "Standard input") -> Iterator[np.ndarray]:
+def piped(file: BinaryIO, raw: RawFormat) -> Iterator[np.ndarray]:
     """Whatever has arrived, as (N,) float32, without waiting for more. Channels are mixed as a file's are."""
     size, skipped, spare, is_first = _SAMPLE_BYTES.get(raw.sample_type, 1) * raw.channels, 0, b"", not raw.header_size
     layout = {"samplerate": raw.sample_rate, "channels": raw.channels, "subtype": raw.sample_type, "format": "RAW"}
@@ -33,7 +33,7 @@ def piped(file: BinaryIO, raw: RawFormat, name: str = "Standard input") -> Itera
         spare, skipped = spare + data[max(raw.header_size - skipped, 0) :], skipped + len(data)
         if is_first and spare.startswith(_HEADERS):
             raise InputError(
-                f"{name}: begins with a header, and is not raw PCM. Use `arecord -t raw`, or "
+                "Standard input: begins with a header, and is not raw PCM. Use `arecord -t raw`, or "
                 f"`ffmpeg -i FILE -f s16le -ac 1 -ar {raw.sample_rate} -`; or skip the header with --raw-header-size."
             )
         if len(spare) >= (max(size, 4) if is_first else size):
@@ -41,10 +41,8 @@ def piped(file: BinaryIO, raw: RawFormat, name: str = "Standard input") -> Itera
             block, spare = io.BytesIO(spare[:whole]), spare[whole:]
             yield mix(soundfile.read(block, dtype="float32", always_2d=True, endian=raw.byte_order, **layout)[0])
     if spare:
-        message = (
-            f"{name}: its last {len(spare)} byte(s) are no whole sample. Check --raw-sample-type and --raw-channels."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        cause = f"Standard input: its last {len(spare)} byte(s) are no whole sample."
+        warnings.warn(f"{cause} Check --raw-sample-type and --raw-channels.", InputWarning, stacklevel=2)
 
 
 @contextmanager

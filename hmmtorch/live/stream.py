@@ -105,7 +105,10 @@ class Stream:
             self._follower.hear(torch.from_numpy(held))
         seconds = (detector.now - detector.numbers[0]) * self._row_seconds
         if self._is_finished or self._has_paused(self._pause / (2 if seconds > self._longest / 2 else 1)):
-            return self._end()
+            result, spoken = self._result()
+            detector.end(spoken)
+            self._is_speaking = False
+            return [result] if result.words else []
         return self._cut() if seconds >= self._longest else []
 
     def _has_paused(self, pause: float) -> bool:
@@ -118,12 +121,6 @@ class Stream:
         if start := follower.pause_start():
             quiet = max(quiet, min(soft, (detector.now - detector.numbers[start]) * self._row_seconds))
         return quiet >= _HESITATION * self._pause or (quiet >= pause and (start == 0 or follower.can_end()))
-
-    def _end(self) -> list[Recognition]:
-        result, spoken = self._result()
-        self._detector.end(spoken)
-        self._is_speaking = False
-        return [result] if result.words else []
 
     def _cut(self) -> list[Recognition]:
         """Give the words that are certain, and begin the next utterance with the rest."""

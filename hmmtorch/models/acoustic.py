@@ -13,9 +13,9 @@ from hmmtorch.emissions.kinds import from_description
 from hmmtorch.emissions.transforms import apply_transform, utterances_at_once
 from hmmtorch.errors import InputError
 from hmmtorch.features.config import FILTER_BANK_KINDS, FrontEndConfig
-from hmmtorch.features.dynamics import splice
 from hmmtorch.features.extraction import FeatureExtractor
 from hmmtorch.features.front_end import FrontEnd
+from hmmtorch.features.postprocessing import splice
 from hmmtorch.features.running import RunningFrontEnd, can_run
 from hmmtorch.formats.model_folder import under_prefix
 from hmmtorch.graphs.ctc import units_from_dict

@@ -19,7 +19,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.emissions.kinds import flat_start, from_alignment
 from hmmtorch.estimation import tying
 from hmmtorch.estimation.reestimation import Expectation, summed
-from hmmtorch.features.dynamics import splice
+from hmmtorch.features.postprocessing import splice
 from hmmtorch.graphs.units import PAUSES
 from hmmtorch.htk.importing import tying_questions
 from hmmtorch.models.acoustic import Projection, SpeakerAdaptation, acoustic_model
