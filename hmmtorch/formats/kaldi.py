@@ -64,12 +64,11 @@ def read_kaldi_folder(
             continue
         try:
             recording, start, end, channel = _segment(parts[name], scripts) if segmented else (name, None, None, None)
+            source = sources[recording]
+            piped = (source or Piped(AudioSource(folder / name))).trimmed(start, end).of_channel(channel)
         except InputError as error:
             problems.append(str(error))
             continue
-        source = sources[recording]
-        try:
-            piped = (source or Piped(AudioSource(folder / name))).trimmed(start, end).of_channel(channel)
         except ValueError:
             problems.append(f"{parts[name].place}: begins after the part that wav.scp takes has ended. Correct it.")
             continue

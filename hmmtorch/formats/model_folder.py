@@ -58,11 +58,10 @@ def read_model_folder(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dic
         version = description.pop("format_version")
         if type(version) is not int or version < 1:
             raise ValueError(f"{version!r} is not a format version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{file}: has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade hmmtorch."
-        )
-    with damage_named(file):
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade hmmtorch."
+            )
         name = _WEIGHTS_FILE.fullmatch(description.pop("weights"))
         if name is None or not isinstance(description["kind"], str):
             raise ValueError("it names no weights file or no kind")
