@@ -1,5 +1,7 @@
 """Running a recipe in each of the processes that its `trainer` asks for."""
 
+import atexit
+import gc
 import multiprocessing
 import sys
 from importlib import import_module
@@ -8,6 +10,7 @@ from typing import Any
 from lightning.fabric import Fabric
 from lightning.fabric.strategies import DDPStrategy
 from omegaconf import DictConfig
+from torch import distributed
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from hmmtorch.errors import InputError
@@ -29,6 +32,8 @@ def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
     if trainer.world_size > 1 and recipe in _SINGLE_PROCESS:
         raise InputError(f"trainer: {recipe} runs in one process. Use one device, or sweep over several.")
     if trainer.world_size == 1 or trainer.strategy.cluster_environment.creates_processes_externally:
+        if trainer.world_size > 1:
+            atexit.register(_leave_process_group)
         import_module(f"hmmtorch.recipes.{recipe}").run(config, given)
         return trainer.is_global_zero
 
@@ -61,3 +66,12 @@ def _run_process(launcher: Fabric, recipe: str, config: DictConfig, given: Given
     except InputError as error:
         errors.put(str(error)[:4000])
         raise SystemExit(1) from None
+
+
+def _leave_process_group() -> None:
+    """Stop the group's threads. One that outlives Python aborts this process, and a launcher then ends the others."""
+    if distributed.is_initialized():
+        # The Trainers of finished stages may still refer to the group, and the command line has frozen the collector.
+        gc.unfreeze()
+        gc.collect()
+        distributed.destroy_process_group()
