@@ -34,7 +34,7 @@ def read_kaldi(root: Path, folders: Sequence[Path], config: DataConfig) -> Corpu
     for folder, name in sets.items():
         utterances, faults = read_kaldi_folder(folder, config.encoding, keep_lost=True)
         layout.problems += faults
-        layout.sets[name] += (
+        layout.entries += (
             Recording(
                 each.id,
                 replace(each.source.audio, raw=config.raw),
@@ -46,6 +46,7 @@ def read_kaldi(root: Path, folders: Sequence[Path], config: DataConfig) -> Corpu
                 is_lost=each.is_lost,
                 sample_rate=each.source.sample_rate,
                 is_altered=each.source.is_altered,
+                set_name=name,
             )
             for each in utterances
         )
@@ -59,7 +60,7 @@ def read_librispeech(root: Path, audio: Sequence[Path], texts: Sequence[Path], c
     Where a set has yet to be held out, a reader does.
     """
     layout, files = CorpusLayout("LibriSpeech"), dict[tuple[Path, str], Path]()
-    problems, sets = layout.problems, layout.sets
+    problems = layout.problems
     layout.seen.update(audio, filter(is_librispeech_list, texts))
     for path in audio:
         if (first := files.setdefault((path.parent, path.stem.lower()), path)) != path:
@@ -71,6 +72,8 @@ def read_librispeech(root: Path, audio: Sequence[Path], texts: Sequence[Path], c
         except InputError as error:
             problems.append(str(error))
             continue
+        chapter = transcript.name[: -len(_LIBRISPEECH_SUFFIX)]
+        set_name = set_named_by(transcript.parent.relative_to(root).parts) or "train"
         for number, line in lines:
             name, *text = line.split(maxsplit=1)
             key, place = (transcript.parent, name.lower()), f"{transcript}, line {number}"
@@ -79,17 +82,16 @@ def read_librispeech(root: Path, audio: Sequence[Path], texts: Sequence[Path], c
                 continue
             used.add(key)
             source = AudioSource(files.get(key, transcript.parent / f"{name}.flac"), raw=config.raw)
-            chapter = transcript.name[: -len(_LIBRISPEECH_SUFFIX)]
-            recording = Recording(name, source, "".join(text), chapter, transcript, number, listed_at=place)
-            sets[set_named_by(transcript.parent.relative_to(root).parts) or "train"].append(recording)
+            layout.entries.append(
+                Recording(name, source, "".join(text), chapter, transcript, number, listed_at=place, set_name=set_name)
+            )
     problems += (
         f"{path}: is in no {_LIBRISPEECH_SUFFIX} file of its folder. Add its line, or remove it."
         for key, path in files.items()
         if key not in used
     )
-    if len(sets) < len(SET_NAMES):
-        for part in sets.values():
-            part[:] = [replace(each, speaker=str(each.speaker).partition("-")[0]) for each in part]
+    if len({each.set_name for each in layout.entries}) < len(SET_NAMES):
+        layout.entries = [replace(each, speaker=str(each.speaker).partition("-")[0]) for each in layout.entries]
     return layout
 
 
@@ -111,8 +113,8 @@ def read_word_folders(root: Path, audio: Sequence[Path], config: DataConfig) -> 
         elif inner:
             # Speech Commands and its imitators put the speaker in the file's name.
             speaker = inner[0] if len(inner) > 1 else path.stem.rpartition("_nohash_")[0] or None
-            source, text = AudioSource(path, raw=config.raw), "_".join(word.split())
-            layout.sets[name].append(Recording(path.stem, source, text, speaker, None, speaker_is_folder=True))
+            recording = Recording(path.stem, AudioSource(path, raw=config.raw), "_".join(word.split()), speaker, None)
+            layout.entries.append(replace(recording, speaker_is_folder=True, set_name=name))
     layout.note_for_files(layout.unread.items())
     layout.seen.update(layout.unread)
     layout.name = f"a folder for each word ({some_words(sorted({each.text for each in layout.recordings}))})"

@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,12 +19,12 @@ from hmmtorch.data.folder_layouts import (
     read_word_folders,
 )
 from hmmtorch.data.listed import AudioFiles, read_lists
-from hmmtorch.data.paired import pair_files, read_pairs
 from hmmtorch.data.recordings import CorpusLayout, folder_speakers, set_named_by
-from hmmtorch.data.transcripts import TIERED_SUFFIXES, is_transcript
+from hmmtorch.data.transcripts import TIERED_SUFFIXES, TRANSCRIPT_SUFFIXES, is_transcript, read_passages
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import RECORD_FILE, OwnFiles
-from hmmtorch.formats.audio import find_audio, is_audio
+from hmmtorch.formats.audio import AudioSource, find_audio, is_audio
+from hmmtorch.formats.elan import read_elan
 from hmmtorch.formats.folders import walk_files
 from hmmtorch.formats.nist import first_choice, parse_alternatives
 from hmmtorch.htk.formats.parameters import holds_features
@@ -45,6 +47,11 @@ _RUN_FILE = ".run"
 # Lists round the times of a faster copy.
 _SAME_START_SECONDS = 0.05
 _PAIRED = "audio with transcript files"
+# What may follow a recording's name in its transcript's: LibriTTS's mark, or the language of subtitles.
+_TEXT_ENDING = re.compile(r"\.normalized(?=\.txt$)|\.[a-z]{2,3}(-\w+)?(?=\.(srt|vtt|sbv|sub)$)", re.IGNORECASE)
+# VCTK has two microphones' recordings of each text.
+_AUDIO_ENDING = re.compile(r"_mic\d$")
+_Speakers = Mapping[Path, str | None]
 
 
 class _Files(NamedTuple):
@@ -74,12 +81,12 @@ def read_layout(
         files = _sorted_files([p for p in sorted(folder.iterdir()) if p.name.startswith(f"{root.stem}.")], folder)
         files = files._replace(audio=[root]) if root in files.audio else files
     kaldi = [path.parent for path in files.texts if path.name == "wav.scp"]
-    if root.is_file() and root not in files.audio and not pair_files(files.audio, [root]):
+    if root.is_file() and root not in files.audio and not _pair_files(files.audio, [root]):
         layout = read_lists([root], folder, AudioFiles(lambda: find_audio(folder)), config)
         files = _Files([], [], set(), set())
     elif wanted == "librispeech" or (wanted == "auto" and any(map(is_librispeech_list, files.texts))):
         layout = read_librispeech(root, files.audio, files.texts, config)
-    elif wanted == "kaldi" or (wanted == "auto" and kaldi and not pair_files(files.audio, files.texts)):
+    elif wanted == "kaldi" or (wanted == "auto" and kaldi and not _pair_files(files.audio, files.texts)):
         layout = read_kaldi(root, kaldi, config)
     else:
         texts = [root] if root in files.texts else files.texts
@@ -95,18 +102,16 @@ def read_layout(
 
 def _leave_out_copies(layout: CorpusLayout) -> None:
     """Lists often repeat an utterance at other speeds. Held out as another speaker's, a copy would be no test."""
-    everything = [each for recordings in layout.sets.values() for each in recordings]
-    if not (altered := sum(each.is_altered for each in everything)):
+    if not (altered := sum(each.is_altered for each in layout.entries)):
         return
     starts, copies = defaultdict[Any, list[Any]](list), set()
-    for each in sorted(everything, key=lambda each: each.is_altered):
+    for each in sorted(layout.entries, key=lambda each: each.is_altered):
         known, start = starts[each.audio.path, each.audio.channel, each.text], each.audio.start or 0.0
         if each.is_altered and any(abs(start - other) < _SAME_START_SECONDS for other in known):
             copies.add(id(each))
         else:
             known.append(start)
-    for recordings in layout.sets.values():
-        recordings[:] = [each for each in recordings if id(each) not in copies]
+    layout.entries = [each for each in layout.entries if id(each) not in copies]
     repeats = f", and the {len(copies):,} that then repeat another are left out" if copies else ""
     layout.notes.append(
         f"{altered:,} utterance(s) are listed with a change of speed or sound. They are read as their files have them"
@@ -116,23 +121,20 @@ def _leave_out_copies(layout: CorpusLayout) -> None:
 
 def _take_first_alternatives(layout: CorpusLayout) -> None:
     """Training and alignment follow one text, so of NIST's { a / b } they take a."""
-    notes = []
-    for recordings in layout.sets.values():
-        for index, each in enumerate(recordings):
-            if "{" not in each.text:
-                continue
-            try:
-                choices = parse_alternatives(each.text, each.place)
-            except InputError as error:
-                layout.problems.append(str(error))
-                continue
-            if not all(isinstance(part, str) for part in choices):
-                turns = tuple(
-                    (who, " ".join(first_choice(parse_alternatives(said, each.place)))) for who, said in each.turns
-                )
-                recordings[index] = replace(each, text=" ".join(first_choice(choices)), turns=turns)
-                notes.append((each.transcript or each.audio.path, "of alternatives in braces, the first is taken."))
-    layout.note_for_files(dict.fromkeys(notes))
+
+    def first_words(text: str, place: str) -> str:
+        return " ".join(first_choice(parse_alternatives(text, place)))
+
+    changed = []
+    for index, each in enumerate(layout.entries):
+        try:
+            if "{" in each.text and any(isinstance(part, list) for part in parse_alternatives(each.text, each.place)):
+                turns = tuple((who, first_words(said, each.place)) for who, said in each.turns)
+                layout.entries[index] = replace(each, text=first_words(each.text, each.place), turns=turns)
+                changed.append(each.transcript or each.audio.path)
+        except InputError as error:
+            layout.problems.append(str(error))
+    layout.note_for_files((path, "of alternatives in braces, the first is taken.") for path in dict.fromkeys(changed))
 
 
 def _sorted_files(paths: Sequence[Path], root: Path) -> _Files:
@@ -157,7 +159,7 @@ def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[
     texts = [path for path in files.texts if path not in files.unchanged or path.suffix.lower() in TIERED_SUFFIXES]
     pairs, layout = {}, CorpusLayout()
     if config.layout in ("auto", "transcripts"):
-        pairs = pair_files(files.audio, texts, files.corrected, config.encoding)
+        pairs = _pair_files(files.audio, texts, files.corrected, config.encoding)
     stems = {path.stem for path in pairs}
     lists = [path for path in texts if _LIST.fullmatch(path.name) and path.name.partition(".")[0] not in stems]
     has_sets = any(path.name.lower() in ("train.csv", "train.tsv") and path.parent == root for path in lists)
@@ -168,10 +170,8 @@ def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[
     covered = len({each.audio.path for each in layout.recordings})
     if pairs and not (covered > len(pairs) or (covered and has_sets)):
         layout = CorpusLayout(_PAIRED, unread=layout.unread)
-        sets = {path: set_named_by(path.parent.relative_to(root).parts) for path in pairs}
-        has_sets = "train" in sets.values()
-        for recording in read_pairs(pairs, folder_speakers(pairs, root), config, layout):
-            layout.sets[(sets[recording.audio.path] or "other") if has_sets else "train"].append(recording)
+        sets = {path: set_named_by(path.parent.relative_to(root).parts) or "other" for path in pairs}
+        _read_pairs(pairs, folder_speakers(pairs, root), sets if "train" in sets.values() else {}, config, layout)
     if not layout.name:
         words = read_word_folders(root, files.audio, config)
         unknown = [path for path in texts if not _NOT_A_TRANSCRIPT.search(path.stem)]
@@ -180,39 +180,96 @@ def _by_files(root: Path, files: _Files, config: DataConfig, is_word: Callable[[
             words.unread = layout.unread
             return words
         if reason:
+            refusal = (
+                f"{root}: its layout cannot be told: {files.audio[0]} has no transcript, and {reason}. Put "
+                f"{files.audio[0].stem}.txt beside it, or add a list with the header path and text. If each folder is "
+                "named for what is said in it, say so with data.layout=words or --layout words."
+            )
             causes = [cause for path, cause in layout.unread.items() if path in unknown][:5]
-            raise InputError("\n".join([_refusal(root, files.audio[0], reason), *causes]))
+            raise InputError("\n".join([refusal, *causes]))
     return layout
 
 
-def _refusal(root: Path, recording: Path, reason: str) -> str:
-    return (
-        f"{root}: its layout cannot be told: {recording} has no transcript, and {reason}. Put {recording.stem}.txt "
-        "beside it, or add a list with the header path and text. If each folder is named for what is said in it, "
-        "say so with data.layout=words or --layout words."
-    )
+def _pair_files(
+    audio: Sequence[Path], texts: Iterable[Path], corrected: Container[Path] = (), encoding: str | None = None
+) -> dict[Path, Path]:
+    """Audio -> transcript: the one beside it, else the only one of its name, as in parallel wav and txt folders.
+
+    Of several for one recording, any that was `corrected` comes first.
+    """
+    known = [path for path in texts if is_transcript(path, encoding)]
+    known.sort(key=lambda path: (path not in corrected, TRANSCRIPT_SUFFIXES.index(path.suffix.lower())), reverse=True)
+    exact = {path.with_suffix(""): path for path in known}
+    loose = {_key(path.parent / _TEXT_ENDING.sub("", path.name), False): path for path in known}
+    pairs = {}
+    for path in audio:
+        if transcript := exact.get(path.with_suffix("")) or loose.get(_key(path, False)) or loose.get(_key(path)):
+            pairs[path] = transcript
+    # A folder that has audio of its own is not a folder of transcripts.
+    audio_folders = {path.parent for path in audio}
+    for depth in (2, 1):
+        taken = set(pairs.values())
+        spare = {key: path for key, path in loose.items() if path not in taken}
+        names = {path: _AUDIO_ENDING.sub("", _key(path, False)) for path in audio if path not in pairs}
+        counts = Counter(Path(key).parts[-depth:] for key in [*spare, *set(names.values())])
+        by_name = {Path(key).parts[-depth:]: path for key, path in spare.items() if path.parent not in audio_folders}
+        for path, key in names.items():
+            if (name := Path(key).parts[-depth:]) in by_name and counts[name] == 2:
+                pairs[path] = by_name[name]
+    taken, alone = set(pairs.values()), {_key(Path(path.name)): path for path in audio if path not in pairs}
+    for path in (path for path in known if path.suffix.lower() == ".eaf" and path not in taken and alone):
+        with suppress(InputError):
+            if linked := [key for name in read_elan(path, encoding).media if (key := _key(Path(name))) in alone]:
+                pairs[alone.pop(linked[0])] = path
+    return dict(sorted(pairs.items()))
+
+
+def _read_pairs(
+    pairs: dict[Path, Path], speakers: _Speakers, sets: dict[Path, str], config: DataConfig, layout: CorpusLayout
+) -> None:
+    """Add a recording for each passage. `speakers` are for the recordings whose transcripts name none."""
+    notes: list[tuple[Path, str]] = []
+    for audio, transcript in pairs.items():
+        layout.seen |= {audio, transcript}
+        remarks: list[str] = []
+        try:
+            source = AudioSource(audio, raw=config.raw)
+            if not (passages := read_passages(transcript, config.encoding, config.tiers, remarks, source)):
+                raise InputError(f"{transcript}: the transcript is empty. Write what is said, or remove the recording.")
+        except InputError as error:
+            layout.problems.append(str(error))
+            continue
+        notes += [(transcript, note) for note in remarks]
+        # Sentences of one recording are not held out from each other as if they had different speakers.
+        unnamed = speakers[audio] or (audio.stem if len(passages) > 1 else None)
+        for each in passages:
+            each = replace(each, speaker=each.speaker or unnamed, speaker_is_folder=not each.speaker)
+            layout.entries.append(replace(each, set_name=sets[audio]) if audio in sets else each)
+    layout.note_for_files(notes)
+
+
+def _key(path: Path, with_suffix: bool = True) -> str:
+    return unicodedata.normalize("NFC", str(path if with_suffix else path.with_suffix(""))).lower()
 
 
 def _take_corrections(layout: CorpusLayout, root: Path, audio: Sequence[Path], config: DataConfig) -> None:
     """Put the TextGrids or ELAN files of another folder in the place of those recordings' transcripts."""
     folder = Path(os.path.expanduser(str(config.transcripts)))
     texts, record = [path for path in walk_files(folder) if path.suffix.lower() in TIERED_SUFFIXES], OwnFiles(folder)
-    known = {each.audio.path: (name, each) for name, part in layout.sets.items() for each in part if not each.is_lost}
+    known = {each.audio.path: each for each in layout.recordings}
     # They are laid out as `align` writes them.
     mirrored = {folder / os.path.relpath(path, root): path for path in (*audio, *known)}
-    pairs = {mirrored[path]: text for path, text in pair_files(list(mirrored), texts, (), config.encoding).items()}
+    pairs = {mirrored[path]: text for path, text in _pair_files(list(mirrored), texts, (), config.encoding).items()}
     if not pairs:
         raise InputError(f"data.transcripts={folder}: holds no TextGrid or ELAN file that is named for a recording.")
     # What `align` wrote, and nobody has corrected, adds nothing to a transcript.
     layout.seen.update(pairs.values())
     pairs = {path: text for path, text in pairs.items() if path not in known or not record.is_unchanged(text)}
-    speakers = folder_speakers(pairs, root) | {path: each.speaker for path, (_, each) in known.items()}
-    corrected = read_pairs(pairs, speakers, config, layout)
-    replaced = {each.audio.path for each in corrected}
-    for part in layout.sets.values():
-        part[:] = [each for each in part if each.audio.path not in replaced]
-    for each in corrected:
-        layout.sets[known[each.audio.path][0] if each.audio.path in known else "train"].append(each)
+    speakers = folder_speakers(pairs, root) | {path: each.speaker for path, each in known.items()}
+    earlier, layout.entries = layout.entries, []
+    _read_pairs(pairs, speakers, {path: each.set_name for path, each in known.items()}, config, layout)
+    replaced = {each.audio.path for each in layout.entries}
+    layout.entries[:0] = [each for each in earlier if each.audio.path not in replaced]
     layout.name += f", with {len(replaced):,} corrected transcript(s) from {folder}"
     layout.note_for_files(
         (path, "is named for no recording, and is not used.") for path in texts if path not in layout.seen
@@ -221,7 +278,11 @@ def _take_corrections(layout: CorpusLayout, root: Path, audio: Sequence[Path], c
 
 def _account_for(files: _Files, layout: CorpusLayout, config: DataConfig) -> None:
     """Report each recording, and each file that looks like a transcript, that has had no part in the layout."""
-    used = _real({*layout.seen, *(each.audio.path for each in layout.recordings)}, [*files.audio, *files.texts])
+    used = {*layout.seen, *(each.audio.path for each in layout.recordings)}
+    # A list may name the same file by another way.
+    if others := {*files.audio, *files.texts} - used:
+        real = set(map(os.path.realpath, used))
+        used.update(path for path in others if os.path.realpath(path) in real)
     alone = [path for path in files.audio if path not in used]
     if layout.is_listed:
         layout.note_for_files((path, "is in no list that is used, and is left out.") for path in alone)
@@ -229,7 +290,7 @@ def _account_for(files: _Files, layout: CorpusLayout, config: DataConfig) -> Non
         layout.problems += (
             f"{path}: has no transcript. Put {path.stem}.txt beside it, or remove it." for path in alone
         )
-    if not files.audio and not layout.sets:
+    if not (files.audio or layout.entries or any(path.name == "wav.scp" for path in files.texts)):
         layout.problems.append(f"{config.root}: holds no audio files. Check the path.")
     stems, notes = {path.stem.lower() for path in files.audio}, []
     for path in files.texts:
@@ -247,10 +308,3 @@ def _account_for(files: _Files, layout: CorpusLayout, config: DataConfig) -> Non
         elif path.name != Path(config.lexicon or "").name:
             notes.append((path, f"looks like a transcript or a list ({suffix or path.name}), but is not used."))
     layout.note_for_files(notes)
-
-
-def _real(used: set[Path], paths: Iterable[Path]) -> set[Path]:
-    """`used`, and those of `paths` that are the same files by another way."""
-    others = [path for path in paths if path not in used]
-    real = set(map(os.path.realpath, used)) if others else set()
-    return used | {path for path in others if os.path.realpath(path) in real}

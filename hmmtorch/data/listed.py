@@ -83,33 +83,32 @@ def read_lists(paths: Sequence[Path], root: Path, files: AudioFiles, config: Dat
     manifests = {path: manifest for path, manifest in manifests.items() if manifest.kind != CTM} or manifests
     sets = {path: _set_of_list(path, root) for path in manifests}
     if "train" in sets.values():
-        unnamed = [path for path, name in sets.items() if name is None]
-        layout.note_for_files(
-            (p, "is not used, since other lists are named for sets. data.root= takes one.") for p in unnamed
-        )
+        unnamed = [path for path, name in sets.items() if not name]
+        note = "is not used, since other lists are named for sets. data.root= takes one."
+        layout.note_for_files((path, note) for path in unnamed)
         layout.seen.update(unnamed)
         manifests = {path: manifest for path, manifest in manifests.items() if sets[path]}
-    listed: list[tuple[str | None, Recording]] = []
+    else:
+        sets = dict.fromkeys(manifests, "")
+    listed: list[Recording] = []
     known: set[AudioSource] = set()
     for path, manifest in manifests.items():
         layout.seen |= {path, *manifest.companions}
         layout.problems += manifest.problems
         layout.notes += manifest.notes
-        found = _recordings(path, manifest.rows, files, config, layout)
-        if "train" in sets.values():
-            listed += [(sets[path] if sets[path] != "train" else name or "train", each) for name, each in found]
-            continue
-        if repeated := sum(each.audio in known for _, each in found):
+        found = _recordings(path, manifest.rows, sets[path], files, config, layout)
+        new = [each for each in found if sets[path] or each.audio not in known]
+        if repeated := len(found) - len(new):
             layout.notes.append(f"{path}: {repeated:,} of its rows are in an earlier list, whose text is used.")
-        listed += [(name, each) for name, each in found if each.audio not in known]
-        known.update(each.audio for _, each in found)
+        listed += new
+        known.update(each.audio for each in new)
     if {each.kind for each in manifests.values()} == {IDS_AND_WORDS}:
-        speakers = folder_speakers((each.audio.path for _, each in listed), root)
-        listed = [(name, replace(r, speaker=speakers[r.audio.path], speaker_is_folder=True)) for name, r in listed]
-    folders = [set_named_by(Path(os.path.relpath(each.audio.path.parent, root)).parts) for _, each in listed]
-    by_folder = "train" in folders and not any(name for name, _ in listed)
-    for (name, recording), folder in zip(listed, folders, strict=True):
-        layout.sets[name or (by_folder and folder) or "train"].append(recording)
+        speakers = folder_speakers((each.audio.path for each in listed), root)
+        listed = [replace(each, speaker=speakers[each.audio.path], speaker_is_folder=True) for each in listed]
+    folders = [set_named_by(Path(os.path.relpath(each.audio.path.parent, root)).parts) for each in listed]
+    by_folder = "train" in folders and not any(each.set_name for each in listed)
+    for each, folder in zip(listed, folders, strict=True):
+        layout.entries.append(replace(each, set_name=each.set_name or (by_folder and folder) or "train"))
     kinds = ["Common Voice's list"] if is_common_voice else dict.fromkeys(each.kind for each in manifests.values())
     if manifests:
         layout.name, layout.is_listed = f"{' and '.join(kinds)} ({some_words([p.name for p in manifests])})", True
@@ -125,16 +124,16 @@ def _names_audio(manifest: Manifest, path: Path, files: AudioFiles) -> bool:
     return any(row.text and (files.named(row.audio) or find_file(row.audio, [path.parent])) for row in manifest.rows)
 
 
-def _set_of_list(path: Path, root: Path) -> str | None:
+def _set_of_list(path: Path, root: Path) -> str:
     named = (SET_BY_ALIAS.get(word) for word in re.split(r"[-_.\d ]", path.name.lower()))
-    return set_named_by(path.parent.relative_to(root).parts) or next(filter(None, named), None)
+    return set_named_by(path.parent.relative_to(root).parts) or next(filter(None, named), "")
 
 
 def _recordings(
-    path: Path, rows: Sequence[TableRow], files: AudioFiles, config: DataConfig, layout: CorpusLayout
-) -> list[tuple[str | None, Recording]]:
-    """Each with the set that its row names."""
-    recordings, lines, speakers = [], dict[tuple[AudioSource, str], int](), dict[str, str]()
+    path: Path, rows: Sequence[TableRow], list_set: str, files: AudioFiles, config: DataConfig, layout: CorpusLayout
+) -> list[Recording]:
+    """Each is in its list's set, if that is held out; else in its row's, or its list's, which may be empty."""
+    recordings, firsts, speakers = [], dict[tuple[AudioSource, str], TableRow](), dict[str, str]()
     # A sentence that is read aloud may begin with a word and a colon. Labels are on most rows, or name a speaker.
     labelled = [speaker_labels([row.text]) for row in rows]
     labels = set().union(*labelled)
@@ -156,25 +155,22 @@ def _recordings(
                 raise InputError(f'{place}: "{row.split}" is not a set. Write train, validation or test.')
             # Two speakers may talk at the same time.
             key = audio, "" if audio.start is None else fold_word(row.speaker)
-            if key in lines and not row.is_altered:
-                raise InputError(f"{place}: repeats the recording of line {lines[key]}, which is used. Remove one.")
-            if not row.is_altered:
-                lines[key] = row.line
+            if not row.is_altered and (first := firsts.setdefault(key, row)) is not row:
+                raise InputError(f"{place}: repeats the recording of line {first.line}, which is used. Remove one.")
         except InputError as error:
             layout.problems.append(str(error))
             continue
         layout.problems += [fault] if fault else []
         turns = split_turns([(speakers.setdefault(fold_word(row.speaker), row.speaker) or None, row.text)], labels)
         text = "\n".join(said for _, said in turns)
+        set_name = list_set if list_set in ("validation", "test") else set_named_by([row.split]) or list_set
         recording = Recording(listed_id(audio), audio, text, turns[0][0], path, row.line, listed_at=place)
         recording = replace(recording, is_lost=bool(fault), sample_rate=row.sample_rate, is_altered=row.is_altered)
-        recordings.append((set_named_by([row.split]), replace(recording, turns=tuple(turns) if len(turns) > 1 else ())))
-    if _counts_from_one([each for _, each in recordings]):
-        layout.notes.append(f"{path}: its channels are taken to count from 1, since they reach a recording's number.")
-        for index, (set_name, each) in enumerate(recordings):
-            channel = each.audio.channel and each.audio.channel - 1
-            recordings[index] = set_name, replace(each, audio=replace(each.audio, channel=channel))
-    return recordings
+        recordings.append(replace(recording, turns=tuple(turns) if len(turns) > 1 else (), set_name=set_name))
+    if not _counts_from_one(recordings):
+        return recordings
+    layout.notes.append(f"{path}: its channels are taken to count from 1, since they reach a recording's number.")
+    return [replace(r, audio=replace(r.audio, channel=r.audio.channel and r.audio.channel - 1)) for r in recordings]
 
 
 def _times(row: TableRow, place: str) -> tuple[float | None, float | None]:

@@ -3,13 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.data.config import DataConfig
 from hmmtorch.data.corpus import Corpus, Utterance
 from hmmtorch.data.layouts import read_layout
-from hmmtorch.data.recordings import CorpusLayout, Recording, sets_with_unique_ids
+from hmmtorch.data.recordings import SET_NAMES, Recording, by_set, sets_with_unique_ids
 from hmmtorch.data.screening import Screening, count_unknown_words, with_unknown_word
 from hmmtorch.data.splits import hold_out
 from hmmtorch.errors import InputError
@@ -35,11 +36,10 @@ def load_own(config: DataConfig) -> Corpus:
     layout = read_layout(config, dictionary.find if dictionary else None)
     problems[:0] = layout.problems
     notes = [layout.summary(config.root), *layout.notes]
-    sets = _disjoint(_given_sets(layout, config, problems), problems)
-    all_recordings = [recording for recordings in sets.values() for recording in recordings]
-    tokens = _tokenize_all(all_recordings, dictionary, config.language)
+    recordings = _disjoint_sets(layout.entries, config, problems)
+    tokens = _tokenize_all(recordings, dictionary, config.language)
     notes += noise_note(token for sentence in tokens.values() for token in sentence)
-    if timed := sum(bool(recording.phone_segments) for recording in all_recordings):
+    if timed := sum(bool(recording.phone_segments) for recording in recordings):
         notes.append(f"{timed:,} utterance(s) have times for their phones, which schedule.keep_boundaries keeps to.")
     words = sorted({token.word for sentence in tokens.values() for token in sentence})
     language = config.language or guess_language(words)
@@ -48,7 +48,7 @@ def load_own(config: DataConfig) -> Corpus:
     if dictionary is not None:
         said = Lexicon({word: dictionary[word] for word in words if word in dictionary})
         spelling = spelling if _agrees_with_spelling(said, spelling) else {}
-        heard = {token.word for name in sets.keys() - {"test"} for each in sets[name] for token in tokens[each.id]}
+        heard = {token.word for each in recordings if each.set_name != "test" for token in tokens[each.id]}
         new = [word for word in sorted(heard) if word not in dictionary and not EVENT.fullmatch(word)]
         if new and config.guess_pronunciations:
             from hmmtorch.text.letter_to_sound import LetterToSound
@@ -56,9 +56,8 @@ def load_own(config: DataConfig) -> Corpus:
             guessed = pronounce(new, **spelling) if spelling else LetterToSound(dictionary)(new)
 
     screening = Screening(problems)
-    usable, unreadable_test = _screened(sets, tokens, known, guessed, screening)
-    utterances = [utterance for part in usable.values() for utterance in part]
-    train, validation, test = (usable.get(name, []) for name in ("train", "validation", "test"))
+    train, validation, test = _screened(recordings, tokens, known, guessed, screening)
+    utterances = train + validation + test
     if not test and not config.train_on_all:
         train, test = hold_out(train, config.test_share, config.seed)
     # No pronunciation is guessed for the sake of the test set.
@@ -70,7 +69,7 @@ def load_own(config: DataConfig) -> Corpus:
 
     uses = (
         (token, recording.place_of(token.spelling))
-        for recording in all_recordings
+        for recording in recordings
         for token in tokens[recording.id]
         if token.word not in known and not EVENT.fullmatch(token.word)
     )
@@ -84,7 +83,11 @@ def load_own(config: DataConfig) -> Corpus:
         )
     if len(lexicon) < len(vocabulary):
         lexicon = with_unknown_word(lexicon, known)
-    in_pinyin = mandarin.is_mandarin(spelling.get("language"))
+    unit_classes, syllables = classify_units(lexicon.units), None
+    if mandarin.is_mandarin(spelling.get("language")):
+        unit_classes = {unit: mandarin.unit_class(unit) for unit in lexicon.units if unit != NOISE_UNIT}
+    if mandarin.is_mandarin(language):
+        syllables = Lexicon({word: [mandarin.to_syllables(word, config.tones) or [word]] for word in lexicon})
     return Corpus(
         config.name,
         train,
@@ -93,53 +96,38 @@ def load_own(config: DataConfig) -> Corpus:
         lexicon,
         screening.sample_rate,
         language=None if language == LETTERS else language,
-        unit_classes=_classes(lexicon, in_pinyin),
-        syllables=_syllables(lexicon, config.tones) if mandarin.is_mandarin(language) else None,
+        unit_classes=unit_classes,
+        syllables=syllables,
         grammar="isolated" if all(len(utterance.words) == 1 for utterance in utterances) else "loop",
         validation_from_train=validation_from_train,
         problems=problems,
         spelling=spelling,
         dictionary=dictionary,
         unknown_words=unknown_words,
-        unreadable_test=unreadable_test,
+        unreadable_test=screening.unreadable_test,
         notes=notes,
         guessed=guessed,
     )
 
 
 def _screened(
-    sets: dict[str, list[Recording]],
-    tokens: dict[str, list[Token]],
-    known: Lexicon,
-    guessed: Lexicon,
-    screening: Screening,
-) -> tuple[dict[str, list[Utterance]], list[Utterance]]:
-    """Each set's usable utterances, and those of the test set whose audio cannot be read."""
-    usable, unreadable_test = {name: list[Utterance]() for name in sets}, list[Utterance]()
-    for name, recordings in sets.items():
-        for recording in with_progress(recordings, f"Checking the {name} set"):
-            place = recording.listed_at or str(recording.audio.path)
-            duration = None if recording.is_lost else screening.duration(recording.audio, place, recording.sample_rate)
-            utterance = _utterance(recording, tokens[recording.id], duration)
-            if fault := _fault(recording, utterance.words, known, duration):
-                screening.problems.append(fault)
-            has_a_word = any(word in known or word in guessed or EVENT.fullmatch(word) for word in utterance.words)
-            # A test set is scored whole, however hard some of it is.
-            if name == "test" and utterance.words:
-                (usable[name] if duration else unreadable_test).append(utterance)
-            elif duration and has_a_word and not fault:
-                usable[name].append(utterance)
-    return usable, unreadable_test
-
-
-def _given_sets(layout: CorpusLayout, config: DataConfig, problems: list[str]) -> dict[str, list[Recording]]:
-    if config.train_on_all:
-        return {"train": [recording for recordings in layout.sets.values() for recording in recordings]}
-    outside = dict.fromkeys(recording.audio.path for recording in layout.sets.get("other", ()))
-    problems += (
-        f"{path}: lies outside the folders of the sets, and is not used. Move it into one." for path in outside
-    )
-    return {name: recordings for name, recordings in layout.sets.items() if name != "other"}
+    recordings: list[Recording], tokens: dict[str, list[Token]], known: Lexicon, guessed: Lexicon, screening: Screening
+) -> list[list[Utterance]]:
+    """The usable utterances of each set."""
+    usable = {name: list[Utterance]() for name in SET_NAMES}
+    for recording in with_progress(recordings, "Checking the recordings"):
+        place = recording.listed_at or str(recording.audio.path)
+        duration = None if recording.is_lost else screening.duration(recording.audio, place, recording.sample_rate)
+        utterance = _utterance(recording, tokens[recording.id], duration or 0.0)
+        if fault := _fault(recording, utterance.words, known, duration):
+            screening.problems.append(fault)
+        has_a_word = any(word in known or word in guessed or EVENT.fullmatch(word) for word in utterance.words)
+        # A test set is scored whole, however hard some of it is.
+        if recording.set_name == "test" and utterance.words:
+            (usable["test"] if duration else screening.unreadable_test).append(utterance)
+        elif duration and has_a_word and not fault:
+            usable[recording.set_name].append(utterance)
+    return list(usable.values())
 
 
 def _read_dictionary(config: DataConfig, problems: list[str]) -> Lexicon | None:
@@ -152,20 +140,22 @@ def _read_dictionary(config: DataConfig, problems: list[str]) -> Lexicon | None:
     return dictionary if config.stress else dictionary.without_stress()
 
 
-def _disjoint(sets: dict[str, list[Recording]], problems: list[str]) -> dict[str, list[Recording]]:
-    """No audio in two sets, and no id twice."""
+def _disjoint_sets(recordings: list[Recording], config: DataConfig, problems: list[str]) -> list[Recording]:
+    """The training, validation and test sets in turn, with no audio in two of them and no id twice."""
+    if config.train_on_all:
+        recordings = [replace(each, set_name="train") for each in by_set(recordings)]
+    for path in dict.fromkeys(each.audio.path for each in by_set(recordings, ["other"])):
+        problems.append(f"{path}: lies outside the folders of the sets, and is not used. Move it into one.")
     seen: dict[tuple[object, ...], str] = {}
-    kept: dict[str, list[Recording]] = {}
-    for name in sorted(sets, key=["train", "validation", "test"].index):
-        kept[name] = []
-        for recording in sets[name]:
-            audio = recording.audio
-            first = seen.setdefault((os.path.realpath(audio.path), audio.start, audio.end, audio.channel), name)
-            if first == name:
-                kept[name].append(recording)
-            else:
-                problems.append(f"{recording.place}: {audio.path} is in the {first} set too. Remove it from one set.")
-    return dict(reversed(sets_with_unique_ids(kept).items()))
+    kept = []
+    for each in by_set(recordings, SET_NAMES):
+        audio = each.audio
+        first = seen.setdefault((os.path.realpath(audio.path), audio.start, audio.end, audio.channel), each.set_name)
+        if first == each.set_name:
+            kept.append(each)
+        else:
+            problems.append(f"{each.place}: {audio.path} is in the {first} set too. Remove it from one set.")
+    return by_set(sets_with_unique_ids(kept), SET_NAMES)
 
 
 def _tokenize_all(
@@ -190,13 +180,17 @@ def _tokenize_all(
     return {name: [Token(token.spelling, usual[token.word]) for token in sentence] for name, sentence in tokens.items()}
 
 
-def _utterance(recording: Recording, tokens: list[Token], duration: float | None) -> Utterance:
+def _utterance(recording: Recording, tokens: list[Token], duration: float) -> Utterance:
+    offset = recording.audio.start or 0.0
+
+    def within(segments: Sequence[Segment]) -> tuple[Segment, ...]:
+        """In the time of the utterance, if they all begin within its audio."""
+        moved = [Segment(name, max(start - offset, 0.0), min(end - offset, duration)) for name, start, end in segments]
+        return tuple(moved) if all(segment.start < segment.end for segment in moved) else ()
+
     words = tuple(token.word for token in tokens)
     timed = [segment._replace(label=word) for segment, word in zip(recording.word_segments, words, strict=False)]
-    timed = timed if len(recording.word_segments) == len(words) else []
-    segments = (
-        _within(tier, recording.audio.start or 0.0, duration or 0.0) for tier in (timed, recording.phone_segments)
-    )
+    segments = within(timed if len(recording.word_segments) == len(words) else []), within(recording.phone_segments)
     speaker = recording.speaker or recording.id
     return Utterance(recording.id, recording.audio, words, speaker, recording.place, *segments)
 
@@ -221,14 +215,6 @@ def _fault(recording: Recording, words: tuple[str, ...], lexicon: Lexicon, durat
     return f"{place}: is silent. Record it again, or remove it." if is_silent(recording.audio) else None
 
 
-def _within(segments: Sequence[Segment], offset: float, duration: float) -> tuple[Segment, ...]:
-    """In the time of their utterance, if they all begin within its audio."""
-    moved = tuple(
-        Segment(label, max(start - offset, 0.0), min(end - offset, duration)) for label, start, end in segments
-    )
-    return moved if all(segment.start < segment.end for segment in moved) else ()
-
-
 def _agrees_with_spelling(lexicon: Lexicon, spelling: dict[str, Any]) -> bool:
     """Whether a user's lexicon is in the units that `pronounce` gives, as one that was written out and edited is."""
     sample = list(lexicon)[:: len(lexicon) // 100 + 1]
@@ -239,13 +225,3 @@ def _agrees_with_spelling(lexicon: Lexicon, spelling: dict[str, Any]) -> bool:
         return False
     same = sum(spelled[word][0].units in [variant.units for variant in lexicon[word]] for word in spelled)
     return 2 * same > len(sample)
-
-
-def _classes(lexicon: Lexicon, in_pinyin: bool) -> dict[str, str]:
-    if in_pinyin:
-        return {unit: mandarin.unit_class(unit) for unit in lexicon.units if unit != NOISE_UNIT}
-    return classify_units(lexicon.units)
-
-
-def _syllables(lexicon: Lexicon, tones: bool) -> Lexicon:
-    return Lexicon({word: [mandarin.to_syllables(word, tones) or [word]] for word in lexicon})

@@ -32,25 +32,20 @@ _AN4_LINE = re.compile(r"(.*)\(([^\s()]+)\)")
 _FSDD_NAME = re.compile(r"([0-9])_(\S+)_([0-9]+)")
 _FSDD_TEST_TAKES = 5
 _COMMAND_LISTS = {"validation": "validation_list.txt", "test": "testing_list.txt"}
+_Sets = tuple[list[Utterance], list[Utterance], list[Utterance]]
 
 
-def _corpus(
-    name: str, sets: tuple[list[Utterance], ...], lexicon: Lexicon, screening: Screening, **facts: Any
-) -> Corpus:
-    """`sets` are those for training, validation and testing, and then the test utterances that cannot be read."""
-    train, validation, test, unreadable = sets
+def _corpus(name: str, sets: _Sets, lexicon: Lexicon, screening: Screening, **facts: Any) -> Corpus:
     return Corpus(
         name,
-        train,
-        validation,
-        test,
+        *sets,
         lexicon,
         screening.sample_rate,
         language="en-us",
         unit_classes=classify_units(lexicon.units),
         problems=screening.problems,
         credit=_CREDITS[name],
-        unreadable_test=unreadable,
+        unreadable_test=screening.unreadable_test,
         **facts,
     )
 
@@ -67,18 +62,14 @@ def load_an4(config: DataConfig) -> Corpus:
     screening = Screening()
     lexicon = read_lexicon(root / "etc/an4.dic")
     audio = {path.stem: AudioSource(path, raw=config.raw) for path in find_audio(root / "wav")}
-    listed = [
-        _read_an4_set(root / f"etc/an4_{name}.transcription", audio, screening.problems) for name in ("train", "test")
-    ]
-    train, (test, unreadable) = screening.usable(listed[0]), screening.parted(listed[1])
-    unknown = [(Token(word, word), u.place) for u in train + test for word in u.words if word not in lexicon]
-    train, validation = hold_out(train, config.validation_share, config.seed)
-    unknown_words = count_unknown_words(unknown, Lexicon(), "etc/an4.dic", screening.problems)
+    train = _read_an4_set(root / "etc/an4_train.transcription", audio, screening.problems)
+    test = _read_an4_set(root / "etc/an4_test.transcription", audio, screening.problems)
+    train, test = screening.usable(train), screening.usable(test, is_test=True)
+    uses = [(Token(word, word), u.place) for u in train + test for word in u.words if word not in lexicon]
+    unknown = count_unknown_words(uses, Lexicon(), "etc/an4.dic", screening.problems)
     lexicon = with_unknown_word(lexicon, lexicon) if unknown else lexicon
-    sets, grammar = (train, validation, test, unreadable), root / "etc/an4.lm"
-    return _corpus(
-        "an4", sets, lexicon, screening, grammar=grammar, validation_from_train=True, unknown_words=unknown_words
-    )
+    sets, grammar = (*hold_out(train, config.validation_share, config.seed), test), root / "etc/an4.lm"
+    return _corpus("an4", sets, lexicon, screening, grammar=grammar, validation_from_train=True, unknown_words=unknown)
 
 
 def _find_an4(folder: Path) -> Path | None:
@@ -127,31 +118,23 @@ def load_fsdd(config: DataConfig) -> Corpus:
             found.append(Utterance(path.stem, AudioSource(path), (DIGITS[int(match[1])],), match[2], str(path)))
     if not found:
         raise InputError(f"{root}: has no recordings named like 7_jackson_0.wav. Name the folder that holds FSDD.")
-    utterances, unreadable = screening.parted(sorted(found, key=lambda u: (takes[u.id], u.id)))
-
-    def is_test(utterance: Utterance) -> bool:
-        return (
-            utterance.speaker == config.test_speaker if config.test_speaker else takes[utterance.id] < _FSDD_TEST_TAKES
-        )
-
-    test = list(filter(is_test, utterances))
+    found.sort(key=lambda u: (takes[u.id], u.id))
+    early = [u for u in found if takes[u.id] < _FSDD_TEST_TAKES]
+    late = found[len(early) :]
     if config.test_speaker is None:
-        others = sorted({take for take in takes.values() if take >= _FSDD_TEST_TAKES})
-        held = others[len(others) - round(config.validation_share * len(others)) :]
-        train = [u for u in utterances if takes[u.id] >= _FSDD_TEST_TAKES and takes[u.id] not in held]
-        validation = [u for u in utterances if takes[u.id] in held]
+        test, rest = screening.usable(early, is_test=True), screening.usable(late)
+        numbers = sorted({takes[u.id] for u in late})
+        held = numbers[len(numbers) - round(config.validation_share * len(numbers)) :]
+        train, validation = [u for u in rest if takes[u.id] not in held], [u for u in rest if takes[u.id] in held]
     else:
-        if not test:
-            speakers = ", ".join(sorted({u.speaker for u in utterances}))
+        if not (test := screening.usable((u for u in found if u.speaker == config.test_speaker), is_test=True)):
+            speakers = ", ".join(sorted({u.speaker for u in screening.usable(found)}))
             raise InputError(f"data.test_speaker={config.test_speaker}: is not in {root}. Use one of {speakers}.")
-        # A limit on examples then takes the same takes as it does in the standard split.
-        rest = sorted(
-            (u for u in utterances if u.speaker != config.test_speaker), key=lambda u: takes[u.id] < _FSDD_TEST_TAKES
-        )
+        # In this order, a limit on examples takes the same takes as it does in the standard split.
+        rest = screening.usable(u for u in late + early if u.speaker != config.test_speaker)
         train, validation = hold_out(rest, config.validation_share, config.seed)
-
-    sets = train, validation, test, list(filter(is_test, unreadable))
     lexicon = Lexicon({word: PRONUNCIATIONS[word] for word in DIGITS})
+    sets = train, validation, test
     return _corpus("fsdd", sets, lexicon, screening, grammar="isolated", validation_from_train=True)
 
 
@@ -179,18 +162,14 @@ def load_speech_commands(config: DataConfig) -> Corpus:
         name = listed.pop(key)[0] if key in listed else "train"
         sets[name].append(Utterance(key, AudioSource(path), (word,), path.stem.split("_nohash_")[0], str(path)))
     screening.problems += (f"{place}: that recording is missing. Restore it." for _, place, _ in listed.values())
-    missing_test = [
+    train, validation, test = (screening.usable(part, name == "test") for name, part in sets.items())
+    screening.unreadable_test += (
         Utterance(key, AudioSource(root / entry), (entry.parent.name,), key, place)
         for key, (name, place, entry) in listed.items()
         if name == "test"
-    ]
-
-    train, validation = screening.usable(sets["train"]), screening.usable(sets["validation"])
-    test, unreadable = screening.parted(sets["test"])
-    lexicon = Lexicon({word: PRONUNCIATIONS[word] for word in words})
-    return _corpus(
-        "speech_commands", (train, validation, test, unreadable + missing_test), lexicon, screening, grammar="isolated"
     )
+    lexicon = Lexicon({word: PRONUNCIATIONS[word] for word in words})
+    return _corpus("speech_commands", (train, validation, test), lexicon, screening, grammar="isolated")
 
 
 def _choose_words(root: Path, wanted: list[str] | None, problems: list[str]) -> list[str]:

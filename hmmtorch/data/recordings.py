@@ -3,10 +3,11 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from hmmtorch.errors import some_lines
 from hmmtorch.formats.audio import AudioSource
 from hmmtorch.formats.folders import child_named
 from hmmtorch.formats.ids import safe_id, unused_name
@@ -55,6 +56,8 @@ class Recording:
     sample_rate: int | None = None
     # Whether its list changes the speed or the level of the audio, which is read without that change.
     is_altered: bool = False
+    # One of `SET_NAMES`, or "other" for what lies outside the folders of the sets.
+    set_name: str = "train"
 
     @property
     def place(self) -> str:
@@ -70,7 +73,7 @@ class Recording:
 
 @dataclass
 class CorpusLayout:
-    """What was found under a root. `sets` has "train", any other sets, and under "other" what lies outside them.
+    """What was found under a root. `entries` include the recordings that are lost.
 
     Each of the `problems` loses speech or text. `notes` say what else was not used, and what was assumed.
     """
@@ -78,7 +81,7 @@ class CorpusLayout:
     name: str = ""
     # Whether lists choose the recordings, so that others may lie beside them.
     is_listed: bool = False
-    sets: dict[str, list[Recording]] = field(default_factory=lambda: defaultdict(list))
+    entries: list[Recording] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     # The files that were read, or that a problem or a note accounts for.
@@ -88,8 +91,8 @@ class CorpusLayout:
 
     @property
     def recordings(self) -> list[Recording]:
-        """Those of all sets that have their audio."""
-        return [recording for part in self.sets.values() for recording in part if not recording.is_lost]
+        """Those that have their audio, set by set."""
+        return [each for each in by_set(self.entries) if not each.is_lost]
 
     def summary(self, root: object) -> str:
         recordings = self.recordings
@@ -108,11 +111,16 @@ class CorpusLayout:
         files = defaultdict(list)
         for path, note in notes:
             files[note].append(path)
-        for note, paths in list(files.items())[:_MOST_NOTES]:
-            others = f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""
-            self.notes.append(f"{paths[0]}{others}: {note}")
-        if len(files) > _MOST_NOTES:
-            self.notes.append(f"... and {len(files) - _MOST_NOTES:,} more such notes.")
+        lines = []
+        for note, (first, *others) in files.items():
+            lines.append(f"{first} and {len(others):,} more: {note}" if others else f"{first}: {note}")
+        self.notes += some_lines(lines, _MOST_NOTES)
+
+
+def by_set(recordings: Sequence[Recording], names: Iterable[str] = ()) -> list[Recording]:
+    """Those of the named sets, one set after another. By default these are all the sets, as they first occur."""
+    names = names or dict.fromkeys(each.set_name for each in recordings)
+    return [each for name in names for each in recordings if each.set_name == name]
 
 
 def set_named_by(parts: Iterable[str]) -> str | None:
@@ -160,9 +168,9 @@ def with_unique_ids(recordings: list[Recording], taken: frozenset[str] = frozens
     return unique
 
 
-def sets_with_unique_ids(sets: Mapping[str, list[Recording]]) -> dict[str, list[Recording]]:
+def sets_with_unique_ids(recordings: Sequence[Recording]) -> list[Recording]:
     """The sets, test first, with no id twice. The test set keeps its own ids, which hypotheses are listed by."""
-    unique: dict[str, list[Recording]] = {}
-    for name in sorted(sets, key=["test", "validation", "train", "other"].index):
-        unique[name] = with_unique_ids(sets[name], frozenset(each.id for done in unique.values() for each in done))
+    unique: list[Recording] = []
+    for name in "test", "validation", "train", "other":
+        unique += with_unique_ids(by_set(recordings, [name]), frozenset(each.id for each in unique))
     return unique

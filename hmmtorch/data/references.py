@@ -23,7 +23,7 @@ from hmmtorch.formats.ids import file_ids
 from hmmtorch.formats.manifests import read_manifest
 from hmmtorch.formats.nist import is_ctm, is_stm, is_unscored, parse_ctm, parse_stm, with_noises_marked
 from hmmtorch.formats.table import AUDIO_NAME, names_columns
-from hmmtorch.formats.text import filled_lines, read_text
+from hmmtorch.formats.text import filled_lines, numbered_lines, read_text
 from hmmtorch.formats.transcript_list import is_label_file, pair_ids, parse_transcript_set, read_transcript_set
 from hmmtorch.htk.formats.labels import is_mlf
 
@@ -35,7 +35,7 @@ class Transcripts(NamedTuple):
     """One side of a comparison: the references, or the hypotheses.
 
     Attributes:
-        sets: the utterances of each set of a corpus.
+        recordings: the utterances, each with its set of a corpus.
         are_prose: whether they are written for people, so that capitals and punctuation do not count.
         problems: what could not be read of a corpus.
         unscored: stretches in which nothing counts.
@@ -43,7 +43,7 @@ class Transcripts(NamedTuple):
         is_one_file: whether they come from the transcript of one recording.
     """
 
-    sets: Sequence[Sequence[Recording]]
+    recordings: Sequence[Recording]
     are_prose: bool = False
     problems: Sequence[str] = ()
     unscored: Sequence[AudioSource] = ()
@@ -81,7 +81,7 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
     if is_mlf(text) or is_label_file(path, text):
         return _plain(parse_transcript_set(text, path, encoding, level))
     if is_stm(path.name, lines):
-        return _stm(lines, path)
+        return _stm({path: lines})
     if is_ctm(path.name, lines):
         return _ctm(lines, path)
     is_json = suffix in (".json", ".jsonl") or re.match(r'\s*(\[\s*)?\{\s*"', text)
@@ -90,7 +90,7 @@ def read_transcripts(path: Path, encoding: str | None = None, level: int = 0, ti
     if is_json and (suffix != ".json" or not is_single or _is_manifest(path, encoding)):
         is_list = True
     elif is_single or is_subtitles(text) or _STAMP_FIRST.match(text):
-        return Transcripts([_passages(path, Path(path.stem), encoding, tiers)], are_prose=True, is_one_file=True)
+        return Transcripts(_passages(path, Path(path.stem), encoding, tiers), are_prose=True, is_one_file=True)
     names_files = any(line.count("\t") > 1 or AUDIO_NAME.fullmatch(line.partition("\t")[0]) for _, line in lines[:10])
     if is_list or suffix in (".gz", ".csv") or (suffix == ".tsv" and names_files):
         config = DataConfig("folder", str(path), encoding=encoding)
@@ -107,29 +107,25 @@ def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
 
     Sets of a corpus that have no hypothesis at all are left out.
     """
-    ref_ways, best = _groupings(references), None
+    ref_ways, tried = _groupings(references), []
     # Two programs cut a recording differently, so hypotheses that name their recording are best taken whole.
     for hyps, refs in product(reversed(_groupings(hypotheses)), ref_ways):
         ref_of = pair_ids(refs, hyps)
         # Two transcript files are of the same recording, whatever their names.
         if len(refs) == len(hyps) == 1 and references.is_one_file and hypotheses.is_one_file:
             ref_of = dict(zip(hyps, refs, strict=True))
-        count = sum(len(hyps[name]) for name in ref_of)
-        if best is None or count > best[0]:
-            best = count, refs, hyps, ref_of
+        tried.append((sum(len(hyps[name]) for name in ref_of), refs, hyps, ref_of))
         if len(ref_of) == len(hyps):
             break
-    assert best is not None
-    _, refs, hyps, ref_of = best
+    _, refs, hyps, ref_of = max(tried, key=lambda pairing: pairing[0])
     answers = {ref_of[name]: parts for name, parts in hyps.items() if name in ref_of}
-    set_of = {each.id: number for number, recordings in enumerate(references.sets) for each in recordings}
-    answered_sets = {set_of[each.id] for name in answers for each in refs[name]}
+    answered_sets = {each.set_name for name in answers for each in refs[name]}
     unscored = defaultdict(list)
     for span in references.unscored:
         unscored[span.path].append(span)
     ref_texts, hyp_texts = {}, {}
     for name, parts in refs.items():
-        if answered_sets and answered_sets.isdisjoint(set_of[each.id] for each in parts):
+        if answered_sets and answered_sets.isdisjoint(each.set_name for each in parts):
             continue
         spans = unscored[parts[0].audio.path] if references.unscored else []
         heard = [each for each in answers.get(name, []) if not _lies_in(each.audio, spans)]
@@ -137,17 +133,13 @@ def paired(references: Transcripts, hypotheses: Transcripts) -> Paired:
         ref_texts[name] = _joined(parts, by_channel)
         if name in answers:
             hyp_texts[name] = _joined(heard, by_channel)
-    return Paired(
-        ref_texts,
-        hyp_texts,
-        [name for name in hyps if name not in ref_of],
-        [name for name in refs if name not in ref_texts],
-    )
+    extra = [name for name in hyps if name not in ref_of]
+    return Paired(ref_texts, hyp_texts, extra, unanswered=[name for name in refs if name not in ref_texts])
 
 
 def _groupings(transcripts: Transcripts) -> list[dict[str, list[Recording]]]:
     """By the utterances' ids; and by recording, under each of the names that `recognize` and `align` give one."""
-    recordings = [each for recordings in transcripts.sets for each in recordings]
+    recordings = transcripts.recordings
     groupings = [] if transcripts.are_words else [{each.id: [each] for each in recordings}]
     if transcripts.are_words or any(each.transcript for each in recordings):
         by_file = defaultdict(list)
@@ -172,28 +164,28 @@ def _lies_in(audio: AudioSource, spans: Sequence[AudioSource]) -> bool:
 
 @without_garbage_collection()
 def _plain(words: dict[str, list[str]]) -> Transcripts:
-    return Transcripts(
-        [[Recording(name, AudioSource(Path(name)), " ".join(said), None, None) for name, said in words.items()]]
-    )
+    texts = {name: " ".join(said) for name, said in words.items()}
+    return Transcripts([Recording(name, AudioSource(Path(name)), text, None, None) for name, text in texts.items()])
 
 
 def _part(recording: str, channel: str, start: float, end: float, text: str, path: Path) -> Recording:
     """NIST's files name a recording without its suffix, and its channels A and B, or 1 and 2."""
     number = 1 if channel.upper() in ("B", "2") else 0
-    audio = AudioSource(
-        Path(recording if AUDIO_NAME.fullmatch(recording) else f"{recording}.wav"), start, end, channel=number
-    )
+    name = recording if AUDIO_NAME.fullmatch(recording) else f"{recording}.wav"
+    audio = AudioSource(Path(name), start, end, channel=number)
     return Recording(listed_id(audio), audio, text, None, path)
 
 
-def _stm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
-    rows, problems = parse_stm(lines, path)
-    if problems:
-        raise InputError(problems[0])
-    rows = [row._replace(text=with_noises_marked(row.text)) for row in rows]
-    parts = [(row, _part(row.audio, row.channel, seconds(row.start), seconds(row.end), row.text, path)) for row in rows]
-    scored = with_unique_ids([part for row, part in parts if not is_unscored(row)])
-    return Transcripts([scored], True, unscored=[part.audio for row, part in parts if is_unscored(row)])
+def _stm(files: dict[Path, list[tuple[int, str]]]) -> Transcripts:
+    scored, unscored = list[Recording](), list[Recording]()
+    for path, lines in files.items():
+        rows, problems = parse_stm(lines, path)
+        if problems:
+            raise InputError(problems[0])
+        for row in rows:
+            times, text = (seconds(row.start), seconds(row.end)), with_noises_marked(row.text)
+            (unscored if is_unscored(row) else scored).append(_part(row.audio, row.channel, *times, text, path))
+    return Transcripts(with_unique_ids(scored), are_prose=True, unscored=[each.audio for each in unscored])
 
 
 def _ctm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
@@ -203,7 +195,7 @@ def _ctm(lines: list[tuple[int, str]], path: Path) -> Transcripts:
             texts = [" ".join(word.word for word in branch) or "@" for branch in branches]
             text = f"{{ {' / '.join(texts)} }}" if len(texts) > 1 else texts[0]
             parts.append(_part(words[0].recording, words[0].channel, words[0].start, words[0].end, text, path))
-    return Transcripts([parts], are_words=True)
+    return Transcripts(parts, are_words=True)
 
 
 def _passages(path: Path, name: Path, encoding: str | None, tiers: Sequence[str]) -> list[Recording]:
@@ -233,9 +225,7 @@ def _folder(folder: Path, config: DataConfig, level: int) -> Transcripts:
     ):
         return _plain(read_transcript_set(folder, config.encoding, level))
     if stms:
-        sets = [read_transcripts(path, config.encoding) for path in stms]
-        scored = with_unique_ids([each for one in sets for each in one.sets[0]])
-        return Transcripts([scored], True, unscored=[span for one in sets for span in one.unscored])
+        return _stm({path: numbered_lines(path, config.encoding) for path in stms})
     if (folder / "text").is_file() and not (folder / "segments").exists():
         return read_transcripts(folder / "text", config.encoding)
     if any(path.name == "wav.scp" or is_audio(path) for path in files):
@@ -245,9 +235,9 @@ def _folder(folder: Path, config: DataConfig, level: int) -> Transcripts:
         return _of_layout(read_lists(lists, folder, AudioFiles(None), config))
     texts.sort(key=lambda path: TRANSCRIPT_SUFFIXES.index(path.suffix.lower()), reverse=True)
     best = sorted({Path(os.path.relpath(path.with_suffix(""), folder)): path for path in texts}.items())
-    return Transcripts([[x for name, path in best for x in _passages(path, name, config.encoding, config.tiers)]], True)
+    return Transcripts([x for name, path in best for x in _passages(path, name, config.encoding, config.tiers)], True)
 
 
 def _of_layout(layout: CorpusLayout) -> Transcripts:
     """With the ids that training gives them."""
-    return Transcripts(list(sets_with_unique_ids(layout.sets).values()), are_prose=True, problems=layout.problems)
+    return Transcripts(sets_with_unique_ids(layout.entries), are_prose=True, problems=layout.problems)

@@ -1,7 +1,7 @@
 """Finding what cannot be used of a corpus: faulty recordings, and words that the lexicon lacks."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hmmtorch.data.corpus import Utterance
@@ -23,10 +23,11 @@ _FATES = {
 
 @dataclass
 class Screening:
-    """Collects the problems, and the sample rates of the audio that has none."""
+    """Collects the problems, the sample rates of the audio that has none, and the test utterances that are lost."""
 
     problems: list[str] = field(default_factory=list)
     rates: list[int] = field(default_factory=list)
+    unreadable_test: list[Utterance] = field(default_factory=list)
 
     def duration(self, audio: AudioSource, place: str, sample_rate: int | None = None) -> float | None:
         """Seconds, or None for audio that cannot be used. `place` is where the corpus names it.
@@ -48,14 +49,14 @@ class Screening:
         self.rates.append(min(info.sample_rate, sample_rate or info.sample_rate))
         return info.duration
 
-    def usable(self, utterances: Iterable[Utterance]) -> list[Utterance]:
-        return [utterance for utterance in utterances if self.duration(utterance.audio, utterance.place)]
-
-    def parted(self, utterances: Sequence[Utterance]) -> tuple[list[Utterance], list[Utterance]]:
-        """The usable utterances, and the others."""
-        usable = self.usable(utterances)
-        ids = {utterance.id for utterance in usable}
-        return usable, [utterance for utterance in utterances if utterance.id not in ids]
+    def usable(self, utterances: Iterable[Utterance], is_test: bool = False) -> list[Utterance]:
+        kept = []
+        for utterance in utterances:
+            if self.duration(utterance.audio, utterance.place):
+                kept.append(utterance)
+            elif is_test:
+                self.unreadable_test.append(utterance)
+        return kept
 
     @property
     def sample_rate(self) -> int:

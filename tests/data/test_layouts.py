@@ -144,10 +144,7 @@ def test_sets_and_speakers_from_folders(tmp_path):
     layout = read(
         tmp_path / "mls", mls | {"train/transcripts.txt": "10_1\tgo\n11_1\tno", "test/transcripts.txt": "12_1\ton"}
     )
-    assert {name: [r.speaker for r in each] for name, each in layout.sets.items()} == {
-        "train": ["10", "11"],
-        "test": ["12"],
-    }
+    assert [(r.set_name, r.speaker) for r in layout.recordings] == [("test", "12"), ("train", "10"), ("train", "11")]
     vctk = {f"wav48_silence_trimmed/p1/p1_001_mic{n}.flac": None for n in (1, 2)} | {"txt/p1/p1_001.txt": "go"}
     assert [(r.speaker, r.text) for r in read(tmp_path / "vctk", vctk).recordings] == [("p1", "go")] * 2
     timit = {"TRAIN/DR1/FA/S1.WAV": None, "TRAIN/DR1/FA/S1.TXT": "0 46797 Go.", "TRAIN/DR1/FA/S1.PHN": "0 9 h#"}
