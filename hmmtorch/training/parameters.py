@@ -33,8 +33,9 @@ def trainable_parameters(
         if not names and part not in known:
             raise InputError(f"{place}={part}: is not known in this model. Use any of {', '.join([*known, *others])}.")
         fixed.update(names)
-    named = {name: model.get_parameter(name) for name in parts["all"] if name not in fixed}
-    return {name: parameter for name, parameter in named.items() if parameter.requires_grad or not model.is_end_to_end}
+    if model.is_end_to_end:
+        fixed.update(name for name in parts["network"] if not model.get_parameter(name).requires_grad)
+    return {name: model.get_parameter(name) for name in parts["all"] if name not in fixed}
 
 
 def pretrained_parameters(model: nn.Module) -> set[Tensor]:

@@ -58,6 +58,15 @@ def test_a_long_recording_is_aligned_at_the_networks_frame_rate(trained, tiny_co
     assert sum(a < (w.start + w.end) / 2 < b for w, (a, b) in zip(found, truth, strict=True)) >= 0.95 * len(truth)
 
 
+@pytest.mark.parametrize(("topology", "learns"), [("left_to_right", True), ("chain", False)])
+def test_transitions_learn_beside_a_network_where_the_topology_has_weights(tiny_corpus, topology, learns):
+    lang = ht.Lang(tiny_corpus.lexicon, topology, states=1)
+    task = ht.SequenceTraining(ht.Recognizer.from_module(Net(lang.pdf_count, 8), lang), "ml")
+    before = lang.transitions()
+    L.Trainer(max_steps=2, limit_val_batches=0, **QUIET).fit(task, ht.SpeechDataModule(tiny_corpus, 8))
+    assert torch.equal(lang.transitions(), before) != learns
+
+
 def with_source(folder, copy, **changes):
     shutil.copytree(folder, copy)
     description = json.loads((copy / "model.json").read_text())
