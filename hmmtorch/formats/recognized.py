@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -47,26 +48,44 @@ def table_cues(text: str, path: Path) -> list[Cue]:
         raise InputError(f"{path}: has no columns that are known. Give it the header start, end and text.")
     lines = text.split("\n")
     delimiter = max("\t;,", key=lines[top].count)
-    quoting: Any = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
 
-    def cells_of(line: str) -> list[str]:
-        # Each line is read alone, so that a quotation mark in the speech cannot swallow the rows below it.
-        return next(csv.reader([line], delimiter=delimiter, quoting=quoting, skipinitialspace=True))
+    def cells_of(row: str) -> list[str]:
+        if delimiter == "\t":
+            return row.split("\t")
+        return next(csv.reader([row], delimiter=delimiter, skipinitialspace=True), [])
 
-    header, cues = cells_of(lines[top]), []
+    header = cells_of(lines[top])
     columns, last = column_purposes(header), len(header) - 1
-    for number, line in enumerate(lines[top:], top + 1):
-        if line == lines[top] or not line.strip(f'{delimiter}" '):
-            continue
+
+    def cue_in(first: int, stop: int) -> Cue | None:
         try:
-            cells = cells_of(line)
+            cells = cells_of("\n".join(lines[first:stop]))
             cells[last:] = [delimiter.join(cells[last:])]
-            row = table_row(number, [cell.strip().strip('"') for cell in cells], header, columns)
+            row = table_row(first + 1, [cell.strip().strip('"') for cell in cells], header, columns)
             start = seconds(row.start)
             end = seconds(row.end) if row.end else start + seconds(row.duration)
-            cues.append(_cue({"start": start, "end": end, "text": row.text, "speaker": row.speaker}, number))
+            return _cue({"start": start, "end": end, "text": row.text, "speaker": row.speaker}, first + 1)
         except (ValueError, csv.Error):
-            raise InputError(f"{path}, line {number}: has no start and end. Give both, in that order.") from None
+            return None
+
+    # A quoted cell may hold line breaks. But a quotation in the speech must not swallow the timed rows below it.
+    unpaired = [index for index, line in enumerate(lines) if line.count('"') % 2]
+    stops = {
+        first: closing + 1
+        for first, closing in pairwise(unpaired)
+        if sum(bool(cue_in(n, n + 1)) for n in range(first, closing + 1)) <= 1 and cue_in(first, closing + 1)
+    }
+    cues, first = [], top
+    while first < len(lines):
+        stop = stops.get(first, first + 1)
+        if cue := cue_in(first, stop):
+            cues.append(cue)
+        elif lines[first] != lines[top] and lines[first].strip(f'{delimiter}" '):
+            raise InputError(
+                f"{path}, line {first + 1}: has no start and end. Give both, in that order, or put quotes around the "
+                "cell that it is part of."
+            )
+        first = stop
     spans = [(cue.start, cue.end or 0.0) for cue in cues]
     characters = sum(len(cue.turns[0][1]) for cue in cues)
     is_slow = sum(end - start for start, end in spans) > _MOST_SECONDS_A_CHARACTER * characters

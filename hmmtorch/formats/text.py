@@ -19,6 +19,8 @@ MAX_UNPACKED_BYTES = 200_000_000
 _PIECE_BYTES = 1 << 22
 _BINARY_MODEL = re.compile(rb"mmap lm |Q?blmt[I ]|Trie Language Model|....Darpa Trigram LM|\xd6\xfd\xb2\x7e", re.DOTALL)
 _JSGF_ENCODING = re.compile(rb"\s*#JSGF\s+[Vv][0-9.]+\s+([A-Za-z0-9_-]+)")
+# What a program prints to colour its text or to clear a line, and which stays in output that is saved to a file.
+_TERMINAL_CODE = re.compile(r"\x1b(?:\[[0-9;:]*[mK]|\(B)")
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -62,7 +64,7 @@ def unreadable(path: object, error: Exception) -> InputError:
 
 
 def decode_text(data: bytes, place: object, encoding: str | None = None, first_line: int = 1) -> str:
-    """The text in `data`, in the normal form NFC and with `\\n` line ends.
+    """The text in `data`, in the normal form NFC, with `\\n` line ends and without a terminal's colour codes.
 
     Args:
         place: names the data in errors.
@@ -90,7 +92,7 @@ def decode_text(data: bytes, place: object, encoding: str | None = None, first_l
         ) from None
     # Files joined end to end carry marks in the middle, and DOS editors end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", _TERMINAL_CODE.sub("", text))
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:

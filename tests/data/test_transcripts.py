@@ -135,6 +135,11 @@ TIMED = {
     "audacity.txt": "1,0\t2,5\tANN: One two.\n\\\t100\t200\n2,5\t64,0\tBOB: 3 4\n",
     "a.json": '{"segments": [{"start": 1, "end": 2.5, "text": " One two.", "speaker": "ANN"},'
     '{"start": 2.5, "end": 64, "text": "3 4", "speaker": "BOB"}]}',
+    "coloured.txt": "\x1b[2K[00:01.000 --> 00:02.500]  ANN: \x1b[38;5;71mOn\x1b[0m\x1b[31me\x1b(B\x1b[m two.\n"
+    "\x1b[1m[00:02.500 --> 01:04.000]\x1b[0m  BOB: 3 4\n",
+    "text_last.csv": 'start,end,speaker,text\n1,2.5,ANN,"One\n\ntwo."\n2.5,64,BOB,"3\n4"\n',
+    "text_first.csv": 'text;start;end;speaker\n"One\ntwo.";1;2,5;ANN\n"3\n4";2,5;64;BOB\n',
+    "a.tsv": 'start\ttext\tend\tspeaker\n1\t"One\ntwo."\t2.5\tANN\n2.5\t3 4\t64\tBOB\n',
 }
 
 
@@ -168,6 +173,16 @@ def test_a_time_of_day_is_no_stamp_and_a_clause_no_label(tmp_path, text):
     assert read_passages(tmp_path / "a.txt") == [
         Recording("a", AudioSource(tmp_path / "a.wav"), text, None, tmp_path / "a.txt")
     ]
+
+
+def test_a_quotation_in_a_table_swallows_no_row(tmp_path):
+    rows = 'start,end,text\n1,2,"Go on\n3,4,and stop"\n5,6,"Go\n7,8,"no ""more""\nnow"\n'
+    (tmp_path / "a.csv").write_text(rows)
+    found = [(p.line, p.audio.start, p.text) for p in read_passages(tmp_path / "a.csv")]
+    assert found == [(2, 1, "Go on"), (3, 3, "and stop"), (4, 5, "Go"), (5, 7, 'no "more"\nnow')]
+    (tmp_path / "a.csv").write_text(rows + '9,10,"never\nclosed\n')
+    with pytest.raises(InputError, match=r"line 8.*quotes"):
+        read_passages(tmp_path / "a.csv")
 
 
 def test_a_faulty_cue_is_refused_with_its_line(tmp_path):

@@ -168,3 +168,8 @@ def test_a_column_that_may_be_glosses_is_refused(tmp_path, text):
 def test_other_things_than_units_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=f"line 1.*{cause}"):
         read(tmp_path, text)
+
+
+def test_colour_codes_from_grep_are_no_part_of_a_word(tmp_path):
+    (tmp_path / "a.dict").write_text("\x1b[01;31m\x1b[KGO\x1b[m\x1b[KNE G AO N\n")
+    assert read_lexicon(tmp_path / "a.dict") == Lexicon({"GONE": ["G AO N"]})
