@@ -21,7 +21,7 @@ from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.hub import names_pretrained
 from hmmtorch.formats.model_folder import damage_named, read_model_folder
 from hmmtorch.graphs.ctc import CtcUnits
-from hmmtorch.graphs.grammars import word_loop
+from hmmtorch.graphs.grammars import repeated, word_loop
 from hmmtorch.graphs.lang import Lang, Pronunciations, given_lexicon, in_tokens
 from hmmtorch.graphs.token_spelling import SpellingLexicon
 from hmmtorch.graphs.units import PAUSES
@@ -435,8 +435,8 @@ class Recognizer:
         if not result.words or (seconds := seconds_left_out(wave, self.sample_rate, result.words)) < _LEFT_OUT_SECONDS:
             return result
         if may_divide and len(wave) > _SERIES_SECONDS * self.sample_rate:
-            stream = self.stream()
-            if len(sentences := stream.feed(wave) + stream.finish()) > 1:
+            sentences = self._sentences(wave)
+            if sum(len(sentence.words) for sentence in sentences) > len(result.words):
                 return _joined(sentences)
         warnings.warn(
             f'{name}: holds {seconds:.1f} s of other sound besides "{result.text}", and the model listens for only one '
@@ -445,6 +445,16 @@ class Recognizer:
             stacklevel=3,
         )
         return result
+
+    def _sentences(self, wave: Tensor) -> list[Recognition]:
+        """One sentence between each two pauses, or several if one leaves speech out."""
+        stream, hmm = self.stream(), self.engine.hmm
+        sentences = stream.feed(wave) + stream.finish()
+        left_out = seconds_left_out(wave, self.sample_rate, (word for each in sentences for word in each.words))
+        if left_out < _LEFT_OUT_SECONDS or not (hmm and isinstance(hmm.grammar, WordNetwork)):
+            return sentences
+        stream = self._around(replace(hmm, grammar=repeated(hmm.grammar))).stream()
+        return stream.feed(wave) + stream.finish()
 
     def _around(self, engine: HmmEngine) -> "Recognizer":
         """A recogniser like this one, verifier and all, on another base. Compiling now shows any fault at once."""

@@ -47,6 +47,13 @@ def test_telephone_audio_is_told_however_it_comes(recognizer, digits, tmp_path):
     recognizer.recognize([wide, np.zeros(RATE, np.float32), wide[:10]])
 
 
+def test_audio_of_11_khz_is_told_too(recognizer, digits):
+    with pytest.warns(InputWarning, match="The stream: has no sound above"):
+        recognizer.stream(11025)
+    with pytest.warns(InputWarning, match="has no sound above 5 kHz"):
+        recognizer.recognize(resample(samples(digits[0]), RATE, 11025), sample_rate=11025)
+
+
 def test_a_model_that_was_trained_on_narrow_audio_takes_it_without_a_word(tiny_corpus, tmp_path):
     def narrowed(number, utterance):
         soundfile.write(path := tmp_path / f"{number}.wav", resample(samples(utterance), RATE, 8000), 8000)
@@ -66,6 +73,14 @@ def test_a_long_series_of_commands_gives_them_all(recognizer, digits):
     result = commands.recognize(series(said))
     assert len(result.words) == len(said)
     assert sum(word.text == text for word, text in zip(result.words, alone, strict=True)) >= len(said) - 2
+
+
+def test_commands_that_follow_each_other_closely_are_all_given(recognizer, digits):
+    wave = samples(digits[0])
+    loud = np.flatnonzero(np.abs(wave) > 0.1 * np.abs(wave).max())
+    word = wave[max(loud[0] - RATE // 10, 0) : loud[-1] + RATE // 10]
+    close = np.concatenate([np.tile(word, 30), series(digits[:1])])
+    assert recognizer.with_grammar(DIGITS).recognize(close).text.split() == [digits[0].words[0]] * 31
 
 
 def test_a_short_series_gives_one_sentence_and_says_so(recognizer, digits):

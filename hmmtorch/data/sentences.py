@@ -52,7 +52,7 @@ class Sentences:
         lines = [line.strip() for line in first.split("\n", _SAMPLED_LINES)[:_SAMPLED_LINES]]
         lines = [line for line in lines if line and not line.startswith(";;")]
         if not has_ids and (found := self._transcripts(lines, encoding)):
-            self.layout, self.beginning = found[0], "\n".join(found[1])
+            self.layout, self.beginning = found[0], self._first_alternatives("\n".join(found[1]))
             self.pieces = [self.beginning]
         elif _end_in_ids(lines):
             self._leave_out(TRAILING_ID, 'lines of "words (id)"')
@@ -62,13 +62,10 @@ class Sentences:
             self._rewrite(_without_speakers, 'lines of "Speaker: words"')
 
     def _leave_out(self, ids: re.Pattern[str], layout: str) -> None:
-        def first_words(line: re.Match[str]) -> str:
-            return " ".join(first_choice(parse_alternatives(line[0], self.path)))
+        self._rewrite(lambda piece: self._first_alternatives(ids.sub("", _COMMENT.sub("", piece))), layout)
 
-        def without_ids(piece: str) -> str:
-            return _LINE_WITH_BRACES.sub(first_words, ids.sub("", _COMMENT.sub("", piece)))
-
-        self._rewrite(without_ids, layout)
+    def _first_alternatives(self, text: str) -> str:
+        return _LINE_WITH_BRACES.sub(lambda line: " ".join(first_choice(parse_alternatives(line[0], self.path))), text)
 
     def _rewrite(self, change: Callable[[str], str], layout: str) -> None:
         self.layout, self.beginning, self.pieces = layout, change(self.beginning), map(change, self.pieces)

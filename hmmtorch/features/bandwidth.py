@@ -12,8 +12,8 @@ from hmmtorch.errors import InputWarning
 _TELEPHONE_BAND, _FALL_DECIBELS = (300.0, 3400.0), 40.0
 # Speech has little above this, so a recording that reaches it suits any model.
 _WIDE_BAND = 8000.0
-# Recordings of one sample rate differ by less than this share, and those of half the rate by more.
-_NARROW_SHARE = 0.65
+# Recordings of one sample rate differ by less than this share, and 12 kHz from 16 kHz by more.
+_NARROW_SHARE = 0.75
 _FRAME_SECONDS, _MOST_FRAMES = 0.016, 32
 _window = cache(np.blackman)
 

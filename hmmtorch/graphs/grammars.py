@@ -33,6 +33,13 @@ def word_sequence(words: Sequence[str]) -> WordNetwork:
     return WordNetwork([None, *words, None], nodes[:-1], nodes[1:], np.zeros(len(words) + 1), 0, len(words) + 1)
 
 
+def repeated(grammar: WordNetwork) -> WordNetwork:
+    """One or more whole sentences of `grammar`."""
+    builder = NetworkBuilder.around(grammar)
+    builder.arc(grammar.end, grammar.start)
+    return builder.finish(grammar.start, grammar.end)
+
+
 def keywords_among_fillers(keywords: WordNetwork) -> WordNetwork:
     """Any run of other speech and of whole sentences of `keywords`."""
     builder = NetworkBuilder.around(keywords)

@@ -30,6 +30,7 @@ LAYOUTS = {
     "sentences.json": lines('{{"wav": "{n}.wav", "sentence": "{text}"}}'),
     "whisper.json": json.dumps({"segments": [{"start": n, "end": n + 1, "text": s} for n, s in enumerate(SAID)]}),
     "a.stm": lines("call 1 anna {n}.0 {n}.9 <o,f0,female> {text}"),
+    "alternatives.stm": lines("call 1 anna {n}.0 {n}.9 {{ {text} / something else }} {{ @ / um }}"),
     "a.ctm": "".join(f"u{n} 1 {t}.0 1.0 {w}\n" for n, s in enumerate(SAID) for t, w in enumerate(s.split())),
     "a.srt": lines("{n}\n00:00:0{n},000 --> 00:00:0{n},900\n{text}\n"),
     "labels.txt": lines("{n}.0\t{n}.9\t{text}"),
