@@ -1,5 +1,6 @@
 """Teach a recogniser to reject what it is unsure of, and score that on the test set."""
 
+import json
 import logging
 import math
 import time
@@ -63,15 +64,14 @@ def run(config: DictConfig, recipe: VerifierRecipe, given: Given) -> dict[str, A
     engine = Recognizer.load(recipe.model_dir).hmm_engine("take a verifier")
     trainers, corpus = prepare(config, recipe, given, dictation_rules(recipe, engine))
     oov = find_oov(corpus.oov_root if recipe.oov_root is None else recipe.oov_root)
-    sounds = [
-        str(u.audio.path) for part in (oov.train, oov.validation, oov.test) for kind in part.values() for u in kind
-    ]
+    kinds = [*oov.train.values(), *oov.validation.values(), *oov.test.values()]
+    sounds = [str(sound.audio.path) for recordings in kinds for sound in recordings]
     with open_run(config, corpus, [recipe.model_dir, *sounds], trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(problems := corpus.problems + oov.problems)
         with printed_warnings() as doubts:
-            plan = recorded_plan(engine)
+            plan = TrainingConfig.from_dict(engine.training_config) if "schedule" in engine.training_config else None
             trained = train_verifier(engine, corpus, oov, recipe, plan, trainers, folder.checkpoints)
         if not folder.writes:
             return {}
@@ -81,16 +81,16 @@ def run(config: DictConfig, recipe: VerifierRecipe, given: Given) -> dict[str, A
         tested = corpus.test and recipe.test
         trials = speech_trials(engine, corpus.test) + oov_trials(engine, oov.test) if tested else []
         evaluation = Evaluation(trained, engine, recipe, trials)
-        references, hypotheses = transcripts(evaluation.outcomes) if tested else ({}, {})
-        for utterance in corpus.unreadable_test if tested else ():
-            references[utterance.id], hypotheses[utterance.id] = utterance.words, ()
+        references, hypotheses = transcripts(evaluation.outcomes, corpus) if tested else ({}, {})
         metrics = error_metrics("test", score(references, hypotheses)) if references else {"test_wer": None}
         metrics |= evaluation.metrics() | {"problems": len(problems), "seconds": round(time.monotonic() - began, 1)}
         title = corpus.titled(f"Verifier: {corpus.name}")
         notes = [note for note in (corpus.credit, *doubts, *problems[:50]) if note]
         verification_report(folder.report, title, metrics, evaluation.scored, notes)
         print(summary(folder, corpus, metrics))
-        folder.finish(metrics := without_nan(metrics), hypotheses, problems)
+        # JSON has no NaN, which a measure is where there is nothing to measure.
+        metrics = json.loads(json.dumps(metrics), parse_constant=lambda _: None)
+        folder.finish(metrics, hypotheses, problems)
         return metrics
 
 
@@ -106,27 +106,15 @@ def dictation_rules(recipe: VerifierRecipe, engine: HmmEngine) -> Iterator[Rule]
     yield Rule(keys, is_tuned or not dictation, "with fine_tuning.frozen=[...], for a vocabulary this large", True)
 
 
-def recorded_plan(engine: HmmEngine) -> TrainingConfig | None:
-    """How the recogniser was trained, unless that happened elsewhere."""
-    return TrainingConfig.from_dict(engine.training_config) if "schedule" in engine.training_config else None
-
-
-def transcripts(outcomes: Outcomes) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:
-    """The references and the hypotheses of the corpus's utterances, whether accepted or not."""
-    pairs = zip(outcomes.trials, outcomes.hypotheses, strict=True)
-    spoken = {
-        t.example.utterance.id: (t, words) for t, words in pairs if t.kind == IN_VOCABULARY or t.example.utterance.words
-    }
-    return {name: t.reference for name, (t, _) in spoken.items()}, {name: words for name, (_, words) in spoken.items()}
-
-
-def without_nan(value: Any) -> Any:
-    """JSON has no NaN, which a measure is where there is nothing to measure."""
-    if isinstance(value, dict):
-        return {key: without_nan(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def transcripts(outcomes: Outcomes, corpus: Corpus) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, ...]]]:
+    """The references and the hypotheses of the test set, whether accepted or not."""
+    references, hypotheses = {}, {}
+    for (example, kind, reference), words in zip(outcomes.trials, outcomes.hypotheses, strict=True):
+        if kind == IN_VOCABULARY or example.utterance.words:
+            references[example.utterance.id], hypotheses[example.utterance.id] = reference, words
+    for utterance in corpus.unreadable_test:
+        references[utterance.id], hypotheses[utterance.id] = utterance.words, ()
+    return references, hypotheses
 
 
 def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:

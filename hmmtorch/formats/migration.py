@@ -28,6 +28,17 @@ _ADDED_SETTINGS: dict[str, Description] = {
     "criterion": {"optimizer": "adamw"},
     "lang": {"min_tied_frames": 100.0},
 }
+# A source of evidence that a config named as its `_target_` was stored by its class's path. These have moved.
+_MOVED_SOURCES = {
+    "hmmtorch.verification.background.AntiModel": "anti_model",
+    "hmmtorch.verification.background.GarbageModel": "garbage",
+    "hmmtorch.verification.classifiers.ConvolutionalNetwork": "convolution",
+    "hmmtorch.verification.durations.DurationRange": "duration_range",
+    "hmmtorch.verification.durations.DurationSpread": "duration_spread",
+    "hmmtorch.verification.sentences.LatticeEvidence": "lattice",
+    "hmmtorch.verification.sentences.UnitNetwork": "unit_network",
+    "hmmtorch.verification.sentences.WordFrequency": "frequency",
+}
 
 
 def migrate(description: Description, tensors: Tensors, version: int) -> tuple[Description, Tensors]:
@@ -44,6 +55,8 @@ def migrate(description: Description, tensors: Tensors, version: int) -> tuple[D
         if description["kind"] == "verified":
             description["verifier"].setdefault("fitted_on", [])
             description["verifier"].setdefault("calibrated_on_dictation", _has_large_vocabulary(tensors))
+            for source in description["verifier"]["sources"].values():
+                source["kind"] = _MOVED_SOURCES.get(source["kind"], source["kind"])
     return description, tensors
 
 

@@ -163,7 +163,7 @@ def quality_figure(scored: Mapping[str, Scored]) -> Figure:
     det.legend(fontsize=8, loc="upper right")
 
     fused = scored[FUSED]
-    confidence, accuracy, counts = np.array(measures.reliability(fused.confidences, fused.right)).reshape(-1, 3).T
+    confidence, accuracy, counts = measures.reliability(fused.confidences, fused.right)
     calibration.plot([0, 1], [0, 1], ":", color="grey")
     calibration.plot(confidence, accuracy, **line_style(0))
     for x, y, count in zip(confidence, accuracy, counts, strict=True):

@@ -38,7 +38,7 @@ def make_trainer(options: TrainerOptions = dict, **stage_options: Any) -> Traine
 
 def fit_stage(
     task: LightningModule,
-    data: LightningDataModule,
+    data: LightningDataModule | None,
     options: TrainerOptions = dict,
     callbacks: Sequence[Callback] = (),
     checkpoints: Path | None = None,

@@ -42,12 +42,12 @@ def fit_confidence_model(names: Sequence[str], fitted: Outcomes, fusion: FusionC
         return Fusion(fusion.kind, {name: values[name].shape[1] for name in chosen}, fusion.hidden).fit(values, labels)
 
     labels = Labelled(fitted.right_words, weights.where(inside, _OOV_WORD_WEIGHT * weights)[owners])
-    words, means, gates = fused(fitted.evidence.values, labels, folds[owners]), fitted.evidence.means(), []
+    fusions = [fused(fitted.evidence.values, labels, folds[owners])]
     for kinds in _gated_kinds(fitted):
         rows = inside | fitted.of_kind(*kinds)
-        values = {name: columns[rows] for name, columns in means.items()}
-        gates.append(fused(values, Labelled.evenly(inside[rows]), folds[rows]))
-    return ConfidenceModel(words, gates).eval()
+        values = {name: columns[rows] for name, columns in fitted.evidence.means.items()}
+        fusions.append(fused(values, Labelled.evenly(inside[rows]), folds[rows]))
+    return ConfidenceModel(*fusions).eval()
 
 
 def calibrated_on(verifier: Verifier, data: VerifierDataModule, settings: Mapping[str, float]) -> Verifier:
@@ -91,10 +91,9 @@ def calibrated(verifier: Verifier, held_out: Outcomes, oov_share: float, thresho
         )
     elif len(speech.trials) < _LEAST_VALIDATION:
         warn(f"With only {len(speech.trials)} validation utterances, the share that is rejected is only approximate.")
-    models = {
-        name: calibrated_model(model, held_out, oov_share, threshold) for name, model in verifier.confidence.items()
-    }
-    verifier = verifier.replaced(confidence=models)
+    verifier = verifier.replaced()
+    for name, model in verifier.confidence.items():
+        verifier.confidence[name] = calibrated_model(model, held_out, oov_share, threshold).to(verifier.model.device)
     verifier.calibrated_on_dictation = is_dictation(verifier.engine)
     return verifier
 
@@ -104,9 +103,16 @@ def calibrated_model(
     model: ConfidenceModel, held_out: Outcomes, oov_share: float, threshold: ThresholdConfig
 ) -> ConfidenceModel:
     """A copy on the CPU, whose fusions are unchanged. Any earlier calibration is forgotten."""
-    words, *gates = deepcopy(model.fusions)
-    model = ConfidenceModel(words, gates).to("cpu", torch.float64).eval()
-    _calibrate(model, held_out.take(held_out.evidence.word_counts > 0), oov_share)
+    model = ConfidenceModel(*deepcopy(model.fusions)).to("cpu", torch.float64).eval()
+    heard = held_out.take(held_out.evidence.word_counts > 0)
+    if len(model.gates):
+        labels = Labelled(heard.in_vocabulary, _weights(heard, oov_share))
+        _recalibrate(model.gate_calibration, model.inside_log_odds(heard.evidence)[:, None], labels)
+    speech = heard.take(heard.in_vocabulary)
+    words = model.word_log_odds(speech.evidence)
+    _recalibrate(model.word_calibration, words[:, None], Labelled.evenly(speech.right_words))
+    summaries = model.summaries(speech.evidence, model.word_log_odds(speech.evidence))
+    _recalibrate(model.utterance_calibration, summaries, Labelled.evenly(speech.right))
     if threshold.costs:
         model.threshold.fill_(math.log(threshold.costs[1] / threshold.costs[0]))
     else:
@@ -132,18 +138,6 @@ def _gated_kinds(outcomes: Outcomes) -> list[list[str]]:
     counts = Counter(trial.kind for trial in outcomes.trials if trial.kind != IN_VOCABULARY)
     common = [kind for kind, count in counts.most_common(_MOST_GATES - 1) if count >= _LEAST_GATE_TRIALS]
     return [kinds for kinds in [*([kind] for kind in common), [kind for kind in counts if kind not in common]] if kinds]
-
-
-def _calibrate(model: ConfidenceModel, outcomes: Outcomes, oov_share: float) -> None:
-    """Fit the model's three calibrations in place: the gates', the words', and then the utterances'."""
-    if len(model.gates):
-        labels = Labelled(outcomes.in_vocabulary, _weights(outcomes, oov_share))
-        _recalibrate(model.gate_calibration, model.inside_log_odds(outcomes.evidence)[:, None], labels)
-    speech = outcomes.take(outcomes.in_vocabulary)
-    words = model.word_log_odds(speech.evidence)
-    _recalibrate(model.word_calibration, words[:, None], Labelled.evenly(speech.right_words))
-    summaries = model.summaries(speech.evidence, model.word_log_odds(speech.evidence))
-    _recalibrate(model.utterance_calibration, summaries, Labelled.evenly(speech.right))
 
 
 def _recalibrate(calibration: Tensor, inputs: Tensor, labels: Labelled) -> None:

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hmmtorch.emissions.base import valid_frames
 from hmmtorch.emissions.mixture import global_moments
 from hmmtorch.ops.padding import padded
 from hmmtorch.settings import check_choice, check_range
-from hmmtorch.verification.criterion import IMPOSSIBLE, Criterion, class_log_odds
-from hmmtorch.verification.evidence import Evidence, imported_class
-from hmmtorch.verification.segments import UNKNOWN, Segments
-from hmmtorch.verification.words import Scope, Words
+from hmmtorch.verification.evidence import IMPOSSIBLE, Criterion, Evidence, class_log_odds, imported_class
+from hmmtorch.verification.words import UNKNOWN, Scope, Segments, Words
 
 # Past this many words, aligning each segment to every word at each step of training costs too much.
 MOST_ALIGNED_WORDS = 32
@@ -189,9 +188,8 @@ class ConvolutionalClassifier(Classifier):
         for number in range(check_range("layers", layers, 1, 32, whole=True)):
             stride, dilation = 2 if number < 2 else 1, 2 ** ((number - 2) % 3) if dilated and number > 2 else 1
             self.layers.append(_Convolution(channels if number else scope.dimension, channels, stride, dilation))
-        self.output = nn.Sequential(
-            nn.Dropout(check_range("dropout", dropout, 0.0, 0.99)), nn.Linear(2 * channels, self.outputs)
-        )
+        dropout = check_range("dropout", dropout, 0.0, 0.99)
+        self.output = nn.Sequential(nn.Dropout(dropout), nn.Linear(2 * channels, self.outputs))
 
     def logits(self, segments: Segments) -> Tensor:
         x, lengths = self.standardized(segments), segments.lengths
@@ -215,7 +213,7 @@ class _Convolution(nn.Module):
         taps = torch.cat([wide[:, offset : offset + x.shape[1] : self.stride] for offset in offsets], 2)
         y = self.norm(self.linear(taps).flatten(0, 1)).relu().unflatten(0, taps.shape[:2])
         lengths = (lengths + self.stride - 1) // self.stride
-        y = y * (torch.arange(y.shape[1], device=y.device) < lengths[:, None])[..., None]
+        y = y * valid_frames(lengths, y.shape[1])
         return y + x if self.stride == 1 else y, lengths
 
 

@@ -8,8 +8,7 @@ from typing import Any
 from hmmtorch.errors import InputError
 from hmmtorch.features.augment import AugmentConfig
 from hmmtorch.settings import Settings, check_choice, setting, when
-from hmmtorch.verification.criterion import CRITERIA
-from hmmtorch.verification.evidence import DICTATION_SOURCES, WORD_SOURCES
+from hmmtorch.verification.evidence import CRITERIA, DICTATION_SOURCES, WORD_SOURCES
 from hmmtorch.verification.fusion import FUSIONS
 
 

@@ -1,13 +1,15 @@
 """Scoring a trained verifier, each of its sources and each kind of fusion. Rates are in percent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from scipy.special import expit
 from torch import Tensor
 
 from hmmtorch.metrics.intervals import central_interval, wilson_interval
@@ -16,7 +18,7 @@ from hmmtorch.verification import measures
 from hmmtorch.verification.calibration import calibrated_model, fit_confidence_model, threshold_for
 from hmmtorch.verification.config import FusionConfig, VerifierConfig
 from hmmtorch.verification.fitting import FittedVerifier
-from hmmtorch.verification.fusion import FUSIONS, ConfidenceModel
+from hmmtorch.verification.fusion import FUSIONS, ConfidenceModel, LogOdds
 from hmmtorch.verification.trials import IN_VOCABULARY, Outcomes, Trial, oov_trials
 
 FUSED = "verifier"
@@ -27,23 +29,16 @@ _LONGER = 1.5
 
 
 class Scored(NamedTuple):
-    """One way to judge some `outcomes`: its scores for utterances (U,) and words (W,), and its decisions (U,)."""
+    """One way to judge some `outcomes`: its scores for words (W,) and utterances (U,), and its decisions (U,)."""
 
     outcomes: Outcomes
-    utterances: np.ndarray
     words: np.ndarray
+    utterances: np.ndarray
     accepted: np.ndarray
 
     @classmethod
-    def by_model(cls, model: ConfidenceModel, outcomes: Outcomes) -> "Scored":
-        words, utterances, accepted = (part.detach().cpu().numpy() for part in model(outcomes.evidence))
-        return cls(outcomes, utterances, words, accepted)
-
-    @classmethod
-    def by_source(cls, name: str, outcomes: Outcomes, validation: Outcomes, rejection_rate: float) -> "Scored":
-        threshold = threshold_for(validation.evidence.alone(name)[validation.in_vocabulary], rejection_rate)
-        scores, words = outcomes.evidence.alone(name), outcomes.evidence.values[name][:, 0].nan_to_num(-math.inf)
-        return cls(outcomes, scores.numpy(), words.numpy(), (scores > threshold).numpy())
+    def of(cls, outcomes: Outcomes, odds: Iterable[Tensor]) -> "Scored":
+        return cls(outcomes, *(part.detach().cpu().numpy() for part in odds))
 
     @property
     def right(self) -> np.ndarray:
@@ -51,7 +46,7 @@ class Scored(NamedTuple):
 
     @property
     def confidences(self) -> np.ndarray:
-        return _probabilities(self.utterances)
+        return expit(self.utterances)
 
     @property
     def kinds(self) -> np.ndarray:
@@ -116,12 +111,12 @@ class Evaluation:
 
     @cached_property
     def outcomes(self) -> Outcomes:
-        return Outcomes.joined([scored for _, scored in self._parts])
+        return Outcomes.of(self.trained.verifier, self.trials) if self.trials else self.trained.validation
 
     @cached_property
     def scored(self) -> dict[str, Scored]:
         """The verifier, its variants, and every source alone. A variant's fusion is fitted anew, and not fine-tuned."""
-        verifier, fusion, share = self.trained.verifier, self.config.fusion, self.config.threshold.rejection_rate
+        verifier, fusion = self.trained.verifier, self.config.fusion
         trained, general = verifier.confidence["trained"], verifier.confidence["general"]
         chosen, every = trained.sources, replace(fusion, greedy=False)
         scored = {FUSED: self._by_fusion(list(verifier.sources), fusion, trained)}
@@ -131,33 +126,39 @@ class Evaluation:
         for name in chosen if len(chosen) > 1 else ():
             scored[f"without {name}"] = self._by_fusion([other for other in chosen if other != name], every)
         scored["for new words"] = self._by_fusion(general.sources, every, general)
-        for name in verifier.sources:
-            scored[name] = self._joined([Scored.by_source(name, part, held, share) for held, part in self._parts])
-        return scored
+        return scored | {name: self._by_source(name) for name in verifier.sources}
 
     def _by_fusion(self, sources: list[str], fusion: FusionConfig, model: ConfidenceModel | None = None) -> Scored:
         """The scores of a `fusion` of these `sources`. Unless its `model` is given, it is fitted here."""
-        is_fitted_on_scored = self.trained.fitted is self.trained.validation and not self.trials
-        parts = []
-        for held_out, outcomes in self._parts:
-            if is_fitted_on_scored or model is None:
-                model = fit_confidence_model(sources, held_out if is_fitted_on_scored else self.trained.fitted, fusion)
-            calibrated = calibrated_model(model, held_out, fusion.oov_share, self.config.threshold)
-            parts.append(Scored.by_model(calibrated, outcomes))
-        return self._joined(parts)
+        evidence, fitted = self.outcomes.evidence, self.trained.fitted
+        fixed = None if fitted is self.outcomes else model or fit_confidence_model(sources, fitted, fusion)
 
-    def _joined(self, parts: Sequence[Scored]) -> Scored:
-        _, *columns = zip(*parts, strict=True)
-        return Scored(self.outcomes, *map(np.concatenate, columns))
+        def judge(held_out: Outcomes) -> LogOdds:
+            fused = fixed or fit_confidence_model(sources, held_out, fusion)
+            return calibrated_model(fused, held_out, fusion.oov_share, self.config.threshold)(evidence)
 
-    @cached_property
-    def _parts(self) -> list[tuple[Outcomes, Outcomes]]:
-        """Pairs of outcomes: those to calibrate on, and those to score."""
+        return self._scored_by(judge)
+
+    def _by_source(self, name: str) -> Scored:
+        evidence, share = self.outcomes.evidence, self.config.threshold.rejection_rate
+        words, scores = evidence.values[name][:, 0].nan_to_num(-math.inf), evidence.alone(name)
+
+        def judge(held_out: Outcomes) -> LogOdds:
+            threshold = threshold_for(held_out.evidence.alone(name)[held_out.in_vocabulary], share)
+            return LogOdds(words, scores, scores > threshold)
+
+        return self._scored_by(judge)
+
+    def _scored_by(self, judge: Callable[[Outcomes], LogOdds]) -> Scored:
+        """`judge` scores all of `outcomes`, under a calibration on those that it is given."""
         validation = self.trained.validation
         if self.trials:
-            return [(validation, Outcomes.of(self.trained.verifier, self.trials))]
+            return Scored.of(self.outcomes, judge(validation))
         folds = validation.folds(self.config.folds)
-        return [(validation.take(folds != fold), validation.take(folds == fold)) for fold in folds.unique()]
+        by_fold = [judge(validation.take(folds != fold)) for fold in folds.unique()]
+        # Each word and utterance takes its values from the calibration that left out its own fold.
+        columns = zip(zip(*by_fold, strict=True), (folds[validation.evidence.owners], folds, folds), strict=True)
+        return Scored.of(validation, (torch.stack(values).gather(0, rows[None])[0] for values, rows in columns))
 
     @cached_property
     def at_start(self) -> Outcomes:
@@ -172,11 +173,10 @@ class Evaluation:
         inside, right, accepted = fused.kinds == IN_VOCABULARY, fused.right, fused.accepted
         summaries = {name: scored.summary() for name, scored in self.scored.items()}
         words, right_words, groups = fused.spoken_words()
-        ratios = {
-            f"{name}{label}": _equal_error_rate(outcomes.evidence.alone(name), outcomes)
-            for label, outcomes in (("", self.outcomes), (" before fine-tuning", self.at_start))
-            for name in self._of_kind("ratio")
-        }
+        ratios = {name: summaries[name]["eer"] for name in self._of_kind("ratio")}
+        for name in self._of_kind("ratio"):
+            curve = measures.error_curve(self.at_start.evidence.alone(name).numpy(), self.at_start.right.numpy())
+            ratios[f"{name} before fine-tuning"] = 100 * measures.equal_error_rate(curve)
         best = min(ratios, key=ratios.__getitem__, default=None)
         timeless = self.scored.get("without durations")
         return {
@@ -202,7 +202,7 @@ class Evaluation:
             "ece_in_vocabulary": measures.calibration_error(fused.confidences[inside], right[inside]),
             "word_roc_area": summaries[FUSED]["word_roc_area"],
             "word_roc_area_interval": list(measures.bootstrap_interval(measures.roc_area, words, right_words, groups)),
-            "word_ece": measures.calibration_error(_probabilities(words), right_words),
+            "word_ece": measures.calibration_error(expit(words), right_words),
             "words": {"heard": len(words), "wrong": int((~right_words).sum())},
             "search_posterior": self._against_search_posterior(),
             "decides": self.trained.verifier.decides,
@@ -224,7 +224,7 @@ class Evaluation:
         gains = measures.resampled(measures.roc_area, *fused) - measures.resampled(measures.roc_area, *search)
         return {
             "word_roc_area": area,
-            "word_ece": measures.calibration_error(_probabilities(search[0]), search[1]),
+            "word_ece": measures.calibration_error(expit(search[0]), search[1]),
             "gain": fused_area - area,
             "gain_interval": list(central_interval(gains)),
         }
@@ -250,7 +250,7 @@ class Evaluation:
         }
         verifier = self.trained.engine().verifier
         outcomes = Outcomes.of(verifier, oov_trials(self.start, sounds))
-        return Scored.by_model(verifier.confidence["trained"], outcomes).oov_rejected()
+        return Scored.of(outcomes, verifier.confidence["trained"](outcomes.evidence)).oov_rejected()
 
 
 def rate(events: np.ndarray) -> dict[str, Any]:
@@ -258,14 +258,6 @@ def rate(events: np.ndarray) -> dict[str, Any]:
     count, total = int(events.sum()), len(events)
     percent = 100 * count / total if total else math.nan
     return {"percent": percent, "count": count, "of": total, "interval": list(wilson_interval(count, total))}
-
-
-def _probabilities(log_odds: np.ndarray) -> np.ndarray:
-    return (1 + np.tanh(log_odds / 2)) / 2
-
-
-def _equal_error_rate(scores: Tensor, outcomes: Outcomes) -> float:
-    return 100 * measures.equal_error_rate(measures.error_curve(scores.numpy(), outcomes.right.numpy()))
 
 
 def _groups(trials: Sequence[Trial]) -> np.ndarray:

@@ -1,39 +1,41 @@
-"""The interface of a source of evidence, and the sources that are built in."""
+"""The interface of a source of evidence, its losses, and the sources that are built in."""
 
 import inspect
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any, ClassVar, Self, TypeVar
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from hmmtorch.errors import InputError
 from hmmtorch.graphs.vocabulary import Grammar
-from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.words import Scope, Words
 
 # By kind, the module and the class. A module is imported only when a verifier has such a source.
 _BUILT_IN = {
-    "ratio": ("ratios", "LikelihoodRatio"),
-    "online_frame": ("ratios", "FrameGarbage"),
-    "online_segment": ("ratios", "SegmentGarbage"),
-    "pauses": ("ratios", "PauseFit"),
-    "anti_model": ("background", "AntiModel"),
-    "garbage": ("background", "GarbageModel"),
-    "duration_spread": ("priors", "DurationSpread"),
-    "duration_range": ("priors", "DurationRange"),
-    "word_posterior": ("alternatives", "WordPosterior"),
-    "posterior": ("alternatives", "SearchPosterior"),
-    "nbest": ("alternatives", "Survivors"),
-    "discriminant": ("classifiers", "Discriminant"),
-    "trace": ("classifiers", "TraceNetwork"),
-    "convolution": ("classifiers", "ConvolutionalClassifier"),
-    "lattice": ("alternatives", "LatticeEvidence"),
-    "frequency": ("priors", "WordFrequency"),
-    "unit_network": ("classifiers", "UnitNetwork"),
+    "ratio": "ratios.LikelihoodRatio",
+    "online_frame": "ratios.FrameGarbage",
+    "online_segment": "ratios.SegmentGarbage",
+    "pauses": "ratios.PauseFit",
+    "anti_model": "ratios.AntiModel",
+    "garbage": "ratios.GarbageModel",
+    "duration_spread": "priors.DurationSpread",
+    "duration_range": "priors.DurationRange",
+    "word_posterior": "alternatives.WordPosterior",
+    "posterior": "alternatives.SearchPosterior",
+    "nbest": "alternatives.Survivors",
+    "discriminant": "classifiers.Discriminant",
+    "trace": "classifiers.TraceNetwork",
+    "convolution": "classifiers.ConvolutionalClassifier",
+    "lattice": "alternatives.LatticeEvidence",
+    "frequency": "priors.WordFrequency",
+    "unit_network": "classifiers.UnitNetwork",
 }
 # By name, the sources for a small vocabulary. `sources=[all]` trains every one.
 WORD_SOURCES: dict[str, dict[str, Any]] = {
@@ -64,8 +66,69 @@ DICTATION_SOURCES: dict[str, dict[str, Any]] = {
     **{kind: {"kind": kind} for kind in ("lattice", "frequency", "unit_network")},
 }
 _REGISTERED: dict[str, type["Evidence"]] = {}
+CRITERIA = ("cross_entropy", "mve")
+# Finite, so that a zero gradient times it is still zero.
+IMPOSSIBLE = -1e4
+_MVE_SLOPE = 0.5
 
 EvidenceType = TypeVar("EvidenceType", bound=type["Evidence"])
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Cross-entropy, or minimum verification error (`mve`): a smoothed count of errors, each weighed by its cost.
+
+    Both give a mean over words. With a `count`, the sum over words is divided by that, and not by their number.
+    """
+
+    name: str = "cross_entropy"
+    false_rejection_cost: float = 1.0
+    false_acceptance_cost: float = 1.0
+    count: int | None = None
+
+    def of_claims(self, log_odds: Tensor, right: Tensor) -> Tensor:
+        """For `log_odds` (N,) that each claim is `right` (N,). A value that is not finite is passed over."""
+        usable = log_odds.isfinite()
+        log_odds, right = log_odds[usable], right[usable]
+        if self.name == "mve":
+            losses = self._rejections(log_odds).where(right, self._acceptances(log_odds))
+        else:
+            losses = functional.binary_cross_entropy_with_logits(log_odds, right.to(log_odds), reduction="none")
+        return losses.sum() / (self.count or max(len(losses), 1))
+
+    def of_classes(self, logits: Tensor, truths: Tensor, smoothing: float = 0.0) -> Tensor:
+        """For `logits` (N, C + 1), the last for none of the classes. A negative truth (N,) is passed over.
+
+        Cross-entropy spreads `smoothing` of each label over all classes.
+        MVE counts the rejection of the true class and the acceptance of the likeliest other one.
+        """
+        usable = (truths >= 0) & (logits.gather(1, truths.clamp(min=0)[:, None])[:, 0] > IMPOSSIBLE)
+        logits, truths = logits[usable], truths[usable]
+        if self.name == "mve":
+            is_true = functional.one_hot(truths, logits.shape[1]).bool()
+            impostors = logits.masked_fill(is_true, -torch.inf)[:, :-1].argmax(1)
+            losses = self._rejections(class_log_odds(logits, truths)).where(~is_true[:, -1], 0)
+            losses = losses + self._acceptances(class_log_odds(logits, impostors)).where(impostors != truths, 0)
+        else:
+            surprise, possible = -logits.log_softmax(1), logits > IMPOSSIBLE
+            typical = surprise.where(possible, 0).sum(1) / possible.sum(1)
+            losses = surprise.gather(1, truths[:, None])[:, 0].lerp(typical, smoothing)
+        return losses.sum() / (self.count or max(len(losses), 1))
+
+    def _rejections(self, log_odds: Tensor) -> Tensor:
+        return self._share * torch.sigmoid(-_MVE_SLOPE * log_odds)
+
+    def _acceptances(self, log_odds: Tensor) -> Tensor:
+        return (2 - self._share) * torch.sigmoid(_MVE_SLOPE * log_odds)
+
+    @property
+    def _share(self) -> float:
+        return 2 * self.false_rejection_cost / (self.false_rejection_cost + self.false_acceptance_cost)
+
+
+def class_log_odds(logits: Tensor, labels: Tensor) -> Tensor:
+    """The log odds of class `labels[n]` against all the others. (N, C), (N,) -> (N,)."""
+    return logits.gather(1, labels[:, None])[:, 0] - logits.scatter(1, labels[:, None], -torch.inf).logsumexp(1)
 
 
 class Evidence(nn.Module):
@@ -144,7 +207,7 @@ def settings_of(source: Evidence) -> dict[str, Any]:
     source_type, (arguments, settings) = type(source), vars(source)["_arguments"]
     given = inspect.signature(source_type.__init__).bind(source, None, *arguments, **settings).arguments.items()
     kind = f"{source_type.__module__}.{source_type.__qualname__}"
-    built_in = {f"hmmtorch.verification.{module}.{name}": known for known, (module, name) in _BUILT_IN.items()}
+    built_in = {f"hmmtorch.verification.{path}": known for known, path in _BUILT_IN.items()}
     if kind not in built_in:
         _REGISTERED[kind] = source_type
     try:
@@ -176,8 +239,7 @@ def build_source(name: str, settings: Mapping[str, Any], scope: Scope) -> Eviden
             "or first import the code that registers your own."
         )
     if kind in _BUILT_IN:
-        module, type_name = _BUILT_IN[kind]
-        evidence_type = getattr(import_module(f"hmmtorch.verification.{module}"), type_name)
+        evidence_type = resolve_name(f"hmmtorch.verification.{_BUILT_IN[kind]}")
     else:
         evidence_type = _REGISTERED.get(kind) or imported_class(kind, Evidence, f"evidence.{name}.kind")
     signature = inspect.signature(partial(evidence_type.__init__, None))

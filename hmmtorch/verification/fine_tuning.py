@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.padding import padded
+from hmmtorch.ops.padding import padded, unpadded
 from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognition.engine import Observed
 from hmmtorch.recognizer import Recognizer
@@ -24,10 +24,9 @@ from hmmtorch.training.config import CriterionConfig
 from hmmtorch.training.gradient_task import GradientTask, MakeOptimizer, ParameterGroups
 from hmmtorch.verification import measures
 from hmmtorch.verification.config import FineTuning
-from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.engine import VerifiedEngine
-from hmmtorch.verification.evidence import Evidence
+from hmmtorch.verification.evidence import Criterion, Evidence
 from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.source_training import fit_sources, weight_groups
 from hmmtorch.verification.trials import digests
@@ -212,41 +211,36 @@ class VerifierTraining(GradientTask):
         if not self.verifier.model.adapts:
             return batch.observations(self.verifier.model)
         features, lengths = batch.features_for(self.verifier.model)
-        return padded(self.verifier.engine.observations(_unpadded(features, lengths)))
+        return padded(self.verifier.engine.observations(unpadded(features, lengths)))
 
     def _judged(
         self, observations: Tensor, lengths: Tensor, references: Sequence[Sequence[str]], criterion: Criterion
     ) -> tuple[Verdict, Tensor, Tensor]:
         """The verdict, whether each utterance was recognised right (B,), and the loss on words and utterances."""
-        verdict = self.verifier(list(map(Observed, _unpadded(observations, lengths))), references=references)
+        verdict = self.verifier(list(map(Observed, unpadded(observations, lengths))), references=references)
         words, utterances = (right.to(self.device) for right in self.verifier.labels(verdict.clips, references))
         loss = criterion.of_claims(verdict.word_log_odds, words) + criterion.of_claims(verdict.log_odds, utterances)
         return verdict, utterances, loss
 
     def _mmi_loss(self, batch: SpeechBatch, observations: Tensor, lengths: Tensor) -> Tensor | float:
         """Summed over the utterances that are speech, with the settings of conf/criterion/mmi.yaml."""
-        rows = [row for row, index in enumerate(batch.indices) if index in self._transcripts]
+        transcripts, competitors, settings = self._mmi
+        rows = [row for row, index in enumerate(batch.indices) if index in transcripts]
         if not rows:
             return 0.0
-        lengths, words = lengths[rows], [self._transcripts[batch.indices[row]] for row in rows]
+        lengths, words = lengths[rows], [transcripts[batch.indices[row]] for row in rows]
         scores = self.verifier.model.score(observations[rows], lengths)
-        losses = self._competitors.mmi_losses(scores, lengths, words, self._mmi)
+        losses = competitors.mmi_losses(scores, lengths, words, settings)
         return losses.where(losses.isfinite(), 0).sum()
 
     @cached_property
-    def _mmi(self) -> CriterionConfig:
-        return CriterionConfig.of(None, "lattice_free" if self.verifier.model.is_end_to_end else "mmi")
-
-    @cached_property
-    def _transcripts(self) -> dict[int, tuple[str, ...]]:
-        """By the trial's number, those that the lexicon can spell."""
-        lexicon = self.verifier.engine.lexicon
+    def _mmi(self) -> tuple[dict[int, tuple[str, ...]], Competitors, CriterionConfig]:
+        """By the trial's number, the transcripts that the lexicon can spell; their competitors; and MMI's settings."""
+        lexicon, is_network = self.verifier.engine.lexicon, self.verifier.model.is_end_to_end
         spoken = {index: t.example.utterance.words for index, t in enumerate(self.data.trials()) if t.reference}
-        return {index: words for index, words in spoken.items() if all(map(lexicon.find, words))}
-
-    @cached_property
-    def _competitors(self) -> Competitors:
-        return Competitors(self.recognizer.lang, list(self._transcripts.values()), self.verifier.model.is_end_to_end)
+        transcripts = {index: words for index, words in spoken.items() if all(map(lexicon.find, words))}
+        competitors = Competitors(self.recognizer.lang, list(transcripts.values()), is_network)
+        return transcripts, competitors, CriterionConfig.of(None, "lattice_free" if is_network else "mmi")
 
 
 def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Verifier, dict[str, Tensor]]:
@@ -265,7 +259,3 @@ def trainable(verifier: Verifier, frozen: Sequence[str], place: str) -> tuple[Ve
             named = verifier.sources[name].named_parameters(f"sources.{name}")
             trained |= {key: parameter for key, parameter in named if parameter.requires_grad and name not in frozen}
     return verifier, trained
-
-
-def _unpadded(batch: Tensor, lengths: Tensor) -> list[Tensor]:
-    return [rows[:length] for rows, length in zip(batch.unbind(), lengths.tolist(), strict=True)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningModule
 
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.data.splits import hold_out
@@ -25,7 +25,6 @@ from hmmtorch.training.seeding import seeded
 from hmmtorch.training.trainers import TrainerOptions, fit_stage, make_trainer
 from hmmtorch.verification.calibration import calibrated, fit_confidence_model
 from hmmtorch.verification.config import VerifierConfig
-from hmmtorch.verification.criterion import Criterion
 from hmmtorch.verification.data import VerifierDataModule
 from hmmtorch.verification.engine import VerifiedEngine
 from hmmtorch.verification.evidence import DEFAULT_SOURCES, DICTATION_SOURCES, WORD_SOURCES, Evidence
@@ -33,13 +32,7 @@ from hmmtorch.verification.fine_tuning import VerifierTraining, trainable
 from hmmtorch.verification.hearing import ClipCutter
 from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.sounds import ARTIFICIAL_SOUNDS, OovSounds, Sounds
-from hmmtorch.verification.source_training import (
-    SourceTraining,
-    WordDataModule,
-    fit_sources,
-    training_words,
-    transcribed_words,
-)
+from hmmtorch.verification.source_training import SourceTraining, fit_sources, training_words, transcribed_words
 from hmmtorch.verification.trials import Outcomes, digests, trial_observations
 from hmmtorch.verification.verifier import Verifier, is_dictation
 
@@ -70,7 +63,8 @@ class FittedVerifier:
 
     def engine(self) -> VerifiedEngine:
         """The recogniser to keep, with only the sources that are fused."""
-        return VerifiedEngine(self.verifier.without_unused_sources())
+        fused = [name for model in self.verifier.confidence.values() for name in model.sources]
+        return VerifiedEngine(self.verifier.replaced(sources=fused))
 
 
 def train_verifier(
@@ -152,7 +146,7 @@ class _Stages:
     def train_sources(self, verifier: Verifier) -> int:
         """Fit and train each source by itself. Returns the number of steps that the corpus has room for."""
         log.info("Training the sources of evidence.")
-        tuning, seed, data = self.config.fine_tuning, self.config.seed, self.data
+        tuning, data = self.config.fine_tuning, self.data
         sources, trials = list(verifier.sources.values()), data.trials()
         taught = [source for source in sources if source.learns or type(source).fit is not Evidence.fit]
         if not is_dictation(verifier.engine) or any(source.needs_wrong_words for source in taught):
@@ -164,14 +158,10 @@ class _Stages:
             fit_sources(verifier, sources, data, [word.clip for word in words])
         count = len(words) or sum(len(trial.reference) for trial in trials)
         steps = min(tuning.steps, math.ceil(tuning.max_epochs * count / tuning.batch_words))
-        if learning := [source for source in sources if source.learns]:
-            criterion = Criterion(tuning.criterion, *(self.config.threshold.costs or ()))
-            perturbation = Perturbation.of(verifier, trials, tuning.perturbation)
-            stride = tuning.align_every if all(source.reads_scores for source in learning) else 1
-            batches = WordDataModule(words, verifier.scope, math.ceil(steps / stride), tuning.batch_words, seed)
-            task = SourceTraining(verifier, tuning, criterion, perturbation, seed)
-            with seeded(seed):
-                self._fit("sources", task, batches, max_epochs=1, use_distributed_sampler=False)
+        if any(source.learns for source in sources):
+            task = SourceTraining(verifier, words, trials, self.config, steps)
+            with seeded(self.config.seed):
+                self._fit("sources", task, None, max_epochs=1, use_distributed_sampler=False)
         return steps
 
     def fused(self, verifier: Verifier, outcomes: Outcomes) -> Verifier:
@@ -222,7 +212,7 @@ class _Stages:
         changed = [perturbation(*padded([rows]), [(self.config.seed, n)])[0] for n, rows in enumerate(observations)]
         return Outcomes.of(verifier, trials, changed)
 
-    def _fit(self, stage: str, task: LightningModule, data: LightningDataModule, **limits: Any) -> None:
+    def _fit(self, stage: str, task: LightningModule, data: VerifierDataModule | None, **limits: Any) -> None:
         folder = self.checkpoints and self.checkpoints / stage
         fit_stage(task, data, self.options, (), folder, resume=True, limit_val_batches=0, **limits)
 

@@ -1,7 +1,8 @@
 """Fusing the evidence on words into calibrated confidences, and a decision on each utterance."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
 from hmmtorch.settings import check_choice, check_range
+from hmmtorch.verification.words import group_means
 
 FUSIONS = ("linear", "mlp", "cascade")
 # The precision of a Gaussian prior on each weight, with standardised inputs.
@@ -186,16 +188,6 @@ class WordEvidence:
     counted: Tensor
     utterance_count: int
 
-    @classmethod
-    def joined(cls, parts: Sequence["WordEvidence"]) -> "WordEvidence":
-        firsts = torch.tensor([0, *(part.utterance_count for part in parts)]).cumsum(0).tolist()
-        return cls(
-            {name: torch.cat([part.values[name] for part in parts]) for name in parts[0].values},
-            torch.cat([part.owners + first for part, first in zip(parts, firsts, strict=False)]),
-            torch.cat([part.counted for part in parts]),
-            firsts[-1],
-        )
-
     def to(self, device: torch.device | str) -> "WordEvidence":
         values = {name: columns.to(device) for name, columns in self.values.items()}
         return WordEvidence(values, self.owners.to(device), self.counted.to(device), self.utterance_count)
@@ -207,26 +199,23 @@ class WordEvidence:
         return WordEvidence(values, (wanted.cumsum(0) - 1)[self.owners[rows]], self.counted[rows], int(wanted.sum()))
 
     def totals(self, values: Tensor) -> Tensor:
-        """(W, ...) -> (U, ...): the sum over each utterance's counted words."""
-        blank = values.new_zeros(self.utterance_count, *values.shape[1:])
-        return blank.index_add(0, self.owners[self.counted], values[self.counted])
+        """(W,) -> (U,): the sum over each utterance's counted words."""
+        return values.new_zeros(self.utterance_count).index_add(0, self.owners[self.counted], values[self.counted])
 
     @property
     def word_counts(self) -> Tensor:
         return self.totals(torch.ones_like(self.owners))
 
-    def mean(self, name: str) -> Tensor:
-        """(U, width): one source's mean over each utterance's counted words, or NaN where none has a value."""
-        values = self.values[name]
-        counts = self.totals(values.isfinite().to(values))
-        return (self.totals(values.where(values.isfinite(), 0)) / counts.clamp(min=1)).where(counts > 0, torch.nan)
-
+    @cached_property
     def means(self) -> dict[str, Tensor]:
-        return {name: self.mean(name) for name in self.values}
+        """(U, width) by source: the mean over each utterance's counted words, or NaN where none has a value."""
+        finite = {name: values.where(values.isfinite(), torch.nan) for name, values in self.values.items()}
+        owners = self.owners[self.counted]
+        return {name: group_means(finite[name][self.counted], owners, self.utterance_count) for name in finite}
 
     def alone(self, name: str) -> Tensor:
         """(U,): the mean of one source's first value; -inf where there is none."""
-        means = self.mean(name)[:, 0].double()
+        means = self.means[name][:, 0].double()
         return means.where(means.isfinite(), -torch.inf)
 
 
@@ -250,7 +239,7 @@ class ConfidenceModel(nn.Module):
     utterance_calibration: Tensor
     threshold: Tensor
 
-    def __init__(self, words: Fusion, gates: Sequence[Fusion]) -> None:
+    def __init__(self, words: Fusion, *gates: Fusion) -> None:
         super().__init__()
         self.words, self.gates = words, nn.ModuleList(gates)
         for name, inputs in ("gate", 1), ("word", 1), ("utterance", 3):
@@ -267,8 +256,7 @@ class ConfidenceModel(nn.Module):
 
     def widened(self, name: str, width: int) -> "ConfidenceModel":
         """A copy that also reads the source `name`, with no weight as yet."""
-        words, *gates = (fusion.widened(name, width) for fusion in self.fusions)
-        model = ConfidenceModel(words, gates).to(self.threshold.device)
+        model = ConfidenceModel(*(fusion.widened(name, width) for fusion in self.fusions)).to(self.threshold.device)
         model.load_state_dict(dict(self.named_buffers(recurse=False)), strict=False)
         return model
 
@@ -281,9 +269,8 @@ class ConfidenceModel(nn.Module):
 
     def inside_log_odds(self, evidence: WordEvidence) -> Tensor:
         """(U,): of being in the vocabulary."""
-        means = evidence.means()
         certain = self.threshold.new_full((evidence.utterance_count,), _CERTAIN)
-        outside = [-gate(means) for gate in self.gates] or [-certain]
+        outside = [-gate(evidence.means) for gate in self.gates] or [-certain]
         return _affine(-torch.stack(outside, 1).logsumexp(1, keepdim=True), self.gate_calibration)
 
     def word_log_odds(self, evidence: WordEvidence) -> Tensor:

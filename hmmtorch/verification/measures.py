@@ -17,12 +17,6 @@ class Curve(NamedTuple):
     false_acceptance: np.ndarray
 
 
-class Bin(NamedTuple):
-    confidence: float
-    accuracy: float
-    trials: int
-
-
 def error_curve(scores: np.ndarray, right: np.ndarray) -> Curve:
     """The ROC and the DET curve are both drawn from this. It is NaN without both kinds of trial."""
     return _weighted_curve(np.unique(scores, return_inverse=True)[1], right, np.ones(len(scores)))
@@ -61,17 +55,17 @@ def efficiency(accepted: np.ndarray, right: np.ndarray) -> float:
     return (doubt + entropy(accepted) - entropy(2 * accepted + right)) / doubt if doubt else np.nan
 
 
-def reliability(confidences: np.ndarray, right: np.ndarray) -> list[Bin]:
-    """The bins, of equal width, that hold any trial."""
+def reliability(confidences: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean confidence, the accuracy and the count of trials in each bin that holds any. Bins are equally wide."""
     bins = (confidences * CALIBRATION_BINS).astype(int).clip(max=CALIBRATION_BINS - 1)
-    members = [bins == number for number in np.unique(bins)]
-    return [Bin(float(confidences[rows].mean()), float(right[rows].mean()), int(rows.sum())) for rows in members]
+    _, members, counts = np.unique(bins, return_inverse=True, return_counts=True)
+    return np.bincount(members, confidences) / counts, np.bincount(members, right) / counts, counts
 
 
 def calibration_error(confidences: np.ndarray, right: np.ndarray) -> float:
     """The expected gap between confidence and accuracy."""
-    gaps = sum(each.trials * abs(each.confidence - each.accuracy) for each in reliability(confidences, right))
-    return gaps / len(right) if len(right) else np.nan
+    confidence, accuracy, counts = reliability(confidences, right)
+    return float(counts @ abs(confidence - accuracy)) / len(right) if len(right) else np.nan
 
 
 def bootstrap_interval(

@@ -10,8 +10,7 @@ from torch import Tensor
 from hmmtorch.graphs.language_model import LanguageModel
 from hmmtorch.graphs.vocabulary import Grammar
 from hmmtorch.verification.evidence import Evidence
-from hmmtorch.verification.segments import UNKNOWN
-from hmmtorch.verification.words import Scope, Words
+from hmmtorch.verification.words import UNKNOWN, Scope, Words
 
 # A unit's own durations are mixed with this many of the average unit's.
 _PRIOR_SEGMENTS = 3.0

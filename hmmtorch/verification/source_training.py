@@ -1,13 +1,13 @@
 """The first training of a verifier's sources, each on its own loss, from words that a fixed recogniser has cut out."""
 
+import math
 import random
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor, nn
 
 from hmmtorch.data.corpus import Corpus
@@ -18,16 +18,14 @@ from hmmtorch.training.data import SpeechDataModule
 from hmmtorch.training.gradient_task import GradientTask, ParameterGroups
 from hmmtorch.training.stages import to_new_speakers
 from hmmtorch.training.training_set import TrainingSet
-from hmmtorch.verification.config import FineTuning
-from hmmtorch.verification.criterion import Criterion
+from hmmtorch.verification.config import VerifierConfig
 from hmmtorch.verification.data import VerifierDataModule
-from hmmtorch.verification.evidence import Evidence
+from hmmtorch.verification.evidence import Criterion, Evidence
 from hmmtorch.verification.perturbation import Perturbation
-from hmmtorch.verification.segments import UNKNOWN
 from hmmtorch.verification.sounds import ARTIFICIAL_SOUNDS
 from hmmtorch.verification.trials import IN_VOCABULARY, Trial, hear, trial_observations
 from hmmtorch.verification.verifier import Verifier
-from hmmtorch.verification.words import Scope, WordClip, Words, aligned_words
+from hmmtorch.verification.words import UNKNOWN, WordClip, Words, aligned_words
 
 # This share of words lose some of their pauses, as in trimmed recordings and connected speech.
 _TRIMMED_SHARE = 0.2
@@ -78,37 +76,65 @@ def transcribed_words(verifier: Verifier, corpus: Corpus, trials: Sequence[Trial
     return words
 
 
-class WordBatch:
-    """Its features are on the device already. Lightning would copy and convert every part of a list or a dataclass."""
+class SourceTraining(GradientTask):
+    """Trains for `steps` steps. Sources that read the recogniser's scores cost more, and join one in `align_every`.
 
-    def __init__(self, clips: list[WordClip]) -> None:
-        self.clips = clips
+    It draws its own batches of `words`, the same in every process, so that their number does not change the result.
+    """
 
+    rate_settings = "fine_tuning.learning_rate"
 
-class WordDataModule(LightningDataModule):
-    """`steps` batches of `size` words."""
-
-    def __init__(self, words: Sequence[TrainingWord], scope: Scope, steps: int, size: int, seed: int) -> None:
+    def __init__(
+        self, verifier: Verifier, words: list[TrainingWord], trials: list[Trial], config: VerifierConfig, steps: int
+    ) -> None:
         super().__init__()
-        self._words, self._scope, self._steps, self._size, self._seed = words, scope, steps, size, seed
+        self.model, self._sources = verifier.model, [source for source in verifier.sources.values() if source.learns]
+        self.sources = nn.ModuleList(self._sources)
+        self.trained = {name: weights for name, weights in self.sources.named_parameters() if weights.requires_grad}
+        self._scope, self._config, self._seed = verifier.scope, config.fine_tuning, config.seed
+        self._criterion = Criterion(self._config.criterion, *(config.threshold.costs or ()))
+        self._perturbation = Perturbation.of(verifier, trials, self._config.perturbation)
+        self._cheap = [source for source in self._sources if not source.reads_scores]
+        self._steps = steps if self._cheap else math.ceil(steps / self._config.align_every)
+        self._words, self._draws = words, random.Random(config.seed)
+        self._waiting: list[TrainingWord] = []
         self._usual_lengths = [len(word.clip.features) for word in words if word.in_vocabulary] or [100]
         self._longest = sorted(self._usual_lengths)[len(self._usual_lengths) * 99 // 100]
 
-    def train_dataloader(self) -> "WordDataModule":
-        return self
+    def train_dataloader(self) -> range:
+        return range(self._steps)
 
-    def __len__(self) -> int:
-        return self._steps
+    def parameter_groups(self) -> ParameterGroups:
+        return weight_groups([*self.trained.values()], self._config.learning_rate, self._config.weight_decay)
 
-    def __iter__(self) -> Iterator[WordBatch]:
-        draws = random.Random(self._seed)
-        waiting: list[TrainingWord] = []
-        for _ in range(self._steps):
-            while len(waiting) < self._size:
-                waiting += draws.sample(self._words, len(self._words))
-            yield WordBatch([self._drawn(waiting.pop(), draws) for _ in range(self._size)])
+    def separately_clipped(self) -> Sequence[nn.Module]:
+        return self._sources
 
-    def _drawn(self, word: TrainingWord, draws: random.Random) -> WordClip:
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed(self._seed)
+        self.model.eval()
+        self.sources.train()
+
+    def batch_loss(self, batch: int, batch_idx: int) -> Tensor:
+        while len(self._waiting) < self._config.batch_words:
+            self._waiting += self._draws.sample(self._words, len(self._words))
+        clips = [self._drawn(self._waiting.pop()) for _ in range(self._config.batch_words)]
+        words = Words.of(self._scope, self.model, clips)
+        seeds = [(self._seed, batch_idx, row) for row in range(len(words))]
+        words.features = self._perturbation(words.features, words.lengths, seeds)
+        sources = self._cheap if self._cheap and batch_idx % self._config.align_every else self._sources
+        loss = torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
+        self.log("train/source_loss", loss.detach(), prog_bar=True, batch_size=1)
+        self._resting = [source for source in self._sources if source not in sources]
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """A source that sits a step out must get no gradient, or Adam would go on moving it."""
+        for source in self._resting:
+            source.zero_grad()
+
+    def _drawn(self, word: TrainingWord) -> WordClip:
+        draws = self._draws
         clip, copy = word.clip, draws.choice(word.copies)
         start, stop = float(clip.start), float(clip.start + len(clip.features))
         if draws.random() < _TRIMMED_SHARE:
@@ -122,52 +148,6 @@ class WordDataModule(LightningDataModule):
         stretch = len(copy) / len(word.copies[0])
         first = min(int(start * stretch + draws.random()), len(copy) - 1)
         return clip._replace(features=copy[first : max(round(stop * stretch), first + 1)], start=first)
-
-
-class SourceTraining(GradientTask):
-    """Sources that read the recogniser's scores cost more, and join one step in `align_every`.
-
-    Every process takes the same words, so that the result does not depend on how many processes there are.
-    """
-
-    rate_settings = "fine_tuning.learning_rate"
-
-    def __init__(
-        self, verifier: Verifier, config: FineTuning, criterion: Criterion, perturbation: Perturbation, seed: int
-    ) -> None:
-        super().__init__()
-        self.model, self._sources = verifier.model, [source for source in verifier.sources.values() if source.learns]
-        self.sources = nn.ModuleList(self._sources)
-        self.trained = {name: weights for name, weights in self.sources.named_parameters() if weights.requires_grad}
-        self._scope, self._config, self._criterion, self._seed = verifier.scope, config, criterion, seed
-        self._perturbation = perturbation
-
-    def parameter_groups(self) -> ParameterGroups:
-        return weight_groups([*self.trained.values()], self._config.learning_rate, self._config.weight_decay)
-
-    def separately_clipped(self) -> Sequence[nn.Module]:
-        return self._sources
-
-    def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self._seed)
-        self.model.eval()
-        self.sources.train()
-
-    def batch_loss(self, batch: WordBatch, batch_idx: int) -> Tensor:
-        words = Words.of(self._scope, self.model, batch.clips)
-        seeds = [(self._seed, batch_idx, row) for row in range(len(words))]
-        words.features = self._perturbation(words.features, words.lengths, seeds)
-        cheap = [source for source in self._sources if not source.reads_scores]
-        sources = cheap if cheap and batch_idx % self._config.align_every else self._sources
-        loss = torch.stack([source.loss(words, self._criterion) for source in sources]).sum()
-        self.log("train/source_loss", loss.detach(), prog_bar=True, batch_size=1)
-        self._resting = [source for source in self._sources if source not in sources]
-        return loss
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """A source that sits a step out must get no gradient, or Adam would go on moving it."""
-        for source in self._resting:
-            source.zero_grad()
 
 
 def weight_groups(learnt: Sequence[Tensor], rate: float, decay: float) -> ParameterGroups:

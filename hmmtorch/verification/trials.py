@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -111,16 +111,6 @@ class Outcomes:
         labels = verifier.labels(heard, [trial.reference for trial in trials])
         return cls(list(trials), hypotheses, verifier.examine(heard).to("cpu"), *labels)
 
-    @classmethod
-    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
-        return cls(
-            [trial for part in parts for trial in part.trials],
-            [words for part in parts for words in part.hypotheses],
-            WordEvidence.joined([part.evidence for part in parts]),
-            torch.cat([part.right_words for part in parts]),
-            torch.cat([part.right for part in parts]),
-        )
-
     def folds(self, count: int) -> Tensor:
         """(U,): a number below `count` for each speaker, or for each recording where the speakers are too few."""
         utterances = [trial.example.utterance for trial in self.trials]
@@ -146,11 +136,6 @@ class Outcomes:
     def take(self, wanted: Tensor) -> "Outcomes":
         """The trials that `wanted` (U,) marks."""
         rows = wanted.nonzero()[:, 0].tolist()
-        return replace(
-            self,
-            trials=[self.trials[row] for row in rows],
-            hypotheses=[self.hypotheses[row] for row in rows],
-            evidence=self.evidence.take(wanted),
-            right_words=self.right_words[wanted[self.evidence.owners]],
-            right=self.right[wanted],
-        )
+        trials, hypotheses = [self.trials[row] for row in rows], [self.hypotheses[row] for row in rows]
+        right_words = self.right_words[wanted[self.evidence.owners]]
+        return Outcomes(trials, hypotheses, self.evidence.take(wanted), right_words, self.right[wanted])

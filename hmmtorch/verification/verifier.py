@@ -1,10 +1,10 @@
 """`Verifier`: one module from waveforms to the probability that what was recognised is right."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -53,10 +53,6 @@ class Verdict:
     @property
     def probability(self) -> Tensor:
         return self.log_odds.sigmoid()
-
-    @property
-    def word_probability(self) -> Tensor:
-        return self.word_log_odds.sigmoid()
 
 
 class Verifier(nn.Module):
@@ -221,16 +217,10 @@ class Verifier(nn.Module):
         other = copy(self)
         other._modules = dict(self._modules)
         other._listen_with(engine or self.engine)
-        other.sources = _Parts(
-            {name: self.sources[name] for name in self.sources if sources is None or name in sources}
-        )
-        other.settings = {name: self.settings[name] for name in other.sources}
+        other.settings = {name: self.settings[name] for name in self.sources if sources is None or name in sources}
+        other.sources = _Parts({name: self.sources[name] for name in other.settings})
         other.confidence = _Parts(self.confidence if confidence is None else confidence).to(other.model.device)
         return other
-
-    def without_unused_sources(self) -> "Verifier":
-        """A verifier with only the sources that a confidence model fuses."""
-        return self.replaced(sources=[name for model in self.confidence.values() for name in model.sources])
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """Its part of a model folder's description and tensors, without the recogniser."""
@@ -258,10 +248,10 @@ class Verifier(nn.Module):
         verifier.fitted_on = frozenset(map(int, description["fitted_on"]))
         verifier.calibrated_on_dictation = bool(description["calibrated_on_dictation"])
         for name in "trained", "general":
-            words, *gates = fusions = [Fusion(**arguments) for arguments in description["judges"][name]]
+            fusions = [Fusion(**arguments) for arguments in description["judges"][name]]
             if any(verifier.sources[source].width != width for one in fusions for source, width in one.widths.items()):
                 raise ValueError("a fusion does not fit its sources")
-            verifier.confidence[name] = ConfidenceModel(words, gates).requires_grad_(name == "trained")
+            verifier.confidence[name] = ConfidenceModel(*fusions).requires_grad_(name == "trained")
         verifier.sources.load_state_dict(under_prefix("sources", tensors))
         verifier.confidence.load_state_dict(under_prefix("judges", tensors))
         if any(tensor.isnan().any() for tensor in tensors.values()):
@@ -302,16 +292,14 @@ def is_dictation(engine: HmmEngine) -> bool:
 class _Parts(nn.ModuleDict):
     """Any word may name a part, even one such as "values" that `ModuleDict` refuses."""
 
+    __getitem__: Callable[..., Any]
+    values: Callable[..., Any]
+    items: Callable[..., Any]
+
     def __init__(self, parts: Any) -> None:
         super().__init__()
         self._modules.update(parts.items())
         self.training = False
-
-    if TYPE_CHECKING:
-
-        def __getitem__(self, name: str) -> Any: ...
-        def values(self) -> Any: ...
-        def items(self) -> Any: ...
 
 
 def _set_confidences(results: Sequence[Recognition], odds: LogOdds, decides: bool) -> None:

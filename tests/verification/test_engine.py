@@ -114,6 +114,18 @@ def test_a_later_model_gives_the_confidences_that_it_gave_when_it_was_saved(name
     assert recognizer.verifier.fitted_on
 
 
+def test_a_source_that_was_stored_by_the_old_path_of_its_class_still_loads(recognizer, said, tmp_path):
+    paths = {"convolution": "classifiers.ConvolutionalNetwork", "garbage": "background.GarbageModel"}
+    paths |= {"anti_model": "background.AntiModel", "duration_range": "durations.DurationRange"}
+    folder = shutil.copytree(SAVED, tmp_path / "model")
+    description = json.loads((folder / "model.json").read_bytes())
+    moved = [source for source in description["verifier"]["sources"].values() if source["kind"] in paths]
+    for source in moved:
+        source["kind"] = f"hmmtorch.verification.{paths[source['kind']]}"
+    (folder / "model.json").write_text(json.dumps(description))
+    assert moved and Recognizer.load(folder).recognize(said[0]) == recognizer.recognize(said[0])
+
+
 @pytest.mark.parametrize("samples", [0, 1, 500, 16000, 16000 * 40])
 def test_silence_and_empty_audio_are_rejected(recognizer, samples):
     result = recognizer.recognize(torch.zeros(samples))

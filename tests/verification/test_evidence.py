@@ -8,7 +8,6 @@ from hmmtorch.errors import InputError
 from hmmtorch.graphs.weighted import transcript_graphs
 from hmmtorch.ops.inference import log_likelihood
 from hmmtorch.search.forced_alignment import align
-from hmmtorch.verification import segments
 from hmmtorch.verification.evidence import WORD_SOURCES, build_source
 from hmmtorch.verification.measures import error_curve, roc_area
 from hmmtorch.verification.ratios import Pooling
@@ -108,7 +107,7 @@ def test_a_cohort_aligns_a_fifth_of_the_units(verifier, words, monkeypatch):
         aligned.append(int(lengths.sum()))
         return log_likelihood(scores, graph, lengths)
 
-    monkeypatch.setattr(segments, "log_likelihood", counted)
+    monkeypatch.setattr("hmmtorch.verification.words.log_likelihood", counted)
     claimed = int(words.units.lengths.sum())
     verifier.sources["cohort_top"](words)
     few = sum(aligned) - claimed

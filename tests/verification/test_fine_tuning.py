@@ -15,10 +15,9 @@ from torch.testing import assert_close
 import hmmtorch as ht
 from hmmtorch.errors import InputWarning
 from hmmtorch.ops.padding import padded
-from hmmtorch.recipes.verifier import recorded_plan
+from hmmtorch.training.config import TrainingConfig
 from hmmtorch.verification.config import FineTuning, FusionConfig, VerifierConfig
-from hmmtorch.verification.criterion import Criterion
-from hmmtorch.verification.evidence import WORD_SOURCES
+from hmmtorch.verification.evidence import WORD_SOURCES, Criterion
 from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.perturbation import Perturbation
 from hmmtorch.verification.sounds import find_oov
@@ -78,7 +77,7 @@ def test_the_modules_probability_is_the_confidence_alone_and_in_a_batch(whole, c
         torch.cat([recognizer.verifier(wave[None]).probability for wave in waves]), expected, atol=1e-4, rtol=0
     )
     words = torch.tensor([word.confidence for result in results for word in result.words])
-    assert_close(verdict.word_probability, words, atol=1e-4, rtol=0)
+    assert_close(verdict.word_log_odds.sigmoid(), words, atol=1e-4, rtol=0)
 
 
 def test_the_verdict_has_the_gradient_that_finite_differences_give(whole, corpus):
@@ -220,8 +219,9 @@ def test_a_recogniser_that_heard_the_validation_set_is_trained_again_or_warned_o
     )
     with pytest.warns(InputWarning, match="use retrain=true"):
         train_verifier(heard, corpus, {}, config)
+    plan = TrainingConfig.from_dict(engine.training_config)
     with pytest.warns(InputWarning, match="a copy that was not has stood in"):
-        assert train_verifier(heard, corpus, {}, config, recorded_plan(engine)).verifier.engine is heard
+        assert train_verifier(heard, corpus, {}, config, plan).verifier.engine is heard
 
 
 def test_each_mistake_has_one_clear_message(small, engine, corpus, data):

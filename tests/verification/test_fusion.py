@@ -63,7 +63,7 @@ def test_an_utterance_is_right_if_it_passes_every_gate_and_all_its_counted_words
         gate.bias.fill_(math.log(8))
     probabilities = torch.tensor([0.9, 0.8, 0.6, 0.01, 0.7])
     owners, counted = torch.tensor([0, 0, 2, 2, 3]), torch.tensor([True, True, True, False, False])
-    verdicts = ConfidenceModel(words, gates)(WordEvidence({"a": probabilities.logit()[:, None]}, owners, counted, 4))
+    verdicts = ConfidenceModel(words, *gates)(WordEvidence({"a": probabilities.logit()[:, None]}, owners, counted, 4))
     assert verdicts.words.sigmoid().tolist() == pytest.approx((0.8 * probabilities).tolist())
     assert verdicts.utterances.sigmoid().tolist() == pytest.approx([0.8 * 0.72, 0, 0.8 * 0.6, 0])
     assert verdicts.accepted.tolist() == [True, False, False, False]
