@@ -13,6 +13,9 @@ from hmmtorch.emissions.transforms import checked_diagonal, identity_transform, 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.model_folder import under_prefix
 
+# The frames that a full transform needs, a diagonal one, and an offset alone. With fewer it is the identity.
+_FULL_FRAMES, _DIAGONAL_FRAMES, _OFFSET_FRAMES = 500, 100, 20
+
 
 @torch.no_grad()
 def fmllr_statistics(
@@ -37,25 +40,16 @@ def fmllr_statistics(
 
 
 @torch.no_grad()
-def estimate_fmllr(
-    mixture: Emissions,
-    statistics: Statistics,
-    full_frames: float = 500,
-    diagonal_frames: float = 100,
-    offset_frames: float = 20,
-) -> Tensor:
-    """The transform (D, D + 1) of the features under which `mixture` finds them most likely.
-
-    It is full given `full_frames` frames; failing that diagonal, then an offset alone, then the identity.
-    """
+def estimate_fmllr(mixture: Emissions, statistics: Statistics) -> Tensor:
+    """The transform (D, D + 1) of the features under which `mixture` finds them most likely."""
     mixture = checked_diagonal("fMLLR", mixture)
     frames = float(statistics["frames"])
     quadratic, linear = statistics["quadratic"].cpu().double(), statistics["linear"].cpu().double()
-    if not (frames > 0 and frames >= min(full_frames, diagonal_frames, offset_frames)):
+    if not frames >= _OFFSET_FRAMES:
         return identity_transform(mixture.dimension)
-    transform = maximize_rows(frames, quadratic, linear) if frames >= full_frames else None
+    transform = maximize_rows(frames, quadratic, linear) if frames >= _FULL_FRAMES else None
     if transform is None:
-        transform = _diagonal_transform(frames, quadratic, linear, scaled=frames >= diagonal_frames)
+        transform = _diagonal_transform(frames, quadratic, linear, scaled=frames >= _DIAGONAL_FRAMES)
     # The statistics are of features and means less the centre.
     centre = mixture.centre.cpu().double()
     transform[:, -1] += centre - transform[:, :-1] @ centre

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions import diagonal_cpu
 from hmmtorch.emissions.base import Statistics, precise, rows_for
+from hmmtorch.emissions.diagonal_cpu import KernelBatch
 from hmmtorch.emissions.mixture import Mixture, UpdateRule
 from hmmtorch.errors import InputError
 from hmmtorch.ops.checks import is_readable
@@ -56,12 +56,12 @@ class DiagonalMixture(Mixture):
     def score(self, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
         if not self._suits_kernels(features):
             return super().score(features, lengths, pdfs)
-        return diagonal_cpu.score(self, features, lengths, pdfs)
+        return KernelBatch(self, features, lengths, pdfs).scores()
 
     def accumulate(self, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None) -> Statistics:
         if not self._suits_kernels(features):
             return super().accumulate(features, lengths, occupancy, pdfs)
-        return diagonal_cpu.statistics(self, features, lengths, occupancy, pdfs)
+        return KernelBatch(self, features, lengths, pdfs).statistics(occupancy)
 
     @torch.no_grad()
     def frame_targets(
@@ -72,7 +72,7 @@ class DiagonalMixture(Mixture):
         Both are (B, T, D) in float64. Feature transforms are estimated from them.
         """
         if self._suits_kernels(features):
-            return diagonal_cpu.frame_targets(self, features, lengths, occupancy, pdfs)
+            return KernelBatch(self, features, lengths, pdfs).frame_targets(occupancy)
         precisions = 1 / precise(self.variances)
         table = torch.cat([precisions, precisions * self.centred_means], 2)
         sums = table.new_zeros(*features.shape[:2], 2 * self.dimension)

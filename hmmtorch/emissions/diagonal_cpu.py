@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from hmmtorch.emissions.diagonal_kernels import BLOCK, LANES, accumulate_batch, 
 from hmmtorch.emissions.mixture import Mixture
 from hmmtorch.ops.threads import run_over_batch
 
-__all__ = ["BLOCK", "aligned_zeros", "frame_targets", "pack", "score", "score_block", "statistics"]
+__all__ = ["BLOCK", "KernelBatch", "aligned_zeros", "pack", "score_block"]
 
 _CACHE_LINE = 64
 
@@ -42,41 +41,52 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return memory[start : start + math.prod(shape)].reshape(shape)
 
 
-@dataclass(frozen=True)
-class _KernelBatch:
-    """A mixture and a batch, as the kernels take them."""
+class KernelBatch:
+    """A mixture and a batch, as the kernels take them. The results are those of `DiagonalMixture`'s torch code."""
 
-    table: np.ndarray
-    offsets: np.ndarray
-    centre: np.ndarray
-    features: np.ndarray
-    lengths: np.ndarray
-    pdfs: np.ndarray
-    used: np.ndarray
-
-    @classmethod
-    def of(cls, mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> "_KernelBatch":
-        if pdfs is None:
-            pdfs = torch.arange(mixture.pdf_count).repeat(len(features), 1)
-        return cls(*pack(mixture), *map(_array, (mixture.centre, features, lengths, pdfs, mixture.used)))
-
-    def _run(self, kernel: Callable[..., None]) -> None:
-        costs = self.lengths * (self.pdfs >= 0).sum(1) * (self.table.size / len(self.offsets) / LANES)
-        run_over_batch(kernel, costs, self.table, self.offsets, self.centre, self.features, self.lengths, self.pdfs)
+    def __init__(self, mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> None:
+        self.mixture, self.features, self.lengths, self.pdfs = mixture, features, lengths, pdfs
+        self.table, self.offsets = pack(mixture)
+        self._columns = torch.arange(mixture.pdf_count).repeat(len(features), 1) if pdfs is None else pdfs
+        self._used = _array(mixture.used)
 
     def scores(self) -> Tensor:
+        if torch.is_grad_enabled():
+            names = "weight_logits", "mean_offsets", "unfloored_log_variances"
+            return _Scores.apply(self, self.features, *map(self.mixture.get_parameter, names))
         batch, frames, dimension = self.features.shape
-        scores = torch.empty(batch, frames, self.pdfs.shape[1], dtype=torch.float32)
+        scores = torch.empty(batch, frames, self._columns.shape[1], dtype=torch.float32)
         out = scores.numpy()
         self._run(lambda *span: score_batch(*span, out, aligned_zeros(dimension, BLOCK), aligned_zeros(BLOCK)))
         return scores
+
+    def statistics(self, occupancy: Tensor) -> Statistics:
+        counts, linear, square, _ = self.sums(occupancy)
+        seen = np.flatnonzero(counts)
+        deviations = 1 / self.table[seen, : self.mixture.dimension].astype(np.float64)
+        means = -self.table[seen, self.mixture.dimension : -1] * deviations
+        about_means = linear[seen] * deviations
+        first = about_means + means * counts[seen, None]
+        second = square[seen] * deviations**2 + means * (about_means + first)
+        moments = {"first": self.by_slot(first, seen), "second": self.by_slot(second, seen)}
+        return {"occupancy": self.by_slot(counts), **moments}
+
+    def frame_targets(self, occupancy: Tensor) -> tuple[Tensor, Tensor]:
+        slopes, precisions = self.sums(occupancy, planes=2)[3].double()
+        centred = without_padding(self.features - self.mixture.centre, self.lengths)
+        return precisions, slopes.addcmul_(precisions, centred)
+
+    def _run(self, kernel: Callable[..., None]) -> None:
+        centre, features, lengths, pdfs = map(_array, (self.mixture.centre, self.features, self.lengths, self._columns))
+        costs = lengths * (pdfs >= 0).sum(1) * (self.table.size / len(self.offsets) / LANES)
+        run_over_batch(kernel, costs, self.table, self.offsets, centre, features, lengths, pdfs)
 
     def sums(self, occupancy: Tensor, planes: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tensor]:
         """Each used Gaussian's weighted sums of 1 (G,), and of z and z^2 (G, D), for standardised frames z.
 
         Last come `planes` of the kernel's per-frame sums, (planes, B, T, D).
         """
-        gaussians, dimension = self.offsets[-1], len(self.centre)
+        gaussians, dimension = self.offsets[-1], self.mixture.dimension
         width = -(-dimension // LANES) * LANES
         weights = _array(occupancy.to("cpu", torch.float32))
         per_frame = np.zeros((planes, *self.features.shape), np.float32)
@@ -84,8 +94,8 @@ class _KernelBatch:
 
         def accumulate(first: int, *batch: Any) -> None:
             parts[first] = np.zeros(gaussians), np.zeros((gaussians, 2, width))
-            shapes = (dimension, BLOCK), (BLOCK,), (self.used.shape[1] + 1, BLOCK), (3, BLOCK, width)
-            scratch = [aligned_zeros(*shape) for shape in (*shapes, (self.pdfs.shape[1] + LANES,))]
+            shapes = (dimension, BLOCK), (BLOCK,), (self._used.shape[1] + 1, BLOCK), (3, BLOCK, width)
+            scratch = [aligned_zeros(*shape) for shape in (*shapes, (self._columns.shape[1] + LANES,))]
             accumulate_batch(first, *batch, weights, *parts[first], per_frame, *scratch, np.zeros(BLOCK, np.uint32))
 
         self._run(accumulate)
@@ -98,70 +108,34 @@ class _KernelBatch:
 
     def by_slot(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Tensor:
         """Values of these rows of the table, (G, ...), as (P, M, ...) with zero elsewhere."""
-        slots = np.zeros((self.used.size, *values.shape[1:]), values.dtype)
-        slots[np.flatnonzero(self.used)[rows]] = values
-        return torch.from_numpy(slots).unflatten(0, self.used.shape)
+        slots = np.zeros((self._used.size, *values.shape[1:]), values.dtype)
+        slots[np.flatnonzero(self._used)[rows]] = values
+        return torch.from_numpy(slots).unflatten(0, self._used.shape)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
 
-def statistics(
-    mixture: Mixture, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
-) -> Statistics:
-    """As `Mixture.accumulate`."""
-    batch = _KernelBatch.of(mixture, features, lengths, pdfs)
-    counts, linear, square, _ = batch.sums(occupancy)
-    seen = np.flatnonzero(counts)
-    deviations = 1 / batch.table[seen, : mixture.dimension].astype(np.float64)
-    means = -batch.table[seen, mixture.dimension : -1] * deviations
-    about_means = linear[seen] * deviations
-    first = about_means + means * counts[seen, None]
-    second = square[seen] * deviations**2 + means * (about_means + first)
-    return {
-        "occupancy": batch.by_slot(counts),
-        "first": batch.by_slot(first, seen),
-        "second": batch.by_slot(second, seen),
-    }
-
-
-def frame_targets(
-    mixture: Mixture, features: Tensor, lengths: Tensor, occupancy: Tensor, pdfs: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """As `DiagonalMixture.frame_targets`."""
-    slopes, precisions = _KernelBatch.of(mixture, features, lengths, pdfs).sums(occupancy, planes=2)[3].double()
-    return precisions, slopes.addcmul_(precisions, without_padding(features - mixture.centre, lengths))
-
-
-def score(mixture: Mixture, features: Tensor, lengths: Tensor, pdfs: Tensor | None) -> Tensor:
-    """As `Mixture.score`."""
-    batch = _KernelBatch.of(mixture, features, lengths, pdfs)
-    if not torch.is_grad_enabled():
-        return batch.scores()
-    parameters = map(mixture.get_parameter, ("weight_logits", "mean_offsets", "unfloored_log_variances"))
-    return _Scores.apply(mixture, batch, lengths, pdfs, features, *parameters)
-
-
 class _Scores(torch.autograd.Function):
     """Keeps nothing per Gaussian for the backward pass, which is the statistics kernel with signed occupancy."""
 
     @staticmethod
-    def forward(ctx: Any, mixture: Mixture, batch: _KernelBatch, lengths: Tensor, pdfs: Any, *inputs: Tensor) -> Tensor:
-        ctx.mixture, ctx.batch, ctx.lengths, ctx.pdfs = mixture, batch, lengths, pdfs
+    def forward(ctx: Any, batch: KernelBatch, *inputs: Tensor) -> Tensor:
+        ctx.batch = batch
         ctx.save_for_backward(*inputs)
-        return batch.scores()
+        return batch.scores()  # Gradients are off in here, so this runs the kernel.
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        mixture, batch, needed = ctx.mixture, ctx.batch, ctx.needs_input_grad[4:]
+        batch, mixture, needed = ctx.batch, ctx.batch.mixture, ctx.needs_input_grad[1:]
         features, logits, _, log_variances = inputs = ctx.saved_tensors
         if torch.is_grad_enabled():
             # The gradient is itself to be differentiated, which only the plain-torch scores allow.
-            scores = Mixture.score(mixture, features, ctx.lengths, ctx.pdfs)
+            scores = Mixture.score(mixture, features, batch.lengths, batch.pdfs)
             wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
             gradients = iter(torch.autograd.grad(scores, wanted, gradient, create_graph=True))
-            return None, None, None, None, *(next(gradients) if need else None for need in needed)
+            return None, *(next(gradients) if need else None for need in needed)
         counts, linear, square, per_frame = batch.sums(gradient, planes=int(needed[0]))
         slopes = per_frame[0] if needed[0] else None
         by_weight = batch.by_slot(counts)
@@ -170,4 +144,4 @@ class _Scores(torch.autograd.Function):
         by_mean = batch.by_slot((linear * batch.table[: len(counts), : mixture.dimension]).astype(np.float32))
         by_variance = batch.by_slot(((square - counts[:, None]) / 2).astype(np.float32))
         by_variance *= log_variances >= mixture.variance_floor.log()
-        return None, None, None, None, slopes, by_logit.float(), by_mean * mixture.scale, by_variance
+        return None, slopes, by_logit.float(), by_mean * mixture.scale, by_variance

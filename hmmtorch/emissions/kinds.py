@@ -50,8 +50,7 @@ def from_description(
 
     Neural emissions that wrap a module of your own load their weights into `network`.
     """
-    kind = description.get("kind") if isinstance(description, dict) else None
-    emissions_type = _named(kind)
+    emissions_type = _named(description.get("kind") if isinstance(description, dict) else None)
     if network is not None and emissions_type.kind != "neural":
         raise InputError(f"Emissions: these are {emissions_type.kind}, and have no network. Leave `network` out.")
     try:
@@ -89,13 +88,8 @@ def flat_start(config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Emiss
 def from_alignment(config: EmissionsConfig, frames: Tensor, pdf_ids: Tensor, pdf_count: int) -> Emissions:
     """Emissions in which each pdf is fitted to the frames that were aligned with it.
 
-    A pdf with no frames models them all. A network gets only its input normalisation and the pdfs' priors.
-
-    Args:
-        config: the kind of emissions, and its settings. Mixtures grow to `config.components`.
-        frames: the training frames, (N, D).
-        pdf_ids: the pdf of each frame, (N,).
-        pdf_count: how many pdfs to make.
+    `frames` are (N, D) and `pdf_ids` (N,). Mixtures grow to `config.components`. A pdf with no frames models them all.
+    A network gets only its input normalisation and the pdfs' priors.
     """
     return fit_alignment(flat_start(config, frames, pdf_count), frames, pdf_ids, config.components)
 
@@ -104,9 +98,8 @@ def fit_alignment(emissions: Emissions, frames: Tensor, pdf_ids: Tensor, compone
     """`from_alignment`, starting from `emissions`, which it may change."""
     if pdf_ids.shape != frames.shape[:1]:
         raise InputError(f"Emissions: {len(frames)} frames have pdf ids {tuple(pdf_ids.shape)}. Give one to a frame.")
-    rows, lengths, pdfs = _rows_by_pdf(
-        frames.detach(), checked_selection(pdf_ids, emissions.pdf_count).to(frames.device)
-    )
+    pdf_ids = checked_selection(pdf_ids, emissions.pdf_count).to(frames.device)
+    rows, lengths, pdfs = _rows_by_pdf(frames.detach(), pdf_ids)
     occupancy = torch.ones(*rows.shape[:2], 1, device=rows.device)
 
     def reestimate(passes: int) -> Statistics:

@@ -5,7 +5,7 @@ the same monomials. So both scoring and gathering are one matrix product, here i
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, Self
@@ -47,10 +47,6 @@ class UpdateRule:
     split_occupancy: float = 0.0
     variance_smoothing: float = 0.0
     covariance_smoothing: float = 0.0
-
-    @classmethod
-    def of(cls, config: EmissionsConfig) -> Self:
-        return cls(config.min_occupancy, config.split_occupancy, config.variance_smoothing, config.covariance_smoothing)
 
 
 class Mixture(Emissions):
@@ -202,8 +198,8 @@ class Mixture(Emissions):
                 total += sums.sum(0)
             else:
                 total.index_add_(0, pdfs[rows].clamp(min=0).flatten(), sums.flatten(0, 1))
-        parts = total[..., 0], total[..., 1 : 1 + self.dimension], total[..., 1 + self.dimension :]
-        return {name: part.contiguous() for name, part in zip(("occupancy", "first", "second"), parts, strict=True)}
+        counts, first, second = total.tensor_split([1, 1 + self.dimension], 2)
+        return {"occupancy": counts[..., 0].contiguous(), "first": first.contiguous(), "second": second.contiguous()}
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
@@ -311,7 +307,8 @@ class Mixture(Emissions):
     def flat_start(cls, config: EmissionsConfig, frames: Tensor, pdf_count: int) -> Self:
         mean, variance = (moment.to(frames.dtype) for moment in global_moments(frames))
         means, variances = mean.expand(pdf_count, 1, -1), variance.expand(pdf_count, 1, -1)
-        return cls._uncorrelated(means, variances, config.variance_floor * variance, UpdateRule.of(config))
+        rule = UpdateRule(*(getattr(config, field.name) for field in fields(UpdateRule)))
+        return cls._uncorrelated(means, variances, config.variance_floor * variance, rule)
 
     @classmethod
     def _uncorrelated(cls, means: Tensor, variances: Tensor, floor: Tensor | float, rule: UpdateRule) -> Self:

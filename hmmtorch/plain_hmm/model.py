@@ -5,7 +5,7 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -25,7 +25,7 @@ from hmmtorch.ops.checks import require_float64
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, posteriors, viterbi
 from hmmtorch.plain_hmm.sequences import Sequences
-from hmmtorch.plain_hmm.start import start_from_frames, start_from_symbols
+from hmmtorch.plain_hmm.start import first_emissions
 from hmmtorch.settings import check_names, check_range
 
 KIND = "plain_hmm"
@@ -94,22 +94,21 @@ class HMM(nn.Module):
             raise InputError(f"HMM: topology is {topology!r}. Use {', '.join(PRESETS)}, or a Topology as `states`.")
         if not isinstance(states, Topology):
             states = PRESETS[topology](check_range("HMM: states", states, 1, MAX_STATES, whole=True))
-        names = [field.name for field in fields(EmissionsConfig) if field.name != "kind"]
-        check_names("HMM: ", settings, names)
+        check_names("HMM: ", settings, [field.name for field in fields(EmissionsConfig) if field.name != "kind"])
         if emissions == "neural":
             raise InputError("HMM: `fit` cannot train a network. Pass NeuralEmissions to HMM.from_parameters.")
         if symbols is not None and emissions not in (None, "discrete"):
             raise InputError(f"HMM: {emissions} emissions have no symbols. Leave `symbols` or `emissions` out.")
         self._config = replace(_DEFAULTS, kind=emissions or "diagonal", **settings)
         self._may_take_symbols, self._kind_is_given = emissions in (None, "discrete"), bool(emissions or symbols)
-        self._symbol_count = (
-            None if symbols is None else check_range("HMM: symbols", symbols, 1, MAX_CODEBOOK_SIZE, whole=True)
-        )
+        if symbols is not None:
+            symbols = check_range("HMM: symbols", symbols, 1, MAX_CODEBOOK_SIZE, whole=True)
+        self._symbols = symbols
         matrix = torch.tensor(states.matrix)
         transitions = matrix[1:-1, 1:-1]
         # Here a sequence ends when its data do, so a state that could only exit stays.
         transitions = transitions + (transitions.sum(1) == 0).diag()
-        self._set_chain(matrix[0, 1:-1], transitions, matrix[1:-1, -1] > 0 if must_finish else None)
+        self._set_chain(states.state_count, matrix[0, 1:-1], transitions, matrix[1:-1, -1] > 0 if must_finish else None)
         self.emissions: Emissions | None = None
         self.history: list[float] = []
 
@@ -127,12 +126,11 @@ class HMM(nn.Module):
         if not isinstance(emissions, Emissions):
             raise InputError("HMM: `emissions` must be a module such as DiagonalMixture or DiscreteTable.")
         hmm = cls(emissions.pdf_count)
-        hmm._set_chain(start, transitions, final, emissions.pdf_count)
+        hmm._set_chain(emissions.pdf_count, start, transitions, final)
         hmm._adopt(copy.deepcopy(emissions))
         return hmm
 
-    def _set_chain(self, start: Any, transitions: Any, final: Any, size: int | None = None) -> None:
-        size = size or len(start)
+    def _set_chain(self, size: int, start: Any, transitions: Any, final: Any) -> None:
         try:
             parts = start, transitions, [True] * size if final is None else final
             start, transitions, final = (torch.as_tensor(part, dtype=torch.float64).detach() for part in parts)
@@ -140,9 +138,7 @@ class HMM(nn.Module):
         except (TypeError, ValueError, RuntimeError):
             fits = False
         if not fits:
-            raise InputError(
-                f"HMM: for {size} states, give start and final as ({size},), transitions ({size}, {size})."
-            )
+            raise InputError(f"HMM: for {size} states, give start and final as ({size},), transitions {size, size}.")
         self.start_logits = nn.Parameter(checked_probabilities("start probabilities", start).log(), False)
         self.transition_logits = nn.Parameter(checked_probabilities("transitions", transitions).log(), False)
         self.register_buffer("log_final", (final > 0).double().log())
@@ -180,7 +176,8 @@ class HMM(nn.Module):
         if self.emissions is None:
             if sequences.are_integers and sequences.layout == "padded" and lengths is None and not self._kind_is_given:
                 warnings.warn(_ROWS_AS_SEQUENCES, InputWarning, stacklevel=3)
-            self._adopt(self._first_emissions(sequences))
+            are_symbols = self._may_take_symbols and sequences.are_integers
+            self._adopt(first_emissions(self._config, sequences.items, self.transitions, are_symbols, self._symbols))
         batches = list(self._batches(sequences))
         least_gain = tolerance * sum(len(item) for item in sequences.items)
         self.history = []
@@ -189,17 +186,6 @@ class HMM(nn.Module):
             if len(self.history) > 1 and self.history[-1] - self.history[-2] < least_gain:
                 break
         return self
-
-    def _first_emissions(self, sequences: Sequences) -> Emissions:
-        items, are_symbols = sequences.items, self._may_take_symbols and sequences.are_integers
-        if self._symbol_count is not None:
-            if items[0].shape[1] != 1 or any((item.nan_to_num(0) % 1).any() for item in items):
-                raise InputError("HMM: `symbols` was given, but the data are not integers, one to a frame.")
-            are_symbols = True
-        if are_symbols and items[0].shape[1] == 1:
-            return start_from_symbols(self._config, items, self.transitions, self._symbol_count)
-        frames = [item if item.is_floating_point() else item.double() for item in items]
-        return start_from_frames(self._config, frames, self.transitions)
 
     @torch.no_grad()
     def _reestimate(self, batches: list[tuple[list[int], Tensor, Tensor]]) -> float:
@@ -232,10 +218,8 @@ class HMM(nn.Module):
 
     def score(self, data: Any, lengths: Any = None) -> Tensor:
         """Each sequence's log-likelihood: (B,), or a scalar for one sequence."""
-        sequences, totals = self._sequences(data, lengths), dict[int, Tensor]()
-        for positions, batch in self._trellises(sequences):
-            totals.update(zip(positions, log_likelihood(*batch), strict=True))
-        return sequences.per_sequence(totals)
+        sequences = self._sequences(data, lengths)
+        return sequences.per_sequence(self._inferred(sequences, log_likelihood))
 
     def forward(self, data: Any, lengths: Any = None) -> Tensor:
         """The same as `score`."""
@@ -243,19 +227,15 @@ class HMM(nn.Module):
 
     def decode(self, data: Any, lengths: Any = None) -> Decoding:
         """The Viterbi path of each sequence."""
-        sequences, totals, states = self._sequences(data, lengths), dict[int, Tensor](), dict[int, Tensor]()
-        for positions, batch in self._trellises(sequences):
-            best = viterbi(*batch)
-            totals.update(zip(positions, best.score, strict=True))
-            states.update(zip(positions, best.states, strict=True))
+        sequences = self._sequences(data, lengths)
+        paths = self._inferred(sequences, lambda *batch: zip(*viterbi(*batch), strict=True))
+        totals, states = zip(*paths, strict=True)
         return Decoding(sequences.per_sequence(totals), sequences.per_frame(states, padding=-1))
 
     def posteriors(self, data: Any, lengths: Any = None) -> Tensor | list[Tensor]:
         """Each frame's state probabilities, (T, S) for a sequence, laid out as the data were (0 on padding)."""
-        sequences, found = self._sequences(data, lengths), dict[int, Tensor]()
-        for positions, batch in self._trellises(sequences):
-            found.update(zip(positions, posteriors(*batch), strict=True))
-        return sequences.per_frame(found, padding=0)
+        sequences = self._sequences(data, lengths)
+        return sequences.per_frame(self._inferred(sequences, posteriors), padding=0)
 
     def predict(self, data: Any, lengths: Any = None) -> Tensor | list[Tensor]:
         """The `states` of `decode`."""
@@ -350,7 +330,11 @@ class HMM(nn.Module):
             floats = frames if frames.is_floating_point() else frames.double()
             yield positions, floats.to(self.log_final.device), lengths
 
-    def _trellises(self, sequences: Sequences) -> Iterator[tuple[list[int], tuple[Tensor, Graph, Tensor]]]:
+    def _inferred(self, sequences: Sequences, infer: Callable[[Tensor, Graph, Tensor], Iterable[Any]]) -> list[Any]:
+        """What `infer` gives for each sequence, from a batch's scores, the graph and the lengths."""
         graph = Graph.dense(self.transition_logits.log_softmax(1), self.start_logits.log_softmax(0), self.log_final)
+        found: dict[int, Any] = {}
         for positions, frames, lengths in self._batches(sequences):
-            yield positions, (GappyFrames(self._fitted(), frames, lengths).scores(), graph, lengths)
+            scores = GappyFrames(self._fitted(), frames, lengths).scores()
+            found.update(zip(positions, infer(scores, graph, lengths), strict=True))
+        return [found[position] for position in sorted(found)]

@@ -1,6 +1,6 @@
 """Sequences in any of the layouts that people keep them in, and results handed back in the same layout."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, Literal, Self
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.errors import InputError
-from hmmtorch.ops.padding import bounded_batches
+from hmmtorch.ops.padding import bounded_batches, unpadded
 
 _LAYOUTS = "Give one array (frames, features), a list of them, or a padded (batch, frames, features) with lengths."
 
@@ -66,9 +66,7 @@ class Sequences:
                 f"HMM: {len(counts)} lengths that add up to {sum(counts)} do not fit data {tuple(values.shape)}. "
                 "Give a length to each row of a padded batch, or lengths that add up to the frames."
             )
-        return cls(
-            _checked([row[:count] for row, count in zip(values, counts, strict=True)]), "padded", values.shape[1]
-        )
+        return cls(_checked(unpadded(values, given)), "padded", values.shape[1])
 
     def batches(self, frames: int) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Sequences of like length, about `frames` at a time: their positions, (B, T, D) and lengths (B,)."""
@@ -80,14 +78,13 @@ class Sequences:
                 members = nn.utils.rnn.pad_sequence([self.items[index] for index in positions], batch_first=True)
                 yield positions, members, torch.tensor([sizes[index] for index in positions])
 
-    def per_sequence(self, values: dict[int, Tensor]) -> Tensor:
-        """A number for each position, as (B,), or as a scalar for a single sequence."""
-        stacked = torch.stack([values[index] for index in range(len(self.items))])
-        return stacked[0] if self.layout == "single" else stacked
+    def per_sequence(self, values: Sequence[Tensor]) -> Tensor:
+        """A number for each sequence, as (B,), or as a scalar for a single sequence."""
+        return values[0] if self.layout == "single" else torch.stack(list(values))
 
-    def per_frame(self, values: dict[int, Tensor], padding: int) -> Tensor | list[Tensor]:
-        """Values (T or more, ...) for each position, laid out as the data were."""
-        trimmed = [values[index][: len(item)] for index, item in enumerate(self.items)]
+    def per_frame(self, values: Sequence[Tensor], padding: int) -> Tensor | list[Tensor]:
+        """Values (T or more, ...) for each sequence, laid out as the data were."""
+        trimmed = [rows[: len(item)] for rows, item in zip(values, self.items, strict=True)]
         if self.layout == "list":
             return trimmed
         if self.layout != "padded":

@@ -14,17 +14,27 @@ from hmmtorch.emissions.mixture import global_moments
 from hmmtorch.errors import InputError
 
 
-def start_from_frames(config: EmissionsConfig, sequences: list[Tensor], transitions: Tensor) -> Emissions:
-    """Cut each sequence evenly among the model's stages, then cluster each stage's frames among its states."""
+def first_emissions(
+    config: EmissionsConfig, sequences: list[Tensor], transitions: Tensor, are_symbols: bool, symbol_count: int | None
+) -> Emissions:
+    """A table if the sequences (T, D) hold one symbol a frame, as a `symbol_count` says they do, or else `config`'s."""
     frames = torch.cat(sequences).detach()
+    if symbol_count and (frames.shape[1] != 1 or (frames.nan_to_num(0) % 1).any()):
+        raise InputError("HMM: `symbols` was given, but the data are not integers, one to a frame.")
     stages, frame_stages = _stages(sequences, transitions)
     is_present = ~frames.isnan().all(1)
     frames, frame_stages = frames[is_present], frame_stages[is_present]
+    if symbol_count or (are_symbols and frames.shape[1] == 1):
+        return _from_symbols(config, frames[:, 0].long(), frame_stages, stages, symbol_count)
+    return _from_frames(config, frames if frames.is_floating_point() else frames.double(), frame_stages, stages)
+
+
+def _from_frames(config: EmissionsConfig, frames: Tensor, frame_stages: Tensor, stages: Tensor) -> Emissions:
+    """Cluster each stage's frames among its states."""
     if frames.isnan().all(0).any():
         raise InputError("HMM: a feature is masked in every frame. Leave it out.")
     frames = frames.where(~frames.isnan(), frames.nanmedian(0).values)
-    usual = _without_outliers(frames)
-    points = usual
+    points = usual = _without_outliers(frames)
     if config.kind in ("poisson", "multinomial"):
         # Square roots of counts have about the same variance at any rate.
         points = (usual / (usual.sum(1, keepdim=True).clamp(min=1) if config.kind == "multinomial" else 1)).abs().sqrt()
@@ -36,7 +46,7 @@ def start_from_frames(config: EmissionsConfig, sequences: list[Tensor], transiti
         if size := min(len(states), int(in_stage.sum())):
             clustering = replace(config, codebook_method="kmeans", codebook_size=size, codebook_distance="euclidean")
             pdf_ids[in_stage] = states[Codebook.fit(clustering, standard[in_stage])(standard[in_stage])]
-    emissions = fit_alignment(flat_start(config, usual, len(transitions)), frames, pdf_ids, config.components)
+    emissions = fit_alignment(flat_start(config, usual, len(stages)), frames, pdf_ids, config.components)
     if config.kind in ("poisson", "multinomial"):
         # A rate that starts at 0 stays there, and clusters of counts often have one.
         logits = emissions.get_parameter("logits").data
@@ -54,12 +64,10 @@ def _without_outliers(frames: Tensor) -> Tensor:
     return frames.clamp(low - reach, high + reach)
 
 
-def start_from_symbols(
-    config: EmissionsConfig, sequences: list[Tensor], transitions: Tensor, symbol_count: int | None
+def _from_symbols(
+    config: EmissionsConfig, symbols: Tensor, frame_stages: Tensor, stages: Tensor, symbol_count: int | None
 ) -> Emissions:
     """Each state starts from its stage's symbol counts, with noise so that the states of a stage come to differ."""
-    given = torch.cat(sequences)[:, 0]
-    symbols = given[~given.isnan()].long()
     if not len(symbols):
         raise InputError("HMM: every frame is masked. Give some that are not.")
     low, high, limit = int(symbols.min()), int(symbols.max()), symbol_count or MAX_CODEBOOK_SIZE
@@ -68,15 +76,14 @@ def start_from_symbols(
             f"HMM: the symbols run from {low} to {high}. Number them from 0 to at most {limit - 1}, "
             "or pass emissions='diagonal' if they are measurements."
         )
-    stages, frame_stages = _stages(sequences, transitions)
     counts = torch.ones(int(stages.max()) + 1, symbol_count or high + 1, dtype=torch.float64, device=symbols.device)
-    counts.index_put_((frame_stages[~given.isnan()], symbols), counts.new_ones(()), accumulate=True)
+    counts.index_put_((frame_stages, symbols), counts.new_ones(()), accumulate=True)
     noise = torch.randn(len(stages), counts.shape[1], generator=torch.Generator().manual_seed(config.seed))
     return DiscreteTable(counts[stages] * noise.to(counts).exp(), probability_floor=config.probability_floor)
 
 
 def _stages(sequences: list[Tensor], transitions: Tensor) -> tuple[Tensor, Tensor]:
-    """Each state's and each frame's stage. Stages are depths in a left-to-right model; any other has one."""
+    """Each state's stage, and each frame's by an even cut. A stage is a depth; a model with cycles has only one."""
     arcs = transitions.cpu() > 0
     stages = torch.zeros(len(arcs), dtype=torch.long)
     if not arcs.tril(-1).any():
