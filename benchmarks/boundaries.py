@@ -71,13 +71,13 @@ def errors(grids: Path, reference: Times, languages: list[str]) -> list[np.ndarr
         path = grids / word[:3] / f"{word}.TextGrid"
         phones = {tier.name: tier.intervals for tier in read_textgrid(path)}["phones"] if path.exists() else []
         found = [phone.start for phone in phones] + [phone.end for phone in phones[-1:]]
-        own = 1000 * np.abs(np.subtract(found, true)) if len(found) == len(true) else np.full(len(true), FAILED_MS)
-        by_language[word[:3]].append(own.round(3))
+        gaps = 1000 * np.abs(np.subtract(found, true)) if len(found) == len(true) else np.full(len(true), FAILED_MS)
+        by_language[word[:3]].append(gaps.round(3))
     return [np.concatenate(by_language[language]) for language in languages]
 
 
 def _sums(by_language: list[np.ndarray]) -> np.ndarray:
-    return np.array([(own.sum(), 100 * (own > CLOSE_MS).sum(), len(own)) for own in by_language])
+    return np.array([(gaps.sum(), 100 * (gaps > CLOSE_MS).sum(), len(gaps)) for gaps in by_language])
 
 
 def _means(sums: np.ndarray) -> np.ndarray:
@@ -91,5 +91,6 @@ def _compared(ours: list[np.ndarray], name: str, theirs: list[float], peer: list
     intervals, means = np.percentile(resampled, [2.5, 97.5], axis=0).T, _means(_sums(ours).sum(0))
     works = ("Mean boundary error", "ms"), (f"Boundaries over {CLOSE_MS:.0f} ms off", "%")
     for (work, unit), mean, limit, (low, high) in zip(works, means, theirs, intervals, strict=True):
-        note = f"{sum(map(len, ours))} in {len(ours)} languages; {'difference ' * bool(peer)}{low:.1f} to {high:.1f}"
+        interval = f"{'difference ' if peer else ''}{low:.1f} to {high:.1f}"
+        note = f"{sum(map(len, ours))} in {len(ours)} languages; {interval}"
         yield Row(work, name, mean, limit, 1, unit, note)

@@ -48,7 +48,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
 
     def tuned(run: Run, beams: Sequence[int]) -> tuple[float, int, str]:
         usual = beams[(len(beams) - 1) // 2]
-        weights = min(product(WEIGHTS, PENALTIES), key=lambda own: scored(run, corpus.validation, (*own, usual))[1])
+        weights = min(product(WEIGHTS, PENALTIES), key=lambda pair: scored(run, corpus.validation, (*pair, usual))[1])
         settings = *weights, min(beams, key=lambda beam: scored(run, corpus.validation, (*weights, beam))[1])
         seconds, errors = min(scored(run, corpus.test, settings) for _ in range(2))
         return seconds, errors, "weight {}, penalty {}, beam {}".format(*settings[:2], settings[2] or "default")
@@ -92,12 +92,12 @@ def our_decoder(file: Path, arpa: Path) -> Run:
 @contextmanager
 def peer_decoder(peer: str, file: Path, arpa: Path) -> Iterator[Run]:
     python, script = os.environ.get("HMMTORCH_PEER_PYTHON", sys.executable), Path(__file__).with_name("ctc_peers.py")
-    with subprocess.Popen([python, script, peer, file, arpa], stdin=PIPE, stdout=PIPE, text=True) as own:
+    with subprocess.Popen([python, script, peer, file, arpa], stdin=PIPE, stdout=PIPE, text=True) as process:
 
         def run(names: list[str], settings: Sequence[float]) -> tuple[float, list[str]]:
-            assert own.stdin and own.stdout
-            print(json.dumps([names, settings]), file=own.stdin, flush=True)
-            if not (line := own.stdout.readline()):
+            assert process.stdin and process.stdout
+            print(json.dumps([names, settings]), file=process.stdin, flush=True)
+            if not (line := process.stdout.readline()):
                 raise SystemExit(f"{peer} did not run. Set HMMTORCH_PEER_PYTHON to a Python that has it and kenlm.")
             return json.loads(line)
 

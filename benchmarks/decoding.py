@@ -65,7 +65,9 @@ def ours(setup: Setup, utterances: Sequence[Utterance], beam: float, confidences
 
 def hvite(setup: Setup, utterances: Sequence[Utterance], beam: float, processes: int = 1) -> Words:
     scripts = setup.scripts("decode", utterances, processes)
-    options = ["-H", "hmmdefs", "-w", "wdnet", "-l", "*", *setup.weights, *["-t", str(beam)] * math.isfinite(beam)]
+    options = ["-H", "hmmdefs", "-w", "wdnet", "-l", "*", *setup.weights]
+    if math.isfinite(beam):
+        options += ["-t", str(beam)]
     setup.run(*(["HVite", *options, "-S", script, "-i", f"{script}.mlf", "dict", "hmmlist"] for script in scripts))
     results = (read_transcript_set(setup.folder / f"{script}.mlf") for script in scripts)
     return {name: words for share in results for name, words in share.items()}

@@ -24,8 +24,8 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         raise SystemExit("The dtw benchmark needs FSDD. Pass --data, the folder that holds fsdd/.")
     front_end, paths = ht.FrontEnd(FrontEndConfig(sample_rate=8000, deltas=0)), find_audio(data / "fsdd")
     queries, templates = (
-        front_end.extract(torch.from_numpy(read_audio(path).samples) for path in own)
-        for own in ([path for path in paths if int(path.stem.rpartition("_")[2]) // 5 == five] for five in (0, 1))
+        front_end.extract(torch.from_numpy(read_audio(path).samples) for path in half)
+        for half in ([path for path in paths if int(path.stem.rpartition("_")[2]) // 5 == five] for five in (0, 1))
     )
     series = [frames.double().numpy() for frames in (*queries, *templates)]
     cells = sum(map(len, queries)) * sum(map(len, templates))

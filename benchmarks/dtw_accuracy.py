@@ -68,8 +68,8 @@ def print_share(title: str, count: int, total: int) -> None:
 def other_speakers(data: Path, out: Path) -> None:
     """Each FSDD speaker's test takes, against takes 5 to 9 of the five others."""
     corpora = fsdd_folders(data, out, own_voice=False, last_take=9)
-    for title, own in *((name, {name: corpora[name]}) for name in corpora), ("all", corpora):
-        counts = totals(["dtw"], out / "runs", own)
+    for title, chosen in *((name, {name: corpora[name]}) for name in corpora), ("all", corpora):
+        counts = totals(["dtw"], out / "runs", chosen)
         print_share(f"Errors, {title}", counts["test_errors"], counts["test_words"])
 
 
@@ -98,8 +98,8 @@ def examples_per_word(data: Path, out: Path) -> None:
         for index, (system, command) in enumerate(SYSTEMS.items()):
             counts = []
             for size in sizes:
-                own = totals([*command, f"data.examples_per_word={size}"], out / system / str(size), corpora)
-                counts.append((own["test_errors"], own["test_words"]))
+                found = totals([*command, f"data.examples_per_word={size}"], out / system / str(size), corpora)
+                counts.append((found["test_errors"], found["test_words"]))
                 print_share(f"Errors, {title}, {system}, {size}", *counts[-1])
             style, (low, high) = line_style(index), zip(*(wilson_interval(*pair) for pair in counts), strict=True)
             panel.plot(sizes, [100 * wrong / words for wrong, words in counts], label=system, **style)

@@ -51,9 +51,9 @@ def recognize(run: Path, arpa: Path, utterances: list[Utterance], threads: int) 
     recognizer = Recognizer.load(run).with_grammar(arpa)
     ready, heard = time.process_time(), dict[str, list[str]]()
     for speaker in sorted({utterance.speaker for utterance in utterances}):
-        own = [utterance for utterance in utterances if utterance.speaker == speaker]
-        results = recognizer.recognize([u.audio for u in own], speakers=[speaker] * len(own), confidences=False)
-        heard |= {u.id: result.text.split() for u, result in zip(own, results, strict=True)}
+        spoken = [utterance for utterance in utterances if utterance.speaker == speaker]
+        results = recognizer.recognize([u.audio for u in spoken], speakers=[speaker] * len(spoken), confidences=False)
+        heard |= {u.id: result.text.split() for u, result in zip(spoken, results, strict=True)}
     return ready, time.process_time() - ready, score({u.id: u.words for u in utterances}, heard).total.errors
 
 

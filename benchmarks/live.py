@@ -29,7 +29,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
 
 
 def scored(utterances: Sequence[Utterance], joined: Joined, heard: list[Heard]) -> Scores:
-    words = ([word.text.upper() for word in own] for own in joined.by_recording(heard))
+    words = ([word.text.upper() for word in found] for found in joined.by_recording(heard))
     said = {u.id: [word.upper() for word in u.words] for u in utterances}
     return score(said, dict(zip(said, words, strict=True)))
 
@@ -57,7 +57,7 @@ def an4_rows(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Iterato
         yield Row(work, "the files, and 2", live.total.wer, files.total.wer + 2, 1, "%", compared(files, live))
 
     heard, ours = timed(lambda: listen(recognizer, joined.samples))
-    arrivals = np.array([own[-1].arrival if own else np.inf for own in joined.by_recording(heard)])
+    arrivals = np.array([found[-1].arrival if found else np.inf for found in joined.by_recording(heard)])
     late = int((arrivals > np.append(joined.starts[1:], joined.seconds)).sum())
     share, note = max(100 * late / len(ends), 1e-3), f"{late} of {len(ends)}"
     yield Row("Utterances with no result before the next begins", "the limit", share, 5, 1, "%", note)
@@ -70,10 +70,10 @@ def an4_rows(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Iterato
     decoders = {"grammar": sphinx_grammar(vocabulary, loop=True), "flat n-gram": sphinx_unigram(vocabulary)}
     peers = {name: timed(partial(sphinx_listen, decoder, joined.samples)) for name, decoder in decoders.items()}
     note = "; ".join(
-        f"its {name} takes {own:.1f} s and makes {scored(utterances, joined, words).total.errors} errors"
-        for name, (words, own) in peers.items()
+        f"its {name} takes {taken:.1f} s and makes {scored(utterances, joined, words).total.errors} errors"
+        for name, (words, taken) in peers.items()
     )
-    seconds = min(own for _, own in peers.values())
+    seconds = min(taken for _, taken in peers.values())
     yield Row(f"CPU time for {joined.seconds:.0f} s in 20 ms chunks", "PocketSphinx", ours, seconds, 1, note=note)
     heard, ours = timed(lambda: listen(recognizer, joined.samples, second_pass=False))
     yield Row(
@@ -88,7 +88,9 @@ def three_hours(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Row:
     block = np.append(block, np.zeros(-len(block) % RATE, np.int16))
     spans = (recognizer.align(wave, u.words).words for wave, u in zip(waves, utterances, strict=True))
     pieces = (
-        wave[round(w.start * RATE) : round(w.end * RATE)] for wave, own in zip(waves, spans, strict=True) for w in own
+        wave[round(w.start * RATE) : round(w.end * RATE)]
+        for wave, timed in zip(waves, spans, strict=True)
+        for w in timed
     )
     breathless = np.resize(np.concatenate(list(pieces)), 600 * RATE)
     noise = (1e-4 * rng.standard_normal(60 * RATE)).astype(np.float32)

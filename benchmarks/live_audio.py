@@ -76,10 +76,10 @@ def sphinx_listen(decoder: Any, samples: np.ndarray) -> list[Heard]:
             decoder.hyp()
         if not endpointer.in_speech:
             decoder.end_utt()
-            for own in decoder.seg() or ():
-                if own.word[0] not in "<[(+":
-                    middle = endpointer.speech_start + (own.start_frame + own.end_frame) / 200
-                    heard.append(Heard(own.word.partition("(")[0].strip(), middle, (number + 1) * CHUNK / RATE))
+            for segment in decoder.seg() or ():
+                if segment.word[0] not in "<[(+":
+                    middle = endpointer.speech_start + (segment.start_frame + segment.end_frame) / 200
+                    heard.append(Heard(segment.word.partition("(")[0].strip(), middle, (number + 1) * CHUNK / RATE))
     if endpointer.in_speech:
         decoder.end_utt()
     return heard
@@ -87,7 +87,7 @@ def sphinx_listen(decoder: Any, samples: np.ndarray) -> list[Heard]:
 
 def sphinx_grammar(words: Sequence[str], loop: bool = False) -> Any:
     """One of the words, or any run of them. Its search of the lattice would take minutes for a sentence."""
-    text = f"#JSGF V1.0;\ngrammar words;\npublic <words> = ({' | '.join(words)}){'+' * loop};\n"
+    text = f"#JSGF V1.0;\ngrammar words;\npublic <words> = ({' | '.join(words)}){'+' if loop else ''};\n"
     return _sphinx("jsgf", text, bestpath=False)
 
 

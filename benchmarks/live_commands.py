@@ -35,17 +35,18 @@ class Tally(NamedTuple):
 def rows(threads: int, data: Path | None) -> Iterator[Row]:
     if data is None:
         raise SystemExit("This benchmark needs --data, a folder that holds commands/ and oov/.")
-    own = ["data=speech_commands", f"data.root={data}/commands"]
-    plain = trained_run("commands", [*own, "model=syllable"])
-    run = trained_run("verified", [*own, f"model_dir={plain}", f"oov_root={data}/oov"], "verifier")
+    source = ["data=speech_commands", f"data.root={data}/commands"]
+    plain = trained_run("commands", [*source, "model=syllable"])
+    run = trained_run("verified", [*source, f"model_dir={plain}", f"oov_root={data}/oov"], "verifier")
     corpus, oov = load_corpus("speech_commands", root=data / "commands"), find_oov(data / "oov")
 
     said, joined = mixed([*corpus.validation, *(u for kind in oov.train.values() for u in kind)][::HELD_OUT_STEP])
     decoders = {threshold: sphinx_key_phrases(list(corpus.lexicon), threshold) for threshold in THRESHOLDS}
     tallies = {
-        threshold: tally(said, joined, sphinx_listen(own, joined.samples)) for threshold, own in decoders.items()
+        threshold: tally(said, joined, sphinx_listen(decoder, joined.samples))
+        for threshold, decoder in decoders.items()
     }
-    threshold = max(tallies, key=lambda own: tallies[own].obeyed - tallies[own].wrong - tallies[own].false)
+    threshold = max(tallies, key=lambda each: tallies[each].obeyed - tallies[each].wrong - tallies[each].false)
 
     said, joined = mixed([*corpus.test, *(u for kind in oov.test.values() for u in kind)])
     heard, seconds = timed(lambda: listen(Recognizer.load(run), joined.samples))
@@ -55,7 +56,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         heard, its_seconds = timed(partial(sphinx_listen, decoder, joined.samples))
         theirs, peer = tally(said, joined, heard), f"PocketSphinx's {kind}"
         counts = ("{} ({:.1f} to {:.1f}%)".format(t.obeyed, *wilson_interval(t.obeyed, total)) for t in (ours, theirs))
-        missed, its_missed = (100 - 100 * own.obeyed / total for own in (ours, theirs))
+        missed, its_missed = (100 - 100 * counts.obeyed / total for counts in (ours, theirs))
         note = f"obeyed: {' and '.join(counts)}"
         yield Row(f"Of {total} commands, not obeyed", peer, missed, its_missed, None, "%", note)
         for name, (mine, its) in {"Wrong": (ours.wrong, theirs.wrong), "False": (ours.false, theirs.false)}.items():
@@ -71,7 +72,7 @@ def mixed(utterances: Sequence[Utterance]) -> tuple[list[tuple[str, ...]], Joine
 
 def tally(said: Sequence[tuple[str, ...]], joined: Joined, heard: list[Heard]) -> Tally:
     """A command is obeyed if it is heard, and every other word that is heard counts against."""
-    pairs = [(words, [w.text for w in own]) for words, own in zip(said, joined.by_recording(heard), strict=True)]
-    obeyed = sum(words[0] in own for words, own in pairs if words)
-    of_commands = sum(len(own) for words, own in pairs if words)
+    pairs = [(words, [w.text for w in found]) for words, found in zip(said, joined.by_recording(heard), strict=True)]
+    obeyed = sum(words[0] in found for words, found in pairs if words)
+    of_commands = sum(len(found) for words, found in pairs if words)
     return Tally(obeyed, of_commands - obeyed, len(heard) - of_commands)

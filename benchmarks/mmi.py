@@ -45,7 +45,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         return torch.autograd.grad(total.sum(), scores)[0]
 
     torch.testing.assert_close(gradient(), gradient(steps), rtol=0, atol=1e-4)
-    ours, *loops = best_times(*(partial(gradient, own) for own in (None, steps, steps.to_dense())), repeats=2)
+    ours, *loops = best_times(*(partial(gradient, matrix) for matrix in (None, steps, steps.to_dense())), repeats=2)
     work = f"MMI's denominator, {states:,} states and {len(graph.src):,} arcs, batch {BATCH}, {FRAMES} frames"
     program, note = shutil.which("nnet3-chain-train"), "sparse {:.3g} s, dense {:.3g} s".format(*loops)
     # The loop stands in for Kaldi where that cannot be timed.

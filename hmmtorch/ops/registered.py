@@ -78,7 +78,7 @@ def _best_path_shapes(scores: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
 def _mapped(op: Any, info: Any, dims: tuple[Any, ...], *arguments: Any) -> Any:
     """A shared graph serves the mapped dimension and the batch as one batch."""
     rows = [0, 2, *(place for place in range(_SIZE, len(arguments)) if isinstance(arguments[place], Tensor))]
-    return mapped(op, info.batch_size, dims, arguments, rows * Trellis(*arguments[:_SIZE]).is_shared)
+    return mapped(op, info.batch_size, dims, arguments, rows if Trellis(*arguments[:_SIZE]).is_shared else [])
 
 
 class _ForwardBackward(torch.autograd.Function):
