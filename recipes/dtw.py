@@ -14,24 +14,18 @@ from omegaconf import DictConfig
 from hmmtorch.data.corpus import Corpus
 from hmmtorch.errors import InputError
 from hmmtorch.features.front_end import FrontEnd
+from hmmtorch.metrics.scoring import score
 from hmmtorch.models.acoustic import build_front_end
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.report.templates import template_report
 from hmmtorch.settings import setting
 from hmmtorch.templates.config import TemplateConfig
 from hmmtorch.templates.engine import TemplateEngine
-from hmmtorch.templates.evaluation import (
-    TemplateTrial,
-    cross_validate,
-    enrol_utterances,
-    read_recordings,
-    run_trials,
-    score_trials,
-)
+from hmmtorch.templates.evaluation import TemplateTrial, cross_validate, enrol_utterances, read_recordings, run_trials
 from hmmtorch.templates.references import Pronouncer
 from hmmtorch.text.lexicon import Lexicon
 
-from .run_folder import RunFolder, error_line, error_metrics, open_run, prepare
+from .run_folder import error_line, error_metrics, open_run, prepare
 from .settings import RecipeConfig, recipe_run
 from .unused_settings import Given, Rule
 
@@ -93,7 +87,10 @@ def run(config: DictConfig, recipe: DtwRecipe, given: Given) -> dict[str, Any]:
         notes = [note for note in (corpus.credit, *warnings, *problems) if note]
         template_report(folder.report, corpus.titled(f"Templates: {corpus.name}"), metrics, test, notes)
         folder.finish(metrics, {trial.recording.id: trial.result.text.split() for trial in test}, problems)
-        print(*warnings, summary(folder, corpus, metrics), sep="\n")
+        lines = [f"Words: {metrics['words']}. Recordings enrolled: {metrics['templates']}."]
+        lines += error_line("Validation", "validation", metrics, corpus)
+        lines += error_line("Cross-validated" if metrics["cross_validated"] else "Test", "test", metrics, corpus)
+        print(*warnings, *lines, *folder.next_steps(corpus), sep="\n")
         return metrics
 
 
@@ -104,7 +101,7 @@ def starting_point(recipe: DtwRecipe, corpus: Corpus, given: Given) -> TemplateE
         front_end = build_front_end(recipe.features, corpus.sample_rate)
         if not isinstance(front_end, FrontEnd):
             raise InputError("features: templates cannot use a pretrained encoder. Choose another, such as mfcc.")
-        spelling = Pronouncer(corpus.lexicon, corpus.spelling) if chosen.units == "phones" else None
+        spelling = Pronouncer(corpus.lexicon, corpus.spelling) if chosen.units == "phones" else Pronouncer()
         return TemplateEngine(front_end, chosen, spelling)
     old = Recognizer.load(recipe.init).engine
     if not isinstance(old, TemplateEngine):
@@ -130,7 +127,8 @@ def trial_metrics(name: str, trials: list[TemplateTrial]) -> dict[str, Any]:
     """Error rates, which count a rejected answer as any other, and what rejection does or would do."""
     if not trials:
         return {}
-    metrics = error_metrics(name, score_trials(trials))
+    said = {trial.recording.id: trial.recording.said.split() for trial in trials}
+    metrics = error_metrics(name, score(said, {trial.recording.id: trial.result.text.split() for trial in trials}))
     if distances := [-trial.result.score for trial in trials if trial.right]:
         metrics[f"{name}_distance_95"] = float(np.quantile(distances, 0.95))
     if trials[0].result.accepted is not None:
@@ -147,10 +145,3 @@ def unknown_words(engine: TemplateEngine, test: list[TemplateTrial]) -> list[str
         f'{len(unknown)} of {len(test)} test recordings say what has no template, such as "{unknown[0]}", and count as '
         "errors. Templates match a whole recording: for connected words use `hmmtorch train`."
     ]
-
-
-def summary(folder: RunFolder, corpus: Corpus, metrics: dict[str, Any]) -> str:
-    lines = [f"Words: {metrics['words']}. Recordings enrolled: {metrics['templates']}."]
-    lines += error_line("Validation", "validation", metrics, corpus)
-    lines += error_line("Cross-validated" if metrics["cross_validated"] else "Test", "test", metrics, corpus)
-    return "\n".join([*lines, *folder.next_steps(corpus)])

@@ -40,6 +40,5 @@ class TemplateConfig(Settings, source=["templates/default"], place="templates"):
         if self.alignment != "dtw":
             # Once a baseline has done its stretching, it pairs frame with frame.
             return {"step": "rigid", "metric": metric}
-        return {name: getattr(self, name) for name in ("step", "window", "window_type", "first_weight")} | {
-            "metric": metric
-        }
+        rules = {name: getattr(self, name) for name in ("step", "window", "window_type", "first_weight")}
+        return rules | {"metric": metric}

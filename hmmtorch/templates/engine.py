@@ -1,8 +1,8 @@
 """The template recogniser: it keeps a few recordings of each word, and answers with the word that lies nearest."""
 
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -37,36 +37,25 @@ class EnrolledTake(NamedTuple):
     frames: Tensor
 
 
+@dataclass(eq=False, repr=False)
 class TemplateEngine(Engine):
     """Recognises one word or command per recording. Recordings are mono tensors (N,) at `sample_rate`.
 
     The examples' features are what is kept. All else follows from them, so enrolling in steps equals enrolling at once.
-
-    Args:
-        front_end: makes the features.
-        config: how recordings are compared, and how the word is decided.
-        spelling: the pronunciations, for phone templates.
-        examples: recordings that are already enrolled.
-        device: where the features are made and the warping runs.
+    Only phone templates use the `spelling`.
     """
 
-    def __init__(
-        self,
-        front_end: FrontEnd,
-        config: TemplateConfig | None = None,
-        spelling: Pronouncer | None = None,
-        examples: Sequence[EnrolledTake] = (),
-        device: torch.device | str = "cpu",
-    ) -> None:
-        if front_end.normalizes_by_speaker:
+    front_end: FrontEnd
+    config: TemplateConfig
+    spelling: Pronouncer = field(default_factory=Pronouncer)
+    examples: list[EnrolledTake] = field(default_factory=list)
+    device: torch.device | str = "cpu"
+
+    def __post_init__(self) -> None:
+        if self.front_end.normalizes_by_speaker:
             raise InputError(
                 "features.normalization=speaker is not offered for templates. Use none, with templates.mean_share."
             )
-        self.front_end = front_end
-        self.config = config or TemplateConfig()
-        self.spelling = spelling or Pronouncer()
-        self.examples = list(examples)
-        self.device = torch.device(device)
 
     @property
     def sample_rate(self) -> int:
@@ -112,20 +101,18 @@ class TemplateEngine(Engine):
         label = self.label(word)
         if self.config.units == "phones":
             spelling = self.spelling.with_word(label, dictionary)
-            if not patterns:
-                spelling.check_heard(label, {example.word for example in self.examples})
+            heard = {unit for example in self.examples for unit in spelling.lexicon[example.word][0].units}
+            unheard = [[unit for unit in way.units if unit not in heard] for way in spelling.lexicon[label]]
+            if not patterns and all(unheard):
+                missing = " ".join(min(unheard, key=len))
+                raise InputError(f'"{label}": no recorded word has the phones {missing}. Give a recording of it.')
             self.spelling = spelling
         elif not patterns:
             raise InputError(f'"{label}": has no recordings. Give at least one, or use phone templates.')
         known = {example.digest for example in self.examples if example.word == label}
         new = {pattern.digest: pattern.frames for pattern in patterns if pattern.digest not in known}
-        self.examples += [EnrolledTake(label, digest, frames) for digest, frames in new.items()]
+        self.examples = self.examples + [EnrolledTake(label, digest, frames) for digest, frames in new.items()]
         self.__dict__.pop("_fitted", None)
-
-    def without(self, digests: Collection[str]) -> "TemplateEngine":
-        """A recogniser that never had these recordings."""
-        kept = [example for example in self.examples if example.digest not in digests]
-        return TemplateEngine(self.front_end, self.config, self.spelling, kept, self.device)
 
     def classify(self, patterns: Sequence[Pattern | None], nbest: int = 1) -> list[Recognition]:
         """As `recognize`, for recordings that have been through `patterns`."""
@@ -151,9 +138,9 @@ class TemplateEngine(Engine):
         return label if label in known else next((old for old in known if fold_word(old) == fold_word(label)), label)
 
     def to(self, device: str | torch.device) -> Self:
-        self.device = torch.device(device)
-        self.front_end.to(self.device)
-        self.examples = [example._replace(frames=example.frames.to(self.device)) for example in self.examples]
+        self.device = device
+        self.front_end.to(device)
+        self.examples = [example._replace(frames=example.frames.to(device)) for example in self.examples]
         self.__dict__.pop("_fitted", None)
         return self
 
@@ -176,7 +163,8 @@ class TemplateEngine(Engine):
         front_end = FrontEnd(FrontEndConfig.from_dict(description["front_end"]))
         front_end.load_state_dict(under_prefix("front_end", tensors))
         config = TemplateConfig(**description["templates"])
-        spelling = Pronouncer(Lexicon.from_dict(description["lexicon"]), dict(description["spelling"]))
+        lexicon = Lexicon.from_dict(description["lexicon"])
+        spelling = Pronouncer(lexicon, dict(description["spelling"]))
         labels, digests = description["labels"], description["digests"]
         frames, lengths = tensors["frames"].float(), tensors["lengths"].tolist()
         if not isinstance(labels, list) or not all(isinstance(text, str) and text.strip() for text in labels + digests):
@@ -185,9 +173,7 @@ class TemplateEngine(Engine):
             raise ValueError("its templates do not fit its labels or its front-end")
         if min(lengths) < 1 or not frames.isfinite().all():
             raise ValueError("a template is empty or not finite")
-        if config.units == "phones" and not all(
-            spelling.lexicon.get(w) and spelling.lexicon[w][0].units for w in labels
-        ):
+        if config.units == "phones" and not all(lexicon.get(word) and lexicon[word][0].units for word in labels):
             raise ValueError("its lexicon lacks an enrolled word")
         return cls(front_end, config, spelling, list(map(EnrolledTake, labels, digests, frames.split(lengths))))
 
@@ -216,9 +202,8 @@ class TemplateEngine(Engine):
 
     def _decide(self, pattern: Pattern, distances: Tensor, nbest: int) -> Recognition:
         squared = self.config.metric in ("cosine", "sqeuclidean") or self.config.alignment == "shift"
-        confidences = torch.softmax(
-            -(SHARPNESS / 2 if squared else SHARPNESS) * distances.clamp(min=1e-12).log(), dim=0
-        )
+        power = SHARPNESS / 2 if squared else SHARPNESS
+        confidences = (-power * distances.clamp(min=1e-12).log()).softmax(0)
         limit, ranked = self.config.rejection_distance, []
         for index in distances.argsort(stable=True)[: max(nbest, 1)].tolist():
             distance, confidence = float(distances[index]), float(confidences[index])

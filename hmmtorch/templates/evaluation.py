@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from hmmtorch.data.corpus import Utterance
 from hmmtorch.formats.audio import read_audio
-from hmmtorch.metrics.scoring import Scores, score
 from hmmtorch.results import Recognition
 from hmmtorch.templates.engine import TemplateEngine, template_fault
 from hmmtorch.templates.patterns import Pattern
@@ -81,11 +81,7 @@ def cross_validate(engine: TemplateEngine, enrolled: Sequence[LabelledTake]) -> 
     trials = []
     for fold in range(FOLDS):
         held = [take for take in enrolled if take.pattern and folds.get(take.pattern.digest) == fold]
-        rest = engine.without({take.pattern.digest for take in held if take.pattern})
+        left_out = {take.pattern.digest for take in held if take.pattern}
+        rest = replace(engine, examples=[example for example in engine.examples if example.digest not in left_out])
         trials += run_trials(rest, held) if rest.examples else []
     return sorted(trials, key=lambda trial: trial.recording.id)
-
-
-def score_trials(trials: Sequence[TemplateTrial]) -> Scores:
-    said = {trial.recording.id: trial.recording.said.split() for trial in trials}
-    return score(said, {trial.recording.id: trial.result.text.split() for trial in trials})

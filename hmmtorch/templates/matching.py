@@ -1,4 +1,4 @@
-"""A fixed set of references, and how far a pattern lies from each word."""
+"""How far a pattern lies from each word's references: by warping, by stretching or by shifting."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,10 +8,55 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from hmmtorch.ops.dtw import dtw, dtw_all_pairs
+from hmmtorch.ops.padding import padded
 from hmmtorch.templates.config import TemplateConfig
-from hmmtorch.templates.stretching import FrameBatch, through_events
 
 _QUERIES_AT_ONCE = 64
+# Onset and offset are where the log energy first and last lies within this share of its range below the peak.
+_EVENT_DROP = 0.5
+
+
+class FrameBatch(NamedTuple):
+    """`frames` (B, T, D) with `lengths` (B,), each at least 1."""
+
+    frames: Tensor
+    lengths: Tensor
+
+    @classmethod
+    def of(cls, items: Sequence[Tensor]) -> "FrameBatch":
+        """From one (T, D) tensor for each sequence."""
+        return cls(*padded(items))
+
+    def at(self, positions: Tensor) -> Tensor:
+        """Frames interpolated at fractional positions. (B, L) -> (B, L, D)."""
+        last = self.lengths[:, None] - 1
+        positions = positions.clamp(min=0).minimum(last)
+        before = positions.floor().long()
+        items = torch.arange(len(self.lengths), device=self.frames.device)[:, None]
+        share = (positions - before)[..., None].to(self.frames.dtype)
+        return self.frames[items, before].lerp(self.frames[items, (before + 1).minimum(last)], share)
+
+    def resampled(self, length: int) -> "FrameBatch":
+        """Each stretched or squeezed linearly to `length` frames."""
+        positions = torch.linspace(0, 1, length, device=self.frames.device) * (self.lengths[:, None] - 1)
+        return FrameBatch(self.at(positions), torch.full_like(self.lengths, length))
+
+
+def through_events(sequences: FrameBatch, energy: Tensor, length: int) -> FrameBatch:
+    """Stretch piecewise, so that each sequence's energy (B, T) has its onset, peak and offset at the same frames."""
+    frames = torch.arange(energy.shape[1], device=energy.device)
+    real, last = frames < sequences.lengths[:, None], sequences.lengths - 1
+    top, peak = energy.masked_fill(~real, -torch.inf).max(dim=1)
+    bottom = energy.masked_fill(~real, torch.inf).amin(dim=1)
+    loud = real & (energy >= top.lerp(bottom, _EVENT_DROP)[:, None])
+    onset, offset = torch.where(loud, frames, len(frames)).amin(dim=1), (loud * frames).amax(dim=1)
+    events = torch.stack([torch.zeros_like(last), onset, peak, offset, last], dim=1)
+    # The four pieces take a tenth, three tenths, half and a tenth of the length.
+    knots = torch.tensor([0.0, 0.1, 0.4, 0.9, 1.0], device=energy.device)
+    times = torch.linspace(0, 1, length, device=energy.device)
+    progress = ((times[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
+    positions = (events.diff(dim=1)[:, None] * progress).sum(dim=2)
+    return FrameBatch(sequences.at(positions), torch.full_like(last, length))
 
 
 class Comparison(NamedTuple):
@@ -27,11 +72,11 @@ class Matcher:
 
     def __init__(self, references: Sequence[Tensor], labels: Sequence[str], config: TemplateConfig) -> None:
         self.config = config
-        self.words = list(dict.fromkeys(labels))
         self._references = self._in_time(references)
-        self._of_word: dict[str, list[int]] = {word: [] for word in self.words}
+        self._of_word: dict[str, list[int]] = {}
         for index, label in enumerate(labels):
-            self._of_word[label].append(index)
+            self._of_word.setdefault(label, []).append(index)
+        self.words = list(self._of_word)
 
     def word_distances(self, patterns: Sequence[Tensor]) -> Tensor:
         """The mean distance to each word's nearest references, (Q, words); inf where no path reaches any."""

@@ -13,7 +13,7 @@ from hmmtorch.features.endpoints import find_endpoints
 from hmmtorch.features.extraction import BATCH_SAMPLES
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.levels import DIGITAL_SILENCE, frame_rms
-from hmmtorch.ops.padding import bounded_batches, padded
+from hmmtorch.ops.padding import bounded_batches, padded, unpadded
 from hmmtorch.templates.config import TemplateConfig
 
 # A recording with less quiet than this was cut to its word already. What passes for its noise floor is weak speech.
@@ -37,7 +37,7 @@ class Pattern(NamedTuple):
 
 @torch.no_grad()
 def extract_patterns(
-    waves: Sequence[Tensor], front_end: FrontEnd, config: TemplateConfig, device: torch.device
+    waves: Sequence[Tensor], front_end: FrontEnd, config: TemplateConfig, device: torch.device | str
 ) -> list[Pattern | None]:
     """The word in each mono recording (N,), or None where there is no sound."""
     waves = [_checked(wave).to(device, torch.float32) for wave in waves]
@@ -109,4 +109,4 @@ def _features(words: list[Tensor], front_end: FrontEnd, mean_share: float) -> li
     spectrum = statics[..., : front_end.analysis.dimension]
     spectrum -= mean_share * spectrum.sum(dim=1, keepdim=True) / lengths[:, None, None]
     frames = torch.cat([front_end.finish(statics, lengths), (levels / peaks).clamp(min=1e-4).log()[..., None]], dim=2)
-    return [rows[:length].clone() for rows, length in zip(frames, lengths.tolist(), strict=True)]
+    return [rows.clone() for rows in unpadded(frames, lengths)]

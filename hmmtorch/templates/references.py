@@ -4,7 +4,7 @@ Both averages are found alike. Warp each example onto its reference, move every 
 frames that were matched with it, and repeat.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from hmmtorch.errors import InputError
 from hmmtorch.ops.dtw import dtw
 from hmmtorch.templates.config import TemplateConfig
-from hmmtorch.templates.stretching import FrameBatch
+from hmmtorch.templates.matching import FrameBatch
 from hmmtorch.text.lexicon import Lexicon
 
 ITERATIONS = 5
@@ -35,13 +35,6 @@ class Pronouncer:
         parts = [self._variants(word, dictionary or Lexicon()) for word in label.split()]
         variants = parts[0] if len(parts) == 1 else [[unit for part in parts for unit in part[0].units]]
         return replace(self, lexicon=self.lexicon.merged(Lexicon({label: variants})))
-
-    def check_heard(self, label: str, recorded: Iterable[str]) -> None:
-        """Refuse a word that cannot be joined from the phones of the `recorded` ones."""
-        heard = {unit for word in recorded for unit in self.lexicon[word][0].units}
-        missing = min(([unit for unit in way.units if unit not in heard] for way in self.lexicon[label]), key=len)
-        if missing:
-            raise InputError(f'"{label}": no recorded word has the phones {" ".join(missing)}. Give a recording of it.')
 
     def _variants(self, word: str, dictionary: Lexicon) -> tuple[Any, ...]:
         for lexicon in self.lexicon, dictionary:

@@ -3,9 +3,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hmmtorch.templates.matching import shift_distances, shift_path
+from hmmtorch.templates.matching import FrameBatch, shift_distances, shift_path, through_events
 from hmmtorch.templates.references import average_units
-from hmmtorch.templates.stretching import FrameBatch, through_events
 
 
 def random_frames(*lengths):
