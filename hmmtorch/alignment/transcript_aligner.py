@@ -168,14 +168,18 @@ class TranscriptAligner:
         part = self._align_job(replace(job, words=[OTHER_SOUND, *job.words, OTHER_SOUND]), observations, rival, lexicon)
         left_over = part.duration - (part.words[-1].end - part.words[0].start)
         is_better = part.fit > whole.fit / _PARTIAL_GAIN and part.score > whole.score
+        is_better &= sum(map(_is_in_doubt, part.words)) <= sum(map(_is_in_doubt, whole.words))
         return replace(part, fit=whole.fit) if is_better and left_over >= _LEAST_OTHER_SECONDS else whole
 
     def _unstretched(
         self, job: _Job, whole: Alignment, observations: Tensor, rival: Rival, lexicon: Lexicon
     ) -> Alignment:
-        """Allow other speech beside the doubtful words, if they then shrink and most fit well. The fit stays."""
+        """Allow other speech beside the doubtful words, if they then shrink or move, and most fit. The fit stays."""
         doubtful = {place for place, word in enumerate(whole.words) if _is_in_doubt(word)}
-        if not any(whole.words[place].end - whole.words[place].start > _LEAST_STRETCH for place in doubtful):
+        is_stretched = any(whole.words[place].end - whole.words[place].start > _LEAST_STRETCH for place in doubtful)
+        # Such words may lie on speech that the transcript lacks, and be said further on.
+        may_be_astray = bool(doubtful) and self._is_doubtful(job)
+        if not (is_stretched or may_be_astray):
             return whole
         gaps, said = doubtful | {place + 1 for place in doubtful}, [word.text for word in whole.words]
         gaps |= {0, len(said)} if OTHER_SOUND in job.words else set()
@@ -183,7 +187,9 @@ class TranscriptAligner:
             said.insert(place, OTHER_SOUND)
         parted = self._align_job(replace(job, words=said), observations, rival, lexicon)
         before, after = (sum(word.end - word.start for word in each.words) for each in (whole, parted))
-        is_better = before - after >= _LEAST_STRETCH and 2 * sum(map(_is_in_doubt, parted.words)) <= len(doubtful)
+        is_better = (may_be_astray or before - after >= _LEAST_STRETCH) and 2 * sum(
+            map(_is_in_doubt, parted.words)
+        ) <= len(doubtful)
         return replace(parted, fit=whole.fit) if is_better and parted.score > whole.score else whole
 
     def _confidence(self, advantage: float, seconds: float = math.inf) -> float:

@@ -132,6 +132,22 @@ def test_words_that_a_ctc_transcript_lacks_are_found_to_the_frame():
     assert alignment.unwritten == [(15 * SHIFT, 45 * SHIFT)]
 
 
+def test_the_words_after_a_long_omission_keep_their_own_times():
+    said = "_CAT|_TO|_BED|_" + "HOLE|_HELLO|_" * 6 + "LET|_ODE|_BAD|_"
+    with pytest.warns(InputWarning, match="that its transcript lacks"):
+        words = ctc_alignment(said, "cat to bed let ode bad").words
+    assert [start for _, start, _ in frames(words)] == [said.index(word.text.upper()) for word in words]
+
+
+def test_words_are_not_left_on_the_sentences_that_a_short_transcript_lacks(recognizer):
+    chosen = sentences()[6:10]
+    audio, spans = joined(chosen)
+    assert not recognizer.hmm_engine().is_long(torch.from_numpy(audio))
+    with pytest.warns(InputWarning, match="that its transcript lacks"):
+        found = recognizer.align(audio, [*chosen[0].words, *chosen[-1].words])
+    np.testing.assert_allclose(found.unwritten, [(spans[1][0], spans[2][1])], atol=0.2)
+
+
 @pytest.mark.parametrize(("count", "left_out"), [(24, 0), (24, 11), (24, 23), (3, 0), (3, 1), (3, 2)])
 def test_a_sentence_that_the_transcript_lacks_is_reported_with_its_times(recognizer, count, left_out):
     chosen = (2 * sentences())[:count]
