@@ -214,6 +214,9 @@ class Shell:
                 shutil.copytree(self.finished_runs[tuple(arguments)], out)
             return
         shortened = [*arguments, f"+short={arguments[0]}"]
+        if out is None:
+            # The default folder is named for the time in seconds, and two short runs may start within one.
+            shortened.append(f"out=unnamed/{len(self.finished_runs)}")
         if "--config-dir" not in arguments:
             shortened += ["--config-dir", "my_configs"]
         if not any(argument.startswith(("data=", "data.root=", "corpora=")) for argument in arguments):
