@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import soundfile
+from numpy.random import Generator
 
 from hmmtorch.cache import cached
 from hmmtorch.data.config import DataConfig
@@ -29,7 +30,6 @@ from hmmtorch.text.phone_classes import classify_units
 SAMPLE_RATE = 16000
 LANGUAGE = "en-us"
 INDEX = "corpus.json"
-CREDIT = "Synthetic speech made with eSpeak NG"
 _SETS = ("train", "validation", "test")
 _SETTINGS = (*(f"{name}_voices" for name in _SETS), "utterances_per_voice", "max_words", "min_snr", "max_snr", "seed")
 # Raise this when the same settings come to give other audio.
@@ -72,7 +72,7 @@ def load_synthetic(config: DataConfig) -> Corpus:
     settings = {name: getattr(config, name) for name in _SETTINGS}
     key = hashlib.sha256(repr([_VERSION, *map(float, settings.values())]).encode()).hexdigest()[:12]
     folder = cached(f"synthetic-{key}", lambda scratch: _make(scratch, settings), _is_whole)
-    index = _read_index(folder)
+    index = json.loads((folder / INDEX).read_bytes())
     train, validation, test = ([_utterance(folder, entry) for entry in index[name]] for name in _SETS)
     lexicon = Lexicon({word: [phones] for word, phones in index["lexicon"].items()})
     return Corpus(
@@ -87,7 +87,7 @@ def load_synthetic(config: DataConfig) -> Corpus:
         grammar="isolated" if config.max_words == 1 else "loop",
         oov_root=folder / "oov",
         synthetic=True,
-        credit=CREDIT,
+        credit="Synthetic speech made with eSpeak NG",
         spelling={"language": LANGUAGE},
     )
 
@@ -104,16 +104,11 @@ def _make(folder: Path, settings: dict[str, Any]) -> None:
         )
 
 
-def _read_index(folder: Path) -> dict[str, Any]:
-    return json.loads((folder / INDEX).read_bytes())
-
-
 def _is_whole(folder: Path) -> bool:
     try:
-        index = _read_index(folder)
-        return (folder / "oov").is_dir() and all(
-            (folder / entry["path"]).stat().st_size for name in _SETS for entry in index[name]
-        )
+        index = json.loads((folder / INDEX).read_bytes())
+        files = (folder / entry["path"] for name in _SETS for entry in index[name])
+        return (folder / "oov").is_dir() and all(file.stat().st_size for file in files)
     except (OSError, ValueError):
         return False
 
@@ -145,12 +140,7 @@ def _write_corpus(folder: Path, config: DataConfig) -> None:
 
 
 def _make_utterance(
-    folder: Path,
-    path: str,
-    voice: str,
-    lexicon: dict[str, tuple[str, ...]],
-    config: DataConfig,
-    random: np.random.Generator,
+    folder: Path, path: str, voice: str, lexicon: dict[str, tuple[str, ...]], config: DataConfig, random: Generator
 ) -> dict[str, Any]:
     words = [DIGITS[digit] for digit in random.integers(10, size=random.integers(1, config.max_words + 1))]
     pauses = [*(random.random(len(words) - 1) < _PAUSE_PROBABILITY).tolist(), True]
@@ -169,7 +159,7 @@ def _make_utterance(
     }
 
 
-def _say(text: str, voice: str, random: np.random.Generator) -> tuple[np.ndarray, list[espeak.SpokenWord]]:
+def _say(text: str, voice: str, random: Generator) -> tuple[np.ndarray, list[espeak.SpokenWord]]:
     rate, pitch, seed = (int(value) for value in random.integers((130, 30, 0), (210, 70, 1 << 30)))
     return espeak.speak(text, f"{LANGUAGE}+{voice}", rate, pitch, seed)
 
@@ -204,7 +194,7 @@ def _junction(first: espeak.SpokenWord, second: espeak.SpokenWord) -> int:
     return start if first.phones[-1][0] in ("n", "ɹ") and phone == "eɪ" else second.start
 
 
-def _record(path: Path, sound: np.ndarray, config: DataConfig, random: np.random.Generator) -> float:
+def _record(path: Path, sound: np.ndarray, config: DataConfig, random: Generator) -> float:
     """Write a sound with silence around it, a random tilt, noise and gain. Returns the seconds put before it."""
     sound = resample(sound, espeak.SAMPLE_RATE, SAMPLE_RATE)
     sound[1:] -= random.uniform(-0.3, 0.8) * sound[:-1]
@@ -217,7 +207,7 @@ def _record(path: Path, sound: np.ndarray, config: DataConfig, random: np.random
     return float(lead / SAMPLE_RATE)
 
 
-def _coloured_noise(count: int, random: np.random.Generator) -> np.ndarray:
+def _coloured_noise(count: int, random: Generator) -> np.ndarray:
     """Unit variance, with a slope between white and brown."""
     size = 1 << int(count - 1).bit_length()
     frequencies = np.linspace(0.02, 1, size // 2 + 1)
@@ -226,9 +216,7 @@ def _coloured_noise(count: int, random: np.random.Generator) -> np.ndarray:
     return noise / noise.std()
 
 
-def _make_other_sounds(
-    folder: Path, name: str, voices: list[str], config: DataConfig, random: np.random.Generator
-) -> None:
+def _make_other_sounds(folder: Path, name: str, voices: list[str], config: DataConfig, random: Generator) -> None:
     for voice in voices:
         for take in range(max(1, config.utterances_per_voice // 5)):
             word = str(random.choice(_OTHER_WORDS[name].split()))
@@ -239,7 +227,7 @@ def _make_other_sounds(
                 _record(folder / kind / f"{kind}-{voice}-{take:03}.wav", sound, config, random)
 
 
-def _noise_event(random: np.random.Generator) -> np.ndarray:
+def _noise_event(random: Generator) -> np.ndarray:
     """A hiss, a whistle, a buzz or a few knocks."""
     time = np.arange(int(random.uniform(0.3, 1.2) * espeak.SAMPLE_RATE)) / espeak.SAMPLE_RATE
     cycles = time * (1 + random.uniform(-0.3, 0.3) * time)

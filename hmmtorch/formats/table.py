@@ -63,7 +63,7 @@ def parse_table(text: str, path: object) -> tuple[list[TableRow], list[str], lis
     lines = _first_lines(text)
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in line for line in lines) > len(lines):
-            rows = _rows(text, delimiter, path)
+            rows = csv_rows(text, delimiter, path)
             if _has_unknown_header(rows):
                 break
             width = min((len(cells) for _, cells in rows if len(cells) > 1), default=2)
@@ -192,7 +192,7 @@ def _under_header(text: str, path: object, needed: set[str]) -> tuple[list[str],
     lines = _first_lines(text)[:LONGEST_TITLE]
     for delimiter in sorted(_DELIMITERS, key=lambda delimiter: delimiter not in "".join(lines[:1])):
         if any(needed <= column_purposes(line.split(delimiter)).keys() for line in lines):
-            rows = _rows(text, delimiter, path)
+            rows = csv_rows(text, delimiter, path)
             for index, (_, header) in enumerate(rows[:LONGEST_TITLE]):
                 if needed <= column_purposes(header).keys():
                     return header, [row for row in rows[index:] if row[1] != header]
@@ -205,7 +205,7 @@ def _has_unknown_header(rows: list[_Row]) -> bool:
     return len(named) > 1 and not named[0] and all(named[1:])
 
 
-def _rows(text: str, delimiter: str, path: object, quote: str | None = '"') -> list[_Row]:
+def csv_rows(text: str, delimiter: str, path: object, quote: str | None = '"') -> list[_Row]:
     """Rows that are not blank, each with the line on which it begins."""
     text = re.sub(rf'(?<=") ++(?={re.escape(delimiter)}|$)', "", text, flags=re.MULTILINE)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, quotechar=quote, strict=True, skipinitialspace=True)
@@ -221,7 +221,7 @@ def _rows(text: str, delimiter: str, path: object, quote: str | None = '"') -> l
     except csv.Error as error:
         if quote and delimiter in "\t|":
             # Such files are often written with no quoting, so that a sentence may open a quotation.
-            return _rows(text, delimiter, path, quote=None)
+            return csv_rows(text, delimiter, path, quote=None)
         raise InputError(
             f'{path}, line {line}: cannot be read ({error}). Close the quotes, and write a " inside a cell as "".'
         ) from None

@@ -1,5 +1,6 @@
 """eSpeak NG, loaded from the espeakng-loader wheel: phones from spelling, and speech with phone times."""
 
+import atexit
 import ctypes
 import functools
 import os
@@ -111,7 +112,9 @@ def _library() -> ctypes.CDLL:
         library = ctypes.CDLL(espeakng_loader.get_library_path())
         if len(os.fsencode(path)) > _LONGEST_DATA_PATH:
             # eSpeak cuts a longer path short.
-            link = os.path.join(_link_folder().name, "espeak-ng-data")
+            folder = tempfile.TemporaryDirectory()
+            atexit.register(folder.cleanup)
+            link = os.path.join(folder.name, "espeak-ng-data")
             os.symlink(path, link)
             path = link
     except OSError as error:
@@ -121,11 +124,6 @@ def _library() -> ctypes.CDLL:
     library.espeak_TextToPhonemes.restype = ctypes.c_char_p
     library.espeak_ListVoices.restype = ctypes.POINTER(ctypes.POINTER(_Voice))
     return library
-
-
-@functools.cache
-def _link_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory()
 
 
 @functools.cache

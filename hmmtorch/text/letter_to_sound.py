@@ -147,9 +147,8 @@ def _aligned(entries: Sequence[_Entry]) -> Iterator[list[str]]:
         counts = torch.full_like(table, 1e-6)
         for batch in batches:
             places = batch.places(step, len(chunks))
-            counts.index_add_(
-                0, places.flatten(), posteriors(table[places], batch.graph, batch.lengths[::step]).flatten()
-            )
+            occupancy = posteriors(table[places], batch.graph, batch.lengths[::step])
+            counts.index_add_(0, places.flatten(), occupancy.flatten())
         table = counts.view(len(letters), -1).log().log_softmax(1).flatten()
     letter_of, chunk_of = list(letters), list(chunks)
     for batch in batches:

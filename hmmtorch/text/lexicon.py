@@ -1,5 +1,6 @@
-"""Pronunciation dictionaries in the dialects of CMUdict and Sphinx, HTK, Kaldi and the Montreal Forced Aligner."""
+"""Pronunciation dictionaries of CMUdict and Sphinx, HTK, Kaldi and the Montreal Forced Aligner, and in spreadsheets."""
 
+import csv
 import os
 import re
 import unicodedata
@@ -12,9 +13,9 @@ from typing import Any
 from hmmtorch.allocation import without_garbage_collection
 from hmmtorch.errors import InputError, some_lines, some_words
 from hmmtorch.formats.atomic import write_text
+from hmmtorch.formats.table import LONGEST_TITLE, csv_rows
 from hmmtorch.formats.text import read_text
 from hmmtorch.htk.formats.strings import quote, unquote
-from hmmtorch.text.lexicon_table import table_entries
 
 # The entry that stands in training for every word that the lexicon lacks. It is never recognised.
 UNKNOWN_WORD = "<unk>"
@@ -37,6 +38,19 @@ _ONE_IN_A_COLUMN = re.compile(r"[^\t]+\t1\t[^\t ]+ [^\t]+$")
 _HTK_STRING = re.compile(r"""\\[0-3][0-7]{2}|\\[\\"']|^".+"$""")
 _COMMA_AFTER_UNIT = re.compile(r"^[^,]*[^\W\d]\d?,")
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]", re.IGNORECASE)
+# The names of a table's columns.
+_WORDS = re.compile(r"(head ?)?words?|orthography|spelling|graphemes?|lemma|entry|lexeme", re.IGNORECASE)
+_UNITS = re.compile(
+    r"phon(e|eme|etic)s?|pron(unciation)?s?|units|(phonetic[ _])?transcription|ipa|arpabet|(x-?)?sampa", re.IGNORECASE
+)
+_PROBABILITY = re.compile(r"prob(ability)?|weight", re.IGNORECASE)
+_QUOTED_UNITS = re.compile(r'[\t ]"[^"\\\s]+(?: [^"\\\s]+)+"(?:\t|$)')
+# What may stand between a word and its units, and what may follow them.
+_BEFORE_UNITS = re.compile(r"\[\S*\]|[-+\d.,eE]*\d")
+_AFTER_UNITS = re.compile(r"sil|sp|#.*")
+_SAMPLE_LINES = 200
+# The number of a line, its word, and the fields that follow.
+_Entry = tuple[int, str, list[str]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,9 +139,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
             return word
         found = self._folded.get(self._fold(word))
         # Greek drops its accents in capitals.
-        return found or (
-            self._unaccented.get(_without_accents(fold_word(word))) if _GREEK_CAPITALS.search(word) else None
-        )
+        if not found and _GREEK_CAPITALS.search(word):
+            return self._unaccented.get(_without_accents(fold_word(word)))
+        return found
 
     def lists_words_with(self, clitic: str) -> bool:
         """Whether it has many whole words with this clitic on them, as CMUdict has "john's" beside the letter "'s"."""
@@ -135,8 +149,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     @cached_property
     def _clitic_counts(self) -> Counter[str]:
-        parts = (word.rpartition("'") for word in self._folded if "'" in word[1:-1])
-        return Counter(f"'{ending}" for _, _, ending in parts)
+        return Counter(word[word.rindex("'") :] for word in self._folded if "'" in word[1:-1])
 
     def lacks(self, words: Sequence[str]) -> str:
         """A sentence for an error about words that `find` does not find."""
@@ -171,12 +184,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         if not numbered or not all(_STRESSED_VOWEL.fullmatch(unit) for unit in numbered):
             return self
         plain = {unit: unit.rstrip("012") for unit in self.units}
-        return Lexicon(
-            {
-                word: [replace(variant, units=tuple(plain[unit] for unit in variant.units)) for variant in variants]
-                for word, variants in self.items()
-            }
-        )
+
+        def unstressed(variant: Pronunciation) -> Pronunciation:
+            return replace(variant, units=tuple(plain[unit] for unit in variant.units))
+
+        return Lexicon({word: map(unstressed, variants) for word, variants in self.items()})
 
     def to_dict(self) -> dict[str, list[list[Any]]]:
         """For JSON: word -> [[units, probability, output], ...], with any probability of a pause as a fourth."""
@@ -204,9 +216,8 @@ def read_lexicon(
     # A row of a table may begin with an empty cell.
     rows = enumerate(read_text(path, encoding).split("\n"), 1)
     lines = [(number, row.rstrip()) for number, row in rows if row.strip() and not _COMMENT.match(row.strip())]
-    table = table_entries(lines, path)
+    table = _table_entries(lines, path)
     lines = [(number, line.lstrip()) for number, line in lines]
-    fields: list[tuple[int, str, str | None, list[str]]]
     if table is None:
         heads = [line.partition("\t")[0] for _, line in lines if "\t" in line]
         tabbed = len(heads) == len(lines) > 2 * sum(" " in head for head in heads)
@@ -289,12 +300,8 @@ def _stored(variant: Pronunciation) -> list[Any]:
 def _checked(units: list[str], probability: float, output: str | None, pause: float | None = None) -> Pronunciation:
     # Joining fails on anything but text, and is far quicker than looking at each unit.
     named = isinstance(units, list) and "" not in units and isinstance("".join(units), str)
-    if not (
-        named
-        and 0 < probability <= 1
-        and (output is None or isinstance(output, str))
-        and (pause is None or 0 < pause < 1)
-    ):
+    in_range = 0 < probability <= 1 and (pause is None or 0 < pause < 1)
+    if not (named and in_range and (output is None or isinstance(output, str))):
         raise ValueError
     return Pronunciation(tuple(units), float(probability), output, pause)
 
@@ -326,3 +333,80 @@ def _split_probability(fields: list[str], weighted: bool) -> tuple[float, list[s
 def _unescape(name: str, place: str, encoding: str | None) -> str:
     """Only what HTK would write: in other dialects, `'N'` and SAMPA's `r\\` mean themselves."""
     return unquote(name, place, encoding) if _HTK_STRING.search(name) else name
+
+
+def _table_entries(lines: Sequence[tuple[int, str]], path: object) -> list[_Entry] | None:
+    """Those of numbered lines that have a header, quoted cells, or commas or semicolons between the cells; or None."""
+    sample = [line for _, line in lines[:_SAMPLE_LINES]]
+    for delimiter in "\t;, ":
+        for index, line in enumerate(sample[:LONGEST_TITLE]):
+            header = _cells(line, delimiter)
+            is_header = any(map(_WORDS.fullmatch, header)) and any(map(_UNITS.fullmatch, header))
+            # A title may be a sentence about words and phones, and stands above the header only in a true table.
+            if is_header and (delimiter != " " or index == 0):
+                return _by_header(header, _rows(lines[index + 1 :], delimiter, path))
+    for delimiter in ";,":
+        after_word = re.compile(rf'(?:"[^"]*"|[^\s{delimiter}]+) ?{delimiter}(?!\S*\t)')
+        if 2 * sum(bool(after_word.match(line)) for line in sample) > len(sample):
+            rows = _rows(lines, delimiter, path)
+            number, (first, *others) = rows[0] if rows else (0, [""])
+            if _WORDS.fullmatch(first) and any(re.fullmatch(r"[^\W\d]{4,}", name) for name in others if name != first):
+                raise InputError(f"{path}, line {number}: names no column of units. Call that column phones.")
+            return _by_position(rows, path)
+    if any(map(_QUOTED_UNITS.search, sample)):
+        delimiter = "\t" if any("\t" in line for line in sample) else " "
+        return _by_position(_rows(lines, delimiter, path), path)
+    # Any dialect may have tabs, but none has more columns after the units.
+    _by_position([(number, line.lstrip().split("\t")) for number, line in lines if line.count("\t") > 1], path)
+    return None
+
+
+def _rows(lines: Sequence[tuple[int, str]], delimiter: str, path: object) -> list[tuple[int, list[str]]]:
+    """Each with the line on which it begins. Between commas or semicolons, a quoted cell may run over several."""
+    if delimiter not in ",;":
+        return [(number, _cells(line, delimiter)) for number, line in lines]
+    kept = dict(lines)
+    return csv_rows("\n".join(kept.get(number + 1, "") for number in range(max(kept, default=0))), delimiter, path)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        # SAMPA marks stress with a quotation mark, which is never closed.
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _by_header(header: list[str], rows: list[tuple[int, list[str]]]) -> list[_Entry]:
+    """The units run on into any columns without a name. Other columns, such as glosses, are passed over."""
+    # R numbers the rows in a column that it leaves out of the header.
+    if all(len(cells) > len(header) and cells[0].isdigit() for _, cells in rows):
+        header = ["", *header]
+    word, units, probability = (
+        next((column for column, name in enumerate(header) if pattern.fullmatch(name)), None)
+        for pattern in (_WORDS, _UNITS, _PROBABILITY)
+    )
+    assert word is not None and units is not None
+    stop = next((column for column, name in enumerate(header) if column > units and name), None)
+    entries = []
+    for number, cells in rows:
+        if any(cells) and cells != header:
+            cells = cells + [""] * (len(header) - len(cells))
+            fields = cells[units:stop] if probability is None else [cells[probability], *cells[units:stop]]
+            entries.append((number, cells[word], " ".join(fields).split()))
+    return entries
+
+
+def _by_position(rows: list[tuple[int, list[str]]], path: object) -> list[_Entry]:
+    """The word, any numbers, and then the units, in one cell or in one each."""
+    for number, (_, *cells) in rows:
+        filled = [cell.strip() for cell in cells if cell.strip() and not _AFTER_UNITS.fullmatch(cell.strip())]
+        while filled and _BEFORE_UNITS.fullmatch(filled[0]):
+            del filled[0]
+        if len(filled) > 1 and any(" " in cell for cell in filled):
+            raise InputError(
+                f'{path}, line {number}: has "{filled[0]}" and "{filled[1]}" in columns of their own, so its units '
+                "cannot be told. Add a header that names the columns word and phones, or remove the other columns."
+            )
+    return [(number, cells[0], " ".join(cells[1:]).split()) for number, cells in rows if any(cells)]

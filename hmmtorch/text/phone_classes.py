@@ -53,8 +53,7 @@ def phone_kinds(units: Collection[str]) -> dict[str, PhoneKind]:
     is_arpabet = len({"aa", "ae", "ah", "eh", "ih", "iy", "uw", "ey", "ow", "ay"}.intersection(plain.values())) > 3
     if not is_arpabet:
         return {unit: PhoneKind(*_kind(unit), unit) for unit in units}
-    kinds = {unit: PhoneKind(*_kind(_ARPABET.get(name, name)), unit) for unit, name in plain.items()}
-    return {unit: kind._replace(base=plain[unit]) for unit, kind in kinds.items()}
+    return {unit: PhoneKind(*_kind(_ARPABET.get(name, name))[:2], name, unit) for unit, name in plain.items()}
 
 
 def _kind(unit: str) -> tuple[str, str, str]:

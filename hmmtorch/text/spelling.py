@@ -13,6 +13,7 @@ from hmmtorch.text.unspaced import HAN, KANA, THAI
 LETTERS = "letters"
 NOISE_UNIT = "spn"
 _LONGEST_WORD = 100
+_THAI_CODES = ("th", "tha", "thai")
 # Thai writes these vowels before the consonant that they follow in speech.
 _THAI_LEADING_VOWEL = re.compile("([เ-ไ])([ก-ฮ])")
 _THAI_TONE_MARKS = re.compile("[\u0e48-\u0e4b]")
@@ -36,7 +37,7 @@ def pronounce(
         syllables = (mandarin.to_syllables(word, tones) for word in words)
         units = [tuple(unit for s in pinyin for unit in mandarin.to_units(s, right_context)) for pinyin in syllables]
     # eSpeak's Thai rules misread everyday words.
-    elif is_thai(language):
+    elif code in _THAI_CODES:
         units = [thai.to_units(word, tones) for word in words]
     elif code == LETTERS:
         units = [_letters(lower_word(word, turkish)) for word in words]
@@ -51,7 +52,7 @@ def spelling_settings(language: str, tones: bool, right_context: bool) -> dict[s
     """Those arguments of `pronounce` that the language has a use for. A model stores them."""
     if mandarin.is_mandarin(language):
         return {"language": language, "tones": tones, "right_context": right_context}
-    return {"language": language, "tones": tones} if is_thai(language) else {"language": language}
+    return {"language": language, "tones": tones} if _code(language) in _THAI_CODES else {"language": language}
 
 
 def with_spelled(
@@ -59,12 +60,8 @@ def with_spelled(
 ) -> Lexicon:
     """The lexicon, and those of the `words` that it lacks and that can be spelled in a model's units."""
     new = pronounce([word for word in words if lexicon.find(word) is None], **settings)
-    known = {unit for unit in {unit for ways in new.values() for unit in ways[0].units} if has_unit(unit)}
+    known = set(filter(has_unit, new.units))
     return lexicon.merged(Lexicon({word: ways for word, ways in new.items() if known.issuperset(ways[0].units)}))
-
-
-def is_thai(language: str | None) -> bool:
-    return _code(language) in ("th", "tha", "thai")
 
 
 def has_dotless_i(language: str | None) -> bool:

@@ -24,7 +24,8 @@ def split_by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
     """The division that leaves the fewest characters unknown, and then has the fewest words."""
     if not _UNSPACED.search(text):
         return [text]
-    cuts = [0, *(i for i in range(1, len(text)) if _may_cut(text[i - 1], text[i])), len(text)]
+    beside_script = (i for i in range(1, len(text)) if _UNSPACED.search(text[i - 1 : i + 1]))
+    cuts = [0, *(i for i in beside_script if not unicodedata.category(text[i]).startswith("M")), len(text)]
     # For each cut: unknown characters, words, the cut before, and whether the piece between them is unknown.
     best = [(0, 0, 0, False)]
     for end in range(1, len(cuts)):
@@ -47,12 +48,8 @@ def split_by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
 
 def is_running_text(pieces: Iterable[str]) -> bool:
     """Whether Chinese or Thai between spaces is too often too long to be single words."""
-    long = [
-        len(run) > limit
-        for piece in pieces
-        for script, limit in _LONGEST_USUAL_WORD.items()
-        for run in script.findall(piece)
-    ]
+    text = " ".join(pieces)
+    long = [len(run) > limit for script, limit in _LONGEST_USUAL_WORD.items() for run in script.findall(text)]
     return 10 * sum(long) > len(long)
 
 
@@ -83,7 +80,3 @@ def is_unspaced(words: Iterable[str]) -> bool:
     """Whether most are in a script that has no spaces, so that where a word ends is a matter of opinion."""
     marks = [_UNSPACED.search(word) is not None for word in words]
     return 2 * sum(marks) > len(marks)
-
-
-def _may_cut(before: str, after: str) -> bool:
-    return _UNSPACED.search(before + after) is not None and not unicodedata.category(after).startswith("M")
