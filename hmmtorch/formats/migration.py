@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 from torch import Tensor
@@ -75,11 +76,22 @@ def migrate_checkpoint(checkpoint: dict[str, Any]) -> None:
         entries = (entry for entry in checkpoint.values() if isinstance(entry, dict) and "speaker_transforms" in entry)
         checkpoint["data_state"] = next(entries, {"speaker_transforms": {}, "aligned": None})
         checkpoint["random_states"] = {}
+        # Only a verifier's checkpoint has moments, and one of weights alone has no optimiser.
+        if "moments" in checkpoint and checkpoint.get("lr_schedulers"):
+            _drop_empty_groups(checkpoint["optimizer_states"][0], checkpoint["lr_schedulers"][0])
         # It did not name its task, nor hold that task's arguments.
         task = "SequenceTraining" if "seed" in checkpoint else "BaumWelch"
         checkpoint["task"], checkpoint["arguments"] = task if "recognizer" in checkpoint else None, "{}"
         checkpoint["unstored_arguments"] = ("loss",) if task == "SequenceTraining" else ()
         checkpoint["format_version"] = FORMAT_VERSION
+
+
+def _drop_empty_groups(optimizer: dict[str, Any], schedule: dict[str, Any]) -> None:
+    """A verifier's optimiser had a group for every part, even for those that were frozen or absent."""
+    filled = [bool(group["params"]) for group in optimizer["param_groups"]]
+    optimizer["param_groups"] = list(compress(optimizer["param_groups"], filled))
+    for name in schedule.keys() & {"base_lrs", "_last_lr", "lr_lambdas"}:
+        schedule[name] = list(compress(schedule[name], filled))
 
 
 def _renamed_weights(tensors: Mapping[str, Tensor]) -> Tensors:

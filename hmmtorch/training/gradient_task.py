@@ -72,7 +72,7 @@ class GradientTask(StoredTask):
             parameter.requires_grad_()
 
     def configure_optimizers(self) -> Any:
-        groups = [{"weight_decay": 0.0} | group for group in self.parameter_groups()]
+        groups = [{"weight_decay": 0.0} | group for group in self.parameter_groups() if group["params"]]
         optimizer = (self.make_optimizer or self._adamw)(groups)
         if not isinstance(optimizer, torch.optim.Optimizer):
             return optimizer

@@ -53,6 +53,13 @@ def test_a_network_resumes_with_its_optimiser_as_the_release_went_on(data):
     assert resumed_losses(task, data, "network.ckpt") == pytest.approx([2.085183, 2.013333], abs=1e-4)
 
 
+def test_a_verifier_resumes_with_its_optimiser_as_the_release_went_on(data):
+    task = ht.VerifierTraining(ht.Recognizer.load(MODELS / "verified_on_verdict"), frozen=["sources"])
+    trainer = L.Trainer(max_epochs=3, limit_val_batches=0, accelerator="cpu", **QUIET)
+    trainer.fit(task, ht.VerifierDataModule(data.corpus), ckpt_path=CHECKPOINTS / "verifier.ckpt", weights_only=True)
+    assert task.verifier.model.front_end.framer.preemphasis.item() == pytest.approx(0.965666, abs=1e-4)
+
+
 def test_each_checkpoint_loads_by_itself():
     assert (
         ht.BaumWelch.load_from_checkpoint(CHECKPOINTS / "gaussians.ckpt").recognizer.recognize(AUDIO).text
