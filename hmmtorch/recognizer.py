@@ -448,13 +448,11 @@ class Recognizer:
 
     def _sentences(self, wave: Tensor) -> list[Recognition]:
         """One sentence between each two pauses, or several if one leaves speech out."""
-        stream, hmm = self.stream(), self.engine.hmm
-        sentences = stream.feed(wave) + stream.finish()
+        sentences, hmm = self.stream().whole(wave), self.engine.hmm
         left_out = seconds_left_out(wave, self.sample_rate, (word for each in sentences for word in each.words))
         if left_out < _LEFT_OUT_SECONDS or not (hmm and isinstance(hmm.grammar, WordNetwork)):
             return sentences
-        stream = self._around(replace(hmm, grammar=repeated(hmm.grammar))).stream()
-        return stream.feed(wave) + stream.finish()
+        return self._around(replace(hmm, grammar=repeated(hmm.grammar))).stream().whole(wave)
 
     def _around(self, engine: HmmEngine) -> "Recognizer":
         """A recogniser like this one, verifier and all, on another base. Compiling now shows any fault at once."""

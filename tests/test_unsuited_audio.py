@@ -47,6 +47,13 @@ def test_telephone_audio_is_told_however_it_comes(recognizer, digits, tmp_path):
     recognizer.recognize([wide, np.zeros(RATE, np.float32), wide[:10]])
 
 
+def test_a_stream_of_telephone_audio_at_a_high_rate_is_told_once(recognizer, digits):
+    stream = recognizer.stream(48000)
+    with pytest.warns(InputWarning, match="The stream: has no sound above 4 kHz") as told:
+        assert len(stream.feed(resample(resample(series(digits[:3]), RATE, 8000), 8000, 48000)) + stream.finish()) > 1
+    assert sum(warning.category is InputWarning for warning in told) == 1
+
+
 def test_audio_of_11_khz_is_told_too(recognizer, digits):
     with pytest.warns(InputWarning, match="The stream: has no sound above"):
         recognizer.stream(11025)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.features.bandwidth import bandwidth, warn_if_narrow
 from hmmtorch.formats.audio import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from hmmtorch.live.detector import SoundDetector
 from hmmtorch.live.follower import Follower
@@ -52,6 +53,8 @@ class Stream:
         self._detector = SoundDetector(self._row_seconds, heard_silence)
         self._step, self._filled = np.empty(round(_STEP_SECONDS * self.sample_rate), np.float32), 0
         self._spare, self._is_speaking, self._is_finished = np.zeros(0, np.float32), False, False
+        # Audio of a high enough rate may still come from a telephone, which the first utterance shows.
+        self._band_to_check = base.bandwidth if base and self.sample_rate >= rate else 0.0
         self._resampler = None
         if self.sample_rate != rate:
             self._resampler = soxr.ResampleStream(self.sample_rate, rate, 1, dtype="float32")
@@ -86,6 +89,11 @@ class Stream:
             return []
         self._is_finished = True
         return self._advance()
+
+    def whole(self, wave: Tensor) -> list[Recognition]:
+        """All the utterances of a recording (N,) whose band has been checked already."""
+        self._band_to_check = 0.0
+        return self.feed(wave) + self.finish()
 
     @torch.no_grad()
     def _advance(self) -> list[Recognition]:
@@ -156,6 +164,11 @@ class Stream:
         Pieces([], [torch.from_numpy(numbers)], self._row_seconds).restore_times(result.words, [numbers])
         if result.words and result.accepted is not False:
             detector.remember_speech()
+        if result.words and (band := self._band_to_check):
+            self._band_to_check = 0.0
+            warn_if_narrow(
+                bandwidth(torch.from_numpy(detector.samples()), self._engine.sample_rate), band, "The stream"
+            )
         return result, spoken
 
 
