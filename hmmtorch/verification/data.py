@@ -87,11 +87,11 @@ class VerifierDataModule(SpeechDataModule):
         return False
 
     def _new_trials(self, engine: HmmEngine, name: str) -> list[Trial]:
-        trials = speech_trials(engine, getattr(self.corpus, name))
+        trials, sounds = speech_trials(engine, getattr(self.corpus, name)), oov_trials(engine, self.sounds[name])
         if name == "test":
-            return trials + oov_trials(engine, self.sounds[name])
+            return trials + sounds
         kept = set(map(id, thinned([t.example for t in trials], 3600 * self.max_hours / self._frame_seconds)))
-        trials = [trial for trial in trials if id(trial.example) in kept] + oov_trials(engine, self.sounds[name])
+        trials = [trial for trial in trials if id(trial.example) in kept] + sounds
         speech = [trial for trial in trials if trial.kind == IN_VOCABULARY]
         if not speech:
             if name == "validation":
@@ -102,8 +102,7 @@ class VerifierDataModule(SpeechDataModule):
             )
         share = max(_ARTIFICIAL_SHARE, 20 / len(speech))
         if name == "validation":
-            has_real_sounds = self.has_enough_sounds and self.sounds[name]
-            return trials if has_real_sounds else trials + artificial_trials(engine, speech, share)
+            return trials if self.has_enough_sounds and sounds else trials + artificial_trials(engine, speech, share)
         frames, words = sum(t.example.frames for t in speech), sum(len(t.example.utterance.words) for t in speech)
         self.batch_seconds = self.batch_words * frames / words * self._frame_seconds
         copies = self._with_features([t.example.utterance for t in trials], augmented_copies(self.augment))

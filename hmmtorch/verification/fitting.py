@@ -169,12 +169,11 @@ class _Stages:
         return verifier.replaced(confidence={"trained": fit_confidence_model(asked, outcomes, self.config.fusion)})
 
     def fine_tune(self, verifier: Verifier, steps: int) -> Verifier:
-        """A copy of the verifier, trained on its own verdict."""
+        """The verifier, trained on its own verdict. A recogniser that learns is copied first."""
         tuning, fused = self.config.fine_tuning, verifier.confidence["trained"].sources
         frozen = tuning.frozen_parts
-        engine = verifier.engine if "all" in frozen else replace(verifier.engine, model=deepcopy(verifier.model))
-        verifier = verifier.replaced(engine, confidence=deepcopy(dict(verifier.confidence)))
-        verifier.sources = deepcopy(verifier.sources)
+        if "all" not in frozen:
+            verifier = verifier.replaced(replace(verifier.engine, model=deepcopy(verifier.model)))
         steps = math.ceil(tuning.verdict_share * steps)
         if not steps or not trainable(verifier, frozen, "fine_tuning.frozen")[1]:
             return verifier

@@ -48,8 +48,9 @@ def training_words(verifier: Verifier, trials: Sequence[Trial]) -> list[Training
     for row, trial in enumerate(trials):
         groups[row if trial.example.augmentation in ARTIFICIAL_SOUNDS else id(trial.example.utterance)].append(row)
     firsts = [trials[rows[0]] for rows in groups.values()]
-    words = []
-    for trial, rows, clips in zip(firsts, groups.values(), hear(verifier, firsts, whole=True), strict=True):
+    # No recording is cut into pieces as in recognition, so that its clips count the frames of its features.
+    heard, words = hear(verifier, firsts, [observations[rows[0]] for rows in groups.values()]), []
+    for trial, rows, clips in zip(firsts, groups.values(), heard, strict=True):
         copies = [observations[row] for row in rows if len(observations[row])]
         words += [TrainingWord(clip, copies, trial.kind == IN_VOCABULARY) for clip in clips]
     return words

@@ -70,23 +70,20 @@ def trial_observations(engine: HmmEngine, trials: Sequence[Trial]) -> list[Tenso
 
 @torch.no_grad()
 def hear(
-    verifier: Verifier, trials: Sequence[Trial], observations: Sequence[Tensor] | None = None, whole: bool = False
+    verifier: Verifier, trials: Sequence[Trial], observations: Sequence[Tensor] | None = None
 ) -> list[list[WordClip]]:
-    """The words that are recognised in each trial, or in its `observations`, with their truths.
-
-    With `whole`, no recording is cut into pieces as in recognition, so that clips count the frames of its features.
-    """
-    engine, examples = verifier.engine, [trial.example for trial in trials]
+    """The words that are recognised in each trial, or in its `observations`, with their truths."""
     if observations is None:
+        engine, examples = verifier.engine, [trial.example for trial in trials]
         speakers, waves = [e.speaker for e in examples], (e.wave(engine.sample_rate) for e in examples)
         if engine.model.parts()["front_end"]:
             features = engine.model.extract(waves, speakers, engine.model.device)
         else:
             features = [example.features() for example in examples]
-        observations = observed = engine.observations(features, speakers)
-        for row, example in enumerate(() if whole else examples):
+        observations = engine.observations(features, speakers)
+        for row, example in enumerate(examples):
             if engine.needs_pieces(wave := example.wave(engine.sample_rate)):
-                observed[row] = engine.observe([wave], [example.speaker])[0].observations
+                observations[row] = engine.observe([wave], [example.speaker])[0].observations
     return verifier.hear(observations, [trial.reference for trial in trials])[1]
 
 

@@ -128,8 +128,9 @@ class Scope:
 
     def level(self, wanted: str, most_words: int = _MOST_WORD_CLASSES) -> str:
         """Either "word" or "unit": "auto" takes words unless there are more than `most_words`."""
-        check_choice("level", wanted, ("auto", "word", "unit"))
-        return wanted if wanted != "auto" else "word" if len(self.words) <= most_words else "unit"
+        if check_choice("level", wanted, ("auto", "word", "unit")) != "auto":
+            return wanted
+        return "word" if len(self.words) <= most_words else "unit"
 
     def classes(self, level: str) -> Classes:
         return self.words if level == "word" else self.units
