@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from itertools import chain, count, islice
@@ -161,9 +161,8 @@ class AlignmentFolder:
             self._files.write(Path(f"{base}.eaf"), write_elan, tiers, audio, transcript, self._encoding)
         elif self.format in ("textgrid", "elan"):
             aligned = {tier.name for tier in tiers}
-            for tier in (
-                read_tiers(transcript, self._encoding, True) if transcript and suffix in TIERED_SUFFIXES else ()
-            ):
+            given = read_tiers(transcript, self._encoding, True) if transcript and suffix in TIERED_SUFFIXES else ()
+            for tier in given:
                 name = f"{tier.name} (given)" if tier.name in aligned else tier.name
                 tiers.append(tier._replace(name=unused_name(name, [each.name for each in tiers])))
             if self.format == "elan":
@@ -178,9 +177,8 @@ class AlignmentFolder:
                 | _whose(track)
                 for phone, track in _in_order(file.tracks, "phones")
             ]
-            self._files.write(
-                Path(f"{base}.json"), write_text, json.dumps(content, ensure_ascii=False, indent=1) + "\n"
-            )
+            text = json.dumps(content, ensure_ascii=False, indent=1) + "\n"
+            self._files.write(Path(f"{base}.json"), write_text, text)
         self._done[audio], self._words[audio] = replace(file.whole, phones=[]), words
         self._worst = sorted([*self._worst, (self._names[audio], file)], key=lambda each: each[1].whole.fit)
         del self._worst[self._reviewed :]
@@ -198,9 +196,8 @@ class AlignmentFolder:
                 for file in done
                 for w, track in words[file]
             )
-            self._files.write(
-                path, write_ctm, sorted(lines, key=lambda word: (word.recording, word.channel, word.start))
-            )
+            lines.sort(key=lambda word: (word.recording, word.channel, word.start))
+            self._files.write(path, write_ctm, lines)
         elif self.format == "mlf":
             path = self.path / _FILE_FOR_ALL["mlf"]
             earlier = read_mlf(path) if _has_content(path) else {}
@@ -209,13 +206,13 @@ class AlignmentFolder:
                 labels[f"*/{ids[file]}.lab"] = [[Label(w.text, w.start, w.end, w.score) for w in alignment.words]]
             self._files.write(path, write_mlf, labels)
         ranked = sorted(done, key=lambda file: done[file].fit)
-        fits = [*self._kept(FIT_FILE, old_names), *([names[file], *_summary(done[file])] for file in ranked)]
-        fits.sort(key=lambda row: float(row[1]))
-        self._files.write(self.path / FIT_FILE, write_table, [_FIT_COLUMNS, *fits])
-        rows = ([names[file], *_word_cells(word), track.speaker] for file in done for word, track in words[file])
-        self._files.write(
-            self.path / WORDS_FILE, write_table, [_WORD_COLUMNS, *self._kept(WORDS_FILE, old_names), *rows]
-        )
+        fits = [[names[file], *_summary(done[file])] for file in ranked]
+        spoken = [[names[file], *_word_cells(word), track.speaker] for file in done for word, track in words[file]]
+        for table, header, new in (FIT_FILE, _FIT_COLUMNS, fits), (WORDS_FILE, _WORD_COLUMNS, spoken):
+            rows: list[Any] = [row for name, row in self._rows(table) if name not in old_names] + new
+            if table == FIT_FILE:
+                rows.sort(key=lambda row: float(row[1]))
+            self._files.write(self.path / table, write_table, [header, *rows])
         return [(names[file], done[file]) for file in ranked]
 
     def _rows(self, table: str) -> Iterator[tuple[str, list[str]]]:
@@ -224,9 +221,6 @@ class AlignmentFolder:
             with open(self.path / table, encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
                 for row in islice(filter(None, csv.reader(file)), 1, None):
                     yield _printable(re.sub(r"^'(?=\s*[-=+@])", "", row[0])), row
-
-    def _kept(self, table: str, replaced: Container[str]) -> list[list[Any]]:
-        return [row for name, row in self._rows(table) if name not in replaced]
 
     def write_for_review(self, counts: Counter[str], guessed: Lexicon, notes: Sequence[str]) -> list[str]:
         """Write the page, and the unknown words with their `counts` and guesses. Returns why any was not written."""

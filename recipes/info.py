@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from hmmtorch.errors import InputError, some_lines
 from hmmtorch.formats.audio import AudioSource
-from hmmtorch.report.file_kinds import identify
-from hmmtorch.report.file_summaries import SUMMARIES, Facts, audio_facts, some
+from hmmtorch.report.file_summaries import SUMMARIES, Facts, audio_facts, identify, some
 
 from .console import complain
 from .flags import add_audio_flags, add_import_flag, load_model, raw_format, tool_parser
@@ -53,7 +52,6 @@ def main(argv: list[str]) -> int:
 
 
 def describe(path: Path, options: argparse.Namespace) -> Facts:
-
     raw = raw_format(options)
     name = options.format or ("audio" if raw else identify(path, options.encoding))
     if name == "audio":

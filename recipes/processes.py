@@ -17,13 +17,12 @@ from hmmtorch.errors import InputError
 
 from .console import shortages_named
 from .trainer_options import ConfiguredTrainers
-from .unused_settings import Given
 
 _SINGLE_PROCESS = ("topology", "dtw")
 
 
 @shortages_named()
-def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
+def run_recipe(recipe: str, config: DictConfig, given: dict[str, bool]) -> bool:
     """Start the processes with Lightning's launcher, unless `srun` or `torchrun` has.
 
     Returns whether this process is the first, or the parent of the first.
@@ -58,7 +57,7 @@ def run_recipe(recipe: str, config: DictConfig, given: Given) -> bool:
     return trainer.is_global_zero
 
 
-def _run_process(launcher: Fabric, recipe: str, config: DictConfig, given: Given, errors: Any) -> None:
+def _run_process(launcher: Fabric, recipe: str, config: DictConfig, given: dict[str, bool], errors: Any) -> None:
     try:
         with shortages_named():
             import_module(f"hmmtorch.recipes.{recipe}").run(config, given)

@@ -82,7 +82,9 @@ def main(argv: list[str]) -> int:
     ids, failed, rescore = file_ids(paths), 0, rescoring(options, recognizer)
     lattice_files = [options.lattices / f"{name}.slf" for name in ids] if options.lattices else []
     grammars = options.grammar, options.lm, options.loop, options.keywords, options.rescore, options.lexicon
-    check_lattice_files(lattice_files, [*paths, *grammars])
+    check_not_read(lattice_files, [*paths, *grammars])
+    for file in lattice_files:
+        check_replaceable(file, "lattice of hmmtorch's", is_our_lattice)
     for indices in speaker_runs(paths, options.speakers is not None):
         waves = {}
         for index in indices:
@@ -141,13 +143,8 @@ def rescoring(options: argparse.Namespace, recognizer: "Recognizer") -> Callable
     return rescore
 
 
-def check_lattice_files(files: list[Path], inputs: list[Path | str | None]) -> None:
-    """A lattice may take the place of an earlier one, but not of a grammar or of another program's lattice."""
-    check_not_read(files, inputs)
-    for file in files:
-        check_replaceable(
-            file, "lattice of hmmtorch's", lambda path: bool(_LATTICE_HEADER.match(first_bytes(path, 8192)))
-        )
+def is_our_lattice(path: Path) -> bool:
+    return _LATTICE_HEADER.match(first_bytes(path, 8192)) is not None
 
 
 def speaker_runs(paths: list[Path], by_folder: bool) -> list[list[int]]:

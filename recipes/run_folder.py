@@ -41,7 +41,7 @@ from hmmtorch.text.unspaced import is_unspaced
 from .check import GUESSED_FILE, PROBLEMS_FILE, UNKNOWN_FILE, write_counts
 from .settings import ERROR_COUNTS, RecipeConfig, plain
 from .trainer_options import ConfiguredTrainers, model_changing
-from .unused_settings import Given, Rule, check_given
+from .unused_settings import Given, Rule, keys_of
 
 CONFIG_FILE, METRICS_FILE, IDENTITY_FILE, LOCK_FILE = "config.yaml", "metrics.json", ".run", ".lock"
 # The record of what the run wrote, by which a missing or an edited output is known.
@@ -110,7 +110,7 @@ class RunFolder:
 
 
 def prepare(
-    config: DictConfig, recipe: RecipeConfig, given: Given | None, rules: Iterable[Rule] = ()
+    config: DictConfig, recipe: RecipeConfig, given: Given, rules: Iterable[Rule] = ()
 ) -> tuple[ConfiguredTrainers, Corpus]:
     """What every recipe starts with: joining any other processes, loading the corpus, and checking the settings.
 
@@ -126,9 +126,12 @@ def prepare(
     trainers.trainer.strategy.setup_environment()
     trainers.show_progress()
     corpus = load_corpus(recipe.data)
-    if corpus.notes and trainers.trainer.is_global_zero:
+    given.prints = trainers.trainer.is_global_zero
+    if corpus.notes and given.prints:
         print(*corpus.notes, sep="\n", file=sys.stderr)
-    check_given(recipe, [*recipe.rules(corpus), *rules], given or {}, trainers.trainer.is_global_zero)
+    given.check(recipe, [*recipe.rules(corpus), *rules])
+    # A grammar is read later in that encoding, and a trained model's new words are spelled in that language.
+    given.check_read(keys_of(recipe.data, "encoding", "language"), "where the corpus is read or split otherwise", True)
     return trainers, corpus
 
 
@@ -144,27 +147,19 @@ def open_run(
         raise InputError("out is empty. Name a folder for the run, such as out=runs/first.")
     path, named = Path(str(config.out)).expanduser(), [name for name in inputs if name]
     identity = _identity(plain(config), corpus, named)
-    try:
+    with _faults_named(path):
         _check_free(path, identity)
-        if not writes:
-            yield RunFolder(path, writes=False)
-            return
+    if not writes:
+        yield RunFolder(path, writes=False)
+        return
+    with _faults_named(path):
         path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(path / LOCK_FILE, timeout=0)
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"out={path}: another process is running there. Wait for it, or choose a new folder."
-        ) from None
-    except OSError as error:
-        raise _unusable(path, error) from None
-    try:
+        held = FileLock(path / LOCK_FILE).acquire(blocking=False)
+    with held:
         if not RunFolder(path).metrics():
             check_not_read([path / name for name in _FIRST_OUTPUTS], [*named, config.data.get("lexicon")])
             _start(path, identity, config, corpus)
         yield RunFolder(path)
-    finally:
-        lock.release()
 
 
 def command_name() -> str:
@@ -225,10 +220,8 @@ def _start(path: Path, identity: str, config: DictConfig, corpus: Corpus) -> Non
         )
     for name in present:
         check_writable(path / name)
-    try:
+    with _faults_named(path):
         (path / METRICS_FILE).unlink(missing_ok=True)
-    except OSError as error:
-        raise _unusable(path, error) from None
     write_text(path / IDENTITY_FILE, identity)
     # A resolved value with `${` in it would be read back as an interpolation.
     write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config, resolve="${" not in json.dumps(plain(config))))
@@ -252,8 +245,14 @@ def _json_object(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _unusable(path: Path, error: OSError) -> InputError:
-    return InputError(f"out={path}: cannot be used ({error.strerror}). Choose a folder that you can write.")
+@contextmanager
+def _faults_named(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except Timeout:
+        raise InputError(f"out={out}: another process is running there. Wait for it, or choose a new folder.") from None
+    except OSError as error:
+        raise InputError(f"out={out}: cannot be used ({error.strerror}). Choose a folder that you can write.") from None
 
 
 def _identity(values: dict[str, Any], corpus: Corpus, inputs: Sequence[str]) -> str:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -17,7 +18,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.settings import Settings, check_names, setting
 
 from .flags import importing
-from .unused_settings import Given, Rule, keys_of, recording_reads
+from .unused_settings import Given, Rule, keys_of
 
 Kind = TypeVar("Kind", bound=Settings)
 Run = Callable[..., dict[str, Any]]
@@ -45,24 +46,24 @@ class RecipeConfig(Settings):
 
 
 def recipe_run(kind: type[RecipeConfig]) -> Callable[[Run], Run]:
-    """Makes `run(config, given)` of a function that also takes the recipe's checked settings, as a `kind`.
+    """Makes `run(config, keys)` of a function that takes the config, its settings as a `kind`, and the keys as `Given`.
 
     The run may import the networks that the user named, and ends by naming each key that they set and it never read.
     """
 
     def decorate(run: Run) -> Run:
         @functools.wraps(run)
-        def recorded_run(config: DictConfig, given: Given | None = None) -> dict[str, Any]:
-            # A sweep reads `objective`, and a key that another one refers to was read as the config was resolved.
-            written = str(OmegaConf.to_container(config))
-            keys = [key for key in given or () if key not in ("out", "objective") and f"${{{key}}}" not in written]
+        def recorded_run(config: DictConfig, keys: Mapping[str, bool] | None = None) -> dict[str, Any]:
+            recipe, given, written = settings(kind, config), Given(keys or {}), str(OmegaConf.to_container(config))
             # A run that resumes, or has finished before, passes over steps that may have read the keys.
             is_new = not any(Path(str(config.out)).expanduser().glob("[!.]*"))
-            recipe = settings(kind, config)
-            with recording_reads(recipe, keys) as unread, importing(_named_modules(recipe)):
-                metrics = run(config, recipe, given or {})
+            with given.recording(recipe), importing(_named_modules(recipe)):
+                # A sweep reads `objective`, and a key that another one refers to was read as the config was resolved.
+                for key in "out", "objective", *re.findall(r"\$\{([\w.]+)\}", written):
+                    given.unread.pop(key, None)
+                metrics = run(config, recipe, given)
             if metrics and is_new:
-                for key in unread:
+                for key in given.unread:
                     print(f"{key}: has no effect in this run. None of its steps read that setting.", file=sys.stderr)
             return metrics
 

@@ -64,6 +64,7 @@ def run(config: DictConfig, recipe: TopologyRecipe, given: Given) -> dict[str, A
     trainers, corpus = prepare(config, recipe, given)
     file, training = recipe.model.topologies, replace(recipe, model=replace(recipe.model, topologies=None))
     spec, lexicon = ModelSpec.for_corpus(corpus, recipe.features, training.model)
+    training.check_plan(spec, given, trainers.trainer.strategy.root_device)
     topologies, shares = file_topologies(file, spec.units.speech_units) if file else ({}, {})
     words = DecodingSetup(recipe.decode, corpus, lexicon, recipe.data.encoding, spells=recipe.model.units == "phone")
     lexicon = words.training_lexicon

@@ -26,7 +26,7 @@ from .align import align_corpus
 from .console import printed_warnings
 from .run_folder import RunFolder, command_name, error_line, error_metrics, open_run, prepare, script_metrics
 from .settings import recipe_run
-from .train_settings import TrainRecipe, network_rules
+from .train_settings import TrainRecipe
 from .unused_settings import Given
 
 SHOWN_UTTERANCES = 5
@@ -38,11 +38,12 @@ def run(config: DictConfig, recipe: TrainRecipe, given: Given) -> dict[str, Any]
     if recipe.align and recipe.data.name not in ("folder", "kaldi"):
         raise InputError(f"align={recipe.align}: is for your own corpus. Use data=folder, or `hmmtorch align`.")
     first = initial_engine(recipe, recipe.init)
-    trainers, corpus = prepare(config, recipe, given, network_rules(recipe, first))
+    trainers, corpus = prepare(config, recipe, given)
     with printed_warnings():
         start, setup, corpus = starting_point(
             recipe, recipe.features, recipe.decode, recipe.data, corpus, first, trainers.trainer.world_size
         )
+    recipe.check_plan(start, given, trainers.trainer.strategy.root_device)
     lexicon = setup.training_lexicon
     with open_run(config, corpus, recipe.inputs, trainers.trainer.is_global_zero) as folder:
         if earlier := folder.earlier_metrics():

@@ -3,17 +3,27 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from hmmtorch.data.corpus import Corpus
+from hmmtorch.estimation.start import ModelSpec
 from hmmtorch.metrics.script_units import RATES
-from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.models.scorer import Scorer
 from hmmtorch.recognition.setup import DecodeConfig
 from hmmtorch.settings import setting, when
 from hmmtorch.training.config import TrainingConfig
+from hmmtorch.training.pipeline import rehearse
 from hmmtorch.training.trainers import GRADIENT_OPTIONS
 
 from .align import FORMATS
 from .settings import RecipeConfig
-from .unused_settings import Rule, keys_of
+from .unused_settings import Given, Rule, keys_of
+
+_PARAMETER_KEYS = {
+    "learning_rate": "for Gaussians and transitions, while a network learns at network_learning_rate",
+    "front_end_learning_rate": "where the front-end learns, by features.learn_filter_bank or learn_preemphasis",
+    **dict.fromkeys(("network_learning_rate", "weight_decay", "optimizer"), "where a network learns"),
+}
 
 
 class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
@@ -49,20 +59,24 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
         )
         yield Rule("decode.speakers", self.model.fmllr or self.init, "for a model that adapts to speakers", True)
 
+    def check_plan(self, start: ModelSpec | Scorer, given: Given, device: torch.device) -> None:
+        """Rehearse the training of `start`, and tell of the keys for stages and parameters that it does not have."""
+        is_network = rehearse(self, start, device).is_end_to_end
+        given.check_read(keys_of(self.schedule, "batch_frames"), "in a kind of stage that this run lacks", True)
+        if isinstance(start, Scorer) and start.is_end_to_end:
+            given.check_read("schedule.batch_frames decode.speakers", "for Gaussians", True)
+        for group in self.criterion, self.network:
+            for name, condition in _PARAMETER_KEYS.items():
+                given.check_read(group.place + name, condition)
+            if is_network and group.name == "mmi":
+                given.check_read(f"{group.place}word_penalty", "outside lattice-free MMI")
+
     def _gradient_rules(self) -> Iterator[Rule]:
         is_neural = self.module or self.emissions.kind == "neural"
         yield Rule("network", is_neural, "with emissions=neural, or a module")
-        yield Rule("network.word_penalty", not self.module or self.network.name == "mce", "outside lattice-free MMI")
-        learns = any(is_on for key, is_on in self.features.items() if key.startswith("learn_"))
         for group in self.criterion, self.network:
             yield Rule(keys_of(group, "name"), group.name != "none", f"with {group.place}name=ml, mmi or mce")
             yield Rule(keys_of(group, "epochs"), group.epochs or group.name == "none", f"with {group.place}epochs")
-            rate = f"{group.place}front_end_learning_rate"
-            yield Rule(rate, learns or self.init, "with features.learn_filter_bank or learn_preemphasis")
-        of_networks = (
-            "criterion.network_learning_rate criterion.weight_decay criterion.optimizer criterion.frame_weight"
-        )
-        yield Rule(of_networks, is_neural or self.init, "with emissions=neural, or a module")
         descends = self.criterion.is_on or is_neural
         yield Rule(" ".join(f"trainer.{name}" for name in GRADIENT_OPTIONS), descends, "in gradient training")
         is_random = descends or self.emissions.kind in ("tied", "discrete")
@@ -90,17 +104,3 @@ class TrainRecipe(RecipeConfig, TrainingConfig, source=["train"]):
     @property
     def inputs(self) -> list[str | None]:
         return [self.init, self.decode.grammar, self.model.topologies, self.model.questions]
-
-
-def network_rules(recipe: TrainRecipe, first: HmmEngine | None) -> Iterator[Rule]:
-    """The settings that a network from waves to scores has no use for, whether it is the `first` model or a new one."""
-    starts_as_network = first is not None and first.model.is_end_to_end
-    yield Rule("schedule decode.speakers", not starts_as_network, "for Gaussians", True)
-    is_lattice_free = starts_as_network and recipe.criterion.name == "mmi"
-    yield Rule("criterion.word_penalty", not is_lattice_free, "outside lattice-free MMI")
-    if first is not None and starts_as_network:
-        is_only_network = not first.model.units.weighted
-    else:
-        is_only_network = bool(recipe.module) and recipe.lang.topology in ("chain", "ctc")
-    condition = "for Gaussians and transitions, while a network learns at network_learning_rate"
-    yield Rule("criterion.learning_rate network.learning_rate", not is_only_network, condition)

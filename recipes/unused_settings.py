@@ -1,8 +1,8 @@
 """Telling the user of each setting that has no effect on a run.
 
-A key of a method that was not chosen is refused before any work is done; see `used` in `hmmtorch.settings.setting`.
-The settings then record which keys the run reads, and a key that the user set and nothing read is reported at its end.
-A recipe's `Rule`s add what neither can tell, such as a key that is read but means nothing for this corpus.
+The settings record which keys are read. A recipe consults that record once it has loaded its corpus and rehearsed its
+training, before any long work, and again at its end. Two things add what the record cannot tell by then: a field names
+the method that it belongs to (`used` in `hmmtorch.settings.setting`), and a `Rule` a key that is read yet idle.
 """
 
 import dataclasses
@@ -17,8 +17,6 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.config import KINDS, FrontEndConfig
 from hmmtorch.settings import Settings
 
-Given = Mapping[str, bool]
-"""The keys that the user set. A key maps to False in a sweep, where it may be meant for other jobs than this one."""
 _BOOKKEEPING = ("rules", "unchosen_method", "__post_init__", "__eq__", "__hash__", "__repr__")
 
 
@@ -39,42 +37,57 @@ def keys_of(settings: Settings, *besides: str) -> str:
     return " ".join(settings.place + name for name in vars(settings) if name not in besides)
 
 
-def check_given(recipe: Settings, rules: Iterable[Rule], given: Given, prints: bool = True) -> None:
-    """Refuse or report each `given` key that the `rules`, or the methods that the `recipe` chooses, leave idle."""
-    broken = [rule for rule in rules if not rule.holds]
-    for key, is_strict in given.items():
-        rule = next((rule for rule in broken if any(f"{key}.".startswith(f"{k}.") for k in rule.keys.split())), None)
-        if condition := rule.condition if rule else _unchosen_method(recipe, key):
-            if is_strict and not (rule and rule.occasion):
-                raise InputError(
-                    f"{key}: has no effect here. It counts only {condition}; choose that, or leave it out."
-                )
-            if prints:
-                print(f"{key}: has no effect in this run. It counts only {condition}.", file=sys.stderr)
-            # Reading its value keeps the key from being reported again at the end of the run.
-            _plain_values(recipe, [key])
+class Given(dict[str, bool]):
+    """The keys that the user set. A key maps to False in a sweep, where it may be meant for other jobs than this one.
 
-
-@contextmanager
-def recording_reads(recipe: Settings, keys: Iterable[str]) -> Iterator[dict[str, Any]]:
-    """Gives those of the `keys` that have not been read so far, with their values in the `recipe`.
-
-    Any `Settings` object can read a key, since the pipeline works on altered copies too, but only with that value.
+    Attributes:
+        unread: while they are recorded, those that have not been read or reported so far, with their values.
+        prints: whether this process is the one that reports.
     """
-    unread = _plain_values(recipe, keys)
 
-    def read(settings: Settings, name: str) -> Any:
-        value, key = object.__getattribute__(settings, name), type(settings).place + name
-        if key in unread and unread[key] == value and not _is_bookkeeping(sys._getframe(1)):
-            del unread[key]
-        return value
+    def __init__(self, keys: Mapping[str, bool]) -> None:
+        super().__init__(keys)
+        self.unread: dict[str, Any] = {}
+        self.prints = True
 
-    # The hook is there only during a recipe's run, so that the library's own reads cost nothing.
-    Settings.__getattribute__ = read  # type: ignore[method-assign, assignment]
-    try:
-        yield unread
-    finally:
-        del Settings.__getattribute__
+    @contextmanager
+    def recording(self, recipe: Settings) -> Iterator[None]:
+        """Any `Settings` object can read a key, since the pipeline works on altered copies, but only with its value."""
+        unread = self.unread = _plain_values(recipe, self)
+
+        def read(settings: Settings, name: str) -> Any:
+            value, key = object.__getattribute__(settings, name), type(settings).place + name
+            if key in unread and unread[key] == value and not _is_bookkeeping(sys._getframe(1)):
+                del unread[key]
+            return value
+
+        # The hook is there only during a recipe's run, so that the library's own reads cost nothing.
+        Settings.__getattribute__ = read  # type: ignore[method-assign, assignment]
+        try:
+            yield
+        finally:
+            del Settings.__getattribute__
+
+    def check_read(self, keys: str, condition: str, occasion: bool = False) -> None:
+        """Refuse or report those of the `keys` that nothing has read by now. The arguments are a `Rule`'s."""
+        for key in [key for key in keys.split() if key in self.unread]:
+            self._tell(key, condition, occasion)
+
+    def check(self, recipe: Settings, rules: Iterable[Rule]) -> None:
+        """Refuse or report each key that the `rules`, or the methods that the `recipe` chooses, leave idle."""
+        broken = [rule for rule in rules if not rule.holds]
+        for key in self:
+            if rule := next((r for r in broken if any(f"{key}.".startswith(f"{k}.") for k in r.keys.split())), None):
+                self._tell(key, rule.condition, rule.occasion)
+            elif condition := _unchosen_method(recipe, key):
+                self._tell(key, condition, occasion=False)
+
+    def _tell(self, key: str, condition: str, occasion: bool) -> None:
+        if self[key] and not occasion:
+            raise InputError(f"{key}: has no effect here. It counts only {condition}; choose that, or leave it out.")
+        if self.prints:
+            print(f"{key}: has no effect in this run. It counts only {condition}.", file=sys.stderr)
+        self.unread.pop(key, None)
 
 
 def _is_bookkeeping(reader: FrameType) -> bool:

@@ -159,33 +159,23 @@ def sweep_figure(runs: Sequence[Run]) -> Figure:
 
 
 def _best_job(jobs: Sequence[SweepJob]) -> str:
-    values = [(-job.value if job.maximized else job.value, n) for n, job in enumerate(jobs) if job.value is not None]
-    if not values:
-        return (
-            jobs[0].objective
-            and f"No job gave {jobs[0].objective}, so none is the best. Set objective= to another metric."
-        )
-    best = jobs[min(values)[1]]
+    scored = [job for job in jobs if job.value is not None]
+    if not scored:
+        objective = jobs[0].objective
+        return f"No job gave {objective}, so none is the best. Set objective= to another metric." if objective else ""
+    best = min(scored, key=lambda job: (-1 if job.maximized else 1) * (job.value or 0))
     return printable(f"Best job, by {best.objective} of {best.value:.4g}: {best.label}, in {Path(best.folder).name}.")
 
 
 def _read_run(job: SweepJob) -> Run:
-    folder, settings = Path(job.folder), {key: printable(value) for key, value in job.settings.items()}
-    return Run(settings, {} if job.error else _read_metrics(folder), job.error, _read_counts(folder))
-
-
-def _read_metrics(folder: Path) -> dict[str, Any]:
-    try:
-        metrics = json.loads(read_text(folder / "metrics.json"))
-    except ValueError:
-        return {}
-    return {key: value for key, value in metrics.items() if value is not None} if isinstance(metrics, dict) else {}
-
-
-def _read_counts(folder: Path) -> dict[str, ErrorCounts]:
+    """A file that is missing or damaged gives nothing."""
+    run, folder = Run({key: printable(value) for key, value in job.settings.items()}, {}, job.error), Path(job.folder)
+    with suppress(ValueError, AttributeError):
+        metrics = {} if job.error else json.loads(read_text(folder / "metrics.json"))
+        run.metrics = {key: value for key, value in metrics.items() if value is not None}
     with suppress(ValueError, TypeError, AttributeError):
-        return {name: ErrorCounts(*row) for name, row in json.loads(read_text(folder / ERRORS_FILE)).items()}
-    return {}
+        run.counts = {name: ErrorCounts(*row) for name, row in json.loads(read_text(folder / ERRORS_FILE)).items()}
+    return run
 
 
 def _change(above: Run, below: Run) -> str:
@@ -205,10 +195,8 @@ def _token_names(runs: Sequence[Run]) -> dict[str, str]:
     token, *others = {run.metrics.get("token", "word") for run in runs if run.metrics} or {"word"}
     if others:
         return {"rate": "Token error rate", "tokens": "Tokens"}
-    return {
-        "rate": "WER" if token == "word" else f"{token.capitalize()} error rate",
-        "tokens": f"{token.capitalize()}s",
-    }
+    rate = "WER" if token == "word" else f"{token.capitalize()} error rate"
+    return {"rate": rate, "tokens": f"{token.capitalize()}s"}
 
 
 def _split_settings(runs: Sequence[Run]) -> tuple[list[str], list[str]]:

@@ -81,6 +81,27 @@ def starting_point(
     return first.model, RefinedDecoding(first, decode, corpus, lexicon, data.encoding, **options), corpus
 
 
+def rehearse(config: TrainingConfig, start: ModelSpec | Scorer, device: torch.device) -> Scorer:
+    """Plan the stages, and set up those of gradient training on a model of the final kind, which is returned.
+
+    So a faulty `frozen` or `module` is refused now, and not after all of EM.
+    """
+    model = start.blank_model() if isinstance(start, ModelSpec) else start
+    if config.module:
+        lang = Lang.from_units(unit_lexicon(model.units.speech_units), plain_units(model, config))
+        model = module_recognizer(config, lang, model.sample_rate, device).model
+    elif config.changes_emissions_of(model):
+        frames = torch.randn(100, model.dimension, generator=torch.Generator().manual_seed(0))
+        model = acoustic_model(model, "take other emissions").replaced(
+            emissions=flat_start(replace(config.emissions, codebook_size=2), frames, model.units.pdf_count)
+        )
+    for step in _steps(config, start):
+        if isinstance(step, stages.Stage) and step.criterion:
+            recognizer = Recognizer(HmmEngine(model, Lexicon(), word_sequence(())))
+            SequenceTraining(recognizer, step.criterion, seed=0).parameter_groups()
+    return model
+
+
 def train_model(
     config: TrainingConfig,
     start: ModelSpec | Scorer,
@@ -103,13 +124,9 @@ def train_model(
         monitor: how to recognise some of `corpus.validation` after each epoch. None skips that.
         restart: train the emissions of `start` afresh, from its alignment.
     """
-    if isinstance(start, ModelSpec):
-        steps = list(stages.from_scratch(config, grown=start.emissions is not None))
-    else:
-        steps = list(stages.from_model(config, start, restart))
+    steps = _steps(config, start, restart)
     trainer, start = make_trainer(trainer_options), deepcopy(start)
     shift = (start.front_end if isinstance(start, ModelSpec) else start).frame_shift
-    _check_final_model(config, start, trainer.strategy.root_device)
     workers = trainer_options().get("num_workers", 0)
     data = SpeechDataModule(
         corpus, num_workers=workers, augment=config.augment, validation_seconds=_MONITORED_FRAMES * shift
@@ -234,23 +251,10 @@ class _History(Callback):
         task.log("step", float(len(self.rows) + 1), sync_dist=True)
 
 
-def _check_final_model(config: TrainingConfig, start: ModelSpec | Scorer, device: torch.device) -> None:
-    """Refuse a faulty `frozen` or `module` now, on a small model of the final kind, and not after all of EM."""
-    if not (config.criterion.frozen or config.network.frozen or config.module):
-        return
-    model = start.blank_model() if isinstance(start, ModelSpec) else start
-    if config.module:
-        lang = Lang.from_units(unit_lexicon(model.units.speech_units), plain_units(model, config))
-        model = module_recognizer(config, lang, model.sample_rate, device).model
-    elif config.changes_emissions_of(model):
-        frames = torch.randn(100, model.dimension, generator=torch.Generator().manual_seed(0))
-        model = acoustic_model(model, "take other emissions").replaced(
-            emissions=flat_start(replace(config.emissions, codebook_size=2), frames, model.units.pdf_count)
-        )
-    has_network = config.module or config.emissions.kind == "neural"
-    for criterion in [config.criterion, config.network] if has_network else [config.criterion]:
-        if criterion.is_on:
-            SequenceTraining(Recognizer(HmmEngine(model, Lexicon(), word_sequence(()))), criterion, seed=0)
+def _steps(config: TrainingConfig, start: ModelSpec | Scorer, restart: bool = False) -> list[stages.Step]:
+    if isinstance(start, ModelSpec):
+        return list(stages.from_scratch(config, grown=start.emissions is not None))
+    return list(stages.from_model(config, start, restart))
 
 
 def _speaker_jacobian(task: SpeechTask) -> float:

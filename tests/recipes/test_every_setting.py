@@ -20,7 +20,7 @@ from hmmtorch.graphs.topology import parallel_paths
 from hmmtorch.recipes.launch import compose
 from hmmtorch.recipes.settings import plain, settings
 from hmmtorch.recipes.train_settings import TrainRecipe
-from hmmtorch.recipes.unused_settings import check_given
+from hmmtorch.recipes.unused_settings import Given
 
 SMALL = "data.train_voices=3 data.validation_voices=1 data.test_voices=1 data.utterances_per_voice=4 data.max_words=3"
 QUICK = "schedule.first_passes=2 schedule.passes_per_split=1 schedule.final_passes=0 monitor=false"
@@ -199,7 +199,7 @@ def test_the_front_ends_keys(tiny_corpus, capsys):
 
     def result_of(config, given):
         recipe = settings(TrainRecipe, config)
-        check_given(recipe, recipe.rules(tiny_corpus), given)
+        Given(given).check(recipe, recipe.rules(tiny_corpus))
         features = plain(config.features)
         front_end = ht.FrontEnd(ht.FrontEndConfig(**features | {"sample_rate": features["sample_rate"] or 16000}))
         return digest(front_end(wave[None])[0], len(list(front_end.parameters())))
