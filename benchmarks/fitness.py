@@ -13,7 +13,7 @@ from hmmtorch.emissions.config import EmissionsConfig
 from hmmtorch.formats.audio import read_audio
 from hmmtorch.graphs.grammars import word_loop
 from hmmtorch.graphs.topology import left_to_right, parallel_paths
-from hmmtorch.models.acoustic import acoustic_model
+from hmmtorch.models.acoustic import AcousticModel, acoustic_model
 from hmmtorch.ops.device_check import best_times
 from hmmtorch.recognition.engine import HmmEngine
 from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
@@ -21,7 +21,8 @@ from hmmtorch.recognizer import Recognizer
 from hmmtorch.search.decoder import SearchSettings
 from hmmtorch.topology_search.fitness import Fitness, HeldOut
 from hmmtorch.topology_search.generators import separate_chains
-from hmmtorch.topology_search.segment_start import Folds, assembled
+from hmmtorch.topology_search.segment_start import Folds
+from hmmtorch.topology_search.unit_model import joined, pause_models
 from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
 from hmmtorch.training.trainers import make_trainer
 
@@ -40,7 +41,8 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
     pool = {unit: [models[unit] for models in trained] for unit in segments}
     generation = [tuple((place + n) % len(CANDIDATES) for place in range(len(pool))) for n in range(POPULATION)]
     chosen = {unit: pool[unit][gene] for unit, gene in zip(pool, generation[0], strict=True)}
-    model = assembled(chosen, acoustic_model(base.model, "be searched"))
+    plain = acoustic_model(base.model, "be searched")
+    model = AcousticModel(plain.front_end, *joined(chosen | pause_models(plain)))
     waves = [torch.from_numpy(read_audio(u.audio, base.sample_rate).samples) for u in corpus.validation]
     features = base.features(waves)
 
@@ -55,7 +57,7 @@ def rows(threads: int, data: Path | None) -> Iterator[Row]:
         engine = HmmEngine(model, lexicon, word_loop(lexicon), settings)
         held_out = HeldOut(pool, features, [task.reference(utterance) for utterance in corpus.validation])
         fitness = partial(
-            Fitness(acoustic_model(base.model, "be searched"), lexicon, engine.word_network(), [[held_out]], 1e9),
+            Fitness(plain, lexicon, engine.word_network(), [[held_out]], 1e9),
             generation,
             settings,
         )

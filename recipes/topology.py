@@ -25,7 +25,7 @@ from hmmtorch.topology_search.candidates import named_methods
 from hmmtorch.topology_search.config import SearchConfig
 from hmmtorch.topology_search.fitness import Genome
 from hmmtorch.topology_search.search import SearchResult, search_topologies
-from hmmtorch.topology_search.system_builder import System, SystemBuilder
+from hmmtorch.topology_search.segment_start import System, SystemBuilder
 from hmmtorch.topology_search.unit_model import Models
 
 from .run_folder import RunFolder, error_metrics, open_run, prepare
@@ -72,7 +72,8 @@ def run(config: DictConfig, recipe: TopologyRecipe, given: Given) -> dict[str, A
         if earlier := folder.earlier_metrics():
             return earlier
         folder.list_problems(corpus.problems)
-        builder = SystemBuilder(training, spec, lexicon, words, recipe.search.folds, trainers, folder.checkpoints)
+        folds = recipe.search.folds
+        builder = SystemBuilder(training, spec, lexicon, corpus, folds, trainers, folder.checkpoints, words)
         baseline = builder.mixtures()
         result = None if file else search_topologies(builder, recipe.search, baseline, recipe.controls)
 
@@ -108,19 +109,20 @@ def run(config: DictConfig, recipe: TopologyRecipe, given: Given) -> dict[str, A
         matrices = {unit: topology.matrix for unit, topology in systems[WINNER].topologies.items()}
         shares = shapes_of(winner, builder.components, recipe.search.equal_size or bool(shares))[1]
         write_topologies(folder.path / "topologies.txt", matrices, shares)
+        figures = {name: system_metrics(name, system, phones, spoken) for name, system in systems.items()}
         metrics = {
-            **system_metrics(WINNER, systems, phones, spoken),
-            **{f"baseline_{key}": value for key, value in system_metrics(BASELINE, systems, phones, spoken).items()},
+            **figures.pop(WINNER),
+            **{f"baseline_{key}": value for key, value in figures.pop(BASELINE).items()},
             **search_metrics(result),
             "token": recipe.decode.token,
-            "controls": {n: system_metrics(n, systems, phones, spoken) for n in systems if n not in (WINNER, BASELINE)},
+            "controls": figures,
             "seconds": round(time.monotonic() - began, 1),
         }
-        title, token = corpus.titled(f"Topologies for {corpus.name}"), recipe.decode.token
-        topology_report(folder.report, title, metrics, systems[WINNER].topologies, result, phones, corpus.credit, token)
+        title = corpus.titled(f"Topologies for {corpus.name}")
+        topology_report(folder.report, title, metrics, systems[WINNER].topologies, result, phones, corpus.credit)
         heard = {name: [word.text for word in found.words] for name, found in hypotheses.get(WINNER, {}).items()}
         folder.finish(metrics, heard, corpus.problems + systems[WINNER].problems)
-        print(summary(folder, metrics, corpus.synthetic, token))
+        print(summary(folder, metrics, corpus.synthetic))
         return metrics
 
 
@@ -142,11 +144,8 @@ def shapes_of(models: Models, components: int, sized: bool) -> tuple[dict[str, T
     return {unit: model.topology for unit, model in models.items()}, shares
 
 
-def system_metrics(
-    name: str, systems: dict[str, System], phones: dict[str, Scores], spoken: dict[str, Scores]
-) -> dict[str, Any]:
+def system_metrics(name: str, system: System, phones: dict[str, Scores], spoken: dict[str, Scores]) -> dict[str, Any]:
     """A `change` is in percent of the errors: the winner's against the baseline's, or against this control's."""
-    system = systems[name]
     metrics: dict[str, Any] = {"test_per": None, **({"test_wer": None} if system.words else {})}
     if name in phones:
         total = phones[name].total
@@ -183,9 +182,9 @@ def search_metrics(result: SearchResult | None) -> dict[str, Any]:
     }
 
 
-def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool, token: str) -> str:
+def summary(folder: RunFolder, metrics: dict[str, Any], synthetic: bool) -> str:
     lines, caveat = [], " (synthetic speech)" if synthetic else ""
-    for rate, name in shown_rates(token).items():
+    for rate, name in shown_rates(metrics).items():
         if metrics[f"test_{rate}"] is not None:
             low, high = metrics[f"{rate}_change_interval"]
             lines.append(

@@ -41,23 +41,14 @@ def topology_report(
     topologies: Mapping[str, Topology],
     result: SearchResult | None,
     phones: Mapping[str, Scores],
-    credit: str = "",
-    token: str = "word",
+    credit: str,
 ) -> None:
-    """Write the report as one HTML file.
+    """Write the run's `metrics` and the winner's `topologies` as one HTML file.
 
-    Args:
-        path: the file.
-        title: its heading.
-        metrics: those of the run's metrics.json.
-        topologies: the winner's, with their trained probabilities.
-        result: the search, or None if the topologies came from a file.
-        phones: the test scores of "model" and "baseline", if there was a test.
-        credit: where the corpus is from.
-        token: what the `wer` metrics count.
+    `result` is None if the topologies came from a file. `phones` has any test scores of "model" and "baseline".
     """
     report = Report(title)
-    _add_result(report, metrics, token)
+    _add_result(report, metrics)
     if result is not None:
         _add_search(report, metrics, result)
     if phones:
@@ -137,9 +128,9 @@ def phone_errors_figure(before: Scores, after: Scores) -> Figure:
     return figure
 
 
-def shown_rates(token: str) -> dict[str, str]:
+def shown_rates(metrics: Mapping[str, Any]) -> dict[str, str]:
     """Each error rate's key and what it counts. Where `wer` counts phones too, it is left out."""
-    return {"per": "phone"} | ({} if token == "phone" else {"wer": token})
+    return {"per": "phone"} | ({} if metrics["token"] == "phone" else {"wer": metrics["token"]})
 
 
 def baseline_metrics(metrics: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,7 +138,7 @@ def baseline_metrics(metrics: Mapping[str, Any]) -> dict[str, Any]:
     return {key.removeprefix("baseline_"): value for key, value in metrics.items() if key.startswith("baseline_")}
 
 
-def _add_result(report: Report, metrics: Mapping[str, Any], token: str) -> None:
+def _add_result(report: Report, metrics: Mapping[str, Any]) -> None:
     rows = {
         "Searched": {key: value for key, value in metrics.items() if "change" not in key},
         "Baseline": baseline_metrics(metrics) | {key: value for key, value in metrics.items() if "change" in key},
@@ -155,12 +146,12 @@ def _add_result(report: Report, metrics: Mapping[str, Any], token: str) -> None:
     }
 
     def cells(row: Mapping[str, Any]) -> Iterator[object]:
-        for rate in shown_rates(token):
+        for rate in shown_rates(metrics):
             interval = row.get(f"{rate}_change_interval")
             yield row.get(f"test_{rate}")
             yield interval and f"{row[f'{rate}_change']:+.1f} ({interval[0]:+.1f} to {interval[1]:+.1f})"
 
-    titles = [title for name in shown_rates(token).values() for title in (f"Test {name} errors, %", "Change")]
+    titles = [title for name in shown_rates(metrics).values() for title in (f"Test {name} errors, %", "Change")]
     report.table(
         ["Model", "States", "Parameters", *titles],
         [[name, row["states"], row["parameters"], *cells(row)] for name, row in rows.items()],
@@ -196,7 +187,7 @@ def _add_search(report: Report, metrics: Mapping[str, Any], result: SearchResult
     )
 
     report.heading("Which generator and objective won")
-    chosen = result.chosen(selection.winner)
+    chosen = {u: result.candidates[u][gene] for u, gene in zip(result.candidates, selection.winner, strict=True)}
     wins = Counter(origin for candidate in chosen.values() for origin in candidate.origins)
     crossed = [o for c in chain(*result.candidates.values()) for o in c.origins if o[0] not in (DEFAULT, CHAIN)]
     generators, objectives = (sorted({origin[side] for origin in crossed}) for side in (0, 1))

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from hmmtorch.errors import InputError
 from hmmtorch.features.cache import Example, cached_examples, thinned
 from hmmtorch.formats.model_folder import DESCRIPTION_FILE, damage_named, read_model_folder, write_model_folder
 from hmmtorch.graphs.topology import Topology
-from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.recognition.setup import TunedSearch, default_tuning
 from hmmtorch.topology_search.candidates import (
     CHAIN,
@@ -30,9 +28,9 @@ from hmmtorch.topology_search.candidates import (
 )
 from hmmtorch.topology_search.config import Budget, SearchConfig
 from hmmtorch.topology_search.fitness import Fitness, Genome, HeldOut, Outcome, Pool
+from hmmtorch.topology_search.segment_start import SystemBuilder
 from hmmtorch.topology_search.selection import Evaluations, Selection, Selector
 from hmmtorch.topology_search.surrogate import Choices
-from hmmtorch.topology_search.system_builder import SystemBuilder
 from hmmtorch.topology_search.unit_model import Models, UnitModel
 from hmmtorch.topology_search.unit_trainer import UnitTrainer, unit_shares
 
@@ -65,9 +63,6 @@ class SearchResult:
     seconds: float
     pool: Pool
 
-    def chosen(self, genome: Genome) -> dict[str, Candidate]:
-        return {unit: self.candidates[unit][gene] for unit, gene in zip(self.candidates, genome, strict=True)}
-
     def models(self, genome: Genome) -> Models:
         """The genome's models, with the mixtures that they were judged with."""
         return {unit: self.pool[unit][gene] for unit, gene in zip(self.pool, genome, strict=True)}
@@ -85,18 +80,14 @@ def search_topologies(
         controls: also choose genomes in three simpler ways, outside any time limit.
     """
     budget = Budget(math.inf if config.minutes is None else 60 * config.minutes)
-    aligner, folds = builder.aligner, range(1, config.folds)
-    base = acoustic_model(aligner.model, "be searched")
+    base, folds = builder.base, range(1, config.folds)
     gaussians = unit_shares(baseline, builder.folds.training()) if config.equal_size else None
-    stored = partial(_stored_pool, budget=budget, like=builder.background)
-    shapes, notes = stored(builder.checkpoints / "candidates", partial(_generate, builder, config, budget, gaussians))
-    candidates = {
-        unit: [
-            Candidate(m, values, list(map(tuple, origins)))
-            for m, (values, origins) in zip(shapes[unit], facts, strict=True)
-        ]
-        for unit, facts in zip(shapes, notes, strict=True)
-    }
+    stored = partial(_stored_pool, builder, budget)
+    shapes, notes = stored("candidates", partial(_generate, builder, config, budget, gaussians))
+    candidates: Candidates = {unit: [] for unit in shapes}
+    for unit, facts in zip(shapes, notes, strict=True):
+        for model, (values, origins) in zip(shapes[unit], facts, strict=True):
+            candidates[unit].append(Candidate(model, values, list(map(tuple, origins))))
     # The factor that is nearest to 1 comes first, so that the first generation uses it.
     factors = sorted(set(config.gaussians), key=lambda factor: abs(math.log(factor))) if gaussians else [1.0]
     candidates = at_every_size(candidates, len(factors)) if gaussians else candidates
@@ -106,27 +97,22 @@ def search_topologies(
         return _with_mixtures(trainer, shapes, factors), None
 
     log.info(f"Training the candidates for {len(folds)} fold(s).")
-    pools = [stored(builder.checkpoints / f"fold{fold}", partial(trained_without, fold))[0] for fold in folds]
+    pools = [stored(f"fold{fold}", partial(trained_without, fold))[0] for fold in folds]
 
     automatic = "phones" if builder.config.model.units == "phone" else "words"
     kind = automatic if config.fitness == "auto" else config.fitness
     setup = builder.phones if kind == "phones" else builder.words
-    engine = setup.engine(
-        aligner.model, aligner.lexicon, TunedSearch(default_tuning(aligner.model)), builder.corpus.train
-    )
+    engine = setup.engine(base, builder.aligner.lexicon, TunedSearch(default_tuning(base)), builder.corpus.train)
     settings = replace(engine.settings, beam=min(engine.settings.beam, _FITNESS_BEAM))
 
-    def fitness_on(slices: Sequence[Sequence[tuple[Pool, Sequence[Example]]]], cache_bytes: float = 0) -> Fitness:
-        def held_out(pool: Pool, examples: Sequence[Example]) -> HeldOut:
-            return HeldOut(pool, [e.features() for e in examples], [setup.reference(e.utterance) for e in examples])
+    def held_out(pool: Pool, examples: Sequence[Example]) -> HeldOut:
+        return HeldOut(pool, [e.features() for e in examples], [setup.reference(e.utterance) for e in examples])
 
-        parts = [[held_out(*part) for part in by_fold] for by_fold in slices]
-        return Fitness(base, engine.lexicon, engine.word_network(), parts, cache_bytes)
-
+    fitness_on = partial(Fitness, base, engine.lexicon, engine.word_network())
     speech = _slices([builder.folds.examples[fold] for fold in folds], config)
     # A generation uses few of the candidates, so scoring them all pays only for speech that is heard again and again.
     room = config.cache_megabytes * 2**20 if _HEARINGS_TO_CACHE * len(speech) <= config.generations else 0
-    fitness = fitness_on([list(zip(pools, by_fold, strict=True)) for by_fold in speech], room)
+    fitness = fitness_on([list(map(held_out, pools, by_fold)) for by_fold in speech], room)
 
     def outcomes(genomes: Sequence[Genome], penalty: float, number: int) -> list[Outcome]:
         return fitness(genomes, replace(settings, word_penalty=penalty), number)
@@ -150,8 +136,8 @@ def search_topologies(
         log.info(f"search.minutes={config.minutes:g} is spent; going on with the best so far.")
 
     if builder.corpus.validation:
-        examples = cached_examples(aligner.model.feature_source, builder.corpus.validation, device=aligner.model.device)
-        check = fitness_on([[(pools[-1], thinned(examples, _VALIDATION_SHARE * config.fitness_frames))]])
+        examples = cached_examples(base.feature_source, builder.corpus.validation, device=base.device)
+        check = fitness_on([[held_out(pools[-1], thinned(examples, _VALIDATION_SHARE * config.fitness_frames))]])
 
         def errors(genomes: Sequence[Genome], penalty: float) -> list[float]:
             found = check(genomes, replace(settings, word_penalty=penalty)) if genomes else []
@@ -223,18 +209,19 @@ def _with_mixtures(trainer: UnitTrainer, shapes: Pool, factors: Sequence[float])
 
 
 def _stored_pool(
-    path: Path, make: Callable[[], tuple[Pool, Any]], budget: Budget, like: DiagonalMixture
+    builder: SystemBuilder, budget: Budget, name: str, make: Callable[[], tuple[Pool, Any]]
 ) -> tuple[Pool, Any]:
-    """The pool and the JSON notes that `make` returns, unless an earlier attempt at this search left them at `path`.
+    """The pool and the JSON notes that `make` returns, unless an earlier attempt at this search left them in `name`.
 
     Either way they are read from there, which makes a resumed run the same as an unbroken one.
     """
+    path, like = builder.checkpoints / name, builder.background
     if not (path / DESCRIPTION_FILE).exists():
         pool, notes = make()
         tensors: dict[str, torch.Tensor] = {}
         for place, models in enumerate(pool.values()):
             for number, model in enumerate(models):
-                tensors |= {f"{place}.{number}.{name}": getattr(model.emissions, name).detach() for name in _STORED}
+                tensors |= {f"{place}.{number}.{key}": getattr(model.emissions, key).detach() for key in _STORED}
                 tensors[f"{place}.{number}.occupancy"] = torch.from_numpy(model.occupancy)
         matrices = {unit: [model.topology.matrix.tolist() for model in pool[unit]] for unit in pool}
         write_model_folder(
@@ -243,7 +230,7 @@ def _stored_pool(
     description, tensors = read_model_folder(path)
 
     def stored_model(prefix: str, matrix: Any) -> UnitModel:
-        weights, means, variances = (tensors[f"{prefix}.{name}"] for name in _STORED)
+        weights, means, variances = (tensors[f"{prefix}.{key}"] for key in _STORED)
         emissions = DiagonalMixture(weights, means, variances, like.variance_floor, like.rule)
         return UnitModel(Topology(matrix), emissions, tensors[f"{prefix}.occupancy"].numpy())
 

@@ -24,7 +24,7 @@ from hmmtorch.graphs.transitions import Transitions
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.ops.graph import Graph
 from hmmtorch.ops.inference import log_likelihood, viterbi
-from hmmtorch.topology_search.unit_model import Models, joined
+from hmmtorch.topology_search.unit_model import Models, UnitModel, joined
 
 Segments = Mapping[str, Sequence[np.ndarray]]
 """Each unit's stretches of speech, (frames, D) each."""
@@ -43,7 +43,11 @@ class UnitBatch:
     Attributes:
         state_counts: (U,).
         arcs: for each unit, the arcs of its rows' graph: source, destination, and the place of the log weight.
+        occupancy, log_likelihood: of each Gaussian (P, M), and of each unit (U,), in the last pass of training.
     """
+
+    occupancy: Tensor
+    log_likelihood: np.ndarray
 
     def __init__(self, units: UnitSet, emissions: DiagonalMixture) -> None:
         self.units, self.emissions, self.transitions = units, emissions, Transitions(units)
@@ -58,6 +62,13 @@ class UnitBatch:
     def of(cls, models: Models, device: torch.device) -> "UnitBatch":
         units, emissions = joined(models)
         return cls(units, emissions.to(device))
+
+    def models(self) -> Models:
+        """Each unit's model, once they are trained."""
+        mixtures = self.emissions.cpu().parted(self.state_counts.tolist())
+        occupancies = np.split(self.occupancy.sum(1).cpu().numpy(), self.state_counts.cumsum()[:-1])
+        models = map(UnitModel, self.transitions.topologies(), mixtures, occupancies, self.log_likelihood.tolist())
+        return dict(zip(self.units.hmms, models, strict=True))
 
 
 class SegmentRows:

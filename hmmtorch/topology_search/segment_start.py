@@ -1,11 +1,12 @@
-"""Starting any topologies from the segments that a plain model aligns.
+"""Recognisers with any topologies, started from the segments that a plain model aligns.
 
 From a flat start, states that stand side by side all learn the same thing, and much of what a search found is lost.
 """
 
+import hashlib
 import logging
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import accumulate, chain
 from pathlib import Path
 
@@ -22,20 +23,22 @@ from hmmtorch.formats.audio import audio_info
 from hmmtorch.graphs.grammars import word_sequence
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import PAUSES
-from hmmtorch.models.acoustic import AcousticModel, acoustic_model
+from hmmtorch.metrics.scoring import Scores
+from hmmtorch.models.acoustic import acoustic_model
 from hmmtorch.models.inventory import file_topologies, model_units
 from hmmtorch.ops.processes import from_all_processes
 from hmmtorch.recognition.engine import HmmEngine
+from hmmtorch.recognition.setup import DecodeConfig, DecodingSetup
 from hmmtorch.recognizer import Recognizer
 from hmmtorch.segments import Segment
 from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.segment_rows import Segments
 from hmmtorch.topology_search.unit_model import Models, joined, pause_models
-from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model
+from hmmtorch.topology_search.unit_trainer import UnitTrainer, background_model, unit_shares
 from hmmtorch.training.alignments import AlignedBatch, aligned_batches, realign
 from hmmtorch.training.config import CriterionConfig, TrainingConfig
 from hmmtorch.training.data import SpeechDataModule
-from hmmtorch.training.pipeline import train_model
+from hmmtorch.training.pipeline import Trained, train_and_tune, train_model
 from hmmtorch.training.stages import context_free_components
 from hmmtorch.training.trainers import TrainerOptions, make_trainer
 from hmmtorch.training.training_set import TrainingSet
@@ -116,36 +119,27 @@ def _spans(aligned: AlignedBatch) -> list[tuple[int, Segment[int]]]:
     return spans
 
 
-def assembled(models: Models, base: AcousticModel) -> AcousticModel:
-    """A whole model of these units, with the front-end and the pauses of `base`."""
-    return AcousticModel(base.front_end, *joined(models | pause_models(base))).to(base.device)
-
-
-def _branches(topology: Topology) -> bool:
-    """Whether some state is not followed by the next one, as it is in a chain with or without skips."""
-    return not topology.matrix.diagonal(1).all()
-
-
+@dataclass(eq=False, repr=False)
 class SegmentStart:
-    """Trains a plain model of `spec`, and cuts the training speech into `folds` of segments by its alignment.
+    """Trains a model of the `usual` units, and cuts the training speech into folds of segments by its alignment.
 
     Attributes:
-        defaults: the topologies of `spec`.
+        base: that model.
+        defaults: its topologies.
         components: the Gaussians of a state, in the stage of `config` that has no context.
     """
 
-    def __init__(
-        self,
-        config: TrainingConfig,
-        spec: ModelSpec,
-        lexicon: Lexicon,
-        corpus: Corpus,
-        folds: int,
-        trainer_options: TrainerOptions,
-        checkpoints: Path,
-    ) -> None:
-        units, self._seed, self.components = spec.units, config.seed, context_free_components(config)
-        self._model_config = config.model
+    config: TrainingConfig
+    usual: ModelSpec
+    lexicon: Lexicon
+    corpus: Corpus
+    fold_count: int
+    options: TrainerOptions
+    checkpoints: Path
+
+    def __post_init__(self) -> None:
+        config, corpus, units = self.config, self.corpus, self.usual.units
+        self.components = context_free_components(config)
         self.defaults = {unit: units.topologies[units.hmms[unit].topology] for unit in units.speech_units}
         schedule, sample = replace(config.schedule, map_passes=0), corpus.train[:: len(corpus.train) // 50 + 1]
         hours = np.mean([audio_info(utterance.audio).duration for utterance in sample]) * len(corpus.train) / 3600
@@ -162,35 +156,37 @@ class SegmentStart:
         )
         log.info("Training a model to align with.")
         heard = replace(corpus, train=corpus.train[:: max(step, 1)])
-        self.aligner = train_model(plain, spec, lexicon, heard, trainer_options, checkpoints / "aligner")
-        aligning = Recognizer(HmmEngine(self.aligner.model, self.aligner.lexicon, word_sequence(())))
-        self.folds = Folds(aligning, corpus, folds, config.seed, make_trainer(trainer_options), step > 1)
-        self.background = background_model(self.folds.training(most=1000), plain.emissions, self.aligner.model.device)
+        self.aligner = train_model(plain, self.usual, self.lexicon, heard, self.options, self.checkpoints / "aligner")
+        self.base = acoustic_model(self.aligner.model, "be searched")
+        aligning = Recognizer(HmmEngine(self.base, self.aligner.lexicon, word_sequence(())))
+        self.folds = Folds(aligning, corpus, self.fold_count, config.seed, make_trainer(self.options), step > 1)
+        self.background = background_model(self.folds.training(most=1000), plain.emissions, self.base.device)
 
     def trainer(
         self, fold: int | None = None, most: int | None = None, gaussians: Mapping[str, float] | None = None
     ) -> UnitTrainer:
         """On at most `most` segments of each unit, from all folds but one."""
-        return UnitTrainer(self.folds.training(fold, most), self.background, self.components, self._seed, gaussians)
+        segments = self.folds.training(fold, most)
+        return UnitTrainer(segments, self.background, self.components, self.config.seed, gaussians)
 
     def mixtures(
         self, topologies: Mapping[str, Topology] | None = None, shares: Mapping[str, np.ndarray] | None = None
     ) -> Models:
         """Every unit's model, trained on all the segments. Units without `topologies` have their defaults.
 
-        Args:
-            topologies: those of any of the units.
-            shares: for any units, the Gaussians of each state as multiples of `components`.
+        `shares` has, for any units, the Gaussians of each state as multiples of `components`.
         """
         given = {unit: shape for unit, shape in (topologies or {}).items() if unit in self.defaults}
         shares, trainer = shares or {}, self.trainer()
-        if given and self._model_config.straighten:
+        # In a chain, with or without skips, each state leads to the next.
+        are_chains = all(shape.matrix.diagonal(1).all() for shape in given.values())
+        if given and self.config.model.straighten:
             log.warning(
                 "Each topology becomes a plain chain with the usual Gaussians. To keep them as they are, set "
                 "model.straighten=false."
             )
             given, shares = {unit: shape.straightened() for unit, shape in given.items()}, {}
-        elif self._model_config.context != "none" and any(map(_branches, given.values())):
+        elif self.config.model.context != "none" and not are_chains:
             log.warning(
                 "Some topologies have parallel paths, which make a model with context much worse. "
                 "Set model.straighten=true to use plain chains of the same lengths."
@@ -201,8 +197,8 @@ class SegmentStart:
 
     def spec(self, mixtures: Models) -> ModelSpec:
         """What `train_model` goes on from, with `aligner.lexicon`."""
-        model = assembled(mixtures, acoustic_model(self.aligner.model, "be searched"))
-        return ModelSpec(model.front_end, model.units, model.emissions)
+        units, emissions = joined(mixtures | pause_models(self.base))
+        return ModelSpec(self.base.front_end, units, emissions.to(self.base.device))
 
 
 def from_segments(
@@ -220,3 +216,63 @@ def from_segments(
     plain = ModelSpec(spec.front_end, model_units(usual, corpus, lexicon, pauses))
     start = SegmentStart(config, plain, lexicon, corpus, 1, trainers, checkpoints)
     return start.spec(start.mixtures(topologies, shares)), start.aligner.lexicon
+
+
+@dataclass(frozen=True)
+class System:
+    """One model, set to recognise `phones` in a free loop and, unless it is only a control, `words`.
+
+    `validation` has the phone errors of the same model before it was trained on the held-out speakers too.
+    """
+
+    phones: HmmEngine
+    words: HmmEngine | None
+    validation: Scores | None
+    problems: list[str]
+
+    @property
+    def topologies(self) -> dict[str, Topology]:
+        """With their trained probabilities, and without the pauses."""
+        units = self.phones.model.current_units()
+        return {unit: units.topologies[hmm.topology] for unit in units.speech_units if (hmm := units.hmm(unit))}
+
+
+@dataclass(eq=False, repr=False)
+class SystemBuilder(SegmentStart):
+    """Recognisers that are all trained and tuned alike, for `phones` and for `words`, which may be phones too."""
+
+    words: DecodingSetup
+
+    def __post_init__(self) -> None:
+        decode, loop = self.words.config, DecodeConfig(grammar="phone_loop", speakers=self.words.config.speakers)
+        only_phones = decode.grammar == loop.grammar
+        self.phones = DecodingSetup(decode if only_phones else loop, self.corpus, self.lexicon, only_penalty=True)
+        if only_phones:
+            self.words = self.phones
+        super().__post_init__()
+
+    def defaults_as_large_as(self, models: Models, shared: bool) -> Models:
+        """The default topologies, with as many Gaussians: equally many in each state, or `shared` out by unit."""
+        trainer = self.trainer()
+        defaults = trainer.start(self.defaults)
+        if not shared:
+            return trainer.with_parameters(defaults, sum(model.parameter_count for model in models.values()))
+        trainer.gaussians = unit_shares(models, trainer.segments)
+        return trainer.with_mixtures(defaults)
+
+    def system(self, mixtures: Models, refit: bool, with_words: bool = True) -> System:
+        """Train on whole utterances, tune on held-out speech, and with `refit` train again with that speech too.
+
+        The `mixtures` take the place of the passes that would have grown them from a flat start.
+        """
+        spec = self.spec(mixtures)
+        arcs, sizes = [arcs.tolist() for arcs in spec.units.arcs], [m.gaussians.tolist() for m in mixtures.values()]
+
+        def train(heard: Corpus) -> Trained:
+            shape = repr([spec.units.to_dict()["hmms"], arcs, sizes, len(heard.train)])
+            folder = self.checkpoints / hashlib.sha256(shape.encode()).hexdigest()[:12]
+            return train_model(self.config, spec, self.aligner.lexicon, heard, self.options, folder)
+
+        setups = [self.phones, self.words] if with_words and self.words is not self.phones else [self.phones]
+        tuned = train_and_tune(train, self.corpus, setups, refit)
+        return System(tuned.engines[0], tuned.engines[-1] if with_words else None, tuned.validation[0], tuned.problems)

@@ -1,8 +1,8 @@
-"""Stage two as a whole: from a fitness to a winner, and the rivals that it is checked against."""
+"""Stage two: a genetic algorithm, guided by the surrogate, chooses one candidate for each unit."""
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,16 +10,23 @@ from statistics import mean
 from typing import Any
 
 import numpy as np
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.soo.nonconvex.ga import GA
+from pymoo.config import Config
+from pymoo.core.crossover import Crossover
+from pymoo.core.mutation import Mutation
+from pymoo.core.problem import Problem
 
 from hmmtorch.errors import InputError
 from hmmtorch.formats.atomic import write_text
 from hmmtorch.topology_search.candidates import ANY, CHAIN, DEFAULT
 from hmmtorch.topology_search.config import Budget, SearchConfig
 from hmmtorch.topology_search.fitness import Genome, Outcome
-from hmmtorch.topology_search.genetic import GenomeCosts, evolve
 from hmmtorch.topology_search.surrogate import Choices, Surrogate
 
 _MOST_PENALTY_STEPS = 12
+_MUTATED_SHARE = 0.5
+_TRUST_IN_SURROGATE = 0.8
 
 
 class OutOfTime(Exception):
@@ -119,8 +126,9 @@ class Selector:
         default_penalty, default_errors = self._tuned(default, self.first_penalty)
         # Longer models insert less by themselves, so the search runs at the penalty that suits a likely winner.
         penalty, _ = self._tuned(own_best, default_penalty)
-        surrogate, leaders, history = Surrogate(self.choices, config.caution), list[Genome](), list[dict[str, Any]]()
-        costs = GenomeCosts(surrogate, config.size_penalty / sum(unit.sizes[0] for unit in self.choices), self.limit)
+        price = config.size_penalty / sum(unit.sizes[0] for unit in self.choices)
+        surrogate = Surrogate(self.choices, config.caution, price, self.limit)
+        leaders, history = list[Genome](), list[dict[str, Any]]()
 
         def evaluate(genomes: Sequence[Genome], timed: bool = True) -> None:
             speech = len(history) % len(self.tokens)
@@ -130,14 +138,14 @@ class Selector:
         def leader() -> Genome:
             # Ties go to the earliest, so nothing changes without a reason.
             estimates = surrogate.estimates()
-            return min(estimates, key=lambda genome: estimates[genome] + costs.price * costs.size(genome))
+            return min(estimates, key=lambda genome: estimates[genome] + price * surrogate.size(genome))
 
         evaluate(list(dict.fromkeys([default, own_best])), timed=False)
-        founders, out_of_time = list(map(costs.within_limit, self.founders.values())), True
+        founders, out_of_time = list(map(surrogate.within_limit, self.founders.values())), True
         with suppress(OutOfTime):
-            for genomes in evolve(evaluate, costs, founders, config, seed):
+            for genomes in _evolve(evaluate, surrogate, founders, config, seed):
                 if len(history) + 1 == config.generations:
-                    evaluate([costs.best()], timed=False)
+                    evaluate([surrogate.best()], timed=False)
                 leaders.append(leader())
                 tried = surrogate.estimates()
                 errors = {"best": tried[leaders[-1]], "mean": mean(map(tried.__getitem__, genomes))}
@@ -145,16 +153,14 @@ class Selector:
                 on_generation(history[-1])
             out_of_time = False
         tried, baseline = surrogate.estimates(), 100 * default_errors / max(self.tokens[0], 1)
-        sizes = {genome: round(costs.size(genome)) for genome in tried}
+        sizes = {genome: round(surrogate.size(genome)) for genome in tried}
         return Selection(leader(), penalty, baseline, default_penalty, tried, sizes, leaders, history, out_of_time)
 
     def controls(self, selection: Selection, seed: int) -> dict[str, Genome]:
         """The best uniform chain, each unit's own best, and the best of as many random genomes as were tried."""
-        costs = self._blind_costs()
-        chains = [
-            costs.within_limit(self.founders[origin]) for origin in self.founders if origin[0] in (DEFAULT, CHAIN)
-        ]
-        drawn = costs.random_genomes(len(selection.tried), seed)
+        blind = Surrogate(self.choices, 0, limit=self.limit)
+        chains = [blind.within_limit(genome) for (kind, _), genome in self.founders.items() if kind in (DEFAULT, CHAIN)]
+        drawn = blind.random_genomes(len(selection.tried), seed)
         errors = [outcome.errors for outcome in self.evaluations(drawn, selection.penalty, timed=False)]
         return {
             "uniform": min(chains, key=lambda genome: self._tuned(genome, selection.default_penalty)[1]),
@@ -162,13 +168,10 @@ class Selector:
             "random": drawn[errors.index(min(errors))],
         }
 
-    def _blind_costs(self) -> GenomeCosts:
-        return GenomeCosts(Surrogate(self.choices, 0), limit=self.limit)
-
     def _own_best(self) -> Genome:
         """Each unit's best candidate by the first objective."""
         origin = next(origin for origin in self.founders if origin[0] == ANY)
-        return self._blind_costs().within_limit(self.founders[origin])
+        return Surrogate(self.choices, 0, limit=self.limit).within_limit(self.founders[origin])
 
     def _tuned(self, genome: Genome, start: float) -> tuple[float, int]:
         """The penalty at which neither neighbour makes fewer errors, and those errors."""
@@ -182,3 +185,69 @@ class Selector:
             if best == last:
                 break
         return best, errors(best)
+
+
+def _evolve(
+    evaluate: Callable[[list[Genome]], None],
+    surrogate: Surrogate,
+    founders: Sequence[Genome],
+    config: SearchConfig,
+    seed: int,
+) -> Iterator[list[Genome]]:
+    """Each generation's new genomes, once `evaluate` has shown them to the surrogate. The first holds the `founders`.
+
+    Generations may be heard on different speech, so parents and offspring are all ranked by the surrogate's estimates.
+    With a price on size the algorithm is NSGA-II, which spreads the population along the front of errors against size.
+    """
+    drawn = surrogate.random_genomes(config.population - len(set(founders)), seed)
+    first = list(dict.fromkeys([*founders, *drawn]))
+    problem = _Choices(surrogate)
+    Config.warnings["not_compiled"] = False
+    operators = {"crossover": _GuidedCrossover(n_parents=2, n_offsprings=1, prob=1.0), "mutation": _GuidedMutation()}
+    algorithm = (NSGA2 if surrogate.price else GA)(pop_size=config.population, sampling=np.array(first), **operators)
+    algorithm.setup(problem, termination=("n_gen", config.generations), seed=seed)
+    while algorithm.has_next() and (offspring := algorithm.ask()) is not None:
+        evaluate(genomes := _genomes(offspring.get("X")))
+        for population in offspring, algorithm.pop:
+            if population is not None and len(population):
+                algorithm.evaluator.eval(problem, population, skip_already_evaluated=False)
+        algorithm.tell(infills=offspring)
+        yield genomes
+
+
+class _Choices(Problem):
+    def __init__(self, surrogate: Surrogate) -> None:
+        counts = np.isfinite(surrogate.sizes).sum(1)
+        super().__init__(n_var=len(counts), n_obj=2 if surrogate.price else 1, xl=0, xu=counts - 1, vtype=int)
+        self.surrogate = surrogate
+
+    def _evaluate(self, rows: np.ndarray, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        errors = self.surrogate.estimates()
+        out["F"] = np.array([[errors[genome], self.surrogate.size(genome)][: self.n_obj] for genome in _genomes(rows)])
+
+
+class _GuidedCrossover(Crossover):
+    """Each unit comes more often from the parent whose candidate is thought better."""
+
+    def _do(self, problem: _Choices, parents: np.ndarray, *args: Any, random_state: Any, **kwargs: Any) -> np.ndarray:
+        first, second = problem.surrogate.costs()[np.arange(problem.n_var), parents.astype(int)]
+        odds = 0.5 + (_TRUST_IN_SURROGATE - 0.5) * np.sign(second - first)
+        return np.where(random_state.random(odds.shape) < odds, *parents)[None]
+
+
+class _GuidedMutation(Mutation):
+    """Redraws some units, each candidate as often as it may be the best. One offspring is the surrogate's choice."""
+
+    def _do(self, problem: _Choices, rows: np.ndarray, *args: Any, random_state: Any, **kwargs: Any) -> np.ndarray:
+        surrogate = problem.surrogate
+        tables = surrogate.costs(surrogate.drawn(len(rows), random_state))
+        redrawn = np.array([surrogate.within_limit(table.argmin(1), table) for table in tables])
+        # Chance alone picks one gene in about half the offspring, so that the search never comes to a halt.
+        is_blind = random_state.random(rows.shape) < 0.5 / problem.n_var
+        redrawn = np.where(is_blind, random_state.integers(problem.xu + 1, size=rows.shape), redrawn)
+        mixed = np.where(is_blind | (random_state.random(rows.shape) < _MUTATED_SHARE), redrawn, rows.astype(int))
+        return np.array([surrogate.best(), *map(surrogate.within_limit, mixed[1:], tables[1:])])
+
+
+def _genomes(rows: np.ndarray) -> list[Genome]:
+    return [tuple(row) for row in rows.astype(int).tolist()]

@@ -6,6 +6,7 @@ Gaussian prior. Its mean is linear in the candidates' traits, with weights that 
 learn from common ones.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -51,13 +52,16 @@ class Surrogate:
     Args:
         choices: each unit's candidates.
         caution: two equally good models of a unit are taken to differ by this times the root of twice its errors.
+        price: what a parameter costs, in percent of errors.
+        limit: the most parameters that a genome may have.
 
     Attributes:
         sizes, effects: (U, C), each candidate's parameters and its term of the error rate, in percent. Both are
             infinite where a unit has fewer candidates.
     """
 
-    def __init__(self, choices: Sequence[Choices], caution: float) -> None:
+    def __init__(self, choices: Sequence[Choices], caution: float, price: float = 0, limit: float = math.inf) -> None:
+        self.price, self.limit = price, limit
         width = max(len(unit.sizes) for unit in choices)
         self._exists = np.arange(width) < np.array([len(unit.sizes) for unit in choices])[:, None]
         sizes, shapes, self._traits = (
@@ -99,6 +103,33 @@ class Surrogate:
         """(count, U, C): tables of effects from the posterior, in which a little-known candidate may be best."""
         noise = rng.standard_normal((count, *self.effects.shape, 1))
         return self.effects + self._levels * (np.linalg.cholesky(self._covariance) @ noise)[..., 0]
+
+    def size(self, genome: Genome) -> float:
+        return float(self.sizes[np.arange(len(genome)), genome].sum())
+
+    def costs(self, effects: np.ndarray | None = None) -> np.ndarray:
+        """What is minimised, (..., U, C): the candidates' effects, or these others, and the price of their size."""
+        effects = self.effects if effects is None else effects
+        return effects + self.price * np.nan_to_num(self.sizes, posinf=0)
+
+    def best(self) -> Genome:
+        """The genome that is thought best."""
+        return self.within_limit(self.costs().argmin(1))
+
+    def within_limit(self, genome: Sequence[int] | np.ndarray, costs: np.ndarray | None = None) -> Genome:
+        """Take smaller candidates until it fits, each time where that costs least for a parameter."""
+        costs, sizes = self.costs() if costs is None else costs, self.sizes
+        genes = np.array(genome)[:, None]
+        while (taken := np.take_along_axis(sizes, genes, 1)).sum() > self.limit and (sizes < taken).any():
+            losses = (costs - np.take_along_axis(costs, genes, 1)) / (taken - sizes).clip(min=1e-9)
+            unit, gene = np.unravel_index(np.where(sizes < taken, losses, np.inf).argmin(), sizes.shape)
+            genes[unit] = gene
+        return tuple(genes[:, 0].tolist())
+
+    def random_genomes(self, number: int, seed: int) -> list[Genome]:
+        rng, sizes = np.random.default_rng(seed), self.sizes
+        tables = (np.where(np.isfinite(sizes), rng.random(sizes.shape), np.inf) for _ in range(number))
+        return [self.within_limit(table.argmin(1), table) for table in tables]
 
     def _sum(self, genome: Genome) -> float:
         return float(self.effects[np.arange(len(genome)), genome].sum())

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from hmmtorch.emissions.base import Statistics
 from hmmtorch.emissions.config import MAX_COMPONENTS, EmissionsConfig
 from hmmtorch.emissions.diagonal import DiagonalMixture
 from hmmtorch.graphs.topology import Topology
 from hmmtorch.graphs.units import UnitSet
 from hmmtorch.topology_search.segment_rows import SegmentRows, Segments, UnitBatch
-from hmmtorch.topology_search.unit_model import Models, UnitModel
+from hmmtorch.topology_search.unit_model import Models
 
 # The halves of a Gaussian part slowly, so large mixtures need many passes, or they lose to topologies with many small
 # ones. So do states that stand side by side. It is the number of passes that counts, so all but the last are on
@@ -30,13 +28,6 @@ _JITTER_DEVIATIONS = 0.1
 _STATE_POWER, _UNIT_POWER = 0.5, 0.8
 # Each arc's count starts here, so that an arc goes only when it is pruned.
 _PRIOR_COUNT = 0.1
-
-
-class _Pass(NamedTuple):
-    """What a pass found: the emissions' statistics, and each unit's log-likelihood (U,)."""
-
-    statistics: Statistics
-    log_likelihood: np.ndarray
 
 
 def background_model(
@@ -99,23 +90,17 @@ class UnitTrainer:
         # States that stand side by side would otherwise stay alike.
         noise = self.rng.standard_normal(batch.emissions.mean_offsets.shape)
         batch.emissions.shift_means(torch.from_numpy(_JITTER_DEVIATIONS * noise))
-        return _parted(batch, self._reestimate(batch, rows, _FRAMES_FROM_START))
+        return self._reestimate(batch, rows, _FRAMES_FROM_START).models()
 
     def refine(self, models: Models, passes: int) -> Models:
         """The models after so many more passes of Baum-Welch."""
         if not models:
             return {}
-        batch = UnitBatch.of(models, self.device)
-        return _parted(batch, self._reestimate(batch, self._rows.of(list(models)), [math.inf] * passes))
+        batch, rows = UnitBatch.of(models, self.device), self._rows.of(list(models))
+        return self._reestimate(batch, rows, [math.inf] * passes).models()
 
     def with_mixtures(self, models: Models, components: int | None = None, factor: float = 1.0) -> Models:
-        """The models with larger mixtures, by default as large as the recogniser's will be.
-
-        Args:
-            models: trained models of any of the units.
-            components: the Gaussians of every state.
-            factor: without `components`, multiplies each unit's `gaussians`.
-        """
+        """With `components` Gaussians a state, or else `factor` times each unit's `gaussians` if there are those."""
         if components or self.gaussians is None:
             sizes = {unit: np.full(model.state_count, components or self.components) for unit, model in models.items()}
         else:
@@ -129,11 +114,13 @@ class UnitTrainer:
         batch, rows = UnitBatch.of(models, self.device), self._rows.of(list(models))
         wanted = np.concatenate([sizes[unit] for unit in models]).clip(1, MAX_COMPONENTS)
         rounds = math.ceil(math.log2(max(wanted / np.concatenate([model.gaussians for model in models.values()]))))
-        last = self._reestimate(batch, rows, _FRAMES_AFTER_SPLIT[:1])
+        self._reestimate(batch, rows, _FRAMES_AFTER_SPLIT[:1])
         for left in reversed(range(rounds)):
-            batch.emissions = batch.emissions.grow(torch.from_numpy(-(-wanted // 2**left)), last.statistics)
-            last = self._reestimate(batch, rows, _FRAMES_AFTER_SPLIT)
-        return _parted(batch, self._reestimate(batch, rows, _LAST_FRAMES))
+            batch.emissions = batch.emissions.grow(
+                torch.from_numpy(-(-wanted // 2**left)), {"occupancy": batch.occupancy}
+            )
+            self._reestimate(batch, rows, _FRAMES_AFTER_SPLIT)
+        return self._reestimate(batch, rows, _LAST_FRAMES).models()
 
     def with_parameters(self, models: Models, parameters: int) -> Models:
         """With mixtures that bring the models to about this many parameters in all, as far as the data allow."""
@@ -148,28 +135,18 @@ class UnitTrainer:
         return grown
 
     @torch.no_grad()
-    def _reestimate(self, batch: UnitBatch, rows: SegmentRows, frames_per_gaussian: Sequence[float]) -> _Pass:
-        """Update the batch in place, with one pass on a sample of each size. Returns what the last pass found."""
-        gaussians = np.add.reduceat(
-            batch.emissions.component_counts.cpu().numpy(), batch.state_counts.cumsum() - batch.state_counts
-        )
+    def _reestimate(self, batch: UnitBatch, rows: SegmentRows, frames_per_gaussian: Sequence[float]) -> UnitBatch:
+        """Update the batch in place, with one pass on a sample of each size."""
+        firsts = batch.state_counts.cumsum() - batch.state_counts
+        gaussians = np.add.reduceat(batch.emissions.component_counts.cpu().numpy(), firsts)
         for frames in frames_per_gaussian:
             sample, shares = rows.sample(np.maximum(frames * gaussians, _LEAST_SAMPLE), self.rng)
-            statistics, counts, log_likelihood = sample.expectation(batch)
+            statistics, counts, batch.log_likelihood = sample.expectation(batch)
             batch.emissions.update(statistics)
             counts, sources = counts + _PRIOR_COUNT, batch.transitions.rows
             # A state that was hardly ever left keeps its probabilities.
             batch.transitions.update(counts.where(sources.bincount(counts)[sources] > 1, 0), floor=0)
         # Whether a Gaussian has frames enough to be split depends on all the segments.
-        statistics["occupancy"] /= torch.from_numpy(shares.repeat(batch.state_counts))[:, None].to(
-            statistics["occupancy"]
-        )
-        return _Pass(statistics, log_likelihood)
-
-
-def _parted(batch: UnitBatch, last: _Pass) -> Models:
-    """Each unit's model, from a batch whose training ended with the pass `last`."""
-    mixtures = batch.emissions.cpu().parted(batch.state_counts.tolist())
-    occupancies = np.split(last.statistics["occupancy"].sum(1).cpu().numpy(), batch.state_counts.cumsum()[:-1])
-    models = map(UnitModel, batch.transitions.topologies(), mixtures, occupancies, last.log_likelihood.tolist())
-    return dict(zip(batch.units.hmms, models, strict=True))
+        occupancy = statistics["occupancy"]
+        batch.occupancy = occupancy / torch.from_numpy(shares.repeat(batch.state_counts))[:, None].to(occupancy)
+        return batch

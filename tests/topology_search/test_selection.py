@@ -23,10 +23,9 @@ from hmmtorch.text.lexicon import Lexicon
 from hmmtorch.topology_search.config import Budget, SearchConfig
 from hmmtorch.topology_search.fitness import Fitness, HeldOut, Outcome
 from hmmtorch.topology_search.score_cache import STEP
-from hmmtorch.topology_search.segment_start import assembled
 from hmmtorch.topology_search.selection import Evaluations, Selector
 from hmmtorch.topology_search.surrogate import Choices, Surrogate
-from hmmtorch.topology_search.unit_model import pause_models
+from hmmtorch.topology_search.unit_model import joined, pause_models
 
 UNITS = "abcde"
 SHAPES = left_to_right(2), bakis(4), parallel_paths(4)
@@ -95,7 +94,8 @@ def test_cached_scores_give_the_errors_of_decoding_afresh(world, spelling):
 
     genomes = (0, 1, 2, 0, 1), (2, 2, 1, 1, 0)
     for genome, (errors, _) in zip(genomes, fitness(genomes, SETTINGS), strict=True):
-        model = assembled({u: part.pool[u][gene] for u, gene in zip(UNITS, genome, strict=True)}, base)
+        chosen = {u: part.pool[u][gene] for u, gene in zip(UNITS, genome, strict=True)}
+        model = AcousticModel(base.front_end, *joined(chosen | pause_models(base)))
         scores = [FrameScores.from_table(rounded(model, rows)) for rows in part.features]
         heard = [
             r.text
