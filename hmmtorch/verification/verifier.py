@@ -54,6 +54,10 @@ class Verdict:
     def probability(self) -> Tensor:
         return self.log_odds.sigmoid()
 
+    @property
+    def word_probability(self) -> Tensor:
+        return self.word_log_odds.sigmoid()
+
 
 class Verifier(nn.Module):
     """A recogniser, sources of evidence on its words, and the confidence models that fuse the evidence.
