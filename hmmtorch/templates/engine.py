@@ -103,8 +103,8 @@ class TemplateEngine(Engine):
             spelling = self.spelling.with_word(label, dictionary)
             heard = {unit for example in self.examples for unit in spelling.lexicon[example.word][0].units}
             unheard = [[unit for unit in way.units if unit not in heard] for way in spelling.lexicon[label]]
-            if not patterns and all(unheard):
-                missing = " ".join(min(unheard, key=len))
+            if not patterns and (fewest := min(unheard, key=len)):
+                missing = " ".join(fewest)
                 raise InputError(f'"{label}": no recorded word has the phones {missing}. Give a recording of it.')
             self.spelling = spelling
         elif not patterns:
