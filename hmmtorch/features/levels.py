@@ -20,8 +20,10 @@ def frame_rms(waves: Tensor, length: int, shift: int | None = None) -> Tensor:
     """
     if waves.shape[-1] < length:
         return at_least_float32(waves[..., :0])
-    blocks = waves.unfold(-1, length, shift or length).split(_FRAMES_AT_ONCE, -2)
-    return torch.cat([at_least_float32(block).std(-1) for block in blocks], -1)
+    blocks = map(at_least_float32, waves.unfold(-1, length, shift or length).split(_FRAMES_AT_ONCE, -2))
+    # This is `std`, which on a CPU takes over twenty times as long.
+    norms = [torch.linalg.vector_norm(block - block.mean(-1, keepdim=True), dim=-1) for block in blocks]
+    return torch.cat(norms, -1) / (length - 1) ** 0.5
 
 
 def band_rms(wave: Tensor, length: int) -> Tensor:

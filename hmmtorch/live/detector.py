@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from hmmtorch.features.levels import DIGITAL_SILENCE, band_rms, decibels, noise_floor
+from hmmtorch.features.levels import DIGITAL_SILENCE, band_rms
 
 # Sound begins this many decibels above the floor, and lasts until it sinks to the second figure.
 _ONSET_DECIBELS, _LASTING_DECIBELS = 12.0, 8.0
@@ -53,7 +53,7 @@ class SoundDetector:
             is_new = len(self._recent) < self._count(_FLOOR_SECONDS)
             self._recent = np.vstack([self._recent, levels[heard]])[-self._count(_FLOOR_SECONDS) :]
             self._take_steady_sound_for_floor(len(heard))
-            self._floor = noise_floor(torch.from_numpy(self._recent.T)).numpy()[:, 0]
+            self._floor = self._recent.min(0)
             if is_new:
                 # A stream may open with speech, which shows only once the floor does.
                 self._above_floor = (self._levels - self._floor).max(1)
@@ -157,7 +157,7 @@ class SoundDetector:
         joined = np.vstack([before, powers])
         self._powers = joined[-count:]
         mean = sum(joined[lag : lag + len(powers)] for lag in range(1, count + 1)) / count
-        return decibels(torch.from_numpy(np.sqrt(mean))).numpy()
+        return 10 * np.log10(np.maximum(mean, DIGITAL_SILENCE**2))
 
     def _count(self, seconds: float) -> int:
         return max(round(seconds / self._row_seconds), 1)

@@ -133,10 +133,11 @@ class VerifierTraining(GradientTask):
     def parameter_groups(self) -> ParameterGroups:
         config, model = self.config, self.verifier.model
         pretrained, network = parameters.pretrained_parameters(model), set(model.parts()["network"])
+        # A checkpoint's optimiser is matched to these groups by their order.
         rates = {
             "pretrained": config.recognizer_learning_rate * _PRETRAINED_RATE_SHARE,
-            "network": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
             "front_end": config.front_end_learning_rate,
+            "network": config.recognizer_learning_rate * _NETWORK_RATE_SHARE,
             "model": config.recognizer_learning_rate,
             "confidence": config.verdict_learning_rate,
         }

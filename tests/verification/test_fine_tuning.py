@@ -3,6 +3,7 @@ import math
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import lightning as L
 import pytest
@@ -17,6 +18,7 @@ from hmmtorch.errors import InputWarning
 from hmmtorch.ops.padding import padded
 from hmmtorch.training.config import TrainingConfig
 from hmmtorch.verification.config import FineTuning, FusionConfig, VerifierConfig
+from hmmtorch.verification.engine import VerifiedEngine
 from hmmtorch.verification.evidence import WORD_SOURCES, Criterion
 from hmmtorch.verification.fitting import train_verifier
 from hmmtorch.verification.perturbation import Perturbation
@@ -295,3 +297,13 @@ def test_a_perturbation_is_the_same_in_any_batch_and_fades_to_nothing(engine, bl
     assert (together - words.features).abs().mean() > 0.05 and not together[~words.valid].any()
     faint = replace(perturbation, strength=1e-9)(words.features, words.lengths, range(6))
     assert_close(faint, words.features, atol=1e-4, rtol=1e-4)
+
+
+def test_the_front_ends_group_comes_before_a_networks_as_in_released_checkpoints(small):
+    verifier = ht.Recognizer.load(small).verifier
+    neural = ht.Recognizer.load(Path(__file__).parents[1] / "saved_models/neural").model
+    recognizer = ht.Recognizer(VerifiedEngine(verifier.replaced(replace(verifier.engine, model=neural))))
+    task = ht.VerifierTraining(recognizer, frozen=[])
+    first, second, *_ = (set(group["params"]) for group in task.parameter_groups() if group["params"])
+    assert first == set(task.verifier.model.front_end.parameters())
+    assert second == set(task.verifier.model.emissions.network.parameters())
