@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -111,8 +112,9 @@ def align_corpus(
     aligner = RecordingAligner(engine, recognizer.recording, VOICES[speakers], report)
     with taking_turns(out):
         folder = AlignmentFolder(out, format, recordings, reviewed, config)
-        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-            task = progress.add_task("Aligning", total=1)
+        progress = Progress(console=console, transient=True)
+        task = progress.add_task("Aligning", total=1)
+        with progress if console.is_terminal else nullcontext():
             for file in aligner(recordings, lambda share: progress.advance(task, share)):
                 try:
                     folder.add(file)

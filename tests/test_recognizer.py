@@ -26,6 +26,9 @@ SCORES = {
     # Format version 2: a language model, learned pauses, and trees that ask for positions.
     "large_vocabulary": -2528.8,
     "network": 162.11,
+    # Format version 3: scorers of several kinds, and typed facts about training.
+    "diagonal_format_3": -2974.08,
+    "network_format_3": 162.11,
 }
 
 
