@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ _EDGE_SECONDS = 0.15
 _FEWEST_STEPS, _STEP_SECONDS = 4, 0.1
 # Speech rises this many decibels above any level that holds for 0.6 s, which is 15 steps of 20 ms on each side.
 _RISE_DECIBELS, _LEVEL_SECONDS, _STEADY_RADIUS = 6.0, 0.02, 15
+# Compiling the loop takes half as long as aligning a sentence, so it is kept for as long as its units are.
+_compiled_loops = WeakKeyDictionary[UnitSet, BeamSearch]()
 
 
 class Rival(NamedTuple):
@@ -62,8 +65,10 @@ class FreeSpeech:
         self._model, self._column_count, self._margin = model, len(groups), _SPEECH_MARGIN / posterior_scale
         self._pause_columns = [column for unit in PAUSES if unit in hmms for column in hmms[unit].pdfs]
         self._columns, self._pdfs = torch.tensor([(n, pdf) for n, group in enumerate(groups) for pdf in group]).T
-        merged = UnitSet(units.topologies, hmms, weighted=units.weighted)
-        self._search = BeamSearch(word_loop([FILLER]), Lexicon(), merged, model.transitions())
+        if units not in _compiled_loops:
+            merged = UnitSet(units.topologies, hmms, weighted=units.weighted)
+            _compiled_loops[units] = BeamSearch(word_loop([FILLER]), Lexicon(), merged, model.transitions())
+        self._search = _compiled_loops[units].weighted(model.transitions(), 1, 0)
 
     def __call__(self, observations: Tensor) -> Rival:
         """The best path through (T, D)."""

@@ -1,5 +1,7 @@
 """What an alignment could not judge, and where it finds that the text and the speech part."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -174,3 +176,13 @@ def test_text_that_is_not_said_is_reported(recognizer):
 def test_numbers_do_not_hide_a_passage(recognizer, text, message):
     with pytest.warns(InputWarning, match=message):
         recognizer.align(joined(sentences()[:4])[0], text)
+
+
+def test_a_change_of_the_transitions_between_two_alignments_is_followed():
+    saved = Path(__file__).parents[1] / "saved_models"
+    used, fresh = (ht.Recognizer.load(saved / "diagonal") for _ in range(2))
+    audio = saved / "synthetic_seven_five.flac"
+    before = used.align(audio, "seven five")
+    for recognizer in used, fresh:
+        recognizer.model.transitions.logits.data.zero_()
+    assert used.align(audio, "seven five") == fresh.align(audio, "seven five") != before
