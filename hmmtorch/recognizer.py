@@ -430,7 +430,7 @@ class Recognizer:
 
     def _with_further_sentences(self, wave: Tensor, result: Recognition, name: object, may_divide: bool) -> Recognition:
         """`result`, unless the grammar allows one sentence of a list, and the recording holds a series of them."""
-        if (hmm := self.engine.hmm) and not (isinstance(hmm.grammar, WordNetwork) and hmm.grammar.is_finite):
+        if not self.engine.hears_one_sentence:
             return result
         if not result.words or (seconds := seconds_left_out(wave, self.sample_rate, result.words)) < _LEFT_OUT_SECONDS:
             return result

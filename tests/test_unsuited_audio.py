@@ -90,6 +90,16 @@ def test_commands_that_follow_each_other_closely_are_all_given(recognizer, digit
     assert recognizer.with_grammar(DIGITS).recognize(close).text.split() == [digits[0].words[0]] * 31
 
 
+def test_a_stream_says_once_that_it_heard_more_than_one_command(recognizer, digits):
+    wave, commands = samples(digits[0]), recognizer.with_grammar(DIGITS)
+    loud = np.flatnonzero(np.abs(wave) > 0.1 * np.abs(wave).max())
+    word, gap = wave[max(loud[0] - RATE // 10, 0) : loud[-1] + RATE // 10], np.zeros(2 * RATE, np.float32)
+    assert len(commands.stream().feed(np.concatenate([gap, word, gap]))) == 1
+    with pytest.warns(InputWarning, match="only one word or sentence between two pauses") as told:
+        assert len(commands.stream().feed(np.concatenate([gap, word, word, word, gap] * 2))) == 2
+    assert len(told) == 1
+
+
 def test_a_short_series_gives_one_sentence_and_says_so(recognizer, digits):
     wave = series(digits[:3])
     with pytest.warns(InputWarning, match="s of other sound besides"):

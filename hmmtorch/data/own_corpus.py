@@ -22,7 +22,7 @@ from hmmtorch.text.lexicon import Lexicon, is_turkish, read_lexicon
 from hmmtorch.text.phone_classes import classify_units
 from hmmtorch.text.prose import EVENT, Token, divided, noise_note, tokenize
 from hmmtorch.text.spelling import LETTERS, NOISE_UNIT, guess_language, has_dotless_i, pronounce, spelling_settings
-from hmmtorch.text.unspaced import is_running_text
+from hmmtorch.text.unspaced import is_running_text, undivided_note
 
 # Training holds every state of a transcript at every frame, so its memory grows as the square of the length.
 MAX_UTTERANCE_SECONDS = 300
@@ -39,6 +39,7 @@ def load_own(config: DataConfig) -> Corpus:
     recordings = _disjoint_sets(layout.entries, config, problems)
     tokens = _tokenize_all(recordings, dictionary, config.language)
     notes += noise_note(token for sentence in tokens.values() for token in sentence)
+    notes += undivided_note(token.word for sentence in tokens.values() for token in sentence)
     if timed := sum(bool(recording.phone_segments) for recording in recordings):
         notes.append(f"{timed:,} utterance(s) have times for their phones, which schedule.keep_boundaries keeps to.")
     words = sorted({token.word for sentence in tokens.values() for token in sentence})

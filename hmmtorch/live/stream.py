@@ -1,5 +1,6 @@
 """`Stream`: chunks of audio in, finished utterances out."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,13 @@ import soxr
 import torch
 from torch import Tensor
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, InputWarning
 from hmmtorch.features.bandwidth import bandwidth, warn_if_narrow
 from hmmtorch.formats.audio import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from hmmtorch.live.detector import SoundDetector
 from hmmtorch.live.follower import Follower
 from hmmtorch.recognition.interface import Engine
-from hmmtorch.recognition.pieces import Pieces
+from hmmtorch.recognition.pieces import Pieces, seconds_left_out
 from hmmtorch.results import Recognition
 from hmmtorch.settings import check_range
 
@@ -30,6 +31,8 @@ _CLEAR_SECONDS, _CLEAR_CONTRAST = 0.2, 2.0
 _MARGIN_SECONDS = 0.2
 # An utterance that is too long is cut about this far back, where its words are certain.
 _UNSETTLED_SECONDS = 1.0
+# So much sound beside the one sentence that a grammar allows may be another.
+_LEFT_OUT_SECONDS = 0.2
 _LARGEST_SAMPLE = 1e5
 
 
@@ -55,6 +58,7 @@ class Stream:
         self._spare, self._is_speaking, self._is_finished = np.zeros(0, np.float32), False, False
         # Audio of a high enough rate may still come from a telephone, which the first utterance shows.
         self._band_to_check = base.bandwidth if base and self.sample_rate >= rate else 0.0
+        self._checks_left_out = engine.hears_one_sentence
         self._resampler = None
         if self.sample_rate != rate:
             self._resampler = soxr.ResampleStream(self.sample_rate, rate, 1, dtype="float32")
@@ -91,8 +95,8 @@ class Stream:
         return self._advance()
 
     def whole(self, wave: Tensor) -> list[Recognition]:
-        """All the utterances of a recording (N,) whose band has been checked already."""
-        self._band_to_check = 0.0
+        """All the utterances of a recording (N,) for a caller that gives any warnings itself."""
+        self._band_to_check, self._checks_left_out = 0.0, False
         return self.feed(wave) + self.finish()
 
     @torch.no_grad()
@@ -161,6 +165,8 @@ class Stream:
         else:
             wave, numbers, spoken = torch.from_numpy(detector.samples(rows)), detector.numbers[rows], rows
             [result] = self._engine.recognize([wave])
+        if self._checks_left_out and result.words and result.accepted is not False:
+            self._warn_of_sound_left_out(result, spoken)
         Pieces([], [torch.from_numpy(numbers)], self._row_seconds).restore_times(result.words, [numbers])
         if result.words and result.accepted is not False:
             detector.remember_speech()
@@ -170,6 +176,18 @@ class Stream:
                 bandwidth(torch.from_numpy(detector.samples()), self._engine.sample_rate), band, "The stream"
             )
         return result, spoken
+
+    def _warn_of_sound_left_out(self, result: Recognition, spoken: slice) -> None:
+        """Say once that an utterance seems to hold more than the one sentence that the grammar allows."""
+        wave = torch.from_numpy(self._detector.samples(spoken))
+        if (seconds := seconds_left_out(wave, self._engine.sample_rate, result.words)) >= _LEFT_OUT_SECONDS:
+            self._checks_left_out = False
+            warnings.warn(
+                f'The stream: has {seconds:.1f} s of other sound beside "{result.text}", and the model listens for '
+                "only one word or sentence between two pauses. If more was said, lower --pause, or use --loop.",
+                InputWarning,
+                stacklevel=2,
+            )
 
 
 def _checked(chunk: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.formats.grammars.word_network import WordNetwork
 from hmmtorch.formats.model_folder import write_model_folder
 from hmmtorch.results import Recognition
 
@@ -50,6 +51,11 @@ class Engine(Protocol):
     def hmm(self) -> "HmmEngine | None":
         """The HMM recogniser inside, without any verifier."""
         return None
+
+    @property
+    def hears_one_sentence(self) -> bool:
+        """Whether a recording gives only one word or sentence of a list, however many it holds."""
+        return self.hmm is None or (isinstance(self.hmm.grammar, WordNetwork) and self.hmm.grammar.is_finite)
 
     def with_hmm(self, hmm: "HmmEngine") -> "Engine":
         """One like this, around another HMM recogniser."""

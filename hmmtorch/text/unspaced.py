@@ -16,6 +16,7 @@ _CHINESE_OR_JAPANESE = re.compile(f"(?:{HAN.pattern}|{KANA.pattern})+")
 _UNSPACED = re.compile(f"{HAN.pattern}|{KANA.pattern}|[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]+")
 # A word in katakana, or one syllable in hiragana.
 _KANA_WORD = re.compile("([\u30a1-\u30ff]+|[\u3041-\u309f][ぁぃぅぇぉっゃゅょんー\u3099-\u309f]*)")
+_WITHOUT_A_DIVIDER, _LONGEST_WITHOUT_A_DIVIDER = re.compile("[\u0e80-\u0eff\u1000-\u109f\u1780-\u17ff]+"), 16
 _LONGEST_ENTRY = 32
 _LONGEST_USUAL_WORD = {HAN: 4, THAI: 12}
 
@@ -51,6 +52,17 @@ def is_running_text(pieces: Iterable[str]) -> bool:
     text = " ".join(pieces)
     long = [len(run) > limit for script, limit in _LONGEST_USUAL_WORD.items() for run in script.findall(text)]
     return 10 * sum(long) > len(long)
+
+
+def undivided_note(words: Iterable[str]) -> list[str]:
+    """A note if Lao, Burmese or Khmer is too often too long to be single words. No library here divides those."""
+    runs = _WITHOUT_A_DIVIDER.findall(" ".join(words))
+    if 10 * sum(len(run) > _LONGEST_WITHOUT_A_DIVIDER for run in runs) <= len(runs):
+        return []
+    return [
+        f'Whole phrases, such as "{max(runs, key=len)[:40]}", are taken as single words. Put spaces between the words, '
+        "or give a lexicon to divide them by."
+    ]
 
 
 def split_by_library(text: str) -> list[str]:
