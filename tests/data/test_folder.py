@@ -178,6 +178,7 @@ def test_running_text_without_spaces_or_a_lexicon(tmp_path, text, expected, lang
 @pytest.mark.parametrize(("space", "is_told"), [("", True), (" ", False)])
 def test_text_that_nothing_can_divide_into_words_is_told_of(tmp_path, space, is_told):
     write_pairs(tmp_path, {"a.txt": space.join(["ຂ້ອຍ", "ຢາກ", "ກິນ", "ເຂົ້າ", "ມື້ນີ້"])})
+    write_tone(tmp_path / "a.wav", seconds=2)
     assert any("taken as single words" in note for note in load(tmp_path).notes) == is_told
 
 
