@@ -87,7 +87,7 @@ def _model_set(model: AcousticModel, vocabulary: HtkVocabulary) -> tuple[ModelSe
     if model.projection is not None:
         raise InputError("A model with an LDA projection cannot be written for HTK. Train it without that stage.")
     models = ModelSet(model.front_end.htk_kind, model.front_end.dimension)
-    states = _add_states(model.adaptation.unadapted if model.adaptation else model.emissions, models)
+    states = _add_states(model.first_emissions, models)
     matrices = [topology.matrix.copy() for topology in vocabulary.units.topologies]
     for index in sorted({hmm.topology for hmm in vocabulary.hmms.values()}):
         models.macros["~t", f"T_{index}"] = matrices[index]

@@ -99,8 +99,12 @@ class AcousticModel(Scorer):
     def forward(self, waves: Tensor, sample_counts: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, N) -> scores (B, T, P) and frame counts (B,), differentiable down to the waveform."""
         features, lengths = self.front_end(waves, sample_counts)
-        emissions = self.adaptation.unadapted if self.adaptation else self.emissions
-        return emissions(self.observations(features, lengths), lengths), lengths
+        return self.first_emissions(self.observations(features, lengths), lengths), lengths
+
+    @property
+    def first_emissions(self) -> Emissions:
+        """Those for a speaker of whom nothing is known yet."""
+        return self.adaptation.unadapted if self.adaptation else self.emissions
 
     @property
     def pdf_count(self) -> int:
@@ -164,13 +168,7 @@ class AcousticModel(Scorer):
         return self.adaptation is not None
 
     def unadapted(self) -> "AcousticModel":
-        return self.with_emissions(self.adaptation.unadapted) if self.adaptation else self
-
-    def with_emissions(self, emissions: Emissions) -> "AcousticModel":
-        """A view of this model that scores with other emissions, and adapts to nobody. Nothing is moved or copied."""
-        model = AcousticModel(self.front_end, self.units, emissions, self.projection)
-        model.transitions, model.training = self.transitions, self.training
-        return model
+        return self.replaced(emissions=self.first_emissions, adaptation=None) if self.adaptation else self
 
     def with_learnable_front_end(self) -> "AcousticModel":
         """A front-end without parameters gets its pre-emphasis, and any filter bank, as such."""
@@ -181,7 +179,7 @@ class AcousticModel(Scorer):
         return self.replaced(front_end=FrontEnd(learnable).to(self.transitions.logits))
 
     def running(self, usual_seconds: float, prior: Mapping[str, Any] | None = None) -> RunningFrontEnd | None:
-        if can_run(self.front_end) and self.unadapted().emissions.radius is not None:
+        if can_run(self.front_end) and self.first_emissions.radius is not None:
             return RunningFrontEnd(self.front_end, usual_seconds, prior)
         return None
 

@@ -80,7 +80,7 @@ def adapt_to_speakers(
     transforms: dict[Hashable, Tensor] = {}
     words = transcripts or []
     for emissions in adaptation.unadapted, adaptation.target:
-        model = adapting.with_emissions(emissions)
+        model = adapting.replaced(emissions=emissions, adaptation=None)
         if transcripts is None and not (words and decoder.language_model):
             results = decoder.decode(list(map(frame_scorer(model), adapted)), settings, confidences=False)
             words = [[word.text for word in result.words] for result in results]

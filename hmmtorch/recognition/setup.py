@@ -278,8 +278,8 @@ class DecodingSetup:
         With `keep`, each speaker is adapted to only once, however often it is called.
         """
         groups: dict[object, list[int]] = defaultdict(list)
+        by_speaker = self.config.speakers and engine.model.adapts
         for index, example in enumerate(examples):
-            by_speaker = self.config.speakers and engine.model.adapts
             groups[example.speaker if by_speaker else index // _DECODED_AT_ONCE].append(index)
 
         @lru_cache(None if keep else 0)

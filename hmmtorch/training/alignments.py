@@ -41,7 +41,8 @@ def realign(recognizer: Recognizer, data: SpeechDataModule) -> None:
     speech.state.alignments = None
     words = sorted({word for example in data.examples_in_use() for word in example.utterance.words})
     if isinstance(model, AcousticModel) and model.adaptation:
-        model = model.with_emissions(model.adaptation.target) if speech.state.speaker_transforms else model.unadapted()
+        emissions = model.adaptation.target if speech.state.speaker_transforms else model.adaptation.unadapted
+        model = model.replaced(emissions=emissions, adaptation=None)
     aligner, found = CorpusAligner(model, recognizer.lang.lexicon, words), list[tuple[int, np.ndarray]]()
     for batch in filter(has_weight, speech.batches("Aligning")):
         found += zip(batch.indices, aligner(unpadded(*batch.observations(model)), batch.words), strict=True)
